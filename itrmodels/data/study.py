@@ -1,0 +1,128 @@
+"""The immutable arrays that every later stage works on. No pandas here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Study:
+    """One study's patients. Every field has one entry, or one row, for each.
+
+    Attributes
+    ----------
+    row : position in the user's data
+    arm : code of the arm received
+    y : outcome, on the user's scale
+    x : the rule's terms, without the intercept
+    outcome_terms : terms of the outcome model's formula; no columns if it has none
+    confounders : terms of the propensity model
+    candidates : columns that a screen may add to ``x``
+    external : decision values of the external rules
+    weight : case weight
+    fusion : local multiplier of kappa
+    probability : of the arm received; NaN until known or estimated
+    shift : weight that carries the study to the target population
+    """
+
+    row: NDArray
+    arm: NDArray
+    y: NDArray
+    x: NDArray
+    outcome_terms: NDArray
+    confounders: NDArray
+    candidates: NDArray
+    external: NDArray
+    weight: NDArray
+    fusion: NDArray
+    probability: NDArray
+    shift: NDArray
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            getattr(self, field.name).flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def prognostic(self) -> NDArray:
+        """What a linear or user's outcome model sees: its own terms, or else the rule's."""
+        return self.outcome_terms if self.outcome_terms.shape[1] else self.x
+
+    def take(self, rows: NDArray) -> Self:
+        """The patients picked by an index array or a mask."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    def with_candidates(self, chosen: Sequence[int]) -> Self:
+        """Append the chosen candidate columns to the rule's terms."""
+        if not len(chosen):
+            return self
+        return replace(self, x=np.hstack([self.x, self.candidates[:, chosen]]))
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The two arms of one rule: ``f >= 0`` recommends ``plus``."""
+
+    study: int
+    plus: int
+    minus: int
+
+    def members(self, study: Study) -> NDArray:
+        """Mask of the patients in either arm."""
+        return (study.arm == self.plus) | (study.arm == self.minus)
+
+
+@dataclass(frozen=True)
+class ExternalPair:
+    """The arms of a rule learned elsewhere, and how well it was determined."""
+
+    plus: int
+    minus: int
+    nobs: int
+    reliability: float | None
+
+
+@dataclass(frozen=True)
+class Link:
+    """A donor that shares ``arm`` with a rule; ``sign`` turns its values to the rule's side."""
+
+    donor: int
+    arm: int
+    sign: int
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Studies and the rules to learn. Donors are numbered over ``pairs``, then ``externals``."""
+
+    studies: tuple[Study, ...]
+    pairs: tuple[Pair, ...]
+    externals: tuple[ExternalPair, ...] = ()
+
+    def links(self, rule: int) -> list[Link]:
+        """Every other rule that shares an arm with this one."""
+        own = self.pairs[rule]
+        donors: list[Pair | ExternalPair] = [*self.pairs, *self.externals]
+        found = []
+        for index, donor in enumerate(donors):
+            shared = [arm for arm in (own.plus, own.minus) if arm in (donor.plus, donor.minus)]
+            if index != rule and shared:
+                same_side = (shared[0] == own.plus) == (shared[0] == donor.plus)
+                found.append(Link(index, shared[0], 1 if same_side else -1))
+        return found
+
+    def take(self, rows: Sequence[NDArray]) -> Self:
+        """A resample, given as one index array or mask for each study."""
+        picked = tuple(study.take(r) for study, r in zip(self.studies, rows, strict=True))
+        return replace(self, studies=picked)
+
+    def with_candidates(self, chosen: Sequence[int]) -> Self:
+        """Append the chosen candidate columns to every study's terms."""
+        return replace(self, studies=tuple(s.with_candidates(chosen) for s in self.studies))

@@ -1,0 +1,100 @@
+"""Candidate terms for the default outcome model: lines, curves and products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+INTERCEPT, LINE, SQUARE, CURVE, PRODUCT = range(5)
+N_KINDS = 5
+# Beyond these counts only the covariates most related to the outcome get such terms.
+_MAX_CURVED, _MAX_PAIRED = 40, 16
+
+
+def _shapes(z: NDArray) -> NDArray:
+    """Six functions of each covariate, as (covariate, shape, row). The last three are bounded."""
+    z = np.ascontiguousarray(z.T)
+    square = z * z
+    bump = np.exp(-square)
+    return np.stack([np.ones_like(z), z, square, np.tanh(z), bump, z * bump**2], axis=1)
+
+
+def _orthonormalizer(shapes: NDArray) -> NDArray:
+    """Gram-Schmidt coefficients by covariate; zero for shapes that its values cannot tell apart."""
+    gram = shapes @ shapes.transpose(0, 2, 1) / shapes.shape[2]
+    mixing = np.zeros_like(gram)
+    for k in range(gram.shape[1]):
+        row = -np.einsum("pji,pjl,pl->pi", mixing, mixing, gram[:, k])
+        row[:, k] = 1
+        norm = np.einsum("pi,pij,pj->p", row, gram, row)
+        mixing[:, k] = row * ((norm > 1e-6) / np.sqrt(np.maximum(norm, 1e-6)))[:, None]
+    return mixing
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Standardized terms. ``parents`` holds the one or two covariates behind each."""
+
+    center: NDArray
+    scale: NDArray
+    bounds: NDArray
+    curved: NDArray
+    mixing: NDArray
+    pairs: NDArray
+    pair_center: NDArray
+    pair_scale: NDArray
+    kind: NDArray
+    parents: NDArray
+
+    @classmethod
+    def learn(cls, x: NDArray, code: NDArray, y: NDArray) -> "Basis":
+        """Fix the terms on training rows; ``code`` is the centred treatment."""
+        p = x.shape[1]
+        center = x.mean(axis=0)
+        scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        z = (x - center) / scale
+        # Curves and products stay flat outside the training range.
+        bounds = np.clip([z.min(axis=0), z.max(axis=0)], -5, 5)
+        held = np.clip(z, *bounds)
+        ranked = _rank_by_relevance(held, code, y)
+        curved, paired = np.sort(ranked[:_MAX_CURVED]), np.sort(ranked[:_MAX_PAIRED])
+        pairs = paired[np.array(np.triu_indices(len(paired), 1))]
+        products = held[:, pairs[0]] * held[:, pairs[1]]
+        spread = products.std(axis=0)
+        kinds = [INTERCEPT], [LINE] * p, [SQUARE, CURVE, CURVE, CURVE] * len(curved)
+        own = np.concatenate([[p], np.arange(p), np.repeat(curved, 4)])
+        return cls(
+            center,
+            scale,
+            bounds,
+            curved,
+            _orthonormalizer(_shapes(held[:, curved]))[:, 2:],
+            pairs,
+            products.mean(axis=0),
+            np.where(spread > 1e-6, spread, np.inf),
+            np.concatenate([*kinds, [PRODUCT] * len(spread)]).astype(int),
+            np.hstack([[own, own], pairs]).astype(int),
+        )
+
+    def __call__(self, x: NDArray) -> NDArray:
+        """Evaluate every term, as (term, row)."""
+        z = (x - self.center) / self.scale
+        held = np.clip(z, *self.bounds)
+        curves = (self.mixing @ _shapes(held[:, self.curved])).reshape(-1, len(x))
+        held = np.ascontiguousarray(held.T)
+        products = held[self.pairs[0]] * held[self.pairs[1]]
+        products -= self.pair_center[:, None]
+        products /= self.pair_scale[:, None]
+        return np.vstack([np.ones(len(x)), z.T, curves, products])
+
+
+def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:
+    varying = np.flatnonzero(z.any(axis=0))
+    if len(varying) <= _MAX_PAIRED:
+        return varying
+    z = z[:, varying]
+    square = z * z - (z * z).mean(axis=0)
+    square /= np.maximum(square.std(axis=0), 1e-3)
+    responses = np.array([y - y.mean(), code / code.std() * (y - y.mean())])
+    relevance = ((responses @ z) ** 2 + 0.5 * (responses @ square) ** 2).sum(axis=0)
+    return varying[np.argsort(-relevance, kind="stable")]

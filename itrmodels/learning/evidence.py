@@ -1,0 +1,62 @@
+"""How much weight a donor's rule has earned, from its agreement with the study's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Prior for the correlation between two studies' true contrasts.
+_CORRELATION = np.array([1.0, 0.99, 0.96, 0.9, 0.7, 0.4, 0.0, -0.5, -0.95])
+_PRIOR = np.array([0.12, 0.1, 0.1, 0.1, 0.08, 0.05, 0.25, 0.08, 0.12])
+_MIN_POSTERIOR = 0.5
+_MAX_ODDS = 10.0
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How well a contrast function is determined.
+
+    ``reliability`` is its expected squared correlation with the truth, and
+    ``dimensions`` the number of directions over which its error is spread.
+    """
+
+    reliability: float
+    dimensions: float
+
+    @classmethod
+    def of(cls, estimate: NDArray, error: NDArray, mass: NDArray) -> "Precision":
+        """Summarize a posterior with mean ``estimate`` and covariance ``error @ error.T``."""
+        covariance = (error.T * mass) @ error
+        signal, noise = mass @ estimate**2, np.trace(covariance)
+        if noise == 0:
+            return cls(1e-3, 1.0)
+        reliability = np.clip(signal / (signal + noise), 1e-3, 1 - 1e-6)
+        return cls(float(reliability), float(1 / ((covariance / noise) ** 2).sum()))
+
+    def at_size(self, ratio: float) -> float:
+        """The reliability that ``ratio`` times as many patients would give."""
+        odds = ratio * self.reliability / (1 - self.reliability)
+        return odds / (1 + odds)
+
+
+def donor_odds(agreement: float, own: Precision, donor: float, overlap: float) -> float:
+    """The donor's weight, relative to the study's own, in the best blend of the two rules.
+
+    ``agreement`` is the observed cosine between the rules, ``donor`` the donor's
+    reliability, and ``overlap`` the correlation of their errors through shared
+    patients. The weight is 0 unless the true contrasts more likely than not agree.
+    """
+    mine, theirs = np.sqrt(own.reliability), np.sqrt(donor)
+    expected = _CORRELATION * mine * theirs + overlap * np.sqrt((1 - own.reliability) * (1 - donor))
+    unexplained = np.maximum(1 - expected**2, 1e-12)
+    log_likelihood = -(own.dimensions + 1) * (
+        0.5 * np.log(unexplained) + (1 - agreement * expected) / unexplained
+    )
+    posterior = _PRIOR * np.exp(log_likelihood - log_likelihood.max())
+    posterior /= posterior.sum()
+    if posterior[_CORRELATION > 0].sum() < _MIN_POSTERIOR:
+        return 0.0
+    # Regression of the true contrast on the two rules, averaged over the correlation.
+    own_weight = posterior @ ((mine - expected * _CORRELATION * theirs) / unexplained)
+    donor_weight = posterior @ ((_CORRELATION * theirs - expected * mine) / unexplained)
+    return float(np.clip(donor_weight / max(own_weight, 1e-9), 0, _MAX_ODDS))
