@@ -1,0 +1,42 @@
+"""Individualized treatment rules from randomized trials that share an arm."""
+
+from itrmodels import datasets
+from itrmodels.bootstrap import BootstrapResults
+from itrmodels.comparison import Comparison, compare
+from itrmodels.evaluation import Evaluation
+from itrmodels.exceptions import (
+    ConvergenceWarning,
+    DesignWarning,
+    ITRWarning,
+    MissingDataWarning,
+    OverlapWarning,
+    ResamplingWarning,
+)
+from itrmodels.models import IntLF, IntLS, ITRModel, SepL
+from itrmodels.results import ITRResults
+from itrmodels.rule import Rule, load_rule
+from itrmodels.screening import screen_moderators
+from itrmodels.version import __version__
+
+__all__ = [
+    "BootstrapResults",
+    "Comparison",
+    "ConvergenceWarning",
+    "DesignWarning",
+    "Evaluation",
+    "ITRModel",
+    "ITRResults",
+    "ITRWarning",
+    "IntLF",
+    "IntLS",
+    "MissingDataWarning",
+    "OverlapWarning",
+    "ResamplingWarning",
+    "Rule",
+    "SepL",
+    "__version__",
+    "compare",
+    "datasets",
+    "load_rule",
+    "screen_moderators",
+]

@@ -78,6 +78,11 @@ class Pair:
         """Mask of the patients in either arm."""
         return (study.arm == self.plus) | (study.arm == self.minus)
 
+    def patients(self, trials: "Trials") -> Study:
+        """The patients in either arm."""
+        study = trials.studies[self.study]
+        return study.take(self.members(study))
+
 
 @dataclass(frozen=True)
 class ExternalPair:

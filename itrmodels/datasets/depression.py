@@ -66,7 +66,7 @@ def _draw_trial(name: str, margins: dict[str, Any], rng: np.random.Generator) ->
     n = len(arm)
     severity, alpha_power = rng.standard_normal((2, n))
     eeg = 0.75 * alpha_power[:, None] + 0.66 * rng.standard_normal((n, 10))
-    advantage = -0.45 * eeg[:, 0] - 0.3 * alpha_power + 0.3 * severity
+    advantage = -0.25 * eeg[:, 0] - 0.2 * alpha_power + 0.2 * severity
     response = 0.3 * severity + np.where(arm == "SSRI", 0.5, -0.5) * advantage
     response += 0.88 * rng.standard_normal(n)
     change = np.empty(n)

@@ -51,7 +51,7 @@ class Basis:
         """Fix the terms on training rows; ``code`` is the centred treatment."""
         p = x.shape[1]
         center = x.mean(axis=0)
-        scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        scale = np.where(np.ptp(x, axis=0) > 1e-13 * np.abs(center), x.std(axis=0), np.inf)
         z = (x - center) / scale
         # Curves and products stay flat outside the training range.
         bounds = np.clip([z.min(axis=0), z.max(axis=0)], -5, 5)
@@ -61,8 +61,9 @@ class Basis:
         pairs = paired[np.array(np.triu_indices(len(paired), 1))]
         products = held[:, pairs[0]] * held[:, pairs[1]]
         spread = products.std(axis=0)
-        kinds = [INTERCEPT], [LINE] * p, [SQUARE, CURVE, CURVE, CURVE] * len(curved)
-        own = np.concatenate([[p], np.arange(p), np.repeat(curved, 4)])
+        lines = np.flatnonzero(np.isfinite(scale))
+        kinds = [INTERCEPT], [LINE] * len(lines), [SQUARE, CURVE, CURVE, CURVE] * len(curved)
+        own = np.concatenate([[p], lines, np.repeat(curved, 4)])
         return cls(
             center,
             scale,
@@ -85,7 +86,7 @@ class Basis:
         products = held[self.pairs[0]] * held[self.pairs[1]]
         products -= self.pair_center[:, None]
         products /= self.pair_scale[:, None]
-        return np.vstack([np.ones(len(x)), z.T, curves, products])
+        return np.vstack([np.ones(len(x)), z.T[np.isfinite(self.scale)], curves, products])
 
 
 def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:

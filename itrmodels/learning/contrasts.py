@@ -73,6 +73,7 @@ class PrintedContrasts:
     """Algorithm 1: residuals from g, over the propensity."""
 
     sample: Sample
+    terms: NDArray
     value: NDArray
     precision: None = None
     model: None = None
@@ -81,17 +82,18 @@ class PrintedContrasts:
     def fit(cls, sample: Sample, plan: Plan) -> "PrintedContrasts":
         """Steps (i) and (ii)."""
         y, plus = sample.patients.y, sample.plus_probability
+        terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):
-            residual = cls._residual(sample, y)
+            residual = cls._residual(sample, terms, y)
         else:
             means = training_means(sample, plan.outcome_model, plan.seed)
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
-        return cls(sample, plan.direction * sample.sign * residual / sample.probability)
+        return cls(sample, terms, plan.direction * sample.sign * residual / sample.probability)
 
     @staticmethod
-    def _residual(sample: Sample, outcome: NDArray) -> NDArray:
+    def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
         odds = (1 - sample.probability) / sample.probability
-        return outcome - _least_squares(sample.patients.prognostic, outcome, sample.mass * odds)
+        return outcome - _least_squares(terms, outcome, sample.mass * odds)
 
     def total(self, signed: NDArray) -> NDArray:
         """Each row has one label."""
@@ -101,7 +103,7 @@ class PrintedContrasts:
         """Steps (v)(a) to (c), which are linear in kappa."""
         sample = self.sample
         bonus = sample.patients.fusion * sample.probability * np.sign(sample.sign * donor)
-        return sample.sign * self._residual(sample, bonus) / sample.probability
+        return sample.sign * self._residual(sample, self.terms, bonus) / sample.probability
 
     def supported_shift(
         self, own: NDArray, donor: NDArray, reliability: float, overlap: float
@@ -210,7 +212,7 @@ def _misfit_share(directions: NDArray, correction: NDArray) -> float:
     # The robust score statistic is the explained sum of squares of 1 on correction * directions.
     correction = np.where(correction == 0, 1e-12, correction / spread)
     statistic = correction @ _least_squares(directions, 1 / correction, correction**2)
-    freedom = directions.shape[1] + 1
+    freedom = directions.any(axis=0).sum() + 1
     bar = freedom + 2 * np.sqrt(2 * freedom)
     return float(1 - bar / statistic) if statistic > bar else 0.0
 

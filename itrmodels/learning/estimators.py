@@ -24,7 +24,9 @@ def fit_estimator(estimator: Any, x: NDArray, y: NDArray, weight: NDArray) -> An
         regression = LinearRegression() if linear else LogisticRegression(max_iter=1000)
         estimator = make_pipeline(StandardScaler(), regression)
     model = clone(estimator)
-    unseeded = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
     model.set_params(**dict.fromkeys(unseeded, 0))
     prefix, last = "", model
     if isinstance(model, Pipeline):

@@ -27,7 +27,8 @@ def shuffled_strata(strata: NDArray, rng: np.random.Generator) -> list[NDArray]:
 def assign_folds(strata: NDArray, n_folds: int, rng: np.random.Generator) -> NDArray:
     """A fold number for each row, dealt evenly within strata."""
     folds = np.empty(len(strata), dtype=int)
-    folds[np.concatenate(shuffled_strata(strata, rng))] = np.arange(len(strata)) % n_folds
+    order = np.concatenate([np.empty(0, dtype=int), *shuffled_strata(strata, rng)])
+    folds[order] = np.arange(len(strata)) % n_folds
     return folds
 
 

@@ -47,7 +47,9 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
     kappa, kappa_cross = search.setting[1:].reshape(2, len(links)).tolist()
     return replace(
         own.rule,
-        decision=final_decision(problem, own.feature_map, search) if borrowed else own.rule.decision,
+        decision=final_decision(problem, own.feature_map, search)
+        if borrowed
+        else own.rule.decision,
         kappa=dict(zip(donors, kappa, strict=True)),
         kappa_cross=dict(zip(donors, kappa_cross, strict=True)),
         curves=tuple(search.curves),

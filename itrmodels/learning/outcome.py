@@ -110,15 +110,19 @@ class ByArmModel:
 
     @classmethod
     def fit(cls, sample: Sample, estimator: Any) -> "ByArmModel":
-        """Fit ``estimator``, which may be "linear"."""
+        """Fit ``estimator``, which may be "linear" or "mean"."""
         from sklearn.dummy import DummyRegressor
 
         patients = sample.patients
         origin, unit, binary = _unit_scale(patients.y, patients.weight)
         if not binary:
             origin, unit = 0.0, 1.0
-        if isinstance(estimator, str):
-            estimator = "logistic" if binary else "linear"
+        if estimator == "mean":
+            estimator = DummyRegressor()
+        elif estimator == "linear" and binary:
+            estimator = "logistic"
+        elif hasattr(estimator, "predict_proba") and not binary:
+            raise ValueError("outcome_model is a classifier, but the outcome is not binary.")
         fitted = []
         for arm in (sample.sign < 0, sample.sign > 0):
             x, y = patients.prognostic[arm], (patients.y[arm] - origin) / unit

@@ -15,8 +15,8 @@ class Plan:
 
     ``lam`` is keyed by rule, and the kappas by (rule, donor); an absent key means
     the default grid. ``direction`` is -1 where smaller outcomes are better.
-    ``outcome_model`` is None, "linear" or an estimator. ``propensity_model`` is
-    "shares", "known" or a classifier.
+    ``outcome_model`` is None, "linear", "mean" or an estimator. ``propensity_model``
+    is "shares", "known", "logistic" or a classifier.
     """
 
     method: str = "SepL"

@@ -14,7 +14,8 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
     Rows are weighted by inverse propensity, relative to their arm, which changes
     nothing under simple randomization. A candidate constant in an arm gives NaN.
     """
-    estimate, variance, squares, freedom = 0.0, 0.0, 0.0, -4.0
+    estimate, variance, squares = np.zeros((3, sample.patients.candidates.shape[1]))
+    freedom = -4.0
     for sign in (-1, 1):
         arm = sample.sign == sign
         weight = sample.mass[arm] / sample.probability[arm]
@@ -29,12 +30,14 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
         squares, freedom = squares + weight @ y**2 - slope**2 * spread, freedom + size
     freedom = max(freedom, 1.0)
     se = np.sqrt(np.maximum(squares, 1e-300) / freedom * variance)
-    return np.asarray(estimate), se, 2 * special.stdtr(freedom, -np.abs(estimate / se))
+    return estimate, se, 2 * special.stdtr(freedom, -np.abs(estimate / se))
 
 
 def rank_candidates(trials: Trials) -> tuple[NDArray, NDArray, NDArray]:
     """Candidates from the strongest, Fisher's combined p-values, and each rule's tests."""
-    tests = np.array([interaction_tests(Sample.of(trials.studies[p.study], p)) for p in trials.pairs])
+    tests = np.array(
+        [interaction_tests(Sample.of(trials.studies[p.study], p)) for p in trials.pairs]
+    )
     statistic = -2 * np.nansum(np.log(np.maximum(tests[:, 2], 1e-300)), axis=0)
     tested = np.isfinite(tests[:, 2]).sum(axis=0)
     combined = np.where(tested > 0, special.chdtrc(2 * np.maximum(tested, 1), statistic), np.nan)

@@ -10,7 +10,7 @@ from scipy import optimize
 from itrmodels.learning.folds import at_most
 from itrmodels.learning.loss import huberized
 
-FINAL_TOLERANCE = 1e-9
+FINAL_TOLERANCE = 1e-8
 TUNING_TOLERANCE = 1e-4
 MAX_ITERATIONS = 5000
 # Rounding can stop the line search short of FINAL_TOLERANCE; this much is still a solution.

@@ -21,12 +21,13 @@ _LINEAR_SD, _SQUARE_SD = 2.0, 0.2
 
 def with_weights(trials: Trials, plan: Plan) -> Trials:
     """Fill in each study's ``probability`` and ``shift``."""
-    studies = []
-    for study in trials.studies:
+
+    def weighted(study: Study) -> Study:
         shift = study.shift if plan.target is None else _target_weights(study, plan.target)
         probability = _propensity(study, plan.propensity_model, plan.seed)
-        studies.append(replace(study, probability=probability, shift=shift))
-    return replace(trials, studies=tuple(studies))
+        return replace(study, probability=probability, shift=shift)
+
+    return replace(trials, studies=tuple(weighted(s) if len(s) else s for s in trials.studies))
 
 
 def _propensity(study: Study, model: Any, seed: int) -> NDArray:

@@ -1,0 +1,52 @@
+"""Checks of scalar arguments."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from itrmodels.exceptions import suggestion
+
+
+def is_number(value: Any) -> bool:
+    """Whether ``value`` is a real number other than a boolean."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    """``value``, which must be among ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """``value``, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """``value``, which must be an integer of at least ``least``."""
+    if not is_number(value) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """``value``, which must lie strictly between 0 and 1."""
+    if not is_number(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def direction(larger_is_better: Any, default: int, outcome: Any) -> int:
+    """+1 or -1 for an evaluated outcome. Only a secondary one may differ from the model's."""
+    if larger_is_better is None:
+        return default
+    sign = 1 if flag("larger_is_better", larger_is_better) else -1
+    if outcome is None and sign != default:
+        raise ValueError("larger_is_better is for a secondary outcome=; the model sets its own.")
+    return sign

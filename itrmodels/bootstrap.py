@@ -1,0 +1,141 @@
+"""The result of ``bootstrap``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels import arguments
+from itrmodels.inference.analysis import Analysis, ordered_index
+from itrmodels.inference.bootstrap import Replicates, scaled_coefficients
+from itrmodels.inference.scores import quantity_names
+from itrmodels.reporting import resampling_summaries
+from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.rule import spread
+
+
+class BootstrapResults(ShownAsSummary):
+    """Refits of the whole pipeline on resampled patients.
+
+    A rule is defined only up to a positive factor. Each refit is therefore scaled so
+    that its f(x) has the fitted rule's root mean square over the rule's patients,
+    which puts ``bse`` and ``conf_int`` on the scale of ``params``.
+
+    Attributes
+    ----------
+    draws : pandas.DataFrame
+        A row for each replicate that worked, and columns (``study``, ``quantity``):
+        the out-of-bag quantities of ``evaluate``, then ``coef[<term>]``.
+    n_boot, n_failed : int
+        Replicates tried, and those that failed.
+    failures : dict
+        The cause of each failure, by replicate.
+    """
+
+    def __init__(self, analysis: Analysis, replicates: Replicates) -> None:
+        self._analysis, self._replicates = analysis, replicates
+        self.failures = dict(replicates.failures)
+        self.n_failed = len(self.failures)
+        self.n_boot = len(replicates.done) + self.n_failed
+        values = np.array([replicate.estimates for replicate in replicates.done.values()])
+        self._coefficients = []
+        if analysis.plan.kernel == "linear":
+            values = np.concatenate([values, scaled_coefficients(analysis, replicates)], axis=2)
+            self._coefficients = [f"coef[{term}]" for term in analysis.params.index]
+        keys = [
+            (name, quantity)
+            for k, name in enumerate(analysis.names)
+            for quantity in quantity_names(*analysis.arms(k)) + self._coefficients
+        ]
+        self.draws = pd.DataFrame(
+            values.reshape(len(values), -1),
+            pd.Index(replicates.done, name="replicate"),
+            pd.MultiIndex.from_tuples(keys, names=["study", "quantity"]),
+        )
+
+    def _spread(self, alpha: float, coefficients: bool) -> pd.DataFrame:
+        alpha = arguments.fraction("alpha", alpha)
+        is_coefficient = self.draws.columns.get_level_values("quantity").isin(self._coefficients)
+        draws = self.draws.loc[:, is_coefficient == coefficients]
+        lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        columns = {"estimate": draws.mean().to_numpy(), "se": draws.std().to_numpy()}
+        keys = [(name, q[5:-1] if coefficients else q) for name, q in draws.columns]
+        index = ordered_index(keys, ["study", "term" if coefficients else "quantity"])
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Mean, SD and 95% percentile interval of the out-of-bag value, benefit and gains."""
+        return self._spread(0.05, coefficients=False)
+
+    @property
+    def value_se(self) -> pd.Series:
+        """SD of the out-of-bag value, by rule. It is conservative."""
+        return self.table.xs("value", level="quantity")["se"].rename("value_se")
+
+    @property
+    def benefit_se(self) -> pd.Series:
+        """SD of the out-of-bag benefit, by rule. It is conservative."""
+        return self.table.xs("benefit", level="quantity")["se"].rename("benefit_se")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Standard errors in the shape of ``params``."""
+        self._analysis.require_linear("bse")
+        params = self._analysis.params
+        errors = self._spread(0.05, coefficients=True)["se"].to_numpy()
+        return pd.DataFrame(errors.reshape(params.shape[::-1]).T, params.index, params.columns)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, indexed by ``study`` and ``term``.
+        """
+        self._analysis.require_linear("conf_int()")
+        return self._spread(alpha, coefficients=True)[["lower", "upper"]]
+
+    def stability(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:
+        """For each patient, the share of refits that agree with the fitted rule.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            Patients; by default the model's own rows. After a screen they need every
+            candidate that any refit chose.
+        study : label, optional
+            One rule's name; by default all.
+
+        Returns
+        -------
+        Series or DataFrame
+            In the shape of ``predict``.
+        """
+        analysis, refits = self._analysis, list(self._replicates.done.values())
+        chosen, fixed = analysis.chosen(study), len(analysis.recipe.design.names)
+        screened = sorted({*analysis.fit.screened, *(k for r in refits for k in r.screened)})
+        index, x, complete = analysis.terms_of(data, analysis.design_with(screened))
+
+        def terms(used: tuple[int, ...]) -> np.ndarray:
+            return x[:, [*range(fixed), *(fixed + screened.index(k) for k in used)]]
+
+        shares = []
+        for k in chosen:
+            plus = analysis.fit.rules[k].decision(terms(analysis.fit.screened)) >= 0
+            agreeing = sum((r.decisions[k](terms(r.screened)) >= 0) == plus for r in refits)
+            shares.append(spread(np.divide(agreeing, len(refits)), complete))
+        return analysis.squeeze(pd.DataFrame(np.transpose(shares), index, analysis.names[chosen]))
+
+    def summary(self, alpha: float = 0.05) -> Document:
+        """Standard errors and ``1 - alpha`` intervals, as a statsmodels ``Summary``."""
+        coefficients = self._spread(alpha, coefficients=True) if self._coefficients else None
+        return resampling_summaries.bootstrap_summary(
+            self._analysis, self._replicates, self._spread(alpha, False), coefficients, alpha
+        )

@@ -1,0 +1,137 @@
+"""Comparing models, as in the paper's Table 2."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from itrmodels import arguments
+from itrmodels.inference.analysis import ordered_index
+from itrmodels.inference.comparison import SplitResults, run_splits
+from itrmodels.learning.folds import Rng, draw_seed
+from itrmodels.models import ITRModel
+from itrmodels.reporting import resampling_summaries
+from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.results import ITRResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(ShownAsSummary):
+    """Models scored on the same repeated splits.
+
+    The SDs describe how results vary from split to split of one dataset. They are
+    not standard errors.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        ``value``, ``value_sd``, ``benefit`` and ``benefit_sd`` by ``study`` and
+        ``model``, with an ``All <arm>`` row for each treat-everyone strategy.
+    differences : pandas.DataFrame
+        The same for ``model`` minus ``versus``, paired by split, and ``share_better``,
+        the share of splits in which ``model`` had the better value.
+    agreement : pandas.DataFrame
+        ``agreement`` and ``agreement_sd``: the share of test patients to whom
+        ``model`` and ``versus`` recommend the same arm.
+    draws : pandas.DataFrame
+        A row for each split, and columns (``study``, ``model``, ``quantity``).
+    """
+
+    def __init__(self, splits: SplitResults) -> None:
+        self._splits = splits
+        self.draws = splits.draws
+        scored = {key[:2]: splits.draws.xs(key[:2], axis=1) for key in splits.draws.columns}
+        self.table = _mean_and_sd(scored, ["study", "model"])
+        paired = {
+            (study, model, versus): scored[study, model] - scored[study, versus]
+            for (study, versus), (same, model) in combinations(scored, 2)
+            if study == same
+        }
+        self.differences = _mean_and_sd(paired, ["study", "model", "versus"])
+        better = [(splits.direction * pair["value"] > 0).mean() for pair in paired.values()]
+        self.differences["share_better"] = better
+        rates = splits.agreement
+        self.agreement = pd.DataFrame({"agreement": rates.mean(), "agreement_sd": rates.std()})
+
+    def summary(self) -> Document:
+        """The three tables, as a statsmodels ``Summary``."""
+        tables = self.table, self.differences, self.agreement
+        return resampling_summaries.comparison_summary(self._splits, *tables)
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Plot each strategy's mean value and its SD over splits, with a panel for each rule."""
+        from itrmodels.reporting.estimate_plots import plot_comparison
+
+        return plot_comparison(self._splits, self.table, ax)
+
+
+def _mean_and_sd(draws: Mapping[tuple, pd.DataFrame], levels: list[str]) -> pd.DataFrame:
+    rows = [
+        [d["value"].mean(), d["value"].std(), d["benefit"].mean(), d["benefit"].std()]
+        for d in draws.values()
+    ]
+    columns = ["value", "value_sd", "benefit", "benefit_sd"]
+    return pd.DataFrame(rows, ordered_index(list(draws), levels), columns)
+
+
+def compare(
+    models: Mapping[Any, ITRModel | ITRResults],
+    *,
+    n_splits: int = 100,
+    test_size: float = 0.5,
+    outcome: Any = None,
+    larger_is_better: bool | None = None,
+    rng: Rng = 0,
+    n_jobs: int | None = 1,
+) -> Comparison:
+    """Refit and score several models on the same repeated splits.
+
+    Parameters
+    ----------
+    models : mapping
+        Models or results by name, built on one frame. Formulas and methods may
+        differ. A model is fitted with the defaults, and results with the options of
+        their ``fit`` call. Tuning and screening are repeated in every split.
+    n_splits : int
+        Random splits, stratified by study and arm.
+    test_size : float
+        The share of patients held out.
+    outcome : column name or values, optional
+        A secondary outcome to score the rules on.
+    larger_is_better : bool, optional
+        The direction of that outcome; by default the models'.
+    rng : int or numpy.random.Generator
+        Source of the splits.
+    n_jobs : int
+        Workers. The numbers do not depend on it.
+
+    Returns
+    -------
+    Comparison
+
+    Notes
+    -----
+    All models are judged by the same AIPW scores. These use the first model's
+    weights, propensity, target and outcome model, and every model's terms.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError("models must map names to models, such as {'SepL': a, 'IntLF': b}.")
+    entries = {}
+    for name, model in models.items():
+        if not isinstance(model, ITRModel | ITRResults):
+            raise TypeError(f"{name!r} must be a model or its results, not {type(model).__name__}.")
+        analysis = (model.fit() if isinstance(model, ITRModel) else model)._analysis
+        entries[name] = analysis.dataset, analysis.plan
+    splits = run_splits(
+        entries,
+        arguments.whole_number("n_splits", n_splits, 2),
+        arguments.fraction("test_size", test_size),
+        outcome,
+        arguments.direction(larger_is_better, analysis.plan.direction, outcome),
+        draw_seed(rng),
+        n_jobs,
+    )
+    return Comparison(splits)

@@ -1,0 +1,76 @@
+"""Terms that carry no information of their own, or that give away the answer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.data.design import Design
+from itrmodels.data.study import Study
+from itrmodels.exceptions import DesignWarning, listing, warn
+
+WHY_NOT_TREATMENT = (
+    "A rule chooses the treatment from what is known beforehand, and every term is already an "
+    "interaction with it. Take it out, and name it only in treatment=."
+)
+WHY_NOT_OUTCOME = "The outcome is not known when the treatment is chosen. Take it out."
+
+
+def _constant(x: NDArray) -> NDArray:
+    return np.ptp(x, axis=0) <= 1e-13 * np.abs(x[0])
+
+
+def _aliased(x: NDArray) -> dict[int, str]:
+    """Columns that are constant, or combinations of earlier ones."""
+    found = dict.fromkeys(np.flatnonzero(_constant(x)).tolist(), "constant")
+    if len(x) <= x.shape[1] + 1:
+        return found  # so few rows make any columns collinear; the penalty deals with that
+    centered = x - x.mean(axis=0)
+    gram = centered.T @ centered
+    total = np.diag(gram).copy()
+    for k in range(len(gram)):
+        if k not in found and gram[k, k] <= 1e-11 * total[k]:
+            found[k] = "collinear with earlier terms"
+        if k not in found:
+            gram[k + 1 :, k + 1 :] -= np.outer(gram[k + 1 :, k], gram[k, k + 1 :] / gram[k, k])
+    return found
+
+
+def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
+    """The design without its aliased columns, and a note that names them."""
+    aliased = _aliased(x)
+    causes = [f"{design.names[k]!r} ({cause})" for k, cause in sorted(aliased.items())]
+    causes += [
+        f"{factor.expression.label!r} (constant)"
+        for factor in design.factors
+        if factor.levels is not None and len(factor.levels) == 1
+    ]
+    notes = [f"Left out of the rule: {', '.join(causes)}."] if causes else []
+    for note in notes:
+        warn(note, DesignWarning)
+    return design.without(aliased), notes
+
+
+def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
+    """Refuse copies of the outcome or the arm, and note terms that this study cannot estimate."""
+    constant, x = _constant(study.x), study.x[:5000]
+    if len(x) >= 30:
+        centered = x - x.mean(axis=0)
+        answers = [(study.y, "outcome", WHY_NOT_OUTCOME)]
+        answers += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
+        for values, role, why in answers:
+            answer = values[:5000] - values[:5000].mean()
+            bound = (1 - 1e-12) * (answer @ answer) * (centered**2).sum(axis=0)
+            copies = np.flatnonzero(((answer @ centered) ** 2 > bound) & ~_constant(x))
+            if copies.size:
+                name = design.names[copies[0]]
+                raise ValueError(f"The term {name!r} is a copy of the {role} in {label!r}. {why}")
+    names: Sequence[str] = [design.names[k] for k in np.flatnonzero(constant)]
+    if not names:
+        return []
+    note = f"Constant in study {label!r}, so with no effect on its rule: {listing(names, 20)}."
+    # A category that a study lacks is ordinary, and needs only the note.
+    if any("[T." not in name for name in names):
+        warn(note, DesignWarning)
+    return [note]

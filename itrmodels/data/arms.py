@@ -1,0 +1,63 @@
+"""Which arms each rule compares, and which way round."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from itrmodels.data.columns import plain
+from itrmodels.data.study import Pair
+from itrmodels.exceptions import listing, suggestion
+
+Arms = Sequence[Any]
+
+
+def choose_comparator(
+    by_study: Mapping[Any, Arms], external: Sequence[Arms], given: Any, column: Hashable
+) -> Any:
+    """The shared arm, or None in a network that has no single one."""
+    local = list(by_study.values())
+    everywhere = [*local, *external]
+    counts = Counter(arm for arms in everywhere for arm in arms)
+    if given is not None:
+        known = list(dict.fromkeys(arm for arms in local for arm in arms))
+        if not isinstance(given, Hashable) or plain(given) not in known:
+            raise ValueError(
+                f"comparator {given!r} is not an arm in column {column!r}. "
+                + suggestion(given, known)
+            )
+        return known[known.index(plain(given))]
+    if len(everywhere) == 1:
+        return local[0][-1]
+    common = [arm for arm in local[0] if counts[arm] == len(everywhere)]
+    shared = [arm for arm, count in counts.items() if count > 1]
+    if len(common) == 1 or len(shared) == 1:
+        return (common or shared)[0]
+    if common and len(local) == 1 and all(isinstance(arm, str) for arm in common):
+        return common[-1]  # the same named treatments, as in a rule for another outcome
+    repeated = [arms for k, arms in enumerate(local) if set(arms) in map(set, local[:k])]
+    if common or repeated:
+        raise ValueError(
+            f"More than one study has the arms {listing(common or repeated[0])} in column "
+            f"{column!r}, so they look as if they compared the same two treatments. Codes such as "
+            "0/1 often mean different treatments in different studies, and borrowing through the "
+            "wrong arm would push a rule the wrong way. Pass comparator= with the arm that is "
+            "really shared, and give different treatments different labels."
+        )
+    return None
+
+
+def make_pairs(
+    by_study: Mapping[Any, Arms], arms: Arms, comparator: Any
+) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
+    """The rules' pairs and names. A study without the comparator uses its last arm."""
+    pairs, names = [], []
+    for index, (study, own) in enumerate(by_study.items()):
+        plus = comparator if comparator in own else own[-1]
+        for minus in own:
+            if minus != plus:
+                pairs.append(Pair(index, arms.index(plus), arms.index(minus)))
+                names.append(study if len(own) == 2 else f"{study}: {minus}")
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Two rules would be named {listing(repeated)}. Rename a study.")
+    return tuple(pairs), tuple(names)

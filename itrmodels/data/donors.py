@@ -1,0 +1,48 @@
+"""Whether a method has what it needs to borrow."""
+
+from itrmodels.data.dataset import Dataset
+from itrmodels.exceptions import DesignWarning, listing, warn
+
+
+def check_donors(dataset: Dataset, method: str) -> list[str]:
+    """Refuse a method with nothing to borrow from, and note what is fitted alone."""
+    recipe, trials = dataset.recipe, dataset.trials
+    externals, local = recipe.request.externals, len(trials.pairs)
+    if method == "SepL" and externals:
+        raise ValueError("SepL does not borrow, so external= needs IntLS.")
+    if method != "SepL" and local == 1 and (method == "IntLF" or not externals):
+        raise ValueError(
+            f"{method} needs a second study that shares an arm, and the data have one two-arm "
+            "study. Name the column of studies in study=, or use SepL. To borrow from a saved "
+            "rule without its patients, use IntLS with external=."
+        )
+    links = [trials.links(index) for index in range(local)]
+    lenders = {link.donor for own in links for link in own}
+    for k, rule in enumerate(externals):
+        if local + k not in lenders:
+            own = [recipe.arms[arm] for pair in trials.pairs for arm in (pair.minus, pair.plus)]
+            raise ValueError(
+                f"The external rule {rule.name!r} compares {listing(rule.arms)}, and has no shared "
+                f"arm with column {recipe.request.treatment!r} ({listing(dict.fromkeys(own))}). "
+                "Give the shared arm the label that it has in the rule."
+            )
+    if method != "SepL" and not lenders:
+        arms = [
+            f"{name!r} has {listing([recipe.arms[pair.minus], recipe.arms[pair.plus]])}"
+            for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+        ]
+        raise ValueError(
+            f"There is no shared arm in column {recipe.request.treatment!r}: {'; '.join(arms)}. "
+            "Give the common comparator one label in every study, or fit them apart with SepL."
+        )
+    notes = []
+    alone = [name for name, own in zip(recipe.rule_names, links, strict=True) if not own]
+    if alone and local > 1:
+        notes.append(f"Fitted alone, having no shared arm with another study: {listing(alone)}.")
+        warn(notes[0], DesignWarning)
+    if externals:
+        notes.append(
+            "External rules are taken as fixed. If one was learned on these same patients, the "
+            "value and benefit are too optimistic."
+        )
+    return notes

@@ -1,0 +1,157 @@
+"""What the user asked for: which columns play which part."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels.arguments import fraction, is_number, one_of
+from itrmodels.data.aliasing import WHY_NOT_OUTCOME, WHY_NOT_TREATMENT
+from itrmodels.data.columns import plain
+from itrmodels.data.design import Design
+from itrmodels.data.expressions import Expression
+from itrmodels.data.formula import Terms, parse_one_sided
+from itrmodels.data.frames import attach, subset_mask
+
+ONLY_STUDY = "study"
+
+
+class ExternalRule(Protocol):
+    """What this stage needs from a rule learned elsewhere."""
+
+    @property
+    def name(self) -> Any: ...
+    @property
+    def arms(self) -> tuple[Any, Any]: ...
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def reliability(self) -> float | None: ...
+    @property
+    def design(self) -> Design: ...
+    @property
+    def decision(self) -> Callable[[NDArray], NDArray]: ...
+
+
+@dataclass(frozen=True)
+class Request:
+    """Columns and terms by role. ``known_share`` is the comparator's probability by study."""
+
+    outcome: Expression
+    terms: Terms
+    treatment: Hashable
+    study: Hashable | None = None
+    weights: Hashable | None = None
+    comparator: Any = None
+    probability: Hashable | None = None
+    known_share: float | Mapping[Any, float] | None = None
+    propensity_terms: Terms | None = None
+    outcome_terms: Terms = field(default_factory=Terms)
+    externals: Sequence[ExternalRule] = ()
+    candidates: tuple[str, ...] = ()
+    missing: str = "drop"
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, ("drop", "raise"))
+        predictors = set(self.covariates)
+        if self.treatment in predictors:
+            raise ValueError(
+                f"The treatment column {self.treatment!r} is among the covariates, on the "
+                f"right-hand side. {WHY_NOT_TREATMENT}"
+            )
+        # A change score may be adjusted for its baseline, so one of several columns is fine.
+        if self.outcome.columns and predictors.issuperset(self.outcome.columns):
+            raise ValueError(
+                f"The outcome {self.outcome.label!r} is among the covariates, on the right-hand "
+                f"side. {WHY_NOT_OUTCOME}"
+            )
+
+    @property
+    def covariates(self) -> list[str]:
+        """Every baseline column that some model reads."""
+        sources: list[Terms | Design] = [self.terms, self.outcome_terms]
+        sources += [self.propensity_terms or Terms(), *(rule.design for rule in self.externals)]
+        names = [name for source in sources for name in source.columns]
+        return list(dict.fromkeys([*names, *self.candidates]))
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """Every column in which a missing value rules a row out."""
+        roles = [self.study, self.treatment, self.weights, self.probability]
+        names = [*roles, *self.outcome.columns, *self.covariates]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+
+def study_keys(frame: pd.DataFrame) -> pd.Categorical:
+    """The study of each row of a stacked mapping, in the mapping's order."""
+    keys = frame.index.get_level_values(0)
+    return pd.Categorical(keys, keys.unique())
+
+
+def read_roles(
+    frame: pd.DataFrame, by_study: bool, treatment: Any, study: Any, weights: Any, subset: Any
+) -> tuple[dict[str, Any], NDArray]:
+    """Attach the role columns to our own ``frame``. Returns their names and the subset's mask."""
+    selected = subset_mask(frame, subset)
+    if study is None and by_study:
+        study = study_keys(frame)
+    elif study is None:
+        study = _default_study_column(frame)
+    given = {"treatment": treatment, "study": study, "weights": weights}
+    if treatment is None:
+        raise TypeError("treatment must name the column of arms, or give its values.")
+    return {role: attach(frame, v, role) for role, v in given.items() if v is not None}, selected
+
+
+def _default_study_column(frame: pd.DataFrame) -> str | None:
+    if "study" in frame.columns:
+        return "study"
+    for name in frame.columns:
+        if str(name).strip().casefold() == "study":
+            raise ValueError(
+                f"The data have a column {name!r} but none named 'study', so all rows would be "
+                f"pooled as one study. Pass study={name!r}, or drop the column to pool them."
+            )
+    return None
+
+
+def read_propensity(
+    propensity: Any, frame: pd.DataFrame, terms: Terms, scope: Mapping[str, Any]
+) -> tuple[dict[str, Any], Any]:
+    """The request's propensity fields, and the plan's ``propensity_model``."""
+    if propensity is None:
+        return {}, "shares"
+    if is_number(propensity):
+        return {"known_share": fraction("propensity", propensity)}, "known"
+    if isinstance(propensity, Mapping):
+        shares = {plain(k): fraction(f"propensity for {k!r}", p) for k, p in propensity.items()}
+        return {"known_share": shares}, "known"
+    if isinstance(propensity, str) and "~" in propensity and propensity not in frame.columns:
+        parsed = parse_one_sided(propensity, "propensity", frame, scope)
+        return {"propensity_terms": parsed}, "logistic"
+    if hasattr(propensity, "predict_proba"):
+        return {"propensity_terms": terms}, propensity
+    if isinstance(propensity, str) or np.ndim(propensity) == 1:
+        return {"probability": attach(frame, propensity, "propensity")}, "known"
+    raise TypeError(
+        "propensity must be a number, a mapping by study, a column, a formula such as '~ age', "
+        f"or a scikit-learn classifier with predict_proba, not {propensity!r}."
+    )
+
+
+def read_outcome_model(
+    outcome_model: Any, frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> tuple[Terms, Any]:
+    """The outcome model's own terms, and the plan's ``outcome_model``."""
+    if isinstance(outcome_model, str) and "~" in outcome_model:
+        terms = parse_one_sided(outcome_model, "outcome_model", frame, scope)
+        return terms, "linear" if terms.factors else "mean"
+    if outcome_model is None or outcome_model == "linear" or hasattr(outcome_model, "predict"):
+        return Terms(), outcome_model
+    raise ValueError(
+        "outcome_model must be None, 'linear', a formula such as '~ age + sex', or a "
+        f"scikit-learn regressor, not {outcome_model!r}."
+    )

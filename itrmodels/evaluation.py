@@ -1,0 +1,34 @@
+"""The result of ``evaluate``."""
+
+from itrmodels.inference.evaluation import Estimates
+from itrmodels.reporting import summaries
+from itrmodels.reporting.document import Document, ShownAsSummary
+
+
+class Evaluation(ShownAsSummary):
+    """Estimates of the rules' value, with standard errors and intervals.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Indexed by ``study``, ``group`` (under ``by=``) and ``quantity``, with columns
+        ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue`` (two-sided, against
+        zero). The quantities are ``value`` (the mean outcome under the rule),
+        ``benefit`` (the rule over its opposite), ``value[<arm>]`` (everyone gets that
+        arm) and ``gain[<arm>]`` (the rule over that, paired). A positive benefit or
+        gain always means that the rule helps.
+    nobs : pandas.Series
+        Observed outcomes behind each study's or group's rows.
+    alpha : float
+        One minus the intervals' confidence level.
+    """
+
+    def __init__(self, estimates: Estimates, alpha: float) -> None:
+        self._estimates = estimates
+        self.table = estimates.with_intervals(alpha)
+        self.nobs = estimates.nobs.copy()
+        self.alpha = alpha
+
+    def summary(self) -> Document:
+        """The table, and how it was estimated, as a statsmodels ``Summary``."""
+        return summaries.evaluation_summary(self._estimates, self.alpha)

@@ -1,0 +1,1 @@
+"""Value scores, cross-fitting, the bootstrap and model comparison."""

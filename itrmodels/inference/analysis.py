@@ -1,0 +1,173 @@
+"""A finished fit under the user's labels: what inference and reporting start from."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels.data.dataset import Dataset, Recipe
+from itrmodels.data.design import Design
+from itrmodels.data.newdata import patient_frame
+from itrmodels.data.study import Trials
+from itrmodels.exceptions import suggestion
+from itrmodels.learning.pipeline import Fit
+from itrmodels.learning.plan import Plan
+from itrmodels.learning.sample import Sample
+
+
+def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
+    """An index whose levels follow the keys' order, so that partial lookups find it sorted."""
+    levels, codes = [], []
+    for k in range(len(names)):
+        labels: list[Any] = []
+        for _, siblings in groupby(keys, operator.itemgetter(slice(k))):
+            place = len(labels)  # a new label goes before the sibling that follows it
+            for label in reversed([key[k] for key in siblings]):
+                if label not in labels:
+                    labels.insert(place, label)
+                place = labels.index(label)
+        levels.append(labels)
+        codes.append([labels.index(key[k]) for key in keys])
+    index = pd.MultiIndex(levels, codes, names=names)
+    return index if len(names) > 1 else index.get_level_values(0)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The data, the plan and the fit. ``trials`` has its propensities and target weights."""
+
+    dataset: Dataset
+    trials: Trials
+    plan: Plan
+    fit: Fit
+    notes: tuple[str, ...]
+
+    @property
+    def recipe(self) -> Recipe:
+        """Designs and labels."""
+        return self.dataset.recipe
+
+    @property
+    def names(self) -> pd.Index:
+        """The rules' names."""
+        return pd.Index(self.recipe.rule_names, name="study", tupleize_cols=False)
+
+    def index_of(self, study: Any) -> int:
+        """The position of the rule with this name."""
+        names = self.recipe.rule_names
+        if study not in names:
+            raise ValueError(f"There is no rule named {study!r}. {suggestion(study, names)}")
+        return names.index(study)
+
+    def chosen(self, study: Any) -> list[int]:
+        """The position of the named rule, or of all where ``study`` is None."""
+        return list(range(len(self.fit.rules))) if study is None else [self.index_of(study)]
+
+    def arms(self, index: int) -> tuple[Any, Any]:
+        """A rule's arms for f < 0 and for f >= 0."""
+        pair = self.trials.pairs[index]
+        return self.recipe.arms[pair.minus], self.recipe.arms[pair.plus]
+
+    def design_with(self, screened: Iterable[int]) -> Design:
+        """The formula's design with these candidates appended."""
+        return self.recipe.design.with_columns(self.recipe.request.candidates[k] for k in screened)
+
+    @cached_property
+    def design(self) -> Design:
+        """The fitted rules' design."""
+        return self.design_with(self.fit.screened)
+
+    def sample(self, index: int) -> Sample:
+        """A rule's training patients, with the fitted rule's terms."""
+        pair = self.trials.pairs[index]
+        return Sample.of(self.trials.studies[pair.study].with_candidates(self.fit.screened), pair)
+
+    def decisions(self, index: int) -> NDArray:
+        """A rule's f(x) on its training patients."""
+        return self.fit.rules[index].decision(self.sample(index).patients.x)
+
+    def terms_of(self, data: Any, design: Design) -> tuple[pd.Index, NDArray, NDArray]:
+        """The patients' index, the complete rows' terms, and the mask of those rows."""
+        if data is not None:
+            frame = patient_frame(data, design)
+            return frame.index, *design.transform(frame)
+        frame = self.dataset.frame[self.dataset.selected]
+        try:
+            return frame.index, *design.transform(frame)
+        except ValueError:
+            # A dropped row may hold a category, or a value, that the fit never saw.
+            used = self.dataset.used[self.dataset.selected]
+            return frame.index, design.transform(frame[used])[0], used
+
+    @staticmethod
+    def squeeze(table: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        """A table with a column for each rule, or a series if there is one."""
+        return table.iloc[:, 0] if table.shape[1] == 1 else table
+
+    def require_linear(self, what: str) -> None:
+        """Refuse to give coefficients of an RBF rule."""
+        if self.plan.kernel != "linear":
+            raise NoCoefficientsError(
+                f"{what} needs kernel='linear': an RBF rule has no coefficient for each term. "
+                "Use decision_function() or plot_decision() to see what it does."
+            )
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Terms by rule."""
+        self.require_linear("params")
+        columns = [np.r_[rule.decision.intercept, rule.decision.coef] for rule in self.fit.rules]
+        return pd.DataFrame(np.transpose(columns), ["Intercept", *self.design.names], self.names)
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """Rule by tuning parameter; each kappa is the largest over the rule's donors."""
+        rows = [
+            (r.lam, max(r.kappa.values(), default=0.0), max(r.kappa_cross.values(), default=0.0))
+            for r in self.fit.rules
+        ]
+        return pd.DataFrame(rows, self.names, ["lam", "kappa", "kappa_cross"])
+
+    @property
+    def borrowing(self) -> pd.DataFrame:
+        """One row for each rule and donor."""
+        donors, arms = self.recipe.donor_names, self.recipe.arms
+        rows = [
+            (donors[k], donors[d], arms[link.arm], rule.kappa[d], rule.kappa_cross[d])
+            for k, rule in enumerate(self.fit.rules)
+            for link in self.trials.links(k)
+            if (d := link.donor) in rule.kappa
+        ]
+        columns = ["study", "donor", "shared_arm", "kappa", "kappa_cross"]
+        return pd.DataFrame(rows, columns=columns).set_index(["study", "donor"])
+
+    @property
+    def cv_results(self) -> pd.DataFrame:
+        """One row for each value tried."""
+        donors = self.recipe.donor_names
+        rows = [
+            (
+                donors[k],
+                c.parameter,
+                None if c.donor is None else donors[c.donor],
+                v,
+                s,
+                i == c.chosen,
+            )
+            for k, rule in enumerate(self.fit.rules)
+            for c in rule.curves
+            for i, (v, s) in enumerate(zip(c.grid, c.scores, strict=True))
+        ]
+        return pd.DataFrame(
+            rows, columns=["study", "parameter", "donor", "value", "score", "chosen"]
+        )
+
+
+class NoCoefficientsError(ValueError, AttributeError):
+    """An RBF rule was asked for coefficients. ``hasattr`` can test for it."""

@@ -1,0 +1,39 @@
+"""The one loop that all resampling runs through."""
+
+import sys
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from itrmodels.learning.threads import single_threaded
+
+Result = TypeVar("Result")
+PROGRESS_DELAY = 2.0
+
+
+def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
+    with single_threaded():
+        return task(item)
+
+
+def _someone_is_watching() -> bool:
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
+
+
+def run_all(
+    task: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None, label: str
+) -> list[Result]:
+    """``task`` on each item, in order. Randomness must be in the items, not in the workers."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    # The outer limit outlives the inner ones, which threads of one process would undo early.
+    with single_threaded():
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        results = parallel(delayed(_on_one_thread)(task, item) for item in items)
+        hidden = not _someone_is_watching()
+        return list(tqdm(results, label, len(items), False, delay=PROGRESS_DELAY, disable=hidden))

@@ -1,0 +1,405 @@
+"""SepL, IntLS and IntLF: from data and options to results."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from itrmodels import arguments, grids
+from itrmodels.data import formula as formulas
+from itrmodels.data import frames, newdata
+from itrmodels.data.dataset import Dataset
+from itrmodels.data.donors import check_donors
+from itrmodels.data.expressions import Expression
+from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
+from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.overlap import check_overlap
+from itrmodels.learning.folds import Rng, draw_seed
+from itrmodels.learning.pipeline import learn
+from itrmodels.learning.plan import Plan
+from itrmodels.learning.threads import single_threaded
+from itrmodels.learning.weighting import with_weights
+from itrmodels.results import ITRResults
+from itrmodels.rule import Rule
+
+Tuning: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
+
+
+class ITRModel:
+    """What ``SepL``, ``IntLS`` and ``IntLF`` share. Build one of those three.
+
+    Parameters
+    ----------
+    endog : array or Series
+        The outcome.
+    exog : array or DataFrame
+        The rule's covariates, without a constant. An array's columns are named
+        ``x1``, ``x2``, and so on.
+    treatment : array, Series or column name
+        Each patient's arm.
+    study : array, Series or column name, optional
+        Each patient's study. By default there is one.
+    comparator, kernel, sigma, propensity, outcome_model, larger_is_better
+        As in ``from_formula``.
+    weights, external, target, subset, missing
+        As in ``from_formula``.
+    """
+
+    method: ClassVar[str]
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        treatment: Any,
+        *,
+        study: Any = None,
+        comparator: Any = None,
+        kernel: str = "linear",
+        sigma: float | None = None,
+        propensity: Any = None,
+        outcome_model: Any = None,
+        larger_is_better: bool = True,
+        weights: Any = None,
+        external: Rule | Sequence[Rule] | None = None,
+        target: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        options = {name: value for name, value in locals().items() if name in _OPTIONS}
+        frame = frames.covariate_frame(exog).copy()
+        labelled = [
+            v for v in (endog, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
+        ]
+        if labelled and not isinstance(exog, pd.DataFrame | pd.Series):
+            frame.index = labelled[0].index
+        roles = [v for v in (treatment, study, weights, propensity) if isinstance(v, str)]
+        terms = formulas.Terms.of_columns(name for name in frame.columns if name not in roles)
+        outcome = Expression.of_column(str(frames.attach(frame, endog, "y")))
+        self._build(frame, False, outcome, terms, formulas.caller_scope(0), **options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        treatment: Any,
+        *,
+        study: Any = None,
+        comparator: Any = None,
+        kernel: str = "linear",
+        sigma: float | None = None,
+        propensity: Any = None,
+        outcome_model: Any = None,
+        larger_is_better: bool = True,
+        weights: Any = None,
+        external: Rule | Sequence[Rule] | None = None,
+        target: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> Self:
+        """Build a model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ covariates"``, in patsy's syntax. The covariates are those
+            that the rule may use. The treatment is not among them.
+        data : DataFrame or mapping
+            One stacked pandas or polars frame, or ``{study name: frame}``. It is
+            copied and never changed.
+        treatment : column name or values
+            Each patient's arm, under any labels.
+        study : column name or values, optional
+            By default the mapping's keys, else a column named ``study``, else one study.
+        comparator : label, optional
+            The shared arm, which f(x) >= 0 recommends. It is inferred where exactly
+            one arm is shared. In a study on its own, or without that arm, it is the
+            last label in category or sort order.
+        kernel : {"linear", "rbf"}
+            The class of rules.
+        sigma : float, optional
+            In the RBF kernel ``exp(-sigma |x - x'|^2)``. By default, one over the
+            squared median distance between a rule's patients.
+        propensity : optional
+            None uses each study's arm shares. A number, or ``{study: number}``, is
+            the known probability of the comparator. A column holds each patient's
+            probability of the arm received. A formula such as ``"~ age + sex"``
+            (logistic regression) or a scikit-learn classifier (on the rule's terms)
+            estimates it by cross-fitting.
+        outcome_model : optional
+            None uses the preset's. Otherwise ``"linear"``, a formula ``"~ ..."``,
+            which may use variables that the rule does not, or a scikit-learn regressor.
+        larger_is_better : bool
+            Whether larger outcomes are the good ones.
+        weights : column name or values, optional
+            Sampling weights. Only their ratios within a study matter.
+        external : Rule or sequence of Rule, optional
+            Rules learned elsewhere, on other patients, to borrow from.
+        target : DataFrame, optional
+            Covariates from the population that the rule is meant for. Each study is
+            reweighted to it, for learning and for evaluation.
+        subset : boolean mask or index labels, optional
+            The rows to use.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows. Dropped rows are counted in a warning
+            and in the summary.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula's functions are found: 0 is the caller, 1 its caller.
+
+        Returns
+        -------
+        SepL, IntLS or IntLF
+        """
+        options = {name: value for name, value in locals().items() if name in _OPTIONS}
+        frame, scope = frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
+        outcome, terms = formulas.parse_formula(formula, frame, scope)
+        model = cls.__new__(cls)
+        model._build(frame, frames.is_by_study(data), outcome, terms, scope, **options)
+        return model
+
+    def _build(
+        self,
+        frame: pd.DataFrame,
+        by_study: bool,
+        outcome: Expression,
+        terms: formulas.Terms,
+        scope: Mapping[str, Any],
+        **options: Any,
+    ) -> None:
+        kernel, sigma = (
+            arguments.one_of("kernel", options["kernel"], ("linear", "rbf")),
+            options["sigma"],
+        )
+        if sigma is not None and (
+            kernel != "rbf" or not arguments.is_number(sigma) or not 0 < sigma < np.inf
+        ):
+            raise ValueError(f"sigma must be a positive number, with kernel='rbf'; got {sigma!r}.")
+        direction = 1 if arguments.flag("larger_is_better", options["larger_is_better"]) else -1
+        roles, selected = read_roles(
+            frame,
+            by_study,
+            *(options[name] for name in ("treatment", "study", "weights", "subset")),
+        )
+        propensity, propensity_model = read_propensity(options["propensity"], frame, terms, scope)
+        outcome_terms, outcome_model = read_outcome_model(options["outcome_model"], frame, scope)
+        request = Request(
+            outcome,
+            terms,
+            comparator=options["comparator"],
+            outcome_terms=outcome_terms,
+            externals=_external_rules(options["external"]),
+            missing=options["missing"],
+            **roles,
+            **propensity,
+        )
+        self._dataset = dataset = Dataset.prepare(frame, selected, request)
+        self._notes = check_donors(dataset, self.method)
+        if dataset.dropped:
+            warn(dataset.dropped, MissingDataWarning)
+        target = options["target"]
+        self._plan = Plan(
+            method=self.method,
+            kernel=kernel,
+            sigma=None if sigma is None else float(sigma),
+            direction=direction,
+            outcome_model=outcome_model,
+            propensity_model=propensity_model,
+            target=None if target is None else newdata.target_matrix(target, dataset.recipe.design),
+        )
+
+    def fit(
+        self,
+        *,
+        lam: Tuning = None,
+        kappa: Tuning = None,
+        kappa_cross: Tuning = None,
+        l1_ratio: float | None = None,
+        cv: int = 3,
+        preset: str = "default",
+        standardize: bool = True,
+        screen: tuple[Sequence[str], int] | None = None,
+        fusion_weights: str | Callable[[pd.DataFrame], Any] | Any = None,
+        rng: Rng = 0,
+    ) -> ITRResults:
+        """Learn the rules.
+
+        Parameters
+        ----------
+        lam, kappa, kappa_cross : float, sequence or mapping, optional
+            The penalty, the pull toward a donor's rule on the study's own patients
+            (IntLS and IntLF), and the pull on the donor's patients (IntLF), in the
+            units of the paper's objective. A number fixes the value, a sequence is a
+            grid, and None is the default grid. A mapping sets it by study or rule,
+            and a kappa's entry may be a further mapping by donor.
+        l1_ratio : float, optional
+            The lasso's share of a linear rule's penalty, from 0 to 1. Both presets use 0.
+        cv : int
+            Folds for tuning.
+        preset : {"default", "paper"}
+            ``"paper"`` is Algorithms 1 and 2 as printed. ``"default"`` has a more
+            accurate outcome model, shrunk contrasts, and borrows only on evidence.
+        standardize : bool
+            Whether the penalty and the kernel see terms scaled to unit variance.
+            Coefficients are reported in the terms' own units either way.
+        screen : (candidate columns, k), optional
+            Add the k strongest moderators to the rule. Every evaluation repeats the
+            screen on its training patients.
+        fusion_weights : column name, values or function, optional
+            Each patient's multiplier of both kappas; 0 switches borrowing off. A
+            function receives the patients' frame.
+        rng : int or numpy.random.Generator
+            Source of the folds.
+
+        Returns
+        -------
+        ITRResults
+
+        Notes
+        -----
+        With labels :math:`s_i`, weights :math:`w_i` and the Huberized hinge loss
+        :math:`\\phi`, each rule minimizes
+
+        .. math:: \\frac{1}{n} \\sum_i w_i \\phi(s_i f(x_i)) + \\lambda \\|f\\|^2
+                  + \\frac{\\kappa'}{n'} \\sum_{i'} \\phi(f(x_{i'}) f'(x_{i'}))
+
+        where :math:`f'` is a donor's SepL rule and kappa shifts :math:`s_i w_i`
+        toward it. docs/methods.md has both presets in full.
+        """
+        dataset, plan = self._specify(
+            lam, kappa, kappa_cross, l1_ratio, cv, preset, standardize, screen, fusion_weights, rng
+        )
+        with single_threaded():
+            trials = with_weights(dataset.trials, plan)
+            notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
+            fit = learn(trials, plan)
+        stuck = [
+            name
+            for name, r in zip(dataset.recipe.rule_names, fit.rules, strict=True)
+            if not r.converged
+        ]
+        if stuck:
+            notes.append(
+                f"The optimizer did not converge for {listing(stuck)}, so the results may be "
+                "wrong. Try a larger lam, or standardize=True."
+            )
+            warn(notes[-1], ConvergenceWarning)
+        return ITRResults(self, Analysis(dataset, trials, plan, fit, tuple(notes)))
+
+    def _specify(
+        self,
+        lam: Tuning,
+        kappa: Tuning,
+        kappa_cross: Tuning,
+        l1_ratio: float | None,
+        cv: int,
+        preset: str,
+        standardize: bool,
+        screen: Any,
+        fusion_weights: Any,
+        rng: Rng,
+    ) -> tuple[Dataset, Plan]:
+        dataset, keep = self._with_candidates(screen)
+        if fusion_weights is not None:
+            if self.method == "SepL":
+                raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
+            dataset = dataset.with_fusion_weights(
+                newdata.fusion_multipliers(dataset, fusion_weights)
+            )
+        l1_ratio = 0.0 if l1_ratio is None else l1_ratio
+        if not arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
+            raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
+        if l1_ratio and self._plan.kernel != "linear":
+            raise ValueError("l1_ratio needs kernel='linear': an RBF rule has no terms to select.")
+        for name, value, methods in (
+            ("kappa", kappa, "IntLS or IntLF"),
+            ("kappa_cross", kappa_cross, "IntLF"),
+        ):
+            if self.method not in methods and any(
+                map(any, grids.rule_grids(name, value, dataset).values())
+            ):
+                raise ValueError(f"{self.method} has no {name}. Leave it out, or use {methods}.")
+        plan = replace(
+            self._plan,
+            preset=arguments.one_of("preset", preset, ("default", "paper")),
+            lam=grids.rule_grids("lam", lam, dataset),
+            kappa=grids.link_grids("kappa", kappa, dataset),
+            kappa_cross=grids.link_grids("kappa_cross", kappa_cross, dataset),
+            l1_ratio=float(l1_ratio),
+            cv=arguments.whole_number("cv", cv, 2),
+            standardize=arguments.flag("standardize", standardize),
+            screen=keep,
+            seed=draw_seed(rng),
+        )
+        dataset.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
+        return dataset, plan
+
+    def _with_candidates(self, screen: Any) -> tuple[Dataset, int]:
+        """The dataset with the screen's columns, and how many of them to keep."""
+        dataset = self._dataset
+        if screen is None:
+            return dataset, 0
+        if not isinstance(screen, tuple | list) or len(screen) != 2:
+            raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
+        names = newdata.candidate_names(screen[0], dataset.recipe.design.names)
+        keep = min(arguments.whole_number("screen's k", screen[1], 1), len(names))
+        return dataset.with_candidates(names), keep
+
+    def __repr__(self) -> str:
+        recipe = self._dataset.recipe
+        return (
+            f"<{self.method} model of {recipe.request.outcome.label}: {self._dataset.used.sum()} "
+            f"patients, rules {listing(recipe.rule_names)}; not fitted>"
+        )
+
+
+_OPTIONS = {"treatment", *(ITRModel.__init__.__kwdefaults__ or ())}
+
+
+def _external_rules(external: Any) -> tuple[Rule, ...]:
+    if isinstance(external, Mapping):
+        external = list(external.values())
+    rules = tuple(external) if isinstance(external, list | tuple) else (external,)
+    if external is not None and not all(isinstance(rule, Rule) for rule in rules):
+        raise TypeError(
+            "external must be a Rule or a list of them, from results.rules or load_rule(path), "
+            f"not {type(external).__name__}."
+        )
+    return () if external is None else rules
+
+
+class SepL(ITRModel):
+    """Separate learning: each rule from its own study's patients alone.
+
+    See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+    """
+
+    method = "SepL"
+
+
+class IntLS(ITRModel):
+    """Integrative learning from other studies' rules (the paper's Algorithm 1).
+
+    Each rule is pulled toward agreeing, on its own patients, with the rules that
+    share an arm with it. Those may be ``external``, with no patient data.
+
+    See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+    """
+
+    method = "IntLS"
+
+
+class IntLF(ITRModel):
+    """Integrative learning from other studies' rules and patients (Algorithm 2).
+
+    As ``IntLS``, with a further pull toward agreement on the donors' patients.
+
+    See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+    """
+
+    method = "IntLF"

@@ -1,0 +1,133 @@
+"""Tables and notes as text, HTML, LaTeX and CSV. Users' text stays text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from itrmodels.reporting.tables import Table
+
+WIDTH, _GAP, _MIN_LABEL = 80, 2, 24
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
+
+
+def _panels(table: Table) -> list[dict[int, int]]:
+    """Column widths for each slice of the table that fits the page."""
+    widths = [max(map(len, column)) or 1 for column in zip(*table.lines, strict=True)]
+    labels, numbers = widths[: table.labels], widths[table.labels :]
+    if sum(widths) + _GAP * (len(widths) - 1) > WIDTH:  # wrap long headers first
+        cells = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+        numbers = [max(c, min(w, 16)) for c, w in zip(cells[table.labels :], numbers, strict=True)]
+    room = max(WIDTH - sum(numbers) - _GAP * (len(widths) - 1), _MIN_LABEL)
+    while sum(labels) > room:
+        labels[labels.index(max(labels))] -= 1
+    panels = [dict(enumerate(labels))]
+    for k, width in enumerate(numbers, table.labels):
+        if sum(panels[-1].values()) + _GAP * len(panels[-1]) + width > WIDTH:
+            panels.append(dict(enumerate(labels)))
+        panels[-1][k] = width
+    return panels
+
+
+def _text_table(table: Table) -> list[str]:
+    out = ["", *_wrap(table.title, WIDTH), "-" * WIDTH] if table.title else []
+    for number, panel in enumerate(_panels(table)):
+        out += [""] * (number > 0)
+        for row in table.lines:
+            wrapped = [_wrap(row[k], width) for k, width in panel.items()]
+            for parts in zip_longest(*wrapped, fillvalue=""):
+                cells = [
+                    part.ljust(width) if k < table.labels else part.rjust(width)
+                    for part, (k, width) in zip(parts, panel.items(), strict=True)
+                ]
+                out.append((" " * _GAP).join(cells).rstrip())
+    return out
+
+
+def as_text(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """At most 80 columns."""
+    out = [line.center(WIDTH).rstrip() for line in _wrap(title, WIDTH)] + ["=" * WIDTH]
+    out += [line for table in tables for line in _text_table(table)] + ["=" * WIDTH]
+    for number, note in enumerate(notes, 1):
+        out += _wrap(f"[{number}] {note}", WIDTH, "    ")
+    return "\n".join(out)
+
+
+def html_table(table: Table) -> str:
+    """One table element."""
+    out = ['<table class="simpletable">']
+    if table.title:
+        style = "text-align:left;caption-side:top;font-weight:bold"
+        out.append(f'<caption style="{style}">{html.escape(table.title)}</caption>')
+    for row in table.lines:
+        tag = "th" if row is table.header else "td"
+        sides = ["left"] * table.labels + ["right"] * (len(row) - table.labels)
+        cells = [
+            f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+            for side, cell in zip(sides, row, strict=True)
+        ]
+        out.append(f"<tr>{''.join(cells)}</tr>")
+    return "\n".join([*out, "</table>"])
+
+
+def as_html(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """A fragment for a notebook or a page."""
+    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    parts = [f"<h3>{html.escape(title)}</h3>", *map(html_table, tables), f"<ol>{items}</ol>"]
+    return "\n".join(['<div class="itrmodels">', *parts, "</div>"])
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
+
+
+def latex_table(table: Table) -> str:
+    """One tabular, which needs the booktabs package, as statsmodels' do."""
+    numbers = len(table.lines[0]) - table.labels
+    layout = "l" * table.labels + "r" * numbers if table.header else r"lp{0.65\linewidth}"
+    out = [r"\begin{center}"]
+    out += [rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip"] * bool(table.title)
+    out += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
+    for row in table.lines:
+        # The braces stop a leading [ or * from being read as part of the command before.
+        out.append("{}" + " & ".join(map(_latex, row)) + r" \\")
+        out += [r"\midrule"] * (row is table.header)
+    return "\n".join([*out, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
+
+
+def as_latex(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """A fragment for a document."""
+    out = [rf"\begin{{center}}\textbf{{{_latex(title)}}}\end{{center}}", *map(latex_table, tables)]
+    out += [rf"\noindent{{}}[{k}] {_latex(note)}\par" for k, note in enumerate(notes, 1)]
+    return "\n".join(out) + "\n"
+
+
+def _csv_cell(cell: str) -> str:
+    """A spreadsheet would run text that starts like a formula, unless an apostrophe leads."""
+    is_number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( \([\d.e+-]+\))?", cell)
+    return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not is_number else cell
+
+
+def as_csv(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """The tables one under another."""
+    rows: list[Sequence[str]] = [[title]]
+    for table in tables:
+        rows += [[], [table.title], *table.lines] if table.title else table.lines
+    rows += [[], *([note] for note in notes)]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(_csv_cell, row) for row in rows])
+    return text.getvalue()

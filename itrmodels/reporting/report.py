@@ -1,0 +1,129 @@
+"""One offline HTML page for a clinical reader."""
+
+import base64
+import html
+import io
+import os
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from itrmodels.data.files import write_atomically
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.evaluation import Estimates
+from itrmodels.reporting import estimate_plots, fit_plots, patient_plots, wording
+from itrmodels.reporting.summaries import fit_summary
+from itrmodels.version import __version__
+
+_ALPHA = 0.05
+_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn", "matplotlib")
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; }
+.itrmodels { overflow-x: auto; }
+table { border-collapse: collapse; margin: 1.2rem 0; min-width: 70%;
+        font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #e4e4e4; }
+figure { margin: 2rem 0; break-inside: avoid; }
+figcaption, ol { font-size: 0.9rem; color: #444; }
+img { max-width: 100%; }
+"""
+_METHODS = {
+    "SepL": "Each rule was learned from its own study's patients alone (SepL).",
+    "IntLS": "Each rule was learned from its own study's patients, and could lean toward the "
+    "rules that share an arm with it (IntLS).",
+    "IntLF": "Each rule was learned from its own study's patients, and could lean toward the "
+    "rules that share an arm with it, on both studies' patients (IntLF).",
+}
+
+
+def _figures(analysis: Analysis, estimates: Estimates) -> Iterator[tuple[Figure, str]]:
+    yield (
+        estimate_plots.plot_value(analysis, estimates, None, _ALPHA, None),
+        "The mean outcome to expect under each rule, beside giving everyone the same arm. To "
+        "compare them, read the gains in the tables, not the overlap of these intervals.",
+    )
+    if analysis.design.names:
+        if analysis.plan.kernel == "linear":
+            yield (
+                estimate_plots.plot_params(analysis, None, None),
+                "What each rule depends on. Longer bars count for more in its score, f(x).",
+            )
+        yield (
+            patient_plots.plot_profile(analysis, None, None),
+            "How the patients recommended each arm differ from the study's average.",
+        )
+        yield (
+            patient_plots.plot_heatmap(analysis, None, None),
+            "Each column is a patient. The bar on top shows the recommended arm.",
+        )
+    if len(patient_plots.numeric_columns(analysis)) > 1:
+        yield (
+            patient_plots.plot_decision(analysis, None, None, None, None),
+            "Recommendations over two covariates. Each point is a patient, coloured by the "
+            "recommendation from all their covariates.",
+        )
+    if len(analysis.borrowing):
+        yield fit_plots.plot_network(analysis, None), "Which rules drew on which others."
+    if any(rule.curves for rule in analysis.fit.rules):
+        yield (
+            fit_plots.plot_tuning(analysis, None, None),
+            "How the penalty (lam) and any borrowing (kappa) were chosen. Higher is better.",
+        )
+
+
+def _embed(figure: Figure, caption: str) -> str:
+    image = io.BytesIO()
+    try:
+        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    finally:
+        plt.close(figure)
+    source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
+    return (
+        f'<figure><img alt="{caption}" src="data:image/png;base64,{source}">'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )
+
+
+def _paragraphs(*texts: str) -> str:
+    return "\n".join(f"<p>{html.escape(text)}</p>" for text in texts)
+
+
+def write_report(path: str | os.PathLike[str], analysis: Analysis, estimates: Estimates) -> Path:
+    """Write the page."""
+    plan = analysis.plan
+    title = html.escape(f"Treatment rules for {estimates.outcome}")
+    findings = [sentence for _, sentence in wording.verdicts(analysis, estimates, _ALPHA)]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
+    method = _paragraphs(
+        f"{_METHODS[plan.method]} The method is from Bian, Zeng, Yang, Williams and Wang, "
+        "Integrative Learning of Individualized Treatment Rules from Multiple Studies with "
+        f"Partially Overlapping Treatments, here with the '{plan.preset}' preset.",
+        wording.estimation_note(estimates),
+        "The estimates assume that treatment was randomized, or that the propensity model has "
+        "every confounder. They describe averages over patients like these, not any one patient. "
+        "Confirm a rule in new patients before it guides care.",
+        f"Software: itrmodels {__version__}, Python {platform.python_version()}, {versions}.",
+    )
+    with plt.ioff():
+        pictures = [_embed(figure, caption) for figure, caption in _figures(analysis, estimates)]
+    page = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        _paragraphs(
+            "A treatment rule turns a patient's baseline characteristics into a score, f(x), "
+            "whose sign picks one of two arms. This page shows the rules and how well they did."
+        ),
+        "<h2>Findings</h2>" + _paragraphs(*findings, *analysis.notes),
+        "<h2>Results</h2>" + fit_summary(analysis, estimates, _ALPHA).as_html(),
+        "<h2>Figures</h2>",
+        *pictures,
+        f"<h2>Method and versions</h2>{method}</body></html>\n",
+    ]
+    return write_atomically(path, "\n".join(page))

@@ -1,0 +1,94 @@
+"""Summaries of a bootstrap and of a comparison."""
+
+import pandas as pd
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.bootstrap import Replicates
+from itrmodels.inference.comparison import SplitResults
+from itrmodels.reporting import wording
+from itrmodels.reporting.document import Document
+from itrmodels.reporting.summaries import value_tables
+from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, significant
+
+
+def bootstrap_summary(
+    analysis: Analysis,
+    replicates: Replicates,
+    values: pd.DataFrame,
+    coefficients: pd.DataFrame | None,
+    alpha: float,
+) -> Document:
+    """Out-of-bag values, and the coefficients if the rules are linear."""
+    plan = analysis.plan
+    settings = [
+        ["Outcome:", wording.outcome_line(analysis.recipe.request.outcome.label, plan.direction)],
+        ["Replicates:", f"{len(replicates.done)} used, {len(replicates.failures)} failed"],
+        ["Tuning:", "repeated in each" if replicates.retuned else "fixed at the fit's"],
+    ]
+    tables = [Table("", [], settings, labels=2), *value_tables(values, alpha)]
+    notes = [replicates.failure_note] * bool(replicates.failures)
+    notes.append(
+        "Patients are resampled within study and arm. Value and benefit are means over refits, "
+        "each scored on its out-of-bag patients, with percentile intervals. These are "
+        "conservative; evaluate() gives shorter ones."
+    )
+    if coefficients is not None:
+        header = ["", "Coefficient", "SE", f"[{confidence(alpha)}", "CI]"]
+        for name, fitted in analysis.params.items():
+            spread = coefficients.xs(name, level="study")[["se", "lower", "upper"]].to_numpy()
+            rows = [
+                [term, *map(significant, [value, *row])]
+                for (term, value), row in zip(fitted.items(), spread, strict=True)
+            ]
+            tables.append(Table(f"Coefficients of f(x): {name}", header, rows))
+        notes.append(
+            "Each refit's coefficients are scaled so that its f(x) has the fitted rule's root mean "
+            "square, so a term that dominates the rule varies very little. The intervals describe "
+            "the rule's direction, shrinkage included. They are not tests of effect modification."
+        )
+    return Document(f"Refit bootstrap of {plan.method}", tables, notes)
+
+
+def _mean_sd_rows(table: pd.DataFrame, columns: list[str], decimals: int) -> list[list[str]]:
+    return [
+        [
+            *map(str, index[1:]),
+            *(f"{fixed(row[c], decimals)} ({fixed(row[c + '_sd'], decimals)})" for c in columns),
+        ]
+        for index, row in table.iterrows()
+    ]
+
+
+def comparison_summary(
+    splits: SplitResults, table: pd.DataFrame, differences: pd.DataFrame, agreement: pd.DataFrame
+) -> Document:
+    """The paper's Table 2, with each model paired against the first."""
+    tables, both = [], ["value", "benefit"]
+    for study in table.index.unique("study"):
+        own, paired, rates = (
+            t[t.index.get_level_values("study") == study] for t in (table, differences, agreement)
+        )
+        decimals, first = decimals_for(own["value_sd"]), own.index[2][1]
+        paired, rates = (t[t.index.get_level_values("versus") == first] for t in (paired, rates))
+        rows = _mean_sd_rows(own, both, decimals)
+        tables.append(Table(f"{study}: mean (SD) over splits", ["", "Value", "Benefit"], rows))
+        rows = [
+            [model, value, benefit, rate[-1]]
+            for (model, _, value, benefit), rate in zip(
+                _mean_sd_rows(paired, both, decimals),
+                _mean_sd_rows(rates, ["agreement"], 3),
+                strict=True,
+            )
+        ]
+        title = f"{study}: paired differences from {first}, and agreement with it"
+        tables.append(Table(title, ["", "Value", "Benefit", "Agreement"], rows))
+    notes = [
+        *splits.notes,
+        f"Every model was fitted and tuned on the same {len(splits.draws)} splits, and scored by "
+        f"AIPW on the {splits.test_size:.0%} of patients held out.",
+        "An SD over splits is not a standard error: the splits reuse the same patients. For "
+        "intervals and tests, use evaluate().",
+    ]
+    return Document(
+        f"Comparison on {wording.outcome_line(splits.outcome, splits.direction)}", tables, notes
+    )

@@ -1,0 +1,373 @@
+"""The results of a fit."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels import arguments
+from itrmodels.bootstrap import BootstrapResults
+from itrmodels.evaluation import Evaluation
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.bootstrap import refit_bootstrap
+from itrmodels.inference.evaluation import Estimates, Evaluator, Question
+from itrmodels.inference.recommendation import recommend
+from itrmodels.learning.folds import Rng, draw_seed
+from itrmodels.learning.sample import effective_size
+from itrmodels.reporting import summaries
+from itrmodels.reporting.document import Document
+from itrmodels.rule import Rule, arm_labels, spread
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_N_BOOT = 1000
+
+
+class ITRResults:
+    """Fitted treatment rules, from ``SepL``, ``IntLS`` or ``IntLF``.
+
+    There is one rule for each two-arm study, named after it. A study with more arms
+    has one for each arm against the comparator, named ``"<study>: <arm>"``. The
+    ``study`` argument of every method takes a rule's name.
+
+    Every plot returns a Matplotlib figure and never calls ``show``. Its ``ax`` is one
+    Axes for each panel, or a single Axes, whose place is then divided among them.
+
+    Attributes
+    ----------
+    model : SepL, IntLS or IntLF
+        The model that was fitted.
+    comparator : label
+        The shared arm; None in a network that has no single one.
+    converged : bool
+        Whether every optimization reached its tolerance.
+    rules : dict
+        Each ``Rule`` by name.
+    """
+
+    def __init__(self, model: Any, analysis: Analysis) -> None:
+        self.model = model
+        self.comparator = analysis.recipe.comparator
+        self.converged = analysis.fit.converged
+        self._analysis, self._evaluator = analysis, Evaluator(analysis)
+        outcome = analysis.recipe.request.outcome.label
+        self.rules = {
+            name: Rule(
+                name,
+                analysis.arms(k),
+                outcome,
+                int(n),
+                rule.reliability,
+                analysis.design,
+                rule.decision,
+            )
+            for k, (name, n, rule) in enumerate(
+                zip(analysis.recipe.rule_names, self.nobs, analysis.fit.rules, strict=True)
+            )
+        }
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Coefficients of f(x), terms by rule, in the terms' own units (linear kernel)."""
+        return self._analysis.params
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """``lam``, ``kappa`` and ``kappa_cross`` by rule; with several donors, the largest."""
+        return self._analysis.tuning
+
+    @property
+    def borrowing(self) -> pd.DataFrame:
+        """``shared_arm``, ``kappa`` and ``kappa_cross`` by rule and donor."""
+        return self._analysis.borrowing
+
+    @property
+    def cv_results(self) -> pd.DataFrame:
+        """The cross-validated ``score`` (larger is better) of each grid ``value`` tried."""
+        return self._analysis.cv_results
+
+    @property
+    def screened(self) -> list[str]:
+        """The candidates that ``fit(screen=...)`` added to the rules."""
+        return [self._analysis.recipe.request.candidates[k] for k in self._analysis.fit.screened]
+
+    @property
+    def nobs(self) -> pd.Series:
+        """Patients in each rule's two arms."""
+        trials = self._analysis.trials
+        counts = [pair.members(trials.studies[pair.study]).sum() for pair in trials.pairs]
+        return pd.Series(counts, self._analysis.names, name="nobs")
+
+    @property
+    def effective_nobs(self) -> pd.Series:
+        """Each rule's effective sample size under ``weights`` and ``target``."""
+        sizes = [effective_size(self._analysis.sample(k).mass) for k in range(len(self.rules))]
+        return pd.Series(sizes, self._analysis.names, name="effective_nobs")
+
+    def decision_function(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:
+        """Compute f(x), which is at least 0 where the comparator is recommended.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            Patients; by default the model's own rows, dropped ones included.
+        study : label, optional
+            One rule's name; by default all.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the input's index, with a column for each rule if there are several.
+            Every rule is applied to every row. A missing covariate gives NaN.
+        """
+        return self._analysis.squeeze(self._decisions(data, study))
+
+    def predict(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:
+        """Recommend one of each rule's two arms.
+
+        Parameters
+        ----------
+        data, study
+            As in ``decision_function``.
+
+        Returns
+        -------
+        Series or DataFrame
+            Arm labels, in the shape of ``decision_function``.
+        """
+        table = self._decisions(data, study)
+        for name in table:
+            table[name] = arm_labels(table[name], self.rules[name].arms)
+        return self._analysis.squeeze(table)
+
+    def recommend(self, data: Any = None) -> pd.DataFrame:
+        """Choose among all arms, using every rule.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            Patients; by default the model's own rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``best`` is the one arm that no rule rejects, or else missing.
+            ``candidates`` is a tuple of the arms still in contention. ``status`` is
+            "decided", "undecided" (no rule compares the candidates), "cycle" (the
+            rules contradict each other) or "missing covariates".
+        """
+        recipe = self._analysis.recipe
+        return recommend(self._decisions(data, None), recipe.pairs, recipe.arms)
+
+    def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
+        analysis = self._analysis
+        chosen = analysis.chosen(study)
+        index, x, complete = analysis.terms_of(data, analysis.design)
+        values = [spread(analysis.fit.rules[k].decision(x), complete) for k in chosen]
+        return pd.DataFrame(np.transpose(values), index, analysis.names[chosen])
+
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        outcome: Any = None,
+        by: Any = None,
+        estimator: str = "aipw",
+        n_boot: int = _N_BOOT,
+        alpha: float = 0.05,
+        larger_is_better: bool | None = None,
+        rng: Rng = 0,
+        n_jobs: int | None = 1,
+    ) -> Evaluation:
+        """Estimate value and benefit on patients whom the rule was not trained on.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping, optional
+            New patients, with the model's columns, on whom to score the fitted
+            rules. By default the whole pipeline is cross-fitted on the training data.
+        outcome : column name or values, optional
+            A secondary outcome. It may be binary and may have missing values.
+        by : column name or values, optional
+            A baseline variable that defines subgroups.
+        estimator : {"aipw", "ipw"}
+            Augmented, or normalized, inverse probability weighting.
+        n_boot : int
+            Resamples of the patients' scores, for the standard errors.
+        alpha : float
+            One minus the intervals' confidence level.
+        larger_is_better : bool, optional
+            The direction of a secondary ``outcome``; by default the model's.
+        rng : int or numpy.random.Generator
+            Source of the folds and resamples.
+        n_jobs : int
+            Workers. The numbers do not depend on it.
+
+        Returns
+        -------
+        Evaluation
+
+        Notes
+        -----
+        Cross-fitting is 5-fold, repeated 4 times. The variance is the bootstrap
+        variance of the mean score within each study, averaged over repeats, plus the
+        variance between repeats.
+        """
+        question = Question(
+            outcome,
+            by,
+            arguments.one_of("estimator", estimator, ("aipw", "ipw")),
+            arguments.direction(larger_is_better, self._analysis.plan.direction, outcome),
+            arguments.whole_number("n_boot", n_boot, 2),
+            draw_seed(rng),
+        )
+        alpha = arguments.fraction("alpha", alpha)
+        if data is None:
+            return Evaluation(self._evaluator.cross_fitted(question, n_jobs), alpha)
+        return Evaluation(self._evaluator.on_new_patients(data, question), alpha)
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return self.evaluate()._estimates
+
+    def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
+        return self._estimates.table.xs(quantity, level="quantity")[column].rename(name).copy()
+
+    @property
+    def value(self) -> pd.Series:
+        """Mean outcome under each rule, from the default ``evaluate()``."""
+        return self._estimate("value", "estimate", "value")
+
+    @property
+    def benefit(self) -> pd.Series:
+        """Each rule's advantage over its opposite, from the default ``evaluate()``."""
+        return self._estimate("benefit", "estimate", "benefit")
+
+    @property
+    def value_se(self) -> pd.Series:
+        """Standard error of ``value``."""
+        return self._estimate("value", "se", "value_se")
+
+    @property
+    def benefit_se(self) -> pd.Series:
+        """Standard error of ``benefit``."""
+        return self._estimate("benefit", "se", "benefit_se")
+
+    def bootstrap(
+        self, n_boot: int = 200, *, retune: bool = True, rng: Rng = 0, n_jobs: int | None = 1
+    ) -> BootstrapResults:
+        """Refit the whole pipeline on patients resampled within study and arm.
+
+        Use it for coefficients and for the stability of recommendations. For value
+        and benefit, ``evaluate`` gives shorter intervals for far fewer fits.
+
+        Parameters
+        ----------
+        n_boot : int
+            Replicates.
+        retune : bool
+            Whether each replicate tunes again, or keeps this fit's ``tuning``.
+        rng : int or numpy.random.Generator
+            Source of the resamples.
+        n_jobs : int
+            Workers. The numbers do not depend on it.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        n_boot, retune = (
+            arguments.whole_number("n_boot", n_boot, 2),
+            arguments.flag("retune", retune),
+        )
+        replicates = refit_bootstrap(self._analysis, n_boot, retune, draw_seed(rng), n_jobs)
+        return BootstrapResults(self._analysis, replicates)
+
+    def summary(self, alpha: float = 0.05) -> Document:
+        """Summarize the rules and their cross-fitted value.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        alpha = arguments.fraction("alpha", alpha)
+        return summaries.fit_summary(self._analysis, self._estimates, alpha)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the summary, the figures and the method as one offline HTML page.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Two of its figures show single patients, unnamed.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        from itrmodels.reporting.report import write_report
+
+        return write_report(path, self._analysis, self._estimates)
+
+    def plot_value(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Plot each rule's value beside treating everyone alike, with ``1 - alpha`` intervals."""
+        from itrmodels.reporting.estimate_plots import plot_value
+
+        alpha = arguments.fraction("alpha", alpha)
+        return plot_value(self._analysis, self._estimates, study, alpha, ax)
+
+    def plot_params(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the change in f(x) for one SD of each term, coloured by the arm it favours."""
+        from itrmodels.reporting.estimate_plots import plot_params
+
+        return plot_params(self._analysis, study, ax)
+
+    def plot_heatmap(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot every patient's scaled terms, grouped by recommended arm."""
+        from itrmodels.reporting.patient_plots import plot_heatmap
+
+        return plot_heatmap(self._analysis, study, ax)
+
+    def plot_profile(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the mean scaled terms of the patients recommended each arm."""
+        from itrmodels.reporting.patient_plots import plot_profile
+
+        return plot_profile(self._analysis, study, ax)
+
+    def plot_decision(
+        self, x: str | None = None, y: str | None = None, study: Any = None, *, ax: Any = None
+    ) -> "Figure":
+        """Plot the decision boundary over the numeric columns ``x`` and ``y``.
+
+        They default to the two most related to f(x). Other columns are held at their
+        median or commonest value.
+        """
+        from itrmodels.reporting.patient_plots import plot_decision
+
+        return plot_decision(self._analysis, x, y, study, ax)
+
+    def plot_tuning(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the cross-validated score over each grid, with a panel for each parameter."""
+        from itrmodels.reporting.fit_plots import plot_tuning
+
+        return plot_tuning(self._analysis, study, ax)
+
+    def plot_network(self, *, ax: Any = None) -> "Figure":
+        """Draw who borrowed from whom, with an arrow from each donor."""
+        from itrmodels.reporting.fit_plots import plot_network
+
+        return plot_network(self._analysis, ax)
+
+    def __repr__(self) -> str:
+        plan = self._analysis.plan
+        return f"<{plan.method} results, preset {plan.preset!r}, rules {list(self.rules)}>"
