@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.evidence import Precision, donor_odds
+from itrmodels.learning.evidence import Precision, blend_weights
 from itrmodels.learning.folds import at_most, row_blocks
 from itrmodels.learning.loss import huberized
 from itrmodels.learning.outcome import AdaptiveModel, OutcomeModel, training_means
@@ -183,18 +183,27 @@ class ShrunkContrasts:
     def supported_shift(
         self, own: NDArray, donor: NDArray, reliability: float, overlap: float
     ) -> NDArray | None:
-        """The donor's values, at the weight that the two rules' agreement supports."""
+        """The move from the study's own pattern to the best blend of it and the donor's.
+
+        Only the variation between patients is blended. The average contrast stays the
+        study's own, because different alternatives need not do equally well on average.
+        """
         fusion = self.sample.patients.fusion
         mass = self.sample.mass * fusion
-        own_size, donor_size = np.sqrt(mass @ own**2), np.sqrt(mass @ donor**2)
-        if not own_size * donor_size > 0:
+        if not mass.any():
             return None
-        agreement = mass @ (own * donor) / (own_size * donor_size)
-        odds = donor_odds(agreement, self.precision, reliability, overlap)
-        if odds == 0:
+        mass = mass / mass.sum()
+        rules = np.array([own, donor])
+        patterns = rules - (rules @ mass)[:, None]
+        spread = np.sqrt(patterns**2 @ mass)
+        if (spread <= 1e-9 * np.abs(rules).max(axis=1)).any():
             return None
-        contrast_size = abs(mass @ (self.value * own)) / own_size
-        return odds * contrast_size / donor_size * donor * fusion * mass.sum() / (mass @ fusion)
+        patterns /= spread[:, None]
+        weights = blend_weights(mass @ patterns.prod(axis=0), self.precision, reliability, overlap)
+        if weights is None:
+            return None
+        alone = self.precision.spread * np.sqrt(self.precision.reliability) * patterns[0]
+        return (weights @ patterns - alone) * fusion / (mass @ fusion)
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The fall in held-out Huberized loss. Decisions are rescaled, as only signs are used."""

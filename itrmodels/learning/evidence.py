@@ -9,29 +9,32 @@ from numpy.typing import NDArray
 _CORRELATION = np.array([1.0, 0.99, 0.96, 0.9, 0.7, 0.4, 0.0, -0.5, -0.95])
 _PRIOR = np.array([0.12, 0.1, 0.1, 0.1, 0.08, 0.05, 0.25, 0.08, 0.12])
 _MIN_POSTERIOR = 0.5
-_MAX_ODDS = 10.0
 
 
 @dataclass(frozen=True)
 class Precision:
-    """How well a contrast function is determined.
+    """How well a contrast's variation between patients is determined.
 
-    ``reliability`` is its expected squared correlation with the truth, and
-    ``dimensions`` the number of directions over which its error is spread.
+    ``reliability`` is its expected squared correlation with the truth,
+    ``dimensions`` the number of directions over which its error is spread, and
+    ``spread`` the SD that the true contrast is expected to have.
     """
 
     reliability: float
     dimensions: float
+    spread: float
 
     @classmethod
     def of(cls, estimate: NDArray, error: NDArray, mass: NDArray) -> "Precision":
         """Summarize a posterior with mean ``estimate`` and covariance ``error @ error.T``."""
+        estimate, error = estimate - mass @ estimate, error - mass @ error
         covariance = (error.T * mass) @ error
         signal, noise = mass @ estimate**2, np.trace(covariance)
         if noise == 0:
-            return cls(1e-3, 1.0)
+            return cls(1e-3, 1.0, 0.0)
         reliability = np.clip(signal / (signal + noise), 1e-3, 1 - 1e-6)
-        return cls(float(reliability), float(1 / ((covariance / noise) ** 2).sum()))
+        dimensions = 1 / ((covariance / noise) ** 2).sum()
+        return cls(float(reliability), float(dimensions), float(np.sqrt(signal + noise)))
 
     def at_size(self, ratio: float) -> float:
         """The reliability that ``ratio`` times as many patients would give."""
@@ -39,12 +42,14 @@ class Precision:
         return odds / (1 + odds)
 
 
-def donor_odds(agreement: float, own: Precision, donor: float, overlap: float) -> float:
-    """The donor's weight, relative to the study's own, in the best blend of the two rules.
+def blend_weights(
+    agreement: float, own: Precision, donor: float, overlap: float
+) -> tuple[float, float] | None:
+    """Weights of the two standardized rules in the best guess at the true contrast.
 
-    ``agreement`` is the observed cosine between the rules, ``donor`` the donor's
+    ``agreement`` is the observed correlation between the rules, ``donor`` the donor's
     reliability, and ``overlap`` the correlation of their errors through shared
-    patients. The weight is 0 unless the true contrasts more likely than not agree.
+    patients. None unless the true contrasts are likely to be positively correlated.
     """
     mine, theirs = np.sqrt(own.reliability), np.sqrt(donor)
     expected = _CORRELATION * mine * theirs + overlap * np.sqrt((1 - own.reliability) * (1 - donor))
@@ -55,8 +60,10 @@ def donor_odds(agreement: float, own: Precision, donor: float, overlap: float) -
     posterior = _PRIOR * np.exp(log_likelihood - log_likelihood.max())
     posterior /= posterior.sum()
     if posterior[_CORRELATION > 0].sum() < _MIN_POSTERIOR:
-        return 0.0
+        return None
     # Regression of the true contrast on the two rules, averaged over the correlation.
     own_weight = posterior @ ((mine - expected * _CORRELATION * theirs) / unexplained)
     donor_weight = posterior @ ((_CORRELATION * theirs - expected * mine) / unexplained)
-    return float(np.clip(donor_weight / max(own_weight, 1e-9), 0, _MAX_ODDS))
+    if donor_weight <= 0:
+        return None
+    return own.spread * float(own_weight), own.spread * float(donor_weight)

@@ -39,6 +39,7 @@ def name_rows(ax: Axes, names: Sequence[Any]) -> None:
     """Label rows 0, 1, ... from the top."""
     ax.set_yticks(range(len(names)), [label(name) for name in names], fontsize=9)
     ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=5)
 
 
 def row_panel_size(names: Sequence[Any], row: float = 0.26) -> tuple[float, float]:

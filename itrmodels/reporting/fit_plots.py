@@ -90,7 +90,8 @@ def plot_network(analysis: Analysis, ax: Any) -> Figure:
                 step = end - start
                 at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
                 text = " / ".join(
-                    f"{k:.2g}" for k in kappas[: 1 + (analysis.plan.method == "IntLF")]
+                    f"{float(f'{k:.2g}'):g}"
+                    for k in kappas[: 1 + (analysis.plan.method == "IntLF")]
                 )
                 backing = {"fc": "white", "ec": "none", "pad": 1}
                 one.text(
