@@ -34,7 +34,8 @@ _GROUP_PRIOR = np.log(
     )
     + 1e-12
 )
-_N_SLABS = 7
+# Slab variances run geometrically from a coefficient's sampling variance up to 1.
+_SLAB_POWERS = np.linspace(1, 0, 7)
 _SWEEPS = 7
 _DAMPING = 0.6
 _MIN_SHRINKAGE = 0.02
@@ -61,7 +62,8 @@ def fit_adaptive(
     kind = group % N_KINDS
     required = kind <= LINE
     membership = (group == np.arange(len(_GROUP_PRIOR))[:, None]).astype(float)
-    squares = terms * terms
+    # Only a logistic fit changes its weights between sweeps.
+    gram = None if binary else _gram(terms, weight)
     variance = np.where(required, 0.5 / required.sum(), 0.0)
     shrinkage = np.zeros(len(terms))
     noise, working, precision = (1.0, 4 * y - 2, weight / 4) if binary else (0.5, y, weight)
@@ -69,7 +71,10 @@ def fit_adaptive(
         variance[0] = 25.0
         active = _terms_in_use(required, shrinkage)
         used = terms[active]
-        cross = (used * (precision / noise)) @ terms.T
+        if gram is None:
+            cross, own = (used * precision) @ terms.T, (terms * terms) @ precision
+        else:
+            cross, own = gram[active] / noise, gram.diagonal() / noise
         root = _inverse_root(cross[:, active] + np.diag(1 / variance[active]))
         coef = root.T @ (root @ (used @ (precision / noise * working)))
         if sweep == _SWEEPS:
@@ -77,13 +82,13 @@ def fit_adaptive(
         fitted = coef @ used
         # What the data say about each term when its own prior is taken out.
         explained = root @ cross
-        information = squares @ precision / noise - np.einsum("kj,kj->j", explained, explained)
+        information = own - np.einsum("kj,kj->j", explained, explained)
         score = terms @ (precision * (working - fitted)) / noise
         posterior = np.einsum("kj,kj->j", root, root)
         information[active] = 1 / posterior - 1 / variance[active]
         score[active] = coef / posterior
         information = np.maximum(information, 1e-6)
-        slabs = np.exp(np.linspace(np.log(noise / precision.sum()), 0, _N_SLABS))
+        slabs = (noise / precision.sum()) ** _SLAB_POWERS
         odds = _heredity(shrinkage, group, parents, membership)
         target, freedom = _expected_shrinkage(information, score, slabs, odds, group, membership)
         shrinkage += _DAMPING * (target - shrinkage) if sweep else target
@@ -98,6 +103,11 @@ def fit_adaptive(
             spent = min(freedom[active].sum(), 0.7 * n)
             noise = min(max(weight @ residual**2 / (n - spent), 1e-8), 1.5)
     return AdaptiveFit(active, coef, root)
+
+
+def _gram(terms: NDArray, weight: NDArray) -> NDArray:
+    scaled = terms if np.ptp(weight) == 0 else terms * np.sqrt(weight / weight[0])
+    return weight[0] * (scaled @ scaled.T)
 
 
 def _terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.evidence import Precision, blend_weights
+from itrmodels.learning.evidence import Precision, Support, blend_weights
 from itrmodels.learning.folds import at_most, row_blocks
 from itrmodels.learning.loss import huberized
 from itrmodels.learning.outcome import AdaptiveModel, OutcomeModel, training_means
@@ -42,9 +42,9 @@ class Contrasts(Protocol):
     def shift(self, donor: NDArray) -> NDArray:
         """The change in ``value`` for each unit of kappa, given a donor's decision values."""
 
-    def supported_shift(
+    def support(
         self, own: NDArray, donor: NDArray, reliability: float, overlap: float
-    ) -> NDArray | None:
+    ) -> Support | None:
         """The change in the tuning target that a donor earns; None if it may not lend."""
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
@@ -105,11 +105,9 @@ class PrintedContrasts:
         bonus = sample.patients.fusion * sample.probability * np.sign(sample.sign * donor)
         return sample.sign * self._residual(sample, self.terms, bonus) / sample.probability
 
-    def supported_shift(
-        self, own: NDArray, donor: NDArray, reliability: float, overlap: float
-    ) -> NDArray:
+    def support(self, own: NDArray, donor: NDArray, reliability: float, overlap: float) -> Support:
         """Every donor may lend, and the study's own contrasts judge the result."""
-        return np.zeros(len(own))
+        return Support(np.zeros(len(own)), 1.0)
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The held-out benefit, estimated from the residuals."""
@@ -180,9 +178,9 @@ class ShrunkContrasts:
         shrunk = smooth + self.residual_share * (np.sign(donor) - smooth)
         return self.sample.patients.fusion * shrunk
 
-    def supported_shift(
+    def support(
         self, own: NDArray, donor: NDArray, reliability: float, overlap: float
-    ) -> NDArray | None:
+    ) -> Support | None:
         """The move from the study's own pattern to the best blend of it and the donor's.
 
         Only the variation between patients is blended. The average contrast stays the
@@ -202,8 +200,9 @@ class ShrunkContrasts:
         weights = blend_weights(mass @ patterns.prod(axis=0), self.precision, reliability, overlap)
         if weights is None:
             return None
-        alone = self.precision.spread * np.sqrt(self.precision.reliability) * patterns[0]
-        return (weights @ patterns - alone) * fusion / (mass @ fusion)
+        alone = self.precision.spread * np.sqrt(self.precision.reliability)
+        shift = (weights @ patterns - alone * patterns[0]) * fusion / (mass @ fusion)
+        return Support(shift, float(np.clip(weights[0] / alone, 0.01, 1)))
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The fall in held-out Huberized loss. Decisions are rescaled, as only signs are used."""

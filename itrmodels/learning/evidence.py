@@ -42,6 +42,19 @@ class Precision:
         return odds / (1 + odds)
 
 
+@dataclass(frozen=True)
+class Support:
+    """The change in the tuning target that donors earn, and the share of its own that stays."""
+
+    shift: NDArray
+    own_share: float
+
+    def __add__(self, other: "Support") -> "Support":
+        """Pool two donors as independent evidence, which adds their precisions."""
+        share = 1 / (1 / self.own_share + 1 / other.own_share - 1)
+        return Support(share * (self.shift / self.own_share + other.shift / other.own_share), share)
+
+
 def blend_weights(
     agreement: float, own: Precision, donor: float, overlap: float
 ) -> tuple[float, float] | None:
@@ -64,6 +77,6 @@ def blend_weights(
     # Regression of the true contrast on the two rules, averaged over the correlation.
     own_weight = posterior @ ((mine - expected * _CORRELATION * theirs) / unexplained)
     donor_weight = posterior @ ((_CORRELATION * theirs - expected * mine) / unexplained)
-    if donor_weight <= 0:
+    if donor_weight <= 0 or own.spread == 0:
         return None
     return own.spread * float(own_weight), own.spread * float(donor_weight)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.data.study import Link, Trials
+from itrmodels.learning.evidence import Support
 from itrmodels.learning.plan import Plan
 from itrmodels.learning.problem import Loan
 from itrmodels.learning.separate import LearnedRule, Separate, final_decision
@@ -23,7 +24,7 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
     loans = [loan for loan, _ in offers]
     search = Search(plan, np.zeros(1 + 2 * len(links)), list(own.rule.curves), own.rule.converged)
     search.setting[0] = own.rule.lam
-    target = own.problem.signed
+    earned = Support(np.zeros(len(own.sample)), 1.0)
     for stage, parameter in enumerate(["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]):
         grids = {}
         for k, link in enumerate(links):
@@ -37,9 +38,10 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
                 loans[k] = _with_patients(loans[k], trials, separate, index, link, plan)
         problem = replace(own.problem, loans=tuple(loans))
         for k, grid in grids.items():
-            supported = offers[k][1]
-            if not stage and supported is not None:
-                target = target + supported
+            support = offers[k][1]
+            if not stage and support is not None:
+                earned += support
+            target = own.problem.signed + earned.shift
             position = 1 + stage * len(links) + k
             search.tune(problem, target, position, grid, parameter, links[k].donor)
     borrowed = search.setting[1:].any()
@@ -73,7 +75,7 @@ def _donor_values(
 
 def _offer(
     trials: Trials, separate: Sequence[Separate], index: int, link: Link, plan: Plan
-) -> tuple[Loan, NDArray | None]:
+) -> tuple[Loan, Support | None]:
     """A donor's loan, and the shift of the tuning target that the evidence supports."""
     own = separate[index]
     patients, contrasts = own.sample.patients, own.problem.contrasts
@@ -94,7 +96,7 @@ def _offer(
         reliability = precision.at_size(nobs / len(patients)) if precision else 0.0
     shift = np.column_stack([contrasts.shift(column) for column in values.T])
     own_values = own.rule.decision(patients.x)
-    return Loan(shift), contrasts.supported_shift(own_values, values[:, -1], reliability, overlap)
+    return Loan(shift), contrasts.support(own_values, values[:, -1], reliability, overlap)
 
 
 def _with_patients(

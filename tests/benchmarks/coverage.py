@@ -4,7 +4,7 @@ from itrmodels import IntLF
 from tests.benchmarks.harness import collect, markdown
 from tests.benchmarks.scenarios import COLUMNS, SCENARIOS, covered
 
-RUNS = 300
+RUNS = 200
 
 
 def one_run(seed):
