@@ -1,12 +1,34 @@
-"""Checks of scalar arguments."""
+"""Checks of keywords and scalar arguments."""
 
-from collections.abc import Collection
+import functools
+import inspect
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from itrmodels.exceptions import suggestion
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Make a misspelt keyword's error offer the nearest real one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        for name in kwargs:
+            if name not in known:
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}. "
+                    + suggestion(name, known)
+                )
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def is_number(value: Any) -> bool:

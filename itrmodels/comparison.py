@@ -77,6 +77,7 @@ def _mean_and_sd(draws: Mapping[tuple, pd.DataFrame], levels: list[str]) -> pd.D
     return pd.DataFrame(rows, ordered_index(list(draws), levels), columns)
 
 
+@arguments.suggests_keywords
 def compare(
     models: Mapping[Any, ITRModel | ITRResults],
     *,

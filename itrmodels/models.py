@@ -1,5 +1,6 @@
 """SepL, IntLS and IntLF: from data and options to results."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeAlias
@@ -14,6 +15,7 @@ from itrmodels.data import frames, newdata
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.donors import check_donors
 from itrmodels.data.expressions import Expression
+from itrmodels.data.limits import MAX_COLUMNS
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.inference.analysis import Analysis
@@ -51,6 +53,7 @@ class ITRModel:
 
     method: ClassVar[str]
 
+    @arguments.suggests_keywords
     def __init__(
         self,
         endog: Any,
@@ -70,7 +73,7 @@ class ITRModel:
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        options = {name: value for name, value in locals().items() if name in _OPTIONS}
+        options = {name: value for name, value in dict(locals()).items() if name in _OPTIONS}
         frame = frames.covariate_frame(exog).copy()
         labelled = [
             v for v in (endog, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
@@ -83,6 +86,7 @@ class ITRModel:
         self._build(frame, False, outcome, terms, formulas.caller_scope(0), **options)
 
     @classmethod
+    @arguments.suggests_keywords
     def from_formula(
         cls,
         formula: str,
@@ -156,7 +160,7 @@ class ITRModel:
         -------
         SepL, IntLS or IntLF
         """
-        options = {name: value for name, value in locals().items() if name in _OPTIONS}
+        options = {name: value for name, value in dict(locals()).items() if name in _OPTIONS}
         frame, scope = frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
         outcome, terms = formulas.parse_formula(formula, frame, scope)
         model = cls.__new__(cls)
@@ -213,6 +217,7 @@ class ITRModel:
             target=None if target is None else newdata.target_matrix(target, dataset.recipe.design),
         )
 
+    @arguments.suggests_keywords
     def fit(
         self,
         *,
@@ -348,6 +353,10 @@ class ITRModel:
             raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
         names = newdata.candidate_names(screen[0], dataset.recipe.design.names)
         keep = min(arguments.whole_number("screen's k", screen[1], 1), len(names))
+        if len(dataset.recipe.design.names) + keep > MAX_COLUMNS:
+            raise ValueError(
+                f"screen would pass the limit of {MAX_COLUMNS} terms. Use a smaller k."
+            )
         return dataset.with_candidates(names), keep
 
     def __repr__(self) -> str:
@@ -358,7 +367,7 @@ class ITRModel:
         )
 
 
-_OPTIONS = {"treatment", *(ITRModel.__init__.__kwdefaults__ or ())}
+_OPTIONS = set(inspect.signature(ITRModel).parameters) - {"endog", "exog"}
 
 
 def _external_rules(external: Any) -> tuple[Rule, ...]:

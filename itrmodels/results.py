@@ -99,7 +99,7 @@ class ITRResults:
     def nobs(self) -> pd.Series:
         """Patients in each rule's two arms."""
         trials = self._analysis.trials
-        counts = [pair.members(trials.studies[pair.study]).sum() for pair in trials.pairs]
+        counts = [pair.size(trials) for pair in trials.pairs]
         return pd.Series(counts, self._analysis.names, name="nobs")
 
     @property
@@ -170,6 +170,7 @@ class ITRResults:
         values = [spread(analysis.fit.rules[k].decision(x), complete) for k in chosen]
         return pd.DataFrame(np.transpose(values), index, analysis.names[chosen])
 
+    @arguments.suggests_keywords
     def evaluate(
         self,
         data: Any = None,
@@ -257,6 +258,7 @@ class ITRResults:
         """Standard error of ``benefit``."""
         return self._estimate("benefit", "se", "benefit_se")
 
+    @arguments.suggests_keywords
     def bootstrap(
         self, n_boot: int = 200, *, retune: bool = True, rng: Rng = 0, n_jobs: int | None = 1
     ) -> BootstrapResults:

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.data.design import MAX_COLUMNS, Design, Part
+from itrmodels.data.design import Design, Part
 from itrmodels.data.expressions import Expression
 from itrmodels.data.factors import Factor
 from itrmodels.data.files import write_atomically
+from itrmodels.data.limits import MAX_COLUMNS
 from itrmodels.learning.kernels import Decision, Gaussian
 
 FORMAT, VERSION = "itrmodels.rule", 1

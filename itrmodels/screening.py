@@ -19,6 +19,7 @@ from itrmodels.learning.screening import rank_candidates
 from itrmodels.learning.weighting import with_weights
 
 
+@arguments.suggests_keywords
 def screen_moderators(
     outcome: Any,
     candidates: Sequence[str],

@@ -14,9 +14,8 @@ from itrmodels.data.columns import Column
 from itrmodels.data.expressions import Expression
 from itrmodels.data.factors import Factor, learn_factor
 from itrmodels.data.formula import Terms
+from itrmodels.data.limits import MAX_COLUMNS
 from itrmodels.exceptions import listing
-
-MAX_COLUMNS = 1000
 
 # A factor's position, and its contrast matrix if it is categorical.
 Part = tuple[int, NDArray | None]

@@ -1,6 +1,7 @@
 """Whether a method has what it needs to borrow."""
 
 from itrmodels.data.dataset import Dataset
+from itrmodels.data.request import ONLY_STUDY, ExternalRule
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 
@@ -45,4 +46,15 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
             "External rules are taken as fixed. If one was learned on these same patients, the "
             "value and benefit are too optimistic."
         )
+        if any(_looks_local(rule, dataset) for rule in externals):
+            warn(f"{notes[-1]} One has this study's arms, and its name or size.", DesignWarning)
     return notes
+
+
+def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
+    recipe, trials = dataset.recipe, dataset.trials
+    return any(
+        set(rule.arms) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
+        and (rule.name == name != ONLY_STUDY or rule.nobs == pair.size(trials))
+        for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+    )

@@ -30,8 +30,8 @@ class Terms:
 
 
 def caller_scope(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
-    """The names seen by the caller of the function that calls this."""
-    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+    """The names seen by whoever called a model, past its keyword check."""
+    return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
 def _describe(formula: str) -> patsy.ModelDesc:

@@ -12,8 +12,9 @@ import numpy as np
 import patsy
 
 from itrmodels.data import allowlist
-from itrmodels.data.columns import Column
+from itrmodels.data.columns import Column, plain
 from itrmodels.data.expressions import BUILTINS, Expression
+from itrmodels.data.limits import MAX_COLUMNS
 
 _NUMPY_NAMES = {id(getattr(np, name)): name for name in allowlist.NUMPY_FUNCTIONS}
 
@@ -49,7 +50,10 @@ class _Freezer(ast.NodeTransformer):
             return node.value
         if isinstance(node, ast.Name) and node.id in (known := BUILTINS | self.namespace):
             return known[node.id]
-        return self.part(node).evaluate(self.columns)
+        part = self.part(node)
+        value = part.evaluate(self.columns)
+        # The interpreter works in floats, but an option such as df=2 + 2 must stay an integer.
+        return plain(value) if isinstance(value, np.float64) else value
 
     def visit(self, node: ast.AST) -> ast.AST:
         if allowlist.column_name(node) is not None or isinstance(
@@ -76,6 +80,10 @@ class _Freezer(ast.NodeTransformer):
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         transform = function.__patsy_stateful_transform__()
         try:
+            if function in (patsy.bs, patsy.cr, patsy.cc):
+                df = args[1] if len(args) > 1 else options.get("df")
+                if (df or 0) > MAX_COLUMNS:
+                    raise ValueError(f"it has {df:g} columns, and the limit is {MAX_COLUMNS}")
             transform.memorize_chunk(*args, **options)
             transform.memorize_finish()
         except Exception as error:

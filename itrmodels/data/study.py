@@ -78,6 +78,10 @@ class Pair:
         """Mask of the patients in either arm."""
         return (study.arm == self.plus) | (study.arm == self.minus)
 
+    def size(self, trials: "Trials") -> int:
+        """The number of patients in either arm."""
+        return int(self.members(trials.studies[self.study]).sum())
+
     def patients(self, trials: "Trials") -> Study:
         """The patients in either arm."""
         study = trials.studies[self.study]

@@ -80,7 +80,9 @@ class FeatureMap:
             sigma = float(1 / median**2)
         if len(x) > EXACT_KERNEL_ROWS:
             x = x[at_most(NYSTROEM_LANDMARKS, len(x))]
-        gaussian = Gaussian(center, inverse_scale, sigma, (x - center) * inverse_scale)
+        # In a loaded rule's memory order, so that both round alike.
+        landmarks = np.ascontiguousarray((x - center) * inverse_scale)
+        gaussian = Gaussian(center, inverse_scale, sigma, landmarks)
         values, vectors = np.linalg.eigh(gaussian.matrix(x))
         kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
         return cls(center, inverse_scale, gaussian, vectors[:, kept] / np.sqrt(values[kept]))

@@ -35,7 +35,7 @@ def kernel_line(analysis: Analysis) -> str:
         )
         return f"linear, {penalty} penalty"
     trials = analysis.trials
-    largest = max(pair.members(trials.studies[pair.study]).sum() for pair in trials.pairs)
+    largest = max(pair.size(trials) for pair in trials.pairs)
     approximate = (
         f" ({NYSTROEM_LANDMARKS} Nystroem features)" if largest > EXACT_KERNEL_ROWS else ""
     )

@@ -56,9 +56,9 @@ def run(runs, jobs):
     similar, conflict = to_own[relation == "similar"], to_own[relation == "conflict"]
     linear = (table["linear IntLF"] / best).dropna()
     findings = [
-        f"- Ratio to the best peer (target: geometric mean at most 0.6, none above 1.15): geometric "
-        f"mean **{geometric(to_peer)}**, and {geometric(to_peer[reserved])} in the reserved designs "
-        f"alone. The largest is **{to_peer.max():.2f}**.",
+        f"- Ratio to the best peer (target: geometric mean at most 0.6, none above 1.15): "
+        f"geometric mean **{geometric(to_peer)}**, and {geometric(to_peer[reserved])} in the "
+        f"reserved designs alone. The largest is **{to_peer.max():.2f}**.",
         f"- **We lose to a peer in:** {cases(to_peer[to_peer > 1])}.",
         f"- Ratio to our SepL where studies are similar (target: at most 0.85): geometric mean "
         f"**{geometric(similar)}**. Above 0.85: {cases(similar[similar > 0.85])}.",
@@ -67,7 +67,8 @@ def run(runs, jobs):
         f"- The linear kernel on the curved designs, as a ratio to the best peer: {cases(linear)}.",
     ]
     marks = {
-        name: f"{name} ({design.relation}{', RBF' * (design.kernel == 'rbf')}){' †' * design.reserved}"
+        name: f"{name} ({design.relation}{', RBF' * (design.kernel == 'rbf')})"
+        + " †" * design.reserved
         for name, design in DESIGNS.items()
     }
     columns = ["IntLF", "SepL", "paper IntLF", "pooled", *PEERS, "to best peer", "to SepL"]

@@ -11,7 +11,7 @@ from itrmodels.inference.parallel import run_all
 
 def _quietly(task, seed):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(overlap|rank-deficient|converge).*")
+        warnings.filterwarnings("ignore", message=".*(overlap|rank-deficient).*")
         return task(seed)
 
 

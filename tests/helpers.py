@@ -1,0 +1,43 @@
+"""Small synthetic trials for the tests."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+
+FORMULA = "y ~ a + b + g"
+
+
+def contrast(frame):
+    return 0.3 + 1.2 * frame.a - 0.8 * frame.b
+
+
+def trial(seed, n=90, study="s1", arms=("A", "B"), share=0.5, effect=contrast, noise=1.0):
+    """``effect`` is the second arm's advantage, and ``share`` its probability."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"a": rng.normal(size=n), "b": rng.normal(size=n)})
+    frame["g"] = rng.choice(["u", "v", "w"], n)
+    frame["k"] = rng.integers(0, 5, n)
+    second = rng.random(n) < share
+    frame["contrast"] = effect(frame)
+    frame["y"] = 5 + frame.a + (second - 0.5) * frame.contrast + noise * rng.normal(size=n)
+    return frame.assign(study=study, arm=np.where(second, arms[1], arms[0]))
+
+
+def stack(*frames):
+    return pd.concat(frames, ignore_index=True)
+
+
+def two_trials(seed=0, n=(90, 110)):
+    return stack(
+        trial(2 * seed, n[0], share=0.35), trial(2 * seed + 1, n[1], "s2", ("C", "B"), 0.6)
+    )
+
+
+def run_python(code, *arguments, cwd=None):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, cwd=cwd
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
