@@ -1,3 +1,10 @@
+"""ACTG 175 (Hammer et al. 1996), from the R package speff2trial.
+
+Beside the baseline columns below, the file has ``arm`` by drug name, ``cd4_change`` (week 20
+minus baseline), and a constructed ``study`` that divides the ZDV+ddI arm between a comparison
+with ZDV+ddC and one with ddI, and is empty for ZDV.
+"""
+
 import pytest
 
 from itrmodels import IntLF, MissingDataWarning

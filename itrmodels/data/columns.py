@@ -15,7 +15,7 @@ from itrmodels.arguments import is_number
 from itrmodels.exceptions import listing, suggestion
 
 _NUMBER_LIKE = re.compile(
-    r"['<>=\u2264\u2265(]*\s*[-+\u2212]?[$\u20ac\u00a3]?\s*[.,]?\d[\d.,'\u2019\s]*"
+    r"['(]?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*[.,]?\d[\d.,'\u2019\s]*"
     r"([eE][-+]?\d+)?\s*[-%)$\u20ac\u00a3]?"
 )
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
@@ -147,14 +147,17 @@ class Column:
         numeric = {v for v in levels if _NUMBER_LIKE.fullmatch(str(v).strip())}
         other = [v for v in levels if v not in numeric]
         mostly_numbers = len(numeric) > len(other) or (len(numeric) > 1 and len(other) == 1)
-        unparsed = [v for v in levels if v in numeric and _as_float(v) is None]
-        if not mostly_numbers or (self.categories is not None and not other and not unparsed):
+        strays = other + [v for v in levels if v in numeric and _as_float(v) is None]
+        # A declared categorical is meant as one, unless it is a measurement with labelled codes.
+        declared = self.categories is not None and (len(numeric) <= 10 or not strays)
+        if not mostly_numbers or declared:
             return
+        found = f"text: {listing(strays)}" if strays else f"numbers as text: {listing(levels, 3)}"
         raise ValueError(
-            f"Column {self.name!r} looks numeric but holds text: "
-            f"{listing(other + unparsed or levels)}. Read the file with na_values= for marks of "
-            "missing values, and decimal= or thousands= for separators, or convert it with "
-            f"pandas.to_numeric. If these are categories, write C({self.name}) in the formula."
+            f"Column {self.name!r} looks numeric but holds {found}. Read the file with na_values= "
+            "for marks of missing values, decimal= or thousands= for separators, and skiprows= "
+            "for a row of units, or convert it with pandas.to_numeric. If these are categories, "
+            f"write C({self.name}) in the formula."
         )
 
     def refuse_dates(self) -> None:
@@ -187,11 +190,12 @@ def refuse_confusable(name: Hashable, labels: Iterable[Any], escape: str = "") -
                 f"Column {name!r} has the label {label!r}, which looks like a missing value. "
                 f"Replace it with NaN, as by na_values= when you read the file.{escape}"
             )
+        text = "".join(c for c in text.rstrip(".,;") if c.isprintable())
         number = _as_float(text)
         twin = seen.setdefault(text if number is None else number, label)
         if twin != label:
             both_text = isinstance(twin, str) and isinstance(label, str)
-            cause = "case, spaces or spelling" if both_text else "type: a number and text"
+            cause = "case, spaces or punctuation" if both_text else "type: a number and text"
             raise ValueError(
                 f"Column {name!r} has the labels {twin!r} and {label!r}, which differ only by "
                 f"{cause}. Make them the same, as with .astype(str).str.strip() or .replace(), "
@@ -202,8 +206,8 @@ def refuse_confusable(name: Hashable, labels: Iterable[Any], escape: str = "") -
 def column_hint(name: Hashable, frame: pd.DataFrame) -> str:
     """Why a column may be absent: a misspelling, or a file that was read wrongly."""
     names = [str(column) for column in frame.columns]
-    if len(names) == 1 and re.search(r"[;\t|]|^sep=", names[0]):
-        return f"The only column is {listing(names)}: read the file with the right sep=."
+    if 0 < len(names) <= 2 and re.search(r"[;\t|]|^sep=", names[0]):
+        return f"The header was read as {listing(names)}: check sep= and skiprows=."
     if sum(column.startswith("Unnamed: ") for column in names) > len(names) / 2:
         return "Most columns are unnamed: if a title stands above the header, use skiprows=."
     return suggestion(name, frame.columns)

@@ -48,7 +48,7 @@ def complete_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> C
             raise ValueError(
                 f"Column {name!r} has no values in study {where}, so the whole study would be "
                 "dropped. Use only columns that every study measured, under one name, or leave "
-                "that study out."
+                "that study out. If it is a row of totals or notes, remove the row."
             )
     causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
     if gaps and request.missing == "raise":

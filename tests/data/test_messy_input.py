@@ -87,6 +87,11 @@ def test_missing_values_are_dropped_counted_and_predicted_as_missing(form, clean
     assert list(results.predict(study="s1").isna()[-4:]) == [True, True, False, True]
 
 
+def test_bands_that_look_a_little_like_numbers_are_categories(clean, data):
+    data["g"] = data.g.map({"u": "30-60", "v": "<30", "w": ">60"})
+    np.testing.assert_allclose(fit(data).params, clean.params)
+
+
 def test_odd_column_names(clean, data):
     data = data.rename(columns={"a": "âge", "b": "dose (µg)", "k": "µ"})
     results = fit(data, "y ~ âge + Q('dose (µg)') + g + np.log(µ + 1)")

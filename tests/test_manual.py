@@ -1,0 +1,56 @@
+"""Every example in the manual and every vignette runs, and generated pages are current."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from itrmodels.data.allowlist import NUMPY_FUNCTIONS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+NUMBER = r"-?\d+\.\d+(?:e-\d+)?"
+
+
+@pytest.mark.filterwarnings("ignore::itrmodels.MissingDataWarning")
+@pytest.mark.parametrize("name", [name for name in PAGES if "```python" in TEXT[name]])
+def test_examples_run(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for example in re.findall(r"(?s)```python\n(.*?)```", TEXT[name]):
+        exec(example, namespace)
+    assert namespace["res"].converged
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"(?s)```text\n(.*?)```", TEXT[name]):
+        assert re.sub(NUMBER, "", shown).split() == re.sub(NUMBER, "", printed).split()
+        numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (shown, printed)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=2e-3)
+
+
+def test_links_and_generated_pages_are_current():
+    for name, text in TEXT.items():
+        for link in re.findall(r"\]\(([\w./-]+)\)", text):
+            assert (PAGES[name].parent / link).exists(), (name, link)
+    assert runpy.run_path(str(ROOT / "docs" / "build.py"))["api_page"]() == TEXT["api.md"]
+    assert all(f"`{name}`" in TEXT["rule-files.md"] for name in NUMPY_FUNCTIONS)
+
+
+@pytest.mark.filterwarnings("ignore::itrmodels.MissingDataWarning")
+@pytest.mark.parametrize(
+    ("name", "phrase", "files"),
+    [
+        ("quickstart", "Value of the rule", 0),
+        ("star", "Value if all get regular+aide", 1),
+        ("depression", "IntLF-EEG", 4),
+        ("simulation", "RMSE", 4),
+        ("two_sites", "external: synthetic_2", 1),
+    ],
+)
+def test_vignettes_run(name, phrase, files, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "vignettes")
+    monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path)])
+    runpy.run_path(str(ROOT / "vignettes" / f"{name}.py"))
+    assert phrase in capsys.readouterr().out and len(list(tmp_path.iterdir())) == files

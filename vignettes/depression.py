@@ -1,0 +1,42 @@
+"""The paper's section 5 analysis, on synthetic depression trials."""
+
+from options import read_options
+
+from itrmodels import IntLF, IntLS, SepL, compare, datasets, screen_moderators
+
+options = read_options(__doc__)
+data = datasets.depression_trials()
+clinical = ["age", "female", "education", "qids", "hrsd"]
+eeg = [f"eeg{k}" for k in range(1, 11)]
+
+print("Table 1 (synthetic data)")
+print(data.groupby("study")[clinical].agg(["mean", "std"]).T.round(3))
+print(data.groupby(["study", "arm"]).hrsd_change.agg(["size", "mean", "std"]).round(3))
+
+print("\nThe strongest EEG moderators. To select inside an evaluation, use fit(screen=...).")
+print(screen_moderators("hrsd_change", eeg, data, "arm", k=3).T)
+
+print("\nTable 2: each method with both kinds of feature, clinical ones only, and EEG only")
+models = {
+    method.__name__ + suffix: method.from_formula("hrsd_change ~ " + " + ".join(terms), data, "arm")
+    for suffix, terms in {"": clinical + eeg, "-CD": clinical, "-EEG": eeg}.items()
+    for method in (SepL, IntLS, IntLF)
+}
+comparison = compare(models, n_splits=2 if options.small else 100, n_jobs=options.jobs)
+print(comparison)
+comparison.plot().savefig(options.output / "depression_comparison.png")
+
+results = models["IntLF"].fit()
+print(results.summary())
+for secondary in ("cgi_response", "qol_change"):  # each was measured in one study
+    print(results.evaluate(outcome=secondary))
+print(results.evaluate(by="female"))
+
+bootstrap = results.bootstrap(5 if options.small else 200, n_jobs=options.jobs)
+print(bootstrap)
+print("Share of patients whose recommendation 90% of refits repeat:")
+print((bootstrap.stability() >= 0.9).mean())
+
+results.plot_heatmap().savefig(options.output / "depression_heatmap.png")
+results.plot_profile().savefig(options.output / "depression_profile.png")
+print("Wrote", results.report(options.output / "depression.html"))

@@ -1,0 +1,8 @@
+"""Learn and evaluate treatment rules from two synthetic trials that share an SSRI arm."""
+
+from itrmodels import IntLF, datasets
+
+data = datasets.depression_trials()
+results = IntLF.from_formula("hrsd_change ~ age + eeg1", data, treatment="arm").fit()
+print(results.summary())
+print(results.recommend(data.head()))
