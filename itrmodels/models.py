@@ -2,25 +2,24 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from itrmodels import arguments, grids
+from itrmodels import arguments
+from itrmodels.data import extras, frames
 from itrmodels.data import formula as formulas
-from itrmodels.data import frames, newdata
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.donors import check_donors
 from itrmodels.data.expressions import Expression
-from itrmodels.data.limits import MAX_COLUMNS
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
+from itrmodels.fitting import specify_fit
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.overlap import check_overlap
-from itrmodels.learning.folds import Rng, draw_seed
+from itrmodels.learning.folds import Rng
 from itrmodels.learning.pipeline import learn
 from itrmodels.learning.plan import Plan
 from itrmodels.learning.threads import single_threaded
@@ -214,7 +213,7 @@ class ITRModel:
             direction=direction,
             outcome_model=outcome_model,
             propensity_model=propensity_model,
-            target=None if target is None else newdata.target_matrix(target, dataset.recipe.design),
+            target=None if target is None else extras.target_matrix(target, dataset.recipe.design),
         )
 
     @arguments.suggests_keywords
@@ -276,8 +275,19 @@ class ITRModel:
         where :math:`f'` is a donor's SepL rule and kappa shifts :math:`s_i w_i`
         toward it. docs/methods.md has both presets in full.
         """
-        dataset, plan = self._specify(
-            lam, kappa, kappa_cross, l1_ratio, cv, preset, standardize, screen, fusion_weights, rng
+        dataset, plan = specify_fit(
+            self._dataset,
+            self._plan,
+            lam,
+            kappa,
+            kappa_cross,
+            l1_ratio,
+            cv,
+            preset,
+            standardize,
+            screen,
+            fusion_weights,
+            rng,
         )
         with single_threaded():
             trials = with_weights(dataset.trials, plan)
@@ -295,69 +305,6 @@ class ITRModel:
             )
             warn(notes[-1], ConvergenceWarning)
         return ITRResults(self, Analysis(dataset, trials, plan, fit, tuple(notes)))
-
-    def _specify(
-        self,
-        lam: Tuning,
-        kappa: Tuning,
-        kappa_cross: Tuning,
-        l1_ratio: float | None,
-        cv: int,
-        preset: str,
-        standardize: bool,
-        screen: Any,
-        fusion_weights: Any,
-        rng: Rng,
-    ) -> tuple[Dataset, Plan]:
-        dataset, keep = self._with_candidates(screen)
-        if fusion_weights is not None:
-            if self.method == "SepL":
-                raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
-            dataset = dataset.with_fusion_weights(
-                newdata.fusion_multipliers(dataset, fusion_weights)
-            )
-        l1_ratio = 0.0 if l1_ratio is None else l1_ratio
-        if not arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
-            raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
-        if l1_ratio and self._plan.kernel != "linear":
-            raise ValueError("l1_ratio needs kernel='linear': an RBF rule has no terms to select.")
-        for name, value, methods in (
-            ("kappa", kappa, "IntLS or IntLF"),
-            ("kappa_cross", kappa_cross, "IntLF"),
-        ):
-            if self.method not in methods and any(
-                map(any, grids.rule_grids(name, value, dataset).values())
-            ):
-                raise ValueError(f"{self.method} has no {name}. Leave it out, or use {methods}.")
-        plan = replace(
-            self._plan,
-            preset=arguments.one_of("preset", preset, ("default", "paper")),
-            lam=grids.rule_grids("lam", lam, dataset),
-            kappa=grids.link_grids("kappa", kappa, dataset),
-            kappa_cross=grids.link_grids("kappa_cross", kappa_cross, dataset),
-            l1_ratio=float(l1_ratio),
-            cv=arguments.whole_number("cv", cv, 2),
-            standardize=arguments.flag("standardize", standardize),
-            screen=keep,
-            seed=draw_seed(rng),
-        )
-        dataset.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
-        return dataset, plan
-
-    def _with_candidates(self, screen: Any) -> tuple[Dataset, int]:
-        """The dataset with the screen's columns, and how many of them to keep."""
-        dataset = self._dataset
-        if screen is None:
-            return dataset, 0
-        if not isinstance(screen, tuple | list) or len(screen) != 2:
-            raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
-        names = newdata.candidate_names(screen[0], dataset.recipe.design.names)
-        keep = min(arguments.whole_number("screen's k", screen[1], 1), len(names))
-        if len(dataset.recipe.design.names) + keep > MAX_COLUMNS:
-            raise ValueError(
-                f"screen would pass the limit of {MAX_COLUMNS} terms. Use a smaller k."
-            )
-        return dataset.with_candidates(names), keep
 
     def __repr__(self) -> str:
         recipe = self._dataset.recipe

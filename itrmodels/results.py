@@ -322,26 +322,76 @@ class ITRResults:
         return write_report(path, self._analysis, self._estimates)
 
     def plot_value(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
-        """Plot each rule's value beside treating everyone alike, with ``1 - alpha`` intervals."""
+        """Plot each rule's value beside treating everyone alike, with ``1 - alpha`` intervals.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        alpha : float
+            One minus the intervals' confidence level.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.estimate_plots import plot_value
 
         alpha = arguments.fraction("alpha", alpha)
         return plot_value(self._analysis, self._estimates, study, alpha, ax)
 
     def plot_params(self, study: Any = None, *, ax: Any = None) -> "Figure":
-        """Plot the change in f(x) for one SD of each term, coloured by the arm it favours."""
+        """Plot the change in f(x) for one SD of each term, coloured by the arm it favours.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.estimate_plots import plot_params
 
         return plot_params(self._analysis, study, ax)
 
     def plot_heatmap(self, study: Any = None, *, ax: Any = None) -> "Figure":
-        """Plot every patient's scaled terms, grouped by recommended arm."""
+        """Plot every patient's scaled terms, grouped by recommended arm.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.patient_plots import plot_heatmap
 
         return plot_heatmap(self._analysis, study, ax)
 
     def plot_profile(self, study: Any = None, *, ax: Any = None) -> "Figure":
-        """Plot the mean scaled terms of the patients recommended each arm."""
+        """Plot the mean scaled terms of the patients recommended each arm.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.patient_plots import plot_profile
 
         return plot_profile(self._analysis, study, ax)
@@ -349,23 +399,55 @@ class ITRResults:
     def plot_decision(
         self, x: str | None = None, y: str | None = None, study: Any = None, *, ax: Any = None
     ) -> "Figure":
-        """Plot the decision boundary over the numeric columns ``x`` and ``y``.
+        """Plot the decision boundary over two columns, with the others at their median or mode.
 
-        They default to the two most related to f(x). Other columns are held at their
-        median or commonest value.
+        Parameters
+        ----------
+        x, y : str, optional
+            Numeric columns of the rule; by default the two most related to f(x).
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from itrmodels.reporting.patient_plots import plot_decision
 
         return plot_decision(self._analysis, x, y, study, ax)
 
     def plot_tuning(self, study: Any = None, *, ax: Any = None) -> "Figure":
-        """Plot the cross-validated score over each grid, with a panel for each parameter."""
+        """Plot the cross-validated score over each grid, with a panel for each parameter.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.fit_plots import plot_tuning
 
         return plot_tuning(self._analysis, study, ax)
 
     def plot_network(self, *, ax: Any = None) -> "Figure":
-        """Draw who borrowed from whom, with an arrow from each donor."""
+        """Draw who borrowed from whom, with an arrow from each donor.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from itrmodels.reporting.fit_plots import plot_network
 
         return plot_network(self._analysis, ax)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from itrmodels import rulefile
 from itrmodels.arguments import flag
 from itrmodels.data.design import Design
-from itrmodels.data.newdata import patient_frame
+from itrmodels.data.extras import patient_frame
 from itrmodels.learning.kernels import Decision
 
 

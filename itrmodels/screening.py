@@ -10,8 +10,8 @@ from itrmodels import arguments
 from itrmodels.data import frames
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.expressions import Expression
+from itrmodels.data.extras import candidate_names
 from itrmodels.data.formula import Terms
-from itrmodels.data.newdata import candidate_names
 from itrmodels.data.request import Request, read_roles
 from itrmodels.exceptions import MissingDataWarning, warn
 from itrmodels.learning.plan import Plan

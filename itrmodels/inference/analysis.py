@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset, Recipe
 from itrmodels.data.design import Design
-from itrmodels.data.newdata import patient_frame
+from itrmodels.data.extras import patient_frame
 from itrmodels.data.study import Trials
 from itrmodels.exceptions import suggestion
 from itrmodels.learning.pipeline import Fit

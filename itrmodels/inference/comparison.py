@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.newdata import named_or_given
+from itrmodels.data.extras import named_or_given
 from itrmodels.data.study import Trials
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.inference import scores

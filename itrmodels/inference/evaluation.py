@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from itrmodels.data.columns import Column, refuse_confusable
-from itrmodels.data.newdata import named_or_given, new_trials
+from itrmodels.data.extras import named_or_given
+from itrmodels.data.newdata import new_trials
 from itrmodels.data.study import Trials
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.inference import scores

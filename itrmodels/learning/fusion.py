@@ -31,10 +31,9 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
             if stage and link.donor >= len(separate):
                 continue  # an external rule comes without patients
             grid = getattr(plan, parameter).get((index, link.donor))
-            grid = grid or default_grid(parameter, own.problem, plan)
-            grids[k] = grid if offers[k][1] is not None else grid[:1]
+            grids[k] = grid = grid or default_grid(parameter, own.problem, plan)
             search.setting[1 + stage * len(links) + k] = grid[0]
-            if stage and max(grids[k]) > 0:
+            if stage and max(grid) > 0:
                 loans[k] = _with_patients(loans[k], trials, separate, index, link, plan)
         problem = replace(own.problem, loans=tuple(loans))
         for k, grid in grids.items():
@@ -43,7 +42,7 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
                 earned += support
             target = own.problem.signed + earned.shift
             position = 1 + stage * len(links) + k
-            search.tune(problem, target, position, grid, parameter, links[k].donor)
+            search.tune(problem, target, position, grid, parameter, links[k].donor, support is None)
     borrowed = search.setting[1:].any()
     donors = [link.donor for link in links]
     kappa, kappa_cross = search.setting[1:].reshape(2, len(links)).tolist()

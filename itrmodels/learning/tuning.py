@@ -61,8 +61,12 @@ class Search:
         grid: Grid,
         parameter: str,
         donor: int | None = None,
+        barred: bool = False,
     ) -> None:
-        """Set one entry of the setting to the grid's best value, holding the others."""
+        """Set one entry of the setting to the grid's best value, holding the others.
+
+        A ``barred`` donor gets the smallest value, and its scores are only recorded.
+        """
         if len(grid) == 1:
             self.setting[position] = grid[0]
             return
@@ -74,7 +78,7 @@ class Search:
             slack += self._negligible(parameter, problem.contrasts.precision.reliability, scores)
         tied = np.flatnonzero(scores >= scores.max() - slack)
         # Grids ascend: ties go to more penalty and to less borrowing.
-        chosen = int(tied[-1] if parameter == "lam" else tied[0])
+        chosen = 0 if barred else int(tied[-1] if parameter == "lam" else tied[0])
         self.setting[position] = grid[chosen]
         self.curves.append(Curve(parameter, donor, np.array(grid), scores, chosen))
 

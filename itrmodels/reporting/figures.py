@@ -1,6 +1,7 @@
 """What all plots share: colours, labels and panels."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -30,7 +31,7 @@ def rule_colours(analysis: Analysis, index: int) -> tuple[str, str]:
     return arm_colour(pair.minus), arm_colour(pair.plus)
 
 
-def label(text: Any, width: int = 36) -> str:
+def label(text: Any, width: int = 46) -> str:
     """A user's text, wrapped, with no dollar sign left to start mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
@@ -94,7 +95,7 @@ def panels(
 
 
 def term_names(analysis: Analysis) -> tuple[str, ...]:
-    """The rule's terms, of which there must be some."""
+    """The rule's terms, without the formula's quoting. There must be some."""
     if not analysis.design.names:
         raise ValueError("The rule has no covariates to plot.")
-    return analysis.design.names
+    return tuple(re.sub(r"""\bQ\((['"])(.*?)\1\)""", r"\2", name) for name in analysis.design.names)

@@ -28,9 +28,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
     for (index, parameter), one in zip(cells, axes, strict=True):
         curves = [curve for curve in rules[index].curves if curve.parameter == parameter]
         if not curves:
-            one.text(
-                0.5, 0.5, f"{parameter} not tuned: fixed,\nor no evidence to borrow on", ha="center"
-            )
+            one.text(0.5, 0.5, f"{parameter} was not tuned", ha="center")
             one.set_axis_off()
             continue
         for k, curve in enumerate(curves):

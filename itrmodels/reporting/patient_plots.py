@@ -45,7 +45,8 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
         one.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
         sampled = f" ({len(order)} at random)" * (len(order) < len(decisions))
         one.set_xlabel(f"Patients{sampled}, in order of f(x)")
-        one.figure.colorbar(image, ax=one, label="SDs from the mean", extend="both", shrink=0.8)
+        shrink = min(0.9, 4 / height)
+        one.figure.colorbar(image, ax=one, label="SDs from the mean", extend="both", shrink=shrink)
         figures.arm_legend(one, colours, _legend_texts(analysis, index))
     return figure
 

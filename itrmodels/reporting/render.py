@@ -97,8 +97,10 @@ def _latex(text: str) -> str:
 
 def latex_table(table: Table) -> str:
     """One tabular, which needs the booktabs package, as statsmodels' do."""
-    numbers = len(table.lines[0]) - table.labels
-    layout = "l" * table.labels + "r" * numbers if table.header else r"lp{0.65\linewidth}"
+    widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
+    wrapped = rf"p{{{0.6 / (table.labels if table.header else 1):.2f}\linewidth}}"
+    layout = "".join(wrapped if width > 40 else "l" for width in widths[: table.labels])
+    layout += "r" * (len(widths) - table.labels)
     out = [r"\begin{center}"]
     out += [rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip"] * bool(table.title)
     out += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]

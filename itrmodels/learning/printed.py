@@ -1,0 +1,58 @@
+"""The contrasts of ``preset="paper"``, which must never change."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.learning.evidence import Support
+from itrmodels.learning.outcome import training_means
+from itrmodels.learning.plan import Plan
+from itrmodels.learning.regression import least_squares
+from itrmodels.learning.sample import Sample
+
+
+@dataclass(frozen=True)
+class PrintedContrasts:
+    """Algorithm 1: residuals from g, over the propensity."""
+
+    sample: Sample
+    terms: NDArray
+    value: NDArray
+    precision: None = None
+    model: None = None
+
+    @classmethod
+    def fit(cls, sample: Sample, plan: Plan) -> "PrintedContrasts":
+        """Steps (i) and (ii)."""
+        y, plus = sample.patients.y, sample.plus_probability
+        terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
+        if plan.outcome_model is None or isinstance(plan.outcome_model, str):
+            residual = cls._residual(sample, terms, y)
+        else:
+            means = training_means(sample, plan.outcome_model, plan.seed)
+            residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
+        return cls(sample, terms, plan.direction * sample.sign * residual / sample.probability)
+
+    @staticmethod
+    def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
+        odds = (1 - sample.probability) / sample.probability
+        return outcome - least_squares(terms, outcome, sample.mass * odds)
+
+    def total(self, signed: NDArray) -> NDArray:
+        """Each row has one label."""
+        return np.abs(signed)
+
+    def shift(self, donor: NDArray) -> NDArray:
+        """Steps (v)(a) to (c), which are linear in kappa."""
+        sample = self.sample
+        bonus = sample.patients.fusion * sample.probability * np.sign(sample.sign * donor)
+        return sample.sign * self._residual(sample, self.terms, bonus) / sample.probability
+
+    def support(self, own: NDArray, donor: NDArray, reliability: float, overlap: float) -> Support:
+        """Every donor may lend, and the study's own contrasts judge the result."""
+        return Support(np.zeros(len(own)), 1.0)
+
+    def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
+        """The held-out benefit, estimated from the residuals."""
+        return (mass * target) @ np.where(decisions >= 0, 1.0, -1.0) / mass.sum()

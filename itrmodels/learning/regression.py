@@ -1,0 +1,23 @@
+"""Weighted least squares that copes with any scale, rank and number of rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.learning.folds import row_blocks
+
+
+def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
+    """Fitted values of the weighted regression of ``y`` on an intercept and ``x``."""
+    weight = weight / weight.sum()
+    center, mean = weight @ x, weight @ y
+    gram, moment = np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], *y.shape[1:]))
+    for block in row_blocks(*x.shape):
+        centered = x[block] - center
+        weighted = centered.T * weight[block]
+        gram += weighted @ centered
+        moment += weighted @ (y[block] - mean)
+    variance = np.diag(gram)
+    inverse_sd = 1 / np.sqrt(np.where(variance > 1e-26 * center**2, variance, np.inf))
+    scaling = np.outer(inverse_sd, inverse_sd)
+    coef = (scaling * np.linalg.pinv(gram * scaling, 1e-12, hermitian=True)) @ moment
+    return mean + x @ coef - center @ coef
