@@ -39,7 +39,7 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
             scaled, cmap="PRGn", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
         )
         split, colours = (decisions[order] < 0).sum(), figures.rule_colours(analysis, index)
-        one.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=colours)
+        one.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
         one.axvline(split - 0.5, color=figures.INK, linewidth=1.2)
         figures.name_rows(one, names)
         one.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
