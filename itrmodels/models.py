@@ -128,7 +128,8 @@ class ITRModel:
             The class of rules.
         sigma : float, optional
             In the RBF kernel ``exp(-sigma |x - x'|^2)``. By default, one over the
-            squared median distance between a rule's patients.
+            squared median distance between a rule's patients, a distance in which the
+            default preset weights each term by its relevance.
         propensity : optional
             None uses each study's arm shares. A number, or ``{study: number}``, is
             the known probability of the comparator. A column holds each patient's

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.special import expit
 
-from itrmodels.learning.basis import INTERCEPT, LINE, N_KINDS
+from itrmodels.learning.basis import BOX, INTERCEPT, LINE, N_KINDS
 
 _SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
 # Prior over those probabilities, for each kind of main effect and then of contrast term.
@@ -25,17 +25,20 @@ _GROUP_PRIOR = np.log(
             [0.3, 0.3, 0.25, 0.1, 0.05],
             [0.5, 0.3, 0.15, 0.04, 0.01],
             [0.55, 0.35, 0.08, 0.015, 0.005],
+            [1, 0, 0, 0, 0],
             [0, 0, 0, 0, 1],
             [0, 0.02, 0.1, 0.23, 0.65],
             [0.6, 0.25, 0.1, 0.04, 0.01],
             [0.85, 0.12, 0.025, 0.004, 0.001],
             [0.85, 0.13, 0.018, 0.0015, 0.0005],
+            [1, 0, 0, 0, 0],
         ]
     )
     + 1e-12
 )
 # Slab variances run geometrically from a coefficient's sampling variance up to 1.
 _SLAB_POWERS = np.linspace(1, 0, 7)
+_BOX_ODDS = 0.1  # a box was the best of thousands tried, and must pay for that
 _SWEEPS = 7
 _DAMPING = 0.6
 _MIN_SHRINKAGE = 0.02
@@ -90,6 +93,7 @@ def fit_adaptive(
         information = np.maximum(information, 1e-6)
         slabs = (noise / precision.sum()) ** _SLAB_POWERS
         odds = _heredity(shrinkage, group, parents, membership)
+        odds[kind == BOX] = _BOX_ODDS
         target, freedom = _expected_shrinkage(information, score, slabs, odds, group, membership)
         shrinkage += _DAMPING * (target - shrinkage) if sweep else target
         variance = np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, 25.0)

@@ -1,12 +1,15 @@
-"""Candidate terms for the default outcome model: lines, curves and products."""
+"""Candidate terms for the default outcome model: lines, curves, products and boxes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-INTERCEPT, LINE, SQUARE, CURVE, PRODUCT = range(5)
-N_KINDS = 5
+from itrmodels.learning.boxes import inside, propose_boxes
+from itrmodels.learning.folds import at_most
+
+INTERCEPT, LINE, SQUARE, CURVE, PRODUCT, BOX = range(6)
+N_KINDS = 6
 # Beyond these counts only the covariates most related to the outcome get such terms.
 _MAX_CURVED, _MAX_PAIRED = 40, 16
 
@@ -45,6 +48,7 @@ class Basis:
     pair_scale: NDArray
     kind: NDArray
     parents: NDArray
+    boxes: tuple[NDArray, NDArray, NDArray] | None = None
 
     @classmethod
     def learn(cls, x: NDArray, code: NDArray, y: NDArray) -> "Basis":
@@ -77,6 +81,16 @@ class Basis:
             np.hstack([[own, own], pairs]).astype(int),
         )
 
+    def with_boxes(self, x: NDArray, code: NDArray, residual: NDArray) -> "Basis":
+        """Append the threshold terms that best explain what the main effect leaves."""
+        rows = at_most(5000, len(x))
+        allowed = np.unique(self.pairs) if self.pairs.size else self.curved
+        if not np.ptp(x[rows][:, allowed], axis=0).any():
+            return self
+        boxes = propose_boxes(x[rows], allowed, code[rows], residual[rows])
+        kind = np.concatenate([self.kind, [BOX] * boxes[0].shape[1]])
+        return replace(self, boxes=boxes, kind=kind, parents=np.hstack([self.parents, boxes[0]]))
+
     def __call__(self, x: NDArray) -> NDArray:
         """Evaluate every term, as (term, row)."""
         z = (x - self.center) / self.scale
@@ -86,7 +100,10 @@ class Basis:
         products = held[self.pairs[0]] * held[self.pairs[1]]
         products -= self.pair_center[:, None]
         products /= self.pair_scale[:, None]
-        return np.vstack([np.ones(len(x)), z.T[np.isfinite(self.scale)], curves, products])
+        terms = [np.ones(len(x)), z.T[np.isfinite(self.scale)], curves, products]
+        if self.boxes is not None:
+            terms.append(2.0 * inside(x, *self.boxes) - 1)
+        return np.vstack(terms)
 
 
 def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:

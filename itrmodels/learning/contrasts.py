@@ -31,6 +31,10 @@ class Contrasts(Protocol):
     def model(self) -> OutcomeModel | None:
         """The outcome model, if one was fitted that can score new patients."""
 
+    @property
+    def emphasis(self) -> NDArray | None:
+        """Each term's weight in an RBF kernel's distance, if they are to differ."""
+
     def total(self, signed: NDArray) -> NDArray:
         """The weight of rows with these contrasts, over both labels."""
 

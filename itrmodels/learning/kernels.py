@@ -62,7 +62,13 @@ class FeatureMap:
 
     @classmethod
     def learn(
-        cls, x: NDArray, mass: NDArray, kernel: str, sigma: float | None, standardize: bool
+        cls,
+        x: NDArray,
+        mass: NDArray,
+        kernel: str,
+        sigma: float | None,
+        standardize: bool,
+        emphasis: NDArray | float = 1.0,
     ) -> "FeatureMap":
         """Fix the scaling and the kernel on a rule's own rows. Constant terms are left out."""
         center = mass @ x / mass.sum()
@@ -73,6 +79,7 @@ class FeatureMap:
             inverse_scale[varying] = np.sqrt(mass.sum() / np.asarray(squares)[varying])
         if kernel == "linear":
             return cls(center, inverse_scale)
+        inverse_scale *= emphasis
         if sigma is None:
             distances = pdist((x[at_most(_MEDIAN_ROWS, len(x))] - center) * inverse_scale)
             # With few distinct rows most pairs coincide, and the median would be zero.

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from itrmodels.data.study import Study
 from itrmodels.learning.adaptive import AdaptiveFit, fit_adaptive
-from itrmodels.learning.basis import INTERCEPT, N_KINDS, Basis
+from itrmodels.learning.basis import BOX, INTERCEPT, N_KINDS, Basis
 from itrmodels.learning.estimators import fit_estimator
 from itrmodels.learning.folds import assign_folds, at_most, row_blocks
 from itrmodels.learning.sample import Sample, effective_size
@@ -46,8 +46,13 @@ class AdaptiveModel:
     binary: bool
 
     @classmethod
-    def fit(cls, sample: Sample, main_effect: NDArray | None = None) -> "AdaptiveModel":
-        """Fit both parts, or only the contrast where another model gives ``main_effect``."""
+    def fit(
+        cls, sample: Sample, main_effect: NDArray | None = None, boxes: bool = False
+    ) -> "AdaptiveModel":
+        """Fit both parts, or only the contrast where another model gives ``main_effect``.
+
+        With ``boxes``, fit again with threshold terms in the contrast.
+        """
         rows = at_most(ADAPTIVE_ROWS, len(sample))
         x, y, weight = (getattr(sample.patients, name)[rows] for name in ("x", "y", "weight"))
         plus = sample.sign[rows] > 0
@@ -59,24 +64,36 @@ class AdaptiveModel:
             y, code = y - main_effect[rows], (plus - sample.plus_probability[rows]) / spread
         origin, unit, binary = _unit_scale(y, weight)
         y = (y - origin) / (unit or 1.0)
-        basis = Basis.learn(x, code, y)
-        terms = basis(x)
-        main = np.flatnonzero((basis.kind == INTERCEPT) | (main_effect is None))
-        term = np.concatenate([main, np.arange(len(terms))])
-        contrast = np.arange(len(term)) >= len(main)
-        design = terms[term]
-        design[len(main) :] *= code
-        posterior = fit_adaptive(
-            design,
-            basis.kind[term] + N_KINDS * contrast,
-            basis.parents[:, term],
-            y,
-            weight * (effective_size(weight) / weight.sum()),
-            binary,
-        )
+        weight = weight * (effective_size(weight) / weight.sum())
         codes = np.array([[-share], [1 - share]]) / spread
-        by_arm = np.where(contrast[posterior.active], codes, 1.0)
-        return cls(basis, posterior, term[posterior.active], by_arm, origin, unit, binary)
+
+        def on(basis: Basis) -> AdaptiveModel:
+            own_main = (basis.kind != BOX) & (main_effect is None)
+            main = np.flatnonzero((basis.kind == INTERCEPT) | own_main)
+            term = np.concatenate([main, np.arange(len(basis.kind))])
+            contrast = np.arange(len(term)) >= len(main)
+            design = basis(x)[term]
+            design[len(main) :] *= code
+            group = basis.kind[term] + N_KINDS * contrast
+            posterior = fit_adaptive(design, group, basis.parents[:, term], y, weight, binary)
+            by_arm = np.where(contrast[posterior.active], codes, 1.0)
+            return cls(basis, posterior, term[posterior.active], by_arm, origin, unit, binary)
+
+        model = on(Basis.learn(x, code, y))
+        if not boxes:
+            return model
+        average = [1 - share, share] @ model._mean(model.basis(x)[model.term])
+        return on(model.basis.with_boxes(x, code, weight * (y - average)))
+
+    def relevance(self, x: NDArray) -> NDArray:
+        """For each column, the root mean square change in the contrast when it is shuffled."""
+
+        def contrast(values: NDArray) -> NDArray:
+            return [-1, 1] @ self._mean(self.basis(values)[self.term])
+
+        order, fitted = np.random.default_rng(0).permutation(len(x)), contrast(x)
+        shuffled = (np.where(column, x[order], x) for column in np.eye(x.shape[1], dtype=bool))
+        return np.sqrt([np.mean((contrast(values) - fitted) ** 2) for values in shuffled])
 
     def predict(self, patients: Study) -> NDArray:
         """Means under the minus and the plus arm, as two columns."""

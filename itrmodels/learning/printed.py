@@ -21,6 +21,7 @@ class PrintedContrasts:
     value: NDArray
     precision: None = None
     model: None = None
+    emphasis: None = None
 
     @classmethod
     def fit(cls, sample: Sample, plan: Plan) -> "PrintedContrasts":

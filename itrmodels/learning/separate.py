@@ -1,6 +1,7 @@
 """SepL: one rule from its own study's patients."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -59,9 +60,14 @@ def fit_separate(trials: Trials, index: int, plan: Plan) -> Separate:
     study = trials.studies[pair.study]
     sample = Sample.of(study, pair)
     x = sample.patients.x
-    feature_map = FeatureMap.learn(x, sample.mass, plan.kernel, plan.sigma, plan.standardize)
+    learn_map = partial(FeatureMap.learn, x, sample.mass, plan.kernel, plan.sigma, plan.standardize)
+    feature_map = learn_map()
     features = feature_map(x)
     contrasts = fit_contrasts(sample, features, plan)
+    if contrasts.emphasis is not None:
+        del features  # the largest array of a kernel fit
+        feature_map = learn_map(contrasts.emphasis)
+        features = feature_map(x)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
     folds = assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed))
     problem = Problem(

@@ -14,6 +14,7 @@ from itrmodels.learning.regression import least_squares
 from itrmodels.learning.sample import Sample
 
 _KERNEL_DIRECTIONS = 40
+_MIN_EMPHASIS = 0.02
 _SOFTNESS_RATE, _SOFTNESS_RANGE = 0.2, (0.3, 4.0)
 
 
@@ -31,34 +32,42 @@ class ShrunkContrasts:
     softness: float
     precision: Precision
     model: OutcomeModel | None
+    emphasis: NDArray | None
 
     @classmethod
     def fit(cls, sample: Sample, features: NDArray, plan: Plan) -> "ShrunkContrasts":
         """Fit the outcome model, then check it against the data in the rule's features."""
         patients, plus = sample.patients, sample.plus_probability
+        curved = plan.kernel == "rbf"
         if plan.outcome_model is None:
-            model = AdaptiveModel.fit(sample)
+            model = AdaptiveModel.fit(sample, boxes=curved)
             means = model.predict(patients)
             fitted = np.where(sample.sign > 0, means[:, 1], means[:, 0])
             modelled = means[:, 1] - means[:, 0]
         else:
             means = training_means(sample, plan.outcome_model, plan.seed)
             main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
-            model = AdaptiveModel.fit(sample, main_effect)
+            model = AdaptiveModel.fit(sample, main_effect, boxes=curved)
             modelled = model.predict(patients) @ [-1, 1]
             fitted = main_effect + ((sample.sign > 0) - plus) * modelled
         correction = sample.sign * (patients.y - fitted) / sample.probability
-        directions = features if plan.kernel == "linear" else features[:, :_KERNEL_DIRECTIONS]
+        directions = features[:, :_KERNEL_DIRECTIONS] if curved else features
         share = _misfit_share(directions, sample.mass * correction)
 
         rows = at_most(5000, len(sample))
         mass = sample.mass[rows] / sample.mass[rows].sum()
         columns = np.column_stack([modelled[rows], model.contrast_error(patients.x[rows])])
         unreachable = 0.0
-        if plan.kernel == "linear":
+        if not curved:
             columns = least_squares(features[rows], columns, mass)
             missed = mass @ (modelled[rows] - columns[:, 0]) ** 2
             unreachable = missed / (mass @ modelled[rows] ** 2) if missed else 0.0
+        emphasis = None
+        if curved and plan.sigma is None and plan.standardize:
+            relevance = model.relevance(patients.x[at_most(300, len(sample))])
+            if relevance.any():
+                # As far as the model misfits, its view of which terms matter is not trusted.
+                emphasis = np.maximum(relevance / relevance.max(), max(share, _MIN_EMPHASIS))
         # Soft labels make the fit like least squares, which suits only contrasts within reach.
         return cls(
             sample,
@@ -67,6 +76,7 @@ class ShrunkContrasts:
             float(np.clip(_SOFTNESS_RATE / max(unreachable, 1e-9), *_SOFTNESS_RANGE)),
             Precision.of(columns[:, 0], columns[:, 1:], mass),
             model if plan.outcome_model is None else None,
+            emphasis,
         )
 
     def total(self, signed: NDArray) -> NDArray:

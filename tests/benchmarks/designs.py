@@ -203,6 +203,28 @@ DESIGNS = {
         n=(250, 250),
         p=6,
         kernel="rbf",
+    ),
+    "wavy boundary": Design(
+        "similar",
+        lambda x, s: np.abs(x[0]) + x[2] * x[3],
+        lambda x, s: 1.5 * np.tanh(2 * (x[1] - np.sin(2 * x[0]) + 0.1 * s)),
+        n=(200, 300),
+        p=8,
+        covariates=uniform,
+        kernel="rbf",
+        reserved=True,
+    ),
+    "three-level tree": Design(
+        "similar",
+        lambda x, s: x[0] - 0.5 * x[4],
+        lambda x, s: np.where(
+            x[0] > 0.2,
+            np.where(x[1] > -0.4, 1.5, -1),
+            np.where((x[2] > 0.1 * s) & (x[3] < 0.8), 1, -1.2),
+        ),
+        n=(300, 300),
+        p=6,
+        kernel="rbf",
         reserved=True,
     ),
     "weak opposite rules": Design(

@@ -90,6 +90,19 @@ def test_the_outcome_model_recovers_known_risks():
     assert np.abs(predicted - risk).mean() < 0.025 and 0 < predicted.min() < predicted.max() < 1
 
 
+def test_an_rbf_rule_finds_a_threshold_subgroup_and_ignores_the_rest():
+    def corner(frame):
+        return 3 * ((frame.a > -0.3) & (frame.b < 0.6)) - 1.4
+
+    model = SepL.from_formula(
+        "y ~ a + b + k + g", trial(0, 400, effect=corner), "arm", kernel="rbf"
+    )
+    results, new = model.fit(), trial(9, 5000, effect=corner)
+    assert loss(results, new) < min(0.08, 0.5 * loss(model.fit(preset="paper"), new))
+    moved = results.decision_function(new.assign(k=4 - new.k)) - results.decision_function(new)
+    assert moved.abs().mean() < 0.02 * results.decision_function(new).abs().mean()
+
+
 def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
     monkeypatch.setattr(tuning, "TUNING_ROWS", 500)
     monkeypatch.setattr(outcome, "ADAPTIVE_ROWS", 1000)
