@@ -191,6 +191,8 @@ class ITRResults:
         data : DataFrame or mapping, optional
             New patients, with the model's columns, on whom to score the fitted
             rules. By default the whole pipeline is cross-fitted on the training data.
+            Unnamed arrays of the model need the columns ``y``, ``treatment``,
+            ``study``, ``x1``, and so on.
         outcome : column name or values, optional
             A secondary outcome. It may be binary and may have missing values.
         by : column name or values, optional

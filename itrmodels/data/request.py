@@ -109,11 +109,12 @@ def read_roles(
 def _default_study_column(frame: pd.DataFrame) -> str | None:
     if "study" in frame.columns:
         return "study"
-    for name in frame.columns:
+    for name in [*frame.columns, *frame.index.names]:
         if str(name).strip().casefold() == "study":
+            remedy = f"Pass study={name!r}" if name in frame.columns else "Use reset_index()"
             raise ValueError(
-                f"The data have a column {name!r} but none named 'study', so all rows would be "
-                f"pooled as one study. Pass study={name!r}, or drop the column to pool them."
+                f"The data have {name!r} but no column named 'study', so all rows would be "
+                f"pooled as one study. {remedy}, or drop it to pool them."
             )
     return None
 

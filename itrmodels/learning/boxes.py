@@ -18,8 +18,8 @@ def _cuts(values: NDArray) -> NDArray:
     levels = np.arange(1, _N_CUTS + 1) / (_N_CUTS + 1)
     # Ties go toward the median, so that reversing a scale changes nothing.
     distance = np.abs(below - levels[:, None]) + 1e-9 * np.abs(below - 0.5)
-    nearest = np.unique(distance.argmin(axis=1)) if below.size else []
-    return (distinct[:-1] + distinct[1:])[nearest] / 2
+    midpoints = (distinct[:-1] + distinct[1:]) / 2
+    return midpoints[np.unique(distance.argmin(axis=1))] if midpoints.size else midpoints
 
 
 def propose_boxes(

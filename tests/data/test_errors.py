@@ -70,6 +70,7 @@ CASES = [
     (lambda d: d.assign(copy=2 * d.y), {"formula": "y ~ copy"}, r"copy of the outcome"),
     (lambda d: d.assign(p=1.0), {"propensity": "p"}, r"'p'.*outside \(0, 1\): 1"),
     (lambda d: d.assign(w=d.k - 1), {"weights": "w"}, r"'w'.*negative.*-1"),
+    (lambda d: d.set_index("study"), {}, r"reset_index"),
     (lambda d: d.to_numpy(), {}, r"DataFrame"),
     (same, {"formula": "y ~ a * arm"}, r"'arm'.*right-hand side.*interaction"),
     (same, {"formula": "y ~ a + np.abs(y)"}, r"'y'.*right-hand side.*not known"),
