@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -82,8 +83,11 @@ def run(runs, jobs):
         forest, summary = np.median([at_trial_size(seed) for seed in range(runs)], axis=0)
     design = DESIGNS["Table 1 noise"]
     results = fit(design, design.draw(0))
-    serial = seconds(results.bootstrap)
-    cold, warm = (seconds(lambda: results.bootstrap(n_jobs=2)) for _ in range(2))
+    cold = seconds(lambda: results.bootstrap(n_jobs=2))
+    pairs = np.array(
+        [[seconds(partial(results.bootstrap, n_jobs=k)) for k in (1, 2)] for _ in range(3)]
+    )
+    serial, warm = np.median(pairs, axis=0)
     rows = {
         "`DRPolicyForest` time over ours, 203 + 337 patients, 15 covariates": (
             forest,
