@@ -2,6 +2,7 @@
 
 The error of a rule's value is its regret, and the error of its benefit is twice that.
 The four subgroups are defined by the true order of the shared arm B and the others.
+In the nonlinear design nobody has A > B > C, so it shows three.
 """
 
 from itertools import product

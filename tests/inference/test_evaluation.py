@@ -75,7 +75,7 @@ def test_screening_noise_earns_no_benefit():
         )
         model = SepL.from_formula("y ~ a", data, "arm", outcome_model="linear")
         benefits.append(model.fit(screen=(names, 5), preset="paper", lam=0.1).benefit["s1"])
-    assert abs(np.mean(benefits)) < 0.3  # about 0.8 if the screen sees the scored patients
+    assert abs(np.mean(benefits)) < 0.3
 
 
 def test_smaller_is_better_keeps_the_users_scale(fitted, data):
