@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.data.design import Design
-from itrmodels.data.study import Study
+from itrmodels.data.study import Study, varies
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 WHY_NOT_TREATMENT = (
@@ -17,13 +17,9 @@ WHY_NOT_TREATMENT = (
 WHY_NOT_OUTCOME = "The outcome is not known when the treatment is chosen. Take it out."
 
 
-def _constant(x: NDArray) -> NDArray:
-    return np.ptp(x, axis=0) <= 1e-13 * np.abs(x[0])
-
-
 def _aliased(x: NDArray) -> dict[int, str]:
     """Columns that are constant, or combinations of earlier ones."""
-    found = dict.fromkeys(np.flatnonzero(_constant(x)).tolist(), "constant")
+    found = dict.fromkeys(np.flatnonzero(~varies(x)).tolist(), "constant")
     if len(x) <= x.shape[1] + 1:
         return found  # so few rows make any columns collinear; the penalty deals with that
     centered = x - x.mean(axis=0)
@@ -54,7 +50,7 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
 
 def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
     """Refuse copies of the outcome or the arm, and note terms that this study cannot estimate."""
-    constant, x = _constant(study.x), study.x[:5000]
+    constant, x = ~varies(study.x), study.x[:5000]
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
         answers = [(study.y, "outcome", WHY_NOT_OUTCOME)]
@@ -62,7 +58,7 @@ def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
         for values, role, why in answers:
             answer = values[:5000] - values[:5000].mean()
             bound = (1 - 1e-12) * (answer @ answer) * (centered**2).sum(axis=0)
-            copies = np.flatnonzero(((answer @ centered) ** 2 > bound) & ~_constant(x))
+            copies = np.flatnonzero(((answer @ centered) ** 2 > bound) & varies(x))
             if copies.size:
                 name = design.names[copies[0]]
                 raise ValueError(f"The term {name!r} is a copy of the {role} in {label!r}. {why}")

@@ -90,8 +90,6 @@ def learn_factor(
         if columns[name].values.dtype == float:
             columns[name].numbers()
     expression = freeze(expression, columns)
-    if is_column:
-        expression = replace(expression, namespace={})
     value = _values(expression, columns, n)
     contrast, levels = options.evaluate(columns) if options else (None, None)
     if not isinstance(value, Column):

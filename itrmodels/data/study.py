@@ -8,6 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+def varies(x: NDArray) -> NDArray:
+    """Mask of the columns that differ between rows by more than rounding."""
+    return np.ptp(x, axis=0) > 1e-13 * np.abs(x[0])
+
+
 @dataclass(frozen=True)
 class Study:
     """One study's patients. Every field has one entry, or one row, for each.

@@ -85,8 +85,7 @@ class Analysis:
 
     def sample(self, index: int) -> Sample:
         """A rule's training patients, with the fitted rule's terms."""
-        pair = self.trials.pairs[index]
-        return Sample.of(self.trials.studies[pair.study].with_candidates(self.fit.screened), pair)
+        return Sample.of(self.trials.with_candidates(self.fit.screened), self.trials.pairs[index])
 
     def decisions(self, index: int) -> NDArray:
         """A rule's f(x) on its training patients."""

@@ -79,7 +79,7 @@ def _refit(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate:
     for pair, held in zip(trials.pairs, apply_fit(fit, in_bag, out_of_bag, plan), strict=True):
         if len(np.unique(pair.patients(out_of_bag).arm)) < 2:
             raise ValueError("an arm had no out-of-bag patients")
-        sample = Sample.of(out_of_bag.studies[pair.study], pair)
+        sample = Sample.of(out_of_bag, pair)
         estimates.append(scores.estimate(sample, held.plus, held.means, plan.direction)[0])
     decisions = [rule.decision for rule in fit.rules]
     sizes = rule_sizes(decisions, trials.with_candidates(fit.screened))

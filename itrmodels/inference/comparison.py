@@ -125,7 +125,7 @@ def _score_split(
     estimates, agreement = [], []
     for found, index in zip(plus, rules, strict=True):
         pair = test.pairs[index]
-        sample = Sample.of(test.studies[pair.study], pair)
+        sample = Sample.of(test, pair)
         means = predict_means(train, test, index, models[0][1])
         everyone = [np.full(len(sample), arm) for arm in (False, True)]
         estimates.append(
@@ -159,7 +159,7 @@ def run_splits(
     rules = [
         index
         for index, pair in enumerate(judge.pairs)
-        if has_outcomes(Sample.of(judge.studies[pair.study], pair), min(least, MIN_OBSERVED))
+        if has_outcomes(Sample.of(judge, pair), min(least, MIN_OBSERVED))
     ]
     columns, pairs = [], []
     for index in rules:

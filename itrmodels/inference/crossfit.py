@@ -81,9 +81,12 @@ def cross_fit(trials: Trials, plan: Plan, seed: int, n_jobs: int | None) -> Cros
     splits = fold_splits(trials, seed, N_REPEATS)
     results = run_all(partial(_fit_split, trials, plan), splits, n_jobs, "Cross-fitting")
     plus, means, screened, converged = zip(*results, strict=True)
-    assembled = (_assemble(trials, splits, pieces) for pieces in (plus, means))
     return CrossFit(
-        splits, list(screened), next(assembled), next(assembled), converged.count(False)
+        splits,
+        list(screened),
+        _assemble(trials, splits, plus),
+        _assemble(trials, splits, means),
+        converged.count(False),
     )
 
 

@@ -144,7 +144,7 @@ def _read_columns(
 def missing_outcome_notes(trials: Trials, names: Sequence[Any], outcome: Any) -> list[str]:
     """Warn of missing outcomes by rule, and refuse if no rule has enough."""
     samples = {
-        name: Sample.of(trials.studies[pair.study], pair)
+        name: Sample.of(trials, pair)
         for name, pair in zip(names, trials.pairs, strict=True)
         if len(trials.studies[pair.study])
     }
@@ -186,7 +186,7 @@ def _tabulate(
     for index, (name, pair) in enumerate(zip(analysis.names, trials.pairs, strict=True)):
         if not len(trials.studies[pair.study]):
             continue
-        sample = Sample.of(trials.studies[pair.study], pair)
+        sample = Sample.of(trials, pair)
         if outcome is not None and not has_outcomes(sample, MIN_OBSERVED):
             continue
         parts = {(name, g): mask[sample.patients.row] for g, mask in (groups or {}).items()}

@@ -39,7 +39,7 @@ def predict_means(train: Trials, test: Trials, index: int, plan: Plan) -> NDArra
     patients = pair.patients(test)
     if not len(patients):
         return np.empty((0, 2))
-    sample = Sample.of(train.studies[pair.study], pair)
+    sample = Sample.of(train, pair)
     if not has_outcomes(sample, 1):
         return np.full((len(patients), 2), np.nan)
     observed = sample.take(~np.isnan(sample.patients.y))

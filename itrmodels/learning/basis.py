@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.data.study import varies
 from itrmodels.learning.boxes import inside, propose_boxes
 from itrmodels.learning.folds import at_most
 
@@ -55,7 +56,7 @@ class Basis:
         """Fix the terms on training rows; ``code`` is the centred treatment."""
         p = x.shape[1]
         center = x.mean(axis=0)
-        scale = np.where(np.ptp(x, axis=0) > 1e-13 * np.abs(center), x.std(axis=0), np.inf)
+        scale = np.where(varies(x), x.std(axis=0), np.inf)
         z = (x - center) / scale
         # Curves and products stay flat outside the training range.
         bounds = np.clip([z.min(axis=0), z.max(axis=0)], -5, 5)

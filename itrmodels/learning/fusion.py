@@ -20,7 +20,7 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
     Each donor's kappa is tuned once, in turn, so the cost grows with their number.
     """
     own, links = separate[index], trials.links(index)
-    offers = [_offer(trials, separate, index, link, plan) for link in links]
+    offers = [_offer(trials, separate, index, link) for link in links]
     loans = [loan for loan, _ in offers]
     search = Search(plan, np.zeros(1 + 2 * len(links)), list(own.rule.curves), own.rule.converged)
     search.setting[0] = own.rule.lam
@@ -34,7 +34,7 @@ def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -
             grids[k] = grid = grid or default_grid(parameter, own.problem, plan)
             search.setting[1 + stage * len(links) + k] = grid[0]
             if stage and max(grid) > 0:
-                loans[k] = _with_patients(loans[k], trials, separate, index, link, plan)
+                loans[k] = _with_patients(loans[k], trials, separate, index, link)
         problem = replace(own.problem, loans=tuple(loans))
         for k, grid in grids.items():
             support = offers[k][1]
@@ -64,23 +64,23 @@ def _same_study(trials: Trials, index: int, link: Link) -> bool:
 
 
 def _donor_values(
-    trials: Trials, separate: Sequence[Separate], index: int, link: Link, plan: Plan, x: NDArray
+    trials: Trials, separate: Sequence[Separate], index: int, link: Link, x: NDArray
 ) -> NDArray:
     """A local donor's oriented values at ``x``; also by fold, if it shares the rule's patients."""
     donor = separate[link.donor]
-    by_fold = donor.fold_decisions(plan.cv) if _same_study(trials, index, link) else []
+    by_fold = donor.fold_decisions if _same_study(trials, index, link) else []
     return link.sign * np.column_stack([f(x) for f in [*by_fold, donor.rule.decision]])
 
 
 def _offer(
-    trials: Trials, separate: Sequence[Separate], index: int, link: Link, plan: Plan
+    trials: Trials, separate: Sequence[Separate], index: int, link: Link
 ) -> tuple[Loan, Support | None]:
     """A donor's loan, and the shift of the tuning target that the evidence supports."""
     own = separate[index]
     patients, contrasts = own.sample.patients, own.problem.contrasts
     overlap = 0.0
     if link.donor < len(separate):
-        values = _donor_values(trials, separate, index, link, plan, patients.x)
+        values = _donor_values(trials, separate, index, link, patients.x)
         donor = separate[link.donor]
         reliability, nobs = donor.rule.reliability, len(donor.sample)
         if _same_study(trials, index, link):
@@ -99,7 +99,7 @@ def _offer(
 
 
 def _with_patients(
-    loan: Loan, trials: Trials, separate: Sequence[Separate], index: int, link: Link, plan: Plan
+    loan: Loan, trials: Trials, separate: Sequence[Separate], index: int, link: Link
 ) -> Loan:
     """Add the donor's patients, seen through the rule's own scaling."""
     donor = separate[link.donor].sample
@@ -107,5 +107,5 @@ def _with_patients(
         loan,
         features=separate[index].feature_map(donor.patients.x),
         mass=donor.mass * donor.patients.fusion / len(donor),
-        decisions=_donor_values(trials, separate, index, link, plan, donor.patients.x),
+        decisions=_donor_values(trials, separate, index, link, donor.patients.x),
     )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist
 
+from itrmodels.data.study import varies
 from itrmodels.learning.folds import at_most, row_blocks
 
 EXACT_KERNEL_ROWS = 1500
@@ -72,7 +73,7 @@ class FeatureMap:
     ) -> "FeatureMap":
         """Fix the scaling and the kernel on a rule's own rows. Constant terms are left out."""
         center = mass @ x / mass.sum()
-        varying = np.ptp(x, axis=0) > 1e-13 * np.abs(center)
+        varying = varies(x)
         inverse_scale = varying.astype(float)
         if standardize:
             squares = sum(mass[b] @ (x[b] - center) ** 2 for b in row_blocks(*x.shape))

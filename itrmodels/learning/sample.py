@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.study import Pair, Study
+from itrmodels.data.study import Pair, Study, Trials
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,12 @@ class Sample:
     mass: NDArray
 
     @classmethod
-    def of(cls, study: Study, pair: Pair) -> "Sample":
+    def of(cls, trials: Trials, pair: Pair) -> "Sample":
         """Select the pair's patients."""
-        patients = study.take(pair.members(study))
+        patients = pair.patients(trials)
         plus = patients.arm == pair.plus
         probability, mass = patients.probability, patients.weight * patients.shift
-        if len(patients) < len(study):
+        if len(patients) < len(trials.studies[pair.study]):
             # Weighted this way, two arms out of many are a trial of the whole study's population.
             share = np.average(plus, weights=patients.weight)
             probability = np.where(plus, share, 1 - share)

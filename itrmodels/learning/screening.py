@@ -35,9 +35,7 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
 
 def rank_candidates(trials: Trials) -> tuple[NDArray, NDArray, NDArray]:
     """Candidates from the strongest, Fisher's combined p-values, and each rule's tests."""
-    tests = np.array(
-        [interaction_tests(Sample.of(trials.studies[p.study], p)) for p in trials.pairs]
-    )
+    tests = np.array([interaction_tests(Sample.of(trials, p)) for p in trials.pairs])
     statistic = -2 * np.nansum(np.log(np.maximum(tests[:, 2], 1e-300)), axis=0)
     tested = np.isfinite(tests[:, 2]).sum(axis=0)
     combined = np.where(tested > 0, special.chdtrc(2 * np.maximum(tested, 1), statistic), np.nan)

@@ -1,7 +1,7 @@
 """SepL: one rule from its own study's patients."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,11 +39,13 @@ class Separate:
     sample: Sample
     feature_map: FeatureMap
     problem: Problem
+    cv: int
 
-    def fold_decisions(self, cv: int) -> list[Decision]:
+    @cached_property
+    def fold_decisions(self) -> list[Decision]:
         """The rule refitted without each tuning fold."""
-        settings = np.full((cv, 1), self.rule.lam)
-        solution = self.problem.solve(settings, np.arange(cv), TUNING_TOLERANCE)
+        settings = np.full((self.cv, 1), self.rule.lam)
+        solution = self.problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
         return list(map(self.feature_map.decision, solution.intercept, solution.coef.T))
 
 
@@ -58,7 +60,7 @@ def fit_separate(trials: Trials, index: int, plan: Plan) -> Separate:
     """Steps (i) to (iii) of Algorithm 1 for one rule."""
     pair = trials.pairs[index]
     study = trials.studies[pair.study]
-    sample = Sample.of(study, pair)
+    sample = Sample.of(trials, pair)
     x = sample.patients.x
     learn_map = partial(FeatureMap.learn, x, sample.mass, plan.kernel, plan.sigma, plan.standardize)
     feature_map = learn_map()
@@ -92,4 +94,4 @@ def fit_separate(trials: Trials, index: int, plan: Plan) -> Separate:
         contrasts.precision.reliability if contrasts.precision else None,
         contrasts.model,
     )
-    return Separate(rule, sample, feature_map, problem)
+    return Separate(rule, sample, feature_map, problem, plan.cv)
