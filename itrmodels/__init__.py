@@ -16,7 +16,10 @@ from itrmodels.models import IntLF, IntLS, ITRModel, SepL
 from itrmodels.results import ITRResults
 from itrmodels.rule import Rule, load_rule
 from itrmodels.screening import screen_moderators
+from itrmodels.storage import pickles as _pickles
 from itrmodels.version import __version__
+
+_pickles.install()
 
 __all__ = [
     "BootstrapResults",

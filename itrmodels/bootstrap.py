@@ -12,8 +12,10 @@ from itrmodels.inference.scores import quantity_names
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.rule import spread
+from itrmodels.storage.pickles import versioned
 
 
+@versioned
 class BootstrapResults(ShownAsSummary):
     """Refits of the whole pipeline on resampled patients.
 

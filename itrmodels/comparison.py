@@ -9,16 +9,19 @@ import pandas as pd
 from itrmodels import arguments
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.comparison import SplitResults, run_splits
-from itrmodels.learning.folds import Rng, draw_seed
 from itrmodels.models import ITRModel
+from itrmodels.options.fitting import FitOptions, specify_fit
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.results import ITRResults
+from itrmodels.storage.pickles import versioned
+from itrmodels.trials.folds import Rng, draw_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@versioned
 class Comparison(ShownAsSummary):
     """Models scored on the same repeated splits.
 
@@ -63,7 +66,7 @@ class Comparison(ShownAsSummary):
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Plot each strategy's mean value and its SD over splits, with a panel for each rule."""
-        from itrmodels.reporting.estimate_plots import plot_comparison
+        from itrmodels.reporting.plots.estimates import plot_comparison
 
         return plot_comparison(self._splits, self.table, ax)
 
@@ -124,14 +127,17 @@ def compare(
     for name, model in models.items():
         if not isinstance(model, ITRModel | ITRResults):
             raise TypeError(f"{name!r} must be a model or its results, not {type(model).__name__}.")
-        analysis = (model.fit() if isinstance(model, ITRModel) else model)._analysis
-        entries[name] = analysis.dataset, analysis.plan
+        if isinstance(model, ITRModel):
+            dataset, plan = specify_fit(model._dataset, model._plan, FitOptions())
+        else:
+            dataset, plan = model._analysis.dataset, model._analysis.plan
+        entries[name] = dataset, plan
     splits = run_splits(
         entries,
         arguments.whole_number("n_splits", n_splits, 2),
         arguments.fraction("test_size", test_size),
         outcome,
-        arguments.direction(larger_is_better, analysis.plan.direction, outcome),
+        arguments.direction(larger_is_better, plan.direction, outcome),
         draw_seed(rng),
         n_jobs,
     )

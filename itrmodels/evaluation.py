@@ -3,8 +3,10 @@
 from itrmodels.inference.evaluation import Estimates
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.storage.pickles import versioned
 
 
+@versioned
 class Evaluation(ShownAsSummary):
     """Estimates of the rules' value, with standard errors and intervals.
 

@@ -1,6 +1,5 @@
 """SepL, IntLS and IntLF: from data and options to results."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -9,27 +8,27 @@ import pandas as pd
 import patsy
 
 from itrmodels import arguments
-from itrmodels.data import extras, frames
-from itrmodels.data import formula as formulas
-from itrmodels.data.dataset import Dataset
+from itrmodels.data import frames
 from itrmodels.data.donors import check_donors
-from itrmodels.data.expressions import Expression
-from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
-from itrmodels.fitting import specify_fit
+from itrmodels.formulas import formula as formulas
+from itrmodels.formulas.expressions import Expression
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.overlap import check_overlap
-from itrmodels.learning.folds import Rng
 from itrmodels.learning.pipeline import learn
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.threads import single_threaded
-from itrmodels.learning.weighting import with_weights
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.options.fitting import FitOptions, specify_fit
+from itrmodels.options.model import ModelOptions, specify_model
 from itrmodels.results import ITRResults
 from itrmodels.rule import Rule
+from itrmodels.storage.pickles import versioned
+from itrmodels.trials.folds import Rng
+from itrmodels.trials.threads import single_threaded
 
 Tuning: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 
 
+@versioned
 class ITRModel:
     """What ``SepL``, ``IntLS`` and ``IntLF`` share. Build one of those three.
 
@@ -72,7 +71,21 @@ class ITRModel:
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        options = {name: value for name, value in dict(locals()).items() if name in _OPTIONS}
+        options = ModelOptions(
+            treatment=treatment,
+            study=study,
+            comparator=comparator,
+            kernel=kernel,
+            sigma=sigma,
+            propensity=propensity,
+            outcome_model=outcome_model,
+            larger_is_better=larger_is_better,
+            weights=weights,
+            externals=_external_rules(external),
+            target=target,
+            subset=subset,
+            missing=missing,
+        )
         frame = frames.covariate_frame(exog).copy()
         labelled = [
             v for v in (endog, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
@@ -82,7 +95,7 @@ class ITRModel:
         roles = [v for v in (treatment, study, weights, propensity) if isinstance(v, str)]
         terms = formulas.Terms.of_columns(name for name in frame.columns if name not in roles)
         outcome = Expression.of_column(str(frames.attach(frame, endog, "y")))
-        self._build(frame, False, outcome, terms, formulas.caller_scope(0), **options)
+        self._build(frame, False, (outcome, terms), formulas.caller_scope(0), options)
 
     @classmethod
     @arguments.suggests_keywords
@@ -160,62 +173,41 @@ class ITRModel:
         -------
         SepL, IntLS or IntLF
         """
-        options = {name: value for name, value in dict(locals()).items() if name in _OPTIONS}
+        options = ModelOptions(
+            treatment=treatment,
+            study=study,
+            comparator=comparator,
+            kernel=kernel,
+            sigma=sigma,
+            propensity=propensity,
+            outcome_model=outcome_model,
+            larger_is_better=larger_is_better,
+            weights=weights,
+            externals=_external_rules(external),
+            target=target,
+            subset=subset,
+            missing=missing,
+        )
         frame, scope = frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
         outcome, terms = formulas.parse_formula(formula, frame, scope)
         model = cls.__new__(cls)
-        model._build(frame, frames.is_by_study(data), outcome, terms, scope, **options)
+        model._build(frame, frames.is_by_study(data), (outcome, terms), scope, options)
         return model
 
     def _build(
         self,
         frame: pd.DataFrame,
         by_study: bool,
-        outcome: Expression,
-        terms: formulas.Terms,
+        formula: tuple[Expression, formulas.Terms],
         scope: Mapping[str, Any],
-        **options: Any,
+        options: ModelOptions,
     ) -> None:
-        kernel, sigma = (
-            arguments.one_of("kernel", options["kernel"], ("linear", "rbf")),
-            options["sigma"],
+        self._dataset, self._plan = specify_model(
+            self.method, frame, by_study, formula, scope, options
         )
-        if sigma is not None and (
-            kernel != "rbf" or not arguments.is_number(sigma) or not 0 < sigma < np.inf
-        ):
-            raise ValueError(f"sigma must be a positive number, with kernel='rbf'; got {sigma!r}.")
-        direction = 1 if arguments.flag("larger_is_better", options["larger_is_better"]) else -1
-        roles, selected = read_roles(
-            frame,
-            by_study,
-            *(options[name] for name in ("treatment", "study", "weights", "subset")),
-        )
-        propensity, propensity_model = read_propensity(options["propensity"], frame, terms, scope)
-        outcome_terms, outcome_model = read_outcome_model(options["outcome_model"], frame, scope)
-        request = Request(
-            outcome,
-            terms,
-            comparator=options["comparator"],
-            outcome_terms=outcome_terms,
-            externals=_external_rules(options["external"]),
-            missing=options["missing"],
-            **roles,
-            **propensity,
-        )
-        self._dataset = dataset = Dataset.prepare(frame, selected, request)
-        self._notes = check_donors(dataset, self.method)
-        if dataset.dropped:
-            warn(dataset.dropped, MissingDataWarning)
-        target = options["target"]
-        self._plan = Plan(
-            method=self.method,
-            kernel=kernel,
-            sigma=None if sigma is None else float(sigma),
-            direction=direction,
-            outcome_model=outcome_model,
-            propensity_model=propensity_model,
-            target=None if target is None else extras.target_matrix(target, dataset.recipe.design),
-        )
+        self._notes = check_donors(self._dataset, self.method)
+        if self._dataset.dropped:
+            warn(self._dataset.dropped, MissingDataWarning)
 
     @arguments.suggests_keywords
     def fit(
@@ -276,20 +268,19 @@ class ITRModel:
         where :math:`f'` is a donor's SepL rule and kappa shifts :math:`s_i w_i`
         toward it. docs/methods.md has both presets in full.
         """
-        dataset, plan = specify_fit(
-            self._dataset,
-            self._plan,
-            lam,
-            kappa,
-            kappa_cross,
-            l1_ratio,
-            cv,
-            preset,
-            standardize,
-            screen,
-            fusion_weights,
-            rng,
+        options = FitOptions(
+            lam=lam,
+            kappa=kappa,
+            kappa_cross=kappa_cross,
+            l1_ratio=l1_ratio,
+            cv=cv,
+            preset=preset,
+            standardize=standardize,
+            screen=screen,
+            fusion_weights=fusion_weights,
+            rng=rng,
         )
+        dataset, plan = specify_fit(self._dataset, self._plan, options)
         with single_threaded():
             trials = with_weights(dataset.trials, plan)
             notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
@@ -313,9 +304,6 @@ class ITRModel:
             f"<{self.method} model of {recipe.request.outcome.label}: {self._dataset.used.sum()} "
             f"patients, rules {listing(recipe.rule_names)}; not fitted>"
         )
-
-
-_OPTIONS = set(inspect.signature(ITRModel).parameters) - {"endog", "exog"}
 
 
 def _external_rules(external: Any) -> tuple[Rule, ...]:

@@ -15,11 +15,12 @@ from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.bootstrap import refit_bootstrap
 from itrmodels.inference.evaluation import Estimates, Evaluator, Question
 from itrmodels.inference.recommendation import recommend
-from itrmodels.learning.folds import Rng, draw_seed
-from itrmodels.learning.sample import effective_size
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
 from itrmodels.rule import Rule, arm_labels, spread
+from itrmodels.storage.pickles import versioned
+from itrmodels.trials.folds import Rng, draw_seed
+from itrmodels.trials.sample import effective_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _N_BOOT = 1000
 
 
+@versioned
 class ITRResults:
     """Fitted treatment rules, from ``SepL``, ``IntLS`` or ``IntLF``.
 
@@ -339,7 +341,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.estimate_plots import plot_value
+        from itrmodels.reporting.plots.estimates import plot_value
 
         alpha = arguments.fraction("alpha", alpha)
         return plot_value(self._analysis, self._estimates, study, alpha, ax)
@@ -358,7 +360,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.estimate_plots import plot_params
+        from itrmodels.reporting.plots.estimates import plot_params
 
         return plot_params(self._analysis, study, ax)
 
@@ -376,7 +378,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.patient_plots import plot_heatmap
+        from itrmodels.reporting.plots.patients import plot_heatmap
 
         return plot_heatmap(self._analysis, study, ax)
 
@@ -394,7 +396,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.patient_plots import plot_profile
+        from itrmodels.reporting.plots.patients import plot_profile
 
         return plot_profile(self._analysis, study, ax)
 
@@ -416,7 +418,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.patient_plots import plot_decision
+        from itrmodels.reporting.plots.patients import plot_decision
 
         return plot_decision(self._analysis, x, y, study, ax)
 
@@ -434,7 +436,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.fit_plots import plot_tuning
+        from itrmodels.reporting.plots.tuning import plot_tuning
 
         return plot_tuning(self._analysis, study, ax)
 
@@ -450,7 +452,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.fit_plots import plot_network
+        from itrmodels.reporting.plots.tuning import plot_network
 
         return plot_network(self._analysis, ax)
 

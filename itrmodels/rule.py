@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels import rulefile
 from itrmodels.arguments import flag
-from itrmodels.data.design import Design
 from itrmodels.data.extras import patient_frame
+from itrmodels.formulas.design import Design
 from itrmodels.learning.kernels import Decision
+from itrmodels.storage import rulefile
+from itrmodels.storage.pickles import versioned
 
 
+@versioned
 @dataclass(frozen=True, eq=False, repr=False)
 class Rule:
     """A fitted choice between two arms, from ``results.rules`` or ``load_rule``.

@@ -9,14 +9,14 @@ import pandas as pd
 from itrmodels import arguments
 from itrmodels.data import frames
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.expressions import Expression
 from itrmodels.data.extras import candidate_names
-from itrmodels.data.formula import Terms
 from itrmodels.data.request import Request, read_roles
 from itrmodels.exceptions import MissingDataWarning, warn
-from itrmodels.learning.plan import Plan
+from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.formula import Terms
 from itrmodels.learning.screening import rank_candidates
-from itrmodels.learning.weighting import with_weights
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.trials.plan import Plan
 
 
 @arguments.suggests_keywords

@@ -1,3 +1,3 @@
-"""The package version."""
+"""The one place where the version is written."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

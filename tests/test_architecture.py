@@ -5,7 +5,8 @@ import itrmodels
 from tests.helpers import run_python
 
 ROOT = Path(itrmodels.__file__).parent
-STAGES = ["data", "learning", "inference", "reporting"]
+STAGES = ["trials", "nuisance", "learning", "formulas", "data", "storage", "inference"]
+STAGES += ["reporting", "options"]
 SHARED = {"arguments", "exceptions", "version"}
 
 
@@ -19,18 +20,21 @@ def imports(path):
 
 def test_imports_run_one_way():
     for position, stage in enumerate(STAGES):
-        for path in (ROOT / stage).glob("*.py"):
+        for path in (ROOT / stage).rglob("*.py"):
             used = {name.split(".")[1] for name in imports(path) if name.startswith("itrmodels.")}
             assert used <= SHARED | set(STAGES[: position + 1]), path
 
 
-def test_learning_knows_no_frames_or_formulas():
-    for path in [*(ROOT / "learning").glob("*.py"), ROOT / "data" / "study.py"]:
-        for name in imports(path):
-            assert not name.startswith(("pandas", "patsy")), path
-            assert not name.startswith("itrmodels.data") or name.startswith(
-                "itrmodels.data.study"
-            ), path
+def test_every_package_is_a_stage_with_tests_of_its_own():
+    packages = {path.parent.name for path in ROOT.glob("*/__init__.py")}
+    assert packages == {*STAGES, "datasets"}
+    assert all(list((Path(__file__).parent / name).glob("test_*.py")) for name in packages)
+
+
+def test_the_numerical_stages_know_no_frames_or_formulas():
+    for stage in STAGES[:3]:
+        for path in (ROOT / stage).rglob("*.py"):
+            assert not [name for name in imports(path) if name.startswith(("pandas", "patsy"))]
 
 
 def test_importing_and_summarizing_leave_matplotlib_unloaded():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from itrmodels.data.allowlist import NUMPY_FUNCTIONS
+from itrmodels.formulas.allowlist import NUMPY_FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

@@ -1,1 +1,1 @@
-"""Frames and formulas to checked, immutable study arrays."""
+"""Frames into checked trials."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.design import Design
-from itrmodels.data.study import Study, varies
 from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.formulas.design import Design
+from itrmodels.trials.study import Study, varies
 
 WHY_NOT_TREATMENT = (
     "A rule chooses the treatment from what is known beforehand, and every term is already an "

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from itrmodels.data.columns import plain
-from itrmodels.data.study import Pair
 from itrmodels.exceptions import listing, suggestion
+from itrmodels.formulas.columns import plain
+from itrmodels.trials.study import Pair
 
 Arms = Sequence[Any]
 

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from itrmodels.data.aliasing import check_within_study, drop_aliased
 from itrmodels.data.arms import choose_comparator, make_pairs
-from itrmodels.data.columns import Column, refuse_confusable
-from itrmodels.data.design import Design
-from itrmodels.data.factors import Factor
-from itrmodels.data.freezing import freeze
 from itrmodels.data.request import Request
 from itrmodels.data.rows import CompleteRows, complete_rows
-from itrmodels.data.study import ExternalPair, Pair, Study, Trials
 from itrmodels.exceptions import MissingDataWarning, listing, warn
+from itrmodels.formulas.columns import Column, refuse_confusable
+from itrmodels.formulas.design import Design
+from itrmodels.formulas.factors import Factor
+from itrmodels.formulas.freezing import freeze
+from itrmodels.trials.study import ExternalPair, Pair, Study, Trials
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.data.columns import Column
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.design import Design
 from itrmodels.data.frames import aligned, as_frame, covariate_frame
 from itrmodels.data.rows import non_negative
 from itrmodels.exceptions import MissingDataWarning, listing, warn
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.design import Design
 
 
 def named_or_given(frame: pd.DataFrame, values: Any, role: str) -> Column:

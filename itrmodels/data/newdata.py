@@ -11,8 +11,8 @@ from itrmodels.data.dataset import Dataset
 from itrmodels.data.frames import as_frame, is_by_study
 from itrmodels.data.request import study_keys
 from itrmodels.data.rows import complete_rows
-from itrmodels.data.study import Trials
 from itrmodels.exceptions import MissingDataWarning, listing, warn
+from itrmodels.trials.study import Trials
 
 
 def new_trials(dataset: Dataset, data: Any) -> tuple[pd.DataFrame, Trials, str]:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from itrmodels.arguments import fraction, is_number, one_of
 from itrmodels.data.aliasing import WHY_NOT_OUTCOME, WHY_NOT_TREATMENT
-from itrmodels.data.columns import plain
-from itrmodels.data.design import Design
-from itrmodels.data.expressions import Expression
-from itrmodels.data.formula import Terms, parse_one_sided
 from itrmodels.data.frames import attach, subset_mask
+from itrmodels.formulas.columns import plain
+from itrmodels.formulas.design import Design
+from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.formula import Terms, parse_one_sided
 
 ONLY_STUDY = "study"
 

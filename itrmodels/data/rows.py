@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.data.columns import Column, refuse_confusable
 from itrmodels.data.request import ONLY_STUDY, Request
 from itrmodels.exceptions import listing
+from itrmodels.formulas.columns import Column, refuse_confusable
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset, Recipe
-from itrmodels.data.design import Design
 from itrmodels.data.extras import patient_frame
-from itrmodels.data.study import Trials
 from itrmodels.exceptions import suggestion
+from itrmodels.formulas.design import Design
 from itrmodels.learning.pipeline import Fit
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.sample import Sample
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
 
 
 def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:

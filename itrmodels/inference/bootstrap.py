@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.study import Trials
 from itrmodels.exceptions import ResamplingWarning, warn
 from itrmodels.inference import scores
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.holdout import apply_fit
 from itrmodels.inference.parallel import run_all
-from itrmodels.learning.folds import shuffled_strata
 from itrmodels.learning.kernels import Decision
 from itrmodels.learning.pipeline import learn
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.sample import Sample
-from itrmodels.learning.weighting import with_weights
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.trials.folds import shuffled_strata
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
 
 
 @dataclass(frozen=True)

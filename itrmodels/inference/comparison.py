@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import named_or_given
-from itrmodels.data.study import Trials
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.inference import scores
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.crossfit import Split, divide
 from itrmodels.inference.evaluation import missing_outcome_notes
 from itrmodels.inference.holdout import MIN_OBSERVED, has_outcomes, predict_means, with_outcome
+from itrmodels.inference.overlap import check_overlap
 from itrmodels.inference.parallel import run_all
-from itrmodels.learning.folds import shuffled_strata
 from itrmodels.learning.pipeline import learn
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.sample import Sample
-from itrmodels.learning.weighting import with_weights
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.trials.folds import shuffled_strata
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
 
 Entry = tuple[Dataset, Plan]
 
@@ -151,6 +152,7 @@ def run_splits(
     least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
     first.require_patients(cut[0], least, f"splits with test_size={test_size}")
     cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]
+    notes += check_overlap(cut[0], plans[0], recipe)
     judge = _judging_trials(cut, list(entries.values()))
     if outcome is not None:
         column = named_or_given(first.frame, outcome, "outcome")

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.study import Trials
 from itrmodels.inference.holdout import apply_fit, predict_means
 from itrmodels.inference.parallel import run_all
-from itrmodels.learning.folds import assign_folds
 from itrmodels.learning.pipeline import learn
-from itrmodels.learning.plan import Plan
+from itrmodels.trials.folds import assign_folds
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
 
 N_FOLDS, N_REPEATS = 5, 4
 

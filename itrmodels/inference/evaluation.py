@@ -9,11 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels.data.columns import Column, refuse_confusable
 from itrmodels.data.extras import named_or_given
 from itrmodels.data.newdata import new_trials
-from itrmodels.data.study import Trials
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
+from itrmodels.formulas.columns import Column, refuse_confusable
 from itrmodels.inference import scores
 from itrmodels.inference.analysis import Analysis, ordered_index
 from itrmodels.inference.crossfit import (
@@ -31,9 +30,10 @@ from itrmodels.inference.holdout import (
     with_outcome,
 )
 from itrmodels.inference.overlap import check_overlap
-from itrmodels.learning.sample import Sample
-from itrmodels.learning.threads import single_threaded
-from itrmodels.learning.weighting import with_weights
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
+from itrmodels.trials.threads import single_threaded
 
 MISSING_GROUP = "(missing)"
 _MAX_GROUPS = 30
@@ -105,14 +105,14 @@ class Evaluator:
         outcome, groups = _read_columns(analysis, frame, test, question)
         test = with_weights(test, plan)
         notes = [dropped] * bool(dropped) + check_overlap(test, plan, analysis.recipe)
-        held = apply_fit(analysis.fit, analysis.trials, test, plan)
-        means = [h.means[None] for h in held]
-        if outcome is not None:
+        if outcome is None:
+            means = [h.means[None] for h in apply_fit(analysis.fit, analysis.trials, test, plan)]
+        else:
             test = with_outcome(test, outcome.numbers())
             # The training data may lack this outcome, so its model is cross-fitted here.
             splits = fold_splits(test, question.seed, 1)
             means = cross_fit_means(test, plan, splits, [analysis.fit.screened] * N_FOLDS, 1)
-        plus = [h.plus[None] for h in held]
+        plus = [chosen[None] for chosen in analysis.fit.recommends_plus(test)]
         return _tabulate(analysis, test, plus, means, outcome, groups, question, notes)
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.study import Trials
-from itrmodels.learning.outcome import fit_outcome
 from itrmodels.learning.pipeline import Fit
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.sample import Sample
+from itrmodels.nuisance.outcome import fit_outcome
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
 
 MIN_OBSERVED = 5
 

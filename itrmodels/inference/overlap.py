@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Recipe
-from itrmodels.data.study import Study, Trials
 from itrmodels.exceptions import OverlapWarning, listing, warn
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.sample import effective_size
-from itrmodels.learning.weighting import PROPENSITY_FLOOR
+from itrmodels.nuisance.weighting import PROPENSITY_FLOOR
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import effective_size
+from itrmodels.trials.study import Study, Trials
 
 _EXTREME, _EXTREME_SHARE = 0.05, 0.02
 _MIN_EFFECTIVE_SHARE, _MAX_IMBALANCE = 0.2, 0.25

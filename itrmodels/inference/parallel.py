@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from itrmodels.learning.threads import single_threaded
+from itrmodels.trials.threads import single_threaded
 
 Result = TypeVar("Result")
 PROGRESS_DELAY = 2.0

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from itrmodels.data.study import Pair
+from itrmodels.trials.study import Pair
 
 
 def _verdict(pairs: Sequence[Pair], plus: NDArray, n_arms: int) -> tuple[list[int], str]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.sample import Sample
+from itrmodels.trials.sample import Sample
 
 N_QUANTITIES = 6
 

@@ -1,1 +1,1 @@
-"""Arrays to rules: loss, solver, kernels, nuisance fits, fusion and tuning."""
+"""Contrasts into rules: the paper's algorithms."""

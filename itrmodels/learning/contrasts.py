@@ -9,11 +9,7 @@ from typing import Protocol
 from numpy.typing import NDArray
 
 from itrmodels.learning.evidence import Precision, Support
-from itrmodels.learning.outcome import OutcomeModel
-from itrmodels.learning.plan import Plan
-from itrmodels.learning.printed import PrintedContrasts
-from itrmodels.learning.sample import Sample
-from itrmodels.learning.shrunk import ShrunkContrasts
+from itrmodels.nuisance.outcome import OutcomeModel
 
 
 class Contrasts(Protocol):
@@ -49,9 +45,5 @@ class Contrasts(Protocol):
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The tuning score of each column of held-out decisions; larger is better."""
 
-
-def fit_contrasts(sample: Sample, features: NDArray, plan: Plan) -> Contrasts:
-    """The contrasts of the plan's preset."""
-    if plan.preset == "paper":
-        return PrintedContrasts.fit(sample, plan)
-    return ShrunkContrasts.fit(sample, features, plan)
+    def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
+        """The gap below the best of ``scores`` that counts as a tie."""

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-# Prior for the correlation between two studies' true contrasts.
+# Prior for the correlation between two studies' true contrasts: half on "alike", which is
+# why a user would borrow, and a lump at "unrelated".
 _CORRELATION = np.array([1.0, 0.99, 0.96, 0.9, 0.7, 0.4, 0.0, -0.5, -0.95])
 _PRIOR = np.array([0.12, 0.1, 0.1, 0.1, 0.08, 0.05, 0.25, 0.08, 0.12])
-_MIN_POSTERIOR = 0.5
+_MIN_POSTERIOR = 0.5  # a donor lends when a positive correlation is likelier than not
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.data.study import Link, Trials
 from itrmodels.learning.evidence import Support
-from itrmodels.learning.plan import Plan
 from itrmodels.learning.problem import Loan
 from itrmodels.learning.separate import LearnedRule, Separate, final_decision
 from itrmodels.learning.tuning import Search, default_grid
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Link, Trials
 
 
 def fuse(trials: Trials, separate: Sequence[Separate], index: int, plan: Plan) -> LearnedRule:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist
 
-from itrmodels.data.study import varies
-from itrmodels.learning.folds import at_most, row_blocks
+from itrmodels.trials.folds import at_most, row_blocks
+from itrmodels.trials.study import varies
 
 EXACT_KERNEL_ROWS = 1500
 NYSTROEM_LANDMARKS = 500

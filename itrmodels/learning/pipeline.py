@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from itrmodels.data.study import Trials
+from numpy.typing import NDArray
+
 from itrmodels.learning.fusion import fuse
-from itrmodels.learning.plan import Plan
 from itrmodels.learning.screening import rank_candidates
 from itrmodels.learning.separate import LearnedRule, fit_separate
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,12 @@ class Fit:
     def converged(self) -> bool:
         """Whether every solve, those for tuning included, reached its tolerance."""
         return all(rule.converged for rule in self.rules)
+
+    def recommends_plus(self, trials: Trials) -> list[NDArray]:
+        """For each rule, which of its patients in ``trials`` it gives the plus arm."""
+        trials = trials.with_candidates(self.screened)
+        pairs = zip(self.rules, trials.pairs, strict=True)
+        return [rule.decision(pair.patients(trials).x) >= 0 for rule, pair in pairs]
 
     def freeze(self, plan: Plan) -> Plan:
         """The plan with every tuning parameter fixed at the value chosen here."""

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.evidence import Support
-from itrmodels.learning.outcome import training_means
-from itrmodels.learning.plan import Plan
 from itrmodels.learning.regression import least_squares
-from itrmodels.learning.sample import Sample
+from itrmodels.nuisance.outcome import training_means
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class PrintedContrasts:
     emphasis: None = None
 
     @classmethod
-    def fit(cls, sample: Sample, plan: Plan) -> "PrintedContrasts":
-        """Steps (i) and (ii)."""
+    def fit(cls, sample: Sample, features: NDArray, plan: Plan) -> "PrintedContrasts":
+        """Steps (i) and (ii), which do not depend on the rule's features."""
         y, plus = sample.patients.y, sample.plus_probability
         terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):
@@ -57,3 +57,7 @@ class PrintedContrasts:
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The held-out benefit, estimated from the residuals."""
         return (mass * target) @ np.where(decisions >= 0, 1.0, -1.0) / mass.sum()
+
+    def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
+        """Only equal scores tie."""
+        return 0.0

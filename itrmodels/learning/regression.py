@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.folds import row_blocks
+from itrmodels.trials.folds import row_blocks
 
 
 def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:

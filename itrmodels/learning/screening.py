@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels.data.study import Trials
-from itrmodels.learning.sample import Sample, effective_size
+from itrmodels.trials.sample import Sample, effective_size
+from itrmodels.trials.study import Trials
 
 
 def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:

@@ -5,16 +5,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from itrmodels.data.study import Trials
-from itrmodels.learning.contrasts import fit_contrasts
-from itrmodels.learning.folds import assign_folds
 from itrmodels.learning.kernels import Decision, FeatureMap
-from itrmodels.learning.outcome import OutcomeModel
-from itrmodels.learning.plan import Plan
+from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
-from itrmodels.learning.sample import Sample
 from itrmodels.learning.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
 from itrmodels.learning.tuning import Curve, Search, default_grid
+from itrmodels.nuisance.outcome import OutcomeModel
+from itrmodels.trials.folds import assign_folds
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def fit_separate(trials: Trials, index: int, plan: Plan) -> Separate:
     learn_map = partial(FeatureMap.learn, x, sample.mass, plan.kernel, plan.sigma, plan.standardize)
     feature_map = learn_map()
     features = feature_map(x)
-    contrasts = fit_contrasts(sample, features, plan)
+    contrasts = PRESETS[plan.preset].contrasts(sample, features, plan)
     if contrasts.emphasis is not None:
         del features  # the largest array of a kernel fit
         feature_map = learn_map(contrasts.emphasis)

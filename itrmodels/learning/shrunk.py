@@ -6,16 +6,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.evidence import Precision, Support, blend_weights
-from itrmodels.learning.folds import at_most
 from itrmodels.learning.loss import huberized
-from itrmodels.learning.outcome import AdaptiveModel, OutcomeModel, training_means
-from itrmodels.learning.plan import Plan
 from itrmodels.learning.regression import least_squares
-from itrmodels.learning.sample import Sample
+from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, training_means
+from itrmodels.trials.folds import at_most
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
 
+# The misfit test looks along this many leading RBF features; more would dilute its power.
 _KERNEL_DIRECTIONS = 40
-_MIN_EMPHASIS = 0.02
+_MISFIT_SDS = 2  # how far above its null mean the test's statistic must be to count
+_MIN_EMPHASIS = 0.02  # no term leaves the kernel's distance altogether
+# Softness is this rate over the share of the contrast that the rule cannot express. The range
+# runs from nearly a hinge to nearly least squares.
 _SOFTNESS_RATE, _SOFTNESS_RANGE = 0.2, (0.3, 4.0)
+# Shares of the contrasts' own error that a better score must exceed: borrowing has to earn a
+# little, and each further term of a sparse rule a good deal.
+_KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
+# Summaries of the model are averages over patients, and settle well before these counts.
+_PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
+_MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
 @dataclass(frozen=True)
@@ -37,46 +47,20 @@ class ShrunkContrasts:
     @classmethod
     def fit(cls, sample: Sample, features: NDArray, plan: Plan) -> "ShrunkContrasts":
         """Fit the outcome model, then check it against the data in the rule's features."""
-        patients, plus = sample.patients, sample.plus_probability
         curved = plan.kernel == "rbf"
-        if plan.outcome_model is None:
-            model = AdaptiveModel.fit(sample, boxes=curved)
-            means = model.predict(patients)
-            fitted = np.where(sample.sign > 0, means[:, 1], means[:, 0])
-            modelled = means[:, 1] - means[:, 0]
-        else:
-            means = training_means(sample, plan.outcome_model, plan.seed)
-            main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
-            model = AdaptiveModel.fit(sample, main_effect, boxes=curved)
-            modelled = model.predict(patients) @ [-1, 1]
-            fitted = main_effect + ((sample.sign > 0) - plus) * modelled
-        correction = sample.sign * (patients.y - fitted) / sample.probability
+        model, modelled, correction = _model_and_correction(sample, plan)
         directions = features[:, :_KERNEL_DIRECTIONS] if curved else features
         share = _misfit_share(directions, sample.mass * correction)
-
-        rows = at_most(5000, len(sample))
-        mass = sample.mass[rows] / sample.mass[rows].sum()
-        columns = np.column_stack([modelled[rows], model.contrast_error(patients.x[rows])])
-        unreachable = 0.0
-        if not curved:
-            columns = least_squares(features[rows], columns, mass)
-            missed = mass @ (modelled[rows] - columns[:, 0]) ** 2
-            unreachable = missed / (mass @ modelled[rows] ** 2) if missed else 0.0
-        emphasis = None
-        if curved and plan.sigma is None and plan.standardize:
-            relevance = model.relevance(patients.x[at_most(300, len(sample))])
-            if relevance.any():
-                # As far as the model misfits, its view of which terms matter is not trusted.
-                emphasis = np.maximum(relevance / relevance.max(), max(share, _MIN_EMPHASIS))
-        # Soft labels make the fit like least squares, which suits only contrasts within reach.
+        precision, softness = _within_reach(sample, model, modelled, None if curved else features)
+        weighs_terms = curved and plan.sigma is None and plan.standardize
         return cls(
             sample,
             plan.direction * (modelled + share * correction),
             share,
-            float(np.clip(_SOFTNESS_RATE / max(unreachable, 1e-9), *_SOFTNESS_RANGE)),
-            Precision.of(columns[:, 0], columns[:, 1:], mass),
+            softness,
+            precision,
             model if plan.outcome_model is None else None,
-            emphasis,
+            _emphasis(sample, model, share) if weighs_terms else None,
         )
 
     def total(self, signed: NDArray) -> NDArray:
@@ -115,7 +99,7 @@ class ShrunkContrasts:
             return None
         alone = self.precision.spread * np.sqrt(self.precision.reliability)
         shift = (weights @ patterns - alone * patterns[0]) * fusion / (mass @ fusion)
-        return Support(shift, float(np.clip(weights[0] / alone, 0.01, 1)))
+        return Support(shift, float(np.clip(weights[0] / alone, _MIN_OWN_SHARE, 1)))
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
         """The fall in held-out Huberized loss. Decisions are rescaled, as only signs are used."""
@@ -123,6 +107,54 @@ class ShrunkContrasts:
         size = total @ decisions**2
         factor = np.maximum(signed @ decisions, 0) / np.where(size > 0, size, 1.0)
         return -huberized(decisions * factor, total[:, None], signed[:, None])[0] / mass.sum()
+
+    def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
+        """A gap that is small beside the contrasts' own error."""
+        share = _SPARSE_TIE * sparse if parameter == "lam" else _KAPPA_TIE
+        return share * (1 - self.precision.reliability) * max(scores.max(), 0)
+
+
+def _model_and_correction(sample: Sample, plan: Plan) -> tuple[AdaptiveModel, NDArray, NDArray]:
+    """The outcome model, its contrasts, and what AIPW adds to them."""
+    patients, plus, boxes = sample.patients, sample.plus_probability, plan.kernel == "rbf"
+    if plan.outcome_model is None:
+        model = AdaptiveModel.fit(sample, boxes=boxes)
+        means = model.predict(patients)
+        fitted = np.where(sample.sign > 0, means[:, 1], means[:, 0])
+        modelled = means[:, 1] - means[:, 0]
+    else:
+        means = training_means(sample, plan.outcome_model, plan.seed)
+        main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
+        model = AdaptiveModel.fit(sample, main_effect, boxes=boxes)
+        modelled = model.predict(patients) @ [-1, 1]
+        fitted = main_effect + ((sample.sign > 0) - plus) * modelled
+    return model, modelled, sample.sign * (patients.y - fitted) / sample.probability
+
+
+def _within_reach(
+    sample: Sample, model: AdaptiveModel, modelled: NDArray, lines: NDArray | None
+) -> tuple[Precision, float]:
+    """The precision of the part that a rule in ``lines`` can express, and the labels' softness."""
+    rows = at_most(_PRECISION_ROWS, len(sample))
+    mass = sample.mass[rows] / sample.mass[rows].sum()
+    columns = np.column_stack([modelled[rows], model.contrast_error(sample.patients.x[rows])])
+    unreachable = 0.0
+    if lines is not None:
+        columns = least_squares(lines[rows], columns, mass)
+        missed = mass @ (modelled[rows] - columns[:, 0]) ** 2
+        unreachable = missed / (mass @ modelled[rows] ** 2) if missed else 0.0
+    # Soft labels make the fit like least squares, which suits only contrasts within reach.
+    softness = np.clip(_SOFTNESS_RATE / max(unreachable, 1e-9), *_SOFTNESS_RANGE)
+    return Precision.of(columns[:, 0], columns[:, 1:], mass), float(softness)
+
+
+def _emphasis(sample: Sample, model: AdaptiveModel, misfit: float) -> NDArray | None:
+    """Each term's weight in the kernel's distance."""
+    relevance = model.relevance(sample.patients.x[at_most(_RELEVANCE_ROWS, len(sample))])
+    if not relevance.any():
+        return None
+    # As far as the model misfits, its view of which terms matter is not trusted.
+    return np.maximum(relevance / relevance.max(), max(misfit, _MIN_EMPHASIS))
 
 
 def _misfit_share(directions: NDArray, correction: NDArray) -> float:
@@ -134,5 +166,5 @@ def _misfit_share(directions: NDArray, correction: NDArray) -> float:
     correction = np.where(correction == 0, 1e-12, correction / spread)
     statistic = correction @ least_squares(directions, 1 / correction, correction**2)
     freedom = directions.any(axis=0).sum() + 1
-    bar = freedom + 2 * np.sqrt(2 * freedom)
+    bar = freedom + _MISFIT_SDS * np.sqrt(2 * freedom)
     return float(1 - bar / statistic) if statistic > bar else 0.0

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from itrmodels.learning.folds import at_most
 from itrmodels.learning.loss import huberized
+from itrmodels.trials.folds import at_most
 
 FINAL_TOLERANCE = 1e-8
 TUNING_TOLERANCE = 1e-4

@@ -12,11 +12,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from itrmodels.data.files import write_atomically
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.evaluation import Estimates
-from itrmodels.reporting import estimate_plots, fit_plots, patient_plots, wording
+from itrmodels.reporting import wording
+from itrmodels.reporting.plots import estimates as estimate_plots
+from itrmodels.reporting.plots import patients as patient_plots
+from itrmodels.reporting.plots import tuning as fit_plots
 from itrmodels.reporting.summaries import fit_summary
+from itrmodels.storage.files import write_atomically
 from itrmodels.version import __version__
 
 _ALPHA = 0.05

@@ -7,10 +7,10 @@ import pandas as pd
 
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.evaluation import Estimates
-from itrmodels.learning.sample import effective_size
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value, significant
+from itrmodels.trials.sample import effective_size
 
 
 def fit_summary(analysis: Analysis, estimates: Estimates, alpha: float) -> Document:
@@ -82,7 +82,7 @@ def _settings(analysis: Analysis) -> Table:
         ["Outcome:", wording.outcome_line(request.outcome.label, plan.direction)],
         ["Treatment:", f"{request.treatment}; {shared}"],
         ["Patients:", f"{used} used, {dataset.selected.sum() - used} dropped{outside}"],
-        ["Preset:", plan.preset],
+        ["Preset:", f"{plan.preset} (itrmodels {plan.version})"],
         ["Rule:", wording.kernel_line(analysis)],
         ["Propensity:", wording.propensity_line(analysis)],
         ["Outcome model:", wording.outcome_model_line(analysis)],

@@ -62,7 +62,8 @@ def propensity_line(analysis: Analysis) -> str:
 def outcome_model_line(analysis: Analysis) -> str:
     """The model behind the contrasts and the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
-    kind = "logistic regression" if is_binary(analysis) else "regression"
+    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.trials.studies)
+    kind = "logistic regression" if two_valued else "regression"
     if plan.outcome_model is None:
         adaptive = f"adaptive {kind}"
         return adaptive if plan.preset == "default" else f"linear; {adaptive} for evaluation"

@@ -102,10 +102,9 @@ def test_new_data_may_have_one_study_a_new_outcome_and_groups(fitted):
     table = fitted.evaluate(new, outcome="twice", by="g").table
     assert list(table.index.names) == ["study", "group", "quantity"] and len(table) == 18
     assert table.estimate.xs("value", level="quantity").between(10, 12.5).all()
-    assert fitted.evaluate({"s1": new.drop(columns="study")}).table.equals(
-        fitted.evaluate(new).table
-    )
-    assert "study" not in new.drop(columns="study")
+    unlabelled = new.drop(columns="study")
+    assert fitted.evaluate({"s1": unlabelled}).table.equals(fitted.evaluate(new).table)
+    assert "study" not in unlabelled
 
 
 def test_tiny_and_missing_groups_are_reported(fitted, data):

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 from itrmodels import IntLF, SepL, datasets
-from itrmodels.learning import kernels, outcome, tuning
+from itrmodels.learning import kernels
+from itrmodels.learning.presets import PRESETS
+from itrmodels.nuisance import outcome
 from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import rms
 from tests.benchmarks.paper import FORMULA as TEN
@@ -104,7 +108,7 @@ def test_an_rbf_rule_finds_a_threshold_subgroup_and_ignores_the_rest():
 
 
 def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
-    monkeypatch.setattr(tuning, "TUNING_ROWS", 500)
+    monkeypatch.setitem(PRESETS, "default", replace(PRESETS["default"], tuning_rows=500))
     monkeypatch.setattr(outcome, "ADAPTIVE_ROWS", 1000)
     monkeypatch.setattr(kernels, "NYSTROEM_LANDMARKS", 60)
 

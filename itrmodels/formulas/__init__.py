@@ -1,0 +1,1 @@
+"""A formula into a design that is plain data."""

@@ -1,0 +1,155 @@
+"""The design: learned once through patsy, then plain data that any frame goes through."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from numpy.typing import NDArray
+
+from itrmodels.exceptions import listing
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.factors import Factor, learn_factor
+from itrmodels.formulas.formula import Terms
+from itrmodels.formulas.limits import MAX_COLUMNS
+
+# A factor's position, and its contrast matrix if it is categorical.
+Part = tuple[int, NDArray | None]
+
+
+@dataclass(frozen=True)
+class Design:
+    """Columns ``kept`` of the products in ``blocks``, under ``names``. There is no intercept."""
+
+    factors: tuple[Factor, ...] = ()
+    blocks: tuple[tuple[Part, ...], ...] = ()
+    kept: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def learn(cls, terms: Terms, columns: Mapping[str, Column], n: int) -> "Design":
+        """Fix levels, centres, knots and coding on ``n`` complete training rows."""
+        learned = [learn_factor(expression, columns, n) for expression in terms.factors]
+        factors = tuple(factor for factor, _ in learned)
+        widths = [f.width if f.levels is None else len(f.levels) - 1 for f in factors]
+        _refuse_width(sum(math.prod(widths[k] for k in term) for term in terms.products), factors)
+        probes = [_Probe(k, *pair) for k, pair in enumerate(learned)]
+        products = [patsy.Term([probes[k] for k in term]) for term in terms.products]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [[patsy.INTERCEPT, *products]], lambda: iter([{}]), patsy.EvalEnvironment([])
+            )
+        except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+            coded = [
+                factor.expression.label for factor, contrast in learned if contrast is not None
+            ]
+            raise ValueError(
+                f"The terms {listing(coded or [f.label for f in terms.factors])} cannot be coded: "
+                f"{getattr(error, 'message', error)}. Check their names, levels and contrasts."
+            ) from None
+        blocks = tuple(
+            tuple(
+                (
+                    p.position,
+                    part.contrast_matrices[p].matrix if p in part.contrast_matrices else None,
+                )
+                for p in part.factors
+            )
+            for parts in info.term_codings.values()
+            for part in parts
+            if part.factors
+        )
+        names = tuple(info.column_names[1:])
+        _refuse_width(len(names), factors)
+        return cls(factors, blocks, tuple(range(len(names))), names)
+
+    @property
+    def columns(self) -> list[str]:
+        """The data columns that the design reads."""
+        return list(dict.fromkeys(c for f in self.factors for c in f.expression.columns))
+
+    @property
+    def width(self) -> int:
+        """The number of columns before any are left out."""
+        return sum(
+            math.prod(self.factors[k].width if m is None else m.shape[1] for k, m in block)
+            for block in self.blocks
+        )
+
+    def without(self, positions: Iterable[int]) -> "Design":
+        """The design less some of its columns."""
+        rest = sorted(set(range(len(self.names))) - set(positions))
+        kept, names = tuple(self.kept[k] for k in rest), tuple(self.names[k] for k in rest)
+        return replace(self, kept=kept, names=names)
+
+    def with_columns(self, names: Iterable[str]) -> "Design":
+        """The design with numeric data columns appended."""
+        added = tuple(names)
+        return Design(
+            self.factors + tuple(Factor(Expression.of_column(name)) for name in added),
+            self.blocks + tuple(((len(self.factors) + k, None),) for k in range(len(added))),
+            self.kept + tuple(range(self.width, self.width + len(added))),
+            self.names + added,
+        )
+
+    def build(self, columns: Mapping[str, Column], n: int) -> NDArray:
+        """The matrix for ``n`` complete rows."""
+        values = [factor.evaluate(columns, n) for factor in self.factors]
+        matrix, start = np.empty((n, self.width), order="F"), 0
+        for block in self.blocks:
+            product, *others = (values[k] if m is None else m[values[k]] for k, m in block)
+            for other in others:  # as in patsy, the first factor varies fastest
+                product = (other[:, :, None] * product[:, None, :]).reshape(n, -1)
+            matrix[:, start : start + product.shape[1]] = product
+            start += product.shape[1]
+        return matrix if len(self.kept) == self.width else matrix[:, list(self.kept)]
+
+    def transform(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
+        """The matrix for a new frame's complete rows, and the mask of those rows."""
+        columns = {name: Column.read(frame, name) for name in self.columns}
+        complete = np.ones(len(frame), dtype=bool)
+        for column in columns.values():
+            complete &= ~column.missing
+        if not complete.any():
+            return np.empty((0, len(self.names))), complete
+        columns = {name: column.take(complete) for name, column in columns.items()}
+        for factor in self.factors:
+            if factor.levels is None:
+                for name in factor.expression.columns:
+                    columns[name].refuse_numbers_as_text()
+        return self.build(columns, int(complete.sum())), complete
+
+
+def _refuse_width(width: int, factors: tuple[Factor, ...]) -> None:
+    if width > MAX_COLUMNS:
+        widest = max(factors, key=lambda f: f.width if f.levels is None else len(f.levels))
+        raise ValueError(
+            f"The design would have {width} columns or more, and the limit is {MAX_COLUMNS}; the "
+            f"widest factor is {widest.expression.label!r}. Use fewer terms or levels, or let "
+            "fit(screen=...) choose among candidates."
+        )
+
+
+class _Probe:
+    """A one-row stand-in for a factor, from which patsy works out the coding and the names."""
+
+    origin = None
+
+    def __init__(self, position: int, factor: Factor, contrast: Any) -> None:
+        self.position, self.factor, self.contrast = position, factor, contrast
+
+    def name(self) -> str:
+        return self.factor.expression.label
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        levels = self.factor.levels
+        if levels is None:
+            return np.zeros((1, self.factor.width))
+        return patsy.builtins.C([levels[0]], self.contrast, list(levels))

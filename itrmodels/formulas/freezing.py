@@ -1,0 +1,137 @@
+"""Writing what a term learned from the training rows into its code.
+
+``center(age)`` becomes ``Q('age') - 37.3``, and a spline gets explicit knots. The
+frozen code has no other state, so it pickles, saves and predicts the same anywhere.
+"""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import patsy
+
+from itrmodels.formulas import allowlist
+from itrmodels.formulas.columns import Column, plain
+from itrmodels.formulas.expressions import BUILTINS, Expression
+from itrmodels.formulas.limits import MAX_COLUMNS
+
+_NUMPY_NAMES = {id(getattr(np, name)): name for name in allowlist.NUMPY_FUNCTIONS}
+
+
+class _Memorized:
+    """A stateful transform with no frozen form. patsy's own objects refuse to pickle."""
+
+    def __init__(self, transform: Any) -> None:
+        self.kind, self.state = type(transform), vars(transform)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        transform = self.kind()
+        vars(transform).update(self.state)
+        return transform.transform(*args, **kwargs)
+
+
+def _code(text: str) -> ast.expr:
+    return ast.parse(text, mode="eval").body
+
+
+class _Freezer(ast.NodeTransformer):
+    def __init__(self, expression: Expression, columns: Mapping[str, Column]) -> None:
+        self.expression, self.columns = expression, columns
+        self.namespace = dict(expression.namespace)
+
+    def part(self, node: ast.AST) -> Expression:
+        names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
+        used = {name: value for name, value in self.namespace.items() if name in names}
+        return Expression(self.expression.label, ast.unparse(node), used)
+
+    def value(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.Name) and node.id in (known := BUILTINS | self.namespace):
+            return known[node.id]
+        part = self.part(node)
+        value = part.evaluate(self.columns)
+        # The interpreter works in floats, but an option such as df=2 + 2 must stay an integer.
+        return plain(value) if isinstance(value, np.float64) else value
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if allowlist.column_name(node) is not None or isinstance(
+            node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp | ast.SetComp
+        ):
+            return node
+        node = self.generic_visit(node)
+        if isinstance(node, ast.Call):
+            function = self.value(node.func)
+            if hasattr(function, "__patsy_stateful_transform__"):
+                return self.learn(node, function)
+        if isinstance(node, ast.Name | ast.Attribute | ast.Call | ast.Subscript):
+            value = self.value(node)
+            if id(value) in _NUMPY_NAMES:
+                return _code(f"np.{_NUMPY_NAMES[id(value)]}")
+            # A scalar, such as age.mean() or the caller's cut-off, keeps its training value.
+            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
+                return _code(repr(value))
+        return node
+
+    def learn(self, node: ast.Call, function: Any) -> ast.expr:
+        args = [self.value(arg) for arg in node.args]
+        options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
+        transform = function.__patsy_stateful_transform__()
+        try:
+            if function in (patsy.bs, patsy.cr, patsy.cc):
+                df = args[1] if len(args) > 1 else options.get("df")
+                if (df or 0) > MAX_COLUMNS:
+                    raise ValueError(f"it has {df:g} columns, and the limit is {MAX_COLUMNS}")
+            transform.memorize_chunk(*args, **options)
+            transform.memorize_finish()
+        except Exception as error:
+            raise self.expression.failure(error) from None
+        if node.args and np.ndim(args[0]) == 1:
+            x = ast.unparse(node.args[0])
+            if function is patsy.center:
+                return _code(f"({x}) - {float(np.mean(args[0]))!r}")
+            if function is patsy.standardize:
+                return _code(_standardized(x, *args, **options))
+            if function is patsy.bs:
+                return _code(_b_spline(x, transform, *args[1:], **options))
+            if function in (patsy.cr, patsy.cc):
+                fixed = None if transform._constraints is None else transform._constraints.tolist()
+                name = "cr" if function is patsy.cr else "cc"
+                return _code(f"{name}({x}, {_knots(transform._all_knots, 1)}, constraints={fixed})")
+        name = f"_memorized{len(self.namespace)}"
+        self.namespace[name] = _Memorized(transform)
+        return ast.Call(ast.Name(name, ast.Load()), node.args, node.keywords)
+
+
+def _standardized(
+    code: str, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> str:
+    mean, sd = float(np.mean(x)) * center, float(np.std(x, ddof=ddof)) if rescale else 1.0
+    return f"(({code}) - {mean!r}) / {sd or 1.0!r}"
+
+
+def _knots(knots: Any, repeats: int) -> str:
+    inner = knots[repeats:-repeats].tolist()
+    return f"knots={inner}, lower_bound={float(knots[0])!r}, upper_bound={float(knots[-1])!r}"
+
+
+def _b_spline(
+    code: str,
+    transform: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    *bounds: Any,
+    **named_bounds: Any,
+) -> str:
+    fixed = _knots(transform._all_knots, int(degree) + 1)
+    return f"bs({code}, {fixed}, degree={int(degree)}, include_intercept={bool(include_intercept)})"
+
+
+def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
+    """The expression with its training state written in."""
+    freezer = _Freezer(expression, columns)
+    return freezer.part(freezer.visit(_code(expression.code)))

@@ -1,0 +1,48 @@
+"""What tells the two presets apart."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.learning.contrasts import Contrasts
+from itrmodels.learning.printed import PrintedContrasts
+from itrmodels.learning.shrunk import ShrunkContrasts
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+
+# Dense near the contrasts' own size, where a donor's pull starts to decide the sign.
+_KAPPA = np.array([0, 0.1, 0.2, 0.4, 0.7, 1.1, 2, 4])
+_KAPPA_CROSS = np.array([0, 0.1, 0.3, 1, 3])
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A preset's contrasts, and how it tunes.
+
+    ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast.
+    Tuning uses at most ``tuning_rows`` patients.
+    """
+
+    contrasts: Callable[[Sample, NDArray, Plan], Contrasts]
+    lam: Mapping[str, NDArray]
+    kappas: Mapping[str, NDArray]
+    tuning_rows: int
+
+
+PRESETS = {
+    "default": Preset(
+        ShrunkContrasts.fit,
+        # Shrunk contrasts need little penalty, and the choice of it matters little.
+        lam={"linear": np.logspace(-3, 0, 7), "rbf": np.logspace(-5, -1, 5)},
+        kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
+        tuning_rows=20_000,
+    ),
+    "paper": Preset(
+        PrintedContrasts.fit,
+        lam={"linear": np.logspace(-3, 1, 11), "rbf": np.logspace(-4.5, -0.5, 11)},
+        kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
+        tuning_rows=np.iinfo(np.int64).max,
+    ),
+}

@@ -1,0 +1,72 @@
+"""Propensities and target-population weights. Neither looks at an outcome."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+from scipy.special import logsumexp
+
+from itrmodels.nuisance.estimators import fit_estimator
+from itrmodels.trials.folds import assign_folds
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import effective_size
+from itrmodels.trials.study import Study, Trials
+
+PROPENSITY_FLOOR = 0.01
+# Prior SDs of the log density ratio's coefficients on standardized terms and their squares.
+_LINEAR_SD, _SQUARE_SD = 2.0, 0.2
+
+
+def with_weights(trials: Trials, plan: Plan) -> Trials:
+    """Fill in each study's ``probability`` and ``shift``."""
+
+    def weighted(study: Study) -> Study:
+        shift = study.shift if plan.target is None else _target_weights(study, plan.target)
+        probability = _propensity(study, plan.propensity_model, plan.seed)
+        return replace(study, probability=probability, shift=shift)
+
+    return replace(trials, studies=tuple(weighted(s) if len(s) else s for s in trials.studies))
+
+
+def _propensity(study: Study, model: Any, seed: int) -> NDArray:
+    if model == "known":
+        return study.probability
+    if model == "shares" or not study.confounders.shape[1]:
+        return np.bincount(study.arm, study.weight)[study.arm] / study.weight.sum()
+    folds = assign_folds(study.arm, 5, np.random.default_rng(seed))
+    probability = np.empty(len(study))
+    for fold in np.unique(folds):
+        held = folds == fold
+        fitted = fit_estimator(
+            model, study.confounders[~held], study.arm[~held], study.weight[~held]
+        )
+        received = fitted.classes_ == study.arm[held][:, None]
+        probability[held] = (fitted.predict_proba(study.confounders[held]) * received).sum(axis=1)
+    return np.clip(probability, PROPENSITY_FLOOR, 1 - PROPENSITY_FLOOR)
+
+
+def _target_weights(study: Study, target: NDArray) -> NDArray:
+    """Exponential tilt that matches the target's means and, more loosely, its variances."""
+    base = study.weight / study.weight.sum()
+    varying = np.ptp(study.x, axis=0) > 0
+    if not varying.any():
+        return np.ones(len(study))
+    center = base @ study.x[:, varying]
+    scale = np.sqrt(base @ (study.x[:, varying] - center) ** 2)
+    own, wanted = ((x[:, varying] - center) / scale for x in (study.x, target))
+    gap = np.hstack([own - wanted.mean(axis=0), own**2 - (wanted**2).mean(axis=0)])
+    penalty = np.repeat([_LINEAR_SD, _SQUARE_SD], len(center)) ** -2.0
+    penalty *= 1 / effective_size(base) + 1 / len(target)
+
+    def objective(theta: NDArray) -> tuple[float, NDArray]:
+        log_weight = gap @ theta + np.log(base)
+        total = logsumexp(log_weight)
+        gradient = np.exp(log_weight - total) @ gap + penalty * theta
+        return total + 0.5 * penalty @ theta**2, gradient
+
+    options = {"gtol": 1e-8, "ftol": 0.0}
+    start = np.zeros(gap.shape[1])
+    tilt = gap @ optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+    return np.exp(np.maximum(tilt - logsumexp(tilt, b=base), -30))

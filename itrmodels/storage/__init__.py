@@ -1,0 +1,1 @@
+"""Rule files, and reading what earlier releases saved."""

@@ -1,0 +1,73 @@
+"""Opening what earlier releases pickled.
+
+A pickle names each class by its module and stores its attributes. So a module that moves
+is listed in ``MOVED``, and an attribute that is added either has a default on its class,
+or gets its value from ``UPGRADES``.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeVar
+
+from itrmodels.version import __version__
+
+VERSION = 2  # 0.1.0 wrote no number, and counts as 1
+_STAMP = "_pickle_version"
+
+State = dict[str, Any]
+Class = TypeVar("Class", bound=type)
+
+
+def _moved(old: str, new: str, modules: str) -> dict[str, str]:
+    return {f"{old}{name}": f"{new}{name}" for name in modules.split()}
+
+
+MOVED = {
+    **_moved("data.", "trials.", "study"),
+    **_moved("learning.", "trials.", "sample plan folds threads"),
+    **_moved("learning.", "nuisance.", "outcome adaptive basis boxes estimators weighting"),
+    **_moved("data.", "formulas.", "columns formula expressions factors design freezing"),
+    **_moved("data.", "formulas.", "allowlist limits"),
+    **_moved("", "storage.", "rulefile"),
+}
+
+
+def _plan(state: State) -> State:
+    return {"version": "0.1.0"} | state
+
+
+# By class, a function from the attributes of any release to today's.
+UPGRADES: dict[str, Callable[[State], State]] = {"trials.plan.Plan": _plan}
+
+
+def versioned(cls: Class) -> Class:
+    """Make a public class's pickles carry ``VERSION``, and refuse those of a later one."""
+
+    def stamped(self: Any) -> State:
+        return vars(self) | {_STAMP: VERSION}
+
+    def checked(state: State) -> State:
+        if (found := state.get(_STAMP, 1)) > VERSION:
+            raise ValueError(
+                f"This {cls.__name__} was pickled in format {found}, and itrmodels {__version__} "
+                f"reads up to {VERSION}. Upgrade itrmodels to open it."
+            )
+        return {name: value for name, value in state.items() if name != _STAMP}
+
+    cls.__getstate__ = stamped  # type: ignore[method-assign, assignment]
+    _restore_through(cls, checked)
+    return cls
+
+
+def _restore_through(cls: Any, change: Callable[[State], State]) -> None:
+    cls.__setstate__ = lambda self, state: self.__dict__.update(change(state))
+
+
+def install() -> None:
+    """Let ``pickle.load`` find moved classes and upgrade old attributes."""
+    for old, new in MOVED.items():
+        sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
+    for path, upgrade in UPGRADES.items():
+        module, _, name = path.rpartition(".")
+        _restore_through(getattr(import_module(f"itrmodels.{module}"), name), upgrade)

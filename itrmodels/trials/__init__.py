@@ -1,0 +1,1 @@
+"""The immutable arrays, the plan and the folds."""

@@ -1,0 +1,54 @@
+"""The patients of one rule, as a two-arm comparison."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.trials.study import Pair, Study, Trials
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Two arms of a study.
+
+    ``sign`` is +1 in the plus arm and -1 in the other, ``probability`` is that of
+    the arm received given one of the two, and ``mass`` is each patient's weight in
+    the population that the rule is for, with mean 1.
+    """
+
+    patients: Study
+    sign: NDArray
+    probability: NDArray
+    mass: NDArray
+
+    @classmethod
+    def of(cls, trials: Trials, pair: Pair) -> "Sample":
+        """Select the pair's patients."""
+        patients = pair.patients(trials)
+        plus = patients.arm == pair.plus
+        probability, mass = patients.probability, patients.weight * patients.shift
+        if len(patients) < len(trials.studies[pair.study]):
+            # Weighted this way, two arms out of many are a trial of the whole study's population.
+            share = np.average(plus, weights=patients.weight)
+            probability = np.where(plus, share, 1 - share)
+            mass = mass * probability / patients.probability
+        return cls(patients, np.where(plus, 1.0, -1.0), probability, mass / mass.mean())
+
+    def __len__(self) -> int:
+        return len(self.sign)
+
+    @property
+    def plus_probability(self) -> NDArray:
+        """Each patient's probability of the plus arm."""
+        return np.where(self.sign > 0, self.probability, 1 - self.probability)
+
+    def take(self, rows: NDArray) -> "Sample":
+        """The patients picked by an index array or a mask."""
+        picked = self.sign[rows], self.probability[rows], self.mass[rows]
+        return Sample(self.patients.take(rows), *picked)
+
+
+def effective_size(weight: NDArray) -> float:
+    """Kish's effective sample size."""
+    return float(weight.sum() ** 2 / (weight @ weight))
