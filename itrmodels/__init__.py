@@ -3,6 +3,7 @@
 from itrmodels import datasets
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.comparison import Comparison, compare
+from itrmodels.data.surv import Surv
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import (
     ConvergenceWarning,
@@ -12,6 +13,7 @@ from itrmodels.exceptions import (
     OverlapWarning,
     ResamplingWarning,
 )
+from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.models import IntLF, IntLS, ITRModel, SepL
 from itrmodels.results import ITRResults
 from itrmodels.rule import Rule, load_rule
@@ -27,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "DesignWarning",
     "Evaluation",
+    "Heterogeneity",
     "ITRModel",
     "ITRResults",
     "ITRWarning",
@@ -37,6 +40,7 @@ __all__ = [
     "ResamplingWarning",
     "Rule",
     "SepL",
+    "Surv",
     "__version__",
     "compare",
     "datasets",

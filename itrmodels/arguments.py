@@ -33,7 +33,7 @@ def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parame
 
 def is_number(value: Any) -> bool:
     """Whether ``value`` is a real number other than a boolean."""
-    return isinstance(value, Real) and not isinstance(value, bool)
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
@@ -64,11 +64,8 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def direction(larger_is_better: Any, default: int, outcome: Any) -> int:
-    """+1 or -1 for an evaluated outcome. Only a secondary one may differ from the model's."""
-    if larger_is_better is None:
-        return default
-    sign = 1 if flag("larger_is_better", larger_is_better) else -1
-    if outcome is None and sign != default:
-        raise ValueError("larger_is_better is for a secondary outcome=; the model sets its own.")
-    return sign
+def positive_or_none(name: str, value: Any) -> float | None:
+    """``value``, which must be None or a finite number above 0."""
+    if value is not None and not (is_number(value) and 0 < value < np.inf):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return None if value is None else float(value)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import arguments
-from itrmodels.inference.analysis import Analysis, ordered_index
-from itrmodels.inference.bootstrap import Replicates, scaled_coefficients
+from itrmodels.formulas.design import spread
+from itrmodels.inference.analysis import Analysis, NoCoefficientsError, ordered_index
+from itrmodels.inference.bootstrap import Replicates, count_events, scaled_coefficients
 from itrmodels.inference.scores import quantity_names
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
-from itrmodels.rule import spread
 from itrmodels.storage.pickles import versioned
 
 
@@ -41,7 +41,7 @@ class BootstrapResults(ShownAsSummary):
         self.n_boot = len(replicates.done) + self.n_failed
         values = np.array([replicate.estimates for replicate in replicates.done.values()])
         self._coefficients = []
-        if analysis.plan.kernel == "linear":
+        if (analysis.plan.kernel if replicates.retuned else analysis.fit.kernel) == "linear":
             values = np.concatenate([values, scaled_coefficients(analysis, replicates)], axis=2)
             self._coefficients = [f"coef[{term}]" for term in analysis.params.index]
         keys = [
@@ -60,10 +60,26 @@ class BootstrapResults(ShownAsSummary):
         is_coefficient = self.draws.columns.get_level_values("quantity").isin(self._coefficients)
         draws = self.draws.loc[:, is_coefficient == coefficients]
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        columns = {"estimate": draws.mean().to_numpy(), "se": draws.std().to_numpy()}
+        estimate, se = draws.mean().to_numpy(), draws.std().to_numpy()
+        if not coefficients:
+            events = count_events(self._analysis, se.reshape(len(self._analysis.names), -1) ** 2)
+            estimate = events.within_range(estimate)
+            exact = events.limits(estimate, lower, upper, alpha)
+            lower, upper = map(
+                events.within_range, (np.minimum(lower, exact[0]), np.maximum(upper, exact[1]))
+            )
+        columns = {"estimate": estimate, "se": se}
         keys = [(name, q[5:-1] if coefficients else q) for name, q in draws.columns]
         index = ordered_index(keys, ["study", "term" if coefficients else "quantity"])
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+
+    def _require_coefficients(self, what: str) -> None:
+        self._analysis.require_linear(what)
+        if not self._coefficients:
+            raise NoCoefficientsError(
+                f"{what} needs kernel='linear': under kernel='auto' a refit may be an RBF rule. "
+                "Pass retune=False to keep the chosen kernel."
+            )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -83,7 +99,7 @@ class BootstrapResults(ShownAsSummary):
     @property
     def bse(self) -> pd.DataFrame:
         """Standard errors in the shape of ``params``."""
-        self._analysis.require_linear("bse")
+        self._require_coefficients("bse")
         params = self._analysis.params
         errors = self._spread(0.05, coefficients=True)["se"].to_numpy()
         return pd.DataFrame(errors.reshape(params.shape[::-1]).T, params.index, params.columns)
@@ -101,7 +117,7 @@ class BootstrapResults(ShownAsSummary):
         pandas.DataFrame
             ``lower`` and ``upper``, indexed by ``study`` and ``term``.
         """
-        self._analysis.require_linear("conf_int()")
+        self._require_coefficients("conf_int()")
         return self._spread(alpha, coefficients=True)[["lower", "upper"]]
 
     def stability(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:

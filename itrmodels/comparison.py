@@ -10,6 +10,7 @@ from itrmodels import arguments
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.comparison import SplitResults, run_splits
 from itrmodels.models import ITRModel
+from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.options.fitting import FitOptions, specify_fit
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
@@ -88,6 +89,8 @@ def compare(
     test_size: float = 0.5,
     outcome: Any = None,
     larger_is_better: bool | None = None,
+    horizon: float | None = None,
+    estimand: str | None = None,
     rng: Rng = 0,
     n_jobs: int | None = 1,
 ) -> Comparison:
@@ -103,10 +106,10 @@ def compare(
         Random splits, stratified by study and arm.
     test_size : float
         The share of patients held out.
-    outcome : column name or values, optional
+    outcome : column name, values or Surv, optional
         A secondary outcome to score the rules on.
-    larger_is_better : bool, optional
-        The direction of that outcome; by default the models'.
+    larger_is_better, horizon, estimand : optional
+        The settings of that outcome; by default the models'.
     rng : int or numpy.random.Generator
         Source of the splits.
     n_jobs : int
@@ -136,8 +139,9 @@ def compare(
         entries,
         arguments.whole_number("n_splits", n_splits, 2),
         arguments.fraction("test_size", test_size),
-        outcome,
-        arguments.direction(larger_is_better, plan.direction, outcome),
+        specify_endpoint(
+            plan, outcome, larger_is_better=larger_is_better, horizon=horizon, estimand=estimand
+        ),
         draw_seed(rng),
         n_jobs,
     )

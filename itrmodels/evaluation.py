@@ -1,6 +1,6 @@
 """The result of ``evaluate``."""
 
-from itrmodels.inference.evaluation import Estimates
+from itrmodels.inference.estimates import Estimates
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.storage.pickles import versioned
@@ -18,7 +18,8 @@ class Evaluation(ShownAsSummary):
         zero). The quantities are ``value`` (the mean outcome under the rule),
         ``benefit`` (the rule over its opposite), ``value[<arm>]`` (everyone gets that
         arm) and ``gain[<arm>]`` (the rule over that, paired). A positive benefit or
-        gain always means that the rule helps.
+        gain always means that the rule helps. A ``reference`` adds ``value[reference]`` and
+        ``gain[reference]``. Under ``joint=True`` there is no ``benefit``.
     nobs : pandas.Series
         Observed outcomes behind each study's or group's rows.
     alpha : float

@@ -10,11 +10,13 @@ import patsy
 from itrmodels import arguments
 from itrmodels.data import frames
 from itrmodels.data.donors import check_donors
+from itrmodels.data.surv import Surv, attach_surv
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.formulas import formula as formulas
 from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.names import find_column
 from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.overlap import check_overlap
+from itrmodels.inference.overlap import check_follow_up_weights, check_overlap
 from itrmodels.learning.pipeline import learn
 from itrmodels.nuisance.weighting import with_weights
 from itrmodels.options.fitting import FitOptions, specify_fit
@@ -34,7 +36,7 @@ class ITRModel:
 
     Parameters
     ----------
-    endog : array or Series
+    endog : array, Series or Surv
         The outcome.
     exog : array or DataFrame
         The rule's covariates, without a constant. An array's columns are named
@@ -45,7 +47,7 @@ class ITRModel:
         Each patient's study. By default there is one.
     comparator, kernel, sigma, propensity, outcome_model, larger_is_better
         As in ``from_formula``.
-    weights, external, target, subset, missing
+    weights, external, target, subset, missing, groups, horizon, estimand
         As in ``from_formula``.
     """
 
@@ -70,6 +72,9 @@ class ITRModel:
         target: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        groups: Any = None,
+        horizon: float | None = None,
+        estimand: str = "rmst",
     ) -> None:
         options = ModelOptions(
             treatment=treatment,
@@ -85,17 +90,28 @@ class ITRModel:
             target=target,
             subset=subset,
             missing=missing,
+            groups=groups,
+            horizon=horizon,
+            estimand=estimand,
         )
         frame = frames.covariate_frame(exog).copy()
+        parts = (endog.time, endog.event) if isinstance(endog, Surv) else (endog,)
         labelled = [
-            v for v in (endog, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
+            v for v in (*parts, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
         ]
         if labelled and not isinstance(exog, pd.DataFrame | pd.Series):
             frame.index = labelled[0].index
-        roles = [v for v in (treatment, study, weights, propensity) if isinstance(v, str)]
-        terms = formulas.Terms.of_columns(name for name in frame.columns if name not in roles)
-        outcome = Expression.of_column(str(frames.attach(frame, endog, "y")))
-        self._build(frame, False, (outcome, terms), formulas.caller_scope(0), options)
+        roles = (treatment, study, weights, propensity, groups, *(parts if len(parts) > 1 else ()))
+        taken = [find_column(frame, v) for v in roles if isinstance(v, str)]
+        terms = formulas.Terms.of_columns(name for name in frame.columns if name not in taken)
+        if isinstance(endog, Surv):
+            response = attach_surv(frame, endog)
+        else:
+            response = formulas.Response(
+                Expression.of_column(str(frames.attach(frame, endog, "y")))
+            )
+        reader = formulas.FormulaReader(frame, formulas.caller_scope(0))
+        self._build(reader, False, lambda _: (response, terms), options)
 
     @classmethod
     @arguments.suggests_keywords
@@ -117,6 +133,9 @@ class ITRModel:
         target: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        groups: Any = None,
+        horizon: float | None = None,
+        estimand: str = "rmst",
         eval_env: int | patsy.EvalEnvironment = 0,
     ) -> Self:
         """Build a model from a formula.
@@ -124,8 +143,9 @@ class ITRModel:
         Parameters
         ----------
         formula : str
-            ``"outcome ~ covariates"``, in patsy's syntax. The covariates are those
-            that the rule may use. The treatment is not among them.
+            ``"outcome ~ covariates"``, as in R or patsy. The covariates are those
+            that the rule may use. The treatment is not among them. A censored outcome is
+            written ``Surv(time, event)``.
         data : DataFrame or mapping
             One stacked pandas or polars frame, or ``{study name: frame}``. It is
             copied and never changed.
@@ -137,8 +157,9 @@ class ITRModel:
             The shared arm, which f(x) >= 0 recommends. It is inferred where exactly
             one arm is shared. In a study on its own, or without that arm, it is the
             last label in category or sort order.
-        kernel : {"linear", "rbf"}
-            The class of rules.
+        kernel : {"linear", "rbf", "auto", "tree"}
+            The class of rules. ``"auto"`` chooses between the first two from the data, and
+            ``"tree"`` is a shallow decision tree.
         sigma : float, optional
             In the RBF kernel ``exp(-sigma |x - x'|^2)``. By default, one over the
             squared median distance between a rule's patients, a distance in which the
@@ -163,9 +184,17 @@ class ITRModel:
             reweighted to it, for learning and for evaluation.
         subset : boolean mask or index labels, optional
             The rows to use.
-        missing : {"drop", "raise"}
-            What to do with incomplete rows. Dropped rows are counted in a warning
-            and in the summary.
+        missing : {"drop", "keep", "raise"}
+            What to do with incomplete rows. Dropped rows are counted in a warning and in
+            the summary. ``"keep"`` fills in missing covariates and models missing outcomes.
+        groups : column name or values, optional
+            The independent unit, where that is not the row: a clinic, a school, or a patient
+            with several rows. Labels are read within each study.
+        horizon : float, optional
+            For a ``Surv`` outcome, which needs it: the time up to which patients are compared.
+        estimand : {"rmst", "survival"}
+            For a ``Surv`` outcome: the mean event-free time up to the horizon, or the
+            probability of being event-free at it.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller, 1 its caller.
 
@@ -187,24 +216,25 @@ class ITRModel:
             target=target,
             subset=subset,
             missing=missing,
+            groups=groups,
+            horizon=horizon,
+            estimand=estimand,
         )
-        frame, scope = frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
-        outcome, terms = formulas.parse_formula(formula, frame, scope)
+        reader = formulas.FormulaReader(
+            frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
+        )
         model = cls.__new__(cls)
-        model._build(frame, frames.is_by_study(data), (outcome, terms), scope, options)
+        model._build(reader, frames.is_by_study(data), lambda own: own.two_sided(formula), options)
         return model
 
     def _build(
         self,
-        frame: pd.DataFrame,
+        reader: formulas.FormulaReader,
         by_study: bool,
-        formula: tuple[Expression, formulas.Terms],
-        scope: Mapping[str, Any],
+        formula: Callable,
         options: ModelOptions,
     ) -> None:
-        self._dataset, self._plan = specify_model(
-            self.method, frame, by_study, formula, scope, options
-        )
+        self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
         self._notes = check_donors(self._dataset, self.method)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
@@ -222,6 +252,9 @@ class ITRModel:
         standardize: bool = True,
         screen: tuple[Sequence[str], int] | None = None,
         fusion_weights: str | Callable[[pd.DataFrame], Any] | Any = None,
+        cost: Mapping[Any, float] | None = None,
+        budget: Mapping[Any, float] | None = None,
+        max_depth: int = 2,
         rng: Rng = 0,
     ) -> ITRResults:
         """Learn the rules.
@@ -233,7 +266,9 @@ class ITRModel:
             (IntLS and IntLF), and the pull on the donor's patients (IntLF), in the
             units of the paper's objective. A number fixes the value, a sequence is a
             grid, and None is the default grid. A mapping sets it by study or rule,
-            and a kappa's entry may be a further mapping by donor.
+            and a kappa's entry may be a further mapping by donor. Under the default
+            preset, IntLF also fits a joint outcome model with each donor whose
+            ``kappa_cross`` is not fixed at 0. For a tree, ``lam`` is the price of a split.
         l1_ratio : float, optional
             The lasso's share of a linear rule's penalty, from 0 to 1. Both presets use 0.
         cv : int
@@ -250,6 +285,13 @@ class ITRModel:
         fusion_weights : column name, values or function, optional
             Each patient's multiplier of both kappas; 0 switches borrowing off. A
             function receives the patients' frame.
+        cost : mapping, optional
+            A harm or price for each arm, in the outcome's units; 0 for arms not named. It
+            counts against the arm, and values and effects are net of it.
+        budget : mapping, optional
+            For some arms, the largest share of a rule's population that may get it.
+        max_depth : int
+            For ``kernel="tree"``: the most questions asked about a patient, from 1 to 5.
         rng : int or numpy.random.Generator
             Source of the folds.
 
@@ -278,6 +320,9 @@ class ITRModel:
             standardize=standardize,
             screen=screen,
             fusion_weights=fusion_weights,
+            cost=cost,
+            budget=budget,
+            max_depth=max_depth,
             rng=rng,
         )
         dataset, plan = specify_fit(self._dataset, self._plan, options)
@@ -285,6 +330,9 @@ class ITRModel:
             trials = with_weights(dataset.trials, plan)
             notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
             fit = learn(trials, plan)
+            notes += check_follow_up_weights(
+                trials.with_candidates(fit.screened), fit.repairs, dataset.recipe
+            )
         stuck = [
             name
             for name, r in zip(dataset.recipe.rule_names, fit.rules, strict=True)
@@ -342,7 +390,9 @@ class IntLS(ITRModel):
 class IntLF(ITRModel):
     """Integrative learning from other studies' rules and patients (Algorithm 2).
 
-    As ``IntLS``, with a further pull toward agreement on the donors' patients.
+    Under the default preset, linked studies are fitted with one outcome model, in which the
+    data decide what is shared. Under ``preset="paper"`` it is ``IntLS`` with a further pull
+    toward agreement on the donors' patients.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
     """

@@ -11,21 +11,28 @@ import pandas as pd
 from itrmodels import arguments
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
+from itrmodels.formulas.design import spread
+from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.bootstrap import refit_bootstrap
-from itrmodels.inference.evaluation import Estimates, Evaluator, Question
-from itrmodels.inference.recommendation import recommend
+from itrmodels.inference.crossfit import CrossFit
+from itrmodels.inference.effects import Effects, importance
+from itrmodels.inference.estimates import Estimates
+from itrmodels.inference.evaluation import Evaluator
+from itrmodels.inference.heterogeneity import curved_gains, find_heterogeneity, most_groups
+from itrmodels.inference.question import N_BOOT, Question
+from itrmodels.inference.similarity import similarity
+from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
-from itrmodels.rule import Rule, arm_labels, spread
+from itrmodels.reporting.findings import Overview, multi_arm_studies
+from itrmodels.rule import Rule, arm_labels
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.sample import effective_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_N_BOOT = 1000
 
 
 @versioned
@@ -64,7 +71,7 @@ class ITRResults:
                 outcome,
                 int(n),
                 rule.reliability,
-                analysis.design,
+                analysis.design_for([k]),
                 rule.decision,
             )
             for k, (name, n, rule) in enumerate(
@@ -84,8 +91,37 @@ class ITRResults:
 
     @property
     def borrowing(self) -> pd.DataFrame:
-        """``shared_arm``, ``kappa`` and ``kappa_cross`` by rule and donor."""
+        """``shared_arm``, ``kappa`` and ``kappa_cross`` by rule and donor.
+
+        A ``kappa_cross`` of 1e-12 means that the donor's patients are in the joint outcome
+        model, with no further pull toward its rule.
+        """
         return self._analysis.borrowing
+
+    @property
+    def similarity(self) -> pd.DataFrame:
+        """How alike each rule's and each donor's treatment effects look.
+
+        ``verdict`` is "alike", "partly alike", "different", "opposed" or "unclear".
+        ``probability`` is the joint model's that they share a pattern, and ``correlation`` is
+        between the two effects, each estimated from its own patients. ``differs`` names the
+        terms on which they clearly differ, and "average effect" if that does. An external
+        rule is "not tested", and has only the correlation of the two scores.
+        """
+        return self._similarity.copy()
+
+    @cached_property
+    def _similarity(self) -> pd.DataFrame:
+        return similarity(self._analysis)
+
+    @property
+    def importance(self) -> pd.DataFrame:
+        """Terms by rule: each term's share in how much f(x) moves when one is shuffled."""
+        return importance(self._analysis)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._analysis)
 
     @property
     def cv_results(self) -> pd.DataFrame:
@@ -124,7 +160,8 @@ class ITRResults:
         -------
         Series or DataFrame
             On the input's index, with a column for each rule if there are several.
-            Every rule is applied to every row. A missing covariate gives NaN.
+            Every rule is applied to every row. A missing covariate gives NaN, unless the
+            model has ``missing="keep"``.
         """
         return self._analysis.squeeze(self._decisions(data, study))
 
@@ -146,29 +183,87 @@ class ITRResults:
             table[name] = arm_labels(table[name], self.rules[name].arms)
         return self._analysis.squeeze(table)
 
-    def recommend(self, data: Any = None) -> pd.DataFrame:
+    def recommend(self, data: Any = None, indirect: bool = False) -> pd.DataFrame:
         """Choose among all arms, using every rule.
+
+        Where several arms of one study beat its comparator, the one with the largest
+        expected effect is chosen.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             Patients; by default the model's own rows.
+        indirect : bool
+            Whether to compare arms of different studies too, through the arm that they
+            share. That assumes that each study's effects, given the rule's terms, would be
+            the same in the other's patients. No randomization supports it.
 
         Returns
         -------
         pandas.DataFrame
-            ``best`` is the one arm that no rule rejects, or else missing.
-            ``candidates`` is a tuple of the arms still in contention. ``status`` is
-            "decided", "undecided" (no rule compares the candidates), "cycle" (the
-            rules contradict each other) or "missing covariates".
+            ``best`` is the one arm left in contention, or else missing. ``candidates`` is a
+            tuple of the arms in contention. ``status`` is "decided", "indirect", "undecided"
+            (no study compares the candidates), "cycle" (the rules contradict each other) or
+            "missing covariates".
         """
-        recipe = self._analysis.recipe
-        return recommend(self._decisions(data, None), recipe.pairs, recipe.arms)
+        indirect = arguments.flag("indirect", indirect)
+        return self._effects.recommend(self._decisions(data, None), data, indirect)
+
+    def effect(self, data: Any = None, study: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate each patient's expected advantage of the arm that f(x) >= 0 recommends.
+
+        Parameters
+        ----------
+        data, study
+            As in ``decision_function``.
+        alpha : float
+            One minus the intervals' level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if there
+            are several. They are in the outcome's units, net of any cost, and positive where
+            that arm is better.
+
+        Notes
+        -----
+        The estimate is the posterior mean of the default preset's outcome model, under
+        either preset, and borrows as the method does. It is more flexible than a linear
+        rule or a tree, so near the boundary its sign can differ from theirs. The intervals
+        hold their level on average over patients, not for each one.
+        """
+        return self._effects.table(data, study, arguments.fraction("alpha", alpha))
+
+    @arguments.suggests_keywords
+    def heterogeneity(
+        self, *, n_groups: int = 4, rng: Rng = 0, n_jobs: int | None = 1
+    ) -> Heterogeneity:
+        """Test whether the treatment effect varies between patients, and with what.
+
+        Parameters
+        ----------
+        n_groups : int
+            Groups of predicted effect, in each of which the effect is estimated.
+        rng : int or numpy.random.Generator
+            Source of the folds. The default reuses the refits of ``summary``.
+        n_jobs : int
+            Workers. The numbers do not depend on it.
+
+        Returns
+        -------
+        Heterogeneity
+        """
+        analysis, n_groups = self._analysis, arguments.whole_number("n_groups", n_groups, 2)
+        if n_groups > (most := max(most_groups(analysis), 4)):
+            raise ValueError(f"n_groups is too large for these patients. Use at most {most}.")
+        done, notes = self._evaluator.cross_fit(draw_seed(rng), n_jobs, effects=True)
+        return Heterogeneity(analysis, find_heterogeneity(analysis, done, n_groups, notes))
 
     def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
         analysis = self._analysis
         chosen = analysis.chosen(study)
-        index, x, complete = analysis.terms_of(data, analysis.design)
+        index, x, complete = analysis.terms_of(data, analysis.design_for(chosen))
         values = [spread(analysis.fit.rules[k].decision(x), complete) for k in chosen]
         return pd.DataFrame(np.transpose(values), index, analysis.names[chosen])
 
@@ -179,10 +274,14 @@ class ITRResults:
         *,
         outcome: Any = None,
         by: Any = None,
+        reference: Any = None,
+        joint: bool = False,
         estimator: str = "aipw",
-        n_boot: int = _N_BOOT,
+        n_boot: int = N_BOOT,
         alpha: float = 0.05,
         larger_is_better: bool | None = None,
+        horizon: float | None = None,
+        estimand: str | None = None,
         rng: Rng = 0,
         n_jobs: int | None = 1,
     ) -> Evaluation:
@@ -195,18 +294,25 @@ class ITRResults:
             rules. By default the whole pipeline is cross-fitted on the training data.
             Unnamed arrays of the model need the columns ``y``, ``treatment``,
             ``study``, ``x1``, and so on.
-        outcome : column name or values, optional
-            A secondary outcome. It may be binary and may have missing values.
+        outcome : column name, values or Surv, optional
+            A secondary outcome. It may be binary or censored, and may have missing values.
         by : column name or values, optional
-            A baseline variable that defines subgroups.
+            A baseline variable that defines subgroups. ``"recommended"`` groups patients by
+            their held-out recommendations, unless a column has that name.
+        reference : arm, arm labels, column name, function or Rule, optional
+            A rule of yours, such as a guideline, to compare with, paired by patient. A
+            function receives the patients' frame, and returns their arms.
+        joint : bool
+            Whether to evaluate, by study, the choice among all of that study's arms.
         estimator : {"aipw", "ipw"}
             Augmented, or normalized, inverse probability weighting.
         n_boot : int
-            Resamples of the patients' scores, for the standard errors.
+            Resamples of the patients' scores, for the standard errors. With ``groups``
+            those are computed directly.
         alpha : float
             One minus the intervals' confidence level.
-        larger_is_better : bool, optional
-            The direction of a secondary ``outcome``; by default the model's.
+        larger_is_better, horizon, estimand : optional
+            The settings of a secondary ``outcome``; by default the model's.
         rng : int or numpy.random.Generator
             Source of the folds and resamples.
         n_jobs : int
@@ -222,13 +328,15 @@ class ITRResults:
         variance of the mean score within each study, averaged over repeats, plus the
         variance between repeats.
         """
+        settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         question = Question(
-            outcome,
-            by,
-            arguments.one_of("estimator", estimator, ("aipw", "ipw")),
-            arguments.direction(larger_is_better, self._analysis.plan.direction, outcome),
-            arguments.whole_number("n_boot", n_boot, 2),
-            draw_seed(rng),
+            endpoint=specify_endpoint(self._analysis.plan, outcome, **settings),
+            by=by,
+            reference=reference,
+            joint=arguments.flag("joint", joint),
+            estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
+            n_boot=arguments.whole_number("n_boot", n_boot, 2),
+            seed=draw_seed(rng),
         )
         alpha = arguments.fraction("alpha", alpha)
         if data is None:
@@ -238,6 +346,19 @@ class ITRResults:
     @cached_property
     def _estimates(self) -> Estimates:
         return self.evaluate()._estimates
+
+    def _cross_fit(self) -> CrossFit:
+        return self._evaluator.cross_fit(draw_seed(0), 1)[0]
+
+    @cached_property
+    def _overview(self) -> Overview:
+        analysis = self._analysis
+        return Overview(
+            self._estimates,
+            self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
+            self._similarity if any(rule.joint for rule in analysis.fit.rules) else None,
+            curved_gains(analysis, self._cross_fit()),
+        )
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
         return self._estimates.table.xs(quantity, level="quantity")[column].rename(name).copy()
@@ -266,7 +387,7 @@ class ITRResults:
     def bootstrap(
         self, n_boot: int = 200, *, retune: bool = True, rng: Rng = 0, n_jobs: int | None = 1
     ) -> BootstrapResults:
-        """Refit the whole pipeline on patients resampled within study and arm.
+        """Refit the whole pipeline on patients, or groups, resampled within study and arm.
 
         Use it for coefficients and for the stability of recommendations. For value
         and benefit, ``evaluate`` gives shorter intervals for far fewer fits.
@@ -307,7 +428,7 @@ class ITRResults:
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         alpha = arguments.fraction("alpha", alpha)
-        return summaries.fit_summary(self._analysis, self._estimates, alpha)
+        return summaries.fit_summary(self._analysis, self._overview, alpha)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the summary, the figures and the method as one offline HTML page.
@@ -315,7 +436,7 @@ class ITRResults:
         Parameters
         ----------
         path : str or path
-            The file to write. Two of its figures show single patients, unnamed.
+            The file to write. Some of its figures show single patients, unnamed.
 
         Returns
         -------
@@ -323,7 +444,8 @@ class ITRResults:
         """
         from itrmodels.reporting.report import write_report
 
-        return write_report(path, self._analysis, self._estimates)
+        varied = self.heterogeneity()._findings
+        return write_report(path, self._effects, self._overview, self._cross_fit(), varied)
 
     def plot_value(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Plot each rule's value beside treating everyone alike, with ``1 - alpha`` intervals.
@@ -345,6 +467,71 @@ class ITRResults:
 
         alpha = arguments.fraction("alpha", alpha)
         return plot_value(self._analysis, self._estimates, study, alpha, ax)
+
+    def plot_survival(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Plot the cross-fitted survival curve under each rule and arm, with numbers at risk.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        alpha : float
+            One minus the intervals' confidence level.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from itrmodels.reporting.plots.survival import plot_survival
+
+        if self._analysis.plan.horizon is None:
+            raise ValueError("plot_survival() needs a censored outcome: Surv(time, event).")
+        alpha = arguments.fraction("alpha", alpha)
+        return plot_survival(self._analysis, self._cross_fit(), study, alpha, ax)
+
+    def plot_effect(
+        self, x: str, study: Any = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Plot ``effect`` against one column, with the others at their median or mode.
+
+        Parameters
+        ----------
+        x : str
+            A column that the rule reads.
+        study : label, optional
+            One rule's name; by default all.
+        alpha : float
+            One minus the intervals' confidence level.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from itrmodels.reporting.plots.effects import plot_effect
+
+        return plot_effect(self._effects, x, study, arguments.fraction("alpha", alpha), ax)
+
+    def plot_tree(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Draw each rule of ``kernel="tree"``.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from itrmodels.reporting.plots.trees import plot_tree
+
+        return plot_tree(self._analysis, study, ax)
 
     def plot_params(self, study: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the change in f(x) for one SD of each term, coloured by the arm it favours.
@@ -452,7 +639,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.tuning import plot_network
+        from itrmodels.reporting.plots.network import plot_network
 
         return plot_network(self._analysis, ax)
 

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from itrmodels.arguments import flag
 from itrmodels.data.extras import patient_frame
-from itrmodels.formulas.design import Design
+from itrmodels.formulas.design import Design, spread
 from itrmodels.learning.kernels import Decision
+from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.storage import rulefile
 from itrmodels.storage.pickles import versioned
+from itrmodels.trials.folds import row_blocks
+
+_BLOCK_MILLIONS = 16  # cells of the design in memory at once
 
 
 @versioned
@@ -60,11 +63,23 @@ class Rule:
         Returns
         -------
         pandas.Series
-            On the index of ``data``; NaN where a covariate is missing.
+            On the index of ``data``; NaN where a covariate is missing, unless the rule was
+            fitted with ``missing="keep"``.
         """
         frame = patient_frame(data, self.design)
-        x, complete = self.design.transform(frame)
-        return pd.Series(spread(self.decision(x), complete), frame.index, name=self.name)
+        values, factors = [], self.design.factors
+        # A block at a time, so that a wide rule needs no more memory than a narrow one.
+        width = (self.design.width + sum(factor.width for factor in factors)) // _BLOCK_MILLIONS
+        for block in row_blocks(max(len(frame), 1), width):
+            x, usable = self.design.transform(frame.iloc[block])
+            with np.errstate(all="ignore"):
+                found = self.decision(x)
+            if not np.isfinite(found).all():
+                raise ValueError(
+                    "The rule's score is too large to compute. Check the data's units."
+                )
+            values.append(spread(found, usable))
+        return pd.Series(np.concatenate(values), frame.index, name=self.name)
 
     def predict(self, data: Any) -> pd.Series:
         """Recommend an arm for each patient.
@@ -77,7 +92,7 @@ class Rule:
         Returns
         -------
         pandas.Series
-            Arm labels on the index of ``data``; missing where a covariate is.
+            Arm labels on the index of ``data``; missing where ``decision_function`` is.
         """
         return arm_labels(self.decision_function(data), self.arms)
 
@@ -89,7 +104,8 @@ class Rule:
         path : str or path
             The file to write.
         allow_patient_data : bool
-            Needed for an RBF rule, whose file holds training patients' covariates.
+            Needed for an RBF rule, whose file holds training patients' covariates, and
+            can give away their outcomes and arms.
 
         Raises
         ------
@@ -98,12 +114,20 @@ class Rule:
         """
         if self.decision.kernel and not flag("allow_patient_data", allow_patient_data):
             raise ValueError(
-                f"An RBF rule's file holds the covariates of {len(self.decision.coef)} patients. "
-                "Pass allow_patient_data=True if they may be shared, or fit a linear rule."
+                f"An RBF rule's file holds the covariates of {len(self.decision.coef)} of its "
+                f"{self.nobs} patients, and its coefficients can give away outcomes and arms. Pass "
+                "allow_patient_data=True if all of that may be shared, or fit a linear rule "
+                "or a tree."
             )
         rulefile.write(path, vars(self))
 
     def __repr__(self) -> str:
+        if tree := self.decision.tree:
+            lines = if_then_lines(self.design, tree, self.arms)
+            return (
+                "\n  ".join([f"<Rule {self.name!r}, a tree from {self.nobs} patients:", *lines])
+                + ">"
+            )
         kernel = "RBF" if self.decision.kernel else "linear"
         return (
             f"<Rule {self.name!r}: {self.arms[1]!r} if f(x) >= 0, else {self.arms[0]!r}; "
@@ -129,13 +153,6 @@ def load_rule(path: str | os.PathLike[str]) -> Rule:
         If the file is truncated, edited, too large, or of a newer version.
     """
     return Rule(**rulefile.read(path))
-
-
-def spread(values: NDArray, complete: NDArray) -> NDArray:
-    """Values of the complete rows, with NaN for the others."""
-    full = np.full(len(complete), np.nan)
-    full[complete] = values
-    return full
 
 
 def arm_labels(decisions: pd.Series, arms: tuple[Any, Any]) -> pd.Series:

@@ -11,6 +11,7 @@ from itrmodels.data import frames
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import candidate_names
 from itrmodels.data.request import Request, read_roles
+from itrmodels.data.surv import Surv
 from itrmodels.exceptions import MissingDataWarning, warn
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.formula import Terms
@@ -29,6 +30,7 @@ def screen_moderators(
     study: Any = None,
     k: int = 10,
     comparator: Any = None,
+    groups: Any = None,
 ) -> pd.DataFrame:
     """Rank columns by their interaction with treatment, one at a time.
 
@@ -42,7 +44,7 @@ def screen_moderators(
         The outcome.
     candidates : sequence of str
         Numeric or boolean columns. Rows that lack any are dropped, with a warning.
-    data, treatment, study, comparator
+    data, treatment, study, comparator, groups
         As in ``from_formula``.
     k : int
         How many to return.
@@ -57,8 +59,12 @@ def screen_moderators(
         not adjusted for the search, nor for rules that share patients.
     """
     k, frame = arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
-    roles, selected = read_roles(frame, frames.is_by_study(data), treatment, study, None, None)
+    roles, selected = read_roles(
+        frame, frames.is_by_study(data), None, treatment=treatment, study=study, groups=groups
+    )
     names = candidate_names(candidates)
+    if isinstance(outcome, Surv):
+        raise TypeError("screen_moderators takes no Surv outcome. Use fit(screen=...) instead.")
     response = Expression.of_column(str(frames.attach(frame, outcome, "outcome")))
     request = Request(response, Terms(), comparator=comparator, candidates=names, **roles)
     dataset = Dataset.prepare(frame, selected, request)

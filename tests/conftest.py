@@ -1,10 +1,8 @@
-import os
-
 import matplotlib
-import pandas as pd
 import pytest
 
 from itrmodels import IntLF, datasets
+from tests.benchmarks import real
 from tests.helpers import FORMULA, two_trials
 
 matplotlib.use("Agg")
@@ -26,11 +24,15 @@ def depression():
 
 
 @pytest.fixture
-def actg():
-    path = os.environ.get("ITRMODELS_ACTG175")
-    if not path:
-        pytest.skip("set ITRMODELS_ACTG175 to the ACTG 175 file")
-    return pd.read_csv(path)
+def read_trial():
+    if not real.available():
+        pytest.skip("set ITRMODELS_DATA to the folder of real trials")
+    return real.read
+
+
+@pytest.fixture
+def actg(read_trial):
+    return read_trial("actg175")
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.design import Design
+from itrmodels.nuisance.filling import mean_filled
 from itrmodels.trials.study import Study, varies
 
 WHY_NOT_TREATMENT = (
@@ -35,8 +36,11 @@ def _aliased(x: NDArray) -> dict[int, str]:
 
 def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     """The design without its aliased columns, and a note that names them."""
-    aliased = _aliased(x)
-    causes = [f"{design.names[k]!r} ({cause})" for k, cause in sorted(aliased.items())]
+    aliased, flags = _aliased(mean_filled(x)), design.flags
+    # Columns that are missing together need only one flag, and the user wrote none of them.
+    causes = [
+        f"{design.names[k]!r} ({why})" for k, why in sorted(aliased.items()) if k not in flags
+    ]
     causes += [
         f"{factor.expression.label!r} (constant)"
         for factor in design.factors
@@ -50,10 +54,13 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
 
 def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
     """Refuse copies of the outcome or the arm, and note terms that this study cannot estimate."""
-    constant, x = ~varies(study.x), study.x[:5000]
+    x = mean_filled(study.x)
+    # A term that the study did not measure is noted with the other gaps.
+    constant, x = ~varies(x) & ~np.isnan(study.x).all(axis=0), x[:5000]
+    constant[list(design.flags)] = False
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
-        answers = [(study.y, "outcome", WHY_NOT_OUTCOME)]
+        answers = [(mean_filled(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
         answers += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
         for values, role, why in answers:
             answer = values[:5000] - values[:5000].mean()

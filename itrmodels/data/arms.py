@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from itrmodels.exceptions import listing, suggestion
-from itrmodels.formulas.columns import plain
+from itrmodels.formulas.labels import tidy
 from itrmodels.trials.study import Pair
 
 Arms = Sequence[Any]
@@ -20,12 +20,12 @@ def choose_comparator(
     counts = Counter(arm for arms in everywhere for arm in arms)
     if given is not None:
         known = list(dict.fromkeys(arm for arms in local for arm in arms))
-        if not isinstance(given, Hashable) or plain(given) not in known:
+        if not isinstance(given, Hashable) or tidy(given) not in known:
             raise ValueError(
                 f"comparator {given!r} is not an arm in column {column!r}. "
                 + suggestion(given, known)
             )
-        return known[known.index(plain(given))]
+        return known[known.index(tidy(given))]
     if len(everywhere) == 1:
         return local[0][-1]
     common = [arm for arm in local[0] if counts[arm] == len(everywhere)]

@@ -1,6 +1,5 @@
 """A frame and a request, checked and turned into study arrays."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,99 +7,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels.data import remarks
 from itrmodels.data.aliasing import check_within_study, drop_aliased
 from itrmodels.data.arms import choose_comparator, make_pairs
+from itrmodels.data.recipe import Recipe
+from itrmodels.data.repeats import repeated_patients
 from itrmodels.data.request import Request
-from itrmodels.data.rows import CompleteRows, complete_rows
-from itrmodels.exceptions import MissingDataWarning, listing, warn
-from itrmodels.formulas.columns import Column, refuse_confusable
+from itrmodels.data.rows import UsableRows, usable_rows
+from itrmodels.data.surv import refuse_cnsr
+from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
-from itrmodels.formulas.factors import Factor
-from itrmodels.formulas.freezing import freeze
-from itrmodels.trials.study import ExternalPair, Pair, Study, Trials
+from itrmodels.formulas.factors import learn_outcome
+from itrmodels.formulas.formula import Terms
+from itrmodels.formulas.labels import find_label, refuse_confusable
+from itrmodels.trials.study import ExternalPair, Study, Trials
 
-
-@dataclass(frozen=True)
-class Recipe:
-    """What the training data fixed: designs and labels. It turns any frame into studies."""
-
-    request: Request
-    outcome: Factor
-    design: Design
-    outcome_design: Design
-    propensity_design: Design
-    studies: tuple[Any, ...]
-    arms: tuple[Any, ...]
-    comparator: Any
-    pairs: tuple[Pair, ...]
-    rule_names: tuple[Any, ...]
-
-    @property
-    def donor_names(self) -> list[Any]:
-        """The names of the rules, then of the external ones."""
-        names = list(self.rule_names)
-        for rule in self.request.externals:
-            name = f"external: {rule.name}"
-            names.append(name if name not in names else f"{name} ({len(names)})")
-        return names
-
-    def split(self, rows: CompleteRows, x: NDArray | None = None) -> tuple[Study, ...]:
-        """The rows as one ``Study`` for each of ``studies``; ``x`` is their design, if at hand."""
-        request, columns, n = self.request, rows.columns, len(rows)
-        study = rows.study.known_codes(self.studies)
-        arm = columns[request.treatment].known_codes(self.arms)
-        external = np.empty((n, len(request.externals)))
-        for k, rule in enumerate(request.externals):
-            external[:, k] = rule.decision(rule.design.build(columns, n))
-        everyone = Study(
-            row=rows.position,
-            arm=arm,
-            y=np.array(self.outcome.evaluate(columns, n)[:, 0]),
-            x=self.design.build(columns, n) if x is None else x,
-            outcome_terms=self.outcome_design.build(columns, n),
-            confounders=self.propensity_design.build(columns, n),
-            candidates=Design().with_columns(request.candidates).build(columns, n),
-            external=external,
-            weight=np.ones(n)
-            if request.weights is None
-            else columns[request.weights].numbers() + 0,
-            fusion=np.ones(n),
-            probability=self._known_probability(rows, study, arm),
-            shift=np.ones(n),
-        )
-        return tuple(everyone.take(study == k) for k in range(len(self.studies)))
-
-    def _known_probability(self, rows: CompleteRows, study: NDArray, arm: NDArray) -> NDArray:
-        request = self.request
-        probability = np.full(len(rows), np.nan)
-        if request.probability is not None:
-            probability[:] = rows.columns[request.probability].numbers()
-            outside = (probability <= 0) | (probability >= 1)
-            if outside.any():
-                raise ValueError(
-                    f"The propensity column {request.probability!r} has values outside (0, 1): "
-                    f"{listing(np.unique(probability[outside]))}. It must hold each patient's "
-                    "probability of the arm received."
-                )
-        elif (shares := request.known_share) is not None:
-            if isinstance(shares, Mapping) and set(shares) != set(self.studies):
-                raise ValueError(
-                    f"propensity is given for {listing(shares)}, but the studies are "
-                    f"{listing(self.studies)}. Give one probability for each study."
-                )
-            for k, plus in {pair.study: pair.plus for pair in self.pairs}.items():
-                share = shares[self.studies[k]] if isinstance(shares, Mapping) else shares
-                others = (study == k) & (arm != plus)
-                probability[study == k] = share
-                # Several other arms divide the rest as they were observed to.
-                counts = np.bincount(arm[others])[arm[others]]
-                probability[others] = (1 - share) * counts / max(others.sum(), 1)
-        return probability
+_MIN_OUTCOMES = 2
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """The training data. ``dropped`` and ``notes`` say what was left out."""
+    """The training data. ``dropped`` and ``notes`` say what was left out, and how it was read."""
 
     frame: pd.DataFrame
     selected: NDArray
@@ -108,84 +36,76 @@ class Dataset:
     trials: Trials
     dropped: str
     notes: tuple[str, ...]
+    target: pd.DataFrame | None = None
 
     @classmethod
     def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
         """Check the selected rows of our own ``frame``, and learn the recipe from them."""
-        rows = complete_rows(frame, selected, request)
-        columns, n = rows.columns, len(rows)
-        arms, by_study = _arms_by_study(rows, request)
-        external_arms = [rule.arms for rule in request.externals]
-        comparator = choose_comparator(
-            by_study, external_arms, request.comparator, request.treatment
-        )
-        design = Design.learn(request.terms, columns, n)
-        x = design.build(columns, n)
-        design, notes = drop_aliased(design, x)
-        for name in request.outcome.columns:
-            columns[name].refuse_numbers_as_text()
-        recipe = Recipe(
-            request,
-            Factor(freeze(request.outcome, columns)),
-            design,
-            Design.learn(request.outcome_terms, columns, n),
-            Design.learn(request.propensity_terms, columns, n)
-            if request.propensity_terms
-            else Design(),
-            tuple(by_study),
-            arms,
-            comparator,
-            *make_pairs(by_study, arms, comparator),
-        )
-        studies = recipe.split(rows, x if len(design.names) == x.shape[1] else None)
-        for label, study in zip(by_study, studies, strict=True):
-            if np.ptp(study.y) == 0:
-                raise ValueError(
-                    f"The outcome {request.outcome.label!r} is constant ({study.y[0]:g}) in study "
-                    f"{label!r}, so there is nothing to learn. Check that it is the right column."
-                )
-            notes += check_within_study(design, study, label)
-        if frame.attrs.get("synthetic") is True:
-            notes.append("The data are synthetic.")
+        rows = usable_rows(frame, selected, request)
+        recipe, x, notes = _learn_recipe(rows, request)
+        arms = recipe.arms
         externals = tuple(
             ExternalPair(
-                arms.index(rule.arms[1]), arms.index(rule.arms[0]), rule.nobs, rule.reliability
+                arms.index(find_label(rule.arms[1], arms)),
+                arms.index(find_label(rule.arms[0], arms)),
+                rule.nobs,
+                rule.reliability,
             )
             for rule in request.externals
         )
-        trials = Trials(studies, recipe.pairs, externals)
-        dataset = cls(frame, selected, recipe, trials, rows.note, tuple(notes))
+        trials = Trials(recipe.split(frame, rows, x), recipe.pairs, externals)
+        for label, study in zip(recipe.studies, trials.studies, strict=True):
+            _check_outcomes(study, label, recipe)
+            notes += check_within_study(recipe.design, study, label)
+        dataset = cls(frame, selected, recipe, trials, rows.note, ())
         dataset.require_patients(trials, 2, "a comparison")
-        return dataset
+        doubts = [
+            *remarks.unmatched(rows, request),
+            *remarks.unnoticed_study(frame, rows, request),
+            *remarks.few_groups(trials, recipe),
+            *repeated_patients(frame, rows, trials, recipe),
+        ]
+        for doubt in doubts:
+            warn(doubt, DesignWarning)
+        notes += [*doubts, *remarks.readings(frame, rows, request)]
+        return replace(dataset, notes=tuple(notes))
 
     def require_patients(self, trials: Trials, least: int, purpose: str) -> None:
-        """Refuse an arm with fewer than ``least`` patients, in a study that has any."""
-        recipe = self.recipe
+        """Refuse an arm with fewer than ``least`` patients, or groups, in a study that has any."""
+        recipe, request = self.recipe, self.recipe.request
+        units = "patients" if request.groups is None else f"groups ({request.groups!r})"
         for pair in trials.pairs:
             study = trials.studies[pair.study]
             for arm in (pair.minus, pair.plus):
-                count = int((study.arm == arm).sum())
+                count = study.count_units(study.arm == arm)
                 if len(study) and count < least:
                     raise ValueError(
-                        f"Study {recipe.studies[pair.study]!r} has too few patients for {purpose}: "
-                        f"{count} in arm {recipe.arms[arm]!r} of column "
-                        f"{recipe.request.treatment!r}, where {least} are needed. Check the arm's "
-                        "label, or leave the arm or the study out."
+                        f"Study {recipe.studies[pair.study]!r} has too few {units} for {purpose}: "
+                        f"{count} in arm {recipe.arms[arm]!r} of column {request.treatment!r}, "
+                        f"where {least} are needed. Check the labels, or leave the arm or the "
+                        "study out."
                     )
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
-        """Add columns for a screen. The recipe stays, though rows that lack them are dropped."""
+        """Add columns for a screen. The recipe stays, though rows that lack them may go."""
         recipe = replace(self.recipe, request=replace(self.recipe.request, candidates=names))
-        rows = complete_rows(self.frame, self.selected, recipe.request)
+        rows = usable_rows(self.frame, self.selected, recipe.request)
         if rows.note != self.dropped:
             warn(rows.note, MissingDataWarning)
-        trials = replace(self.trials, studies=recipe.split(rows))
-        return replace(self, recipe=recipe, trials=trials, dropped=rows.note)
+        trials = replace(self.trials, studies=recipe.split(self.frame, rows))
+        notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
+        return replace(self, recipe=recipe, trials=trials, dropped=rows.note, notes=tuple(notes))
 
     def with_fusion_weights(self, weights: NDArray) -> "Dataset":
         """Set each patient's multiplier of kappa from one value for each row of ``frame``."""
         studies = tuple(replace(s, fusion=weights[s.row]) for s in self.trials.studies)
         return replace(self, trials=replace(self.trials, studies=studies))
+
+    def unmeasured(self, study: int) -> list[str]:
+        """The covariates that a study has no values of, which only ``missing="keep"`` allows."""
+        request, rows = self.recipe.request, self.trials.studies[study].row
+        names = request.covariates if request.missing == "keep" else []
+        return [name for name in names if Column.read(self.frame, name).missing[rows].all()]
 
     @property
     def used(self) -> NDArray:
@@ -195,10 +115,70 @@ class Dataset:
         return mask
 
 
-def _arms_by_study(rows: CompleteRows, request: Request) -> tuple[tuple[Any, ...], dict[Any, list]]:
+def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray | None, list[str]]:
+    """The recipe, the rule's design matrix if it is at hand, and notes on terms left out."""
+    columns, n = rows.columns, len(rows)
+    for name, column in columns.items():
+        if column.missing.all():
+            raise ValueError(f"Column {name!r} has no values. Leave it out.")
+    arms, by_study = _arms_by_study(rows, request)
+    external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in request.externals]
+    comparator = choose_comparator(by_study, external_arms, request.comparator, request.treatment)
+
+    def learn(terms: Terms | None) -> Design:
+        design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
+        if request.missing != "keep":
+            return design
+        return replace(design, keeps_gaps=True).with_flags(_partly_missing(design, rows))
+
+    design = learn(request.terms)
+    x = design.build(columns, n)
+    design, notes = drop_aliased(design, x)
+    if request.event:
+        refuse_cnsr(request.event)
+    recipe = Recipe(
+        request,
+        learn_outcome(request.outcome, columns, n),
+        design,
+        learn(request.outcome_terms),
+        learn(request.propensity_terms),
+        tuple(by_study),
+        arms,
+        comparator,
+        *make_pairs(by_study, arms, comparator),
+        event=learn_outcome(request.event, columns, n) if request.event else None,
+    )
+    return recipe, x if len(design.names) == x.shape[1] else None, notes
+
+
+def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
+    """The columns with gaps in a study that measured them: only there can a gap inform."""
+    study = rows.study.codes(rows.study.levels())
+    size = np.bincount(study)
+    names = dict.fromkeys(name for f in design.factors for name in f.expression.required)
+    return [name for name in names if (np.bincount(study, rows.columns[name].missing) % size).any()]
+
+
+def _check_outcomes(study: Study, label: Any, recipe: Recipe) -> None:
+    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
+    for arm in np.unique(study.arm[~observed]):
+        if (count := observed[study.arm == arm].sum()) < _MIN_OUTCOMES:
+            raise ValueError(
+                f"The outcome {outcome!r} has {count} values in arm {recipe.arms[arm]!r} of study "
+                f"{label!r}, too few to stand for the missing ones. Leave that arm or study out."
+            )
+    if study.event is None and np.ptp(study.y[observed]) == 0:
+        raise ValueError(
+            f"The outcome {outcome!r} is constant ({study.y[observed][0]:g}) in study {label!r}, "
+            "so there is nothing to learn. Check that it is the right column."
+        )
+
+
+def _arms_by_study(rows: UsableRows, request: Request) -> tuple[tuple[Any, ...], dict[Any, list]]:
     treatment: Column = rows.columns[request.treatment]
-    external = [arm for rule in request.externals for arm in rule.arms]
-    arms = tuple(dict.fromkeys([*treatment.levels(), *external]))
+    local = treatment.levels()
+    external = [find_label(arm, local) for rule in request.externals for arm in rule.arms]
+    arms = tuple(dict.fromkeys([*local, *external]))
     refuse_confusable(request.treatment, arms)
     labels = rows.study.levels()
     if len(labels) * len(arms) > max(len(rows), 100):

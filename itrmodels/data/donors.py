@@ -3,6 +3,7 @@
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.request import ONLY_STUDY, ExternalRule
 from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.formulas.labels import tidy
 
 
 def check_donors(dataset: Dataset, method: str) -> list[str]:
@@ -54,7 +55,7 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
 def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
     recipe, trials = dataset.recipe, dataset.trials
     return any(
-        set(rule.arms) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
+        set(map(tidy, rule.arms)) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
         and (rule.name == name != ONLY_STUDY or rule.nobs == pair.size(trials))
         for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
     )

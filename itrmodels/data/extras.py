@@ -41,7 +41,7 @@ def patient_frame(data: Any, design: Design) -> pd.DataFrame:
 
 
 def target_matrix(target: Any, design: Design) -> NDArray:
-    """The rule's terms in the target population."""
+    """These terms in the target population."""
     frame = patient_frame(target, design)
     try:
         x, complete = design.transform(frame)

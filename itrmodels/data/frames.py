@@ -1,5 +1,6 @@
 """Whatever the user passes as data, as one pandas frame."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.exceptions import listing
+from itrmodels.formulas.names import find_column, folded
 
 
 def _is_frame(data: Any) -> bool:
@@ -27,20 +29,34 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frames = [as_frame(frame, name) for frame in data.values()]
         for frame in frames:
             _refuse_repeated_names(frame)
-        flat = [f.set_axis(f.index.to_flat_index()) for f in frames]
+        flat = [f.set_axis(f.index.to_flat_index()) for f in _with_one_spelling(frames)]
         return pd.concat(flat, keys=list(data), sort=False)
     if _is_frame(data) and hasattr(data, "get_column"):
         return pd.DataFrame({c: _from_polars(data.get_column(c)) for c in data.columns})
     if isinstance(data, Mapping | pd.Series):
         columns = dict(data.items())
         try:
-            return pd.DataFrame([columns] if all(map(np.isscalar, columns.values())) else columns)
+            one_patient = not any(map(pd.api.types.is_list_like, columns.values()))
+            return pd.DataFrame([columns] if one_patient else columns)
         except ValueError as error:
             raise ValueError(f"{name} could not be read as columns: {error}.") from None
     raise TypeError(
         f"{name} must be a pandas or polars DataFrame, or a mapping of study names to frames, "
         f"not {type(data).__name__}."
     )
+
+
+def _with_one_spelling(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Studies' frames, with names that differ only by case or spaces spelt as in the first."""
+    spelling: dict[str, Any] = {}
+    renamed: list[pd.DataFrame] = []
+    for frame in frames:
+        counts = Counter(map(folded, frame.columns))
+        single = [name for name in frame.columns if counts[folded(name)] == 1]
+        known = {name for earlier in renamed for name in earlier.columns}
+        changes = {n: spelling.setdefault(folded(n), n) for n in single if n not in known}
+        renamed.append(frame.rename(columns=changes))
+    return renamed
 
 
 def _refuse_repeated_names(frame: pd.DataFrame) -> None:
@@ -104,11 +120,11 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> NDArray:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
-        if subset not in frame.columns:
+        if (name := find_column(frame, subset)) is None:
             raise ValueError(
                 f"subset {subset!r} is not a column. Pass a mask, such as data['age'] > 30."
             )
-        subset = frame[subset]
+        subset = frame[name]
     values = pd.Series(subset)
     if pd.api.types.infer_dtype(values.dropna()) == "boolean":
         if values.isna().any():
@@ -137,3 +153,9 @@ def covariate_frame(exog: Any) -> pd.DataFrame:
     if np.ndim(exog) not in (1, 2):
         raise ValueError("exog must have one row for each patient and one column for each term.")
     return pd.DataFrame(exog).rename(columns=lambda k: f"x{k + 1}")
+
+
+def named_frame(names: tuple[str, ...], x: NDArray) -> pd.DataFrame:
+    """Terms under their names. Any further ones, as from a screen, are numbered."""
+    further = [f"added{k + 1}" for k in range(x.shape[1] - len(names))]
+    return pd.DataFrame(np.array(x), columns=[*names, *further])

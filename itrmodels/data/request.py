@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from itrmodels.arguments import fraction, is_number, one_of
 from itrmodels.data.aliasing import WHY_NOT_OUTCOME, WHY_NOT_TREATMENT
 from itrmodels.data.frames import attach, subset_mask
-from itrmodels.formulas.columns import plain
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.expressions import Expression
-from itrmodels.formulas.formula import Terms, parse_one_sided
+from itrmodels.formulas.formula import FormulaReader, Response, Terms
+from itrmodels.formulas.labels import plain
+from itrmodels.formulas.names import find_column, folded
 
 ONLY_STUDY = "study"
 
@@ -53,9 +54,11 @@ class Request:
     externals: Sequence[ExternalRule] = ()
     candidates: tuple[str, ...] = ()
     missing: str = "drop"
+    event: Expression | None = None
+    groups: Hashable | None = None
 
     def __post_init__(self) -> None:
-        one_of("missing", self.missing, ("drop", "raise"))
+        one_of("missing", self.missing, ("drop", "keep", "raise"))
         predictors = set(self.covariates)
         if self.treatment in predictors:
             raise ValueError(
@@ -63,26 +66,53 @@ class Request:
                 f"right-hand side. {WHY_NOT_TREATMENT}"
             )
         # A change score may be adjusted for its baseline, so one of several columns is fine.
-        if self.outcome.columns and predictors.issuperset(self.outcome.columns):
+        if any(
+            e and e.columns and predictors.issuperset(e.columns) for e in (self.outcome, self.event)
+        ):
             raise ValueError(
                 f"The outcome {self.outcome.label!r} is among the covariates, on the right-hand "
                 f"side. {WHY_NOT_OUTCOME}"
             )
 
     @property
+    def response(self) -> Response:
+        """The left-hand side."""
+        return Response(self.outcome, self.event)
+
+    @property
+    def roles(self) -> list[Hashable]:
+        """The columns that describe the trial. A row that lacks one can never be used."""
+        roles = [self.study, self.treatment, self.weights, self.probability, self.groups]
+        return [name for name in roles if name is not None]
+
+    @property
+    def _predictors(self) -> list[Expression]:
+        sources = self.terms, self.outcome_terms, self.propensity_terms or Terms()
+        factors = [factor for terms in sources for factor in terms.factors]
+        return [*factors, *map(Expression.of_column, self.candidates)]
+
+    @property
+    def own_expressions(self) -> list[Expression]:
+        """Every expression that the user wrote."""
+        return [self.outcome, *filter(None, [self.event]), *self._predictors]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Every expression in which a gap rules a row out, unless gaps are kept."""
+        strict = [rule.design for rule in self.externals if not rule.design.keeps_gaps]
+        return [*self.own_expressions, *(f.expression for d in strict for f in d.factors)]
+
+    @property
     def covariates(self) -> list[str]:
         """Every baseline column that some model reads."""
-        sources: list[Terms | Design] = [self.terms, self.outcome_terms]
-        sources += [self.propensity_terms or Terms(), *(rule.design for rule in self.externals)]
-        names = [name for source in sources for name in source.columns]
-        return list(dict.fromkeys([*names, *self.candidates]))
+        sources: list[Expression | Design] = [*self._predictors]
+        sources += [rule.design for rule in self.externals]
+        return list(dict.fromkeys(name for source in sources for name in source.columns))
 
     @property
     def columns(self) -> list[Hashable]:
-        """Every column in which a missing value rules a row out."""
-        roles = [self.study, self.treatment, self.weights, self.probability]
-        names = [*roles, *self.outcome.columns, *self.covariates]
-        return [name for name in dict.fromkeys(names) if name is not None]
+        """Every column that is read."""
+        return list(dict.fromkeys([*self.roles, *self.response.columns, *self.covariates]))
 
 
 def study_keys(frame: pd.DataFrame) -> pd.Categorical:
@@ -92,25 +122,22 @@ def study_keys(frame: pd.DataFrame) -> pd.Categorical:
 
 
 def read_roles(
-    frame: pd.DataFrame, by_study: bool, treatment: Any, study: Any, weights: Any, subset: Any
+    frame: pd.DataFrame, by_study: bool, subset: Any, **given: Any
 ) -> tuple[dict[str, Any], NDArray]:
     """Attach the role columns to our own ``frame``. Returns their names and the subset's mask."""
     selected = subset_mask(frame, subset)
-    if study is None and by_study:
-        study = study_keys(frame)
-    elif study is None:
-        study = _default_study_column(frame)
-    given = {"treatment": treatment, "study": study, "weights": weights}
-    if treatment is None:
+    if given["study"] is None:
+        given["study"] = study_keys(frame) if by_study else _default_study_column(frame)
+    if given["treatment"] is None:
         raise TypeError("treatment must name the column of arms, or give its values.")
     return {role: attach(frame, v, role) for role, v in given.items() if v is not None}, selected
 
 
 def _default_study_column(frame: pd.DataFrame) -> str | None:
-    if "study" in frame.columns:
+    if find_column(frame, "study") is not None:
         return "study"
     for name in [*frame.columns, *frame.index.names]:
-        if str(name).strip().casefold() == "study":
+        if folded(name) == "study":
             remedy = f"Pass study={name!r}" if name in frame.columns else "Use reset_index()"
             raise ValueError(
                 f"The data have {name!r} but no column named 'study', so all rows would be "
@@ -120,9 +147,10 @@ def _default_study_column(frame: pd.DataFrame) -> str | None:
 
 
 def read_propensity(
-    propensity: Any, frame: pd.DataFrame, terms: Terms, scope: Mapping[str, Any]
+    propensity: Any, reader: FormulaReader, terms: Terms
 ) -> tuple[dict[str, Any], Any]:
     """The request's propensity fields, and the plan's ``propensity_model``."""
+    frame = reader.frame
     if propensity is None:
         return {}, "shares"
     if is_number(propensity):
@@ -131,7 +159,7 @@ def read_propensity(
         shares = {plain(k): fraction(f"propensity for {k!r}", p) for k, p in propensity.items()}
         return {"known_share": shares}, "known"
     if isinstance(propensity, str) and "~" in propensity and propensity not in frame.columns:
-        parsed = parse_one_sided(propensity, "propensity", frame, scope)
+        parsed = reader.one_sided(propensity, "propensity")
         return {"propensity_terms": parsed}, "logistic"
     if hasattr(propensity, "predict_proba"):
         return {"propensity_terms": terms}, propensity
@@ -143,12 +171,10 @@ def read_propensity(
     )
 
 
-def read_outcome_model(
-    outcome_model: Any, frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[Terms, Any]:
+def read_outcome_model(outcome_model: Any, reader: FormulaReader) -> tuple[Terms, Any]:
     """The outcome model's own terms, and the plan's ``outcome_model``."""
     if isinstance(outcome_model, str) and "~" in outcome_model:
-        terms = parse_one_sided(outcome_model, "outcome_model", frame, scope)
+        terms = reader.one_sided(outcome_model, "outcome_model")
         return terms, "linear" if terms.factors else "mean"
     if outcome_model is None or outcome_model == "linear" or hasattr(outcome_model, "predict"):
         return Terms(), outcome_model

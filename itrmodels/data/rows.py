@@ -1,20 +1,26 @@
 """Which rows can be used, and an account of those that cannot."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
 from itrmodels.data.request import ONLY_STUDY, Request
 from itrmodels.exceptions import listing
-from itrmodels.formulas.columns import Column, refuse_confusable
+from itrmodels.formulas.columns import Column, read_columns
+from itrmodels.formulas.labels import refuse_confusable
+
+_FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no"}
+_UNEQUAL_LOSS = 0.01  # the level at which arms are said to lose patients differently
+_MAX_LISTED_ARMS = 12
 
 
 @dataclass(frozen=True)
-class CompleteRows:
+class UsableRows:
     """The usable rows' positions and columns. ``note`` counts the others, or is empty."""
 
     position: NDArray
@@ -26,12 +32,10 @@ class CompleteRows:
         return len(self.position)
 
 
-def complete_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> CompleteRows:
-    """The selected rows that have every column the request needs, and a positive weight."""
+def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> UsableRows:
+    """The selected rows that have what the request needs, and a positive weight."""
     n = int(selected.sum())
-    columns: dict[Hashable, Column] = {
-        name: Column.read(frame, name).take(selected) for name in request.columns
-    }
+    columns = {name: c.take(selected) for name, c in read_columns(frame, request.columns).items()}
     if n == 0:
         raise ValueError("The data have no rows.")
     study = columns.get(request.study) or Column("study", np.full(n, ONLY_STUDY), np.zeros(n, bool))
@@ -40,21 +44,15 @@ def complete_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> C
         _refuse_repeated_header(study, columns[request.treatment])
         refuse_confusable(request.study, labels)
     codes = study.codes(labels)
-    gaps = {name: column.missing for name, column in columns.items() if column.missing.any()}
+    gaps = _gaps(columns, n, request)
     for name, gap in gaps.items():
-        present = np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:]
-        if not present.all() or gap.all():
-            where = listing([labels[k] for k in np.flatnonzero(present == 0)]) or "any"
-            raise ValueError(
-                f"Column {name!r} has no values in study {where}, so the whole study would be "
-                "dropped. Use only columns that every study measured, under one name, or leave "
-                "that study out. If it is a row of totals or notes, remove the row."
-            )
+        _refuse_flag(columns.get(name))
+        _refuse_empty_study(name, gap, codes, labels, name in request.covariates)
     causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
     if gaps and request.missing == "raise":
         raise ValueError(
             f"There are missing values in {', '.join(causes)}. Fill them in, or pass "
-            "missing='drop' to leave those rows out."
+            "missing='keep' to keep those rows, or missing='drop' to leave them out."
         )
     reasons = [f"missing values in {', '.join(causes)}"] if gaps else []
     dropped = np.logical_or.reduce([np.zeros(n, dtype=bool), *gaps.values()])
@@ -72,9 +70,70 @@ def complete_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> C
             f"{' and '.join(reasons)}."
         )
         if (counts[1:] == np.bincount(codes + 1)[1:]).any():
-            raise ValueError(f"A study has no usable rows. {note} Use fewer columns, or impute.")
+            raise ValueError(f"A study has no usable rows. {note} Pass missing='keep'.")
+        note += _losses_by_arm(dropped, codes, labels, columns[request.treatment])
+        if set(gaps) - set(request.roles):
+            note += " To keep every randomized patient, pass missing='keep'."
     kept = {name: column.take(~dropped) for name, column in columns.items()}
-    return CompleteRows(np.flatnonzero(selected)[~dropped], kept, study.take(~dropped), note)
+    return UsableRows(np.flatnonzero(selected)[~dropped], kept, study.take(~dropped), note)
+
+
+def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, NDArray]:
+    """The rows that each column, or each term that fills some gaps itself, rules out."""
+    expressions = [] if request.missing == "keep" else request.expressions
+    names = [*request.roles, *(name for term in expressions for name in term.required)]
+    gaps = {name: columns[name].missing for name in names}
+    for term in expressions:
+        if term.required != term.columns:
+            explained = np.any([gaps[name] for name in term.required], axis=0)
+            gaps[term.label] = term.gaps(columns, n) & ~explained
+    return {name: gap for name, gap in gaps.items() if gap.any()}
+
+
+def _refuse_flag(column: Column | None) -> None:
+    """In a column of "Y" and blanks, a blank means no."""
+    if column is None or column.values.dtype != object:
+        return
+    levels = column.levels()
+    if len(levels) == 1 and str(levels[0]).casefold() in _FLAG_MARKS:
+        raise ValueError(
+            f"Column {column.name!r} is either {levels[0]!r} or blank ({column.missing.sum()} "
+            "rows), like a flag. A blank counts as missing, so only the flagged patients would be "
+            f"left. If it means the opposite, write {column.name}.notna() in the formula."
+        )
+
+
+def _refuse_empty_study(
+    name: Any, gap: NDArray, codes: NDArray, labels: list[Any], is_covariate: bool
+) -> None:
+    present = np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:]
+    if not present.all() or gap.all():
+        where = listing([labels[k] for k in np.flatnonzero(present == 0)]) or "any"
+        keep = " pass missing='keep' to let that study do without it," * is_covariate
+        raise ValueError(
+            f"Column {name!r} has no values in study {where}, so the whole study would be "
+            f"dropped. Give it one name in every study,{keep} or leave that study out. If it is a "
+            "row of totals or notes, remove the row."
+        )
+
+
+def _losses_by_arm(dropped: NDArray, study: NDArray, labels: list[Any], treatment: Column) -> str:
+    arms, sentences = treatment.levels(), []
+    if len(arms) > _MAX_LISTED_ARMS:
+        return ""
+    arm = treatment.codes(arms)
+    for k, label in enumerate(labels):
+        rows = (study == k) & (arm >= 0)
+        if not dropped[rows].any():
+            continue
+        size, lost = np.bincount(arm[rows]), np.bincount(arm[rows], dropped[rows])
+        own, rate = np.flatnonzero(size), dropped[rows].mean()
+        counts = ", ".join(f"{lost[a]:.0f} of {size[a]} on {arms[a]!r}" for a in own)
+        excess = ((lost - rate * size)[own] ** 2 / size[own]).sum() / (rate * (1 - rate) or 1.0)
+        unequal = len(own) > 1 and chdtrc(len(own) - 1, excess) < _UNEQUAL_LOSS
+        caution = ": the arms differ, which can bias their comparison" * bool(unequal)
+        sentences.append(f" In {label!r} that is {counts}{caution}.")
+    return "".join(sentences)
 
 
 def _refuse_repeated_header(study: Column, treatment: Column) -> None:

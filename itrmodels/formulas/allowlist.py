@@ -6,68 +6,56 @@ these tables and then walked.
 
 import ast
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import patsy
+import pandas as pd
 from numpy.typing import NDArray
 
-_MAX_DEPTH, _MAX_DEGREE, _MAX_KNOTS = 40, 10, 200
+from itrmodels.formulas.labels import tidy
+from itrmodels.formulas.limits import MAX_DEGREE, MAX_KNOTS
+from itrmodels.formulas.splines import SPLINES
+
+_MAX_DEPTH = 40
 
 
 def _numeric(value: Any) -> NDArray:
     array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        raise ValueError(
+            "dates and durations have no unit. Convert them to numbers first, as by "
+            "(end - start) / pandas.Timedelta(days=1)"
+        )
     if array.dtype.kind not in "biuf":
         raise ValueError("text can only be compared with == or !=, or tested with np.isin")
     return array
 
 
-def _b_spline(
-    x: NDArray,
-    *,
-    knots: Sequence[float],
-    lower_bound: float,
-    upper_bound: float,
-    degree: float,
-    include_intercept: bool,
-) -> NDArray:
-    outside = (x < lower_bound) | (x > upper_bound)
-    if outside.any():
-        raise ValueError(
-            f"the value {x[outside][0]:g} lies outside the spline's range, {lower_bound:g} to "
-            f"{upper_bound:g}. Fit with wider lower_bound= and upper_bound=, or use cr(), which "
-            "extends beyond its knots"
-        )
-    if not 0 <= degree <= _MAX_DEGREE:
-        raise ValueError(f"a spline's degree must be from 0 to {_MAX_DEGREE}")
-    bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
-    return patsy.bs(
-        x, knots=knots, degree=int(degree), include_intercept=include_intercept, **bounds
-    )
+def _is_in(values: Any, test_elements: Any) -> NDArray:
+    labels = [tidy(label) for label in np.array(test_elements, dtype=object).ravel()]
+    values = np.asarray(values)
+    if values.dtype != object:
+        return np.isin(values, [label for label in labels if isinstance(label, int | float)])
+    return pd.Series(values.ravel(), dtype=object).isin(labels).to_numpy().reshape(values.shape)
 
 
-def _cubic_spline(spline: Callable) -> Callable:
-    def with_fixed_knots(
-        x: NDArray, *, knots: Any, lower_bound: float, upper_bound: float, constraints: Any
-    ) -> NDArray:
-        if isinstance(constraints, str):
-            raise ValueError("a spline's constraints must be numbers")
-        bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
-        return spline(x, knots=knots, constraints=constraints, **bounds)
-
-    return with_fixed_knots
+def _fill(values: Any, filling: Any) -> NDArray:
+    return np.where(pd.isna(values), filling, values)
 
 
+_METHODS: dict[tuple[str, int], Callable] = {
+    ("fillna", 1): _fill,
+    ("isna", 0): pd.isna,
+    ("isnull", 0): pd.isna,
+    ("notna", 0): pd.notna,
+    ("notnull", 0): pd.notna,
+}
+_TAKE_TEXT = {operator.eq, operator.ne, np.where, np.asarray, _is_in, *_METHODS.values()}
 _UNARY = "abs log log2 log10 log1p exp expm1 sqrt cbrt square sin cos tanh arcsinh sign floor ceil"
 # Name, then number of positional arguments: a further one would be NumPy's ``out``.
-NUMPY_FUNCTIONS = dict.fromkeys(_UNARY.split(), 1)
+NUMPY_FUNCTIONS = dict.fromkeys([*_UNARY.split(), "isnan"], 1)
 NUMPY_FUNCTIONS |= {"minimum": 2, "maximum": 2, "power": 2, "isin": 2, "clip": 3, "where": 3}
-SPLINES: dict[str, Callable] = {
-    "bs": _b_spline,
-    "cr": _cubic_spline(patsy.cr),
-    "cc": _cubic_spline(patsy.cc),
-}
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -98,6 +86,20 @@ def column_name(node: ast.AST) -> str | None:
     return None
 
 
+def label_test(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
+    """What is tested and what it is tested for, if the node is an ``==``, ``!=`` or ``isin``."""
+    match node:
+        case ast.Compare(ast.Constant() as labels, [ast.Eq() | ast.NotEq()], [tested]):
+            return tested, labels
+        case ast.Compare(tested, [ast.Eq() | ast.NotEq()], [labels]):
+            return tested, labels
+        case ast.Call(ast.Attribute(_, "isin"), [tested, labels]):
+            return tested, labels
+        case ast.Call(ast.Attribute(tested, "isin" | "eq" | "ne"), [labels]):
+            return tested, labels
+    return None
+
+
 def _is_literal(node: ast.AST, depth: int = 0) -> bool:
     match node:
         case ast.Constant(value):
@@ -105,7 +107,7 @@ def _is_literal(node: ast.AST, depth: int = 0) -> bool:
         case ast.UnaryOp(ast.USub(), ast.Constant(value)):
             return isinstance(value, int | float)
         case ast.List(items) | ast.Tuple(items):
-            small = depth < 2 and len(items) <= _MAX_KNOTS
+            small = depth < 2 and len(items) <= MAX_KNOTS
             return small and all(_is_literal(item, depth + 1) for item in items)
     return False
 
@@ -122,10 +124,12 @@ def _parts(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]
         case ast.Call(ast.Name("I"), [operand], []):
             return np.asarray, [operand], {}
         case ast.Call(ast.Attribute(ast.Name("np"), "isin"), [operand, options], []):
-            return np.isin, [operand], {"test_elements": options}
+            return _is_in, [operand], {"test_elements": options}
         case ast.Call(ast.Attribute(ast.Name("np"), name), operands, []):
             if NUMPY_FUNCTIONS.get(name) == len(operands):
                 return getattr(np, name), operands, {}
+        case ast.Call(ast.Attribute(operand, name), others, []) if (name, len(others)) in _METHODS:
+            return _METHODS[name, len(others)], [operand, *others], {}
         case ast.Call(ast.Name(name), [operand], keywords) if name in SPLINES:
             return SPLINES[name], [operand], {str(k.arg): k.value for k in keywords}
     return None
@@ -149,8 +153,11 @@ def is_allowed(node: ast.AST, depth: int = 0) -> bool:
 def interpret(node: ast.AST, columns: Mapping[str, NDArray]) -> Any:
     """The value of an allowed expression."""
     if isinstance(node, ast.Constant):
-        # Floats overflow to infinity where Python's integers would grow without limit.
-        return np.float64(node.value) if isinstance(node.value, int | float) else node.value
+        if isinstance(node.value, int | float):
+            # Floats overflow to infinity where Python's integers would grow without limit.
+            return np.float64(node.value)
+        # As an object, so that a column of this text holds one copy of it.
+        return np.array(tidy(node.value), dtype=object)
     if (name := column_name(node)) is not None:
         return columns[name]
     parts = _parts(node)
@@ -158,6 +165,33 @@ def interpret(node: ast.AST, columns: Mapping[str, NDArray]) -> Any:
         raise ValueError("it is not on the allow-list")
     function, operands, keywords = parts
     values = [interpret(operand, columns) for operand in operands]
-    if function not in (operator.eq, operator.ne, np.isin, np.where, np.asarray):
+    if function not in _TAKE_TEXT:
         values = [_numeric(value) for value in values]
     return function(*values, **{key: ast.literal_eval(v) for key, v in keywords.items()})
+
+
+# Steps of work for one value, where an addition is 1.
+_CHEAP = (
+    {*_OPERATORS.values(), np.asarray}
+    - _TAKE_TEXT
+    - {operator.pow, operator.mod, operator.floordiv}
+)
+_COSTLY_STEPS, _SPLINE_STEPS = 20, 30
+
+
+def measure(node: ast.AST) -> tuple[int | None, int]:
+    """An allowed expression's columns (None for a number, 0 for a vector), and its work a row."""
+    parts = _parts(node)
+    if parts is None or column_name(node) is not None:
+        return (None if isinstance(node, ast.Constant) else 0), 1
+    function, operands, keywords = parts
+    shapes, costs = zip(*map(measure, operands), strict=True)
+    widths = [width for width in shapes if width is not None]
+    if (any(widths) and not all(widths)) or (any(widths) and function in SPLINES.values()):
+        raise ValueError("a term mixes a spline's columns with a single one")
+    listed = sum(isinstance(n, ast.Constant) for k in keywords.values() for n in ast.walk(k))
+    if function in SPLINES.values():
+        columns = len(getattr(keywords.get("knots"), "elts", ())) + MAX_DEGREE + 1
+        return columns, sum(costs) + columns * _SPLINE_STEPS
+    width, steps = max(widths, default=None), 1 if function in _CHEAP else _COSTLY_STEPS
+    return width, sum(costs) + (width or 1) * (steps + listed)

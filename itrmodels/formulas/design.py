@@ -11,7 +11,7 @@ import patsy
 from numpy.typing import NDArray
 
 from itrmodels.exceptions import listing
-from itrmodels.formulas.columns import Column
+from itrmodels.formulas.columns import Column, read_columns
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor, learn_factor
 from itrmodels.formulas.formula import Terms
@@ -23,16 +23,22 @@ Part = tuple[int, NDArray | None]
 
 @dataclass(frozen=True)
 class Design:
-    """Columns ``kept`` of the products in ``blocks``, under ``names``. There is no intercept."""
+    """Columns ``kept`` of the products in ``blocks``, under ``names``. There is no intercept.
+
+    With ``keeps_gaps``, a row that lacks a value stays, with NaN in the columns that need it,
+    and the ``unread`` data columns count as missing in every row.
+    """
 
     factors: tuple[Factor, ...] = ()
     blocks: tuple[tuple[Part, ...], ...] = ()
     kept: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
+    keeps_gaps: bool = False
+    unread: tuple[str, ...] = ()
 
     @classmethod
     def learn(cls, terms: Terms, columns: Mapping[str, Column], n: int) -> "Design":
-        """Fix levels, centres, knots and coding on ``n`` complete training rows."""
+        """Fix levels, centres, knots and coding on ``n`` training rows."""
         learned = [learn_factor(expression, columns, n) for expression in terms.factors]
         factors = tuple(factor for factor, _ in learned)
         widths = [f.width if f.levels is None else len(f.levels) - 1 for f in factors]
@@ -70,15 +76,23 @@ class Design:
     @property
     def columns(self) -> list[str]:
         """The data columns that the design reads."""
-        return list(dict.fromkeys(c for f in self.factors for c in f.expression.columns))
+        names = dict.fromkeys(name for f in self.factors for name in f.expression.columns)
+        return [name for name in names if name not in self.unread]
 
     @property
     def width(self) -> int:
         """The number of columns before any are left out."""
-        return sum(
-            math.prod(self.factors[k].width if m is None else m.shape[1] for k, m in block)
-            for block in self.blocks
-        )
+        return sum(map(self.block_width, self.blocks))
+
+    def block_width(self, block: tuple[Part, ...]) -> int:
+        """The number of columns in one product."""
+        return math.prod(self.factors[k].width if m is None else m.shape[1] for k, m in block)
+
+    def source(self, position: int) -> tuple[tuple[Part, ...], int]:
+        """The block behind one of the kept columns, and that column's place in it."""
+        ends = np.cumsum([self.block_width(block) for block in self.blocks])
+        k = int(np.searchsorted(ends, self.kept[position], "right"))
+        return self.blocks[k], self.kept[position] - int(ends[k]) + self.block_width(self.blocks[k])
 
     def without(self, positions: Iterable[int]) -> "Design":
         """The design less some of its columns."""
@@ -88,20 +102,38 @@ class Design:
 
     def with_columns(self, names: Iterable[str]) -> "Design":
         """The design with numeric data columns appended."""
-        added = tuple(names)
-        return Design(
-            self.factors + tuple(Factor(Expression.of_column(name)) for name in added),
-            self.blocks + tuple(((len(self.factors) + k, None),) for k in range(len(added))),
-            self.kept + tuple(range(self.width, self.width + len(added))),
-            self.names + added,
+        return self._extended([Expression.of_column(name) for name in names])
+
+    def with_flags(self, columns: Iterable[str]) -> "Design":
+        """The design with a 0/1 column for each of these data columns being missing."""
+        return self._extended([_flag(name) for name in columns])
+
+    def _extended(self, added: list[Expression]) -> "Design":
+        return replace(
+            self,
+            factors=self.factors + tuple(map(Factor, added)),
+            blocks=self.blocks + tuple(((len(self.factors) + k, None),) for k in range(len(added))),
+            kept=self.kept + tuple(range(self.width, self.width + len(added))),
+            names=self.names + tuple(expression.label for expression in added),
         )
 
+    @property
+    def flags(self) -> tuple[int, ...]:
+        """Positions of the columns that ``with_flags`` added."""
+        names = [*self.columns, *self.unread] if self.keeps_gaps else []
+        labels = {_flag(name).label for name in names}
+        return tuple(k for k, name in enumerate(self.names) if name in labels)
+
     def build(self, columns: Mapping[str, Column], n: int) -> NDArray:
-        """The matrix for ``n`` complete rows."""
+        """The matrix for ``n`` rows, with NaN where a factor has no value."""
+        blank = {name: Column(name, np.full(n, np.nan), np.ones(n, bool)) for name in self.unread}
+        columns = {**columns, **blank}
         values = [factor.evaluate(columns, n) for factor in self.factors]
         matrix, start = np.empty((n, self.width), order="F"), 0
         for block in self.blocks:
-            product, *others = (values[k] if m is None else m[values[k]] for k, m in block)
+            if not self.block_width(block):
+                continue
+            product, *others = (values[k] if m is None else _coded(m, values[k]) for k, m in block)
             for other in others:  # as in patsy, the first factor varies fastest
                 product = (other[:, :, None] * product[:, None, :]).reshape(n, -1)
             matrix[:, start : start + product.shape[1]] = product
@@ -109,19 +141,38 @@ class Design:
         return matrix if len(self.kept) == self.width else matrix[:, list(self.kept)]
 
     def transform(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
-        """The matrix for a new frame's complete rows, and the mask of those rows."""
-        columns = {name: Column.read(frame, name) for name in self.columns}
-        complete = np.ones(len(frame), dtype=bool)
-        for column in columns.values():
-            complete &= ~column.missing
-        if not complete.any():
-            return np.empty((0, len(self.names))), complete
-        columns = {name: column.take(complete) for name, column in columns.items()}
-        for factor in self.factors:
-            if factor.levels is None:
-                for name in factor.expression.columns:
-                    columns[name].refuse_numbers_as_text()
-        return self.build(columns, int(complete.sum())), complete
+        """The matrix for a new frame's usable rows, and the mask of those rows."""
+        columns = read_columns(frame, self.columns)
+        usable = np.ones(len(frame), dtype=bool)
+        for factor in () if self.keeps_gaps else self.factors:
+            usable &= ~factor.expression.gaps(columns, len(frame))
+        if not usable.any():
+            return np.empty((0, len(self.names))), usable
+        columns = {name: column.take(usable) for name, column in columns.items()}
+        numeric = {c for f in self.factors if f.levels is None for c in f.expression.columns}
+        for name in numeric.intersection(columns):
+            columns[name].refuse_numbers_as_text()
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = self.build(columns, int(usable.sum()))
+        if np.isinf(matrix).any():
+            raise ValueError("The terms' products are too large to compute. Check the units.")
+        return matrix, usable
+
+
+def spread(values: NDArray, usable: NDArray) -> NDArray:
+    """Values of the usable rows, with NaN for the others."""
+    full = np.full(len(usable), np.nan)
+    full[usable] = values
+    return full
+
+
+def _flag(column: str) -> Expression:
+    return Expression(f"missing({column})", f"Q({column!r}).isna() * 1")
+
+
+def _coded(contrast: NDArray, codes: NDArray) -> NDArray:
+    """The contrast's row for each code, and NaN for -1."""
+    return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
 
 
 def _refuse_width(width: int, factors: tuple[Factor, ...]) -> None:

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from itrmodels.exceptions import listing
 from itrmodels.formulas import allowlist
-from itrmodels.formulas.columns import Column, plain, refuse_confusable
+from itrmodels.formulas.checks import refuse_dependence_on_other_rows
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.freezing import freeze
+from itrmodels.formulas.labels import plain, refuse_confusable
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,16 @@ class Factor:
     width: int = 1
 
     def evaluate(self, columns: Mapping[str, Column], n: int) -> NDArray:
-        """Level codes, or an (n, width) array, on ``n`` complete rows."""
+        """Level codes, or an (n, width) array. A row without a value gets -1, or NaN."""
+        gap = self.expression.gaps(columns, n)
+        if not gap.any():
+            return self._without_gaps(columns, n)
+        values = np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
+        if not gap.all():
+            values[~gap] = self._without_gaps(*_rows(self.expression, columns, ~gap))
+        return values
+
+    def _without_gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
         value = _values(self.expression, columns, n)
         if isinstance(value, Column):
             if self.levels is not None:
@@ -34,6 +45,35 @@ class Factor:
         if self.levels is not None or value.shape[1] != self.width:
             raise ValueError(f"The term {self.expression.label!r} has changed shape since the fit.")
         return value
+
+
+def _rows(
+    expression: Expression, columns: Mapping[str, Column], rows: NDArray
+) -> tuple[dict[str, Column], int]:
+    return {name: columns[name].take(rows) for name in expression.columns}, int(rows.sum())
+
+
+def training_rows(
+    expression: Expression, columns: Mapping[str, Column], n: int
+) -> tuple[dict[str, Column], int]:
+    """The expression's columns in the rows that have its required ones, and how many those are."""
+    known = np.ones(n, dtype=bool)
+    for name in expression.required:
+        known &= ~columns[name].missing
+    if not known.any():
+        raise ValueError(
+            f"No row has all of {listing(expression.required)}, for {expression.label}."
+        )
+    return _rows(expression, columns, known)
+
+
+def _frozen(
+    expression: Expression, columns: Mapping[str, Column], n: int
+) -> tuple[Expression, dict[str, Column], int]:
+    """The frozen expression, and its columns in the rows where it has a value."""
+    own, n = training_rows(expression, columns, n)
+    expression = freeze(expression, own)
+    return expression, *_rows(expression, own, ~expression.gaps(own, n))
 
 
 def _values(expression: Expression, columns: Mapping[str, Column], n: int) -> Column | NDArray:
@@ -48,7 +88,10 @@ def _values(expression: Expression, columns: Mapping[str, Column], n: int) -> Co
         )
     value: Column | NDArray
     if np.ndim(raw) == 2:
-        value = np.asarray(raw, dtype=float)
+        try:
+            value = np.asarray(raw, dtype=float)
+        except (ValueError, TypeError):
+            raise expression.failure(ValueError("its columns are not numbers")) from None
         undefined = ~np.isfinite(value).all(axis=1)
     else:
         value = Column.of(pd.Series(raw), expression.label)
@@ -76,6 +119,12 @@ def _unwrap_categorical(expression: Expression) -> tuple[Expression, Expression 
     return expression, None
 
 
+def keeps_labels_apart(expression: Expression) -> bool:
+    """Whether the expression is ``C(column)``, which reads labels exactly as they are written."""
+    inner, options = _unwrap_categorical(expression)
+    return options is not None and allowlist.column_name(inner.tree) is not None
+
+
 def learn_factor(
     expression: Expression, columns: Mapping[str, Column], n: int
 ) -> tuple[Factor, Any]:
@@ -89,7 +138,7 @@ def learn_factor(
             columns[name].refuse_numbers_as_text()
         if columns[name].values.dtype == float:
             columns[name].numbers()
-    expression = freeze(expression, columns)
+    expression, columns, n = _frozen(expression, columns, n)
     value = _values(expression, columns, n)
     contrast, levels = options.evaluate(columns) if options else (None, None)
     if not isinstance(value, Column):
@@ -97,14 +146,30 @@ def learn_factor(
     elif options is None and value.values.dtype == float:
         factor = Factor(expression)
     else:
+        if options is None:
+            value.refuse_dates()
+        else:
+            value = value.verbatim or value  # C() keeps labels apart
         levels = value.levels() if levels is None else [plain(level) for level in levels]
         _refuse_identifier(value, levels, n)
         if options is None:
             refuse_confusable(value.name, levels, f" To keep them, write C({expression.label}).")
         factor = Factor(expression, tuple(levels))
-    if not expression.portable:
-        _refuse_dependence_on_other_rows(factor, columns, n)
-    return factor, contrast
+    return _checked(factor, columns, n), contrast
+
+
+def learn_outcome(expression: Expression, columns: Mapping[str, Column], n: int) -> Factor:
+    """A numeric factor for the left-hand side."""
+    for name in expression.columns:
+        columns[name].refuse_numbers_as_text()
+    expression, columns, n = _frozen(expression, columns, n)
+    return _checked(Factor(expression), columns, n)
+
+
+def _checked(factor: Factor, columns: Mapping[str, Column], n: int) -> Factor:
+    if not factor.expression.portable:  # nothing on the allow-list can see another row
+        refuse_dependence_on_other_rows(factor.expression.label, factor.evaluate, columns, n)
+    return factor
 
 
 def _refuse_identifier(column: Column, levels: list[Any], n: int) -> None:
@@ -113,23 +178,4 @@ def _refuse_identifier(column: Column, levels: list[Any], n: int) -> None:
             f"{column.name!r} would be a categorical with {len(levels)} levels for {n} rows "
             f"({listing(levels, 3)}), like an ID or a date. Leave it out, group its levels, or "
             "convert it to a number."
-        )
-
-
-def _refuse_dependence_on_other_rows(factor: Factor, columns: Mapping[str, Column], n: int) -> None:
-    """A patient's value must not change with who else is in the frame."""
-    whole = factor.evaluate(columns, n)
-    rows = np.random.default_rng(0).permutation(n)[: max(min(n // 3, 50), 1)]
-    some = {name: columns[name].take(rows) for name in factor.expression.columns}
-    try:
-        same = np.allclose(
-            factor.evaluate(some, len(rows)), whole[rows], 1e-9, 1e-12 * np.ptp(whole)
-        )
-    except ValueError:
-        same = False
-    if not same:
-        raise ValueError(
-            f"The term {factor.expression.label!r} depends on the other rows, so new patients "
-            "would get wrong values. Use center(), standardize() or fixed cut points, or compute "
-            "it as a column of the data first."
         )

@@ -1,13 +1,16 @@
 """Reading a formula into terms."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import ast
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula as parse_tree
 
-from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas import dialect
+from itrmodels.formulas.expressions import BUILTINS, Expression
 
 
 @dataclass(frozen=True)
@@ -29,18 +32,102 @@ class Terms:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
 
+@dataclass(frozen=True)
+class Response:
+    """A left-hand side. With an ``event``, the ``outcome`` is a time that may be censored."""
+
+    outcome: Expression
+    event: Expression | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The data columns that it reads."""
+        return [*self.outcome.columns, *(self.event.columns if self.event else ())]
+
+
 def caller_scope(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
     """The names seen by whoever called a model, past its keyword check."""
     return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
-def _describe(formula: str) -> patsy.ModelDesc:
-    if not isinstance(formula, str):
-        raise TypeError(f"A formula must be text, such as 'y ~ age + sex', not {formula!r}.")
+@dataclass(frozen=True)
+class FormulaReader:
+    """Reads formulas against one frame. A dot leaves out the ``reserved`` columns."""
+
+    frame: pd.DataFrame
+    scope: Mapping[str, Any]
+    reserved: tuple[Hashable, ...] = ()
+
+    def two_sided(self, formula: str) -> tuple[Response, Terms]:
+        """The response and the terms of ``"outcome ~ terms"``."""
+        if not isinstance(formula, str):
+            raise TypeError(f"A formula must be text, such as 'y ~ age + sex', not {formula!r}.")
+        left, right = dialect.sides(formula)
+        if not left:
+            raise ValueError(f"The formula {formula!r} needs one outcome on the left of '~'.")
+        response = self.response(left)
+        return response, self.without(response.columns)._terms(right, formula)
+
+    def one_sided(self, formula: str, role: str) -> Terms:
+        """The terms of ``"~ terms"``."""
+        left, right = dialect.sides(formula)
+        if left:
+            raise ValueError(f"The {role} formula takes nothing on the left: write '~ age + sex'.")
+        return self._terms(right, formula)
+
+    def without(self, columns: Iterable[Hashable]) -> "FormulaReader":
+        """A reader whose dot leaves out these columns too."""
+        return replace(self, reserved=(*self.reserved, *columns))
+
+    def response(self, text: str) -> Response:
+        """A left-hand side, which is arithmetic as in R, or ``Surv(time, event)``."""
+        rewriter = self._rewriter()
+        factors = _describe(rewriter(f"I({text})"), text).rhs_termlist[-1].factors
+        code = factors[0].code[len("I(") : -1]
+        whole = Expression.parse(code, rewriter.label(code), self.frame, self.scope, {"Surv"})
+        match whole.tree:
+            case ast.Call(ast.Name("Surv"), args, keywords):
+                given = dict(zip(("time", "event", "more"), args, strict=False))
+                given |= {str(keyword.arg): keyword.value for keyword in keywords}
+                if set(given) != {"time", "event"}:
+                    raise ValueError(
+                        f"{whole.label} must be Surv(time, event): the time from randomization, "
+                        "and whether the event was seen. Entry times and intervals are not "
+                        "supported."
+                    )
+                return Response(whole.part(given["time"]), whole.part(given["event"]))
+        return Response(whole)
+
+    def _rewriter(self) -> dialect.Rewriter:
+        known = self.scope, BUILTINS
+        return dialect.Rewriter(
+            self.frame, lambda name: any(name in names for names in known), self.reserved
+        )
+
+    def _terms(self, text: str, formula: str) -> Terms:
+        rewriter = self._rewriter()
+        text = rewriter(text)
+        description = _describe(text, formula)
+        if patsy.INTERCEPT not in description.rhs_termlist:
+            raise ValueError(
+                "The formula removes the intercept, which these models always have and never "
+                "penalize. Take out the '0 +' or '- 1'."
+            )
+        if "**" in text:
+            _refuse_bare_powers(text, rewriter)
+        terms = [[f.code for f in t.factors] for t in description.rhs_termlist if t.factors]
+        codes = list(dict.fromkeys(code for term in terms for code in term))
+        return Terms(
+            tuple(Expression.parse(c, rewriter.label(c), self.frame, self.scope) for c in codes),
+            tuple(tuple(map(codes.index, term)) for term in terms),
+        )
+
+
+def _describe(text: str, formula: str) -> patsy.ModelDesc:
     try:
-        return patsy.ModelDesc.from_formula(formula)
+        return patsy.ModelDesc.from_formula(f"~ {text}")
     except RecursionError:
-        raise ValueError("The formula has too many terms to read. Pass arrays instead.") from None
+        raise ValueError("The formula has too many terms to read. Write 'y ~ .' instead.") from None
     except Exception as error:
         raise ValueError(
             f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. "
@@ -48,39 +135,17 @@ def _describe(formula: str) -> patsy.ModelDesc:
         ) from None
 
 
-def _terms(description: patsy.ModelDesc, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Terms:
-    if patsy.INTERCEPT not in description.rhs_termlist:
-        raise ValueError(
-            "The formula removes the intercept, which these models always have and never "
-            "penalize. Take out the '0 +' or '- 1'."
-        )
-    terms = [[f.code for f in term.factors] for term in description.rhs_termlist if term.factors]
-    codes = list(dict.fromkeys(code for term in terms for code in term))
-    return Terms(
-        tuple(Expression.parse(code, frame, scope) for code in codes),
-        tuple(tuple(map(codes.index, term)) for term in terms),
-    )
-
-
-def parse_formula(
-    formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> tuple[Expression, Terms]:
-    """The outcome and the terms of ``"outcome ~ terms"``."""
-    description = _describe(formula)
-    left = [factor for term in description.lhs_termlist for factor in term.factors]
-    if len(left) != 1:
-        raise ValueError(
-            f"The formula {formula!r} needs exactly one outcome on the left of '~'. "
-            "For a difference, write I(post - pre)."
-        )
-    return Expression.parse(left[0].code, frame, scope), _terms(description, frame, scope)
-
-
-def parse_one_sided(
-    formula: str, role: str, frame: pd.DataFrame, scope: Mapping[str, Any]
-) -> Terms:
-    """The terms of ``"~ terms"``."""
-    description = _describe(formula)
-    if description.lhs_termlist:
-        raise ValueError(f"The {role} formula takes nothing on the left: write '~ age + sex'.")
-    return _terms(description, frame, scope)
+def _refuse_bare_powers(text: str, rewriter: dialect.Rewriter) -> None:
+    """In a formula a power crosses terms, so that of a single term is the term itself."""
+    nodes = [parse_tree(f"~ {text}")]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.args
+        if node.type == "**":
+            base, power = (arg.origin.relevant_code() for arg in node.args)
+            if sum(bool(term.factors) for term in _describe(base, text).rhs_termlist) == 1:
+                base = rewriter.label(base)
+                raise ValueError(
+                    f"In a formula, {base}^{power} and {base}**{power} mean {base} alone. For the "
+                    f"power, write I({base}^{power}) or I({base}**{power})."
+                )

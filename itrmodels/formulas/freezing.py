@@ -6,15 +6,18 @@ frozen code has no other state, so it pickles, saves and predicts the same anywh
 
 import ast
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import patsy
 
 from itrmodels.formulas import allowlist
-from itrmodels.formulas.columns import Column, plain
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import BUILTINS, Expression
+from itrmodels.formulas.labels import plain
 from itrmodels.formulas.limits import MAX_COLUMNS
+from itrmodels.formulas.splines import LEARNERS
 
 _NUMPY_NAMES = {id(getattr(np, name)): name for name in allowlist.NUMPY_FUNCTIONS}
 
@@ -31,6 +34,12 @@ class _Memorized:
         return transform.transform(*args, **kwargs)
 
 
+def _is_label_list(node: ast.AST, value: Any) -> bool:
+    """Whether ``node`` names a list of the caller's labels, which can be written out."""
+    is_list = isinstance(node, ast.Name) and type(value) is list
+    return is_list and all(isinstance(label, str) for label in value)
+
+
 def _code(text: str) -> ast.expr:
     return ast.parse(text, mode="eval").body
 
@@ -41,9 +50,7 @@ class _Freezer(ast.NodeTransformer):
         self.namespace = dict(expression.namespace)
 
     def part(self, node: ast.AST) -> Expression:
-        names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
-        used = {name: value for name, value in self.namespace.items() if name in names}
-        return Expression(self.expression.label, ast.unparse(node), used)
+        return replace(self.expression, namespace=self.namespace).part(node)
 
     def value(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Constant):
@@ -62,11 +69,16 @@ class _Freezer(ast.NodeTransformer):
             return node
         node = self.generic_visit(node)
         if isinstance(node, ast.Call):
+            name = getattr(node.func, "id", None)
+            if name in LEARNERS and name not in self.namespace:
+                return self.learn_from_r(node, name)
             function = self.value(node.func)
             if hasattr(function, "__patsy_stateful_transform__"):
                 return self.learn(node, function)
         if isinstance(node, ast.Name | ast.Attribute | ast.Call | ast.Subscript):
             value = self.value(node)
+            if _is_label_list(node, value):
+                return _code(repr([plain(label) for label in value]))
             if id(value) in _NUMPY_NAMES:
                 return _code(f"np.{_NUMPY_NAMES[id(value)]}")
             # A scalar, such as age.mean() or the caller's cut-off, keeps its training value.
@@ -75,9 +87,21 @@ class _Freezer(ast.NodeTransformer):
                 return _code(repr(value))
         return node
 
-    def learn(self, node: ast.Call, function: Any) -> ast.expr:
-        args = [self.value(arg) for arg in node.args]
+    def arguments(self, node: ast.Call) -> tuple[list, dict[str, Any]]:
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
+        return [self.value(arg) for arg in node.args], options
+
+    def learn_from_r(self, node: ast.Call, name: str) -> ast.expr:
+        args, options = self.arguments(node)
+        try:
+            fixed = LEARNERS[name](*args, **options)
+        except (ValueError, TypeError) as error:
+            raise self.expression.failure(error) from None
+        written = ", ".join(f"{key}={value!r}" for key, value in fixed.items())
+        return _code(f"{name}({ast.unparse(node.args[0])}, {written})")
+
+    def learn(self, node: ast.Call, function: Any) -> ast.expr:
+        args, options = self.arguments(node)
         transform = function.__patsy_stateful_transform__()
         try:
             if function in (patsy.bs, patsy.cr, patsy.cc):
@@ -133,5 +157,7 @@ def _b_spline(
 
 def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
     """The expression with its training state written in."""
+    if allowlist.column_name(expression.tree) is not None:
+        return expression
     freezer = _Freezer(expression, columns)
     return freezer.part(freezer.visit(_code(expression.code)))

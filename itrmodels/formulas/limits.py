@@ -1,3 +1,4 @@
-"""The size limit that formulas, screens and rule files share."""
+"""The size limits that formulas, screens and rule files share."""
 
 MAX_COLUMNS = 1000
+MAX_DEGREE, MAX_KNOTS = 10, 200

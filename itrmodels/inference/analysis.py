@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.data.dataset import Dataset, Recipe
+from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import patient_frame
+from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import suggestion
 from itrmodels.formulas.design import Design
+from itrmodels.formulas.labels import find_label
 from itrmodels.learning.pipeline import Fit
+from itrmodels.nuisance.repair import repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Trials
@@ -61,7 +64,7 @@ class Analysis:
     def index_of(self, study: Any) -> int:
         """The position of the rule with this name."""
         names = self.recipe.rule_names
-        if study not in names:
+        if (study := find_label(study, names)) not in names:
             raise ValueError(f"There is no rule named {study!r}. {suggestion(study, names)}")
         return names.index(study)
 
@@ -83,9 +86,25 @@ class Analysis:
         """The fitted rules' design."""
         return self.design_with(self.fit.screened)
 
+    def design_for(self, rules: Iterable[int]) -> Design:
+        """That design, less the columns that none of these rules' studies measured."""
+        unread = set(self.design.columns)
+        for index in rules:
+            unread &= set(self._unmeasured[self.trials.pairs[index].study])
+        return replace(self.design, unread=tuple(sorted(unread)))
+
+    @cached_property
+    def _unmeasured(self) -> list[list[str]]:
+        return [self.dataset.unmeasured(k) for k in range(len(self.trials.studies))]
+
+    @cached_property
+    def complete(self) -> Trials:
+        """The trials as the rules saw them: with any screened terms, and repaired."""
+        return repaired(self.trials.with_candidates(self.fit.screened), self.fit.repairs)
+
     def sample(self, index: int) -> Sample:
-        """A rule's training patients, with the fitted rule's terms."""
-        return Sample.of(self.trials.with_candidates(self.fit.screened), self.trials.pairs[index])
+        """A rule's training patients, as it saw them."""
+        return Sample.of(self.complete, self.trials.pairs[index])
 
     def decisions(self, index: int) -> NDArray:
         """A rule's f(x) on its training patients."""
@@ -110,11 +129,12 @@ class Analysis:
         return table.iloc[:, 0] if table.shape[1] == 1 else table
 
     def require_linear(self, what: str) -> None:
-        """Refuse to give coefficients of an RBF rule."""
-        if self.plan.kernel != "linear":
+        """Refuse to give coefficients of a rule that has none."""
+        if self.fit.kernel != "linear":
+            rule = "a tree" if self.fit.kernel == "tree" else "an RBF rule"
             raise NoCoefficientsError(
-                f"{what} needs kernel='linear': an RBF rule has no coefficient for each term. "
-                "Use decision_function() or plot_decision() to see what it does."
+                f"{what} needs kernel='linear': {rule} has no coefficient for each term. "
+                "Use importance or plot_decision() to see what it does."
             )
 
     @property
@@ -169,4 +189,4 @@ class Analysis:
 
 
 class NoCoefficientsError(ValueError, AttributeError):
-    """An RBF rule was asked for coefficients. ``hasattr`` can test for it."""
+    """A rule without coefficients was asked for them. ``hasattr`` can test for it."""

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.exceptions import ResamplingWarning, warn
-from itrmodels.inference import scores
 from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.holdout import apply_fit
+from itrmodels.inference.events import Events, is_probability
+from itrmodels.inference.holdout import HeldOut, apply_fit, recommendations
 from itrmodels.inference.parallel import run_all
+from itrmodels.inference.scores import Cohort, once
 from itrmodels.learning.kernels import Decision
 from itrmodels.learning.pipeline import learn
 from itrmodels.nuisance.weighting import with_weights
-from itrmodels.trials.folds import shuffled_strata
+from itrmodels.trials.folds import shuffled_strata, units
 from itrmodels.trials.plan import Plan
-from itrmodels.trials.sample import Sample
-from itrmodels.trials.study import Trials
+from itrmodels.trials.study import Study, Trials
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,11 @@ class Replicates:
         )
 
 
-def resample_counts(strata: NDArray, rng: np.random.Generator) -> NDArray:
-    """How often each patient is drawn, keeping every stratum's size."""
+def resample_counts(study: Study, rng: np.random.Generator) -> NDArray:
+    """How often each patient is drawn. Each arm keeps its number of patients, or of groups."""
+    unit, strata = units(study.arm, study.group)
     drawn = [rng.choice(rows, len(rows)) for rows in shuffled_strata(strata, rng)]
-    return np.bincount(np.concatenate(drawn), minlength=len(strata))
+    return np.bincount(np.concatenate(drawn), minlength=len(strata))[unit]
 
 
 def rule_sizes(decisions: list[Decision], trials: Trials) -> NDArray:
@@ -65,7 +66,7 @@ def rule_sizes(decisions: list[Decision], trials: Trials) -> NDArray:
 
 def _refit(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate:
     rng = np.random.default_rng(seed)
-    counts = [resample_counts(study.arm, rng) for study in trials.studies]
+    counts = [resample_counts(study, rng) for study in trials.studies]
     # A patient's copies are one row with a weight, so no fold can separate them.
     repeated = [
         replace(s, weight=s.weight * c) for s, c in zip(trials.studies, counts, strict=True)
@@ -75,12 +76,12 @@ def _refit(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate:
     fit = learn(in_bag, plan)
     if not fit.converged:
         raise ValueError("the optimizer did not converge")
-    estimates = []
-    for pair, held in zip(trials.pairs, apply_fit(fit, in_bag, out_of_bag, plan), strict=True):
-        if len(np.unique(pair.patients(out_of_bag).arm)) < 2:
-            raise ValueError("an arm had no out-of-bag patients")
-        sample = Sample.of(out_of_bag, pair)
-        estimates.append(scores.estimate(sample, held.plus, held.means, plan.direction)[0])
+    if any(len(np.unique(pair.patients(out_of_bag).arm)) < 2 for pair in trials.pairs):
+        raise ValueError("an arm had no out-of-bag patients")
+    held, labels = once(apply_fit(fit, in_bag, out_of_bag, plan)), range(trials.n_arms)
+    estimates = [
+        Cohort.of_rule(out_of_bag, k, held, plan, labels).estimate() for k in range(len(fit.rules))
+    ]
     decisions = [rule.decision for rule in fit.rules]
     sizes = rule_sizes(decisions, trials.with_candidates(fit.screened))
     return Replicate(decisions, fit.screened, sizes, np.array(estimates))
@@ -133,3 +134,18 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
         draw[:, columns] = [np.r_[f.intercept, f.coef] for f in replicate.decisions]
         draw *= (sizes / np.where(replicate.sizes > 0, replicate.sizes, 1))[:, None]
     return draws[:, :, [*range(1 + fixed), *(1 + fixed + k for k in fit.screened)]]
+
+
+def count_events(analysis: Analysis, variance: NDArray) -> Events:
+    """The events behind the fitted rules' quantities, which have this (rule, quantity) variance."""
+    trials, plan, parts = analysis.trials, analysis.plan, []
+    means = [np.zeros((len(trials.studies[pair.study]), 2)) for pair in trials.pairs]
+    y = [study.y for study in analysis.complete.studies]
+    held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
+    for index, own in enumerate(variance):
+        cohort = Cohort.of_rule(trials, index, held, plan, analysis.recipe.arms)
+        counted = is_probability(cohort.patients, plan)
+        parts.append(
+            Events.count(cohort, cohort.mass[None], plan, own) if counted else Events.none(len(own))
+        )
+    return Events.joined(parts)

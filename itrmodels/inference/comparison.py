@@ -11,20 +11,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.extras import named_or_given
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
-from itrmodels.inference import scores
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.crossfit import Split, divide
-from itrmodels.inference.evaluation import missing_outcome_notes
-from itrmodels.inference.holdout import MIN_OBSERVED, has_outcomes, predict_means, with_outcome
+from itrmodels.inference.holdout import MIN_OBSERVED, has_outcomes, model_outcomes, recommendations
 from itrmodels.inference.overlap import check_overlap
 from itrmodels.inference.parallel import run_all
+from itrmodels.inference.question import Endpoint, outcome_label
+from itrmodels.inference.scores import Cohort, once
+from itrmodels.inference.tabulation import missing_outcome_notes
 from itrmodels.learning.pipeline import learn
 from itrmodels.nuisance.weighting import with_weights
-from itrmodels.trials.folds import shuffled_strata
+from itrmodels.trials.folds import shuffled_strata, units
 from itrmodels.trials.plan import Plan
-from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Trials
 
 Entry = tuple[Dataset, Plan]
@@ -68,6 +67,10 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
             raise refuse(name, "rows, studies, arms or comparator")
         if plan.direction != first_plan.direction:
             raise refuse(name, "larger_is_better")
+        if (plan.horizon, plan.estimand) != (first_plan.horizon, first_plan.estimand):
+            raise refuse(name, "horizon or estimand")
+        if plan.cost != first_plan.cost:
+            raise refuse(name, "cost")
     used = np.array([dataset.used for dataset, _ in entries.values()])
     common, notes = np.logical_and.reduce(used), []
     if lost := int(used.any(axis=0).sum() - common.sum()):
@@ -77,11 +80,19 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
     for (name, (dataset, _)), trials in zip(entries.items(), cut, strict=True):
         for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
             arms = [dataset.recipe.arms[a] for a in mine.arm]
-            if arms != [first.recipe.arms[a] for a in theirs.arm] or not np.allclose(
-                mine.y, theirs.y, 1e-12, 0
+            if (
+                arms != [first.recipe.arms[a] for a in theirs.arm]
+                or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
+                or not np.array_equal(_partition(mine.event), _partition(theirs.event))
             ):
                 raise refuse(name, "outcomes or rows' order")
+            if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
+                raise refuse(name, "groups")
     return cut, notes
+
+
+def _partition(labels: NDArray | None) -> Any:
+    return None if labels is None else pd.factorize(labels)[0]
 
 
 def _judging_trials(cut: Sequence[Trials], entries: Sequence[Entry]) -> Trials:
@@ -96,43 +107,41 @@ def _judging_trials(cut: Sequence[Trials], entries: Sequence[Entry]) -> Trials:
 
 
 def _draw_split(trials: Trials, test_size: float, rng: np.random.Generator) -> Split:
-    split = [np.zeros(len(study), dtype=bool) for study in trials.studies]
-    for held, study in zip(split, trials.studies, strict=True):
+    split = []
+    for study in trials.studies:
+        unit, strata = units(study.arm, study.group)
+        held, unseen = np.zeros(len(strata), dtype=bool), np.bincount(unit, ~np.isnan(study.y)) == 0
         # Observed outcomes go first, dealt evenly, so that a sparse outcome reaches both sides.
-        for rows in shuffled_strata(study.arm, rng):
-            rows = rows[np.argsort(np.isnan(study.y[rows]), kind="stable")]
+        for rows in shuffled_strata(strata, rng):
+            rows = rows[np.argsort(unseen[rows], kind="stable")]
             held[rows] = np.diff(np.floor(test_size * np.arange(len(rows) + 1) + 0.5)) > 0
+        split.append(held[unit])
     return split
 
 
 def _score_split(
-    judge: Trials,
+    judge: tuple[Trials, Plan],
     models: Sequence[tuple[Trials, Plan]],
     rules: list[int],
-    direction: int,
     split: Split,
 ) -> tuple[NDArray, NDArray, int]:
     """Value and benefit by rule and strategy, agreement by rule and pair, and unconverged fits."""
-    plus: list[list[NDArray]] = [[] for _ in rules]
-    unconverged = 0
+    choices, unconverged = [], 0
     for trials, plan in models:
         train, test = divide(trials, split)
         fit = learn(train, plan)
         unconverged += not fit.converged
-        test = test.with_candidates(fit.screened)
-        for found, index in zip(plus, rules, strict=True):
-            found.append(fit.rules[index].decision(test.pairs[index].patients(test).x) >= 0)
-    train, test = divide(judge, split)
+        choices.append(recommendations(fit, test))
+    train, test = divide(judge[0], split)
+    held = model_outcomes(train, test, judge[1])
+    everyone = [[np.full_like(plus, arm) for plus in choices[0]] for arm in (False, True)]
+    strategies = [once(replace(held, plus=plus)) for plus in everyone + choices]
     estimates, agreement = [], []
-    for found, index in zip(plus, rules, strict=True):
-        pair = test.pairs[index]
-        sample = Sample.of(test, pair)
-        means = predict_means(train, test, index, models[0][1])
-        everyone = [np.full(len(sample), arm) for arm in (False, True)]
-        estimates.append(
-            [scores.estimate(sample, p, means, direction)[0][:2] for p in everyone + found]
-        )
-        agreement.append([np.mean(a == b) for a, b in combinations(found, 2)])
+    for index in rules:
+        cohorts = [Cohort.of_rule(test, index, s, judge[1], range(test.n_arms)) for s in strategies]
+        estimates.append([cohort.estimate()[:2] for cohort in cohorts])
+        chosen = [cohort.policies[..., 0] for cohort in cohorts[2:]]
+        agreement.append([np.mean(a == b) for a, b in combinations(chosen, 2)])
     return np.ravel(estimates), np.ravel(agreement), unconverged
 
 
@@ -140,28 +149,27 @@ def run_splits(
     entries: Mapping[Any, Entry],
     n_splits: int,
     test_size: float,
-    outcome: Any,
-    direction: int,
+    endpoint: Endpoint | None,
     seed: int,
     n_jobs: int | None,
 ) -> SplitResults:
     """Fit every model on each training part, and score all alike on the test part."""
     cut, notes = _on_common_patients(entries)
     first, plans = next(iter(entries.values()))[0], [plan for _, plan in entries.values()]
-    recipe, label = first.recipe, first.recipe.request.outcome.label
+    recipe, label = first.recipe, outcome_label(first.recipe.request.outcome.label, plans[0])
     least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
     first.require_patients(cut[0], least, f"splits with test_size={test_size}")
     cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]
     notes += check_overlap(cut[0], plans[0], recipe)
     judge = _judging_trials(cut, list(entries.values()))
-    if outcome is not None:
-        column = named_or_given(first.frame, outcome, "outcome")
-        judge, label = with_outcome(judge, column.numbers()), str(column.name)
-        notes += missing_outcome_notes(judge, recipe.rule_names, label)
+    judging = replace(plans[0], keeps_missing=any(plan.keeps_missing for plan in plans))
+    if endpoint is not None:
+        judge, judging, label, found = endpoint.applied(first.frame, judge, judging, recipe)
+        notes += found + missing_outcome_notes(judge, judging, recipe.rule_names, label)
     rules = [
         index
         for index, pair in enumerate(judge.pairs)
-        if has_outcomes(Sample.of(judge, pair), min(least, MIN_OBSERVED))
+        if has_outcomes(pair.patients(judge), pair.arms, min(least, MIN_OBSERVED))
     ]
     columns, pairs = [], []
     for index in rules:
@@ -176,7 +184,7 @@ def run_splits(
     splits = [
         _draw_split(judge, test_size, np.random.default_rng([seed, k])) for k in range(n_splits)
     ]
-    task = partial(_score_split, judge, list(zip(cut, plans, strict=True)), rules, direction)
+    task = partial(_score_split, (judge, judging), list(zip(cut, plans, strict=True)), rules)
     draws, agreement, unconverged = zip(*run_all(task, splits, n_jobs, "Comparing"), strict=True)
     if sum(unconverged):
         notes.append(f"{sum(unconverged)} of {n_splits * len(plans)} fits did not converge.")
@@ -190,7 +198,7 @@ def run_splits(
         ),
         recipe.arms,
         label,
-        direction,
+        judging.direction,
         test_size,
         tuple(notes),
     )

@@ -1,60 +1,87 @@
 """Applying a fit to patients whom it has not seen."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.pipeline import Fit
-from itrmodels.nuisance.outcome import fit_outcome
+from itrmodels.nuisance.outcome import OutcomeModel, fit_outcome
+from itrmodels.nuisance.repair import fit_repairs, repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
-from itrmodels.trials.study import Trials
+from itrmodels.trials.study import Study, Trials
 
 MIN_OBSERVED = 5
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """For one rule's held-out patients: who is recommended the plus arm, and the arm means."""
+    """Results for held-out patients. Each rule's cover every arm of its study.
 
-    plus: NDArray
-    means: NDArray
+    ``y`` is each study's outcome after repair. By rule, ``means`` has the minus and the plus
+    arm's, ``plus`` marks who is recommended the plus arm, and ``effect`` is its expected advantage.
+    """
 
-
-def with_outcome(trials: Trials, outcome: NDArray) -> Trials:
-    """The trials with another outcome, given for every row of their frame."""
-    return replace(trials, studies=tuple(replace(s, y=outcome[s.row]) for s in trials.studies))
-
-
-def has_outcomes(sample: Sample, least: int) -> bool:
-    """Whether each arm has at least ``least`` observed outcomes."""
-    signs = sample.sign[~np.isnan(sample.patients.y)]
-    return bool(min((signs > 0).sum(), (signs < 0).sum()) >= least)
+    y: Sequence[NDArray]
+    means: Sequence[NDArray]
+    plus: Sequence[NDArray] = ()
+    effect: Sequence[NDArray] = ()
 
 
-def predict_means(train: Trials, test: Trials, index: int, plan: Plan) -> NDArray:
-    """Arm means for one rule's test patients, from its training patients' observed outcomes."""
+def has_outcomes(patients: Study, arms: Sequence[int], least: int) -> bool:
+    """Whether each arm has at least ``least`` patients, or groups, with an observed outcome."""
+    observed = ~np.isnan(patients.y)
+    return all(patients.count_units(observed & (patients.arm == arm)) >= least for arm in arms)
+
+
+def outcome_model(train: Trials, index: int, plan: Plan) -> OutcomeModel | None:
+    """A model of one rule's observed outcomes in repaired trials; None if an arm has none."""
     pair = train.pairs[index]
-    patients = pair.patients(test)
-    if not len(patients):
-        return np.empty((0, 2))
+    if not has_outcomes(train.studies[pair.study], pair.arms, 1):
+        return None
     sample = Sample.of(train, pair)
-    if not has_outcomes(sample, 1):
-        return np.full((len(patients), 2), np.nan)
-    observed = sample.take(~np.isnan(sample.patients.y))
-    return fit_outcome(observed, plan.outcome_model).predict(patients)
+    return fit_outcome(sample.take(~np.isnan(sample.patients.y)), plan.outcome_model)
 
 
-def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> list[HeldOut]:
-    """Each rule's recommendations and arm means for the test patients."""
-    train, test = train.with_candidates(fit.screened), test.with_candidates(fit.screened)
-    held = []
-    for index, (pair, rule) in enumerate(zip(test.pairs, fit.rules, strict=True)):
-        patients = pair.patients(test)
-        if rule.outcome is None:
-            means = predict_means(train, test, index, plan)
+def _means(
+    train: Trials, test: Trials, plan: Plan, known: Sequence[OutcomeModel | None]
+) -> list[NDArray]:
+    means = []
+    for index, (pair, model) in enumerate(zip(test.pairs, known, strict=True)):
+        patients = test.studies[pair.study]
+        if len(patients) and (model := model or outcome_model(train, index, plan)):
+            means.append(model.predict(patients))
         else:
-            means = rule.outcome.predict(patients)
-        held.append(HeldOut(rule.decision(patients.x) >= 0, means))
-    return held
+            means.append(np.full((len(patients), 2), np.nan))
+    return means
+
+
+def model_outcomes(train: Trials, test: Trials, plan: Plan) -> HeldOut:
+    """The test patients' outcomes and arm means, from the training patients and no rule."""
+    repairs = fit_repairs(train, plan)
+    train, test = repaired(train, repairs), repaired(test, repairs)
+    return HeldOut([s.y for s in test.studies], _means(train, test, plan, [None] * len(test.pairs)))
+
+
+def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
+    """For each rule, which patients of its study it gives the plus arm."""
+    studies = test.with_candidates(fit.screened).studies
+    return [r.decision(studies[p.study].x) >= 0 for r, p in zip(fit.rules, test.pairs, strict=True)]
+
+
+def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
+    """Everything that the fit says of the test patients."""
+    plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]
+    test = repaired(test.with_candidates(fit.screened), fit.repairs)
+    if not all(known):
+        train = repaired(train.with_candidates(fit.screened), fit.repairs)
+    means = _means(train, test, plan, known)
+    effect = [
+        rule.effect(test.studies[pair.study].x)
+        if rule.effect
+        else plan.direction * (own @ [-1, 1]) - plan.price(pair)
+        for rule, pair, own in zip(fit.rules, test.pairs, means, strict=True)
+    ]
+    return HeldOut([study.y for study in test.studies], means, plus, effect)

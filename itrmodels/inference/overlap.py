@@ -1,16 +1,19 @@
 """Warnings about propensities and target weights that estimates cannot rest on."""
 
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Sequence
 
-from itrmodels.data.dataset import Recipe
+import numpy as np
+
+from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import OverlapWarning, listing, warn
-from itrmodels.nuisance.weighting import PROPENSITY_FLOOR
+from itrmodels.nuisance.repair import Repair
+from itrmodels.nuisance.weighting import PROPENSITY_FLOOR, balanced_terms
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study, Trials
 
 _EXTREME, _EXTREME_SHARE = 0.05, 0.02
+_RARELY_FOLLOWED_SHARE = 0.05
 _MIN_EFFECTIVE_SHARE, _MAX_IMBALANCE = 0.2, 0.25
 
 
@@ -26,10 +29,26 @@ def check_overlap(trials: Trials, plan: Plan, recipe: Recipe) -> list[str]:
         if plan.propensity_model == "known":
             found += _implausible_propensities(study, recipe)
         if plan.target is not None:
-            found += _distant_target(study, plan.target, recipe)
+            found += _distant_target(study, plan, recipe)
         notes += [f"In study {label!r}, {note}" for note in found]
     for note in notes:
         warn(note, OverlapWarning)
+    return notes
+
+
+def check_follow_up_weights(trials: Trials, repairs: Sequence[Repair], recipe: Recipe) -> list[str]:
+    """Warn where some kinds of patient are hardly ever followed to the end."""
+    notes = []
+    for label, study, repair in zip(recipe.studies, trials.studies, repairs, strict=True):
+        if repair.outcome is not None:
+            rare = repair.outcome.followed(repair.fill(study)) < _EXTREME
+            if rare.mean() > _RARELY_FOLLOWED_SHARE:
+                notes.append(
+                    f"In study {label!r}, {rare.sum()} of {len(study)} patients had under a "
+                    f"{_EXTREME:.0%} chance of being followed to the end. For patients like them, "
+                    "results rest on the outcome model alone."
+                )
+                warn(notes[-1], OverlapWarning)
     return notes
 
 
@@ -58,13 +77,15 @@ def _implausible_propensities(study: Study, recipe: Recipe) -> list[str]:
     return []
 
 
-def _distant_target(study: Study, target: NDArray, recipe: Recipe) -> list[str]:
+def _distant_target(study: Study, plan: Plan, recipe: Recipe) -> list[str]:
+    x, target, balanced = balanced_terms(study, plan)
     weight = study.weight * study.shift
     size = effective_size(weight)
-    gap = np.abs(np.average(study.x, axis=0, weights=weight) - target.mean(axis=0))
+    gap = np.abs(np.average(x, axis=0, weights=weight) - target.mean(axis=0))
     tolerance = _MAX_IMBALANCE + 2 / np.sqrt(len(target))
-    spread = np.maximum(target.std(axis=0), study.x.std(axis=0))
-    unmatched = [recipe.design.names[k] for k in np.flatnonzero(gap > tolerance * spread + 1e-12)]
+    spread = np.maximum(target.std(axis=0), x.std(axis=0))
+    names = *recipe.design.names, *recipe.request.candidates
+    unmatched = [names[k] for k in np.flatnonzero(balanced & (gap > tolerance * spread + 1e-12))]
     if size >= _MIN_EFFECTIVE_SHARE * effective_size(study.weight) and not unmatched:
         return []
     still = f", and the means of {listing(unmatched)} still differ" if unmatched else ""

@@ -33,7 +33,10 @@ def run_all(
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     # The outer limit outlives the inner ones, which threads of one process would undo early.
     with single_threaded():
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        try:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # some backends return only whole lists, and so show no progress
+            parallel = Parallel(n_jobs=n_jobs)
         results = parallel(delayed(_on_one_thread)(task, item) for item in items)
         hidden = not _someone_is_watching()
         return list(tqdm(results, label, len(items), False, delay=PROGRESS_DELAY, disable=hidden))

@@ -1,71 +1,190 @@
-"""Estimates of a rule's value, and each patient's part in them."""
+"""Doubly robust scores: the values of policies, and each patient's part in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.inference.holdout import HeldOut
+from itrmodels.inference.recommendation import best_arm
+from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Study, Trials
 
-N_QUANTITIES = 6
+RULE, OPPOSITE = 0, 1  # the first two policies of a two-arm rule
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The value of one policy, by its number, or its advantage over another."""
+
+    name: str
+    policy: int
+    versus: int | None = None
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Patients on whom policies are scored, with their held-out results for each repeat.
+
+    Arms are numbered by their place in ``arms``. ``y`` is (repeat, patient), ``means`` is
+    (repeat, patient, arm), and ``policies`` is (repeat, patient, policy). ``charge`` is what each
+    arm's cost takes from the outcome.
+    """
+
+    patients: Study
+    arms: tuple[int, ...]
+    probability: NDArray
+    mass: NDArray
+    y: NDArray
+    means: NDArray
+    policies: NDArray
+    quantities: tuple[Quantity, ...]
+    direction: int
+    charge: NDArray
+
+    @classmethod
+    def of_rule(
+        cls, trials: Trials, index: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
+    ) -> "Cohort":
+        """A rule's two arms. The policies are the rule, its opposite, and each arm for all."""
+        pair = trials.pairs[index]
+        rows, sample = pair.members(trials.studies[pair.study]), Sample.of(trials, pair)
+        plus = held.plus[index][:, rows]
+        policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
+        first = Quantity("value", RULE), Quantity("benefit", RULE, OPPOSITE)
+        return cls(
+            sample.patients,
+            pair.arms,
+            sample.probability,
+            sample.mass,
+            held.y[pair.study][:, rows],
+            held.means[index][:, rows],
+            policies.astype(np.int16),
+            (*first, *_against([labels[arm] for arm in pair.arms], 2)),
+            plan.direction,
+            _charge(plan, pair.arms),
+        )
+
+    @classmethod
+    def of_study(
+        cls, trials: Trials, study: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
+    ) -> "Cohort":
+        """All of a study's arms. The policies are the choice among them, and each arm for all."""
+        rules, patients = trials.rules_of(study), trials.studies[study]
+        arms = (*(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus)
+        means = np.array([held.means[k] for k in rules])
+        choice = best_arm(
+            *(np.array([part[k] for k in rules]) for part in (held.plus, held.effect))
+        )
+        policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(arms)))], axis=2)
+        mass = patients.weight * patients.shift
+        return cls(
+            patients,
+            arms,
+            patients.probability,
+            mass / mass.mean(),
+            held.y[study],
+            np.stack([*means[..., 0], means[..., 1].mean(axis=0)], axis=2),
+            policies.astype(np.int16),
+            (Quantity("value", RULE), *_against([labels[arm] for arm in arms], 1)),
+            plan.direction,
+            _charge(plan, arms),
+        )
+
+    @property
+    def received(self) -> NDArray:
+        """Each patient's arm."""
+        return self.places(self.patients.arm)
+
+    def places(self, codes: NDArray) -> NDArray:
+        """The places of these arms in ``arms``; -1 for another."""
+        match = codes[..., None] == np.array(self.arms)
+        return np.where(match.any(axis=-1), match.argmax(axis=-1), -1)
+
+    def beside(self, name: str, policy: NDArray) -> "Cohort":
+        """With a further policy's value, and the rule's gain over it."""
+        added = np.broadcast_to(policy, self.policies.shape[:2])[..., None]
+        return replace(
+            self,
+            policies=np.concatenate([self.policies, added], axis=2),
+            quantities=(*self.quantities, *_against([name], self.policies.shape[2])),
+        )
+
+    def take(self, rows: NDArray) -> "Cohort":
+        """The patients of a mask."""
+        by_repeat = {name: getattr(self, name)[:, rows] for name in ("y", "means", "policies")}
+        own = {name: getattr(self, name)[rows] for name in ("probability", "mass")}
+        return replace(self, patients=self.patients.take(rows), **own, **by_repeat)
+
+    @property
+    def combinations(self) -> NDArray:
+        """From the policies' values to the quantities."""
+        matrix = np.zeros((len(self.quantities), self.policies.shape[2]), dtype=int)
+        for row, quantity in zip(matrix, self.quantities, strict=True):
+            row[quantity.policy] = 1 if quantity.versus is None else self.direction
+            if quantity.versus is not None:
+                row[quantity.versus] = -self.direction
+        return matrix.T
+
+    def following(self, repeat: int, mass: NDArray) -> NDArray:
+        """Inverse-probability weights of those who got each policy's arm, as (patient, policy).
+
+        Outcomes that are still missing are made up for within their arm.
+        """
+        observed, received = ~np.isnan(self.y[repeat]), self.received
+        inverse = observed / self.probability
+        for arm in (received == k for k in range(len(self.arms))):
+            inverse[arm] /= np.average(observed[arm], weights=mass[arm])
+        return (self.policies[repeat] == received[:, None]) * inverse[:, None]
+
+    def predicted(self, repeat: int) -> NDArray:
+        """Each policy's modelled outcome, net of cost, as (patient, policy)."""
+        return np.take_along_axis(self.means[repeat] - self.charge, self.policies[repeat], axis=1)
+
+    def scores(self, repeat: int, mass: NDArray, augmented: bool) -> tuple[NDArray, NDArray]:
+        """Weights with mean 1, and scores, whose weighted means are the policies' values.
+
+        That is AIPW if ``augmented``, and otherwise normalized IPW.
+        """
+        y = np.nan_to_num(self.y[repeat] - self.charge[self.received])[:, None]
+        followed = self.following(repeat, mass)
+        if augmented:
+            predicted = self.predicted(repeat)
+            weight, scores = mass[:, None], predicted + followed * (y - predicted)
+        else:
+            weight, scores = mass[:, None] * followed, y
+        total = weight.mean(axis=0)
+        return weight / np.where(total > 0, total, np.nan), scores
+
+    def estimate(self, repeat: int = 0) -> NDArray:
+        """The quantities, by AIPW."""
+        weight, scores = self.scores(repeat, self.mass, True)
+        return (weight * scores).mean(axis=0) @ self.combinations
+
+    def contrast(self, repeat: int) -> NDArray:
+        """For a two-arm rule, each patient's score for the plus arm's advantage."""
+        scores = self.scores(repeat, self.mass, True)[1]
+        return self.direction * (scores[:, 3] - scores[:, 2])
+
+
+def _against(labels: Sequence[Any], first: int) -> list[Quantity]:
+    numbered = list(enumerate(labels, first))
+    values = [Quantity(f"value[{label}]", k) for k, label in numbered]
+    return values + [Quantity(f"gain[{label}]", RULE, k) for k, label in numbered]
+
+
+def _charge(plan: Plan, arms: Sequence[int]) -> NDArray:
+    return plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in arms])
+
+
+def once(held: HeldOut) -> HeldOut:
+    """Results of a single split, as one repeat."""
+    return HeldOut(**{name: [array[None] for array in part] for name, part in vars(held).items()})
 
 
 def quantity_names(minus: object, plus: object) -> list[str]:
-    """Labels for the estimates that ``estimate`` returns."""
-    return ["value", "benefit", *(f"{q}[{a}]" for q in ("value", "gain") for a in (minus, plus))]
-
-
-def _combinations(direction: int) -> NDArray:
-    """From the values of the rule, its opposite, all minus and all plus, to the quantities."""
-    d = direction
-    return np.array(
-        [[1, 0, 0, 0], [d, -d, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [d, 0, -d, 0], [d, 0, 0, -d]]
-    ).T
-
-
-def _policies(plus: NDArray) -> NDArray:
-    return np.column_stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)])
-
-
-def estimate(
-    sample: Sample, plus: NDArray, means: NDArray | None, direction: int
-) -> tuple[NDArray, NDArray]:
-    """The quantities for a rule that recommends the plus arm where ``plus``.
-
-    Returns the estimates and the patients' centred scores, whose mean is the
-    estimates' error. With ``means`` this is AIPW, and without them normalized IPW.
-    Missing outcomes are made up for within their arm.
-    """
-    y, received_plus = sample.patients.y, sample.sign > 0
-    observed = ~np.isnan(y)
-    y = np.where(observed, y, 0.0)
-    inverse = observed / sample.probability
-    for arm in (received_plus, ~received_plus):
-        inverse[arm] /= np.average(observed[arm], weights=sample.mass[arm])
-    policies = _policies(plus)
-    followed = (policies == received_plus[:, None]) * inverse[:, None]
-    if means is None:
-        weight, scores = sample.mass[:, None] * followed, y[:, None]
-    else:
-        predicted = np.where(policies, means[:, 1:], means[:, :1])
-        weight, scores = sample.mass[:, None], predicted + followed * (y[:, None] - predicted)
-    total = weight.mean(axis=0)
-    weight = weight / np.where(total > 0, total, np.nan)
-    values = (weight * scores).mean(axis=0)
-    combine = _combinations(direction)
-    return values @ combine, (weight * (scores - values)) @ combine
-
-
-def modelled_variance(sample: Sample, plus: NDArray, means: NDArray, direction: int) -> NDArray:
-    """Variance over patients of each quantity's conditional mean."""
-    predicted = np.where(_policies(plus), means[:, 1:], means[:, :1]) @ _combinations(direction)
-    centered = predicted - np.average(predicted, axis=0, weights=sample.mass)
-    return np.average(centered**2, axis=0, weights=sample.mass)
-
-
-def bootstrap_variance(scores: NDArray, n_boot: int, rng: np.random.Generator) -> NDArray:
-    """Variance of each column's mean over resamples of the patients."""
-    n, means = len(scores), []
-    for size in map(len, np.array_split(np.arange(n_boot), min(n * n_boot // 2**20 + 1, n_boot))):
-        drawn = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
-        counts = np.bincount(drawn.ravel(), minlength=size * n).reshape(size, n)
-        means.append(counts.astype(float) @ scores / n)
-    return np.concatenate(means).var(axis=0, ddof=1)
+    """The names of a two-arm rule's quantities."""
+    return ["value", "benefit", *(quantity.name for quantity in _against([minus, plus], 2))]

@@ -8,7 +8,9 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
+from itrmodels.learning.effect import Effect
 from itrmodels.learning.evidence import Precision, Support
+from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
 
 
@@ -20,11 +22,15 @@ class Contrasts(Protocol):
         """The contrast, plus arm over minus arm, where positive is better."""
 
     @property
+    def se(self) -> float:
+        """The standard error of the average contrast."""
+
+    @property
     def precision(self) -> Precision | None:
         """How well the contrasts are determined, if the preset knows."""
 
     @property
-    def model(self) -> OutcomeModel | None:
+    def outcome(self) -> OutcomeModel | None:
         """The outcome model, if one was fitted that can score new patients."""
 
     @property
@@ -47,3 +53,9 @@ class Contrasts(Protocol):
 
     def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
         """The gap below the best of ``scores`` that counts as a tie."""
+
+    def clear_gain(self, change: NDArray) -> float:
+        """The gain in value that must be shown for moving these patients up (1) or down (-1)."""
+
+    def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect | None:
+        """Each patient's effect, with the ``shift`` that donors earned, if the preset knows."""

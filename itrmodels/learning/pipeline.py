@@ -1,36 +1,43 @@
 """The whole fit, from study arrays to rules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
-from numpy.typing import NDArray
+import numpy as np
 
-from itrmodels.learning.fusion import fuse
+from itrmodels.learning.budget import within_budget
+from itrmodels.learning.effect import Effect
+from itrmodels.learning.fusion import Fusion
+from itrmodels.learning.linking import link_rules
+from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
-from itrmodels.learning.separate import LearnedRule, fit_separate
+from itrmodels.learning.separate import LearnedRule, Working, fit_separate
+from itrmodels.nuisance.repair import Repair, fit_repairs, repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The rules, and the candidate columns that the screen appended to their terms."""
+    """The rules, the candidates that the screen added to their terms, and the repairs."""
 
     rules: tuple[LearnedRule, ...]
     screened: tuple[int, ...]
+    repairs: tuple[Repair, ...] = ()
 
     @property
     def converged(self) -> bool:
         """Whether every solve, those for tuning included, reached its tolerance."""
         return all(rule.converged for rule in self.rules)
 
-    def recommends_plus(self, trials: Trials) -> list[NDArray]:
-        """For each rule, which of its patients in ``trials`` it gives the plus arm."""
-        trials = trials.with_candidates(self.screened)
-        pairs = zip(self.rules, trials.pairs, strict=True)
-        return [rule.decision(pair.patients(trials).x) >= 0 for rule, pair in pairs]
+    @property
+    def kernel(self) -> str:
+        """The class of the rules, which ``kernel="auto"`` leaves to the data."""
+        return self.rules[0].decision.kind
 
     def freeze(self, plan: Plan) -> Plan:
-        """The plan with every tuning parameter fixed at the value chosen here."""
+        """The plan with the kernel and every tuning parameter fixed as they were chosen here."""
 
         def by_link(parameter: str) -> dict:
             return {
@@ -40,16 +47,73 @@ class Fit:
             }
 
         lam = {index: (rule.lam,) for index, rule in enumerate(self.rules)}
-        return replace(plan, lam=lam, kappa=by_link("kappa"), kappa_cross=by_link("kappa_cross"))
+        kappa, cross = by_link("kappa"), by_link("kappa_cross")
+        return replace(plan, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross)
 
 
 def learn(trials: Trials, plan: Plan) -> Fit:
-    """Screen, fit each rule alone, then let the rules borrow. Propensities must be filled in."""
-    screened = sorted(rank_candidates(trials)[0][: plan.screen].tolist()) if plan.screen else []
+    """Screen, repair, fit the rules and hold them to any budget. Propensities must be filled in."""
+    screened = []
+    if plan.screen:
+        ranked = rank_candidates(repaired(trials, fit_repairs(trials, plan)))[0]
+        screened = sorted(ranked[: plan.screen].tolist())
     trials = trials.with_candidates(screened)
-    separate = [fit_separate(trials, index, plan) for index in range(len(trials.pairs))]
-    if plan.method == "SepL":
-        rules = [fitted.rule for fitted in separate]
+    repairs = fit_repairs(trials, plan)
+    trials = repaired(trials, repairs)
+    if plan.kernel == "auto":
+        fitted = _simpler_unless_worse(
+            *(fit_rules(trials, replace(plan, kernel=k), repairs) for k in ("linear", "rbf"))
+        )
     else:
-        rules = [fuse(trials, separate, index, plan) for index in range(len(separate))]
-    return Fit(tuple(rules), tuple(screened))
+        fitted = fit_rules(trials, plan, repairs)
+    rules = [
+        within_budget(own, *(plan.budget.get(arm, 1.0) for arm in (pair.minus, pair.plus)))
+        if plan.budget
+        else own.rule
+        for own, pair in zip(fitted, trials.pairs, strict=True)
+    ]
+    if len(trials.pairs) > len(trials.studies) and rules[0].effect is None:
+        # Choosing between two arms that both beat the comparator takes their effects.
+        effects = fit_effects(trials, replace(plan, kernel=rules[0].decision.kind), repairs)
+        rules = [replace(rule, effect=effect) for rule, effect in zip(rules, effects, strict=True)]
+    return Fit(tuple(rules), tuple(screened), repairs)
+
+
+def fit_effects(trials: Trials, plan: Plan, repairs: Sequence[Repair]) -> list[Effect]:
+    """The default preset's effects, borrowing as the plan's method does, under either preset."""
+    plan = replace(plan, preset="default", lam={}, l1_ratio=0.0)
+    return [own.rule.effect for own in fit_rules(trials, plan, repairs) if own.rule.effect]
+
+
+def fit_rules(trials: Trials, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
+    """Each rule from its contrasts, and then with its donors' rules. ``trials`` are repaired."""
+    fillers = [repairs[pair.study].terms if repairs else None for pair in trials.pairs]
+
+    @cache  # a donor's SepL rule is fitted only if some rule asks for it
+    def alone(index: int) -> Working:
+        return fit_separate(trials, index, plan, fillers[index])
+
+    if plan.method == "SepL":
+        return [alone(index) for index in range(len(trials.pairs))]
+    joins = plan.method == "IntLF" and PRESETS[plan.preset].joins_patients
+    linked, fitted = link_rules(trials, plan) if joins else {}, []
+    for index, filler in enumerate(fillers):
+        link = linked.get(index)
+        own = fit_separate(trials, index, plan, filler, link) if link else alone(index)
+        fitted.append(Fusion(trials, plan, index, own, alone, link.donors if link else ()).fit())
+    return fitted
+
+
+def _simpler_unless_worse(linear: list[Working], curved: list[Working]) -> list[Working]:
+    """The linear rules, unless the curved ones clearly do better on held-out patients."""
+    gain = bar = 0.0
+    for straight, bent in zip(linear, curved, strict=True):
+        x, folds, mass = bent.sample.patients.x, bent.problem.folds, bent.sample.mass
+        change = np.zeros(len(x))
+        for fold, (f, g) in enumerate(
+            zip(straight.fold_decisions, bent.fold_decisions, strict=True)
+        ):
+            change[folds == fold] = (g(x[folds == fold]) >= 0) * 1.0 - (f(x[folds == fold]) >= 0)
+        gain += mass @ (change * bent.problem.signed)
+        bar += mass.sum() * bent.problem.contrasts.clear_gain(change)
+    return curved if gain > bar else linear

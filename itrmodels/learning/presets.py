@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.contrasts import Contrasts
+from itrmodels.learning.kernels import Rank
+from itrmodels.learning.linking import Linked
 from itrmodels.learning.printed import PrintedContrasts
 from itrmodels.learning.shrunk import ShrunkContrasts
 from itrmodels.trials.plan import Plan
@@ -21,28 +23,43 @@ _KAPPA_CROSS = np.array([0, 0.1, 0.3, 1, 3])
 class Preset:
     """A preset's contrasts, and how it tunes.
 
-    ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast.
-    Tuning uses at most ``tuning_rows`` patients.
+    ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast;
+    for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
+    ``tuning_rows`` patients. With ``joins_patients``, IntLF fits a joint outcome model.
     """
 
-    contrasts: Callable[[Sample, NDArray, Plan], Contrasts]
+    contrasts: Callable[[Sample, Plan, float, Linked | None], Contrasts]
     lam: Mapping[str, NDArray]
     kappas: Mapping[str, NDArray]
     tuning_rows: int
+    rank: Rank
+    joins_patients: bool
 
 
 PRESETS = {
     "default": Preset(
         ShrunkContrasts.fit,
         # Shrunk contrasts need little penalty, and the choice of it matters little.
-        lam={"linear": np.logspace(-3, 0, 7), "rbf": np.logspace(-5, -1, 5)},
+        lam={
+            "linear": np.logspace(-3, 0, 7),
+            "rbf": np.logspace(-5, -1, 5),
+            "tree": np.array([0.3]),
+        },
         kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
         tuning_rows=20_000,
+        rank=Rank(exact_rows=1500, landmarks=1500, median_rows=400, leading=200, tolerance=1e-6),
+        joins_patients=True,
     ),
     "paper": Preset(
         PrintedContrasts.fit,
-        lam={"linear": np.logspace(-3, 1, 11), "rbf": np.logspace(-4.5, -0.5, 11)},
+        lam={
+            "linear": np.logspace(-3, 1, 11),
+            "rbf": np.logspace(-4.5, -0.5, 11),
+            "tree": np.array([0.5, 1, 1.5, 2, 3, 5]),
+        },
         kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
         tuning_rows=np.iinfo(np.int64).max,
+        rank=Rank(exact_rows=1500, landmarks=500, median_rows=3000, leading=1500),
+        joins_patients=False,
     ),
 }

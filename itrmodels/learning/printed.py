@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.evidence import Support
+from itrmodels.learning.linking import Linked
 from itrmodels.learning.regression import least_squares
+from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -20,20 +22,29 @@ class PrintedContrasts:
     terms: NDArray
     value: NDArray
     precision: None = None
-    model: None = None
+    outcome: None = None
     emphasis: None = None
 
     @classmethod
-    def fit(cls, sample: Sample, features: NDArray, plan: Plan) -> "PrintedContrasts":
-        """Steps (i) and (ii), which do not depend on the rule's features."""
+    def fit(
+        cls, sample: Sample, plan: Plan, price: float, linked: Linked | None
+    ) -> "PrintedContrasts":
+        """Steps (i) and (ii). The printed algorithm has no joint model, and is given none."""
         y, plus = sample.patients.y, sample.plus_probability
         terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):
             residual = cls._residual(sample, terms, y)
         else:
-            means = training_means(sample, plan.outcome_model, plan.seed)
+            means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
-        return cls(sample, terms, plan.direction * sample.sign * residual / sample.probability)
+        return cls(
+            sample, terms, plan.direction * sample.sign * residual / sample.probability - price
+        )
+
+    @property
+    def se(self) -> float:
+        """The standard error of the average contrast."""
+        return self.sample.standard_error(self.value)
 
     @staticmethod
     def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
@@ -61,3 +72,10 @@ class PrintedContrasts:
     def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
         """Only equal scores tie."""
         return 0.0
+
+    def clear_gain(self, change: NDArray) -> float:
+        """One standard error."""
+        return self.sample.standard_error(change * self.value)
+
+    def effect(self, shift: NDArray | float, filler: Filler | None) -> None:
+        """The printed algorithm estimates no effects."""

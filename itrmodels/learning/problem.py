@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.contrasts import Contrasts
-from itrmodels.learning.solver import Geometry, Rows, Solution, solve
+from itrmodels.learning.solver import Rows
+from itrmodels.learning.spaces import Solved, Space
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,10 @@ class Problem:
     signed: NDArray
     folds: NDArray
     contrasts: Contrasts
-    geometry: Geometry
-    l1_ratio: float
+    space: Space
     loans: Sequence[Loan] = ()
 
-    def solve(self, settings: NDArray, held_out: NDArray, tolerance: float) -> Solution:
+    def solve(self, settings: NDArray, held_out: NDArray, tolerance: float) -> Solved:
         """Solve each row of ``settings`` without its ``held_out`` fold (-1 for none)."""
 
         def by_fold(columns: NDArray) -> NDArray:
@@ -56,4 +56,4 @@ class Problem:
         mass = self.mass[:, None] * (self.folds[:, None] != held_out)
         mass /= mass.sum(axis=0)
         own = Rows(self.features, mass * self.contrasts.total(signed), mass * signed)
-        return solve([own, *borrowed], settings[:, 0], self.l1_ratio, self.geometry, tolerance)
+        return self.space.solve([own, *borrowed], settings[:, 0], tolerance)

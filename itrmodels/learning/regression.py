@@ -8,6 +8,12 @@ from itrmodels.trials.folds import row_blocks
 
 def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
     """Fitted values of the weighted regression of ``y`` on an intercept and ``x``."""
+    center, mean, coef = coefficients(x, y, weight)
+    return mean + x @ coef - center @ coef
+
+
+def coefficients(x: NDArray, y: NDArray, weight: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """That regression's means of ``x`` and ``y``, and its slopes."""
     weight = weight / weight.sum()
     center, mean = weight @ x, weight @ y
     gram, moment = np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], *y.shape[1:]))
@@ -20,4 +26,4 @@ def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
     inverse_sd = 1 / np.sqrt(np.where(variance > 1e-26 * center**2, variance, np.inf))
     scaling = np.outer(inverse_sd, inverse_sd)
     coef = (scaling * np.linalg.pinv(gram * scaling, 1e-12, hermitian=True)) @ moment
-    return mean + x @ coef - center @ coef
+    return center, mean, coef

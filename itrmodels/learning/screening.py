@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from itrmodels.nuisance.filling import mean_filled
+from itrmodels.trials.folds import group_sums
 from itrmodels.trials.sample import Sample, effective_size
 from itrmodels.trials.study import Trials
 
@@ -13,23 +15,32 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
 
     Rows are weighted by inverse propensity, relative to their arm, which changes
     nothing under simple randomization. A candidate constant in an arm gives NaN.
+    With groups the errors are cluster-robust.
     """
     estimate, variance, squares = np.zeros((3, sample.patients.candidates.shape[1]))
-    freedom = -4.0
+    freedom, group = -4.0, sample.patients.group
+    candidates = mean_filled(sample.patients.candidates)
+    influence = np.zeros((0 if group is None else len(sample), len(estimate)))
     for sign in (-1, 1):
         arm = sample.sign == sign
         weight = sample.mass[arm] / sample.probability[arm]
         size = effective_size(weight)
         weight *= size / weight.sum()
-        x, y = sample.patients.candidates[arm], sample.patients.y[arm]
+        x, y = candidates[arm], sample.patients.y[arm]
         varying = np.ptp(x, axis=0) > 0
         x, y = x - weight @ x / size, y - weight @ y / size
         spread = np.where(varying, weight @ x**2, np.nan)
         slope = (weight * y) @ x / spread
         estimate, variance = estimate + sign * slope, variance + 1 / spread
         squares, freedom = squares + weight @ y**2 - slope**2 * spread, freedom + size
+        if group is not None:
+            influence[arm] = sign * weight[:, None] * x * (y[:, None] - slope * x) / spread
     freedom = max(freedom, 1.0)
     se = np.sqrt(np.maximum(squares, 1e-300) / freedom * variance)
+    if group is not None:
+        sums = group_sums(influence, group)
+        freedom = len(sums) - 1.0
+        se = np.sqrt(np.maximum((sums**2).sum(axis=0), 1e-300) * len(sums) / freedom)
     return estimate, se, 2 * special.stdtr(freedom, -np.abs(estimate / se))
 
 

@@ -1,15 +1,23 @@
-"""SepL: one rule from its own study's patients."""
+"""A rule from its contrasts alone, before any donor's rule pulls on it."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
+from itrmodels.learning.contrasts import Contrasts
+from itrmodels.learning.effect import Effect
 from itrmodels.learning.kernels import Decision, FeatureMap
+from itrmodels.learning.linking import Linked
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
+from itrmodels.learning.spaces import Smooth, Space, Trees
+from itrmodels.learning.trees import tree_cuts
 from itrmodels.learning.tuning import Curve, Search, default_grid
+from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.joint import Joint
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.trials.folds import assign_folds
 from itrmodels.trials.plan import Plan
@@ -29,69 +37,79 @@ class LearnedRule:
     converged: bool
     reliability: float | None
     outcome: OutcomeModel | None
+    effect: Effect | None = None
+    joint: Joint | None = None
 
 
 @dataclass(frozen=True)
-class Separate:
-    """A SepL rule, with the working arrays that fusion starts from."""
+class Working:
+    """A rule, with the problem and the setting that gave it, for the steps that follow."""
 
     rule: LearnedRule
     sample: Sample
-    feature_map: FeatureMap
     problem: Problem
+    setting: NDArray
     cv: int
 
     @cached_property
     def fold_decisions(self) -> list[Decision]:
         """The rule refitted without each tuning fold."""
-        settings = np.full((self.cv, 1), self.rule.lam)
-        solution = self.problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
-        return list(map(self.feature_map.decision, solution.intercept, solution.coef.T))
+        settings = np.tile(self.setting, (self.cv, 1))
+        solved = self.problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
+        return [solved.decision(fold) for fold in range(self.cv)]
 
 
-def final_decision(problem: Problem, feature_map: FeatureMap, search: Search) -> Decision:
-    """Solve the chosen setting on all rows."""
-    solution = problem.solve(search.setting[None], np.array([-1]), FINAL_TOLERANCE)
-    search.converged &= solution.converged
-    return feature_map.decision(solution.intercept[0], solution.coef[:, 0])
+def final_decision(problem: Problem, setting: NDArray) -> tuple[Decision, bool]:
+    """One setting solved on all rows, and whether the solver converged."""
+    solved = problem.solve(setting[None], np.array([-1]), FINAL_TOLERANCE)
+    return solved.decision(0), solved.converged
 
 
-def fit_separate(trials: Trials, index: int, plan: Plan) -> Separate:
-    """Steps (i) to (iii) of Algorithm 1 for one rule."""
+def fit_separate(
+    trials: Trials, index: int, plan: Plan, filler: Filler | None, linked: Linked | None = None
+) -> Working:
+    """Steps (i) to (iii) of Algorithm 1. Without ``linked``, this is the SepL rule."""
     pair = trials.pairs[index]
     study = trials.studies[pair.study]
     sample = Sample.of(trials, pair)
-    x = sample.patients.x
-    learn_map = partial(FeatureMap.learn, x, sample.mass, plan.kernel, plan.sigma, plan.standardize)
-    feature_map = learn_map()
-    features = feature_map(x)
-    contrasts = PRESETS[plan.preset].contrasts(sample, features, plan)
-    if contrasts.emphasis is not None:
-        del features  # the largest array of a kernel fit
-        feature_map = learn_map(contrasts.emphasis)
-        features = feature_map(x)
+    contrasts = PRESETS[plan.preset].contrasts(sample, plan, plan.price(pair), linked)
+    space, features = _space(sample, contrasts, plan, filler)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
-    folds = assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed))
+    folds = assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed), study.group)
     problem = Problem(
-        features,
-        sample.mass,
-        contrasts.value,
-        folds[pair.members(study)],
-        contrasts,
-        Geometry.of(features, rotate=plan.l1_ratio == 0),
-        plan.l1_ratio,
+        features, sample.mass, contrasts.value, folds[pair.members(study)], contrasts, space
     )
     search = Search(plan, np.zeros(1))
     grid = plan.lam.get(index) or default_grid("lam", problem, plan)
     search.tune(problem, contrasts.value, 0, grid, "lam")
+    decision, converged = final_decision(problem, search.setting)
     rule = LearnedRule(
-        final_decision(problem, feature_map, search),
+        decision,
         float(search.setting[0]),
         {},
         {},
         tuple(search.curves),
-        search.converged,
+        search.converged and converged,
         contrasts.precision.reliability if contrasts.precision else None,
-        contrasts.model,
+        contrasts.outcome,
+        contrasts.effect(0.0, filler),
+        linked.joint if linked else None,
     )
-    return Separate(rule, sample, feature_map, problem, plan.cv)
+    return Working(rule, sample, problem, search.setting, plan.cv)
+
+
+def _space(
+    sample: Sample, contrasts: Contrasts, plan: Plan, filler: Filler | None
+) -> tuple[Space, NDArray]:
+    """The plan's class of rules, and the patients' features in it."""
+    x = sample.patients.x
+    if plan.kernel == "tree":
+        return Trees(tree_cuts(x, sample.mass * contrasts.value), plan.max_depth, filler), x
+    feature_map = FeatureMap.linear(x, sample.mass, plan.standardize)
+    if plan.kernel == "rbf":
+        feature_map = feature_map.curved(
+            x, plan.sigma, PRESETS[plan.preset].rank, contrasts.emphasis
+        )
+    features = feature_map(x)
+    geometry = Geometry.of(features, rotate=plan.l1_ratio == 0)
+    return Smooth(replace(feature_map, filler=filler), geometry, plan.l1_ratio), features

@@ -4,17 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
+from itrmodels.learning.effect import Effect
 from itrmodels.learning.evidence import Precision, Support, blend_weights
+from itrmodels.learning.kernels import FeatureMap, Rank
+from itrmodels.learning.linking import Linked
 from itrmodels.learning.loss import huberized
-from itrmodels.learning.regression import least_squares
+from itrmodels.learning.regression import coefficients, least_squares
+from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, training_means
-from itrmodels.trials.folds import at_most
+from itrmodels.trials.folds import at_most, group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import varies
 
-# The misfit test looks along this many leading RBF features; more would dilute its power.
-_KERNEL_DIRECTIONS = 40
+# The misfit test looks along 40 leading RBF features; more would dilute its power.
+_PROBES = Rank(exact_rows=80, landmarks=80, median_rows=200, leading=40)
 _MISFIT_SDS = 2  # how far above its null mean the test's statistic must be to count
 _MIN_EMPHASIS = 0.02  # no term leaves the kernel's distance altogether
 # Softness is this rate over the share of the contrast that the rule cannot express. The range
@@ -23,9 +29,51 @@ _SOFTNESS_RATE, _SOFTNESS_RANGE = 0.2, (0.3, 4.0)
 # Shares of the contrasts' own error that a better score must exceed: borrowing has to earn a
 # little, and each further term of a sparse rule a good deal.
 _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
+_CLEAR_GAIN = 0.15  # a curved rule must gain this share of the regret that the posterior expects
 # Summaries of the model are averages over patients, and settle well before these counts.
 _PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
+
+
+@dataclass(frozen=True)
+class _Modelled:
+    """A model's contrast for each patient, and its fit to the outcome under the arm received."""
+
+    model: AdaptiveModel
+    contrast: NDArray
+    fitted: NDArray
+
+    @classmethod
+    def of(cls, sample: Sample, model: AdaptiveModel, offset: NDArray | float) -> "_Modelled":
+        means = model.predict(sample.patients)
+        fitted = offset + np.where(sample.sign > 0, means[:, 1], means[:, 0])
+        return cls(model, means[:, 1] - means[:, 0], fitted)
+
+    @classmethod
+    def alone(cls, sample: Sample, plan: Plan) -> "_Modelled":
+        boxes, plus = plan.finds_thresholds, sample.plus_probability
+        if plan.outcome_model is None:
+            return cls.of(sample, AdaptiveModel.fit(sample, boxes=boxes, flags=plan.flags), 0.0)
+        means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
+        main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
+        model = AdaptiveModel.fit(sample, main_effect, boxes=boxes, flags=plan.flags)
+        contrast = model.contrast(sample.patients.x)
+        return cls(model, contrast, main_effect + ((sample.sign > 0) - plus) * contrast)
+
+
+def _models(
+    sample: Sample, plan: Plan, linked: Linked | None
+) -> tuple[_Modelled, NDArray, NDArray]:
+    """The model that speaks for the rule, and the contrast and fit that each patient gets."""
+    own = _Modelled.of(sample, linked.model, linked.offset) if linked else None
+    trust = np.minimum(sample.patients.fusion, 1)
+    if own is not None and (trust == 1).all():
+        return own, own.contrast, own.fitted
+    joint, own = own, _Modelled.alone(sample, plan)
+    if joint is None:
+        return own, own.contrast, own.fitted
+    contrast = own.contrast + trust * (joint.contrast - own.contrast)
+    return own, contrast, own.fitted + trust * (joint.fitted - own.fitted)
 
 
 @dataclass(frozen=True)
@@ -34,34 +82,61 @@ class ShrunkContrasts:
 
     ``residual_share`` of the AIPW correction is kept. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
+    ``probes`` are the features along which the model was checked.
     """
 
     sample: Sample
     value: NDArray
+    se: float
     residual_share: float
     softness: float
     precision: Precision
-    model: OutcomeModel | None
+    outcome: OutcomeModel | None
     emphasis: NDArray | None
+    modelled: _Modelled
+    direction: int
+    probes: FeatureMap
 
     @classmethod
-    def fit(cls, sample: Sample, features: NDArray, plan: Plan) -> "ShrunkContrasts":
-        """Fit the outcome model, then check it against the data in the rule's features."""
-        curved = plan.kernel == "rbf"
-        model, modelled, correction = _model_and_correction(sample, plan)
-        directions = features[:, :_KERNEL_DIRECTIONS] if curved else features
-        share = _misfit_share(directions, sample.mass * correction)
-        precision, softness = _within_reach(sample, model, modelled, None if curved else features)
-        weighs_terms = curved and plan.sigma is None and plan.standardize
+    def fit(
+        cls, sample: Sample, plan: Plan, price: float, linked: Linked | None
+    ) -> "ShrunkContrasts":
+        """Fit the outcome model, then check it against the data."""
+        patients = sample.patients
+        modelled, contrast, fitted = _models(sample, plan, linked)
+        correction = sample.sign * (patients.y - fitted) / sample.probability
+        probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
+        if plan.kernel == "rbf":
+            probes = probes.curved(patients.x, plan.sigma if plan.standardize else None, _PROBES)
+            directions = probes(patients.x)
+        share = _misfit_share(directions, sample.mass * correction, patients.group)
+        net = plan.direction * contrast - price
+        weighs_terms = plan.kernel == "rbf" and plan.sigma is None and plan.standardize
         return cls(
             sample,
-            plan.direction * (modelled + share * correction),
+            net + plan.direction * share * correction,
+            sample.standard_error(correction),
             share,
-            softness,
-            precision,
-            model if plan.outcome_model is None else None,
-            _emphasis(sample, model, share) if weighs_terms else None,
+            *_within_reach(sample, modelled.model, net, plan.kernel == "linear"),
+            modelled.model if plan.outcome_model is None else None,
+            _emphasis(sample, modelled.model, share) if weighs_terms else None,
+            modelled,
+            plan.direction,
+            probes,
         )
+
+    def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
+        """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""
+        rest = self.value + shift - self.direction * self.modelled.contrast
+        size = len(self.probes)
+        if np.ptp(rest) <= 1e-12 * np.abs(self.value).max():
+            adjustment = self.probes.decision(rest[0], np.zeros(size))
+        else:
+            features = self.probes(self.sample.patients.x)
+            center, mean, coef = coefficients(features, rest, self.sample.mass)
+            adjustment = self.probes.decision(mean - center @ coef, coef)
+        noise = (self.residual_share * self.se) ** 2 * (size + 1)
+        return Effect(self.modelled.model, self.direction, adjustment, filler, self.se**2, noise)
 
     def total(self, signed: NDArray) -> NDArray:
         """Both labels get some weight, so rows far from the boundary still inform it."""
@@ -113,39 +188,29 @@ class ShrunkContrasts:
         share = _SPARSE_TIE * sparse if parameter == "lam" else _KAPPA_TIE
         return share * (1 - self.precision.reliability) * max(scores.max(), 0)
 
-
-def _model_and_correction(sample: Sample, plan: Plan) -> tuple[AdaptiveModel, NDArray, NDArray]:
-    """The outcome model, its contrasts, and what AIPW adds to them."""
-    patients, plus, boxes = sample.patients, sample.plus_probability, plan.kernel == "rbf"
-    if plan.outcome_model is None:
-        model = AdaptiveModel.fit(sample, boxes=boxes)
-        means = model.predict(patients)
-        fitted = np.where(sample.sign > 0, means[:, 1], means[:, 0])
-        modelled = means[:, 1] - means[:, 0]
-    else:
-        means = training_means(sample, plan.outcome_model, plan.seed)
-        main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
-        model = AdaptiveModel.fit(sample, main_effect, boxes=boxes)
-        modelled = model.predict(patients) @ [-1, 1]
-        fitted = main_effect + ((sample.sign > 0) - plus) * modelled
-    return model, modelled, sample.sign * (patients.y - fitted) / sample.probability
+    def clear_gain(self, change: NDArray) -> float:
+        """A share of the regret that the contrasts' own error is expected to cost any rule."""
+        error = self.precision.spread * np.sqrt(1 - self.precision.reliability) + self.se
+        z = np.abs(self.value) / (error or 1.0)
+        regret = error * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+        noise = self.residual_share * self.sample.standard_error(change * self.value)
+        return _CLEAR_GAIN * float(np.average(regret, weights=self.sample.mass)) + noise
 
 
 def _within_reach(
-    sample: Sample, model: AdaptiveModel, modelled: NDArray, lines: NDArray | None
-) -> tuple[Precision, float]:
-    """The precision of the part that a rule in ``lines`` can express, and the labels' softness."""
+    sample: Sample, model: AdaptiveModel, net: NDArray, linear: bool
+) -> tuple[float, Precision]:
+    """The labels' softness, and the precision of the part that the rule can express."""
     rows = at_most(_PRECISION_ROWS, len(sample))
-    mass = sample.mass[rows] / sample.mass[rows].sum()
-    columns = np.column_stack([modelled[rows], model.contrast_error(sample.patients.x[rows])])
-    unreachable = 0.0
-    if lines is not None:
-        columns = least_squares(lines[rows], columns, mass)
-        missed = mass @ (modelled[rows] - columns[:, 0]) ** 2
-        unreachable = missed / (mass @ modelled[rows] ** 2) if missed else 0.0
+    x, mass = sample.patients.x[rows], sample.mass[rows] / sample.mass[rows].sum()
+    columns, unreachable = np.column_stack([net[rows], model.contrast_error(x)]), 0.0
+    if linear:
+        columns = least_squares(x, columns, mass)
+        missed = mass @ (net[rows] - columns[:, 0]) ** 2
+        unreachable = missed / (mass @ net[rows] ** 2) if missed else 0.0
     # Soft labels make the fit like least squares, which suits only contrasts within reach.
     softness = np.clip(_SOFTNESS_RATE / max(unreachable, 1e-9), *_SOFTNESS_RANGE)
-    return Precision.of(columns[:, 0], columns[:, 1:], mass), float(softness)
+    return float(softness), Precision.of(columns[:, 0], columns[:, 1:], mass)
 
 
 def _emphasis(sample: Sample, model: AdaptiveModel, misfit: float) -> NDArray | None:
@@ -157,14 +222,17 @@ def _emphasis(sample: Sample, model: AdaptiveModel, misfit: float) -> NDArray | 
     return np.maximum(relevance / relevance.max(), max(misfit, _MIN_EMPHASIS))
 
 
-def _misfit_share(directions: NDArray, correction: NDArray) -> float:
+def _misfit_share(directions: NDArray, correction: NDArray, group: NDArray | None) -> float:
     """James-Stein share of the AIPW correction: 0 unless a score test finds signal in it."""
     spread = np.sqrt(np.mean(correction**2))
     if spread == 0:
         return 0.0
+    freedom = varies(directions).sum() + 1
     # The robust score statistic is the explained sum of squares of 1 on correction * directions.
-    correction = np.where(correction == 0, 1e-12, correction / spread)
-    statistic = correction @ least_squares(directions, 1 / correction, correction**2)
-    freedom = directions.any(axis=0).sum() + 1
+    total = group_sums(correction / spread, group)
+    total = np.where(total == 0, 1e-12, total)
+    if group is not None:
+        directions = group_sums(directions * (correction / spread)[:, None], group) / total[:, None]
+    statistic = total @ least_squares(directions, 1 / total, total**2)
     bar = freedom + _MISFIT_SDS * np.sqrt(2 * freedom)
     return float(1 - bar / statistic) if statistic > bar else 0.0

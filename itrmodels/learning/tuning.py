@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.solver import TUNING_TOLERANCE
+from itrmodels.learning.spaces import Smooth
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.plan import Grid, Plan
 
@@ -32,8 +33,11 @@ def default_grid(parameter: str, problem: Problem, plan: Plan) -> Grid:
     preset = PRESETS[plan.preset]
     if parameter != "lam":
         return tuple(size * preset.kappas[parameter])
-    if plan.kernel == "linear" and not plan.standardize and problem.geometry.variance.any():
-        size *= problem.geometry.variance.mean()
+    if not isinstance(problem.space, Smooth):
+        size = problem.contrasts.se
+    elif plan.kernel == "linear" and not plan.standardize:
+        variance = problem.space.geometry.variance
+        size *= variance.mean() if variance.any() else 1.0
     return tuple(size * preset.lam[plan.kernel])
 
 
@@ -85,7 +89,7 @@ class Search:
             held_out = np.tile(np.arange(cv), len(stack))
             solution = problem.solve(np.repeat(stack, cv, axis=0), held_out, TUNING_TOLERANCE)
             self.converged &= solution.converged
-            decisions = problem.features @ solution.coef + solution.intercept
+            decisions = solution.values(problem.features)
             decisions = decisions.reshape(n, len(stack), cv)[np.arange(n), :, problem.folds]
             scores.append(problem.contrasts.score(decisions, target, problem.mass))
         return np.concatenate(scores)

@@ -9,99 +9,84 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.special import expit
 
 from itrmodels.nuisance.basis import LINE
+from itrmodels.nuisance.likelihoods import Likelihood
 from itrmodels.nuisance.prior import Prior
 
-_SWEEPS = 7  # further ones change the fit far less than sampling does
+ADAPTIVE_ROWS = 40_000  # bounds time and memory; the AIPW correction still uses every row
+SWEEPS = 7  # further ones change the fit far less than sampling does
+FIRST_VARIANCE = 0.5  # the lines start out explaining half of the outcome's variance
+FLAT_VARIANCE = 25.0  # in effect no penalty, for an outcome of unit variance or a logit
+MIN_INFORMATION = 1e-6  # a term that the others determine has none
 _DAMPING = 0.6  # correlated terms, all updated at once, would otherwise oscillate
 # A curve or product enters the regression once this share of it survives; the cap bounds the cost.
-_MIN_SHRINKAGE, _MAX_OPTIONAL_TERMS = 0.02, 60
-_FLAT_VARIANCE = 25.0  # in effect no penalty, for an outcome of unit variance or a logit
+MIN_SHRINKAGE, MAX_OPTIONAL_TERMS = 0.02, 60
 
 
 @dataclass(frozen=True)
 class AdaptiveFit:
-    """Posterior of the terms in use: mean ``coef``, covariance ``root.T @ root``."""
+    """Posterior of the terms in use: mean ``coef``, covariance ``root.T @ root``.
+
+    ``spare`` is, for every term, the variance that this leaves out, because the term may be
+    in the model or not.
+    """
 
     active: NDArray
     coef: NDArray
     root: NDArray
+    spare: NDArray | None = None
 
 
-def fit_adaptive(
-    terms: NDArray, prior: Prior, y: NDArray, weight: NDArray, binary: bool
-) -> AdaptiveFit:
-    """Fit ``y`` (0/1, or of unit variance) on ``terms``, a (term, row) array.
-
-    ``weight`` sums to the effective sample size. The first term is the intercept.
-    """
-    n = weight.sum()
+def fit_adaptive(terms: NDArray, prior: Prior, likelihood: Likelihood) -> AdaptiveFit:
+    """Fit ``terms``, a (term, row) array whose first term is the intercept."""
     required = prior.kind <= LINE
-    # Only a logistic fit changes its weights between sweeps.
-    gram = None if binary else _gram(terms, weight)
-    variance = np.where(required, 0.5 / required.sum(), 0.0)
-    shrinkage = np.zeros(len(terms))
-    noise, working, precision = (1.0, 4 * y - 2, weight / 4) if binary else (0.5, y, weight)
-    for sweep in range(_SWEEPS + 1):
-        variance[0] = _FLAT_VARIANCE
-        active = _terms_in_use(required, shrinkage)
-        used = terms[active]
-        if gram is None:
-            cross, own = (used * precision) @ terms.T, (terms * terms) @ precision
-        else:
-            cross, own = gram[active] / noise, gram.diagonal() / noise
-        root = _inverse_root(cross[:, active] + np.diag(1 / variance[active]))
-        coef = root.T @ (root @ (used @ (precision / noise * working)))
-        if sweep == _SWEEPS:
+    variance = np.where(required, FIRST_VARIANCE / required.sum(), 0.0)
+    shrinkage, spare = np.zeros((2, len(terms)))
+    for sweep in range(SWEEPS + 1):
+        variance[0] = FLAT_VARIANCE
+        active = terms_in_use(required, shrinkage)
+        used, noise = terms[active], likelihood.noise
+        cross, own = likelihood.information(terms, active)
+        root = inverse_root(cross[:, active] + np.diag(1 / variance[active]))
+        coef = root.T @ (root @ (used @ likelihood.weigh(likelihood.working, noise)))
+        if sweep == SWEEPS:
             break
         fitted = coef @ used
         # What the data say about each term when its own prior is taken out.
         explained = root @ cross
         information = own - np.einsum("kj,kj->j", explained, explained)
-        score = terms @ (precision * (working - fitted)) / noise
+        score = terms @ likelihood.weigh(likelihood.working - fitted) / noise
         posterior = np.einsum("kj,kj->j", root, root)
         information[active] = 1 / posterior - 1 / variance[active]
         score[active] = coef / posterior
-        information = np.maximum(information, 1e-6)
-        target, freedom = prior.expected_shrinkage(
-            information, score, noise / precision.sum(), prior.odds(shrinkage)
-        )
-        shrinkage += _DAMPING * (target - shrinkage) if sweep else target
-        variance = np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, _FLAT_VARIANCE)
-        if binary:
-            risk = np.clip(expit(fitted), 0.002, 0.998)
-            precision = weight * risk * (1 - risk)
-            working = fitted + (y - risk) / (risk * (1 - risk))
-        else:
-            residual = _winsorize(y - fitted, weight)
-            working = fitted + residual
-            spent = min(freedom[active].sum(), 0.7 * n)
-            noise = min(max(weight @ residual**2 / (n - spent), 1e-8), 1.5)
-    return AdaptiveFit(active, coef, root)
+        information = np.maximum(information, MIN_INFORMATION)
+        odds = prior.odds(shrinkage[None])
+        found = prior.shrink(information[None], score[None], odds, likelihood.sampling)
+        shrinkage, variance = step(shrinkage, found.mean[0], information, sweep)
+        spare = found.freedom[0].copy()
+        spare[active] -= shrinkage[active]
+        spare = np.maximum(spare, 0) / information
+        likelihood.update(fitted, found.freedom[0, active].sum())
+    return AdaptiveFit(active, coef, root, spare)
 
 
-def _gram(terms: NDArray, weight: NDArray) -> NDArray:
-    scaled = terms if np.ptp(weight) == 0 else terms * np.sqrt(weight / weight[0])
-    return weight[0] * (scaled @ scaled.T)
+def step(
+    shrinkage: NDArray, target: NDArray, information: NDArray, sweep: int
+) -> tuple[NDArray, NDArray]:
+    """The next shrinkage of each term, and the prior variance that gives it."""
+    shrinkage = shrinkage + (_DAMPING * (target - shrinkage) if sweep else target)
+    return shrinkage, np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, FLAT_VARIANCE)
 
 
-def _terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
-    optional = np.flatnonzero(~required & (shrinkage > _MIN_SHRINKAGE))
-    strongest = optional[np.argsort(-shrinkage[optional], kind="stable")[:_MAX_OPTIONAL_TERMS]]
+def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
+    """The required terms, then the strongest of the others."""
+    optional = np.flatnonzero(~required & (shrinkage > MIN_SHRINKAGE))
+    strongest = optional[np.argsort(-shrinkage[optional], kind="stable")[:MAX_OPTIONAL_TERMS]]
     return np.concatenate([np.flatnonzero(required), strongest])
 
 
-def _inverse_root(precision: NDArray) -> NDArray:
+def inverse_root(precision: NDArray) -> NDArray:
     """R with ``R.T @ R`` the inverse of ``precision``."""
     precision.flat[:: len(precision) + 1] *= 1 + 1e-11  # keeps duplicate terms solvable
     return lapack.dtrtri(np.linalg.cholesky(precision), lower=1)[0]
-
-
-def _winsorize(residual: NDArray, weight: NDArray) -> NDArray:
-    """Huber's pseudo-residuals. The cut-off grows with n, so the target stays the mean."""
-    n = weight.sum()
-    size = np.abs(residual)
-    cutoff = max(2.0, 0.6 * n**0.25) * 1.2533 * (weight @ size) / n
-    return np.clip(residual, -cutoff, cutoff) * n / (weight @ (size <= cutoff))

@@ -1,11 +1,13 @@
 """Candidate terms for the default outcome model: lines, curves, products and boxes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.nuisance.boxes import inside, propose_boxes
+from itrmodels.nuisance.boxes import Boxes, inside, joined, propose_boxes
+from itrmodels.nuisance.filling import Filler
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import varies
 
@@ -38,6 +40,17 @@ def _orthonormalizer(shapes: NDArray) -> NDArray:
 
 
 @dataclass(frozen=True)
+class StandIn:
+    """Replaces the ``unmeasured`` terms of one study by what other studies lead one to expect."""
+
+    unmeasured: NDArray
+    filler: Filler
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.filler(np.where(self.unmeasured, np.nan, x))
+
+
+@dataclass(frozen=True)
 class Basis:
     """Standardized terms. ``parents`` holds the one or two covariates behind each."""
 
@@ -51,11 +64,16 @@ class Basis:
     pair_scale: NDArray
     kind: NDArray
     parents: NDArray
-    boxes: tuple[NDArray, NDArray, NDArray] | None = None
+    boxes: Boxes | None = None
+    stand_in: StandIn | None = None
 
     @classmethod
-    def learn(cls, x: NDArray, code: NDArray, y: NDArray) -> "Basis":
-        """Fix the terms on training rows; ``code`` is the centred treatment."""
+    def learn(cls, x: NDArray, code: NDArray, y: NDArray, flags: Sequence[int] = ()) -> "Basis":
+        """Fix the terms on training rows; ``code`` is the centred treatment.
+
+        The ``flags`` of missing values seldom matter, so each gets only a line, and that is
+        given the sparse prior of a square.
+        """
         p = x.shape[1]
         center = x.mean(axis=0)
         scale = np.where(varies(x), x.std(axis=0), np.inf)
@@ -63,13 +81,18 @@ class Basis:
         # Curves and products stay flat outside the training range.
         bounds = np.clip([z.min(axis=0), z.max(axis=0)], -_MAX_SDS, _MAX_SDS)
         held = np.clip(z, *bounds)
-        ranked = _rank_by_relevance(held, code, y)
+        is_flag = np.isin(np.arange(p), flags)
+        ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y)
         curved, paired = np.sort(ranked[:_MAX_CURVED]), np.sort(ranked[:_MAX_PAIRED])
         pairs = paired[np.array(np.triu_indices(len(paired), 1))]
         products = held[:, pairs[0]] * held[:, pairs[1]]
         spread = products.std(axis=0)
         lines = np.flatnonzero(np.isfinite(scale))
-        kinds = [INTERCEPT], [LINE] * len(lines), [SQUARE, CURVE, CURVE, CURVE] * len(curved)
+        kinds = (
+            [INTERCEPT],
+            np.where(is_flag[lines], SQUARE, LINE),
+            [SQUARE, CURVE, CURVE, CURVE] * len(curved),
+        )
         own = np.concatenate([[p], lines, np.repeat(curved, 4)])
         return cls(
             center,
@@ -84,18 +107,26 @@ class Basis:
             np.hstack([[own, own], pairs]).astype(int),
         )
 
-    def with_boxes(self, x: NDArray, code: NDArray, residual: NDArray) -> "Basis":
-        """Append the threshold terms that best explain what the main effect leaves."""
-        rows = at_most(_BOX_ROWS, len(x))
-        allowed = np.unique(self.pairs) if self.pairs.size else self.curved
-        if not np.ptp(x[rows][:, allowed], axis=0).any():
+    def with_boxes(self, searches: Sequence[tuple[NDArray, NDArray, NDArray]]) -> "Basis":
+        """Append the threshold terms that best explain what the main effect leaves.
+
+        Each search is on some rows' covariates, treatment code and residuals.
+        """
+        allowed, found = np.unique(self.pairs) if self.pairs.size else self.curved, []
+        for search in searches:
+            x, code, residual = (values[at_most(_BOX_ROWS, len(values))] for values in search)
+            if np.ptp(x[:, allowed], axis=0).any() and code.any():
+                found.append(propose_boxes(x, allowed, code, residual))
+        if not found:
             return self
-        boxes = propose_boxes(x[rows], allowed, code[rows], residual[rows])
+        boxes = joined(found)
         kind = np.concatenate([self.kind, [BOX] * boxes[0].shape[1]])
         return replace(self, boxes=boxes, kind=kind, parents=np.hstack([self.parents, boxes[0]]))
 
     def __call__(self, x: NDArray) -> NDArray:
         """Evaluate every term, as (term, row)."""
+        if self.stand_in is not None:
+            x = self.stand_in(x)
         z = (x - self.center) / self.scale
         held = np.clip(z, *self.bounds)
         curves = (self.mixing @ _shapes(held[:, self.curved])).reshape(-1, len(x))
@@ -116,6 +147,6 @@ def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:
     z = z[:, varying]
     square = z * z - (z * z).mean(axis=0)
     square /= np.maximum(square.std(axis=0), 1e-3)
-    responses = np.array([y - y.mean(), code / code.std() * (y - y.mean())])
+    responses = np.array([y - y.mean(), code / (code.std() or 1.0) * (y - y.mean())])
     relevance = ((responses @ z) ** 2 + 0.5 * (responses @ square) ** 2).sum(axis=0)
     return varying[np.argsort(-relevance, kind="stable")]

@@ -3,9 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-# Enough for a small tree; the search grows with the square of the cuts.
-_N_BOXES, _N_CUTS = 3, 24
+from itrmodels.nuisance.cuts import Cuts
+
+# Enough for a small tree; the search grows with the square of the steps.
+_N_BOXES, _N_CUTS, _N_COLUMNS = 3, 24, 8
 _MIN_SHARE = 0.03  # a smaller box would fit a handful of patients
+
+Boxes = tuple[NDArray, NDArray, NDArray]
 
 
 def inside(x: NDArray, columns: NDArray, cuts: NDArray, above: NDArray) -> NDArray:
@@ -13,40 +17,41 @@ def inside(x: NDArray, columns: NDArray, cuts: NDArray, above: NDArray) -> NDArr
     return ((x.T[columns] > cuts[..., None]) == above[..., None]).all(axis=0)
 
 
-def _cuts(values: NDArray) -> NDArray:
-    """Midpoints between neighbouring values, near evenly spaced quantiles."""
-    distinct, counts = np.unique(values, return_counts=True)
-    below = np.cumsum(counts)[:-1] / len(values)
-    levels = np.arange(1, _N_CUTS + 1) / (_N_CUTS + 1)
-    # Ties go toward the median, so that reversing a scale changes nothing.
-    distance = np.abs(below - levels[:, None]) + 1e-9 * np.abs(below - 0.5)
-    midpoints = (distinct[:-1] + distinct[1:]) / 2
-    return midpoints[np.unique(distance.argmin(axis=1))] if midpoints.size else midpoints
+def _spread(share: NDArray) -> NDArray:
+    """The SD of belonging to boxes of this share; infinite for one too small, or too large."""
+    variance = share * (1 - share)
+    variance[variance < _MIN_SHARE * (1 - _MIN_SHARE)] = np.inf
+    return np.sqrt(variance, out=variance)
 
 
-def propose_boxes(
-    x: NDArray, allowed: NDArray, code: NDArray, residual: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
+def propose_boxes(x: NDArray, allowed: NDArray, code: NDArray, residual: NDArray) -> Boxes:
     """The boxes whose interaction with ``code`` best explains ``residual``, one after another."""
-    steps = [
-        (column, cut, above)
-        for column in allowed
-        for cut in _cuts(x[:, column])
-        for above in (True, False)
-    ]
-    columns, cuts, above = map(np.array, zip(*steps, strict=True))
-    member = ((x[:, columns] > cuts) == above).astype(float)
-    # A box is a pair of steps, so one matrix product scores them all.
-    share = (member.T * code**2) @ member / (code @ code)
-    information = np.where(np.minimum(share, 1 - share) > _MIN_SHARE, share * (1 - share), np.inf)
+    cuts, share = Cuts.learn(x, allowed, _N_CUTS), code**2 / (code @ code)
+    if len(allowed) > _N_COLUMNS:  # both of a box's conditions show on their own too
+        left, bins = code * residual - share * (code @ residual), cuts.bins(x)
+        alone = np.abs(cuts.halves(bins, left)[1]) / _spread(cuts.halves(bins, share)[1])
+        best = np.sort(np.argsort(alone.reshape(cuts.table.shape).max(axis=1))[-_N_COLUMNS:])
+        cuts = Cuts(cuts.columns[best], cuts.table[best])
+    bins = cuts.bins(x)
+    scale = _spread(cuts.quadrants(bins, share))
     chosen, fitted = [], [code]
     for _ in range(_N_BOXES):
         basis = np.transpose(fitted)
         left = residual - basis @ np.linalg.lstsq(basis, residual, rcond=None)[0]
-        gain = ((member.T * (code * left)) @ member) ** 2 / information
+        gain = cuts.quadrants(bins, code * left)
+        np.abs(np.divide(gain, scale, out=gain), out=gain)
         # The first of any near ties, so that rounding cannot pick among equivalent boxes.
-        first, second = np.argwhere(gain >= gain.max() * (1 - 1e-9))[0]
-        chosen.append((first, second))
-        fitted.append(code * member[:, first] * member[:, second])
-    picked = np.transpose(list(dict.fromkeys(chosen)))
-    return columns[picked], cuts[picked], above[picked]
+        *above, first, second = np.unravel_index(
+            (gain >= gain.max() * (1 - 1e-9)).argmax(), gain.shape
+        )
+        box = *cuts.step(np.array([[first], [second]])), np.array(above, dtype=bool)[:, None]
+        chosen.append(box)
+        fitted.append(code * inside(x, *box)[0])
+    return joined(chosen)
+
+
+def joined(sets: list[Boxes]) -> Boxes:
+    """Several sets of boxes as one, without repeats."""
+    columns, cuts, above = (np.hstack(parts) for parts in zip(*sets, strict=True))
+    first = np.sort(np.unique(np.vstack([columns, cuts, above]), axis=1, return_index=True)[1])
+    return columns[:, first], cuts[:, first], above[:, first]

@@ -1,37 +1,114 @@
 """Fitting scikit-learn estimators reproducibly, without touching the user's object."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-def fit_estimator(estimator: Any, x: NDArray, y: NDArray, weight: NDArray) -> Any:
-    """Fit a seeded clone of ``estimator``, or a "linear" or "logistic" regression.
+@dataclass(frozen=True)
+class Learner:
+    """A user's estimator, and how to give it named columns should it ask for them."""
 
-    Weights are passed where the estimator takes them. Without them it is still a
-    valid, if less efficient, nuisance model.
-    """
+    estimator: Any
+    named: Callable[[NDArray], Any]
+
+
+def unwrapped(model: Any) -> Any:
+    """The estimator itself, whether or not it is in a ``Learner``."""
+    return model.estimator if isinstance(model, Learner) else model
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted estimator, and the form in which it takes its rows."""
+
+    model: Any
+    form: Callable[[NDArray], Any]
+
+    def mean(self, x: NDArray) -> NDArray:
+        """A regressor's prediction, or a classifier's probability of its second class."""
+        if hasattr(self.model, "predict_proba"):
+            return self.model.predict_proba(self.form(x))[:, 1]
+        return np.ravel(self.model.predict(self.form(x)))
+
+    def chance_of(self, x: NDArray, labels: NDArray) -> NDArray:
+        """A classifier's probability of each row's label."""
+        chosen = self.model.classes_ == labels[:, None]
+        return (self.model.predict_proba(self.form(x)) * chosen).sum(axis=1)
+
+
+def fit_estimator(learner: Any, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
+    """Fit a seeded clone of an estimator or ``Learner``, or a "linear" or "logistic" regression."""
+    try:
+        return _fit(unwrapped(learner), np.array, x, y, weight)
+    except (ValueError, TypeError, IndexError, KeyError, AttributeError):
+        if not isinstance(learner, Learner):
+            raise
+    try:
+        return _fit(learner.estimator, learner.named, x, y, weight)
+    except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
+        raise ValueError(
+            f"{type(learner.estimator).__name__} could not be fitted: {error}. It is given the "
+            f"formula's terms, as numbers, under the names {list(learner.named(x[:1]).columns)}."
+        ) from error
+
+
+def _fit(estimator: Any, form: Callable, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
     # scikit-learn takes a second to import, and most fits never need it.
-    from sklearn.base import clone
+    from sklearn import config_context
     from sklearn.linear_model import LinearRegression, LogisticRegression
-    from sklearn.pipeline import Pipeline, make_pipeline
+    from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
-    from sklearn.utils.validation import has_fit_parameter
 
     if isinstance(estimator, str):
         linear = estimator == "linear"
         regression = LinearRegression() if linear else LogisticRegression(max_iter=1000)
         estimator = make_pipeline(StandardScaler(), regression)
+    # Weights are routed here by name, which the user's own routing would refuse.
+    with config_context(enable_metadata_routing=False):
+        model, weights = _seeded(estimator), {}
+        if np.ptp(weight) > 0:
+            if keyword := _weight_keyword(model):
+                weights[keyword] = weight / weight.mean()
+            else:
+                rows = _in_proportion(weight)
+                x, y = x[rows], y[rows]
+        return Fitted(model.fit(form(x), np.array(y), **weights), form)
+
+
+def _seeded(estimator: Any) -> Any:
+    """A clone in which every estimator and splitter that lacks a seed has one."""
+    from sklearn.base import clone
+
     model = clone(estimator)
-    unseeded = [
-        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, 0))
-    prefix, last = "", model
+    params = model.get_params()
+    unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
+    for value in params.values():
+        if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+            value.random_state = 0  # clone() copied it
+    return model.set_params(**dict.fromkeys(unseeded, 0))
+
+
+def _weight_keyword(model: Any) -> str | None:
+    """The argument of ``fit`` that is sure to carry weights to the final learner."""
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
     if isinstance(model, Pipeline):
-        prefix, last = f"{model.steps[-1][0]}__", model.steps[-1][1]
-    weights = {}
-    if np.ptp(weight) > 0 and has_fit_parameter(last, "sample_weight"):
-        weights[f"{prefix}sample_weight"] = weight / weight.mean()
-    return model.fit(np.array(x), np.array(y), **weights)
+        name, last = model.steps[-1]
+        inner = _weight_keyword(last)
+        return inner and f"{name}__{inner}"
+    if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
+        return _weight_keyword(model.estimator)
+    inside = [value for value in model.get_params().values() if hasattr(value, "fit")]
+    takes = all(has_fit_parameter(part, "sample_weight") for part in [model, *inside])
+    return "sample_weight" if takes else None
+
+
+def _in_proportion(weight: NDArray) -> NDArray:
+    """Rows repeated in proportion to their weights, for a learner that takes none."""
+    total = np.cumsum(weight)
+    return np.searchsorted(total, (np.arange(len(weight)) + 0.5) / len(weight) * total[-1])

@@ -7,7 +7,7 @@ grid, so a group may turn out sparse (like a lasso), dense (like ridge) or empty
 contrasts cannot change without changing its numbers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ _ALWAYS, _ALMOST_NEVER = [0, 0, 0, 0, 1], [1, 0, 0, 0, 0]
 _MOSTLY_DENSE = [0, 0.02, 0.1, 0.23, 0.65]
 # Prior over those probabilities, by the part of the model and the kind of term. Curvature is
 # rarer than slope, and rarer in a treatment contrast than in prognosis.
-MAIN, CONTRAST = range(2)
+MAIN, CONTRAST, OWN_MAIN, OWN_CONTRAST = range(4)
 _PRIORS = {
     MAIN: {
         INTERCEPT: _ALWAYS,
@@ -38,11 +38,28 @@ _PRIORS = {
         PRODUCT: [0.85, 0.13, 0.018, 0.0015, 0.0005],
         BOX: _ALMOST_NEVER,
     },
+    # In a joint model, what a study adds to the shared parts: often nothing, or a few terms.
+    OWN_MAIN: {
+        INTERCEPT: _ALWAYS,
+        LINE: [0.4, 0.1, 0.1, 0.1, 0.3],
+        SQUARE: [0.6, 0.2, 0.12, 0.05, 0.03],
+        CURVE: [0.7, 0.2, 0.08, 0.015, 0.005],
+        PRODUCT: [0.7, 0.25, 0.04, 0.008, 0.002],
+        BOX: _ALMOST_NEVER,
+    },
+    OWN_CONTRAST: {
+        INTERCEPT: [0.5, 0, 0, 0, 0.5],
+        LINE: [0.6, 0.13, 0.12, 0.07, 0.08],
+        SQUARE: [0.9, 0.07, 0.02, 0.007, 0.003],
+        CURVE: _ALMOST_NEVER,
+        PRODUCT: _ALMOST_NEVER,
+        BOX: _ALMOST_NEVER,
+    },
 }
 _LOG_PRIOR = np.log(
-    np.array([_PRIORS[part][kind] for part in _PRIORS for kind in range(N_KINDS)]) + 1e-12
+    np.array([[part[kind] for kind in range(N_KINDS)] for part in _PRIORS.values()]) + 1e-12
 )
-# Slab variances run geometrically from a coefficient's sampling variance up to 1.
+# Slab variances run geometrically from a coefficient's sampling variance up to the outcome's.
 _SLAB_POWERS = np.linspace(1, 0, 7)
 _BOX_ODDS = 0.1  # a box was the best of thousands tried, and must pay for that
 _ORPHAN_SUPPORT = 0.2  # a covariate that matters nowhere else has a sixth of the best one's odds
@@ -51,60 +68,95 @@ _LOG_FLOOR = -200  # keeps exp() clear of slow denormal numbers
 
 
 @dataclass(frozen=True)
-class Prior:
-    """Each term's ``group`` (part and kind), and the one or two covariates behind it."""
+class Shrunk:
+    """By layer and term, the posterior mean over the unpenalized estimate, and its freedom."""
 
-    group: NDArray
+    mean: NDArray
+    freedom: NDArray
+    log_evidence: float
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of one or more layers of coefficients on the same terms.
+
+    A term has a ``kind``, one or two ``parents`` among the covariates, and a ``group``.
+    ``log_prior`` is (layer, group, slab probability), and ``flat`` marks the terms left free.
+    """
+
+    kind: NDArray
     parents: NDArray
+    group: NDArray
     membership: NDArray
+    log_prior: NDArray
+    flat: NDArray
 
     @classmethod
-    def of(cls, part: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
-        """The prior for these terms."""
-        group = kind + N_KINDS * part
-        return cls(group, parents, (group == np.arange(len(_LOG_PRIOR))[:, None]).astype(float))
+    def of(cls, is_contrast: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
+        """One layer that holds main effects and contrasts."""
+        group = kind + N_KINDS * is_contrast
+        log_prior = np.vstack(_LOG_PRIOR[[MAIN, CONTRAST]])
+        membership = np.eye(len(log_prior))[group].T.copy()
+        return cls(kind, parents, group, membership, log_prior[None], (group == INTERCEPT)[None])
 
-    @property
-    def kind(self) -> NDArray:
-        """Each term's kind."""
-        return self.group % N_KINDS
+    @classmethod
+    def layered(cls, parts: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
+        """A layer for each of ``parts``."""
+        flat = np.isin(parts, (MAIN, OWN_MAIN))[:, None] & (kind == INTERCEPT)
+        return cls(kind, parents, kind, np.eye(N_KINDS)[kind].T.copy(), _LOG_PRIOR[parts], flat)
+
+    def take(self, layers: NDArray) -> "Prior":
+        """Some of the layers."""
+        return replace(self, log_prior=self.log_prior[layers], flat=self.flat[layers])
 
     def odds(self, shrinkage: NDArray) -> NDArray:
         """Relative prior odds: higher for a term whose covariates matter through other terms."""
         strength, parents, membership = shrinkage**2, self.parents, self.membership
-        size = parents.max() + 1
+        size, summed = parents.max() + 1, strength.sum(axis=0)
         distinct = parents[0] != parents[1]
-        total = np.bincount(parents[0], strength, size)
-        total += np.bincount(parents[1], strength * distinct, size)
-        first, second = _ORPHAN_SUPPORT + np.minimum(total[parents] - strength, 1)
+        total = np.bincount(parents[0], summed, size)
+        total += np.bincount(parents[1], summed * distinct, size)
+        first, second = _ORPHAN_SUPPORT + np.minimum(total[parents][:, None] - strength, 1)
         odds = np.where(distinct, first * second, first)
         odds **= np.where(self.kind == LINE, _LINE_HEREDITY, 1.0)
-        odds = odds * membership.sum(axis=1)[self.group] / (membership @ odds)[self.group]
-        odds[self.kind == BOX] = _BOX_ODDS
+        totals = np.array([membership @ layer for layer in odds])
+        odds = odds * membership.sum(axis=1)[self.group] / totals[:, self.group]
+        odds[:, self.kind == BOX] = _BOX_ODDS
         return odds
 
-    def expected_shrinkage(
-        self, information: NDArray, score: NDArray, sampling: float, odds: NDArray
-    ) -> tuple[NDArray, NDArray]:
-        """Each term's posterior mean over its unpenalized estimate, and its degrees of freedom.
+    def shrink(
+        self,
+        information: NDArray,
+        score: NDArray,
+        odds: NDArray,
+        sampling: NDArray | float,
+        largest: NDArray | float = 1.0,
+    ) -> Shrunk:
+        """Each term's posterior given what the data say of it. The arrays are (layer, term).
 
-        ``sampling`` is the sampling variance of a typical coefficient.
+        ``sampling`` and ``largest`` bound each layer's slab variances.
         """
         z_squared, membership = score**2 / information, self.membership
-        signal = (sampling**_SLAB_POWERS)[:, None] * information
+        # From here the axes are layer, slab probability, slab variance and term.
+        slabs = np.reshape(largest * (sampling / largest) ** _SLAB_POWERS, (len(score), -1, 1))
+        signal = slabs * information[:, None]
         kept = signal / (1 + signal)
-        log_factor = 0.5 * (z_squared * kept - np.log1p(signal))
-        peak = np.maximum(log_factor.max(axis=0), 0)
-        prior_odds = (_SLAB_PROBABILITY / (1 - _SLAB_PROBABILITY))[:, None] * odds
+        log_factor = 0.5 * (z_squared[:, None] * kept - np.log1p(signal))
+        peak = np.maximum(log_factor.max(axis=1, keepdims=True), 0)
+        prior_odds = (_SLAB_PROBABILITY / (1 - _SLAB_PROBABILITY))[:, None] * odds[:, None]
         spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / (1 + prior_odds)
         factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
-        slab = (prior_odds / (1 + prior_odds))[:, None, :] * factor
-        marginal = slab + spike[:, None, :]
-        log_posterior = np.log(marginal) @ membership.T + _LOG_PRIOR.T[:, None, :]
-        posterior = np.exp(np.maximum(log_posterior - log_posterior.max(axis=(0, 1)), _LOG_FLOOR))
-        posterior /= posterior.sum(axis=(0, 1))
-        in_slab = ((posterior @ membership) * slab / marginal).sum(axis=0) * kept
-        mean = in_slab.sum(axis=0)
-        freedom = mean + z_squared * ((in_slab * kept).sum(axis=0) - mean**2)
-        mean[self.group == INTERCEPT] = 0
-        return np.minimum(mean, 1 - 1e-12), freedom
+        slab = (prior_odds / (1 + prior_odds))[:, :, None] * factor[:, None]
+        marginal = slab + spike[:, :, None]
+        log_posterior = np.log(marginal) @ membership.T + self.log_prior.swapaxes(1, 2)[:, :, None]
+        best = log_posterior.max(axis=(1, 2), keepdims=True)
+        posterior = np.exp(np.maximum(log_posterior - best, _LOG_FLOOR))
+        total = posterior.sum(axis=(1, 2), keepdims=True)
+        slab *= (posterior / total) @ membership
+        slab /= marginal
+        in_slab = slab.sum(axis=1) * kept
+        mean = in_slab.sum(axis=1)
+        freedom = mean + z_squared * ((in_slab * kept).sum(axis=1) - mean**2)
+        mean[self.flat] = 0
+        evidence = (best + np.log(total / len(_SLAB_POWERS))).sum() + peak.sum()
+        return Shrunk(np.minimum(mean, 1 - 1e-12), freedom, float(evidence))

@@ -9,7 +9,8 @@ from scipy import optimize
 from scipy.special import logsumexp
 
 from itrmodels.nuisance.estimators import fit_estimator
-from itrmodels.trials.folds import assign_folds
+from itrmodels.nuisance.filling import filled
+from itrmodels.trials.folds import NUISANCE_FOLDS, assign_folds
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study, Trials
@@ -23,7 +24,7 @@ def with_weights(trials: Trials, plan: Plan) -> Trials:
     """Fill in each study's ``probability`` and ``shift``."""
 
     def weighted(study: Study) -> Study:
-        shift = study.shift if plan.target is None else _target_weights(study, plan.target)
+        shift = study.shift if plan.target is None else _target_weights(study, plan)
         probability = _propensity(study, plan.propensity_model, plan.seed)
         return replace(study, probability=probability, shift=shift)
 
@@ -35,27 +36,40 @@ def _propensity(study: Study, model: Any, seed: int) -> NDArray:
         return study.probability
     if model == "shares" or not study.confounders.shape[1]:
         return np.bincount(study.arm, study.weight)[study.arm] / study.weight.sum()
-    folds = assign_folds(study.arm, 5, np.random.default_rng(seed))
-    probability = np.empty(len(study))
+    folds = assign_folds(study.arm, NUISANCE_FOLDS, np.random.default_rng(seed), study.group)
+    x, probability = filled(study.confounders), np.empty(len(study))
     for fold in np.unique(folds):
         held = folds == fold
-        fitted = fit_estimator(
-            model, study.confounders[~held], study.arm[~held], study.weight[~held]
-        )
-        received = fitted.classes_ == study.arm[held][:, None]
-        probability[held] = (fitted.predict_proba(study.confounders[held]) * received).sum(axis=1)
+        fitted = fit_estimator(model, x[~held], study.arm[~held], study.weight[~held])
+        probability[held] = fitted.chance_of(x[held], study.arm[held])
     return np.clip(probability, PROPENSITY_FLOOR, 1 - PROPENSITY_FLOOR)
 
 
-def _target_weights(study: Study, target: NDArray) -> NDArray:
+def balanced_terms(study: Study, plan: Plan) -> tuple[NDArray, NDArray, NDArray]:
+    """The study's and the target's terms and candidates, without gaps, and which to balance."""
+    assert plan.target is not None
+    own, target = (
+        np.hstack([study.x, study.candidates]) if study.candidates.size else study.x,
+        plan.target,
+    )
+    own = own[:, : target.shape[1]]  # results from 0.1.0 have no candidates in their target
+    balanced = ~np.isnan(own).all(axis=0) & ~np.isnan(target).all(axis=0)
+    balanced[list(plan.flags)] = False  # how often a value is missing is no trait of a population
+    if plan.keeps_missing:
+        own, target = filled(own), filled(target)
+    return own, target, balanced
+
+
+def _target_weights(study: Study, plan: Plan) -> NDArray:
     """Exponential tilt that matches the target's means and, more loosely, its variances."""
     base = study.weight / study.weight.sum()
-    varying = np.ptp(study.x, axis=0) > 0
+    terms, target, balanced = balanced_terms(study, plan)
+    varying = balanced & (np.ptp(terms, axis=0) > 0)
     if not varying.any():
         return np.ones(len(study))
-    center = base @ study.x[:, varying]
-    scale = np.sqrt(base @ (study.x[:, varying] - center) ** 2)
-    own, wanted = ((x[:, varying] - center) / scale for x in (study.x, target))
+    center = base @ terms[:, varying]
+    scale = np.sqrt(base @ (terms[:, varying] - center) ** 2)
+    own, wanted = ((x[:, varying] - center) / scale for x in (terms, target))
     gap = np.hstack([own - wanted.mean(axis=0), own**2 - (wanted**2).mean(axis=0)])
     penalty = np.repeat([_LINEAR_SD, _SQUARE_SD], len(center)) ** -2.0
     penalty *= 1 / effective_size(base) + 1 / len(target)

@@ -1,16 +1,24 @@
 """Checking the options of ``fit``."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from itrmodels import arguments
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
+from itrmodels.exceptions import listing, suggestion
+from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning.presets import PRESETS
+from itrmodels.learning.trees import MAX_DEPTH
 from itrmodels.options import grids
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.plan import Plan
+from itrmodels.version import __version__
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +34,9 @@ class FitOptions:
     standardize: Any = True
     screen: Any = None
     fusion_weights: Any = None
+    cost: Any = None
+    budget: Any = None
+    max_depth: Any = 2
     rng: Rng = 0
 
 
@@ -42,7 +53,10 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     if not arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
     if l1_ratio and plan.kernel != "linear":
-        raise ValueError("l1_ratio needs kernel='linear': an RBF rule has no terms to select.")
+        raise ValueError(f"l1_ratio needs kernel='linear', not kernel={plan.kernel!r}.")
+    max_depth = arguments.whole_number("max_depth", options.max_depth, 1)
+    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and plan.kernel != "tree"):
+        raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")
     for name, value, methods in (
         ("kappa", options.kappa, "IntLS or IntLF"),
         ("kappa_cross", options.kappa_cross, "IntLF"),
@@ -61,6 +75,11 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         cv=arguments.whole_number("cv", options.cv, 2),
         standardize=arguments.flag("standardize", options.standardize),
         screen=keep,
+        target=_target_with_candidates(dataset, plan) if keep else plan.target,
+        cost=_by_arm("cost", options.cost, dataset),
+        budget=_budget(options.budget, dataset),
+        max_depth=max_depth,
+        version=__version__,
         seed=draw_seed(options.rng),
     )
     dataset.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
@@ -78,3 +97,47 @@ def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:
     if len(dataset.recipe.design.names) + keep > MAX_COLUMNS:
         raise ValueError(f"screen would pass the limit of {MAX_COLUMNS} terms. Use a smaller k.")
     return dataset.with_candidates(names), keep
+
+
+def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:
+    """Any candidate may end up in the rule, so all are balanced, which takes no outcomes."""
+    if plan.target is None:
+        return None
+    candidates = dataset.recipe.request.candidates
+    if dataset.target is None:
+        raise ValueError("To use screen with target, build this model again in this release.")
+    try:
+        return extras.target_matrix(dataset.target, dataset.recipe.design.with_columns(candidates))
+    except ValueError as error:
+        raise ValueError(f"With screen, target needs the candidates too. {error}") from None
+
+
+def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, float]:
+    """A number of at least 0 for some arms, by the arms' codes."""
+    given = {} if given is None else given.to_dict() if isinstance(given, pd.Series) else given
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {given!r}.")
+    arms, found = dataset.recipe.arms[: dataset.trials.n_arms], {}
+    for label, value in given.items():
+        if (arm := find_label(label, arms)) not in arms:
+            raise ValueError(f"{name} names {label!r}, which is no arm. {suggestion(label, arms)}")
+        if not arguments.is_number(value) or not 0 <= value < np.inf:
+            raise ValueError(f"{name} for {label!r} must be a number of at least 0, not {value!r}.")
+        found[arms.index(arm)] = float(value)
+    return found
+
+
+def _budget(given: Any, dataset: Dataset) -> dict[int, float]:
+    budget, recipe = _by_arm("budget", given, dataset), dataset.recipe
+    if max(budget.values(), default=0) > 1:
+        raise ValueError(
+            f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
+        )
+    for name, pair in zip(recipe.rule_names, recipe.pairs, strict=True):
+        if (total := sum(budget.get(arm, 1.0) for arm in pair.arms)) < 1 - 1e-9:
+            raise ValueError(
+                f"The budget is impossible: the rule {name!r} gives each patient one of "
+                f"{listing(recipe.arms[arm] for arm in pair.arms)}, whose shares add up to "
+                f"{total:g}. They must add up to at least 1."
+            )
+    return budget

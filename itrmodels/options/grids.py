@@ -9,6 +9,7 @@ import pandas as pd
 from itrmodels.arguments import is_number
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import suggestion
+from itrmodels.formulas.labels import find_label
 from itrmodels.trials.plan import Grid
 
 
@@ -32,6 +33,7 @@ def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) ->
     studies = {k: recipe.studies[recipe.pairs[k].study] for k in donors if k < len(recipe.pairs)}
     names = {k: recipe.donor_names[k] for k in donors}
     known = [*names.values(), *studies.values()]
+    value = {find_label(key, known): entry for key, entry in value.items()}
     for key in value:
         if key not in known:
             raise ValueError(

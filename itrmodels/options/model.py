@@ -1,19 +1,23 @@
 """Checking the options of a model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from itrmodels import arguments
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
+from itrmodels.data.frames import named_frame
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
-from itrmodels.formulas.expressions import Expression
-from itrmodels.formulas.formula import Terms
+from itrmodels.data.surv import check_follow_up
+from itrmodels.formulas.formula import FormulaReader, Response, Terms
+from itrmodels.nuisance.estimators import Learner
 from itrmodels.trials.plan import Plan
+
+KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,32 +37,37 @@ class ModelOptions:
     target: Any
     subset: Any
     missing: Any
+    groups: Any
+    horizon: Any
+    estimand: Any
 
 
 def specify_model(
     method: str,
-    frame: pd.DataFrame,
+    reader: FormulaReader,
     by_study: bool,
-    formula: tuple[Expression, Terms],
-    scope: Mapping[str, Any],
+    formula: Callable[[FormulaReader], tuple[Response, Terms]],
     options: ModelOptions,
 ) -> tuple[Dataset, Plan]:
-    """The checked data, and the part of the plan that the model fixes."""
-    outcome, terms = formula
-    kernel, sigma = arguments.one_of("kernel", options.kernel, ("linear", "rbf")), options.sigma
-    if sigma is not None and (
-        kernel != "rbf" or not arguments.is_number(sigma) or not 0 < sigma < np.inf
-    ):
-        raise ValueError(f"sigma must be a positive number, with kernel='rbf'; got {sigma!r}.")
-    direction = 1 if arguments.flag("larger_is_better", options.larger_is_better) else -1
-    roles, selected = read_roles(
-        frame, by_study, options.treatment, options.study, options.weights, options.subset
-    )
-    propensity, propensity_model = read_propensity(options.propensity, frame, terms, scope)
-    outcome_terms, outcome_model = read_outcome_model(options.outcome_model, frame, scope)
+    """The checked data, and the part of the plan that the model fixes.
+
+    ``formula`` is read once the columns with other roles are known.
+    """
+    plan, frame = _plan(method, options), reader.frame
+    given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
+    roles, selected = read_roles(frame, by_study, options.subset, **given)
+    named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
+    reader = reader.without(["study", *roles.values(), *named])
+    response, terms = formula(reader)
+    reader = reader.without(response.columns)
+    outcome_terms, outcome_model = read_outcome_model(options.outcome_model, reader)
+    propensity, propensity_model = read_propensity(options.propensity, reader, terms)
+    if response.event is None and (plan.horizon is not None or plan.estimand != "rmst"):
+        raise ValueError("horizon and estimand need a censored outcome, written Surv(time, event).")
     request = Request(
-        outcome,
+        response.outcome,
         terms,
+        event=response.event,
         comparator=options.comparator,
         outcome_terms=outcome_terms,
         externals=options.externals,
@@ -66,13 +75,55 @@ def specify_model(
         **roles,
         **propensity,
     )
-    dataset, target = Dataset.prepare(frame, selected, request), options.target
-    return dataset, Plan(
+    dataset = Dataset.prepare(frame, selected, request)
+    recipe, target = dataset.recipe, None
+    _check_classifier(outcome_model, dataset)
+    if response.event is not None:
+        label = response.outcome.label
+        notes = check_follow_up(dataset.trials, plan.horizon, label, recipe.studies, recipe.arms)
+        dataset = replace(dataset, notes=(*dataset.notes, *notes))
+    if options.target is not None:
+        dataset = replace(
+            dataset, target=extras.patient_frame(options.target, recipe.design).copy()
+        )
+        target = extras.target_matrix(dataset.target, recipe.design)
+    return dataset, replace(
+        plan,
+        outcome_model=_named(outcome_model, recipe.design.names),
+        propensity_model=_named(propensity_model, recipe.propensity_design.names),
+        target=target,
+        flags=recipe.design.flags,
+    )
+
+
+def _plan(method: str, options: ModelOptions) -> Plan:
+    kernel, sigma = arguments.one_of("kernel", options.kernel, KERNELS), options.sigma
+    if sigma is not None and kernel not in ("rbf", "auto"):
+        raise ValueError(f"sigma needs kernel='rbf' or 'auto', not kernel={kernel!r}.")
+    return Plan(
         method=method,
         kernel=kernel,
-        sigma=None if sigma is None else float(sigma),
-        direction=direction,
-        outcome_model=outcome_model,
-        propensity_model=propensity_model,
-        target=None if target is None else extras.target_matrix(target, dataset.recipe.design),
+        sigma=arguments.positive_or_none("sigma", sigma),
+        direction=1 if arguments.flag("larger_is_better", options.larger_is_better) else -1,
+        keeps_missing=isinstance(options.missing, str) and options.missing == "keep",
+        horizon=arguments.positive_or_none("horizon", options.horizon),
+        estimand=arguments.one_of("estimand", options.estimand, ESTIMANDS),
     )
+
+
+def _named(model: Any, names: tuple[str, ...]) -> Any:
+    return (
+        model
+        if model is None or isinstance(model, str)
+        else Learner(model, partial(named_frame, names))
+    )
+
+
+def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
+    if hasattr(outcome_model, "predict_proba") and not all(
+        study.event is None and len(np.unique(study.y)) == 2 for study in dataset.trials.studies
+    ):
+        raise ValueError(
+            "outcome_model is a classifier, but the outcome is not binary, or has censored or "
+            "missing values, whose stand-ins are not. Pass a regressor."
+        )

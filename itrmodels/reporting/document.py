@@ -21,25 +21,47 @@ class _EscapingTable(SimpleTable):
         return render.html_table(self.source)
 
     def as_csv(self) -> str:
-        return render.as_csv("", [self.source], []).strip() + "\n"
+        return render.as_csv(render.Page("", [], [self.source], [])).strip() + "\n"
 
     def as_latex_tabular(self, center: bool = True) -> str:
         return render.latex_table(self.source)
 
+    def __reduce__(self) -> tuple:
+        return _EscapingTable, (self.source,)
+
     _repr_html_, _repr_latex_ = as_html, as_latex_tabular
 
 
-class Document(Summary):
-    """A title, tables and notes, as text, HTML, LaTeX or CSV."""
+def _source(table: SimpleTable) -> Table:
+    """Our own table, or the cells of one that the user added."""
+    if isinstance(table, _EscapingTable):
+        return table.source
+    cells = [[cell.format(0).strip() for cell in row] for row in table]
+    width = max(map(len, cells), default=0)
+    rows = [row + [""] * (width - len(row)) for row in cells]
+    has_header = len(rows) > 1 and table[0].datatype == "header"
+    return Table(str(table.title or ""), rows[0] if has_header else [], rows[has_header:])
 
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
+
+class Document(Summary):
+    """A title, findings, tables and notes, as text, HTML, LaTeX or CSV."""
+
+    def __init__(
+        self,
+        title: str,
+        tables: Sequence[Table],
+        notes: Sequence[str],
+        findings: Sequence[str] = (),
+    ) -> None:
         super().__init__()
-        self.title, self.notes = title, list(notes)
+        self.title, self.notes, self.findings = title, list(notes), list(findings)
         self.tables = [_EscapingTable(table) for table in tables if table.rows]
 
-    def _render(self, renderer: Callable[[str, Sequence[Table], Sequence[str]], str]) -> str:
+    def _render(self, renderer: Callable[[render.Page], str]) -> str:
         notes = self.notes + ([self.extra_txt] if self.extra_txt else [])
-        return renderer(self.title, [table.source for table in self.tables], notes)
+        return renderer(
+            render.Page(self.title, self.findings, list(map(_source, self.tables)), notes)
+        )
 
     def as_text(self) -> str:
         """Plain text in 80 columns."""
@@ -61,7 +83,8 @@ class Document(Summary):
         return self.as_text()
 
     def __reduce__(self) -> tuple:
-        return Document, (self.title, [table.source for table in self.tables], self.notes)
+        parts = self.title, list(map(_source, self.tables)), self.notes, self.findings
+        return Document, parts, {"extra_txt": self.extra_txt}
 
 
 class ShownAsSummary(ABC):

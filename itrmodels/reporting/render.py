@@ -7,6 +7,7 @@ import re
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 from itrmodels.reporting.tables import Table
 
@@ -19,6 +20,15 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
+
+
+class Page(NamedTuple):
+    """What is shown, in its order."""
+
+    title: str
+    findings: Sequence[str]
+    tables: Sequence[Table]
+    notes: Sequence[str]
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
@@ -58,9 +68,12 @@ def _text_table(table: Table) -> list[str]:
     return out
 
 
-def as_text(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+def as_text(page: Page) -> str:
     """At most 80 columns."""
+    title, findings, tables, notes = page
     out = [line.center(WIDTH).rstrip() for line in _wrap(title, WIDTH)] + ["=" * WIDTH]
+    out += [line for finding in findings for line in _wrap(f"* {finding}", WIDTH, "  ")]
+    out += [""] * bool(findings and tables and not tables[0].title)
     out += [line for table in tables for line in _text_table(table)] + ["=" * WIDTH]
     for number, note in enumerate(notes, 1):
         out += _wrap(f"[{number}] {note}", WIDTH, "    ")
@@ -84,10 +97,12 @@ def html_table(table: Table) -> str:
     return "\n".join([*out, "</table>"])
 
 
-def as_html(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+def as_html(page: Page) -> str:
     """A fragment for a notebook or a page."""
+    title, findings, tables, notes = page
     items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
-    parts = [f"<h3>{html.escape(title)}</h3>", *map(html_table, tables), f"<ol>{items}</ol>"]
+    parts = [f"<h3>{html.escape(title)}</h3>", *(f"<p>{html.escape(f)}</p>" for f in findings)]
+    parts += [*map(html_table, tables), f"<ol>{items}</ol>"]
     return "\n".join(['<div class="itrmodels">', *parts, "</div>"])
 
 
@@ -111,9 +126,12 @@ def latex_table(table: Table) -> str:
     return "\n".join([*out, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
 
 
-def as_latex(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+def as_latex(page: Page) -> str:
     """A fragment for a document."""
-    out = [rf"\begin{{center}}\textbf{{{_latex(title)}}}\end{{center}}", *map(latex_table, tables)]
+    title, findings, tables, notes = page
+    out = [rf"\begin{{center}}\textbf{{{_latex(title)}}}\end{{center}}"]
+    out += [rf"\noindent{{}}{_latex(finding)}\par" for finding in findings]
+    out += map(latex_table, tables)
     out += [rf"\noindent{{}}[{k}] {_latex(note)}\par" for k, note in enumerate(notes, 1)]
     return "\n".join(out) + "\n"
 
@@ -124,9 +142,10 @@ def _csv_cell(cell: str) -> str:
     return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not is_number else cell
 
 
-def as_csv(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+def as_csv(page: Page) -> str:
     """The tables one under another."""
-    rows: list[Sequence[str]] = [[title]]
+    title, findings, tables, notes = page
+    rows: list[Sequence[str]] = [[title], *([finding] for finding in findings)]
     for table in tables:
         rows += [[], [table.title], *table.lines] if table.title else table.lines
     rows += [[], *([note] for note in notes)]

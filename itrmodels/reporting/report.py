@@ -12,12 +12,25 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.evaluation import Estimates
+from itrmodels.inference.crossfit import CrossFit
+from itrmodels.inference.effects import Effects
+from itrmodels.inference.estimates import Estimates
+from itrmodels.inference.heterogeneity import Findings
 from itrmodels.reporting import wording
-from itrmodels.reporting.plots import estimates as estimate_plots
-from itrmodels.reporting.plots import patients as patient_plots
-from itrmodels.reporting.plots import tuning as fit_plots
+from itrmodels.reporting.findings import Overview
+from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
+from itrmodels.reporting.plots.effects import plot_effect, plot_heterogeneity
+from itrmodels.reporting.plots.estimates import plot_params, plot_value
+from itrmodels.reporting.plots.network import plot_network
+from itrmodels.reporting.plots.patients import (
+    numeric_columns,
+    plot_decision,
+    plot_heatmap,
+    plot_profile,
+)
+from itrmodels.reporting.plots.survival import plot_survival
+from itrmodels.reporting.plots.trees import plot_tree
+from itrmodels.reporting.plots.tuning import plot_tuning
 from itrmodels.reporting.summaries import fit_summary
 from itrmodels.storage.files import write_atomically
 from itrmodels.version import __version__
@@ -40,42 +53,62 @@ _METHODS = {
     "SepL": "Each rule was learned from its own study's patients alone (SepL).",
     "IntLS": "Each rule was learned from its own study's patients, and could lean toward the "
     "rules that share an arm with it (IntLS).",
-    "IntLF": "Each rule was learned from its own study's patients, and could lean toward the "
-    "rules that share an arm with it, on both studies' patients (IntLF).",
+    "IntLF": "Each rule was learned from its own study's patients, and could draw on the "
+    "patients and rules of the studies that share an arm with it (IntLF).",
 }
 
 
-def _figures(analysis: Analysis, estimates: Estimates) -> Iterator[tuple[Figure, str]]:
+def _figures(
+    effects: Effects, estimates: Estimates, done: CrossFit, varied: Findings
+) -> Iterator[tuple[Figure, str]]:
+    analysis = effects.analysis
     yield (
-        estimate_plots.plot_value(analysis, estimates, None, _ALPHA, None),
+        plot_value(analysis, estimates, None, _ALPHA, None),
         "The mean outcome to expect under each rule, beside giving everyone the same arm. To "
         "compare them, read the gains in the tables, not the overlap of these intervals.",
     )
+    if analysis.plan.horizon is not None:
+        yield (
+            plot_survival(analysis, done, None, _ALPHA, None),
+            "The share still event-free under each rule, beside giving everyone the same arm.",
+        )
+    if analysis.fit.kernel == "tree":
+        yield plot_tree(analysis, None, None), "Each rule, as questions about the patient."
     if analysis.design.names:
-        if analysis.plan.kernel == "linear":
+        yield (
+            plot_heterogeneity(analysis, varied, None, None),
+            "Left: the effect seen in groups of patients, sorted by the effect predicted without "
+            "them. Right: the gain from treating the most promising patients first.",
+        )
+        if analysis.fit.kernel == "linear":
             yield (
-                estimate_plots.plot_params(analysis, None, None),
+                plot_params(analysis, None, None),
                 "What each rule depends on. Longer bars count for more in its score, f(x).",
             )
         yield (
-            patient_plots.plot_profile(analysis, None, None),
+            plot_profile(analysis, None, None),
             "How the patients recommended each arm differ from the study's average.",
         )
         yield (
-            patient_plots.plot_heatmap(analysis, None, None),
+            plot_heatmap(analysis, None, None),
             "Each column is a patient. The bar on top shows the recommended arm.",
         )
-    if len(patient_plots.numeric_columns(analysis)) > 1:
+    if numeric := numeric_columns(analysis):
         yield (
-            patient_plots.plot_decision(analysis, None, None, None, None),
+            plot_effect(effects, numeric[0], None, _ALPHA, None),
+            "How the expected effect changes with the covariate that the rules depend on most.",
+        )
+    if len(numeric) > 1:
+        yield (
+            plot_decision(analysis, None, None, None, None),
             "Recommendations over two covariates. Each point is a patient, coloured by the "
             "recommendation from all their covariates.",
         )
     if len(analysis.borrowing):
-        yield fit_plots.plot_network(analysis, None), "Which rules drew on which others."
+        yield plot_network(analysis, None), "Which rules drew on which others."
     if any(rule.curves for rule in analysis.fit.rules):
         yield (
-            fit_plots.plot_tuning(analysis, None, None),
+            plot_tuning(analysis, None, None),
             "How the penalty (lam) and any borrowing (kappa) were chosen. Higher is better.",
         )
 
@@ -97,11 +130,20 @@ def _paragraphs(*texts: str) -> str:
     return "\n".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
 
-def write_report(path: str | os.PathLike[str], analysis: Analysis, estimates: Estimates) -> Path:
+def write_report(
+    path: str | os.PathLike[str],
+    effects: Effects,
+    overview: Overview,
+    done: CrossFit,
+    varied: Findings,
+) -> Path:
     """Write the page."""
-    plan = analysis.plan
+    analysis, estimates, plan = effects.analysis, overview.estimates, effects.analysis.plan
     title = html.escape(f"Treatment rules for {estimates.outcome}")
-    findings = [sentence for _, sentence in wording.verdicts(analysis, estimates, _ALPHA)]
+    parts = fit_summary(analysis, overview, _ALPHA), heterogeneity_summary(analysis, varied)
+    found = [finding for part in parts for finding in part.findings]
+    for part in parts:
+        part.findings = []  # they lead the page instead
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     method = _paragraphs(
         f"{_METHODS[plan.method]} The method is from Bian, Zeng, Yang, Williams and Wang, "
@@ -114,7 +156,10 @@ def write_report(path: str | os.PathLike[str], analysis: Analysis, estimates: Es
         f"Software: itrmodels {__version__}, Python {platform.python_version()}, {versions}.",
     )
     with plt.ioff():
-        pictures = [_embed(figure, caption) for figure, caption in _figures(analysis, estimates)]
+        pictures = [
+            _embed(figure, caption)
+            for figure, caption in _figures(effects, estimates, done, varied)
+        ]
     page = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -123,8 +168,9 @@ def write_report(path: str | os.PathLike[str], analysis: Analysis, estimates: Es
             "A treatment rule turns a patient's baseline characteristics into a score, f(x), "
             "whose sign picks one of two arms. This page shows the rules and how well they did."
         ),
-        "<h2>Findings</h2>" + _paragraphs(*findings, *analysis.notes),
-        "<h2>Results</h2>" + fit_summary(analysis, estimates, _ALPHA).as_html(),
+        "<h2>Findings</h2>" + _paragraphs(*found, *analysis.notes),
+        "<h2>Results</h2>" + parts[0].as_html(),
+        "<h2>Does the effect vary?</h2>" + parts[1].as_html(),
         "<h2>Figures</h2>",
         *pictures,
         f"<h2>Method and versions</h2>{method}</body></html>\n",

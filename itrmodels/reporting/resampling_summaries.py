@@ -21,14 +21,15 @@ def bootstrap_summary(
     """Out-of-bag values, and the coefficients if the rules are linear."""
     plan = analysis.plan
     settings = [
-        ["Outcome:", wording.outcome_line(analysis.recipe.request.outcome.label, plan.direction)],
+        ["Outcome:", wording.model_outcome(analysis)],
         ["Replicates:", f"{len(replicates.done)} used, {len(replicates.failures)} failed"],
         ["Tuning:", "repeated in each" if replicates.retuned else "fixed at the fit's"],
     ]
     tables = [Table("", [], settings, labels=2), *value_tables(values, alpha)]
     notes = [replicates.failure_note] * bool(replicates.failures)
     notes.append(
-        "Patients are resampled within study and arm. Value and benefit are means over refits, "
+        f"{'Patients' if analysis.recipe.request.groups is None else 'Whole groups'} are resampled "
+        "within study and arm. Value and benefit are means over refits, "
         "each scored on its out-of-bag patients, with percentile intervals. These are "
         "conservative; evaluate() gives shorter ones."
     )

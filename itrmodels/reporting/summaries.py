@@ -6,40 +6,55 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.evaluation import Estimates
+from itrmodels.inference.estimates import Estimates
+from itrmodels.learning.linking import JOINT_ONLY
 from itrmodels.reporting import wording
+from itrmodels.reporting.assumptions import assumptions, gap_tables
+from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.reporting.document import Document
+from itrmodels.reporting.findings import Overview, findings, multi_arm_studies
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value, significant
 from itrmodels.trials.sample import effective_size
 
+_TITLE, _JOINT_TITLE = "Value and benefit", "Choosing among all arms"
 
-def fit_summary(analysis: Analysis, estimates: Estimates, alpha: float) -> Document:
-    """The fit and its default evaluation."""
-    tables = [_settings(analysis), _arms(analysis), *_coefficients(analysis), *_tuning(analysis)]
-    tables += value_tables(estimates.with_intervals(alpha), alpha)
-    notes = [
-        sentence for clear, sentence in wording.verdicts(analysis, estimates, alpha) if not clear
-    ]
-    notes += [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
-    notes += [*analysis.notes, *estimates.notes, wording.DEFINITIONS]
-    if wording.is_binary(analysis):
-        notes.append(
-            "The outcome is binary: a value is a probability, and a benefit or gain is a "
-            "risk difference."
-        )
+
+def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Document:
+    """The findings, the fit and its default evaluation."""
+    estimates, tables = overview.estimates, [_settings(analysis)]
+    if overview.joint is not None:
+        joint = overview.joint.with_intervals(alpha)
+        several = joint.index.get_level_values("study").isin(multi_arm_studies(analysis))
+        tables += value_tables(joint[several], alpha, title=_JOINT_TITLE)
+    tables += [_arms(analysis), *_rules(analysis), *_tuning(analysis)]
+    tables += [*value_tables(estimates.with_intervals(alpha), alpha), *gap_tables(analysis)]
+    notes = [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
+    notes += [*analysis.notes, *estimates.notes, *(overview.joint.notes if overview.joint else ())]
+    notes += [*assumptions(analysis), *wording.probability_notes(estimates), wording.DEFINITIONS]
     notes.append(wording.estimation_note(estimates))
-    if analysis.plan.kernel == "linear":
+    if analysis.fit.kernel == "linear":
         notes.append(
-            "Only the sign of f(x) matters, so coefficients are relative and are not treatment "
-            "effects. For their standard errors, use bootstrap()."
+            "Only the sign of f(x) matters, so coefficients are not treatment effects. For those, "
+            "use effect() and heterogeneity()."
         )
-    return Document(f"{analysis.plan.method} individualized treatment rules", tables, notes)
+    title = f"{analysis.plan.method} individualized treatment rules"
+    return Document(title, tables, list(dict.fromkeys(notes)), findings(analysis, overview, alpha))
 
 
 def evaluation_summary(estimates: Estimates, alpha: float) -> Document:
     """One evaluation."""
-    tables = value_tables(estimates.with_intervals(alpha), alpha, estimates.nobs)
-    notes = [*estimates.notes, wording.DEFINITIONS, wording.estimation_note(estimates)]
+    tables = value_tables(
+        estimates.with_intervals(alpha),
+        alpha,
+        estimates.nobs,
+        _JOINT_TITLE if estimates.joint else _TITLE,
+    )
+    notes = [
+        *estimates.notes,
+        *wording.probability_notes(estimates),
+        wording.DEFINITIONS,
+        wording.estimation_note(estimates),
+    ]
     if estimates.table.index.nlevels == 3:
         notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
     title = f"Evaluation on {wording.outcome_line(estimates.outcome, estimates.direction)}"
@@ -50,10 +65,14 @@ def _row_label(quantity: str) -> str:
     kind, _, arm = quantity.partition("[")
     if not arm:
         return f"{kind.capitalize()} of the rule"
+    if arm == "reference]":
+        return "Value of the reference" if kind == "value" else "Gain over the reference"
     return f"{'Value if all get' if kind == 'value' else 'Gain over all'} {arm[:-1]}"
 
 
-def value_tables(table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None) -> list[Table]:
+def value_tables(
+    table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = _TITLE
+) -> list[Table]:
     """A table for each rule, or each rule and group."""
     tested = "pvalue" in table
     header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]", *["p"] * tested]
@@ -67,9 +86,8 @@ def value_tables(table: pd.DataFrame, alpha: float, nobs: pd.Series | None = Non
                 cells.append("" if index[-1].startswith("value") else p_value(row["pvalue"]))
             rows.append([_row_label(index[-1]), *cells])
         rows.sort(key=lambda row: not row[0].startswith("Value"))
-        title = f"Value and benefit: {', group '.join(map(str, key))}"
         size = "" if nobs is None else f" (n = {nobs.iloc[len(tables)]})"
-        tables.append(Table(title + size, header, rows))
+        tables.append(Table(f"{title}: {', group '.join(map(str, key))}{size}", header, rows))
     return tables
 
 
@@ -79,7 +97,7 @@ def _settings(analysis: Analysis) -> Table:
     shared = "no single comparator" if comparator is None else f"comparator {comparator}"
     outside = f", {(~dataset.selected).sum()} outside the subset" * (not dataset.selected.all())
     rows = [
-        ["Outcome:", wording.outcome_line(request.outcome.label, plan.direction)],
+        ["Outcome:", wording.model_outcome(analysis)],
         ["Treatment:", f"{request.treatment}; {shared}"],
         ["Patients:", f"{used} used, {dataset.selected.sum() - used} dropped{outside}"],
         ["Preset:", f"{plan.preset} (itrmodels {plan.version})"],
@@ -97,6 +115,19 @@ def _settings(analysis: Analysis) -> Table:
             for k, name in enumerate(analysis.names)
         ]
         rows.append(["Effective sample size:", ", ".join(sizes)])
+    if request.groups is not None:
+        total = sum(len(np.unique(s.group)) for s in analysis.trials.studies if s.group is not None)
+        rows.append(["Groups:", f"{total} in {request.groups}"])
+    arms = analysis.recipe.arms
+    if plan.cost:
+        rows.append(["Cost:", ", ".join(f"{c:g} for {arms[a]}" for a, c in plan.cost.items())])
+    if plan.budget:
+        rows.append(
+            [
+                "Budget:",
+                ", ".join(f"at most {100 * b:g}% get {arms[a]}" for a, b in plan.budget.items()),
+            ]
+        )
     if plan.screen:
         kept = ", ".join(request.candidates[k] for k in analysis.fit.screened)
         rows.append(["Screen:", f"{kept}, from {len(request.candidates)} candidates"])
@@ -107,20 +138,42 @@ def _settings(analysis: Analysis) -> Table:
 
 
 def _arms(analysis: Analysis) -> Table:
-    rows = []
-    for index, name in enumerate(analysis.names):
-        sample, (minus, plus) = analysis.sample(index), analysis.arms(index)
-        share = np.average(analysis.decisions(index) >= 0, weights=sample.mass)
-        rows.append(
-            [str(name), str(plus), "f(x) >= 0", str((sample.sign > 0).sum()), f"{share:.1%}"]
-        )
-        rows.append(["", str(minus), "f(x) < 0", str((sample.sign < 0).sum()), f"{1 - share:.1%}"])
-    return Table("Arms", ["Rule", "Arm", "Chosen where", "Patients", "Recommended to"], rows, 3)
+    rows, horizon = [], analysis.plan.horizon
+    for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
+        study = analysis.trials.studies[pair.study]
+        share = np.average(analysis.decisions(index) >= 0, weights=analysis.sample(index).mass)
+        sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
+        for label, arm, where, chosen in sides:
+            own = study.arm == arm
+            events = (
+                [] if horizon is None else [str((own & study.seen & (study.y <= horizon)).sum())]
+            )
+            rows.append(
+                [
+                    str(label),
+                    str(analysis.recipe.arms[arm]),
+                    where,
+                    str(own.sum()),
+                    *events,
+                    f"{chosen:.1%}",
+                ]
+            )
+    header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
+    return Table("Arms", [*header, "Recommended to"], rows, 3)
 
 
-def _coefficients(analysis: Analysis) -> list[Table]:
-    if analysis.plan.kernel != "linear":
-        return []
+def _rules(analysis: Analysis) -> list[Table]:
+    """Coefficients or if-then lines. An RBF rule has neither."""
+    if analysis.fit.kernel != "linear":
+        return [
+            Table(
+                f"Tree: {analysis.names[k]}",
+                [],
+                [[line] for line in if_then_lines(analysis.design, tree, analysis.arms(k))],
+            )
+            for k, rule in enumerate(analysis.fit.rules)
+            if (tree := rule.decision.tree)
+        ]
     params = analysis.params
     rows = [
         [term, *map(significant, row)]
@@ -137,15 +190,27 @@ def _tuning(analysis: Analysis) -> list[Table]:
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
         lenders = [d for d in rule.kappa if rule.kappa[d] or rule.kappa_cross[d]]
         sources = ", ".join(str(analysis.recipe.donor_names[d]) for d in lenders)
+        sources += " (joint model)" * (rule.joint is not None)
         rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
         rows[-1] += [significant(rule.decision.kernel.sigma)] if rule.decision.kernel else []
     tables = [
-        Table(title, ["Rule", "Borrowed from", "lam", *["sigma"] * (plan.kernel == "rbf")], rows, 2)
+        Table(
+            title,
+            ["Rule", "Borrowed from", "lam", *["sigma"] * (analysis.fit.kernel == "rbf")],
+            rows,
+            2,
+        )
     ]
     kappas = ["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]
     rows = [
-        [str(name), str(donor), str(arm), *map(significant, values[: len(kappas)])]
+        [
+            str(name),
+            str(donor),
+            str(arm),
+            *(significant(v * (v != JOINT_ONLY)) for v in values[: len(kappas)]),
+        ]
         for (name, donor), arm, *values in borrowing.itertuples()
+        if values != [0, JOINT_ONLY]
     ]
     return [
         *tables,

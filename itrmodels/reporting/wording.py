@@ -6,8 +6,11 @@ import numpy as np
 
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.crossfit import N_FOLDS, N_REPEATS
-from itrmodels.inference.evaluation import Estimates
-from itrmodels.learning.kernels import EXACT_KERNEL_ROWS, NYSTROEM_LANDMARKS
+from itrmodels.inference.estimates import Estimates
+from itrmodels.inference.events import FEW_EVENTS
+from itrmodels.inference.question import outcome_label
+from itrmodels.learning.presets import PRESETS
+from itrmodels.nuisance.estimators import unwrapped
 
 DEFINITIONS = (
     "Value is the mean outcome if patients follow the rule. Benefit compares the rule with "
@@ -21,25 +24,27 @@ def outcome_line(label: str, direction: int) -> str:
     return f"{label} ({'larger' if direction > 0 else 'smaller'} is better)"
 
 
-def is_binary(analysis: Analysis) -> bool:
-    """Whether the outcome is coded 0 and 1."""
-    return all(np.isin(study.y, (0, 1)).all() for study in analysis.trials.studies)
+def model_outcome(analysis: Analysis) -> str:
+    """The model's own outcome, and which way is good."""
+    plan = analysis.plan
+    return outcome_line(outcome_label(analysis.recipe.request.outcome.label, plan), plan.direction)
 
 
 def kernel_line(analysis: Analysis) -> str:
     """The class of rules and the penalty."""
-    plan = analysis.plan
-    if plan.kernel == "linear":
-        penalty = {0.0: "ridge", 1.0: "lasso"}.get(
-            plan.l1_ratio, f"elastic net (l1_ratio {plan.l1_ratio:g})"
-        )
-        return f"linear, {penalty} penalty"
-    trials = analysis.trials
-    largest = max(pair.size(trials) for pair in trials.pairs)
-    approximate = (
-        f" ({NYSTROEM_LANDMARKS} Nystroem features)" if largest > EXACT_KERNEL_ROWS else ""
-    )
-    return f"Gaussian RBF kernel{approximate} on {', '.join(analysis.design.names)}"
+    plan, kernel = analysis.plan, analysis.fit.kernel
+    chosen = "; chosen from the data" * (plan.kernel == "auto")
+    if kernel == "linear":
+        penalties = {0.0: "ridge", 1.0: "lasso"}
+        penalty = penalties.get(plan.l1_ratio, f"elastic net (l1_ratio {plan.l1_ratio:g})")
+        return f"linear, {penalty} penalty{chosen}"
+    terms = ", ".join(analysis.design.names)
+    if kernel == "tree":
+        return f"tree of depth at most {plan.max_depth} on {terms}"
+    rank, trials = PRESETS[plan.preset].rank, analysis.trials
+    sampled = rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows
+    approximate = f" ({rank.landmarks} Nystroem features)" * sampled
+    return f"Gaussian RBF kernel{approximate} on {terms}{chosen}"
 
 
 def propensity_line(analysis: Analysis) -> str:
@@ -54,7 +59,7 @@ def propensity_line(analysis: Analysis) -> str:
         return f"known, for the comparator: {shares}"
     if model == "known":
         return f"known, for the comparator: {request.known_share:g}"
-    name = "logistic regression" if model == "logistic" else type(model).__name__
+    name = "logistic regression" if model == "logistic" else type(unwrapped(model)).__name__
     columns = ", ".join(analysis.recipe.propensity_design.columns)
     return f"cross-fitted {name} on {columns or 'no terms'}"
 
@@ -62,14 +67,19 @@ def propensity_line(analysis: Analysis) -> str:
 def outcome_model_line(analysis: Analysis) -> str:
     """The model behind the contrasts and the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
-    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.trials.studies)
+    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
     kind = "logistic regression" if two_valued else "regression"
     if plan.outcome_model is None:
-        adaptive = f"adaptive {kind}"
+        joint = ", fitted jointly" * any(rule.joint for rule in analysis.fit.rules)
+        adaptive = f"adaptive {kind}{joint}"
         return adaptive if plan.preset == "default" else f"linear; {adaptive} for evaluation"
     if plan.outcome_model == "mean":
         return "arm means"
-    name = f"linear {kind}" if plan.outcome_model == "linear" else type(plan.outcome_model).__name__
+    name = (
+        f"linear {kind}"
+        if plan.outcome_model == "linear"
+        else type(unwrapped(plan.outcome_model)).__name__
+    )
     return f"{name} on {', '.join(terms) or 'the terms of the rule'}"
 
 
@@ -77,8 +87,14 @@ def estimation_note(estimates: Estimates) -> str:
     """How value and benefit were estimated."""
     estimator = estimates.estimator.upper()
     errors = f"Standard errors bootstrap patients' scores ({estimates.n_boot} resamples)"
+    if estimates.freedom is not None:
+        errors = (
+            "Standard errors are cluster-robust, with a small-sample correction and t intervals,"
+        )
     if not estimates.cross_fitted:
-        return f"Estimated by {estimator}, for the fitted rules on new patients. {errors}."
+        return (
+            f"Estimated by {estimator}, for the fitted rules on new patients. {errors.rstrip(',')}."
+        )
     return (
         f"Estimated by {estimator} with {N_FOLDS}-fold cross-fitting, repeated {N_REPEATS} times: "
         "each patient is scored by a rule fitted and tuned without them. "
@@ -86,22 +102,20 @@ def estimation_note(estimates: Estimates) -> str:
     )
 
 
-def verdicts(analysis: Analysis, estimates: Estimates, alpha: float) -> list[tuple[bool, str]]:
-    """For each rule, whether it clearly beats both single arms, and a sentence that says so."""
-    table, found = estimates.with_intervals(alpha), []
-    for index, name in enumerate(analysis.names):
-        gains = {arm: table.loc[(name, f"gain[{arm}]")] for arm in analysis.arms(index)}
-        doubtful = [arm for arm, gain in gains.items() if not gain["lower"] > 0]
-        best = min(doubtful or gains, key=lambda arm: gains[arm]["estimate"])
-        if not doubtful:
-            sentence = (
-                "is better than giving everyone either arm: both gains' intervals are above 0"
-            )
-        else:
-            where = "is below" if gains[best]["upper"] < 0 else "includes"
-            sentence = (
-                f"is not clearly better than the best single arm: the interval for its gain over "
-                f"giving everyone {best} {where} 0"
-            )
-        found.append((not doubtful, f"The rule for {name} {sentence}."))
-    return found
+def probability_notes(estimates: Estimates) -> list[str]:
+    """What the numbers are for a yes/no outcome, and where events are few."""
+    if estimates.events is None:
+        return []
+    notes = ["A value is a probability, and a benefit or gain is a risk difference."] * bool(
+        estimates.events.bounded.any()
+    )
+    if estimates.events.few.any():
+        where = dict.fromkeys(
+            ", ".join(map(str, key[:-1])) for key in estimates.table.index[estimates.events.few]
+        )
+        notes.append(
+            f"There are few events in {'; '.join(where)}: under {FEW_EVENTS} with the outcome, or "
+            "without it, in an arm. Those intervals are exact or score intervals, not the estimate "
+            "plus or minus two standard errors."
+        )
+    return notes

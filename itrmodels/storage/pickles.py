@@ -10,6 +10,8 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar
 
+import numpy as np
+
 from itrmodels.version import __version__
 
 VERSION = 2  # 0.1.0 wrote no number, and counts as 1
@@ -34,11 +36,40 @@ MOVED = {
 
 
 def _plan(state: State) -> State:
-    return {"version": "0.1.0"} | state
+    return {"version": "0.1.0", "cost": {}, "budget": {}} | state
+
+
+def _class(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"itrmodels.{module}"), name)
+
+
+def _evaluator(state: State) -> State:
+    """0.1.0 kept one cross-fit, with results only for the patients of each rule's two arms."""
+    if "_last" not in state:
+        return state
+    done, trials = {}, state["analysis"].trials
+    if state["_last"] is not None:
+        seed, old = state["_last"]
+
+        def padded(array: np.ndarray, pair: Any) -> np.ndarray:
+            members = pair.members(trials.studies[pair.study])
+            whole = np.zeros((len(array), len(members), *array.shape[2:]), dtype=array.dtype)
+            whole[:, members] = array
+            return whole
+
+        y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
+        means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
+        held = _class("inference.holdout.HeldOut")(y, means, plus)
+        done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
+    return {"analysis": state["analysis"], "_done": done}
 
 
 # By class, a function from the attributes of any release to today's.
-UPGRADES: dict[str, Callable[[State], State]] = {"trials.plan.Plan": _plan}
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "trials.plan.Plan": _plan,
+    "inference.evaluation.Evaluator": _evaluator,
+}
 
 
 def versioned(cls: Class) -> Class:
@@ -69,5 +100,4 @@ def install() -> None:
     for old, new in MOVED.items():
         sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
     for path, upgrade in UPGRADES.items():
-        module, _, name = path.rpartition(".")
-        _restore_through(getattr(import_module(f"itrmodels.{module}"), name), upgrade)
+        _restore_through(_class(path), upgrade)

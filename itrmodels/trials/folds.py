@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Rng = int | np.random.Generator | None
+NUISANCE_FOLDS = 5
 
 
 def draw_seed(rng: Rng) -> int:
@@ -24,12 +25,33 @@ def shuffled_strata(strata: NDArray, rng: np.random.Generator) -> list[NDArray]:
     return [order[shuffled == code] for code in shuffled[first]]
 
 
-def assign_folds(strata: NDArray, n_folds: int, rng: np.random.Generator) -> NDArray:
-    """A fold number for each row, dealt evenly within strata."""
+def units(arm: NDArray, group: NDArray | None) -> tuple[NDArray, NDArray]:
+    """Each row's independent unit, and each unit's stratum, which is its set of arms."""
+    if group is None:
+        return np.arange(len(arm)), arm
+    unit = np.unique(group, return_inverse=True)[1]
+    has_arm = np.zeros((unit.max(initial=-1) + 1, arm.max(initial=0) + 1), dtype=bool)
+    has_arm[unit, arm] = True
+    return unit, np.unique(has_arm, axis=0, return_inverse=True)[1].ravel()
+
+
+def assign_folds(
+    arm: NDArray, n_folds: int, rng: np.random.Generator, group: NDArray | None = None
+) -> NDArray:
+    """A fold number for each row. Whole groups are dealt, evenly within arms."""
+    unit, strata = units(arm, group)
     folds = np.empty(len(strata), dtype=int)
     order = np.concatenate([np.empty(0, dtype=int), *shuffled_strata(strata, rng)])
     folds[order] = np.arange(len(strata)) % n_folds
-    return folds
+    return folds[unit]
+
+
+def group_sums(values: NDArray, group: NDArray | None) -> NDArray:
+    """The rows of ``values``, added up within each group."""
+    if group is None:
+        return values
+    order = np.argsort(group, kind="stable")
+    return np.add.reduceat(values[order], np.unique(group[order], return_index=True)[1])
 
 
 def at_most(limit: int, n: int) -> slice | NDArray:

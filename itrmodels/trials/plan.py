@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from itrmodels.trials.study import Pair
 from itrmodels.version import __version__
 
 Grid = tuple[float, ...]
@@ -18,7 +19,9 @@ class Plan:
     ``lam`` is keyed by rule, and the kappas by (rule, donor); an absent key means
     the default grid. ``direction`` is -1 where smaller outcomes are better.
     ``outcome_model`` is None, "linear", "mean" or an estimator. ``propensity_model``
-    is "shares", "known", "logistic" or a classifier. ``version`` is the release that made it.
+    is "shares", "known", "logistic" or a classifier. ``target`` holds the target population's
+    terms, then its candidates. ``flags`` are the terms that mark a missing value. ``cost`` and
+    ``budget`` are keyed by arm. ``version`` is the release that made the plan.
     """
 
     method: str = "SepL"
@@ -37,4 +40,21 @@ class Plan:
     standardize: bool = True
     screen: int = 0
     seed: int = 0
+    keeps_missing: bool = False
+    flags: tuple[int, ...] = ()
+    horizon: float | None = None
+    estimand: str = "rmst"
+    cost: Mapping[int, float] = field(default_factory=dict)
+    budget: Mapping[int, float] = field(default_factory=dict)
+    max_depth: int = 2
+    wants_effects: bool = False
     version: str = __version__
+
+    @property
+    def finds_thresholds(self) -> bool:
+        """Whether the outcome model searches for threshold terms, which a line could not use."""
+        return self.kernel != "linear" or self.wants_effects
+
+    def price(self, pair: Pair) -> float:
+        """How much more the pair's plus arm costs than its minus arm."""
+        return self.cost.get(pair.plus, 0.0) - self.cost.get(pair.minus, 0.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.trials.folds import group_sums
 from itrmodels.trials.study import Pair, Study, Trials
 
 
@@ -43,6 +44,16 @@ class Sample:
         """Each patient's probability of the plus arm."""
         return np.where(self.sign > 0, self.probability, 1 - self.probability)
 
+    @property
+    def arms(self) -> NDArray:
+        """The codes of the minus and the plus arm."""
+        return self.patients.arm[[self.sign.argmin(), self.sign.argmax()]]
+
+    def standard_error(self, values: NDArray) -> float:
+        """That of the population's mean of ``values``."""
+        centered = self.mass * (values - np.average(values, weights=self.mass))
+        return float(np.linalg.norm(group_sums(centered, self.patients.group)) / self.mass.sum())
+
     def take(self, rows: NDArray) -> "Sample":
         """The patients picked by an index array or a mask."""
         picked = self.sign[rows], self.probability[rows], self.mass[rows]
@@ -52,3 +63,8 @@ class Sample:
 def effective_size(weight: NDArray) -> float:
     """Kish's effective sample size."""
     return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def counting_weights(weight: NDArray) -> NDArray:
+    """The weights, scaled to sum to their effective sample size."""
+    return weight * (effective_size(weight) / weight.sum())

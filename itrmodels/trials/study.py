@@ -31,6 +31,11 @@ class Study:
     fusion : local multiplier of kappa
     probability : of the arm received; NaN until known or estimated
     shift : weight that carries the study to the target population
+    event : where ``y`` is a time that may be censored, whether the event was seen
+    group : code of the independent unit, where that is not the row
+    unfilled : ``x`` as it was before its gaps were filled
+
+    Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
 
     row: NDArray
@@ -45,10 +50,17 @@ class Study:
     fusion: NDArray
     probability: NDArray
     shift: NDArray
+    event: NDArray | None = None
+    group: NDArray | None = None
+    unfilled: NDArray | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            getattr(self, field.name).flags.writeable = False
+        for array in self._arrays().values():
+            array.flags.writeable = False
+
+    def _arrays(self) -> dict[str, NDArray]:
+        present = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: array for name, array in present if array is not None}
 
     def __len__(self) -> int:
         return len(self.y)
@@ -58,11 +70,31 @@ class Study:
         """What a linear or user's outcome model sees: its own terms, or else the rule's."""
         return self.outcome_terms if self.outcome_terms.shape[1] else self.x
 
+    @property
+    def baseline(self) -> NDArray:
+        """What dropout and censoring may depend on: the rule's terms and the outcome model's."""
+        return np.hstack([self.x, self.outcome_terms]) if self.outcome_terms.shape[1] else self.x
+
+    @property
+    def seen(self) -> NDArray:
+        """Mask of the patients whose event was seen. Only a censored outcome has one."""
+        assert self.event is not None
+        return self.event
+
+    @property
+    def measured(self) -> NDArray:
+        """The rule's terms with their gaps, for another study's rule to fill in its own way."""
+        return self.x if self.unfilled is None else self.unfilled
+
+    def count_units(self, rows: NDArray) -> int:
+        """The number of independent units, patients or groups, among the rows of this mask."""
+        return int(rows.sum()) if self.group is None else len(np.unique(self.group[rows]))
+
     def take(self, rows: NDArray) -> Self:
         """The patients picked by an index array or a mask."""
         if rows.dtype == bool and rows.all():
             return self
-        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+        return replace(self, **{name: array[rows] for name, array in self._arrays().items()})
 
     def with_candidates(self, chosen: Sequence[int]) -> Self:
         """Append the chosen candidate columns to the rule's terms."""
@@ -78,6 +110,11 @@ class Pair:
     study: int
     plus: int
     minus: int
+
+    @property
+    def arms(self) -> tuple[int, int]:
+        """The minus arm and the plus arm."""
+        return self.minus, self.plus
 
     def members(self, study: Study) -> NDArray:
         """Mask of the patients in either arm."""
@@ -119,6 +156,15 @@ class Trials:
     studies: tuple[Study, ...]
     pairs: tuple[Pair, ...]
     externals: tuple[ExternalPair, ...] = ()
+
+    @property
+    def n_arms(self) -> int:
+        """One more than the largest code of a local arm."""
+        return 1 + max(max(pair.arms) for pair in self.pairs)
+
+    def rules_of(self, study: int) -> list[int]:
+        """The rules of one study. They share their plus arm."""
+        return [index for index, pair in enumerate(self.pairs) if pair.study == study]
 
     def links(self, rule: int) -> list[Link]:
         """Every other rule that shares an arm with this one."""

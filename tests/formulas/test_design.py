@@ -8,7 +8,7 @@ import pytest
 from itrmodels import SepL
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
-from itrmodels.formulas.formula import parse_one_sided
+from itrmodels.formulas.formula import FormulaReader
 from tests.helpers import trial
 
 CUT = 0.25
@@ -43,7 +43,7 @@ def random_formula(seed):
 @pytest.mark.parametrize("seed", range(72))
 def test_random_formulas_match_patsy_on_new_rows_after_pickling(seed):
     formula, train, new = random_formula(seed), frame(0), frame(1)
-    terms = parse_one_sided(formula, "test", train, globals())
+    terms = FormulaReader(train, globals()).one_sided(formula, "test")
     design = Design.learn(terms, {c: Column.read(train, c) for c in terms.columns}, len(train))
     info = patsy.dmatrix(formula, train).design_info
     expected = np.asarray(patsy.build_design_matrices([info], new)[0])[:, 1:]

@@ -57,12 +57,11 @@ def test_a_patients_outcome_reaches_nothing_that_scores_them(preset):
         model = IntLF.from_formula("y ~ x1", frame, "arm", comparator="B")
         results = model.fit(preset=preset, screen=(["x2", "x3", "x4", "x5"], 2))
         results.evaluate(n_boot=2)
-        folds.append(results._evaluator._last[1])
-    for rule, other in enumerate("AC"):
-        at = list(data.index[data.arm.isin(["B", other])]).index(patient)
-        for field in ("plus", "means"):
+        folds.append(results._cross_fit().held)
+    for rule in range(2):
+        for field in ("plus", "means", "effect"):
             before, after = (getattr(fold, field)[rule] for fold in folds)
-            np.testing.assert_array_equal(before[:, at], after[:, at])
+            np.testing.assert_array_equal(before[:, patient], after[:, patient])
             assert not np.array_equal(before, after)
 
 

@@ -1,6 +1,7 @@
 """Each weight and correction in an estimate, against an answer reached another way."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -60,9 +61,9 @@ def test_the_variance_between_repeats_is_added():
     found = results.evaluate(estimator="ipw", n_boot=20_000).table.se["s1", "value"]
     patients = results._analysis.trials.studies[0]
     estimates, variances = [], []
-    for plus in results._evaluator._last[1].plus[0]:
+    for plus in results._cross_fit().held.plus[0]:
         weight = (plus == (patients.arm == 1)) / patients.probability
-        wls = smf.wls("y ~ 1", {"y": patients.y}, weights=weight).fit(cov_type="HC0")
+        wls = smf.wls("y ~ 1", pd.DataFrame({"y": patients.y}), weights=weight).fit(cov_type="HC0")
         estimates.append(wls.params.item())
         variances.append(wls.bse.item() ** 2)
     between = np.var(estimates, ddof=1)

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
 
-from itrmodels import IntLF, SepL, datasets
-from itrmodels.learning import kernels
+from itrmodels import IntLF, IntLS, SepL, datasets
 from itrmodels.learning.presets import PRESETS
-from itrmodels.nuisance import outcome
+from itrmodels.nuisance import joint
 from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import rms
 from tests.benchmarks.paper import FORMULA as TEN
@@ -37,7 +36,7 @@ def test_a_good_donor_helps_and_an_opposed_one_is_ignored():
         opposed = trial(50 + seed, 400, "s2", ("C", "B"), effect=lambda f: -contrast(f))
         alone.append(loss(SepL.from_formula(FORMULA, own, "arm").fit()))
         helped.append(loss(IntLF.from_formula(FORMULA, stack(own, good), "arm").fit()))
-        tuned = IntLF.from_formula(FORMULA, stack(own, opposed), "arm").fit().tuning
+        tuned = IntLS.from_formula(FORMULA, stack(own, opposed), "arm").fit().tuning
         assert not tuned[["kappa", "kappa_cross"]].any(axis=None)
     assert rms(helped) < 0.7 * rms(alone)
 
@@ -108,16 +107,17 @@ def test_an_rbf_rule_finds_a_threshold_subgroup_and_ignores_the_rest():
 
 
 def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
-    monkeypatch.setitem(PRESETS, "default", replace(PRESETS["default"], tuning_rows=500))
-    monkeypatch.setattr(outcome, "ADAPTIVE_ROWS", 1000)
-    monkeypatch.setattr(kernels, "NYSTROEM_LANDMARKS", 60)
+    preset = PRESETS["default"]
+    small = replace(preset, tuning_rows=500, rank=replace(preset.rank, leading=30))
+    monkeypatch.setitem(PRESETS, "default", small)
+    monkeypatch.setattr(joint, "ADAPTIVE_ROWS", 1000)
 
     def circle(frame):
         return 1.4 - frame.a**2 - frame.b**2
 
     data = stack(trial(0, 1600, effect=circle), trial(1, 1600, "s2", ("C", "B"), effect=circle))
     results = IntLF.from_formula("y ~ a + b", data, "arm", kernel="rbf").fit()
-    assert results.rules["s1"].decision.kernel.landmarks.shape == (60, 2)
+    assert results.rules["s1"].decision.kernel.landmarks.shape == (30, 2)
     assert loss(results, trial(9, 30_000, effect=circle)) < 0.02
 
 

@@ -76,7 +76,7 @@ def test_labels_stay_text(awkward, tmp_path):
     assert "'=1+1" in awkward.summary().as_csv()
     page = awkward.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "http" not in re.sub('src="data:[^"]*"', "", page)
-    assert page.count("<img") == 7 and "numpy" in page and not plt.get_fignums()
+    assert page.count("<img") == 9 and "numpy" in page and not plt.get_fignums()
 
 
 @pytest.mark.parametrize("name", PLOTS)

@@ -10,17 +10,27 @@ from matplotlib.figure import Figure
 
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.comparison import SplitResults
-from itrmodels.inference.evaluation import Estimates
+from itrmodels.inference.estimates import Estimates
 from itrmodels.reporting import wording
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.tables import confidence
 
 
 def _intervals(
-    ax: Axes, names: Sequence[Any], centres: Any, halves: Any, colours: Sequence[str]
+    ax: Axes, names: Sequence[Any], centres: Any, lower: Any, upper: Any, colours: Sequence[str]
 ) -> None:
-    for row, (centre, half, colour) in enumerate(zip(centres, halves, colours, strict=True)):
-        ax.errorbar(centre, row, xerr=half, fmt="o", color=colour, capsize=4, linewidth=2)
+    for row, (centre, low, high, colour) in enumerate(
+        zip(centres, lower, upper, colours, strict=True)
+    ):
+        ax.errorbar(
+            centre,
+            row,
+            xerr=[[centre - low], [high - centre]],
+            fmt="o",
+            color=colour,
+            capsize=4,
+            linewidth=2,
+        )
     figures.name_rows(ax, names)
     ax.grid(axis="x", alpha=0.3)
 
@@ -39,7 +49,7 @@ def plot_value(
         rows = rows.loc[["value", *(f"value[{arm}]" for arm in arms)]]
         names = [f"{analysis.plan.method} rule", *(f"All {arm}" for arm in arms)]
         colours = [figures.INK, *figures.rule_colours(analysis, index)]
-        _intervals(one, names, rows["estimate"], rows["upper"] - rows["estimate"], colours)
+        _intervals(one, names, rows["estimate"], rows["lower"], rows["upper"], colours)
         one.set_xlabel(
             f"{figures.label(f'Mean {outcome}', 48)}\nwith {confidence(alpha)} intervals"
         )
@@ -76,6 +86,13 @@ def plot_comparison(splits: SplitResults, table: pd.DataFrame, ax: Any) -> Figur
     for study, one in zip(studies, axes, strict=True):
         rows = table.xs(study, level="study")
         colours = [everyone.get(name, figures.INK) for name in rows.index]
-        _intervals(one, rows.index, rows["value"], rows["value_sd"], colours)
+        _intervals(
+            one,
+            rows.index,
+            rows["value"],
+            rows["value"] - rows["value_sd"],
+            rows["value"] + rows["value_sd"],
+            colours,
+        )
         one.set_xlabel(f"{outcome}\nwith one SD over splits (not a standard error)")
     return figure

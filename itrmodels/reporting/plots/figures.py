@@ -99,3 +99,13 @@ def term_names(analysis: Analysis) -> tuple[str, ...]:
     if not analysis.design.names:
         raise ValueError("The rule has no covariates to plot.")
     return tuple(re.sub(r"""\bQ\((['"])(.*?)\1\)""", r"\2", name) for name in analysis.design.names)
+
+
+def categorical_columns(analysis: Analysis) -> set[str]:
+    """The rule's data columns that can take only the values that the fit saw."""
+    return {
+        name
+        for factor in analysis.design.factors
+        if factor.levels is not None and not all(isinstance(v, bool) for v in factor.levels)
+        for name in factor.expression.columns
+    }

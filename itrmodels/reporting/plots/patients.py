@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from itrmodels.exceptions import suggestion
 from itrmodels.formulas.columns import Column
+from itrmodels.formulas.design import spread
 from itrmodels.inference.analysis import Analysis
+from itrmodels.nuisance.filling import mean_filled
 from itrmodels.reporting.plots import figures
+from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
 from itrmodels.trials.folds import at_most
 
-_MAX_PATIENTS, _GRID = 3000, 120
+_MAX_PATIENTS, _GRID, _COARSE_GRID = 3000, 120, 36
 
 
 def _scaled(x: NDArray) -> NDArray:
@@ -72,35 +75,44 @@ def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
     return figure
 
 
-def _columns(analysis: Analysis, index: int) -> dict[str, Column]:
-    rows, frame = analysis.sample(index).patients.row, analysis.dataset.frame
-    return {name: Column.read(frame, name).take(rows) for name in analysis.design.columns}
-
-
 def numeric_columns(analysis: Analysis) -> list[str]:
     """Columns that can take any value, from the most related to the rules' f(x)."""
-    discrete = {
-        name
-        for factor in analysis.design.factors
-        if factor.levels is not None and not all(isinstance(v, bool) for v in factor.levels)
-        for name in factor.expression.columns
-    }
+    discrete = figures.categorical_columns(analysis)
     strength: dict[str, float] = {}
     for index in range(len(analysis.fit.rules)):
         decisions = _scaled(analysis.decisions(index))
-        for name, column in _columns(analysis, index).items():
+        for name, column in patient_columns(analysis, index).items():
             if name not in discrete and column.values.dtype == float:
-                z = _scaled(column.values)
+                z = _scaled(mean_filled(column.values[:, None]))[:, 0]
                 related = np.mean(z * decisions) ** 2 + np.mean(_scaled(z**2) * decisions) ** 2
                 strength[name] = strength.get(name, 0) + related - (len(np.unique(z)) < 3)
-    return sorted(strength, key=lambda name: -strength[name])
+    lacking = {
+        name for k in range(len(analysis.fit.rules)) for name in analysis.design_for([k]).unread
+    }
+    return sorted(strength, key=lambda name: (name in lacking, -strength[name]))
 
 
-def _typical(column: Column) -> Any:
-    """A middle value that occurs in the data, or the commonest label."""
-    if column.values.dtype == float:
-        return np.quantile(column.values, 0.5, method="lower")
-    return pd.Series(column.values).value_counts().index[0]
+def _surface(
+    analysis: Analysis, index: int, columns: dict[str, Column], names: tuple[str, str]
+) -> tuple[tuple[NDArray, ...], NDArray]:
+    """A grid over two columns, and f(x) on it: NaN where a term is undefined."""
+    design, decision = analysis.design_for([index]), analysis.fit.rules[index].decision
+    ranges = [(np.nanmin(columns[name].values), np.nanmax(columns[name].values)) for name in names]
+
+    def on_grid(size: int) -> tuple[tuple[NDArray, ...], pd.DataFrame]:
+        grid = tuple(np.meshgrid(*(np.linspace(*ends, size) for ends in ranges)))
+        return grid, typical_patients(
+            columns, {n: g.ravel() for n, g in zip(names, grid, strict=True)}
+        )
+
+    grid, frame = on_grid(_GRID)
+    try:
+        x, defined = design.transform(frame)
+    except ValueError:  # finding where takes a call for each point, so there are fewer
+        grid, frame = on_grid(_COARSE_GRID)
+        defined = where_defined(design, frame)
+        x = design.transform(frame[defined])[0]
+    return grid, spread(decision(x), defined).reshape(grid[0].shape)
 
 
 def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, ax: Any) -> Figure:
@@ -117,17 +129,18 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
     across, up, chosen = x or next(others), y or next(others), analysis.chosen(study)
     figure, axes = figures.panels(ax, analysis.names[chosen], (5.2, 5.2))
     for index, one in zip(chosen, axes, strict=True):
-        columns, colours = _columns(analysis, index), figures.rule_colours(analysis, index)
+        columns, colours = patient_columns(analysis, index), figures.rule_colours(analysis, index)
+        if lacking := [name for name in (across, up) if name not in columns]:
+            one.text(0.5, 0.5, figures.label(f"{lacking[0]} was not measured"), ha="center")
+            one.set_axis_off()
+            continue
         points = np.array([columns[across].values, columns[up].values])
-        grid = np.meshgrid(*(np.linspace(v.min(), v.max(), _GRID) for v in points))
-        held = {name: _typical(column) for name, column in columns.items()}
-        frame = pd.DataFrame(held | {across: grid[0].ravel(), up: grid[1].ravel()})
-        surface = analysis.fit.rules[index].decision(analysis.design.transform(frame)[0])
-        surface = surface.reshape(_GRID, _GRID)
-        reach = np.abs(surface).max() + 1
-        one.contourf(*grid, surface, [-reach, -1e-300, reach], colors=colours, alpha=0.2)
-        if surface.min() < 0 < surface.max():
-            one.contour(*grid, surface, [0], colors=figures.INK, linewidths=1.5)
+        grid, surface = _surface(analysis, index, columns, (across, up))
+        if len(known := surface[~np.isnan(surface)]):
+            reach = np.abs(known).max() + 1
+            one.contourf(*grid, surface, [-reach, -1e-300, reach], colors=colours, alpha=0.2)
+            if known.min() < 0 < known.max():
+                one.contour(*grid, surface, [0], colors=figures.INK, linewidths=1.5)
         shown = at_most(_MAX_PATIENTS, points.shape[1])
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):

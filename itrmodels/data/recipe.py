@@ -1,0 +1,131 @@
+"""What the training data fixed, and how it turns rows into study arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels.data.request import ExternalRule, Request
+from itrmodels.data.rows import UsableRows
+from itrmodels.data.surv import checked_times
+from itrmodels.exceptions import listing
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.design import Design
+from itrmodels.formulas.factors import Factor
+from itrmodels.formulas.labels import find_label, refuse_confusable
+from itrmodels.formulas.names import require_column
+from itrmodels.nuisance.filling import filled
+from itrmodels.trials.study import Pair, Study
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Designs and labels. They turn any frame into studies."""
+
+    request: Request
+    outcome: Factor
+    design: Design
+    outcome_design: Design
+    propensity_design: Design
+    studies: tuple[Any, ...]
+    arms: tuple[Any, ...]
+    comparator: Any
+    pairs: tuple[Pair, ...]
+    rule_names: tuple[Any, ...]
+    event: Factor | None = None
+
+    @property
+    def donor_names(self) -> list[Any]:
+        """The names of the rules, then of the external ones."""
+        names = list(self.rule_names)
+        for rule in self.request.externals:
+            name = f"external: {rule.name}"
+            names.append(name if name not in names else f"{name} ({len(names)})")
+        return names
+
+    def split(
+        self, frame: pd.DataFrame, rows: UsableRows, x: NDArray | None = None
+    ) -> tuple[Study, ...]:
+        """The rows as one ``Study`` for each of ``studies``; ``x`` is their design, if at hand."""
+        request, columns, n = self.request, rows.columns, len(rows)
+        study = rows.study.known_codes(self.studies)
+        arm = columns[request.treatment].known_codes(self.arms)
+        external = np.empty((n, len(request.externals)))
+        for k, rule in enumerate(request.externals):
+            external[:, k] = _external_values(rule, columns, study)
+        y, event = np.array(self.outcome.evaluate(columns, n)[:, 0]), None
+        if self.event is not None:
+            y, event = checked_times(
+                y, self.event.evaluate(columns, n)[:, 0], request.outcome.label
+            )
+        everyone = Study(
+            row=rows.position,
+            arm=arm,
+            y=y,
+            x=self.design.build(columns, n) if x is None else x,
+            outcome_terms=self.outcome_design.build(columns, n),
+            confounders=self.propensity_design.build(columns, n),
+            candidates=Design().with_columns(request.candidates).build(columns, n),
+            external=external,
+            weight=np.ones(n)
+            if request.weights is None
+            else columns[request.weights].numbers() + 0,
+            fusion=np.ones(n),
+            probability=self._known_probability(rows, study, arm),
+            shift=np.ones(n),
+            event=event,
+            group=None if request.groups is None else _group_codes(frame, rows, request.groups),
+        )
+        return tuple(everyone.take(study == k) for k in range(len(self.studies)))
+
+    def _known_probability(self, rows: UsableRows, study: NDArray, arm: NDArray) -> NDArray:
+        request = self.request
+        probability = np.full(len(rows), np.nan)
+        if request.probability is not None:
+            probability[:] = rows.columns[request.probability].numbers()
+            outside = (probability <= 0) | (probability >= 1)
+            if outside.any():
+                raise ValueError(
+                    f"The propensity column {request.probability!r} has values outside (0, 1): "
+                    f"{listing(np.unique(probability[outside]))}. It must hold each patient's "
+                    "probability of the arm received."
+                )
+        elif (shares := request.known_share) is not None:
+            if isinstance(shares, Mapping):
+                shares = {find_label(key, self.studies): share for key, share in shares.items()}
+            if isinstance(shares, Mapping) and set(shares) != set(self.studies):
+                raise ValueError(
+                    f"propensity is given for {listing(shares)}, but the studies are "
+                    f"{listing(self.studies)}. Give one probability for each study."
+                )
+            for k, plus in {pair.study: pair.plus for pair in self.pairs}.items():
+                share = shares[self.studies[k]] if isinstance(shares, Mapping) else shares
+                others = (study == k) & (arm != plus)
+                probability[study == k] = share
+                # Several other arms divide the rest as they were observed to.
+                counts = np.bincount(arm[others])[arm[others]]
+                probability[others] = (1 - share) * counts / max(others.sum(), 1)
+        return probability
+
+
+def _external_values(rule: ExternalRule, columns: Mapping[Any, Column], study: NDArray) -> NDArray:
+    """An external rule's decision values. Gaps that it cannot fill are filled within each study."""
+    x = rule.design.build(columns, len(study))
+    if not rule.design.keeps_gaps:
+        for rows in (study == k for k in np.unique(study)):
+            x[rows] = filled(x[rows])
+    return rule.decision(x)
+
+
+def _group_codes(frame: pd.DataFrame, rows: UsableRows, name: Any) -> NDArray:
+    """Groups numbered in order of appearance, so that their labels change nothing."""
+    series, column = frame[require_column(frame, name)], rows.columns[name]
+    if column.values.dtype == object:
+        refuse_confusable(name, column.levels())
+    # Long whole numbers would run together as floats.
+    return pd.factorize(series.iloc[rows.position] if series.dtype.kind in "iu" else column.values)[
+        0
+    ]

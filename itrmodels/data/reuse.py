@@ -1,0 +1,147 @@
+"""Finding training patients among those offered as new, even after rounding."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from scipy.special import pdtrc
+
+from itrmodels.data.dataset import Dataset
+from itrmodels.exceptions import DesignWarning, warn
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.names import find_column
+from itrmodels.trials.folds import at_most
+from itrmodels.trials.study import Study, Trials
+
+# Distances, in SDs of each column, at which rows count as the same: from a cast to coarse rounding.
+_TOLERANCES = (1e-5, 1e-3, 0.01, 0.05, 0.15)
+_APART = 10.0  # a distance beyond every tolerance
+_FALSE_ALARM = 1e-5
+_MAX_COLUMNS, _MAX_DECIMALS, _TWIN_ROWS = 10, 4, 5000
+_MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two samples can be identical by chance
+
+
+def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Trials) -> None:
+    """Refuse more near copies of training rows than chance would give."""
+    request = dataset.recipe.request
+    read = [*request.response.columns, *request.covariates]
+    copies = 0
+    for old, new in zip(dataset.trials.studies, trials.studies, strict=True):
+        if not len(new):
+            continue
+        both = (dataset.frame, old), (frame, new)
+        modelled = [np.r_[old.arm, new.arm] * 1.0, *(_stacked(both, name) for name in read)]
+        found = _copies(modelled, len(old)) or _same_sample(modelled, both)
+        # Columns that the model does not read may tell patients apart where its own cannot.
+        others = [] if found else _measurements(both, read)
+        copies += found or (_copies(modelled + others, len(old)) if others else 0)
+        _warn_of_shared_groups(both, request.groups)
+    if copies:
+        raise ValueError(
+            f"{copies} of these {sum(map(len, trials.studies))} rows are, up to rounding, patients "
+            "that the rule was trained on, and scoring it on them would overstate its benefit. "
+            "Pass only new patients, or call evaluate() without data to cross-fit."
+        )
+
+
+Both = tuple[tuple[pd.DataFrame, Study], ...]
+
+
+def _stacked(both: Both, name: Any) -> NDArray:
+    """A column's old rows and then its new ones, with labels as whole numbers."""
+    parts = [Column.read(frame, name).take(study.row).with_gaps for frame, study in both]
+    if all(part.dtype.kind in "bf" for part in parts):
+        return np.concatenate(parts).astype(float)
+    return pd.factorize(np.concatenate([part.astype(object) for part in parts]))[0] * 1.0
+
+
+def _measurements(both: Both, read: list[str]) -> list[NDArray]:
+    (old, _), (new, _) = both
+    names = [
+        name
+        for name in old.columns[~old.columns.duplicated(keep=False)]
+        if name not in read
+        and list(new.columns).count(find_column(new, name)) == 1
+        and old[name].dtype.kind == new[find_column(new, name)].dtype.kind == "f"
+    ]
+    columns = [_stacked(both, name) for name in names[: 5 * _MAX_COLUMNS]]
+    return [values for values in columns if np.isfinite(values).all() and (values % 1).any()]
+
+
+def _position(values: NDArray, n_old: int) -> NDArray:
+    """Values at the coarser sample's rounding, in SDs. Whole numbers and gaps must match."""
+    gap = ~np.isfinite(values)
+    values = np.where(gap, 0.0, values)
+    for decimals in range(_MAX_DECIMALS + 1):
+        is_round = np.abs(values - values.round(decimals)) <= 1e-7 * np.abs(values)
+        if is_round[:n_old].all() or is_round[n_old:].all():
+            values = values.round(decimals) * 10**decimals
+            if not decimals:
+                return np.where(gap, values.min() - 1, values) * _APART
+            break
+    values = (values - values.mean()) / (values.std() or 1.0)
+    return np.where(gap, values.min() - _APART, values)
+
+
+def _copies(columns: list[NDArray], n_old: int) -> int:
+    """The number of new rows near an old one, if that is more than chance explains; else 0."""
+    arm, *rest = (_position(values, n_old) for values in columns)
+    rest.sort(key=lambda values: -len(np.unique(values[:n_old])))
+    points = np.column_stack([arm, *rest[:_MAX_COLUMNS]])
+    old, new, reach = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
+    tree = KDTree(np.unique(old, axis=0))
+    distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=reach)
+    # A new patient lies near some old one about as often as old ones lie near each other.
+    sampled = at_most(_TWIN_ROWS, n_old)
+    own, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=reach)
+    counts = np.unique(old, axis=0, return_counts=True)[1]
+    between_old = np.where(counts[which[:, 0]] > 1, 0.0, own[:, 1])
+    for tolerance in _TOLERANCES:
+        near, twins = distance <= tolerance, (between_old <= tolerance).sum()
+        unseen = 4 / len(between_old)  # the rate that having seen no twins still allows
+        if tolerance <= _TOLERANCES[1]:
+            finest = [_tie_chance(values[:n_old], tolerance) for values in rest[:3]]
+            unseen = min(unseen, 10 * n_old * float(np.prod(finest)))
+        rate = (twins + 2 * np.sqrt(twins)) / len(between_old) + unseen
+        margin = 1.2 if tolerance == _TOLERANCES[0] else 2.0  # new patients may be more alike
+        matched = len(np.unique(nearest[near]))
+        if matched and pdtrc(matched - 1, margin * rate * len(new)) < _FALSE_ALARM:
+            return int(near.sum())
+    return 0
+
+
+def _tie_chance(values: NDArray, tolerance: float) -> float:
+    """The chance that two patients' values are within ``tolerance``."""
+    values = np.sort(values)
+    pairs = (np.searchsorted(values, values + tolerance) - np.arange(len(values)) - 1).sum()
+    return max(2 * pairs / len(values) ** 2, tolerance if (values % 1).any() else 1 / len(values))
+
+
+def _same_sample(columns: list[NDArray], both: Both) -> int:
+    """The number of new rows, if coarse data are old rows under their labels, or all reordered."""
+    (_, old), (_, new) = both
+    table = pd.DataFrame(np.transpose(columns))
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    theirs, ours = rows[: len(old)], rows[len(old) :]
+    if not np.isin(ours, theirs).all():
+        return 0
+    distinctive = len(np.unique(ours)) >= _MIN_PATTERNS and len(ours) >= _MIN_ROWS
+    if distinctive and np.array_equal(np.sort(ours), np.sort(theirs)):
+        return len(new)
+    table["label"] = [str(label) for frame, study in both for label in frame.index[study.row]]
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    return len(new) * bool(np.isin(rows[len(old) :], rows[: len(old)]).all())
+
+
+def _warn_of_shared_groups(both: Both, groups: Any) -> None:
+    if groups is None:
+        return
+    labels, n_old = _stacked(both, groups), len(both[0][1])
+    if shared := len(np.intersect1d(labels[:n_old], labels[n_old:])):
+        warn(
+            f"{shared} labels in {groups!r} also occur in the training data. If those are the same "
+            "groups, the rule has seen them, and its benefit may be overstated.",
+            DesignWarning,
+        )

@@ -1,0 +1,71 @@
+"""Labels of arms, studies and categories: which are the same, and which only look it."""
+
+import unicodedata
+from collections.abc import Hashable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MISSING_MARKS = {".", "..", "?", "n/a", "n.a.", "nan", "<na>", "#n/a", "#value!", "#div/0!"}
+
+
+def plain(value: Any) -> Any:
+    """A label as a built-in value: bytes as text, 1.0 as 1, and blank text as None."""
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("latin-1")  # the default in SAS files
+    if isinstance(value, Decimal):
+        value = float(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+def tidy(value: Any) -> Any:
+    """As ``plain``, and text loses its padding and takes one Unicode form."""
+    value = plain(value)
+    return unicodedata.normalize("NFC", value.strip()) if isinstance(value, str) else value
+
+
+def find_label(label: Any, known: Iterable[Any]) -> Any:
+    """The known label that ``label`` stands for; ``label`` itself if there is none."""
+    return next((option for option in known if tidy(option) == tidy(label)), label)
+
+
+def as_float(label: Any) -> float | None:
+    """The number that a label spells, if any."""
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return None
+
+
+def refuse_confusable(name: Hashable, labels: Iterable[Any], escape: str = "") -> None:
+    """Refuse labels that are one label typed two ways, or a mark for a missing value."""
+    seen: dict[Any, Any] = {}
+    for label in labels:
+        text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+        if text in _MISSING_MARKS:
+            raise ValueError(
+                f"Column {name!r} has the label {label!r}, which looks like a missing value. "
+                f"Replace it with NaN, as by na_values= when you read the file.{escape}"
+            )
+        text = "".join(c for c in text.rstrip(".,;") if c.isprintable())
+        number = as_float(text)
+        twin = seen.setdefault(text if number is None else number, label)
+        if twin != label:
+            both_text = isinstance(twin, str) and isinstance(label, str)
+            cause = "case, spaces or punctuation" if both_text else "type: a number and text"
+            raise ValueError(
+                f"Column {name!r} has the labels {twin!r} and {label!r}, which differ only by "
+                f"{cause}. Make them the same, as with .astype(str).str.strip() or .replace(), "
+                f"or clearly different.{escape}"
+            )

@@ -1,0 +1,61 @@
+"""The result of ``heterogeneity``."""
+
+from typing import TYPE_CHECKING, Any
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.heterogeneity import Findings
+from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
+from itrmodels.storage.pickles import versioned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@versioned
+class Heterogeneity(ShownAsSummary):
+    """Whether the treatment effect varies between patients, and with what.
+
+    An effect is the advantage of the arm that f(x) >= 0 recommends, in the outcome's units.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Indexed by ``study`` and ``quantity``, with the columns of ``Evaluation.table``.
+        ``autoc`` is the area under the targeting curve, which is above 0 when the predictions
+        sort patients by their effect. ``calibration`` is the slope of the effect on its
+        prediction: 1 if the predictions have the right spread, and 0 if they are noise.
+        ``effect[1]`` and so on are the observed effects in equal groups, from the lowest
+        predicted effect to the highest.
+    moderators : pandas.DataFrame
+        The same columns by ``study`` and ``term``: the change in the effect for one unit of
+        the term, given the other terms. It uses no shrinkage and no other study's effects,
+        so each p-value is a test of effect modification.
+    """
+
+    def __init__(self, analysis: Analysis, findings: Findings) -> None:
+        self._analysis, self._findings = analysis, findings
+        self.table = findings.table.copy()
+        self.moderators = findings.moderators.copy()
+
+    def summary(self) -> Document:
+        """Both tables, and what they show, as a statsmodels ``Summary``."""
+        return heterogeneity_summary(self._analysis, self._findings)
+
+    def plot(self, study: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the effect in each group, and the gain at every share of patients treated.
+
+        Parameters
+        ----------
+        study : label, optional
+            One rule's name; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw: two panels for each rule.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from itrmodels.reporting.plots.effects import plot_heterogeneity
+
+        return plot_heterogeneity(self._analysis, self._findings, study, ax)

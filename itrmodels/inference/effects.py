@@ -1,0 +1,90 @@
+"""Each patient's expected treatment effect, and what drives each rule."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from itrmodels.formulas.design import spread
+from itrmodels.inference.analysis import Analysis, ordered_index
+from itrmodels.inference.recommendation import recommend
+from itrmodels.learning.effect import Effect
+from itrmodels.learning.pipeline import fit_effects
+from itrmodels.trials.folds import at_most
+from itrmodels.trials.threads import single_threaded
+
+_IMPORTANCE_ROWS, _SHUFFLES = 1000, 3
+
+
+class Effects:
+    """The effect models of one analysis, which are fitted when first needed."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+
+    @cached_property
+    def models(self) -> list[Effect]:
+        """With threshold terms, which a linear rule's own model lacks."""
+        analysis, fit = self.analysis, self.analysis.fit
+        if fit.kernel != "linear" and (own := [rule.effect for rule in fit.rules if rule.effect]):
+            return own
+        with single_threaded():
+            plan = replace(analysis.plan, kernel=fit.kernel, wants_effects=True)
+            return fit_effects(analysis.complete, plan, fit.repairs)
+
+    def table(self, data: Any, study: Any, alpha: float) -> pd.DataFrame:
+        """``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if several."""
+        analysis = self.analysis
+        chosen = analysis.chosen(study)
+        index, x, usable = analysis.terms_of(data, analysis.design_for(chosen))
+        columns: dict[tuple, NDArray] = {}
+        for k in chosen:
+            estimate, se = (spread(f(x), usable) for f in (self.models[k], self.models[k].se))
+            lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
+            found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+            columns |= {(analysis.names[k], name): values for name, values in found.items()}
+        names = ordered_index(list(columns), ["study", "quantity"])
+        table = pd.DataFrame(np.transpose(list(columns.values())), index, names)
+        return table if len(chosen) > 1 else table.droplevel(0, axis=1).rename_axis(columns=None)
+
+    def recommend(self, decisions: pd.DataFrame, data: Any, indirect: bool) -> pd.DataFrame:
+        """One arm for each patient, from every rule's ``decisions`` on ``data``."""
+        analysis = self.analysis
+
+        @cache  # most recommendations need no effects
+        def terms() -> NDArray:
+            return analysis.terms_of(data, analysis.design_for(analysis.chosen(None)))[1]
+
+        def within(rules: Sequence[int], patients: NDArray) -> NDArray:
+            # The fit's own effects, where it has them, are the ones that ``evaluate`` scores.
+            own = [analysis.fit.rules[k].effect or self.models[k] for k in rules]
+            return np.array([effect(terms()[patients]) for effect in own])
+
+        def across(rules: Sequence[int], patients: NDArray) -> NDArray:
+            return np.array([self.models[k](terms()[patients]) for k in rules])
+
+        arms = analysis.recipe.arms
+        return recommend(decisions, analysis.trials, arms, within, across if indirect else None)
+
+
+def importance(analysis: Analysis) -> pd.DataFrame:
+    """Terms by rule: the share of each term in how much f(x) moves when one is shuffled."""
+    columns = []
+    for index, rule in enumerate(analysis.fit.rules):
+        sample = analysis.sample(index)
+        rows = at_most(_IMPORTANCE_ROWS, len(sample))
+        x, mass, rng = sample.patients.x[rows], sample.mass[rows], np.random.default_rng(0)
+        orders = [rng.choice(len(x), len(x), p=mass / mass.sum()) for _ in range(_SHUFFLES)]
+        fitted, change = rule.decision(x), np.zeros(x.shape[1])
+        for k, column in enumerate(np.eye(x.shape[1], dtype=bool)):
+            moved = [rule.decision(np.where(column, x[order], x)) - fitted for order in orders]
+            change[k] = np.sqrt(np.mean(np.square(moved) @ mass))
+        columns.append(change / (change.sum() or 1.0))
+    return pd.DataFrame(
+        np.transpose(columns), pd.Index(analysis.design.names, name="term"), analysis.names
+    )

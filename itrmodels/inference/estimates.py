@@ -1,0 +1,55 @@
+"""A table of estimates, and its intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from itrmodels.inference.events import Events
+
+
+def with_intervals(table: pd.DataFrame, freedom: NDArray | None, alpha: float) -> pd.DataFrame:
+    """Add t intervals, or normal ones, and two-sided p-values against zero."""
+    estimate, se = table["estimate"], table["se"]
+    z = -(estimate / se).mask(estimate == 0, 0.0).abs().to_numpy()
+    degrees = np.full(len(table), np.inf) if freedom is None else freedom
+    normal, degrees = ~np.isfinite(degrees), np.nan_to_num(degrees, nan=1, posinf=1)
+    half = (
+        np.where(normal, special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2)) * se
+    )
+    pvalue = 2 * np.where(normal, special.ndtr(z), special.stdtr(degrees, z))
+    return table.assign(lower=estimate - half, upper=estimate + half, pvalue=pvalue)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """``table`` has ``estimate`` and ``se``; ``nobs`` counts observed outcomes.
+
+    With groups, ``freedom`` has each row's degrees of freedom. ``events`` is there if any
+    value is a probability. A ``joint`` table is by study, not by rule.
+    """
+
+    table: pd.DataFrame
+    nobs: pd.Series
+    outcome: str
+    direction: int
+    estimator: str
+    n_boot: int
+    cross_fitted: bool
+    notes: tuple[str, ...]
+    freedom: NDArray | None = None
+    events: Events | None = None
+    joint: bool = False
+
+    def with_intervals(self, alpha: float) -> pd.DataFrame:
+        """Add intervals and p-values."""
+        table = with_intervals(self.table, self.freedom, alpha)
+        if self.events is None:
+            return table
+        estimate, lower, upper, pvalue = table[
+            ["estimate", "lower", "upper", "pvalue"]
+        ].T.to_numpy()
+        lower, upper = self.events.limits(estimate, lower, upper, alpha)
+        return table.assign(lower=lower, upper=upper, pvalue=self.events.pvalue(estimate, pvalue))

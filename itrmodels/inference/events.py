@@ -1,0 +1,148 @@
+"""Intervals for probabilities and risk differences that hold when events are few."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from itrmodels.inference.scores import Cohort
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Study
+
+# With fewer events, or fewer patients without one, a normal interval is too short on one side.
+FEW_EVENTS = 15
+_HALVINGS, _LARGEST_Z = 40, 38.0
+
+
+def is_probability(study: Study, plan: Plan) -> bool:
+    """Whether the mean of this outcome, before repair, is a probability."""
+    if study.event is not None:
+        return plan.estimand == "survival"
+    return bool(np.isin(study.y[~np.isnan(study.y)], (0, 1)).all())
+
+
+@dataclass(frozen=True)
+class Events:
+    """Each quantity as ``share`` times a difference of two proportions, or as one proportion.
+
+    ``rate`` and ``size`` are (quantity, part), where a size is the effective number of patients
+    and is NaN for a value's second part. ``fewest`` counts the rarer of events and non-events
+    among those who follow either policy. With ``bounded``, no cost moves values out of 0 to 1.
+    """
+
+    share: NDArray
+    rate: NDArray
+    size: NDArray
+    fewest: NDArray
+    bounded: NDArray
+
+    @classmethod
+    def count(cls, cohort: Cohort, masses: NDArray, plan: Plan, variance: NDArray) -> "Events":
+        """Count the patients behind each quantity, whose estimates have this ``variance``."""
+        patients = cohort.patients
+        known = ~np.isnan(patients.y)
+        if patients.event is not None:
+            known = patients.event | (patients.y >= plan.horizon)
+        found = np.mean([_parts(cohort, r, mass, known) for r, mass in enumerate(masses)], axis=0)
+        share, rate, size, fewest = found[:, 0], found[:, [1, 3]], found[:, [2, 4]], found[:, 5]
+        if patients.group is not None:  # the values' variances say how much less the groups hold
+            value = np.isnan(size[:, 1])
+            n = size[value, 0]
+            steadied = (rate[value, 0] * n + 0.5) / (n + 1)
+            effect = max(1.0, (variance[value] * n / (steadied * (1 - steadied))).max())
+            size, fewest = size / effect, fewest / effect
+        return cls(share, rate, size, fewest, np.full(len(share), not cohort.charge.any()))
+
+    @classmethod
+    def none(cls, count: int) -> "Events":
+        """For quantities that are not probabilities, or were not estimated."""
+        blank = np.full((count, 2), np.nan)
+        return cls(blank[:, 0], blank, blank, blank[:, 0], np.zeros(count, dtype=bool))
+
+    @classmethod
+    def joined(cls, parts: list["Events"]) -> "Events":
+        """Several, one under another."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def few(self) -> NDArray:
+        """Mask of the quantities that rest on few events."""
+        return self.fewest < FEW_EVENTS
+
+    @property
+    def _is_value(self) -> NDArray:
+        return np.isnan(self.size[:, 1])
+
+    def within_range(self, values: NDArray) -> NDArray:
+        """``values``, held within what each quantity can be."""
+        return np.where(self.bounded, np.clip(values, self._is_value - 1.0, 1), values)
+
+    def limits(
+        self, estimate: NDArray, lower: NDArray, upper: NDArray, alpha: float
+    ) -> tuple[NDArray, NDArray]:
+        """These limits, mended where events are few.
+
+        A value gets Clopper and Pearson's interval, and a difference at least Newcombe's.
+        """
+        rate = np.where(self.bounded, estimate, self.rate[:, 0])
+        events, others = np.clip([rate, 1 - rate], 0, 1) * self.size[:, 0]
+        exact = (
+            special.betaincinv(np.maximum(events, 1e-12), others + 1, alpha / 2),
+            special.betaincinv(events + 1, np.maximum(others, 1e-12), 1 - alpha / 2),
+        )
+        down, up = self._newcombe(special.ndtri(1 - alpha / 2))
+        low = np.where(
+            self._is_value, estimate + exact[0] - rate, np.minimum(lower, estimate - down)
+        )
+        high = np.where(
+            self._is_value, estimate + exact[1] - rate, np.maximum(upper, estimate + up)
+        )
+        low, high = np.where(self.few, low, lower), np.where(self.few, high, upper)
+        return self.within_range(low), self.within_range(high)
+
+    def pvalue(self, estimate: NDArray, normal: NDArray) -> NDArray:
+        """The level at which a difference's interval from ``limits`` reaches zero."""
+        low, high = np.zeros(len(estimate)), np.full(len(estimate), _LARGEST_Z)
+        for _ in range(_HALVINGS):
+            z = (low + high) / 2
+            reaches = np.where(estimate > 0, *self._newcombe(z[:, None])) >= np.abs(estimate)
+            low, high = np.where(reaches, low, z), np.where(reaches, z, high)
+        return np.where(
+            self.few & ~self._is_value, np.maximum(normal, 2 * special.ndtr(-low)), normal
+        )
+
+    def _newcombe(self, z: NDArray | float) -> tuple[NDArray, NDArray]:
+        """How far each difference's interval reaches down and up, from Wilson's for its parts."""
+        rate, size = self.rate, self.size
+        center = (rate * size + z * z / 2) / (size + z * z)
+        half = z * np.sqrt(rate * (1 - rate) * size + z * z / 4) / (size + z * z)
+        down, up = rate - (center - half), center + half - rate
+        return self.share * np.hypot(down[:, 0], up[:, 1]), self.share * np.hypot(
+            up[:, 0], down[:, 1]
+        )
+
+
+def _parts(cohort: Cohort, repeat: int, mass: NDArray, known: NDArray) -> list[list[float]]:
+    """For each quantity: its share, each part's rate and size, and the fewest events."""
+    weights, y = cohort.following(repeat, mass) * mass[:, None], np.nan_to_num(cohort.y[repeat])
+    policies = cohort.policies[repeat]
+
+    def proportion(weight: NDArray) -> tuple[float, float]:
+        counted = weight * known
+        if not counted.any():
+            return 0.5, 1e-9
+        return np.clip(weight @ y / weight.sum(), 0, 1), counted.sum() ** 2 / (counted @ counted)
+
+    whole = [proportion(weight) for weight in weights.T]
+    fewest = [min(rate, 1 - rate) * size for rate, size in whole]
+    rows = []
+    for quantity in cohort.quantities:
+        if quantity.versus is None:
+            rows.append([1.0, *whole[quantity.policy], np.nan, np.nan, fewest[quantity.policy]])
+            continue
+        first, second = (quantity.policy, quantity.versus)[:: cohort.direction]
+        differ = policies[:, first] != policies[:, second]
+        parts = *proportion(weights[:, first] * differ), *proportion(weights[:, second] * differ)
+        rows.append([mass @ differ / mass.sum(), *parts, min(fewest[first], fewest[second])])
+    return rows

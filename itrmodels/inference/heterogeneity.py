@@ -1,0 +1,96 @@
+"""Does the treatment effect vary, and with what? Both from one cross-fit's scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels.inference.analysis import Analysis, ordered_index
+from itrmodels.inference.crossfit import CrossFit
+from itrmodels.inference.estimates import with_intervals
+from itrmodels.inference.moderators import project
+from itrmodels.inference.scores import Cohort
+from itrmodels.inference.targeting import Targeting, targeting
+from itrmodels.inference.variance import Precise, measure
+from itrmodels.learning.regression import least_squares
+from itrmodels.trials.threads import single_threaded
+
+ALPHA = 0.05
+_MIN_GROUP = 10  # patients in a group of predicted effect
+# A curved rule is mentioned when its gain is this many standard errors, and a line leaves this
+# share of the predicted effects' variance unexplained.
+_CURVED_Z, _CURVED_SHARE = 2.33, 0.1
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The tables of ``Heterogeneity``, and each rule's results behind them."""
+
+    table: pd.DataFrame
+    moderators: pd.DataFrame
+    rules: list[Targeting]
+    notes: tuple[str, ...]
+
+
+def _table(
+    names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[Precise]
+) -> pd.DataFrame:
+    estimate, variance, freedom = map(
+        np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)
+    )
+    index = ordered_index([(name, label) for name in names for label in labels], ["study", level])
+    return with_intervals(
+        pd.DataFrame({"estimate": estimate, "se": np.sqrt(variance)}, index), freedom, ALPHA
+    )
+
+
+def _cohort(
+    analysis: Analysis, done: CrossFit, index: int
+) -> tuple[Cohort, np.ndarray, np.ndarray]:
+    """A rule's patients, with their held-out effects and their folds."""
+    trials, pair = analysis.trials, analysis.trials.pairs[index]
+    rows = pair.members(trials.studies[pair.study])
+    cohort = Cohort.of_rule(trials, index, done.held, analysis.plan, analysis.recipe.arms)
+    return cohort, done.held.effect[index][:, rows], done.folds(pair.study)[:, rows]
+
+
+def most_groups(analysis: Analysis) -> int:
+    """The number of groups of predicted effect that the smallest rule can fill."""
+    return max(min(pair.size(analysis.trials) for pair in analysis.trials.pairs) // _MIN_GROUP, 2)
+
+
+def find_heterogeneity(
+    analysis: Analysis, done: CrossFit, n_groups: int, notes: list[str]
+) -> Findings:
+    """The targeting results and the moderators of every rule."""
+    terms, rules, slopes = analysis.recipe.design.names, [], []
+    with single_threaded():
+        for index in range(len(analysis.fit.rules)):
+            cohort, effect, folds = _cohort(analysis, done, index)
+            rules.append(targeting(cohort, effect, folds, n_groups))
+            score = np.mean([cohort.contrast(repeat) for repeat in range(len(folds))], axis=0)
+            x = analysis.sample(index).patients.x[:, : len(terms)]
+            slopes.append(project(score, x, cohort.mass, cohort.patients.group))
+    if analysis.fit.screened:
+        notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
+    labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
+    table = _table(analysis.names, labels, "quantity", [rule.summary for rule in rules])
+    return Findings(table, _table(analysis.names, terms, "term", slopes), rules, tuple(notes))
+
+
+def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
+    """By linear rule, the gain from following the outcome model instead, where that is clear."""
+    gains: dict[int, float] = {}
+    if analysis.plan.kernel != "linear" or analysis.plan.budget or not done.held.effect:
+        return gains
+    for index in range(len(analysis.fit.rules)):
+        cohort, effect, _ = _cohort(analysis, done, index)
+        mean, x = effect.mean(axis=0), analysis.sample(index).patients.x
+        if (mean - least_squares(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
+            masses = np.broadcast_to(cohort.mass, effect.shape)
+            found = measure(cohort.beside("curved", effect >= 0), masses, True, None, 0)
+            if -found.estimate[-1] > _CURVED_Z * np.sqrt(found.variance[-1]):
+                gains[index] = -found.estimate[-1]
+    return gains

@@ -1,0 +1,62 @@
+"""What an evaluation is asked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from itrmodels.data.outcomes import Outcome
+from itrmodels.data.recipe import Recipe
+from itrmodels.data.surv import check_follow_up
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
+
+N_BOOT = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Endpoint:
+    """A secondary outcome, as the user gave it, with its direction and any horizon."""
+
+    given: Any
+    direction: int
+    horizon: float | None
+    estimand: str | None
+
+    def applied(
+        self, frame: pd.DataFrame, trials: Trials, plan: Plan, recipe: Recipe
+    ) -> tuple[Trials, Plan, str, list[str]]:
+        """The trials and the plan for this outcome, its label, and notes on its follow-up."""
+        outcome = Outcome.read(frame, self.given, trials)
+        trials, notes = outcome.given_to(trials), []
+        horizon, estimand = self.horizon or plan.horizon, self.estimand or plan.estimand
+        if outcome.event is not None:
+            notes = check_follow_up(trials, horizon, outcome.label, recipe.studies, recipe.arms)
+        elif self.horizon or self.estimand:
+            raise ValueError("horizon and estimand need outcome=Surv(time, event).")
+        else:
+            horizon = None
+        # Costs are in the units of the model's own outcome.
+        plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
+        return trials, plan, outcome_label(outcome.label, plan), notes
+
+
+def outcome_label(label: str, plan: Plan) -> str:
+    """The outcome, with what is made of it."""
+    if plan.horizon is not None:
+        summary = "restricted mean to" if plan.estimand == "rmst" else "event-free at"
+        label = f"{label}, {summary} {plan.horizon:g}"
+    return label + ", net of cost" * any(plan.cost.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """What to evaluate, and how."""
+
+    seed: int
+    endpoint: Endpoint | None = None
+    by: Any = None
+    reference: Any = None
+    joint: bool = False
+    estimator: str = "aipw"
+    n_boot: int = N_BOOT

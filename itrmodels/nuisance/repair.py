@@ -1,0 +1,71 @@
+"""Making trials complete: gaps in covariates filled, and lost outcomes given stand-ins.
+
+Everything after this step sees complete data. A repair is learned on training patients, and
+applied unchanged to those held out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from itrmodels.nuisance.censoring import Censoring
+from itrmodels.nuisance.dropout import Dropout
+from itrmodels.nuisance.filling import Filler
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Study, Trials
+
+
+@dataclass(frozen=True)
+class Repair:
+    """One study's repair. A part that the study does not need is None."""
+
+    terms: Filler | None = None
+    outcome_terms: Filler | None = None
+    outcome: Censoring | Dropout | None = None
+
+    @classmethod
+    def fit(cls, study: Study, plan: Plan) -> "Repair":
+        """Learn from the study's own patients alone."""
+        repair = cls()
+        if plan.keeps_missing and len(study):
+            repair = cls(
+                Filler.learn(study.x, study.weight), Filler.learn(study.outcome_terms, study.weight)
+            )
+        if np.isnan(study.y).all():  # a secondary outcome that this study did not measure
+            return repair
+        if study.event is not None:
+            assert plan.horizon is not None
+            return replace(
+                repair, outcome=Censoring.fit(repair.fill(study), plan.horizon, plan.estimand)
+            )
+        return (
+            replace(repair, outcome=Dropout.fit(repair.fill(study)))
+            if plan.keeps_missing
+            else repair
+        )
+
+    def fill(self, study: Study) -> Study:
+        """The study without gaps in its terms."""
+        if self.terms is None or self.outcome_terms is None:
+            return study
+        outcome_terms = self.outcome_terms(study.outcome_terms)
+        return replace(study, x=self.terms(study.x), unfilled=study.x, outcome_terms=outcome_terms)
+
+    def __call__(self, study: Study) -> Study:
+        study = self.fill(study)
+        if self.outcome is None or not len(study):
+            return study
+        return replace(study, y=self.outcome(study), event=None)
+
+
+def fit_repairs(trials: Trials, plan: Plan) -> tuple[Repair, ...]:
+    """A repair for each study."""
+    return tuple(Repair.fit(study, plan) for study in trials.studies)
+
+
+def repaired(trials: Trials, repairs: tuple[Repair, ...]) -> Trials:
+    """The trials after their studies' repairs. With no repairs, they are as they were."""
+    if not repairs:
+        return trials
+    studies = tuple(repair(study) for repair, study in zip(repairs, trials.studies, strict=True))
+    return replace(trials, studies=studies)

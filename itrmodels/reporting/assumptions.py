@@ -1,0 +1,64 @@
+"""What the estimates assume about censoring, gaps, groups and costs, and counts of each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from itrmodels.formulas.columns import Column
+from itrmodels.inference.analysis import Analysis
+from itrmodels.reporting.tables import Table
+
+
+def assumptions(analysis: Analysis) -> Iterator[str]:
+    """A sentence for each assumption that this analysis adds to randomization."""
+    plan, request, studies = analysis.plan, analysis.recipe.request, analysis.trials.studies
+    given = "the arm and the rule's terms" + " and the outcome model's" * bool(
+        request.outcome_terms.factors
+    )
+    if plan.horizon is not None:
+        value = (
+            "mean event-free time up to"
+            if plan.estimand == "rmst"
+            else "probability of being event-free at"
+        )
+        yield (
+            f"A value is the {value} time {plan.horizon:g}. Censoring is assumed to be independent "
+            f"of the event time, given {given}."
+        )
+    if any(np.isnan(study.y).any() for study in studies):
+        yield (
+            f"Missing outcomes are assumed to be missing at random, given {given}, and are made up "
+            "for by doubly robust weighting."
+        )
+    if plan.keeps_missing and any(np.isnan(study.baseline).any() for study in studies):
+        yield (
+            "Missing covariates are filled in from the others, and being missing may itself inform "
+            "the rule. Values assume that future patients have gaps like these."
+        )
+    for k, name in enumerate(analysis.recipe.studies):
+        if lacking := analysis.dataset.unmeasured(k):
+            yield f"{name} did not measure {', '.join(lacking)}, so its rule does without."
+    if request.groups is not None:
+        yield (
+            f"The groups in {request.groups} are assumed to be independent of each other, and a "
+            "group's rows not. Values are means over rows."
+        )
+
+
+def gap_tables(analysis: Analysis) -> list[Table]:
+    """Under ``missing="keep"``, the missing values by column, study and arm."""
+    recipe, frame = analysis.recipe, analysis.dataset.frame
+    if not analysis.plan.keeps_missing:
+        return []
+    names = dict.fromkeys([*recipe.request.response.columns, *recipe.request.covariates])
+    gaps, tables = {name: Column.read(frame, name).missing for name in names}, []
+    for label, study in zip(recipe.studies, analysis.trials.studies, strict=True):
+        arms = np.unique(study.arm)
+        rows = [
+            [str(name), *(str(gap[study.row[study.arm == arm]].sum()) for arm in arms)]
+            for name, gap in gaps.items()
+            if gap[study.row].any()
+        ]
+        header = ["", *(f"{recipe.arms[arm]} (n = {(study.arm == arm).sum()})" for arm in arms)]
+        tables.append(Table(f"Missing values, all kept: {label}", header, rows))
+    return tables

@@ -1,0 +1,74 @@
+"""A tree in words: its conditions in the user's names and units."""
+
+import ast
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from itrmodels.formulas.allowlist import column_name
+from itrmodels.formulas.design import Design
+from itrmodels.learning.trees import Tree
+
+_INVERSES = {
+    "log": math.exp,
+    "log1p": math.expm1,
+    "log10": lambda v: 10**v,
+    "sqrt": lambda v: v * v,
+}
+
+
+def _constant(node: ast.AST) -> float | None:
+    try:
+        return float(ast.literal_eval(node))
+    except (ValueError, TypeError):
+        return None
+
+
+def _in_own_units(node: ast.AST, cut: float) -> tuple[str, float] | None:
+    """The column and its cut, where the term is that column centred, scaled or logged."""
+    if (name := column_name(node)) is not None:
+        return name, cut
+    match node:
+        case ast.BinOp(inner, ast.Sub() | ast.Add() as op, other) if (
+            c := _constant(other)
+        ) is not None:
+            return _in_own_units(inner, cut + (c if isinstance(op, ast.Sub) else -c))
+        case ast.BinOp(inner, ast.Div(), other) if (c := _constant(other)) is not None and c > 0:
+            return _in_own_units(inner, cut * c)
+        case ast.Call(ast.Attribute(ast.Name("np"), name), [inner], []) if (
+            name in _INVERSES and abs(cut) < 300
+        ):
+            return _in_own_units(inner, _INVERSES[name](cut))
+    return None
+
+
+def condition(design: Design, split: Tree, passed: bool) -> str:
+    """What is true of the patients on one side of a split."""
+    name, cut = design.names[split.column], split.cut
+    if split.column in design.flags:
+        return f"{name.removeprefix('missing(')[:-1]} is {'missing' if passed else 'known'}"
+    block, offset = design.source(split.column)
+    if len(block) == 1:
+        factor, contrast = design.factors[block[0][0]], block[0][1]
+        column = column_name(factor.expression.tree)
+        if factor.levels is not None and contrast is not None:
+            inside = (contrast[:, offset] > cut) == passed
+            negated = inside.sum() > max((~inside).sum(), 1) and not inside.all()
+            levels = [str(factor.levels[k]) for k in np.flatnonzero(inside != negated)]
+            listed = " or ".join(levels) or "unknown"
+            return f"{column or factor.expression.label} is {'not ' * negated}{listed}"
+        name, cut = _in_own_units(factor.expression.tree, cut) or (name, cut)
+    return f"{name} {'>' if passed else '<='} {cut:.6g}"
+
+
+def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
+    """A line for each leaf."""
+    return [
+        f"if {' and '.join(condition(design, *step) for step in path)} then {arms[node.value >= 0]}"
+        if path
+        else f"always {arms[node.value >= 0]}"
+        for path, node in tree.nodes()
+        if node.is_leaf
+    ]

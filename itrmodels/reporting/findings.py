@@ -1,0 +1,107 @@
+"""What the results show, in sentences that a clinician can read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.estimates import Estimates
+from itrmodels.inference.similarity import AVERAGE_EFFECT
+from itrmodels.reporting.tables import confidence, decimals_for, fixed
+
+_MAX_PAIRS = 6
+_VERDICTS = {
+    "alike": "look alike",
+    "partly alike": "look partly alike",
+    "different": "look different",
+    "opposed": "look opposed",
+    "unclear": "are too weak to say how alike they are",
+}
+
+
+@dataclass(frozen=True)
+class Overview:
+    """Everything that a summary reports beyond the fit itself.
+
+    ``joint`` is there if a study has more than two arms, and ``similarity`` if the rules were
+    fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
+    """
+
+    estimates: Estimates
+    joint: Estimates | None
+    similarity: pd.DataFrame | None
+    curved: dict[int, float]
+
+
+def multi_arm_studies(analysis: Analysis) -> list:
+    """The names of the studies with more than two arms."""
+    studies = enumerate(analysis.recipe.studies)
+    return [name for k, name in studies if len(analysis.trials.rules_of(k)) > 1]
+
+
+def amount(row: pd.Series, alpha: float) -> str:
+    """An estimate and its interval."""
+    decimals = max(decimals_for([row["se"]]) - 1, 0)
+    estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
+    return f"{estimate} ({confidence(alpha)} CI {lower} to {upper})"
+
+
+def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
+    gains = {q[len("gain[") : -1]: row for q, row in table.iterrows() if q.startswith("gain[")}
+    doubtful = [arm for arm, gain in gains.items() if not gain["lower"] > 0]
+    best = min(doubtful or gains, key=lambda arm: gains[arm]["estimate"])
+    if gains[best]["se"] == 0:
+        return (
+            f"{subject} is not clearly better than the best single arm: it gives everyone {best}."
+        )
+    claim = (
+        "is not clearly better than the best single arm"
+        if doubtful
+        else "is better than any single arm"
+    )
+    return (
+        f"{subject} {claim}: its gain over giving everyone {best} is {amount(gains[best], alpha)}."
+    )
+
+
+def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
+    """Whether tailoring helps in each study, then what was borrowed, then any advice."""
+    found, several = [], multi_arm_studies(analysis)
+    for name in analysis.recipe.studies:
+        estimates = overview.joint if name in several and overview.joint else overview.estimates
+        subject = (
+            f"Choosing among all arms of {name}" if name in several else f"The rule for {name}"
+        )
+        found.append(
+            _verdict(subject, estimates.with_intervals(alpha).xs(name, level="study"), alpha)
+        )
+    if overview.similarity is not None:
+        found += _likeness(overview.similarity)
+    for index, gain in overview.curved.items():
+        found.append(
+            f"A curved rule would clearly do better for {analysis.names[index]}, by about "
+            f"{gain:.2g}. Try kernel='auto' or kernel='tree'."
+        )
+    return found
+
+
+def _likeness(similarity: pd.DataFrame) -> Iterator[str]:
+    rows = {
+        frozenset(key): (key, row)
+        for key, row in similarity[::-1].iterrows()
+        if row["verdict"] in _VERDICTS
+    }
+    if len(rows) > _MAX_PAIRS:
+        counts = pd.Series([row["verdict"] for _, row in rows.values()]).value_counts()
+        tally = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+        yield f"Effects in the {len(rows)} pairs of rules: {tally}. See similarity."
+        return
+    for (study, donor), row in reversed(rows.values()):
+        terms = [term for term in row["differs"] if term != AVERAGE_EFFECT]
+        places = [f"how they vary with {', '.join(terms[:4])}"] * bool(terms)
+        places += ["their average"] * (AVERAGE_EFFECT in row["differs"])
+        where = (
+            f"They differ in {' and in '.join(places)}." if places else "No term clearly differs."
+        )
+        yield f"The treatment effects in {study} and {donor} {_VERDICTS[row['verdict']]}. {where}"

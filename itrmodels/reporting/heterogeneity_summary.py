@@ -1,0 +1,81 @@
+"""The summary of ``heterogeneity``."""
+
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.heterogeneity import ALPHA, Findings
+from itrmodels.reporting import wording
+from itrmodels.reporting.document import Document
+from itrmodels.reporting.findings import amount
+from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
+
+
+def heterogeneity_findings(analysis: Analysis, found: Findings) -> Iterator[str]:
+    """For each rule, whether the effect varies, and the terms that pass a corrected test."""
+    for index, name in enumerate(analysis.names):
+        minus, plus = analysis.arms(index)
+        autoc, slopes = found.table.loc[(name, "autoc")], _of(found.moderators, name)
+        claim = (
+            "varies between patients"
+            if autoc["lower"] > 0
+            else "is not shown to vary between patients"
+        )
+        clear = slopes.index[slopes["pvalue"] * slopes["pvalue"].count() < ALPHA]
+        terms = f" Allowing for the number tested, it changes with {', '.join(clear)}." * bool(
+            len(clear)
+        )
+        yield (
+            f"In {name}, the advantage of {plus} over {minus} {claim}: the area under the "
+            f"targeting curve is {amount(autoc, ALPHA)}.{terms}"
+        )
+
+
+def _of(table: pd.DataFrame, name: object) -> pd.DataFrame:
+    return table[table.index.get_level_values("study") == name].droplevel("study")
+
+
+def _table(title: str, rows: pd.DataFrame, label: Callable[[str], str]) -> Table:
+    cells = [
+        [
+            label(key),
+            *(
+                fixed(row[c], decimals_for([row["se"]]))
+                for c in ("estimate", "se", "lower", "upper")
+            ),
+            p_value(row["pvalue"]),
+        ]
+        for key, row in rows.iterrows()
+    ]
+    return Table(title, ["", "Estimate", "SE", f"[{confidence(ALPHA)}", "CI]", "p"], cells)
+
+
+def _label(quantity: str) -> str:
+    names = {"autoc": "Area under the targeting curve", "calibration": "Calibration slope"}
+    return names.get(quantity) or f"Effect in group {quantity[len('effect[') : -1]}"
+
+
+def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
+    """Each rule's tests, groups and moderators."""
+    tables = []
+    for index, name in enumerate(analysis.names):
+        minus, plus = analysis.arms(index)
+        tables.append(
+            _table(f"Advantage of {plus} over {minus}: {name}", _of(found.table, name), _label)
+        )
+        tables.append(
+            _table(
+                f"Change in it for one unit of each term: {name}", _of(found.moderators, name), str
+            )
+        )
+    notes = [
+        *found.notes,
+        "Each patient's effect is predicted by a model fitted without them. Group 1 has the lowest "
+        "predictions. The area is above 0 when the predictions sort patients by their true effect, "
+        "and the slope is 1 when they also have the right spread.",
+        "The terms' slopes are least squares on doubly robust scores, each given the other terms. "
+        "Their p-values are not adjusted for the number of terms.",
+    ]
+    title = f"Heterogeneity of the effect on {wording.model_outcome(analysis)}"
+    return Document(title, tables, notes, list(heterogeneity_findings(analysis, found)))

@@ -1,0 +1,120 @@
+"""Plots of the size of the treatment effect."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from itrmodels.exceptions import suggestion
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.effects import Effects
+from itrmodels.inference.estimates import with_intervals
+from itrmodels.inference.heterogeneity import ALPHA, Findings
+from itrmodels.inference.targeting import SHARES
+from itrmodels.inference.variance import Precise
+from itrmodels.reporting.plots import figures
+from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
+from itrmodels.reporting.tables import confidence
+from itrmodels.trials.folds import at_most
+
+_POINTS, _MAX_PATIENTS, _MAX_LEVELS = 80, 1500, 6
+
+
+def _advantage(analysis: Analysis, index: int) -> str:
+    minus, plus = analysis.arms(index)
+    return figures.label(f"Advantage of {plus} over {minus}", 40)
+
+
+def _limits(found: Precise) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": found.estimate, "se": np.sqrt(found.variance)})
+    return with_intervals(table, found.freedom, ALPHA)
+
+
+def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
+    half = table["upper"] - table["estimate"]
+    ax.errorbar(places, table["estimate"], half, fmt="o", color=figures.INK, capsize=4, label=label)
+
+
+def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> Figure:
+    """The effect along one column for a typical patient, over every patient's own estimate."""
+    analysis = effects.analysis
+    if x not in analysis.design.columns:
+        raise ValueError(
+            f"{x!r} is not a column of the rule. {suggestion(x, analysis.design.columns)}"
+        )
+    chosen = [k for k in analysis.chosen(study) if x in analysis.design_for([k]).columns]
+    if not chosen:
+        raise ValueError(f"{study!r} did not measure {x!r}. Choose another column or study.")
+    figure, axes = figures.panels(ax, analysis.names[chosen], (5.2, 4.2))
+    for index, one in zip(chosen, axes, strict=True):
+        columns, design = patient_columns(analysis, index), analysis.design_for([index])
+        column = columns[x]
+        levels, known = column.levels(), np.flatnonzero(~column.missing)
+        is_category = len(levels) <= _MAX_LEVELS or x in figures.categorical_columns(analysis)
+        values: Any = levels if is_category else np.linspace(levels[0], levels[-1], _POINTS)
+        frame = typical_patients(columns, {x: values})
+        defined = where_defined(design, frame)
+        table = effects.table(frame[defined], analysis.names[index], alpha).reindex(frame.index)
+        shown = known[at_most(_MAX_PATIENTS, len(known))]
+        own, places = (
+            effects.models[index](analysis.sample(index).patients.x[shown]),
+            column.values[shown],
+        )
+        legend = f"Typical patient, with {confidence(alpha)} interval"
+        if is_category:
+            places = column.codes(levels)[shown] + np.random.default_rng(0).uniform(
+                -0.2, 0.2, len(shown)
+            )
+            _points(one, range(len(levels)), table, legend)
+            one.set_xticks(range(len(levels)), [figures.label(level, 14) for level in levels])
+        else:
+            one.plot(values, table["estimate"], color=figures.INK, label=legend)
+            one.fill_between(
+                values, table["lower"], table["upper"], color=figures.INK, alpha=0.15, lw=0
+            )
+        colours = np.array(figures.rule_colours(analysis, index))[(own >= 0) * 1]
+        one.scatter(places, own, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
+        one.axhline(0, color=figures.INK, linewidth=0.8)
+        caption = "\nDots: each patient's own estimate"
+        one.set(xlabel=figures.label(x, 50) + caption, ylabel=_advantage(analysis, index))
+        one.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any) -> Figure:
+    """For each rule, the groups' effects and the gain at every share treated."""
+    chosen = analysis.chosen(study)
+    figure, axes = figures.panels(ax, analysis.names[np.repeat(chosen, 2)], (5.0, 3.8))
+    for index, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
+        rule, (minus, plus) = found.rules[index], analysis.arms(index)
+        colour, places = (
+            figures.rule_colours(analysis, index)[1],
+            1 + np.arange(len(rule.predicted)),
+        )
+        _points(
+            left, places, _limits(rule.summary)[2:], f"Observed, with {confidence(ALPHA)} interval"
+        )
+        left.plot(places + 0.12, rule.predicted, "D", color=colour, label="Predicted")
+        left.set(
+            xticks=places,
+            xlabel="Group, from the lowest predicted effect",
+            ylabel=_advantage(analysis, index),
+        )
+        curve = _limits(rule.curve)
+        right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
+        right.fill_between(SHARES, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
+        right.plot(
+            [0, 1], [0, rule.curve.estimate[-1]], "--", color=figures.INK, lw=1, label="At random"
+        )
+        right.xaxis.set_major_formatter(PercentFormatter(1))
+        right.set(
+            xlabel=figures.label(f"Share of patients given {plus}"),
+            ylabel=figures.label(f"Gain over all {minus}", 40),
+        )
+        for one in (left, right):
+            one.axhline(0, color=figures.INK, linewidth=0.8)
+            one.legend(frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,74 @@
+"""The plot of who borrowed from whom."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.learning.linking import JOINT_ONLY
+from itrmodels.reporting.plots import figures
+
+
+def plot_network(analysis: Analysis, ax: Any) -> Figure:
+    """Rules on a circle. Arrows take the colour of the shared arm."""
+    trials, recipe = analysis.trials, analysis.recipe
+    ends = [(p.plus, p.minus) for p in trials.pairs] + [(e.plus, e.minus) for e in trials.externals]
+    side = 5.5 + 0.45 * len(ends)
+    figure, (one,) = figures.panels(
+        ax, ["Who borrowed from whom"], (side, side * (0.5 if len(ends) < 3 else 0.9))
+    )
+    angles = np.pi * (1 - 2 * np.arange(len(ends)) / len(ends))
+    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    boxes = []
+    for name, (plus, minus), place in zip(recipe.donor_names, ends, places, strict=True):
+        lines = name, f"{recipe.arms[plus]} vs {recipe.arms[minus]}"
+        text = "\n".join(figures.label(line, 22) for line in lines)
+        box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": figures.INK}
+        boxes.append(
+            one.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
+        )
+    shared = set()
+    for index, rule in enumerate(analysis.fit.rules):
+        for link in trials.links(index):
+            kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
+            start, end = places[link.donor], places[index]
+            shared.add(link.arm)
+            arrow = FancyArrowPatch(
+                start,
+                end,
+                patchA=boxes[link.donor].get_bbox_patch(),
+                patchB=boxes[index].get_bbox_patch(),
+                connectionstyle="arc3,rad=0.15",
+                arrowstyle="-|>",
+                mutation_scale=18,
+                color=figures.arm_colour(link.arm),
+                **({"lw": 2.5} if any(kappas) else {"lw": 0.8, "ls": ":", "alpha": 0.6}),
+            )
+            arrow.set_zorder(4)  # after the boxes, whose outlines are known only once drawn
+            one.add_patch(arrow)
+            if any(kappas):
+                step = end - start
+                at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
+                shown = kappas[: 1 + (analysis.plan.method == "IntLF")]
+                text = " / ".join(
+                    "joint" if k == JOINT_ONLY else f"{float(f'{k:.2g}'):g}" for k in shown
+                )
+                text = text.replace("0 / joint", "joint model") if not kappas[0] else text
+                backing = {"fc": "white", "ec": "none", "pad": 1}
+                one.text(
+                    at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5
+                )
+    height = 0.5 if len(ends) < 3 else 1.25
+    one.set(xlim=(-1.45, 1.45), ylim=(-height, height), aspect="equal", xticks=[], yticks=[])
+    one.spines[:].set_visible(False)
+    numbers = "kappa / kappa_cross" if analysis.plan.method == "IntLF" else "kappa"
+    one.set_xlabel(
+        f"Arrows run from the donor. Numbers are {numbers}. Dotted: nothing borrowed.", fontsize=9
+    )
+    if shared:
+        arms = sorted(shared, reverse=True)
+        texts = [f"Shared arm {recipe.arms[arm]}" for arm in arms]
+        figures.arm_legend(one, [figures.arm_colour(arm) for arm in arms], texts)
+    return figure

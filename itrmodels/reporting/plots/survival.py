@@ -1,0 +1,81 @@
+"""The plot of survival under a rule and under each arm."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.crossfit import CrossFit
+from itrmodels.inference.curves import SHOWN, Curves, survival_curves
+from itrmodels.inference.estimates import with_intervals
+from itrmodels.reporting.plots import figures
+from itrmodels.reporting.tables import confidence
+from itrmodels.trials.threads import single_threaded
+
+_TICKS = 5
+
+
+def _bands(curves: Curves, alpha: float) -> NDArray:
+    """(estimate, lower or upper; quantity; time), made to fall with time as survival must."""
+    found = []
+    for precise, events in zip(curves.estimates, curves.events, strict=True):
+        estimate = events.within_range(precise.estimate)
+        table = pd.DataFrame({"estimate": estimate, "se": np.sqrt(precise.variance)})
+        table = with_intervals(table, precise.freedom, alpha)
+        limits = events.limits(
+            estimate, table["lower"].to_numpy(), table["upper"].to_numpy(), alpha
+        )
+        found.append([estimate, *limits])
+    return np.sort(np.transpose(found, (1, 2, 0)), axis=2)[..., ::-1]
+
+
+def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArray) -> None:
+    below: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "annotation_clip": False}
+    ax.annotate("At risk", (0, 0), (0, -44), xycoords="axes fraction", **below)
+    for row, colour in enumerate(colours):
+        for k in ticks:
+            place, count = (curves.times[k], 0), f"{curves.at_risk[k, row]:.0f}"
+            ax.annotate(
+                count,
+                place,
+                (0, -56 - 11 * row),
+                xycoords=ax.get_xaxis_transform(),
+                ha="center",
+                color=colour,
+                **below,
+            )
+
+
+def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, ax: Any) -> Figure:
+    """A panel for each rule."""
+    chosen = analysis.chosen(study)
+    figure, axes = figures.panels(ax, analysis.names[chosen], (5.4, 4.8))
+    for index, one in zip(chosen, axes, strict=True):
+        with single_threaded():
+            curves = survival_curves(analysis, done, index)
+        estimate, lower, upper = _bands(curves, alpha)
+        names = [f"{analysis.plan.method} rule", *(f"All {arm}" for arm in analysis.arms(index))]
+        colours = [figures.INK, *figures.rule_colours(analysis, index)]
+        for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
+            one.plot(
+                curves.times,
+                estimate[k],
+                style,
+                color=colour,
+                label=figures.label(name, 30),
+                zorder=5 - k,
+            )
+            one.fill_between(curves.times, lower[k], upper[k], color=colour, alpha=0.13, lw=0)
+        ticks = np.linspace(0, len(curves.times) - 1, _TICKS).astype(int)
+        _numbers_at_risk(one, curves, colours, ticks)
+        one.set(
+            xticks=curves.times[ticks],
+            xlabel="Time",
+            ylabel=f"Share event-free, with {confidence(alpha)} intervals",
+        )
+        one.legend(frameon=False, fontsize=9, loc="lower left")
+    return figure

@@ -1,0 +1,71 @@
+"""A rule as the entries of its file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels.formulas.factors import Factor
+from itrmodels.learning.trees import Tree
+from itrmodels.storage.decoding import MAX_CODE
+
+
+def _label(label: Any) -> Any:
+    if isinstance(label, pd.Interval):
+        ends = repr(float(label.left)), repr(float(label.right))  # as text, since JSON has no inf
+        return {"left": ends[0], "right": ends[1], "closed": label.closed}
+    if not isinstance(label, str | int | float):
+        raise ValueError(f"The label {label!r} cannot be saved. Use text or numbers as labels.")
+    return label
+
+
+def _factor(factor: Factor) -> dict[str, Any]:
+    expression = factor.expression
+    if not expression.portable or len(expression.code) > MAX_CODE:
+        raise ValueError(
+            f"The term {expression.label!r} cannot be saved, because a rule file may only use the "
+            "allow-list in docs/rule-files.md: arithmetic, comparisons, common NumPy functions, "
+            "center, standardize, C and splines. Compute the term as a column, and fit with that."
+        )
+    levels = None if factor.levels is None else [_label(v) for v in factor.levels]
+    return {
+        "label": expression.label,
+        "code": expression.code,
+        "levels": levels,
+        "width": factor.width,
+    }
+
+
+def _arrays(part: Any) -> dict[str, Any] | None:
+    return part and {key: np.asarray(value).tolist() for key, value in vars(part).items()}
+
+
+def _nodes(tree: Tree) -> list[dict[str, Any]]:
+    return [
+        {"value": node.value} if node.is_leaf else {"term": node.column, "cut": node.cut}
+        for _, node in tree.nodes()
+    ]
+
+
+def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries for the fields of a ``Rule``."""
+    design, decision = rule["design"], rule["decision"]
+    return {
+        "name": _label(rule["name"]),
+        "arms": [_label(arm) for arm in rule["arms"]],
+        **{key: rule[key] for key in ("outcome", "nobs", "reliability")},
+        "factors": [_factor(factor) for factor in design.factors],
+        "blocks": [
+            [{"factor": k, "contrast": m if m is None else m.tolist()} for k, m in block]
+            for block in design.blocks
+        ],
+        "kept": list(design.kept),
+        "terms": list(design.names),
+        "unread": list(design.unread),
+        "filler": _arrays(decision.filler),
+        "intercept": decision.intercept,
+        "coef": decision.coef.tolist(),
+        "kernel": _arrays(decision.kernel),
+        "tree": decision.tree and _nodes(decision.tree),
+    }

@@ -1,0 +1,137 @@
+"""Any two options work together, or are refused by name. Neither is ignored."""
+
+import pickle
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from itrmodels import IntLF, IntLS, SepL, compare, load_rule
+from tests.helpers import stack, trial
+
+pytestmark = pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
+
+
+def patients(seed):
+    rng = np.random.default_rng(seed)
+    data = stack(trial(seed, 130), trial(seed + 1, 130, "s2", ("C", "B")))
+    n = len(data)
+    data["extra"], data["w"] = rng.normal(size=n), rng.uniform(0.5, 2, n)
+    data["y"] += (data.arm == "B") * data.extra + 0.3 * data.k
+    end = rng.uniform(3, 14, n)
+    data["time"], data["seen"] = np.clip(data.y, 0.1, end), data.y <= end
+    data["good"], data["site"] = data.y > 5.5, 100 * seed + np.arange(n) // 3
+    return data.assign(b=10 * data.b, gappy=data.a.mask(rng.random(n) < 0.15))
+
+
+@cache
+def donor():
+    return (
+        SepL.from_formula(
+            "y ~ a + b", patients(20).head(130).replace({"arm": {"A": "Z"}}), "arm", comparator="B"
+        )
+        .fit()
+        .rules["s1"]
+    )
+
+
+# What each option adds to the model's arguments, and to those of fit.
+OPTIONS = {
+    "rbf": ({"kernel": "rbf"}, {}),
+    "auto": ({"kernel": "auto"}, {}),
+    "tree": ({"kernel": "tree"}, {}),
+    "rmst": ({"outcome": "Surv(time, seen)", "horizon": 6.5}, {}),
+    "survival": ({"outcome": "Surv(time, seen)", "horizon": 5.5, "estimand": "survival"}, {}),
+    "binary": ({"outcome": "good"}, {}),
+    "keep": ({"terms": "gappy + b", "missing": "keep"}, {}),
+    "groups": ({"groups": "site"}, {}),
+    "weights": ({"weights": "w"}, {}),
+    "target": ({"target": patients(30).eval("b = b + 3")}, {}),
+    "propensity": ({"propensity": "~ k"}, {}),
+    "classifier": ({"propensity": make_pipeline(StandardScaler(), LogisticRegression(C=0.1))}, {}),
+    "formula": ({"outcome_model": "~ k + a"}, {}),
+    "learner": ({"outcome_model": GridSearchCV(Ridge(), {"alpha": [1]}, cv=2)}, {}),
+    "external": ({"external": donor}, {"kappa": 0.3}),
+    "subset": ({"subset": np.arange(260) % 9 > 0}, {}),
+    "smaller": ({"larger_is_better": False}, {}),
+    "arms": ({"study": np.full(260, "one"), "comparator": "B"}, {}),
+    "paper": ({}, {"preset": "paper"}),
+    "screen": ({}, {"screen": (["k", "extra"], 1)}),
+    "lasso": ({}, {"l1_ratio": 0.5}),
+    "fusion": ({}, {"fusion_weights": lambda frame: frame.k > 1}),
+    "cost": ({}, {"cost": {"B": 0.2}}),
+    "budget": ({}, {"budget": {"B": 0.2}}),
+}
+NEW = patients(2)
+REFUSED = {("rbf", "lasso"), ("auto", "lasso"), ("tree", "lasso")}
+PAIRS = [(a, b) for a, b in combinations(OPTIONS, 2) if not OPTIONS[a][0].keys() & OPTIONS[b][0]]
+
+
+def fit(*names, method=IntLF):
+    built = {key: value for name in names for key, value in OPTIONS[name][0].items()}
+    built |= {"external": donor()} if "external" in built else {}
+    formula = f"{built.pop('outcome', 'y')} ~ {built.pop('terms', 'a + b')}"
+    model = method.from_formula(formula, patients(0), "arm", **built)
+    return model.fit(**{key: value for name in names for key, value in OPTIONS[name][1].items()})
+
+
+@cache
+def fingerprint(*names):
+    results = fit(*names)
+    assert results.converged and np.isfinite(results.decision_function()).all(axis=None)
+    # A propensity moves the default's rule only where the outcome model misfits.
+    new = NEW.assign(study_="one")
+    values = results.evaluate(new, n_boot=2, estimator="ipw").table.estimate
+    return np.r_[results.decision_function(new).to_numpy().ravel(), values]
+
+
+@pytest.mark.xdist_group("pairs")
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_every_pair(first, second):
+    if (first, second) in REFUSED:
+        with pytest.raises(ValueError, match=f"l1_ratio.*kernel='{first}'"):
+            fit(first, second)
+        return
+    for added, other in ((first, second), (second, first)):
+        if added != "auto":  # which may well choose the default
+            assert not np.allclose(fingerprint(first, second), fingerprint(other)), added
+
+
+@pytest.mark.parametrize(
+    ("method", "names"),
+    [
+        (IntLF, "rmst keep groups arms weights screen target"),
+        (IntLF, "survival keep groups rbf paper cost"),
+        (IntLS, "binary keep groups tree external budget smaller"),
+        (SepL, "keep auto formula propensity arms paper"),
+    ],
+)
+def test_many_options_serve_every_result(method, names, tmp_path):
+    results = fit(*names.split(), method=method)
+    new = NEW.assign(study_="one")
+    for evaluation in (
+        results.evaluate(new),
+        results.evaluate(new, joint=True, reference="B", estimator="ipw"),
+        results.evaluate(
+            outcome=patients(0).y.mask(lambda y: y.index % 5 == 0), by=patients(0).k > 1
+        ),
+    ):
+        assert np.isfinite(evaluation.table).all(axis=None)
+    assert np.isfinite(results.effect(new)).all(axis=None)
+    assert results.recommend(new, indirect=True).best.notna().all()
+    assert np.isfinite(results.bootstrap(3).table).all(axis=None)
+    assert np.isfinite(compare({"m": results}, n_splits=2).table).all(axis=None)
+    assert set(results.importance.sum().round(9)) <= {0, 1}  # 0 for a tree without a split
+    assert results.similarity.index.equals(results.borrowing.index)
+    assert "Does the effect vary?" in results.report(tmp_path / "report.html").read_text()
+    assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
+    for name, rule in results.rules.items():
+        rule.save(tmp_path / "rule.json", allow_patient_data=True)
+        loaded = load_rule(tmp_path / "rule.json").decision_function(new)
+        pd.testing.assert_series_equal(loaded, results.decision_function(new, name))
