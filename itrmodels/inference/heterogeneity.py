@@ -13,7 +13,7 @@ from itrmodels.inference.estimates import with_intervals
 from itrmodels.inference.moderators import project
 from itrmodels.inference.scores import Cohort
 from itrmodels.inference.targeting import Targeting, targeting
-from itrmodels.inference.variance import Precise, measure
+from itrmodels.inference.variance import Precise, measure, pooled
 from itrmodels.learning.regression import least_squares
 from itrmodels.trials.threads import single_threaded
 
@@ -70,9 +70,13 @@ def find_heterogeneity(
         for index in range(len(analysis.fit.rules)):
             cohort, effect, folds = _cohort(analysis, done, index)
             rules.append(targeting(cohort, effect, folds, n_groups))
-            score = np.mean([cohort.contrast(repeat) for repeat in range(len(folds))], axis=0)
             x = analysis.sample(index).patients.x[:, : len(terms)]
-            slopes.append(project(score, x, cohort.mass, cohort.patients.group))
+            found = [
+                project(cohort.contrast(r), x, cohort.mass, cohort.patients.group)
+                for r in range(len(folds))
+            ]
+            estimates, variances, freedom = zip(*(vars(one).values() for one in found), strict=True)
+            slopes.append(pooled(np.array(estimates), np.array(variances), list(freedom)))
     if analysis.fit.screened:
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]

@@ -10,6 +10,9 @@ from itrmodels.inference.scores import Cohort
 from itrmodels.inference.variance import Precise, cluster_freedom, cluster_sums, pooled
 
 SHARES = np.linspace(0, 1, 21)
+# With no heterogeneity the rankings are noise that the folds share, each being trained on the
+# others. The variance between repeats shows only part of that.
+_BETWEEN = 2
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) ->
         estimates.append(found)
         variances.append((errors**2).sum(axis=0))
         predicted.append(means)
-    whole = vars(pooled(np.array(estimates), np.array(variances), freedom)).values()
+    whole = vars(pooled(np.array(estimates), np.array(variances), freedom, _BETWEEN)).values()
     summary, curve = (
         Precise(*(v[part] for v in whole))
         for part in (slice(2 + n_groups), slice(2 + n_groups, None))

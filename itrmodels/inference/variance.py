@@ -50,11 +50,13 @@ def measure(
     return pooled(np.array(estimates), within.reshape(len(masses), -1), freedom)
 
 
-def pooled(estimates: NDArray, variances: NDArray, freedom: list[NDArray]) -> Precise:
-    """Over repeats, as rows: the mean variance, plus the variance between them."""
+def pooled(
+    estimates: NDArray, variances: NDArray, freedom: list[NDArray], between: float = 1
+) -> Precise:
+    """Over repeats, as rows: the mean variance, plus a multiple of the variance between them."""
     variance = variances.mean(axis=0)
     if len(estimates) > 1:
-        variance += estimates.var(axis=0, ddof=1)
+        variance += between * estimates.var(axis=0, ddof=1)
     degrees = np.mean(freedom, axis=0) if freedom else np.full(len(variance), np.inf)
     return Precise(estimates.mean(axis=0), variance, degrees)
 

@@ -16,16 +16,16 @@ class Effect:
     """The plus arm's advantage: the model's contrast, turned the good way, and ``adjustment``.
 
     The adjustment holds the arms' costs, any correction for misfit, and what donors' rules
-    lend. ``level_variance`` is the sampling variance of the average contrast, and
-    ``adjustment_variance`` that of the correction.
+    lend. ``doubt`` is the variance that no term of the model accounts for: that of the average
+    contrast, of the correction, and of shapes that the basis lacks. ``widening`` multiplies the SD.
     """
 
     model: AdaptiveModel
     direction: int
     adjustment: Decision
     filler: Filler | None
-    level_variance: float
-    adjustment_variance: float
+    doubt: float
+    widening: float
 
     def __call__(self, x: NDArray) -> NDArray:
         x = x if self.filler is None else self.filler(x)
@@ -38,4 +38,4 @@ class Effect:
         for block in row_blocks(len(x), 4 * len(self.model.basis.kind)):
             variance[block] = (self.model.contrast_error(x[block]) ** 2).sum(axis=1)
             variance[block] += self.model.spare_variance(x[block])
-        return np.sqrt(variance + self.level_variance + self.adjustment_variance)
+        return self.widening * np.sqrt(variance + self.doubt)

@@ -29,9 +29,14 @@ _SOFTNESS_RATE, _SOFTNESS_RANGE = 0.2, (0.3, 4.0)
 # Shares of the contrasts' own error that a better score must exceed: borrowing has to earn a
 # little, and each further term of a sparse rule a good deal.
 _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
-_CLEAR_GAIN = 0.15  # a curved rule must gain this share of the regret that the posterior expects
+_CLEAR_GAIN = 0.4  # a curved rule must gain this share of the regret that the posterior expects
 # Summaries of the model are averages over patients, and settle well before these counts.
 _PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
+_SHAPE_ERROR = 0.25  # the basis only approximates a curve, to about this share of its size
+# An effect's SD is multiplied by 0.9 to 1.1 as the reliability goes from 0.15 to 0.6. The prior
+# never rules out that lines matter, which is too wide with no signal; and its variances are
+# estimates, which is too narrow with one.
+_WIDENING = (0.15, 0.6), (0.9, 1.1)
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
@@ -136,7 +141,12 @@ class ShrunkContrasts:
             center, mean, coef = coefficients(features, rest, self.sample.mass)
             adjustment = self.probes.decision(mean - center @ coef, coef)
         noise = (self.residual_share * self.se) ** 2 * (size + 1)
-        return Effect(self.modelled.model, self.direction, adjustment, filler, self.se**2, noise)
+        x = self.sample.patients.x[rows := at_most(_PRECISION_ROWS, len(self.sample))]
+        contrast, mass = self.modelled.contrast[rows], self.sample.mass[rows]
+        curved = np.average((contrast - least_squares(x, contrast, mass)) ** 2, weights=mass)
+        widening = float(np.interp(self.precision.reliability, *_WIDENING))
+        doubt = self.se**2 + noise + _SHAPE_ERROR**2 * float(curved)
+        return Effect(self.modelled.model, self.direction, adjustment, filler, doubt, widening)
 
     def total(self, signed: NDArray) -> NDArray:
         """Both labels get some weight, so rows far from the boundary still inform it."""

@@ -21,7 +21,7 @@ FLAT_VARIANCE = 25.0  # in effect no penalty, for an outcome of unit variance or
 MIN_INFORMATION = 1e-6  # a term that the others determine has none
 _DAMPING = 0.6  # correlated terms, all updated at once, would otherwise oscillate
 # A curve or product enters the regression once this share of it survives; the cap bounds the cost.
-MIN_SHRINKAGE, MAX_OPTIONAL_TERMS = 0.02, 60
+_MIN_SHRINKAGE, MAX_OPTIONAL_TERMS = 0.02, 60
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def step(
 
 def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
     """The required terms, then the strongest of the others."""
-    optional = np.flatnonzero(~required & (shrinkage > MIN_SHRINKAGE))
+    optional = np.flatnonzero(~required & (shrinkage > _MIN_SHRINKAGE))
     strongest = optional[np.argsort(-shrinkage[optional], kind="stable")[:MAX_OPTIONAL_TERMS]]
     return np.concatenate([np.flatnonzero(required), strongest])
 

@@ -11,8 +11,9 @@ from itrmodels.nuisance.basis import LINE, Basis
 from itrmodels.nuisance.elimination import SHARED, Block, Posterior
 from itrmodels.nuisance.prior import CONTRAST, MAIN, OWN_CONTRAST, OWN_MAIN, Prior
 
+_MIN_SHRINKAGE = 0.05  # for a curve to enter; with so many layers, a lower bar only costs time
 _FIRST_OWN_SHARE = 0.2  # of the shared terms' first variance: the search starts near "alike"
-_SWEEPS, _RESWEEPS = 6, 3  # another structure starts from the first one's main effects
+_SWEEPS, _RESWEEPS = 6, 2  # another structure starts from the first one's main effects
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Hierarchy:
         return [table[:, block.layers] for block in self.blocks]
 
     def _active(self, shrinkage: NDArray) -> NDArray:
-        active = self.required | (shrinkage > adaptive.MIN_SHRINKAGE)
+        active = self.required | (shrinkage > _MIN_SHRINKAGE)
         for layers in (SHARED, *(block.layers for block in self.blocks)):
             if (active[layers] & ~self.required).sum() > adaptive.MAX_OPTIONAL_TERMS:
                 required = np.tile(self.required, layers.stop - layers.start)

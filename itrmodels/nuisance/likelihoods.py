@@ -85,7 +85,7 @@ class Likelihood(ABC):
         return self._gram
 
     def diagonal(self, terms: NDArray) -> NDArray:
-        """The whole matrix's diagonal. Like the matrix, it is kept while the weights stay the same."""
+        """The diagonal for all the terms, which is kept while the weights stay the same."""
         if self._diagonal is None:
             self._diagonal = np.einsum("ij,ij->i", self.weigh(terms), terms)
         return self._diagonal / self.noise

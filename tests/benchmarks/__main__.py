@@ -8,7 +8,16 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ["accuracy", "paper", "coverage", "refit_coverage", "extensions", "speed"]
+NAMES = [
+    "accuracy",
+    "drawn",
+    "lost_data",
+    "coverage",
+    "refit_coverage",
+    "paper",
+    "extensions",
+    "speed",
+]
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 
 
@@ -22,12 +31,12 @@ def main():
         parser.error(f"unknown benchmark {unknown}")
     for name in options.names or NAMES:
         benchmark = import_module(f"tests.benchmarks.{name}")
-        text = benchmark.run(options.runs or benchmark.RUNS, options.jobs)
-        print(f"## {name}\n\n{text}\n", flush=True)
-        if not options.runs:
-            start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-            before, _, after = re.split(f"{start}|{end}", PAGE.read_text(encoding="utf-8"))
-            PAGE.write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
+        for section, text in benchmark.run(options.runs or benchmark.RUNS, options.jobs).items():
+            print(f"## {section}\n\n{text}\n", flush=True)
+            if not options.runs:
+                start, end = f"<!-- {section} -->", f"<!-- /{section} -->"
+                before, _, after = re.split(f"{start}|{end}", PAGE.read_text(encoding="utf-8"))
+                PAGE.write_text(f"{before}{start}\n\n{text}\n\n{end}{after}", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,76 +1,175 @@
-"""Regret of the default against the peers, its own SepL, the printed algorithm and pooling."""
+"""Regret against the peers and our own SepL, for each kernel, and the intervals of ``effect``."""
 
 import numpy as np
+import pandas as pd
 
 from itrmodels import IntLF, SepL
-from tests.benchmarks.designs import DESIGNS, regret
-from tests.benchmarks.harness import collect, markdown, rms
-from tests.benchmarks.peer_regret import peer_regret, population
-from tests.benchmarks.peers import PEERS
+from tests.benchmarks import peer_results
+from tests.benchmarks.designs import Design, dense, regret
+from tests.benchmarks.harness import collect, geometric, markdown, rms
+from tests.benchmarks.peers import PEERS, fitted_causal_forest
 
-RUNS = 40
+RUNS = 100
+COLUMNS = ["design", "study", "measure", "result"]
+KERNELS = ["linear", "rbf", "auto", "tree"]
 
 
-def one_run(seed):
-    rows = []
-    for name, design in DESIGNS.items():
-        data = design.draw(seed)
-        options = {"kernel": design.kernel}
-        if design.confounded:
-            options["propensity"] = design.formula.removeprefix("y")
-        pooled = data.assign(study="both", arm=data.arm.replace("C", "A"))
-        model = IntLF.from_formula(design.formula, data, "arm", **options)
-        fits = {
-            "IntLF": model.fit(),
-            "SepL": SepL.from_formula(design.formula, data, "arm", **options).fit(),
-            "paper IntLF": model.fit(preset="paper"),
-            "pooled": SepL.from_formula(design.formula, pooled, "arm", **options).fit(),
-        }
-        if design.kernel == "rbf":
-            fits["linear IntLF"] = IntLF.from_formula(design.formula, data, "arm").fit()
-        for study, new in population(name).items():
-            for method, fit in fits.items():
-                decision = fit.decision_function(new, "both" if method == "pooled" else study)
-                rows.append((name, study, method, regret(new.contrast, decision)))
-        rows += peer_regret(name, seed)
+# Regret says little here, but these are the hardest for an interval to be both short and right.
+FAINT = {
+    "constant effect": Design("similar", lambda x, s: x[0] + x[1], lambda x, s: 0.4, n=(250, 300)),
+    "faint dense effects, unrelated": Design(
+        "conflict",
+        lambda x, s: x[0] + x[1],
+        lambda x, s: 0.2 + 0.4 * dense(70 + s, 10) @ x,
+        n=(250, 300),
+    ),
+}
+
+
+def _interval_rows(key, prefix, truth, lower, upper):
+    covered = np.mean((lower <= truth) & (truth <= upper))
+    return [(*key, f"{prefix}coverage", covered), (*key, f"{prefix}width", np.mean(upper - lower))]
+
+
+def faint(name, seed):
+    design = FAINT[name]
+    data, new = design.draw(seed), design.draw(10**6, (peer_results.EFFECT_PATIENTS,))
+    effect = IntLF.from_formula(design.formula, data, "arm").fit().effect(new, "study1")
+    own, key = data[data.study == "study1"], (name, "study1")
+    forest = fitted_causal_forest(
+        own[design.columns].to_numpy(), (own.arm == "B").to_numpy(int), own.y.to_numpy()
+    )
+    return [
+        *_interval_rows(key, "", new.contrast, effect.lower, effect.upper),
+        *_interval_rows(
+            key, "forest ", new.contrast, *forest.effect_interval(new[design.columns].to_numpy())
+        ),
+    ]
+
+
+def ours(name, seed):
+    design, rows = peer_results.all_designs()[name], []
+    data = design.draw(seed)
+    options = {"propensity": design.formula.removeprefix("y")} if design.confounded else {}
+
+    def fit(method, kernel):
+        return method.from_formula(design.formula, data, "arm", kernel=kernel, **options).fit()
+
+    fits = {
+        "auto": fit(IntLF, "auto"),
+        "tree": fit(IntLF, "tree"),
+        "SepL": fit(SepL, design.kernel),
+    }
+    # "auto" gives exactly the rule of the kernel that it chooses, which a test checks.
+    chosen = "linear" if hasattr(fits["auto"], "params") else "rbf"
+    fits |= {k: fits["auto"] if k == chosen else fit(IntLF, k) for k in KERNELS[:2]}
+    for study, new in peer_results.population(name).items():
+        for method, results in fits.items():
+            rows.append(
+                (name, study, method, regret(new.contrast, results.decision_function(new, study)))
+            )
+        if design.relation != "real":  # there, a patient's contrast is not a function of x
+            new = new.head(peer_results.EFFECT_PATIENTS)
+            effect = fits["linear"].effect(new, study)
+            rows += _interval_rows((name, study), "", new.contrast, effect.lower, effect.upper)
     return rows
 
 
-def run(runs, jobs):
-    rows = collect(one_run, runs, jobs, ["design", "study", "method", "regret"])
-    rows["study"] = rows.study.str[-1]
-    table = rows.pivot_table("regret", ["design", "study"], "method", rms).loc[list(DESIGNS)]
-    best = table[list(PEERS)].min(axis=1)
-    table["to best peer"], table["to SepL"] = table["IntLF"] / best, table["IntLF"] / table["SepL"]
-    designs = [DESIGNS[name] for name, _ in table.index]
-    relation = np.array([design.relation for design in designs])
-    reserved = np.array([design.reserved for design in designs])
+def one_run(seed):
+    rows = [row for name in FAINT for row in faint(name, seed)]
+    for name in peer_results.all_designs():
+        rows += ours(name, seed) + peer_results.on_design(name, seed)
+    return rows
 
-    def geometric(ratios):
-        return f"{np.exp(np.log(ratios).mean()):.2f}"
 
-    def cases(ratios):
-        return "; ".join(f"{d}, study {s} ({r:.2f})" for (d, s), r in ratios.items()) or "none"
+def _cases(ratios):
+    return "; ".join(f"{d}, study {s} ({r:.2f})" for (d, s), r in ratios.items()) or "none"
 
-    to_peer, to_own = table["to best peer"], table["to SepL"]
-    similar, conflict = to_own[relation == "similar"], to_own[relation == "conflict"]
-    linear = (table["linear IntLF"] / best).dropna()
-    findings = [
-        f"- Ratio to the best peer (target: geometric mean at most 0.6, none above 1.15): "
-        f"geometric mean **{geometric(to_peer)}**, and {geometric(to_peer[reserved])} in the "
-        f"reserved designs alone. The largest is **{to_peer.max():.2f}**.",
-        f"- **We lose to a peer in:** {cases(to_peer[to_peer > 1])}.",
-        f"- Ratio to our SepL where studies are similar (target: at most 0.85): geometric mean "
-        f"**{geometric(similar)}**. Above 0.85: {cases(similar[similar > 0.85])}.",
-        f"- Ratio to our SepL where they conflict (target: at most 1.10): the largest is "
-        f"**{conflict.max():.2f}**.",
-        f"- The linear kernel on the curved designs, as a ratio to the best peer: {cases(linear)}.",
-    ]
+
+def _marked(table):
     marks = {
-        name: f"{name} ({design.relation}{', RBF' * (design.kernel == 'rbf')})"
-        + " †" * design.reserved
-        for name, design in DESIGNS.items()
+        name: f"{name} ({d.relation}{', RBF' * (d.kernel == 'rbf')})" + " †" * d.reserved
+        for name, d in peer_results.all_designs().items()
     }
-    columns = ["IntLF", "SepL", "paper IntLF", "pooled", *PEERS, "to best peer", "to SepL"]
-    shown = table[columns].rename(marks, level="design")
-    return "\n".join([*findings, "", markdown(shown, ["{:.3f}"] * 8 + ["{:.2f}"] * 2)])
+    return table.rename(marks, level="design")
+
+
+def _headline(table, about):
+    best = table[PEERS].min(axis=1)
+    parts = {
+        "reserved synthetic designs": about.reserved & (about.relation != "real"),
+        "real patients, with an added effect": about.relation == "real",
+        "designs used in development": ~about.reserved,
+    }
+    rows = {
+        part: {"cases": mask.sum()}
+        | {
+            f"{label}: {name}": summary((table[kernel] / best)[mask])
+            for label, kernel in (("default", "linear"), ("auto", "auto"))
+            for name, summary in (("mean", geometric), ("worst", np.max))
+        }
+        for part, mask in parts.items()
+        if mask.any()
+    }
+    return markdown(
+        pd.DataFrame(rows).T.rename_axis("regret over the best peer's"), ["{:.0f}"] + ["{:.2f}"] * 4
+    )
+
+
+def _borrowing(table, about):
+    own = table["linear"].where(about.kernel == "linear", table["rbf"])
+    to_sepl, to_peer = own / table["SepL"], own / table[PEERS].min(axis=1)
+    similar, conflict = about.relation == "similar", to_sepl[about.relation == "conflict"]
+    linear, curved = similar & (about.kernel == "linear"), similar & (about.kernel == "rbf")
+    gains = [geometric(to_sepl[mask]) for mask in (linear, linear & about.reserved, curved)]
+    findings = [
+        f"- Similar studies, linear rules (target: at most 0.55 of SepL): **{gains[0]:.2f}**, and "
+        f"{gains[1]:.2f} in the reserved designs.",
+        f"- Similar studies, RBF rules (target: 0.7): **{gains[2]:.2f}**.",
+        f"- Conflicting studies (target: none above 1.10): at most **{conflict.max():.2f}**.",
+        f"- Above 1.10 of the best peer (target: none): {_cases(to_peer[to_peer > 1.1])}.",
+    ]
+    shown = pd.concat([own.rename("IntLF"), table[["SepL", *PEERS]]], axis=1)
+    shown["to SepL"], shown["to best peer"] = to_sepl, to_peer
+    return "\n".join([*findings, "", markdown(_marked(shown), ["{:.3f}"] * 9 + ["{:.2f}"] * 2)])
+
+
+def _kernels(table):
+    shown = table[[*KERNELS, "policy tree"]].copy()
+    shown["auto to better"] = to_better = table["auto"] / table[KERNELS[:2]].min(axis=1)
+    shown["tree to policy tree"] = to_tree = table["tree"] / table["policy tree"]
+    findings = [
+        f"- `auto` over the better kernel (target: none above 1.2): geometric mean "
+        f"{geometric(to_better):.2f}. Above 1.2: {_cases(to_better[to_better > 1.2])}.",
+        f"- Trees over `DRPolicyTree` (target: at most 0.7): geometric mean "
+        f"**{geometric(to_tree):.2f}**. Above 1: {_cases(to_tree[to_tree > 1])}.",
+    ]
+    return "\n".join([*findings, "", markdown(_marked(shown), ["{:.3f}"] * 5 + ["{:.2f}"] * 2)])
+
+
+def _effects(rows):
+    means = rows.pivot_table("result", "design", "measure", sort=False).dropna(subset="coverage")
+    shown = means[["coverage", "forest coverage"]].assign(
+        **{"width over the forest's": means.width / means["forest width"]}
+    )
+    return markdown(_marked(shown), ["{:.1%}", "{:.1%}", "{:.2f}"])
+
+
+def run(runs, jobs):
+    return tables(collect(one_run, runs, jobs, COLUMNS))
+
+
+def tables(rows):
+    rows["study"] = rows.study.str[-1]
+    designs = peer_results.all_designs()
+    table = rows.pivot_table("result", ["design", "study"], "measure", rms).loc[list(designs)]
+    traits = ["relation", "kernel", "reserved"]
+    about = pd.DataFrame(
+        [[getattr(designs[d], t) for t in traits] for d, _ in table.index], table.index, traits
+    )
+    return {
+        "headline": _headline(table, about),
+        "borrowing": _borrowing(table, about),
+        "kernels": _kernels(table),
+        "effects": _effects(rows),
+    }

@@ -1,28 +1,52 @@
-"""How often the default 95% intervals hold the fitted rule's true value and benefit."""
-
-from functools import partial
+"""How often 95% intervals hold the truth, and how often the heterogeneity tests reject."""
 
 import pandas as pd
 
-from itrmodels import IntLF
 from tests.benchmarks.harness import collect, markdown
-from tests.benchmarks.scenarios import COLUMNS, SCENARIOS, covered
+from tests.benchmarks.scenarios import SCENARIOS, covered, jointly_covered
 
-RUNS = 200
-# The paper's design is the smallest and quickest, and gets this many times the runs.
-MULTIPLE = {"paper linear, rho 0.9": 3}
+RUNS = 400
+COVERAGE = ["value covered", "benefit covered", "benefit declared non-zero"]
 
 
-def one_run(scenario, seed):
-    draw, formula = SCENARIOS[scenario]
-    results = IntLF.from_formula(formula, draw(seed), "arm", comparator="B").fit()
-    return covered(scenario, results, results.evaluate().table)
+def one_design(name, seed):
+    scenario = SCENARIOS[name]
+    results = scenario.fit(seed)
+    found, varied = dict(covered(name, results, results.evaluate().table)), results.heterogeneity()
+    for rule, row in found.items():
+        row["AUTOC"] = varied.table.pvalue[rule, "autoc"] < 0.05
+        row["calibration"] = varied.table.pvalue[rule, "calibration"] < 0.05
+        row |= {f"term {term}": p < 0.05 for term, p in varied.moderators.pvalue[rule].items()}
+    if name == "three arms":
+        found.update([jointly_covered(name, results)])
+    if scenario.ignoring:
+        careless = scenario.fit(seed, careless=True)
+        for rule, row in covered(name, careless, careless.evaluate().table):
+            found[rule] |= {f"{key.split()[0]}, if ignored": row[key] for key in COVERAGE[:2]}
+    return [{"design": name, "rule": rule} | row for rule, row in found.items()]
+
+
+def one_run(seed):
+    return [row for name in SCENARIOS for row in one_design(name, seed)]
+
+
+def tables(rows):
+    rates = (
+        rows.set_index(["design", "rule"]).astype(float).groupby(level=[0, 1], sort=False).mean()
+    )
+    terms = rates.filter(like="term ")
+    tests = rates[["AUTOC", "calibration"]].assign(
+        **{
+            "a term, on average": terms.mean(axis=1),
+            "the term that rejects most": terms.max(axis=1),
+        }
+    )
+    ignored = rates.filter(like="if ignored")
+    return {
+        "coverage": markdown(pd.concat([rates[COVERAGE], ignored], axis=1), "{:.1%}"),
+        "heterogeneity": markdown(tests.dropna(how="all"), "{:.1%}"),
+    }
 
 
 def run(runs, jobs):
-    rows = pd.concat(
-        collect(partial(one_run, name), runs * MULTIPLE.get(name, 1), jobs, COLUMNS)
-        for name in SCENARIOS
-    )
-    groups = rows.groupby(COLUMNS[:2], sort=False)
-    return markdown(groups.mean().assign(runs=groups.size()), ["{:.1%}"] * 3 + ["{:.0f}"])
+    return tables(collect(one_run, runs, jobs))

@@ -12,6 +12,8 @@ from scipy.special import expit
 
 from itrmodels import datasets
 
+POPULATION = 4000
+
 
 def normal(rng, n, p):
     return rng.standard_normal((n, p))
@@ -35,7 +37,11 @@ def uniform(rng, n, p):
 
 @dataclass(frozen=True)
 class Design:
-    """``main`` and ``contrast`` take the transposed covariates and the study, 0 or 1."""
+    """``main`` and ``contrast`` take the transposed covariates and the study, 0 or 1.
+
+    ``outcome`` draws around given means, in place of added ``noise``. ``shift`` moves the
+    second study's covariates.
+    """
 
     relation: str
     main: Callable = None
@@ -49,6 +55,8 @@ class Design:
     kernel: str = "linear"
     reserved: bool = False
     paper: tuple = None
+    outcome: Callable = None
+    shift: float = 0.0
 
     @property
     def columns(self):
@@ -65,19 +73,24 @@ class Design:
         rng = np.random.default_rng(seed)
         frames = []
         for s, size in enumerate(n):
-            x = self.covariates(rng, size, self.p).T
+            x = self.covariates(rng, size, self.p).T + s * self.shift
             shared = rng.random(size) < self.allocation(x, s)
             main, contrast = self.main(x, s), self.contrast(x, s) + np.zeros(size)
+            mean = main + (shared - 0.5) * contrast
             columns = {
                 "study": f"study{s + 1}",
                 "arm": np.where(shared, "B", "AC"[s]),
-                "y": main + (shared - 0.5) * contrast + self.noise(rng, x),
+                "y": self.outcome(rng, mean) if self.outcome else mean + self.noise(rng, x),
                 **dict(zip(self.columns, x, strict=True)),
                 "contrast": contrast,
                 "main_effect": main,
             }
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
+
+    def population(self):
+        """New patients, on whom regret is measured."""
+        return self.draw(10**6, (POPULATION, POPULATION))
 
 
 def gaussian(sd):
@@ -86,6 +99,24 @@ def gaussian(sd):
 
 def dense(seed, p):
     return np.random.default_rng(seed).standard_normal(p) / np.sqrt(p)
+
+
+def linked(relation, link, baseline, effect, **options):
+    """A design whose arm means are ``link(baseline +- effect / 2)``."""
+
+    def mean(x, s, side):
+        return link(baseline(x, s) + side * effect(x, s) / 2)
+
+    return Design(
+        relation,
+        lambda x, s: (mean(x, s, 1) + mean(x, s, -1)) / 2,
+        lambda x, s: mean(x, s, 1) - mean(x, s, -1),
+        **options,
+    )
+
+
+def mostly_zero(rng, mean):
+    return (rng.random(len(mean)) < 0.2) * 5 * mean * rng.lognormal(-0.18, 0.6, len(mean))
 
 
 DESIGNS = {
@@ -242,6 +273,89 @@ DESIGNS = {
         lambda x, s: 0.3 + (x[0] + x[1] + x[2] + x[3] if s else x[0] - x[1] + x[2] - x[3]) / 1.5,
         n=(80, 400),
         p=4,
+        reserved=True,
+    ),
+    "weak sparse effects": Design(
+        "similar",
+        lambda x, s: 3 * s + 1.5 * x[2] - x[3] + x[7],
+        lambda x, s: 0.5 + 1.6 * x[0] - (1.2 + 0.2 * s) * x[4],
+        n=(200, 340),
+        p=12,
+        noise=gaussian(5.0),
+        reserved=True,
+    ),
+    "dense effects, small study": Design(
+        "similar",
+        lambda x, s: dense(21, 10) @ x,
+        lambda x, s: 0.1 + (1.2 * dense(22, 10) + 0.15 * s * dense(23, 10)) @ x,
+        n=(100, 300),
+        noise=gaussian(1.6),
+        reserved=True,
+    ),
+    "unequal prognostic models": Design(
+        "similar",
+        lambda x, s: 4 - 2 * x[0] + np.abs(x[5]) if s else 2 * x[0] + x[1] * x[2] - x[6],
+        lambda x, s: 0.2 + 0.9 * x[0] - 0.7 * x[3] + 0.4 * x[4],
+        n=(160, 200),
+        p=8,
+        noise=gaussian(1.3),
+        reserved=True,
+    ),
+    "shifted covariates": Design(
+        "similar",
+        lambda x, s: x[0] + 0.5 * x[1] ** 2 - x[4],
+        lambda x, s: -0.3 + x[1] - 0.6 * x[2] + 0.5 * x[5],
+        n=(150, 250),
+        p=8,
+        noise=gaussian(1.4),
+        shift=0.8,
+        reserved=True,
+    ),
+    "one moderator differs": Design(
+        "partial",
+        lambda x, s: x[0] + x[5] - 0.5 * x[6],
+        lambda x, s: 0.2 + 0.8 * x[0] - 0.7 * x[1] + 0.6 * x[2] + 0.8 * x[3 + s],
+        n=(180, 220),
+        noise=gaussian(1.4),
+        reserved=True,
+    ),
+    "other average effect": Design(
+        "partial",
+        lambda x, s: x[1] + 0.8 * x[4],
+        lambda x, s: (-0.5, 0.8)[s] + (1 + 0.5 * s) * (0.7 * x[0] - 0.5 * x[2]),
+        n=(150, 250),
+        p=8,
+        noise=gaussian(1.3),
+        reserved=True,
+    ),
+    "binary outcome": linked(
+        "similar",
+        expit,
+        lambda x, s: -0.4 + 0.3 * s + 0.8 * x[0] + 0.5 * x[2],
+        lambda x, s: 0.2 + 0.9 * x[1] - (0.6 + 0.1 * s) * x[0],
+        n=(250, 350),
+        p=8,
+        outcome=lambda rng, mean: 1.0 * (rng.random(len(mean)) < mean),
+        reserved=True,
+    ),
+    "counts": linked(
+        "similar",
+        np.exp,
+        lambda x, s: 0.5 + 0.4 * x[0] + 0.2 * x[3],
+        lambda x, s: 0.1 + 0.4 * x[1] - (0.3 + 0.1 * s) * x[2],
+        n=(200, 250),
+        p=6,
+        outcome=lambda rng, mean: 1.0 * rng.poisson(mean * rng.gamma(2, 0.5, len(mean))),
+        reserved=True,
+    ),
+    "zero-inflated": linked(
+        "similar",
+        np.exp,
+        lambda x, s: 0.3 * x[0],
+        lambda x, s: 0.3 + 0.6 * x[1] - 0.3 * x[2],
+        n=(400, 400),
+        p=6,
+        outcome=mostly_zero,
         reserved=True,
     ),
 }

@@ -10,6 +10,11 @@ from tests.benchmarks.harness import collect, markdown, rms
 RUNS = 100
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
 PRESETS = ("default", "paper")
+# Options, and the price at which the best rule would give B. The contrast is N(0.1, 0.7).
+LIMITED = {
+    "Cost of 0.5 (best share 0.316)": ({"cost": {"B": 0.5}}, 0.5),
+    "Budget of 0.2": ({"budget": {"B": 0.2}}, 0.1 + 0.8416 * np.sqrt(0.7)),
+}
 
 
 def trial(rng, n, contrast, study="local", other="A", shift=0.0):
@@ -48,22 +53,22 @@ def one_run(seed):
 
     studies, new = network(rng), trial(rng, 10_000, agreeing)
     source, target = trial(rng, 600, curved), trial(rng, 10_000, curved, shift=1.0)
+    single = trial(rng, 600, agreeing)
     for preset in PRESETS:
         for method in (SepL, IntLF):
             fit = method.from_formula(FORMULA, studies, "arm").fit(preset=preset)
             record(f"Four studies: regret of {method.__name__}", preset, fit, new)
-        weights = fit.borrowing.loc["local", ["kappa", "kappa_cross"]].sum(axis=1)
-        rows += [
-            (f"Four studies: mean kappa + kappa_cross, donor {d}", preset, w)
-            for d, w in weights.items()
-        ]
-        least = weights["opposed"] <= weights.min()
-        rows.append(
-            ("Four studies: share of runs with no donor below the opposed one", preset, least)
-        )
+        for donor, verdict in fit.similarity.verdict["local"].items():
+            right = verdict == ("opposed" if donor == "opposed" else "alike")
+            rows.append((f"Four studies: share of right verdicts on donor {donor}", preset, right))
         for label, given in (("without", None), ("with", target.head(1000))):
             fit = SepL.from_formula(FORMULA, source, "arm", target=given).fit(preset=preset)
             record(f"Shifted target: regret {label} `target=`", preset, fit, target)
+        for label, (options, price) in LIMITED.items():
+            fit = SepL.from_formula(FORMULA, single, "arm").fit(preset=preset, **options)
+            treated, net = fit.decision_function(new) >= 0, new.contrast - price
+            rows.append((f"{label}: regret", preset, regret(net, treated - 0.5)))
+            rows.append((f"{label}: share of new patients given B", preset, treated.mean()))
     return rows
 
 
@@ -71,4 +76,4 @@ def run(runs, jobs):
     rows = collect(one_run, runs, jobs, ["measure", "preset", "result"]).astype({"result": float})
     groups = rows.groupby(["measure", "preset"], sort=False).result
     table = groups.apply(lambda r: rms(r) if "regret" in r.name[0] else r.mean())
-    return markdown(table.unstack().loc[rows.measure.unique(), list(PRESETS)])
+    return {"extensions": markdown(table.unstack().loc[rows.measure.unique(), list(PRESETS)])}

@@ -43,4 +43,4 @@ def run(runs, jobs):
     reported = pd.DataFrame([REPORTED], [("rho = 0.3", "reported in the paper")], columns)
     table = pd.concat([table, reported]).sort_index(ascending=False)
     table.index = pd.MultiIndex.from_tuples(table.index, names=["design", "preset"])
-    return markdown(table)
+    return {"paper": markdown(table)}

@@ -1,35 +1,87 @@
-"""The peers' regret on one draw, cached because the forests are slow."""
+"""The peers' results on one draw, cached because the forests are slow."""
 
 import inspect
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 from joblib import Memory
 
-from tests.benchmarks import designs, peers
+from tests.benchmarks import designs, peers, real
 
 _MEMORY = Memory(Path(__file__).with_name(".cache"), verbose=0)
+EFFECT_PATIENTS = 200
+
+
+def all_designs():
+    return designs.DESIGNS | (real.ADDED if real.available() else {})
 
 
 @cache
 def population(name):
-    """10,000 new patients of each study, on whom regret is measured."""
-    return dict(list(designs.DESIGNS[name].draw(10**6, (10_000, 10_000)).groupby("study")))
+    return dict(list(all_designs()[name].population().groupby("study")))
+
+
+def _arrays(frame, columns):
+    return frame[columns].to_numpy(), (frame.arm == "B").to_numpy(int), frame.y.to_numpy()
+
+
+def _decisions(methods, data, columns, new, confounded=False):
+    """(study, method, decision values) on each study's ``new`` patients."""
+    second = (data.study == "study2").to_numpy(int)
+    for method, learn in methods.items():
+        if method in peers.BORROWING:
+            used = _varying(data, columns)
+            rule = learn(*_arrays(data, used), second, confounded)
+        for s, (study, frame) in enumerate(data.groupby("study")):
+            if method in peers.BORROWING:
+                yield study, method, rule(new[study][used].to_numpy(), s)
+            else:
+                used = _varying(frame, columns)
+                rule = learn(*_arrays(frame, used), confounded)
+                yield study, method, rule(new[study][used].to_numpy())
+
+
+def _varying(frame, columns):
+    """A rare category may be absent from a small trial, and the lasso cannot scale it."""
+    return [name for name in columns if frame[name].nunique() > 1]
 
 
 @_MEMORY.cache
-def _peer_regret(name, data, source):
-    design, rows = designs.DESIGNS[name], []
+def _on_design(name, data, source):
+    design, new, rows = all_designs()[name], population(name), []
+    methods = peers.ALONE | peers.BORROWING | {"policy tree": peers.policy_tree}
+    del methods["causal forest"]  # fitted below, where its intervals are read too
+    for study, method, decision in _decisions(
+        methods, data, design.columns, new, design.confounded
+    ):
+        rows.append((study, method, designs.regret(new[study].contrast, decision)))
     for study, frame in data.groupby("study"):
-        new = population(name)[study]
-        x, treated = frame[design.columns].to_numpy(), (frame.arm == "B").to_numpy(int)
-        for method, learn in peers.PEERS.items():
-            rule = learn(x, treated, frame.y.to_numpy(), design.confounded)
-            loss = designs.regret(new.contrast, rule(new[design.columns].to_numpy()))
-            rows.append((name, study, method, loss))
-    return rows
+        forest = peers.fitted_causal_forest(*_arrays(frame, design.columns), design.confounded)
+        x, truth = new[study][design.columns].to_numpy(), new[study].contrast.to_numpy()
+        rows.append((study, "causal forest", designs.regret(truth, forest.effect(x))))
+        lower, upper = forest.effect_interval(x[:EFFECT_PATIENTS])
+        truth = truth[:EFFECT_PATIENTS]
+        rows.append((study, "forest coverage", np.mean((lower <= truth) & (truth <= upper))))
+        rows.append((study, "forest width", np.mean(upper - lower)))
+    return [(name, *row) for row in rows]
 
 
-def peer_regret(name, seed):
+def on_design(name, seed):
+    """Rows of (design, study, measure, result): each peer's regret, and the forest's intervals."""
     # The data and the peers' source are in the key, so a change to either empties the cache.
-    return _peer_regret(name, designs.DESIGNS[name].draw(seed), inspect.getsource(peers))
+    return _on_design(name, all_designs()[name].draw(seed), inspect.getsource(peers))
+
+
+@_MEMORY.cache
+def _on_drawn(name, seed, source):
+    design = real.DRAWN[name]
+    data, rest = design.split(seed)
+    methods = {m: peers.ALONE[m] for m in ("OLS", "lasso")} | peers.BORROWING
+    found = _decisions(methods, data, design.columns, dict.fromkeys(data.study, rest))
+    return [(name, study, method, design.value(rest, study, f)) for study, method, f in found]
+
+
+def on_drawn(name, seed):
+    """Rows of (design, study, peer, value) for trials drawn from a large real one."""
+    return _on_drawn(name, seed, inspect.getsource(peers))

@@ -1,10 +1,14 @@
-"""Competing learners. Each fits one study and returns a decision function."""
+"""Competing learners.
+
+Those in ``ALONE`` fit one study and return a decision function. Those in ``BORROWING`` fit
+both studies, and return a function of the covariates and the study, 0 or 1.
+"""
 
 import numpy as np
 import statsmodels.api as sm
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
 
 
 def _interactions(x, treated):
@@ -36,7 +40,7 @@ def lasso(x, treated, y, confounded=False):
     return lambda new: rule(new - centre)
 
 
-def causal_forest(x, treated, y, confounded=False):
+def fitted_causal_forest(x, treated, y, confounded=False):
     from econml.dml import CausalForestDML
 
     model = CausalForestDML(
@@ -46,7 +50,11 @@ def causal_forest(x, treated, y, confounded=False):
         n_jobs=1,
         random_state=0,
     )
-    return model.fit(y, treated, X=x).effect
+    return model.fit(y, treated, X=x)
+
+
+def causal_forest(x, treated, y, confounded=False):
+    return fitted_causal_forest(x, treated, y, confounded).effect
 
 
 def policy_forest(x, treated, y, confounded=False):
@@ -61,9 +69,61 @@ def policy_forest(x, treated, y, confounded=False):
     return lambda new: model.predict(new) - 0.5
 
 
-PEERS = {
+def policy_tree(x, treated, y, confounded=False):
+    from econml.policy import DRPolicyTree
+
+    model = DRPolicyTree(
+        model_regression=_forest(),
+        model_propensity=_propensity(confounded),
+        max_depth=2,
+        random_state=0,
+    ).fit(y, treated, X=x)
+    return lambda new: model.predict(new) - 0.5
+
+
+def _pooled_regression(model, x, treated, y, study):
+    """Covariates by trial and by arm, with each trial's mean and average effect unpenalized."""
+    centre, scale = x.mean(axis=0), x.std(axis=0)
+
+    def design(x, treated, study):
+        code, trial = (np.broadcast_to(2.0 * v - 1, len(x))[:, None] for v in (treated, study))
+        free = np.hstack([np.ones_like(code), trial, code, code * trial])
+        return free, np.hstack([(x - centre) / scale * column[:, None] for column in free.T])
+
+    free, penalized = design(x, treated, study)
+    solve = np.linalg.pinv(free)
+    coef = model.fit(penalized - free @ (solve @ penalized), y - free @ (solve @ y)).coef_
+    average = solve @ (y - penalized @ coef)
+
+    def rule(new, study):
+        plus, minus = (np.hstack(design(new, arm, study)) for arm in (1, 0))
+        return (plus - minus) @ np.concatenate([average, coef])
+
+    return rule
+
+
+def pooled_ridge(x, treated, y, study, confounded=False):
+    return _pooled_regression(RidgeCV(np.logspace(-1, 6, 29)), x, treated, y, study)
+
+
+def pooled_lasso(x, treated, y, study, confounded=False):
+    return _pooled_regression(LassoCV(cv=5, max_iter=5000), x, treated, y, study)
+
+
+def pooled_forest(x, treated, y, study, confounded=False):
+    effect = causal_forest(np.column_stack([x, study]), treated, y, confounded)
+    return lambda new, study: effect(np.column_stack([new, np.full(len(new), study)]))
+
+
+ALONE = {
     "OLS": least_squares,
     "lasso": lasso,
     "causal forest": causal_forest,
     "policy forest": policy_forest,
 }
+BORROWING = {
+    "pooled ridge": pooled_ridge,
+    "pooled lasso": pooled_lasso,
+    "pooled forest": pooled_forest,
+}
+PEERS = [*ALONE, *BORROWING]

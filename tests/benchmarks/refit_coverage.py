@@ -1,21 +1,22 @@
 """Coverage of the refit bootstrap's percentile intervals."""
 
-from itrmodels import IntLF
+from tests.benchmarks import coverage
 from tests.benchmarks.harness import collect, markdown
-from tests.benchmarks.scenarios import COLUMNS, SCENARIOS, covered
+from tests.benchmarks.scenarios import SCENARIOS, covered
 
-RUNS = 200
+RUNS = coverage.RUNS
 N_BOOT = 40
 
 
 def one_run(seed):
     rows = []
-    for scenario, (draw, formula) in list(SCENARIOS.items())[:3]:
-        results = IntLF.from_formula(formula, draw(seed), "arm").fit()
-        rows += covered(scenario, results, results.bootstrap(N_BOOT).table)
+    for name in ("constant effect, uneven noise", "randomized within cluster"):
+        results = SCENARIOS[name].fit(seed)
+        found = covered(name, results, results.bootstrap(N_BOOT).table)
+        rows += [{"design": name} | row for _, row in found]
     return rows
 
 
 def run(runs, jobs):
-    rows = collect(one_run, runs, jobs, COLUMNS)
-    return markdown(rows.groupby(COLUMNS[:2], sort=False).mean(), "{:.1%}")
+    rates = collect(one_run, runs, jobs).groupby("design", sort=False).mean()
+    return {"refit_coverage": markdown(rates, "{:.1%}")}

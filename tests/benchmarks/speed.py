@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import time
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -11,7 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from itrmodels import IntLF
-from tests.benchmarks import peers
+from tests.benchmarks import incomplete, peers
 from tests.benchmarks.designs import DESIGNS, Design, regret
 from tests.benchmarks.harness import markdown
 
@@ -68,6 +69,64 @@ def least_squares_at_scale(rows):
         return seconds(lambda: peer(peers.least_squares, LARGE, data))
 
 
+def typical(task, repeats=5):
+    task()
+    return np.median([seconds(task) for _ in range(repeats)])
+
+
+def kernel_cost(n):
+    design = DESIGNS["Table 1 noise"]
+    data = design.draw(0, n)
+    return typical(lambda: fit(design, data, "rbf")) / typical(lambda: fit(design, data))
+
+
+def incomplete_fits(n):
+    """Fits of the same two trials: plain, censored, and with gaps in covariates and outcome."""
+    data = incomplete.Weibull(incomplete.proportional, p=10, studies=2).draw(0, n)
+    columns = [f"x{k + 1}" for k in range(10)]
+    gappy, terms = data.copy(), " + ".join(columns)
+    gappy[[*columns, "time"]] = data[[*columns, "time"]].mask(
+        np.random.default_rng(0).random((len(data), 11)) < 0.15
+    )
+
+    def task(outcome, frame, **options):
+        return lambda: IntLF.from_formula(f"{outcome} ~ {terms}", frame, "arm", **options).fit()
+
+    censored = task("Surv(time, event)", data, horizon=incomplete.HORIZON)
+    return task("time", data), censored, task("time", gappy, missing="keep")
+
+
+def peak_memory(task):
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def incomplete_rows():
+    plain, *others = map(typical, incomplete_fits(270))
+    rows, tasks = {}, zip(incomplete_fits(5000)[1:], incomplete_fits(50_000)[1:], strict=True)
+    for name, time_, limit, (few, many) in zip(
+        ("Censored", '`"keep"`'), others, (4, 3), tasks, strict=True
+    ):
+        rows[f"{name} fit, in plain fits"] = time_ / plain, f"at most {limit}"
+        rows[f"{name}: time for 100,000 rows over 10,000"] = (
+            seconds(many) / seconds(few),
+            "at most 12",
+        )
+        rows[f"{name}: memory for the same"] = peak_memory(many) / peak_memory(few), "at most 12"
+    return rows
+
+
+def network_time(count):
+    frames = [
+        LARGE.draw(k, (200, 1)).head(200).assign(study=k).replace({"arm": {"A": f"A{k}"}})
+        for k in range(count)
+    ]
+    return typical(lambda: fit(LARGE, pd.concat(frames, ignore_index=True)), 3)
+
+
 def in_new_process(task, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(task, *arguments).result()
@@ -81,6 +140,11 @@ def run(runs, jobs):
     with threadpool_limits(1):
         at_trial_size(0)  # imports and caches
         forest, summary = np.median([at_trial_size(seed) for seed in range(runs)], axis=0)
+        more = {
+            "RBF fit, in linear fits, 540 patients": (kernel_cost((203, 337)), "at most 5"),
+            "The same, 2,800 patients": (kernel_cost((1400, 1400)), "at most 20"),
+            "Time for 16 studies over 4": (network_time(16) / network_time(4), "about 4"),
+        } | incomplete_rows()
     design = DESIGNS["Table 1 noise"]
     results = fit(design, design.draw(0))
     cold = seconds(lambda: results.bootstrap(n_jobs=2))
@@ -91,7 +155,7 @@ def run(runs, jobs):
     rows = {
         "`DRPolicyForest` time over ours, 203 + 337 patients, 15 covariates": (
             forest,
-            "at least 5",
+            "at least 10",
         ),
         "`summary()` time, in fits": (summary, "at most 25"),
         "Speed-up of `bootstrap()` on two workers, once started": (serial / warm, "at least 1.6"),
@@ -104,5 +168,6 @@ def run(runs, jobs):
         "Peak GB, linear, 1,000,000 rows": (memory, "under 3"),
         "Peak GB, RBF, 100,000 rows": (kernel_memory, "under 2"),
     }
+    rows |= more
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="measure"), ["result", "target"])
-    return markdown(table, ["{:.2f}", "{}"])
+    return {"speed": markdown(table, ["{:.2f}", "{}"])}
