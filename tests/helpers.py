@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+from statsmodels.duration.survfunc import SurvfuncRight
 
 FORMULA = "y ~ a + b + g"
 
@@ -41,3 +42,14 @@ def run_python(code, *arguments, cwd=None):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def kaplan_meier(time, event, horizon):
+    """Both estimands, by statsmodels."""
+    curve = SurvfuncRight(np.asarray(time), np.asarray(event))
+    seen = curve.surv_times <= horizon
+    levels = np.r_[1, curve.surv_prob[seen]]
+    return {
+        "rmst": levels @ np.diff(np.r_[0, curve.surv_times[seen], horizon]),
+        "survival": levels[-1],
+    }

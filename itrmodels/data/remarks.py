@@ -16,7 +16,7 @@ from itrmodels.formulas.names import find_column, folded
 from itrmodels.trials.study import Trials
 
 _STUDY_NAME = re.compile(
-    r"(source|parent|orig)?(study|studies|trial|protocol|rct|nct|experiment)"
+    r"(source|parent|orig)?(study|studies|trial|protocol|nct|experiment)"
     r"(id|no|nr|num|number|name|code|label|identifier|key)?"
 )
 _MIN_STUDY_SIZE = 8  # with fewer rows for each value, "study_id" numbers the patients

@@ -30,7 +30,7 @@ def unmatched_labels(expression: Expression, columns: Mapping[str, Column]) -> I
             given = labels.evaluate(columns)
         except ValueError:
             continue  # part of a comprehension, say, which has no value alone
-        wanted = [tidy(v) for v in (given if pd.api.types.is_list_like(given) else [given])]
+        wanted = [tidy(v) for v in (given if pd.api.types.is_list_like(given) else np.ravel(given))]
         is_text = any(isinstance(label, str) for label in [*found, *wanted])
         # ``x == -99`` may be meant to match nothing.
         if is_text or (len(wanted) > 1 and len(found) <= _MAX_CODES):

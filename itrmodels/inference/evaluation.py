@@ -76,8 +76,14 @@ class Evaluator:
 
     def _is_primary(self, table: Tabulation) -> bool:
         """Whether a secondary outcome is the model's own, which then gets the same numbers."""
-        pairs = zip(table.trials.studies, self.analysis.trials.studies, strict=True)
-        return all(a.event is None is b.event and np.array_equal(a.y, b.y, True) for a, b in pairs)
+        plan, pairs = (
+            self.analysis.plan,
+            zip(table.trials.studies, self.analysis.trials.studies, strict=True),
+        )
+        return (table.plan.horizon, table.plan.estimand) == (plan.horizon, plan.estimand) and all(
+            np.array_equal(a.y, b.y, True) and (a.event is None or np.array_equal(a.seen, b.seen))
+            for a, b in pairs
+        )
 
     def on_new_patients(self, data: Any, question: Question) -> Estimates:
         """Score the fitted rules on other patients."""

@@ -55,7 +55,7 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
         column = column_name(factor.expression.tree)
         if factor.levels is not None and contrast is not None:
             inside = (contrast[:, offset] > cut) == passed
-            negated = inside.sum() > max((~inside).sum(), 1) and not inside.all()
+            negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
             levels = [str(factor.levels[k]) for k in np.flatnonzero(inside != negated)]
             listed = " or ".join(levels) or "unknown"
             return f"{column or factor.expression.label} is {'not ' * negated}{listed}"

@@ -1,12 +1,15 @@
 import csv
 import io
+import pickle
 import re
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
 
 from itrmodels import IntLF, SepL, compare
 from tests.helpers import FORMULA, stack, trial, two_trials
@@ -106,3 +109,34 @@ def test_plots_say_what_they_cannot_show(data):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_summary_takes_statsmodels_additions_and_pickles_with_them(fitted):
+    summary = fitted.summary()
+    summary.tables.append(SimpleTable([[1.5, "<b>"]], ["one", "two"], ["row"], title="Added"))
+    summary.add_extra_txt(["extra words"])
+    for shown in (summary, pickle.loads(pickle.dumps(summary))):
+        assert re.search(r"(?s)Added.*one +two\nrow +1.5 +<b>.*extra words", shown.as_text())
+        assert "&lt;b&gt;" in shown.as_html() and "row,1.5,<b>" in shown.as_csv()
+
+
+def test_the_decision_plot_leaves_out_where_a_term_is_undefined(tmp_path):
+    data = trial(0, 150).eval("high = 3 + a + 0.3 * b")
+    results = SepL.from_formula("y ~ np.log(high - a) + a", data, "arm").fit()
+    assert results.report(tmp_path / "report.html").read_text().count("<img") == 8
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_joblib_backends_give_the_same_numbers(fitted, backend):
+    with joblib.parallel_config(backend=backend):
+        assert fitted.bootstrap(2, n_jobs=2).draws.equals(fitted.bootstrap(2).draws)
+
+
+def test_the_effect_plot_draws_the_effect(fitted, data):
+    line = fitted.plot_effect("a", "s1").axes[0].lines[0]
+    own = data[data.study == "s1"]
+    typical = {"a": line.get_xdata(), "b": own.b.quantile(0.5, "lower"), "g": own.g.mode()[0]}
+    np.testing.assert_allclose(line.get_ydata(), fitted.effect(typical, "s1").estimate)
+    assert [tick.get_text() for tick in fitted.plot_effect("g").axes[0].get_xticklabels()] == list(
+        "uvw"
+    )

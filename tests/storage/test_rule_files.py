@@ -1,5 +1,4 @@
 import builtins
-import copy
 import json
 import os
 import pickle
@@ -75,7 +74,9 @@ def test_only_an_rbf_file_holds_patients_and_it_needs_consent(tmp_path):
         )
         sizes.append((tmp_path / "r.json").read_text().count("\n"))
     assert sizes[0] == sizes[1]
-    with pytest.raises(ValueError, match=r"90 patients.*allow_patient_data=True"):
+    with pytest.raises(
+        ValueError, match=r"90 patients.*outcomes and arms.*allow_patient_data=True"
+    ):
         SepL.from_formula("y ~ a", trial(0), "arm", kernel="rbf").fit().rules["s1"].save(
             tmp_path / "k.json"
         )
@@ -132,32 +133,3 @@ def test_code_outside_the_allow_list_is_refused(tmp_path, code):
     content["factors"][0]["code"] = code
     with pytest.raises(ValueError, match="not on the allow-list"):
         load_rule(signed(content, tmp_path / "r.json"))
-
-
-def places(node):
-    for key in list(node) if isinstance(node, dict) else range(len(node)):
-        yield node, key
-        if isinstance(node[key], dict | list):
-            yield from places(node[key])
-
-
-def test_random_edits_load_whole_or_fail_cleanly(tmp_path):
-    rng, new, refused = np.random.default_rng(0), trial(0, 20), 0
-    junk = [None, -1, 10**30, 0.5, "x", "9 ** 9 ** 9", [], [[]], {}, True, [1, "a"], {"left": 1}]
-    original = json.loads(FIXTURE.read_text())
-    for _ in range(600):
-        content = copy.deepcopy(original)
-        found = list(places(content))
-        node, key = found[rng.integers(len(found))]
-        if rng.random() < 0.2:
-            del node[key]
-        else:
-            node[key] = junk[rng.integers(len(junk))]
-        try:
-            values = load_rule(signed(content, tmp_path / "r.json")).decision_function(new)
-        except ValueError as error:
-            assert any(part in str(error) for part in ("Cannot load", "never saw", "The term"))
-            refused += 1
-        else:
-            assert np.isfinite(values).all()
-    assert 400 < refused < 600

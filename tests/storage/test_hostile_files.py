@@ -1,0 +1,103 @@
+"""Any file loads and predicts, or raises ValueError, in bounded time and memory."""
+
+import copy
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from itrmodels import SepL, load_rule
+from tests.formulas.test_fuzz import SCALE
+from tests.helpers import run_python, trial
+from tests.storage.test_rule_files import FIXTURE, signed
+
+JUNK = [None, -1, 10**30, 1e308, 0.5, "x", "9 ** 9 ** 9", [], [[]], {}, True, [1, "a"], {"left": 1}]
+JUNK += ["Q('g')", "Q('a').fillna('x')", "ns(Q('a'), knots=[[0]])", "poly(Q('a'), degree=99)", 0, 2]
+
+
+def places(node):
+    for key in list(node) if isinstance(node, dict) else range(len(node)):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+def gappy(seed, n):
+    return trial(seed, n).pipe(lambda d: d.assign(b=d.b.mask(d.k == 0)))
+
+
+@pytest.mark.parametrize("batch", range(SCALE))
+@pytest.mark.parametrize("kind", ["version 1", "linear", "rbf", "tree"])
+def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
+    rng, new, refused, path = np.random.default_rng(batch), trial(0, 20), 0, FIXTURE
+    if kind != "version 1":
+        model = SepL.from_formula(
+            "y ~ ns(a, 2) + b + g", gappy(0, 40), "arm", kernel=kind, missing="keep"
+        )
+        model.fit(lam=0.01).rules["s1"].save(path := tmp_path / "r.json", allow_patient_data=True)
+        new = gappy(1, 20)
+    original = json.loads(path.read_text())
+    for _ in range(250):
+        content = copy.deepcopy(original)
+        top = rng.choice(list(content))  # so that long lists of numbers do not take every draw
+        found = [
+            (content, top),
+            *(places(content[top]) if isinstance(content[top], dict | list) else ()),
+        ]
+        node, key = found[rng.integers(len(found))]
+        if rng.random() < 0.2:
+            del node[key]
+        else:
+            node[key] = JUNK[rng.integers(len(JUNK))]
+        try:
+            values = load_rule(signed(content, tmp_path / "e.json")).decision_function(new)
+        except ValueError as error:
+            assert str(error).endswith((".", "?")) and len(str(error)) < 1000
+            refused += 1
+        else:
+            assert np.isfinite(values).all()
+    assert 120 < refused < 250
+
+
+def costly(content):
+    """Small files that ask for much, and whether each is within the limits."""
+    number = {"label": "a", "code": "Q('a')", "levels": None, "width": 1}
+    spline = "bs(Q('a'), knots={}, lower_bound=-9, upper_bound=9, degree=0, include_intercept=True)"
+    wide = number | {"code": spline.format([0] * 199), "width": 200}
+
+    def adding(factors, blocks=()):
+        return content | {
+            "factors": content["factors"] + factors,
+            "blocks": content["blocks"] + list(blocks),
+        }
+
+    first = len(content["factors"])
+    empty = [{"factor": first, "contrast": None}] * 4 + [{"factor": first + 1, "contrast": [[]]}]
+    yield adding([wide, number | {"code": "Q('a') > -99", "levels": [True]}], [empty]), True
+    yield adding([number | {"code": f"np.where(Q('a') > 0, '{'x' * 19000}', 'y') == 'y'"}]), True
+    yield adding([number | {"code": spline.format([]) + " + Q('a')"}]), False
+    yield adding([wide] * 100), False
+    yield adding([number | {"code": "np.sin(" * 30 + "Q('a')" + ")" * 30}] * 1000), False
+    yield adding([number], [[{"factor": first, "contrast": None}] * 20_000]), False
+    yield content | {"coef": ["x" * 50_000] + [0] * 50_000}, False
+    yield content | {"other": [[]] * 3_000_000}, False
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
+def test_costly_files_work_or_are_refused_under_a_memory_cap(tmp_path):
+    cases = list(costly(json.loads(FIXTURE.read_text())))
+    paths = [signed(content, tmp_path / f"{k}.json") for k, (content, _) in enumerate(cases)]
+    code = """
+import resource, sys, itrmodels
+from tests.helpers import trial
+resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30,) * 2)
+for path in sys.argv[1:]:
+    try:
+        print(itrmodels.load_rule(path).predict(trial(0, 50_000)).notna().all())
+    except ValueError as error:
+        print("Cannot load" not in str(error) and error)
+"""
+    printed = run_python(code, *paths, cwd=Path(__file__).parents[2])
+    assert printed.split() == [str(loads) for _, loads in cases]
