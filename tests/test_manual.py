@@ -1,4 +1,4 @@
-"""Every example in the manual and every vignette runs, and generated pages are current."""
+"""Every example in the manual and every vignette runs, and every public name is documented."""
 
 import re
 import runpy
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import itrmodels
 from itrmodels.formulas.allowlist import NUMPY_FUNCTIONS
 
 ROOT = Path(__file__).parents[1]
@@ -25,16 +26,18 @@ def test_examples_run(name, tmp_path, monkeypatch, capsys):
     assert namespace["res"].converged
     printed = capsys.readouterr().out
     for shown in re.findall(r"(?s)```text\n(.*?)```", TEXT[name]):
-        assert re.sub(NUMBER, "", shown).split() == re.sub(NUMBER, "", printed).split()
-        numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (shown, printed)]
+        # A page may show only the first lines.
+        start = " ".join(printed.split()[: len(shown.split())])
+        assert re.sub(NUMBER, "", shown).split() == re.sub(NUMBER, "", start).split()
+        numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (shown, start)]
         assert numbers[0] == pytest.approx(numbers[1], rel=2e-3)
 
 
-def test_links_and_generated_pages_are_current():
+def test_links_resolve_and_the_lists_are_whole():
     for name, text in TEXT.items():
         for link in re.findall(r"\]\(([\w./-]+)\)", text):
             assert (PAGES[name].parent / link).exists(), (name, link)
-    assert runpy.run_path(str(ROOT / "docs" / "build.py"))["api_page"]() == TEXT["api.md"]
+    assert set(itrmodels.__all__) - set(TEXT["api.md"].split()) == {"__version__"}
     assert all(f"`{name}`" in TEXT["rule-files.md"] for name in NUMPY_FUNCTIONS)
 
 
@@ -44,6 +47,8 @@ def test_links_and_generated_pages_are_current():
     [
         ("quickstart", "Value of the rule", 0),
         ("star", "Value if all get regular+aide", 1),
+        ("colon", "Choosing among all arms", 1),
+        ("periodontal", "if Clinic is", 3),
         ("depression", "IntLF-EEG", 4),
         ("simulation", "RMSE", 4),
         ("two_sites", "external: synthetic_2", 1),

@@ -1,4 +1,9 @@
-"""The paper's section 4 simulation, with the printed algorithm.
+"""
+The paper's simulation
+======================
+
+Section 4 of the paper, with the printed algorithm. At full size it takes hours, so the manual
+does not run it. Pass ``--small`` for a quick look.
 
 The error of a rule's value is its regret, and the error of its benefit is twice that.
 The four subgroups are defined by the true order of the shared arm B and the others.

@@ -1,4 +1,9 @@
-"""Two sites borrow strength while exchanging only a rule file. The data are synthetic."""
+"""
+Two sites and one rule file
+===========================
+
+Two sites borrow strength while exchanging only a rule file. The data are synthetic.
+"""
 
 from pathlib import Path
 
@@ -22,8 +27,15 @@ def local_site(patients: pd.DataFrame, path: Path) -> None:
     print(model.fit().summary())
 
 
+# %%
+# The donor site writes the file.
+
 exchanged = read_options(__doc__).output / "snri_rule.json"
 sites = dict(list(datasets.depression_trials().groupby("study")))
 donor_site(sites["synthetic_2"], exchanged)
 print(f"All that leaves the donor site:\n{exchanged.read_text()}")
+
+# %%
+# The other site borrows from it.
+
 local_site(sites["synthetic_1"], exchanged)

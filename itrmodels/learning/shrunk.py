@@ -85,13 +85,14 @@ def _models(
 class ShrunkContrasts:
     """The default: AIPW contrasts shrunk toward the outcome model's own.
 
-    ``residual_share`` of the AIPW correction is kept. ``softness`` is the weight,
+    ``value`` keeps ``residual_share`` of the correction in ``aipw``. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
     ``probes`` are the features along which the model was checked.
     """
 
     sample: Sample
     value: NDArray
+    aipw: NDArray
     se: float
     residual_share: float
     softness: float
@@ -120,6 +121,7 @@ class ShrunkContrasts:
         return cls(
             sample,
             net + plan.direction * share * correction,
+            net + plan.direction * correction,
             sample.standard_error(correction),
             share,
             *_within_reach(sample, modelled.model, net, plan.kernel == "linear"),
@@ -145,8 +147,12 @@ class ShrunkContrasts:
         contrast, mass = self.modelled.contrast[rows], self.sample.mass[rows]
         curved = np.average((contrast - least_squares(x, contrast, mass)) ** 2, weights=mass)
         widening = float(np.interp(self.precision.reliability, *_WIDENING))
+        group = self.sample.patients.group
+        checked = x, self.aipw[rows], np.arange(len(x)) if group is None else group[rows]
         doubt = self.se**2 + noise + _SHAPE_ERROR**2 * float(curved)
-        return Effect(self.modelled.model, self.direction, adjustment, filler, doubt, widening)
+        return Effect(
+            self.modelled.model, self.direction, adjustment, filler, doubt, widening, *checked
+        )
 
     def total(self, signed: NDArray) -> NDArray:
         """Both labels get some weight, so rows far from the boundary still inform it."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from itrmodels.data.request import ONLY_STUDY
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.estimates import Estimates
 from itrmodels.inference.similarity import AVERAGE_EFFECT
@@ -16,7 +17,7 @@ _VERDICTS = {
     "partly alike": "look partly alike",
     "different": "look different",
     "opposed": "look opposed",
-    "unclear": "are too weak to say how alike they are",
+    "unclear": "show too little pattern to say whether they are alike",
 }
 
 
@@ -38,6 +39,11 @@ def multi_arm_studies(analysis: Analysis) -> list:
     """The names of the studies with more than two arms."""
     studies = enumerate(analysis.recipe.studies)
     return [name for k, name in studies if len(analysis.trials.rules_of(k)) > 1]
+
+
+def where(preposition: str, name: object) -> str:
+    """The study or rule that a sentence is about, unless it is the only one and has no name."""
+    return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
 def amount(row: pd.Series, alpha: float) -> str:
@@ -71,7 +77,9 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
     for name in analysis.recipe.studies:
         estimates = overview.joint if name in several and overview.joint else overview.estimates
         subject = (
-            f"Choosing among all arms of {name}" if name in several else f"The rule for {name}"
+            f"Choosing among all arms{where('of', name)}"
+            if name in several
+            else f"The rule{where('for', name)}"
         )
         found.append(
             _verdict(subject, estimates.with_intervals(alpha).xs(name, level="study"), alpha)
@@ -80,7 +88,7 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
         found += _likeness(overview.similarity)
     for index, gain in overview.curved.items():
         found.append(
-            f"A curved rule would clearly do better for {analysis.names[index]}, by about "
+            f"A curved rule would clearly do better{where('for', analysis.names[index])}, by about "
             f"{gain:.2g}. Try kernel='auto' or kernel='tree'."
         )
     return found
@@ -101,7 +109,5 @@ def _likeness(similarity: pd.DataFrame) -> Iterator[str]:
         terms = [term for term in row["differs"] if term != AVERAGE_EFFECT]
         places = [f"how they vary with {', '.join(terms[:4])}"] * bool(terms)
         places += ["their average"] * (AVERAGE_EFFECT in row["differs"])
-        where = (
-            f"They differ in {' and in '.join(places)}." if places else "No term clearly differs."
-        )
-        yield f"The treatment effects in {study} and {donor} {_VERDICTS[row['verdict']]}. {where}"
+        how = f"They differ in {' and in '.join(places)}." if places else "No term clearly differs."
+        yield f"The treatment effects in {study} and {donor} {_VERDICTS[row['verdict']]}. {how}"

@@ -8,7 +8,7 @@ from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.findings import amount
+from itrmodels.reporting.findings import amount, where
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
 
 
@@ -27,8 +27,8 @@ def heterogeneity_findings(analysis: Analysis, found: Findings) -> Iterator[str]
             len(clear)
         )
         yield (
-            f"In {name}, the advantage of {plus} over {minus} {claim}: the area under the "
-            f"targeting curve is {amount(autoc, ALPHA)}.{terms}"
+            f"The advantage of {plus} over {minus}{where('in', name)} {claim}: the area under "
+            f"the targeting curve is {amount(autoc, ALPHA)}.{terms}"
         )
 
 

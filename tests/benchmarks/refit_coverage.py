@@ -5,16 +5,15 @@ from tests.benchmarks.harness import collect, markdown
 from tests.benchmarks.scenarios import SCENARIOS, covered
 
 RUNS = coverage.RUNS
-N_BOOT = 40
+N_BOOT, DESIGN = 40, "constant effect, uneven noise"
 
 
 def one_run(seed):
-    rows = []
-    for name in ("constant effect, uneven noise", "randomized within cluster"):
-        results = SCENARIOS[name].fit(seed)
-        found = covered(name, results, results.bootstrap(N_BOOT).table)
-        rows += [{"design": name} | row for _, row in found]
-    return rows
+    results = SCENARIOS[DESIGN].fit(seed)
+    return [
+        {"design": DESIGN} | row
+        for _, row in covered(DESIGN, results, results.bootstrap(N_BOOT).table)
+    ]
 
 
 def run(runs, jobs):

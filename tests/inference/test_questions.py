@@ -37,6 +37,18 @@ def test_effect_intervals_hold_their_level_without_being_vague():
     assert np.mean(np.array(z) < 1.96) > 0.93 and np.mean(np.array(z) < 1) < 0.9
 
 
+def test_effect_intervals_widen_for_a_shape_that_the_model_lacks():
+    def step(frame):
+        return 1.5 * np.sign(frame.a + frame.b)
+
+    fits = (
+        SepL.from_formula(FORMULA, trial(seed, 300, effect=step), "arm").fit() for seed in range(6)
+    )
+    assert (
+        np.mean([step(NEW).between(e.lower, e.upper) for e in (f.effect(NEW) for f in fits)]) > 0.9
+    )
+
+
 def test_effects_borrow_as_the_method_does():
     errors = {SepL: [], IntLS: [], IntLF: []}
     for seed in range(8):
