@@ -43,6 +43,8 @@ def _repeated_id(frame: pd.DataFrame, study: Study) -> str:
         spelt = re.sub(r"[\W_]", "", folded(name))
         if spelt not in ("", "p", "u", "no", "num", "number") and _ID_NAME.fullmatch(spelt):
             values = frame.iloc[study.row, position]
+            if values.is_unique:
+                continue
             ids = values.dropna().astype(str)
             # Numbers that start again in each site or arm repeat too, but not within an arm.
             arms = pd.Series(study.arm[values.notna()]).groupby(ids.to_numpy())

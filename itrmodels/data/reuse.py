@@ -19,7 +19,7 @@ from itrmodels.trials.study import Study, Trials
 _TOLERANCES = (1e-5, 1e-3, 0.01, 0.05, 0.15)
 _APART = 10.0  # a distance beyond every tolerance
 _FALSE_ALARM = 1e-5
-_MAX_COLUMNS, _MAX_DECIMALS, _TWIN_ROWS = 10, 4, 5000
+_MAX_COLUMNS, _MAX_DECIMALS, _TWIN_ROWS, _NEW_ROWS = 10, 4, 5000, 20_000
 _MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two samples can be identical by chance
 
 
@@ -91,12 +91,13 @@ def _copies(columns: list[NDArray], n_old: int) -> int:
     rest.sort(key=lambda values: -len(np.unique(values[:n_old])))
     points = np.column_stack([arm, *rest[:_MAX_COLUMNS]])
     old, new, reach = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
-    tree = KDTree(np.unique(old, axis=0))
+    new, offered = new[at_most(_NEW_ROWS, len(new))], len(new)
+    distinct, counts = np.unique(old, axis=0, return_counts=True)
+    tree = KDTree(distinct)
     distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=reach)
     # A new patient lies near some old one about as often as old ones lie near each other.
     sampled = at_most(_TWIN_ROWS, n_old)
     own, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=reach)
-    counts = np.unique(old, axis=0, return_counts=True)[1]
     between_old = np.where(counts[which[:, 0]] > 1, 0.0, own[:, 1])
     for tolerance in _TOLERANCES:
         near, twins = distance <= tolerance, (between_old <= tolerance).sum()
@@ -108,7 +109,7 @@ def _copies(columns: list[NDArray], n_old: int) -> int:
         margin = 1.2 if tolerance == _TOLERANCES[0] else 2.0  # new patients may be more alike
         matched = len(np.unique(nearest[near]))
         if matched and pdtrc(matched - 1, margin * rate * len(new)) < _FALSE_ALARM:
-            return int(near.sum())
+            return round(near.mean() * offered)
     return 0
 
 

@@ -14,7 +14,7 @@ from itrmodels.exceptions import listing
 from itrmodels.formulas.columns import Column, read_columns
 from itrmodels.formulas.labels import refuse_confusable
 
-_FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no"}
+_FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no", "1"}
 _UNEQUAL_LOSS = 0.01  # the level at which arms are said to lose patients differently
 _MAX_LISTED_ARMS = 12
 
@@ -46,7 +46,8 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
     codes = study.codes(labels)
     gaps = _gaps(columns, n, request)
     for name, gap in gaps.items():
-        _refuse_flag(columns.get(name))
+        if name in columns and name not in request.roles:
+            _refuse_flag(columns[name])
         _refuse_empty_study(name, gap, codes, labels, name in request.covariates)
     causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
     if gaps and request.missing == "raise":
@@ -90,12 +91,11 @@ def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, 
     return {name: gap for name, gap in gaps.items() if gap.any()}
 
 
-def _refuse_flag(column: Column | None) -> None:
-    """In a column of "Y" and blanks, a blank means no."""
-    if column is None or column.values.dtype != object:
-        return
-    levels = column.levels()
-    if len(levels) == 1 and str(levels[0]).casefold() in _FLAG_MARKS:
+def _refuse_flag(column: Column) -> None:
+    """In a column of "Y" and blanks, or of 1 and blanks, a blank means no."""
+    seen = column.values[~column.missing]
+    levels = column.levels() if len(seen) and (seen == seen[0]).all() else []
+    if levels and str(levels[0]).casefold() in _FLAG_MARKS:
         raise ValueError(
             f"Column {column.name!r} is either {levels[0]!r} or blank ({column.missing.sum()} "
             "rows), like a flag. A blank counts as missing, so only the flagged patients would be "

@@ -170,13 +170,11 @@ def interpret(node: ast.AST, columns: Mapping[str, NDArray]) -> Any:
     return function(*values, **{key: ast.literal_eval(v) for key, v in keywords.items()})
 
 
-# Steps of work for one value, where an addition is 1.
-_CHEAP = (
-    {*_OPERATORS.values(), np.asarray}
-    - _TAKE_TEXT
-    - {operator.pow, operator.mod, operator.floordiv}
-)
-_COSTLY_STEPS, _SPLINE_STEPS = 20, 30
+# Steps of work for one value. A remainder of numbers far apart in size is very slow.
+_STEPS: dict[Callable, int] = dict.fromkeys(_OPERATORS.values(), 1)
+_STEPS |= dict.fromkeys((operator.mod, operator.floordiv), 400)
+_OTHER_STEPS, _STEPS_A_DEGREE = 20, 8
+_STEPS |= dict.fromkeys((operator.pow, operator.eq, operator.ne), _OTHER_STEPS)
 
 
 def measure(node: ast.AST) -> tuple[int | None, int]:
@@ -191,7 +189,9 @@ def measure(node: ast.AST) -> tuple[int | None, int]:
         raise ValueError("a term mixes a spline's columns with a single one")
     listed = sum(isinstance(n, ast.Constant) for k in keywords.values() for n in ast.walk(k))
     if function in SPLINES.values():
-        columns = len(getattr(keywords.get("knots"), "elts", ())) + MAX_DEGREE + 1
-        return columns, sum(costs) + columns * _SPLINE_STEPS
-    width, steps = max(widths, default=None), 1 if function in _CHEAP else _COSTLY_STEPS
+        degree = getattr(keywords.get("degree"), "value", 3)
+        degree = int(min(max(degree, 0), MAX_DEGREE)) if isinstance(degree, int | float) else 3
+        columns = len(getattr(keywords.get("knots"), "elts", ())) + degree + 1
+        return columns, sum(costs) + columns * (_OTHER_STEPS + _STEPS_A_DEGREE * degree)
+    width, steps = max(widths, default=None), _STEPS.get(function, _OTHER_STEPS)
     return width, sum(costs) + (width or 1) * (steps + listed)

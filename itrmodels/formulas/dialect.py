@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     r"|(?<![\w.)\]'\"])(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<call>\s*\()?"
     r"|(?P<open>(?<=[\w)\]])\(|\[|\{)|[()\]}^~]"
 )
+_BINDING = re.compile(r"\b(?:lambda|for)\b([\w\s,]*?)(?::|\bin\b)")
 _DOTTED = {"is.na": "is_na", "as.factor": "as_factor", "Boundary.knots": "Boundary_knots"}
 _NUMPY = {name: name for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")}
 _NUMPY |= {"ifelse": "where", "pmin": "minimum", "pmax": "maximum"}
@@ -34,9 +35,13 @@ class Rewriter:
     is_defined: Callable[[str], bool]
     reserved: Collection[Hashable] = ()
     written: dict[str, str] = field(default_factory=dict)
+    bound: set[str] = field(default_factory=set)
 
     def __call__(self, text: str) -> str:
         has_dot = any(match["name"] == "." for match in _TOKEN.finditer(text))
+        self.bound = {
+            name for names in _BINDING.findall(text) for name in re.findall(r"\w+", names)
+        }
         in_code = [False]  # for each open bracket: is this Python, rather than formula algebra?
 
         def rewrite(match: re.Match) -> str:
@@ -82,7 +87,8 @@ class Rewriter:
             if find_column(self.frame, head := ".".join(parts[:end])) is not None:
                 return ".".join([self._column(head), *parts[end:]])
         is_column = find_column(self.frame, parts[0]) is not None
-        if called or self.is_defined(parts[0]) or (is_column and hasattr(pd.Series, parts[1])):
+        is_object = parts[0] in self.bound or self.is_defined(parts[0])
+        if called or is_object or (is_column and hasattr(pd.Series, parts[1])):
             return name
         return self._column(name)
 

@@ -1,6 +1,7 @@
 """Reading a formula into terms."""
 
 import ast
+import builtins
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -99,7 +100,7 @@ class FormulaReader:
         return Response(whole)
 
     def _rewriter(self) -> dialect.Rewriter:
-        known = self.scope, BUILTINS
+        known = self.scope, BUILTINS, vars(builtins)
         return dialect.Rewriter(
             self.frame, lambda name: any(name in names for names in known), self.reserved
         )

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.crossfit import N_FOLDS, CrossFit
 from itrmodels.inference.events import Events
-from itrmodels.inference.scores import RULE, Cohort
+from itrmodels.inference.scores import MINUS, PLUS, RULE, Cohort
 from itrmodels.inference.variance import Precise, measure
 from itrmodels.nuisance.censoring import Censoring
 from itrmodels.nuisance.repair import Repair
 
 _TIMES = 40
-SHOWN = [RULE, 2, 3]  # the rule's value, then the minus and the plus arm's
+SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its number
 
 
 @dataclass(frozen=True)

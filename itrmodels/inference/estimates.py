@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from itrmodels.inference.events import Events
+from itrmodels.inference.variance import Precise
 
 
 def with_intervals(table: pd.DataFrame, freedom: NDArray | None, alpha: float) -> pd.DataFrame:
@@ -21,6 +22,12 @@ def with_intervals(table: pd.DataFrame, freedom: NDArray | None, alpha: float) -
     )
     pvalue = 2 * np.where(normal, special.ndtr(z), special.stdtr(degrees, z))
     return table.assign(lower=estimate - half, upper=estimate + half, pvalue=pvalue)
+
+
+def limits(found: Precise, alpha: float) -> pd.DataFrame:
+    """The same table for estimates without labels."""
+    table = pd.DataFrame({"estimate": found.estimate, "se": np.sqrt(found.variance)})
+    return with_intervals(table, found.freedom, alpha)
 
 
 @dataclass(frozen=True)
@@ -46,10 +53,4 @@ class Estimates:
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""
         table = with_intervals(self.table, self.freedom, alpha)
-        if self.events is None:
-            return table
-        estimate, lower, upper, pvalue = table[
-            ["estimate", "lower", "upper", "pvalue"]
-        ].T.to_numpy()
-        lower, upper = self.events.limits(estimate, lower, upper, alpha)
-        return table.assign(lower=lower, upper=upper, pvalue=self.events.pvalue(estimate, pvalue))
+        return table if self.events is None else self.events.mended(table, alpha)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
@@ -50,7 +51,7 @@ class Events:
             value = np.isnan(size[:, 1])
             n = size[value, 0]
             steadied = (rate[value, 0] * n + 0.5) / (n + 1)
-            effect = max(1.0, (variance[value] * n / (steadied * (1 - steadied))).max())
+            effect = (variance[value] * n / (steadied * (1 - steadied))).max(initial=1)
             size, fewest = size / effect, fewest / effect
         return cls(share, rate, size, fewest, np.full(len(share), not cohort.charge.any()))
 
@@ -78,6 +79,14 @@ class Events:
         """``values``, held within what each quantity can be."""
         return np.where(self.bounded, np.clip(values, self._is_value - 1.0, 1), values)
 
+    def mended(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """A table of these quantities, with ``limits`` and p-values to match."""
+        estimate, lower, upper, normal = table[
+            ["estimate", "lower", "upper", "pvalue"]
+        ].T.to_numpy()
+        lower, upper = self.limits(estimate, lower, upper, alpha)
+        return table.assign(lower=lower, upper=upper, pvalue=self._pvalue(estimate, normal))
+
     def limits(
         self, estimate: NDArray, lower: NDArray, upper: NDArray, alpha: float
     ) -> tuple[NDArray, NDArray]:
@@ -101,7 +110,7 @@ class Events:
         low, high = np.where(self.few, low, lower), np.where(self.few, high, upper)
         return self.within_range(low), self.within_range(high)
 
-    def pvalue(self, estimate: NDArray, normal: NDArray) -> NDArray:
+    def _pvalue(self, estimate: NDArray, normal: NDArray) -> NDArray:
         """The level at which a difference's interval from ``limits`` reaches zero."""
         low, high = np.zeros(len(estimate)), np.full(len(estimate), _LARGEST_Z)
         for _ in range(_HALVINGS):

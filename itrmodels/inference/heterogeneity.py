@@ -1,7 +1,7 @@
 """Does the treatment effect vary, and with what? Both from one cross-fit's scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ import pandas as pd
 
 from itrmodels.inference.analysis import Analysis, ordered_index
 from itrmodels.inference.crossfit import CrossFit
-from itrmodels.inference.estimates import with_intervals
+from itrmodels.inference.estimates import limits
+from itrmodels.inference.events import Events, is_probability
 from itrmodels.inference.moderators import project
-from itrmodels.inference.scores import Cohort
+from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity
 from itrmodels.inference.targeting import Targeting, targeting
 from itrmodels.inference.variance import Precise, measure, pooled
 from itrmodels.learning.regression import least_squares
+from itrmodels.trials.plan import Plan
 from itrmodels.trials.threads import single_threaded
 
 ALPHA = 0.05
@@ -37,13 +39,8 @@ class Findings:
 def _table(
     names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[Precise]
 ) -> pd.DataFrame:
-    estimate, variance, freedom = map(
-        np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)
-    )
     index = ordered_index([(name, label) for name in names for label in labels], ["study", level])
-    return with_intervals(
-        pd.DataFrame({"estimate": estimate, "se": np.sqrt(variance)}, index), freedom, ALPHA
-    )
+    return pd.concat([limits(part, ALPHA) for part in parts]).set_axis(index)
 
 
 def _cohort(
@@ -56,6 +53,15 @@ def _cohort(
     return cohort, done.held.effect[index][:, rows], done.folds(pair.study)[:, rows]
 
 
+def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
+    """The events behind each group's effect, which is the plus arm's advantage."""
+    if not is_probability(cohort.patients, plan):
+        return [Events.none(len(found.predicted))]
+    effect = replace(cohort, quantities=(Quantity("effect", PLUS, MINUS),))
+    masses = cohort.mass * np.maximum(found.members, 1e-12).transpose(2, 0, 1)
+    return [Events.count(effect, own, plan, np.zeros(1)) for own in masses]
+
+
 def most_groups(analysis: Analysis) -> int:
     """The number of groups of predicted effect that the smallest rule can fill."""
     return max(min(pair.size(analysis.trials) for pair in analysis.trials.pairs) // _MIN_GROUP, 2)
@@ -65,11 +71,12 @@ def find_heterogeneity(
     analysis: Analysis, done: CrossFit, n_groups: int, notes: list[str]
 ) -> Findings:
     """The targeting results and the moderators of every rule."""
-    terms, rules, slopes = analysis.recipe.design.names, [], []
+    terms, rules, slopes, events = analysis.recipe.design.names, [], [], []
     with single_threaded():
         for index in range(len(analysis.fit.rules)):
             cohort, effect, folds = _cohort(analysis, done, index)
             rules.append(targeting(cohort, effect, folds, n_groups))
+            events += [Events.none(2), *_group_events(cohort, rules[-1], analysis.plan)]
             x = analysis.sample(index).patients.x[:, : len(terms)]
             found = [
                 project(cohort.contrast(r), x, cohort.mass, cohort.patients.group)
@@ -81,7 +88,18 @@ def find_heterogeneity(
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
     table = _table(analysis.names, labels, "quantity", [rule.summary for rule in rules])
-    return Findings(table, _table(analysis.names, terms, "term", slopes), rules, tuple(notes))
+    counted = Events.joined(events)
+    if counted.few.any():
+        notes = [
+            *notes,
+            "Some groups have few events. Their intervals allow for it; the tests do not.",
+        ]
+    return Findings(
+        counted.mended(table, ALPHA),
+        _table(analysis.names, terms, "term", slopes),
+        rules,
+        tuple(notes),
+    )
 
 
 def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:

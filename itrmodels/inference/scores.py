@@ -13,7 +13,7 @@ from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Study, Trials
 
-RULE, OPPOSITE = 0, 1  # the first two policies of a two-arm rule
+RULE, OPPOSITE, MINUS, PLUS = range(4)  # the policies of a two-arm rule
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Cohort:
             held.y[pair.study][:, rows],
             held.means[index][:, rows],
             policies.astype(np.int16),
-            (*first, *_against([labels[arm] for arm in pair.arms], 2)),
+            (*first, *_against([labels[arm] for arm in pair.arms], MINUS)),
             plan.direction,
             _charge(plan, pair.arms),
         )
@@ -167,7 +167,7 @@ class Cohort:
     def contrast(self, repeat: int) -> NDArray:
         """For a two-arm rule, each patient's score for the plus arm's advantage."""
         scores = self.scores(repeat, self.mass, True)[1]
-        return self.direction * (scores[:, 3] - scores[:, 2])
+        return self.direction * (scores[:, PLUS] - scores[:, MINUS])
 
 
 def _against(labels: Sequence[Any], first: int) -> list[Quantity]:
@@ -187,4 +187,4 @@ def once(held: HeldOut) -> HeldOut:
 
 def quantity_names(minus: object, plus: object) -> list[str]:
     """The names of a two-arm rule's quantities."""
-    return ["value", "benefit", *(quantity.name for quantity in _against([minus, plus], 2))]
+    return ["value", "benefit", *(quantity.name for quantity in _against([minus, plus], MINUS))]

@@ -19,12 +19,14 @@ _BETWEEN = 2
 class Targeting:
     """One rule's results. ``summary`` is the AUTOC, the calibration slope and each group's effect.
 
-    ``curve`` is the gain at each of ``SHARES``, and ``predicted`` each group's mean prediction.
+    ``curve`` is the gain at each of ``SHARES``, ``predicted`` each group's mean prediction, and
+    ``members`` how far each patient is in each group, as (repeat, patient, group).
     """
 
     summary: Precise
     curve: Precise
     predicted: NDArray
+    members: NDArray
 
 
 def _places(effect: NDArray, mass: NDArray, folds: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -44,7 +46,7 @@ def _places(effect: NDArray, mass: NDArray, folds: NDArray) -> tuple[NDArray, ND
 def _one_repeat(
     score: NDArray, effect: NDArray, mass: NDArray, folds: NDArray, n_groups: int
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Estimates, and each patient's error and weight in them; and the groups' predictions."""
+    """Estimates, and each patient's error and weight in them; and the groups' members."""
     start, stop, centered = _places(effect, mass, folds)
 
     def in_top(shares: NDArray) -> NDArray:  # tied patients count in part
@@ -68,15 +70,15 @@ def _one_repeat(
     )
     weights = np.column_stack([np.abs(area), np.abs(centered), member, top])
     estimates = np.r_[autoc, slope, groups, gains]
-    return estimates, mass[:, None] * errors, mass[:, None] * weights, (mass * effect) @ member
+    return estimates, mass[:, None] * errors, mass[:, None] * weights, member / n_groups
 
 
 def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
     """``effect`` and ``folds`` are (repeat, patient)."""
     mass, group = cohort.mass / cohort.mass.sum(), cohort.patients.group
-    estimates, variances, freedom, predicted = [], [], [], []
+    estimates, variances, freedom, members = [], [], [], []
     for repeat in range(len(effect)):
-        found, errors, weights, means = _one_repeat(
+        found, errors, weights, member = _one_repeat(
             cohort.contrast(repeat), effect[repeat], mass, folds[repeat], n_groups
         )
         if group is not None:
@@ -84,10 +86,11 @@ def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) ->
             freedom.append(cluster_freedom(weights, group))
         estimates.append(found)
         variances.append((errors**2).sum(axis=0))
-        predicted.append(means)
+        members.append(member)
     whole = vars(pooled(np.array(estimates), np.array(variances), freedom, _BETWEEN)).values()
     summary, curve = (
         Precise(*(v[part] for v in whole))
         for part in (slice(2 + n_groups), slice(2 + n_groups, None))
     )
-    return Targeting(summary, curve, np.mean(predicted, axis=0))
+    predicted = np.einsum("rp,rpg->g", mass * effect, members) * n_groups / len(effect)
+    return Targeting(summary, curve, predicted, np.array(members))

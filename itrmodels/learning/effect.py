@@ -25,8 +25,9 @@ class Effect:
 
     The adjustment holds the arms' costs, any correction for misfit, and what donors' rules
     lend. ``doubt`` is the variance that no term of the model accounts for: that of the average
-    contrast, of the correction, and of shapes that the basis lacks. ``widening`` multiplies the SD. ``score``
-    is the AIPW contrast of some training patients, who have the terms ``x`` and the ``unit``.
+    contrast, of the correction, and of the basis's curves. ``widening`` multiplies the SD.
+    ``score`` is the AIPW contrast of some training patients, with their terms ``x`` and their
+    independent ``unit``.
     """
 
     model: AdaptiveModel

@@ -109,5 +109,9 @@ def _likeness(similarity: pd.DataFrame) -> Iterator[str]:
         terms = [term for term in row["differs"] if term != AVERAGE_EFFECT]
         places = [f"how they vary with {', '.join(terms[:4])}"] * bool(terms)
         places += ["their average"] * (AVERAGE_EFFECT in row["differs"])
-        how = f"They differ in {' and in '.join(places)}." if places else "No term clearly differs."
+        how = (
+            f"They seem to differ in {' and in '.join(places)}."
+            if places
+            else "No term clearly differs."
+        )
         yield f"The treatment effects in {study} and {donor} {_VERDICTS[row['verdict']]}. {how}"

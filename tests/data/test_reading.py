@@ -51,6 +51,11 @@ def test_a_flag_is_refused_until_its_blanks_are_given_a_meaning(blank):
         np.testing.assert_allclose(fit(f"y ~ a + {term}", data).params, expected)
 
 
+def test_a_flag_of_ones_is_refused_too():
+    with pytest.raises(ValueError, match="either 1 or blank"):
+        fit("y ~ a + k", trial(0).pipe(lambda d: d.assign(k=d.k.where(d.k == 1))))
+
+
 def zero_filled(values):
     return values.fillna(0)
 

@@ -42,6 +42,7 @@ def matrix(formula, train, new=None):
         ("y ~ (a + b + k)^2", "y ~ a + b + k + a:b + a:k + b:k"),
         ("y ~ poly(a, 2, raw=TRUE)", "y ~ a + I(a**2)"),
         ("y ~ I((a > 0) ^ (b > 0))", "y ~ I((a > 0) != (b > 0))"),
+        ("y ~ a.map(lambda v: v.real) + g.map(str.upper)", "y ~ a + g"),
         ("y ~ . - w - week.12 - Q('bl.score')", "y ~ a + b + g + k"),
     ],
 )
@@ -49,7 +50,7 @@ def test_r_and_python_spellings_agree(r, python, tmp_path):
     ours, theirs = fit(r), fit(python)
     expected = theirs.decision_function(frame(1))
     np.testing.assert_allclose(ours.decision_function(frame(1)), expected, atol=1e-7)
-    if "abs" not in r and ") ^ (" not in r:
+    if not any(part in r for part in (".abs", ") ^ (", "lambda")):
         ours.rules["s1"].save(tmp_path / "rule.json")
         found = load_rule(tmp_path / "rule.json").decision_function(frame(1))
         np.testing.assert_allclose(found, expected, atol=1e-7)

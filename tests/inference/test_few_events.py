@@ -48,3 +48,11 @@ def test_the_summary_and_the_bootstrap_allow_for_few_events():
     )
     row = results.bootstrap(5).table.loc[("s1", "value[B]")]
     assert row.lower >= 0 and row.upper > 0.03
+
+
+def test_groups_of_predicted_effect_allow_for_few_events():
+    data = trial(0, 200).assign(arm=np.resize(["A", "B"], 200), y=np.arange(200) < 3)
+    results = SepL.from_formula("y ~ a", data, "arm").fit()
+    groups = results.heterogeneity().table.iloc[2:]
+    assert (groups.lower < -0.08).all() and (groups.upper > 0.08).all()
+    assert results.effect({"a": [-300, 300]})[["lower", "upper"]].abs().max(axis=None) <= 1

@@ -79,6 +79,7 @@ def costly(content):
     yield adding([number | {"code": f"np.where(Q('a') > 0, '{'x' * 19000}', 'y') == 'y'"}]), True
     yield adding([number | {"code": spline.format([]) + " + Q('a')"}]), False
     yield adding([wide] * 100), False
+    yield adding([number | {"code": "1e300 % (Q('a') * 1e-300)"}] * 1000), False
     yield adding([number | {"code": "np.sin(" * 30 + "Q('a')" + ")" * 30}] * 1000), False
     yield adding([number], [[{"factor": first, "contrast": None}] * 20_000]), False
     yield content | {"coef": ["x" * 50_000] + [0] * 50_000}, False

@@ -11,10 +11,9 @@ from matplotlib.ticker import PercentFormatter
 from itrmodels.exceptions import suggestion
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.effects import Effects
-from itrmodels.inference.estimates import with_intervals
+from itrmodels.inference.estimates import limits
 from itrmodels.inference.heterogeneity import ALPHA, Findings
 from itrmodels.inference.targeting import SHARES
-from itrmodels.inference.variance import Precise
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
 from itrmodels.reporting.tables import confidence
@@ -28,14 +27,11 @@ def _advantage(analysis: Analysis, index: int) -> str:
     return figures.label(f"Advantage of {plus} over {minus}", 40)
 
 
-def _limits(found: Precise) -> pd.DataFrame:
-    table = pd.DataFrame({"estimate": found.estimate, "se": np.sqrt(found.variance)})
-    return with_intervals(table, found.freedom, ALPHA)
-
-
 def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
-    half = table["upper"] - table["estimate"]
-    ax.errorbar(places, table["estimate"], half, fmt="o", color=figures.INK, capsize=4, label=label)
+    reach = table["estimate"] - table["lower"], table["upper"] - table["estimate"]
+    ax.errorbar(
+        places, table["estimate"], reach, fmt="o", color=figures.INK, capsize=4, label=label
+    )
 
 
 def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> Figure:
@@ -95,7 +91,10 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
             1 + np.arange(len(rule.predicted)),
         )
         _points(
-            left, places, _limits(rule.summary)[2:], f"Observed, with {confidence(ALPHA)} interval"
+            left,
+            places,
+            found.table.xs(analysis.names[index], level="study")[2:],
+            f"Observed, with {confidence(ALPHA)} interval",
         )
         left.plot(places + 0.12, rule.predicted, "D", color=colour, label="Predicted")
         left.set(
@@ -103,7 +102,7 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
             xlabel="Group, from the lowest predicted effect",
             ylabel=_advantage(analysis, index),
         )
-        curve = _limits(rule.curve)
+        curve = limits(rule.curve, ALPHA)
         right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
         right.fill_between(SHARES, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
         right.plot(

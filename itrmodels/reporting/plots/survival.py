@@ -1,9 +1,9 @@
 """The plot of survival under a rule and under each arm."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.crossfit import CrossFit
 from itrmodels.inference.curves import SHOWN, Curves, survival_curves
-from itrmodels.inference.estimates import with_intervals
+from itrmodels.inference.estimates import limits
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.tables import confidence
 from itrmodels.trials.threads import single_threaded
@@ -23,13 +23,8 @@ def _bands(curves: Curves, alpha: float) -> NDArray:
     """(estimate, lower or upper; quantity; time), made to fall with time as survival must."""
     found = []
     for precise, events in zip(curves.estimates, curves.events, strict=True):
-        estimate = events.within_range(precise.estimate)
-        table = pd.DataFrame({"estimate": estimate, "se": np.sqrt(precise.variance)})
-        table = with_intervals(table, precise.freedom, alpha)
-        limits = events.limits(
-            estimate, table["lower"].to_numpy(), table["upper"].to_numpy(), alpha
-        )
-        found.append([estimate, *limits])
+        table = limits(replace(precise, estimate=events.within_range(precise.estimate)), alpha)
+        found.append(events.mended(table, alpha)[["estimate", "lower", "upper"]].T.to_numpy())
     return np.sort(np.transpose(found, (1, 2, 0)), axis=2)[..., ::-1]
 
 
