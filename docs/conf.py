@@ -8,7 +8,12 @@ project, release = "itrmodels", itrmodels.__version__
 extensions = ["sphinx.ext.autosummary", "numpydoc", "myst_parser", "sphinx_gallery.gen_gallery"]
 exclude_patterns = ["_build"]
 html_theme, html_title = "pydata_sphinx_theme", f"itrmodels {release}"
-html_theme_options = {"header_links_before_dropdown": 4, "footer_start": [], "footer_end": []}
+html_theme_options = {
+    "footer_start": [],
+    "footer_end": [],
+    # A summary needs 80 columns.
+    "secondary_sidebar_items": {"**": ["page-toc"], "vignettes/*": [], "getting-started": []},
+}
 html_show_sourcelink = False
 
 myst_enable_extensions, myst_fence_as_directive, myst_heading_anchors = ["dollarmath"], ["math"], 3

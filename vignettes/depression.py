@@ -59,5 +59,9 @@ print((bootstrap.stability() >= 0.9).mean())
 # Who is recommended what.
 
 results.plot_heatmap().savefig(options.output / "depression_heatmap.png")
+
+# %%
+# The same, as means.
+
 results.plot_profile().savefig(options.output / "depression_profile.png")
 print("Wrote", results.report(options.output / "depression.html").name)

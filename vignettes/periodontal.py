@@ -33,6 +33,10 @@ print(results.summary())
 varied = results.heterogeneity(n_jobs=options.jobs)
 print(varied)
 varied.plot().savefig(options.output / "periodontal_groups.png")
+
+# %%
+# The effect grows with the depth at baseline.
+
 results.plot_effect("BL.PD.avg").savefig(options.output / "periodontal_effect.png")
 
 # %%

@@ -51,7 +51,8 @@ class Events:
             value = np.isnan(size[:, 1])
             n = size[value, 0]
             steadied = (rate[value, 0] * n + 0.5) / (n + 1)
-            effect = (variance[value] * n / (steadied * (1 - steadied))).max(initial=1)
+            ratios = variance[value] * n / (steadied * (1 - steadied))
+            effect = max(np.median(ratios), 1) if value.any() else 1
             size, fewest = size / effect, fewest / effect
         return cls(share, rate, size, fewest, np.full(len(share), not cohort.charge.any()))
 

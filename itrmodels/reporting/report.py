@@ -48,6 +48,7 @@ th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #e4e4e4; }
 figure { margin: 2rem 0; break-inside: avoid; }
 figcaption, ol { font-size: 0.9rem; color: #444; }
 img { max-width: 100%; }
+@media (max-width: 30rem) { table { font-size: 0.75rem; } th, td { padding: 0.15rem 0.25rem; } }
 """
 _METHODS = {
     "SepL": "Each rule was learned from its own study's patients alone (SepL).",

@@ -56,3 +56,13 @@ def test_groups_of_predicted_effect_allow_for_few_events():
     groups = results.heterogeneity().table.iloc[2:]
     assert (groups.lower < -0.08).all() and (groups.upper > 0.08).all()
     assert results.effect({"a": [-300, 300]})[["lower", "upper"]].abs().max(axis=None) <= 1
+
+
+def test_copies_of_patients_add_no_events():
+    data = trial(0, 200).assign(arm=np.repeat(["A", "B"], 100), y=np.arange(200) % 100 < 5)
+    copies = data.assign(person=data.index).loc[data.index.repeat(4)]
+    results = SepL.from_formula("y ~ 1", copies, "arm", groups="person").fit()
+    row = results.evaluate(estimator="ipw").table.loc[("s1", "value[A]")]
+    np.testing.assert_allclose(
+        [row.lower, row.upper], proportion_confint(5, 100, method="beta"), atol=0.003
+    )

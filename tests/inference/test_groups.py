@@ -4,6 +4,7 @@ import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, SepL, Surv, compare
 from itrmodels.inference import bootstrap, comparison
+from itrmodels.learning.shrunk import _misfit_share
 from itrmodels.nuisance.correlation import Exchangeable
 from tests.benchmarks import incomplete
 from tests.helpers import FORMULA, trial, two_trials
@@ -55,6 +56,15 @@ def test_copies_of_a_patient_are_no_new_evidence(binary):
     assert (first.estimate - second.estimate).abs().mean() < 0.3 * first.se.mean()
     assert second.se.mean() == pytest.approx(first.se.mean(), rel=0.2)
     np.testing.assert_allclose(copied.benefit_se, once.benefit_se, rtol=0.15)
+
+
+def test_copies_do_not_make_the_outcome_model_look_wrong():
+    rng, copies = np.random.default_rng(0), np.arange(1000) // 5
+    x = rng.normal(size=(200, 3))
+    correction = 0.4 * x[:, 0] + rng.normal(size=200)
+    once = _misfit_share(x, correction, None)
+    assert 0 < once < 0.8 < _misfit_share(x[copies], correction[copies], None)
+    assert _misfit_share(x[copies], correction[copies], copies) == pytest.approx(once)
 
 
 def test_the_working_correlation_is_recovered_and_inverted():

@@ -42,6 +42,13 @@ def test_the_joint_value_on_new_patients_is_that_of_recommend():
     assert table.estimate["value[C]"] == pytest.approx(new.y[new.arm == "C"].mean())
 
 
+def test_joint_values_use_the_sampling_weights():
+    data = two_good_drugs(0, 300).eval("w = exp(a)")
+    results = SepL.from_formula("y ~ a", data, "arm", comparator="B", weights="w").fit()
+    found, on_a = results.evaluate(joint=True, estimator="ipw").table, data[data.arm == "A"]
+    assert found.estimate["s1", "value[A]"] == pytest.approx(np.average(on_a.y, weights=on_a.w))
+
+
 def test_in_two_arm_studies_joint_is_the_usual_table(fitted):
     joint = fitted.evaluate(joint=True).table
     np.testing.assert_allclose(joint, fitted.evaluate().table.loc[joint.index])

@@ -81,6 +81,22 @@ def test_heterogeneity_recovers_the_known_quantities(large):
     assert curve[10] == pytest.approx(0.15 + spread * 0.3989, abs=0.08)
 
 
+def test_heterogeneity_follows_the_outcomes_direction_and_the_weights():
+    data = trial(0, 2000, effect=lambda f: f.a**2 / 2).eval("w = exp(a / 2)")
+    up, down = (
+        SepL.from_formula(
+            "y ~ a", data.assign(y=s * data.y), "arm", weights="w", larger_is_better=s > 0
+        )
+        .fit()
+        .heterogeneity()
+        for s in (1, -1)
+    )
+    np.testing.assert_allclose(up.table, down.table, atol=1e-8)
+    # The weights move a's mean to 0.5, where the effect's slope is 0.5 and its mean 0.625.
+    assert down.moderators.estimate.item() == pytest.approx(0.5, abs=0.2)
+    assert down.table.estimate.iloc[2:].mean() == pytest.approx(0.625, abs=0.12)
+
+
 def test_the_area_is_the_integral_of_the_targeting_curve_and_its_error_the_spread():
     rng, n, found = np.random.default_rng(0), 400, []
     effect, even = rng.normal(size=n), np.full(n, 1 / n)

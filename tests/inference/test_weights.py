@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 from itrmodels import SepL, compare
 from tests.benchmarks import scenarios
-from tests.helpers import trial
+from tests.helpers import contrast, trial
 
 
 def test_sampling_weights_enter_estimates_and_standard_errors():
@@ -75,3 +75,12 @@ def test_the_variance_between_repeats_is_added():
 def test_share_better_counts_the_splits_that_the_model_won(larger_is_better):
     model = SepL.from_formula("y ~ a + b", trial(0, 600), "arm", larger_is_better=larger_is_better)
     assert compare({"m": model}, n_splits=4).differences.share_better["s1", "m", "All A"] == 1
+
+
+def test_a_screened_term_is_balanced_to_the_target():
+    data, target = trial(0, 2000), trial(1, 4000).eval("a = a + 0.8")
+    model = SepL.from_formula("y ~ b", data, "arm", target=target)
+    row = model.fit(screen=(["a", "k"], 1)).evaluate().table.loc[("s1", "value[B]")]
+    assert row.estimate == pytest.approx((5 + target.a + contrast(target) / 2).mean(), abs=0.15)
+    with pytest.raises(ValueError, match="With screen, target needs the candidates"):
+        SepL.from_formula("y ~ b", data, "arm", target=target[["b"]]).fit(screen=(["a"], 1))

@@ -55,6 +55,15 @@ def test_either_model_alone_removes_the_bias_of_informative_censoring(estimand):
     assert bias(blind) > 0.022
 
 
+def test_weights_act_as_copies_in_the_censoring_model():
+    data = DESIGN.draw(0).assign(w=lambda d: 1 + 3 * (d.x1 > 0))
+    study = model(data, "Surv(time, event) ~ 1", weights="w")._dataset.trials.studies[0]
+    y, on_a = Censoring.fit(study, HORIZON, "rmst")(study), data.arm == "A"
+    copies = data.loc[data.index.repeat(data.w * on_a)]
+    expected = kaplan_meier(copies.time, copies.event, HORIZON)["rmst"]
+    assert np.average(y[on_a], weights=data.w[on_a]) == pytest.approx(expected)
+
+
 def test_the_hazard_model_is_coxs():
     data = DESIGN.draw(0, 6000)
     study, event = study_of(data), data.event.to_numpy()

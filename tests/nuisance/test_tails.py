@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from itrmodels import IntLF, SepL
+from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.nuisance.tails import signal_share
 from tests.helpers import stack, trial
 
@@ -30,11 +31,28 @@ def test_rare_large_values_decide_the_better_arm(n, size):
     assert np.mean(right) > (0.75 if n == 150 else 0.93)
 
 
+def test_the_average_effect_is_the_plain_one_even_where_tails_are_cut_back():
+    rng, data = np.random.default_rng(0), trial(0, 2000, effect=lambda f: 1.0)
+    data["y"] += rng.standard_t(3, 2000)
+    data.loc[data.index[data.arm == "B"][:2], "y"] += 80
+    plain = (data.y - data.a).groupby(data.arm).mean().diff()["B"]
+    found = SepL.from_formula("y ~ a", data, "arm").fit().effect().estimate.mean()
+    assert found == pytest.approx(plain, abs=0.04)
+
+
 def test_rare_values_in_a_subgroup_shape_the_rule():
     rng, data = np.random.default_rng(1), trial(0, 2000, effect=lambda f: -0.5 * np.sign(f.b))
     data["y"] += (data.arm == "B") * 25 * np.sign(data.b) * (rng.random(2000) < 0.08)
     chosen = SepL.from_formula("y ~ a + b", data, "arm").fit().predict()
     assert np.mean((chosen == "B") == (data.b > 0)) > 0.85
+
+
+def test_the_model_of_a_mostly_zero_outcome_has_the_means_slopes():
+    rng, data = np.random.default_rng(0), trial(0, 3000)
+    mean = 2 + (data.arm == "B") * np.clip(data.a, -2, 2) * 0.8
+    data["y"] = (rng.random(3000) < 0.05) * 20 * mean
+    sample = SepL.from_formula("y ~ a", data, "arm").fit()._analysis.sample(0)
+    assert np.polyfit(data.a, AdaptiveModel.fit(sample).contrast(sample.patients.x), 1)[0] > 0.4
 
 
 def test_symmetric_tails_are_cut_back_and_lopsided_ones_are_not():
