@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.exceptions import ResamplingWarning, warn
 from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.events import Events, is_probability
+from itrmodels.inference.events import Events
 from itrmodels.inference.holdout import HeldOut, apply_fit, recommendations
 from itrmodels.inference.parallel import run_all
 from itrmodels.inference.scores import Cohort, once
@@ -144,8 +144,5 @@ def count_events(analysis: Analysis, variance: NDArray) -> Events:
     held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
     for index, own in enumerate(variance):
         cohort = Cohort.of_rule(trials, index, held, plan, analysis.recipe.arms)
-        counted = is_probability(cohort.patients, plan)
-        parts.append(
-            Events.count(cohort, cohort.mass[None], plan, own) if counted else Events.none(len(own))
-        )
+        parts.append(Events.count(cohort, cohort.mass[None], plan, own))
     return Events.joined(parts)

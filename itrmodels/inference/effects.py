@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from itrmodels.formulas.design import spread
 from itrmodels.inference.analysis import Analysis, ordered_index
-from itrmodels.inference.events import is_probability
+from itrmodels.inference.events import ceiling
 from itrmodels.inference.recommendation import recommend
 from itrmodels.learning.effect import Effect
 from itrmodels.learning.pipeline import fit_effects
@@ -48,9 +48,9 @@ class Effects:
             plan, pair = analysis.plan, analysis.trials.pairs[k]
             estimate, se = (spread(f(x), usable) for f in (self.models[k], self.models[k].se))
             lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
-            if is_probability(analysis.trials.studies[pair.study], plan):
+            if top := ceiling(analysis.trials.studies[pair.study], plan):
                 estimate, lower, upper = np.clip(
-                    [estimate, lower, upper], *(np.array([-1, 1]) - plan.price(pair))
+                    [estimate, lower, upper], *(np.array([-top, top]) - plan.price(pair))
                 )
             found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
             columns |= {(analysis.names[k], name): values for name, values in found.items()}

@@ -1,6 +1,6 @@
-"""Intervals for probabilities and risk differences that hold when events are few."""
+"""Intervals for probabilities, restricted mean times and their differences, when events are few."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,22 @@ FEW_EVENTS = 15
 _HALVINGS, _LARGEST_Z = 40, 38.0
 
 
-def is_probability(study: Study, plan: Plan) -> bool:
-    """Whether the mean of this outcome, before repair, is a probability."""
+def ceiling(study: Study, plan: Plan) -> float | None:
+    """The most that the mean outcome can be, if it is a probability or a restricted mean time."""
     if study.event is not None:
-        return plan.estimand == "survival"
-    return bool(np.isin(study.y[~np.isnan(study.y)], (0, 1)).all())
+        return 1.0 if plan.estimand == "survival" else plan.horizon
+    return 1.0 if np.isin(study.y[~np.isnan(study.y)], (0, 1)).all() else None
 
 
 @dataclass(frozen=True)
 class Events:
     """Each quantity as ``share`` times a difference of two proportions, or as one proportion.
 
+    Proportions are of the ``ceiling``. No outcome between 0 and that varies more than a yes/no
+    one with the same mean, so the intervals are cautious where the quantity ``is_time``.
     ``rate`` and ``size`` are (quantity, part), where a size is the effective number of patients
     and is NaN for a value's second part. ``fewest`` counts the rarer of events and non-events
-    among those who follow either policy. With ``bounded``, no cost moves values out of 0 to 1.
+    among those who follow either policy. With ``bounded``, no cost moves values out of range.
     """
 
     share: NDArray
@@ -37,30 +39,39 @@ class Events:
     size: NDArray
     fewest: NDArray
     bounded: NDArray
+    ceiling: NDArray
+    is_time: NDArray
 
     @classmethod
     def count(cls, cohort: Cohort, masses: NDArray, plan: Plan, variance: NDArray) -> "Events":
         """Count the patients behind each quantity, whose estimates have this ``variance``."""
         patients = cohort.patients
-        known = ~np.isnan(patients.y)
+        top = ceiling(patients, plan)
+        if top is None:
+            return cls.none(len(cohort.quantities))
+        known, timed = ~np.isnan(patients.y), None
         if patients.event is not None:
             known = patients.event | (patients.y >= plan.horizon)
-        found = np.mean([_parts(cohort, r, mass, known) for r, mass in enumerate(masses)], axis=0)
+            if plan.estimand == "rmst":
+                timed = patients.event & (patients.y < top)
+        scaled = replace(cohort, y=cohort.y / top)
+        found = np.mean([_parts(scaled, r, m, known, timed) for r, m in enumerate(masses)], axis=0)
         share, rate, size, fewest = found[:, 0], found[:, [1, 3]], found[:, [2, 4]], found[:, 5]
         if patients.group is not None:  # the values' variances say how much less the groups hold
             value = np.isnan(size[:, 1])
             n = size[value, 0]
             steadied = (rate[value, 0] * n + 0.5) / (n + 1)
-            ratios = variance[value] * n / (steadied * (1 - steadied))
+            ratios = variance[value] / top**2 * n / (steadied * (1 - steadied))
             effect = max(np.median(ratios), 1) if value.any() else 1
             size, fewest = size / effect, fewest / effect
-        return cls(share, rate, size, fewest, np.full(len(share), not cohort.charge.any()))
+        same = not cohort.charge.any(), top, timed is not None
+        return cls(share, rate, size, fewest, *(np.full(len(share), one) for one in same))
 
     @classmethod
     def none(cls, count: int) -> "Events":
-        """For quantities that are not probabilities, or were not estimated."""
-        blank = np.full((count, 2), np.nan)
-        return cls(blank[:, 0], blank, blank, blank[:, 0], np.zeros(count, dtype=bool))
+        """For quantities that have no ceiling, or were not estimated."""
+        blank, no = np.full((count, 2), np.nan), np.zeros(count, dtype=bool)
+        return cls(blank[:, 0], blank, blank, blank[:, 0], no, blank[:, 0], no)
 
     @classmethod
     def joined(cls, parts: list["Events"]) -> "Events":
@@ -78,7 +89,8 @@ class Events:
 
     def within_range(self, values: NDArray) -> NDArray:
         """``values``, held within what each quantity can be."""
-        return np.where(self.bounded, np.clip(values, self._is_value - 1.0, 1), values)
+        floor = np.where(self._is_value, 0, -self.ceiling)
+        return np.where(self.bounded, np.clip(values, floor, self.ceiling), values)
 
     def mended(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """A table of these quantities, with ``limits`` and p-values to match."""
@@ -95,19 +107,16 @@ class Events:
 
         A value gets Clopper and Pearson's interval, and a difference at least Newcombe's.
         """
-        rate = np.where(self.bounded, estimate, self.rate[:, 0])
+        rate = np.where(self.bounded, estimate / self.ceiling, self.rate[:, 0])
         events, others = np.clip([rate, 1 - rate], 0, 1) * self.size[:, 0]
         exact = (
             special.betaincinv(np.maximum(events, 1e-12), others + 1, alpha / 2),
             special.betaincinv(events + 1, np.maximum(others, 1e-12), 1 - alpha / 2),
         )
         down, up = self._newcombe(special.ndtri(1 - alpha / 2))
-        low = np.where(
-            self._is_value, estimate + exact[0] - rate, np.minimum(lower, estimate - down)
-        )
-        high = np.where(
-            self._is_value, estimate + exact[1] - rate, np.maximum(upper, estimate + up)
-        )
+        below, above = (estimate + (limit - rate) * self.ceiling for limit in exact)
+        low = np.where(self._is_value, below, np.minimum(lower, estimate - down))
+        high = np.where(self._is_value, above, np.maximum(upper, estimate + up))
         low, high = np.where(self.few, low, lower), np.where(self.few, high, upper)
         return self.within_range(low), self.within_range(high)
 
@@ -128,13 +137,17 @@ class Events:
         center = (rate * size + z * z / 2) / (size + z * z)
         half = z * np.sqrt(rate * (1 - rate) * size + z * z / 4) / (size + z * z)
         down, up = rate - (center - half), center + half - rate
-        return self.share * np.hypot(down[:, 0], up[:, 1]), self.share * np.hypot(
-            up[:, 0], down[:, 1]
-        )
+        scale = self.share * self.ceiling
+        return scale * np.hypot(down[:, 0], up[:, 1]), scale * np.hypot(up[:, 0], down[:, 1])
 
 
-def _parts(cohort: Cohort, repeat: int, mass: NDArray, known: NDArray) -> list[list[float]]:
-    """For each quantity: its share, each part's rate and size, and the fewest events."""
+def _parts(
+    cohort: Cohort, repeat: int, mass: NDArray, known: NDArray, timed: NDArray | None
+) -> list[list[float]]:
+    """For each quantity: its share, each part's rate and size, and the fewest events.
+
+    For a restricted mean time, ``timed`` marks the events.
+    """
     weights, y = cohort.following(repeat, mass) * mass[:, None], np.nan_to_num(cohort.y[repeat])
     policies = cohort.policies[repeat]
 
@@ -146,6 +159,12 @@ def _parts(cohort: Cohort, repeat: int, mass: NDArray, known: NDArray) -> list[l
 
     whole = [proportion(weight) for weight in weights.T]
     fewest = [min(rate, 1 - rate) * size for rate, size in whole]
+    if timed is not None:  # where most have the event, its time is like any continuous outcome
+        shares = [
+            (w @ timed / max(w @ known, 1e-12), n)
+            for w, (_, n) in zip(weights.T, whole, strict=True)
+        ]
+        fewest = [share * size if share < 0.5 else np.inf for share, size in shares]
     rows = []
     for quantity in cohort.quantities:
         if quantity.versus is None:

@@ -10,7 +10,7 @@ import pandas as pd
 from itrmodels.inference.analysis import Analysis, ordered_index
 from itrmodels.inference.crossfit import CrossFit
 from itrmodels.inference.estimates import limits
-from itrmodels.inference.events import Events, is_probability
+from itrmodels.inference.events import Events
 from itrmodels.inference.moderators import project
 from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity
 from itrmodels.inference.targeting import Targeting, targeting
@@ -55,8 +55,6 @@ def _cohort(
 
 def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
     """The events behind each group's effect, which is the plus arm's advantage."""
-    if not is_probability(cohort.patients, plan):
-        return [Events.none(len(found.predicted))]
     effect = replace(cohort, quantities=(Quantity("effect", PLUS, MINUS),))
     masses = cohort.mass * np.maximum(found.members, 1e-12).transpose(2, 0, 1)
     return [Events.count(effect, own, plan, np.zeros(1)) for own in masses]

@@ -12,7 +12,7 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.events import Events, is_probability
+from itrmodels.inference.events import Events, ceiling
 from itrmodels.inference.holdout import MIN_OBSERVED, HeldOut, has_outcomes
 from itrmodels.inference.question import Question
 from itrmodels.inference.reference import REFERENCE
@@ -137,7 +137,7 @@ class Tabulation:
         if plan.target is not None:  # the target frame is itself a sample
             size = len(plan.target) * (masses[0].sum() / len(whole.mass))
             precise.variance[:] += modelled_variance(cohort, masses[0]) / size
-        if not is_probability(whole.patients, plan):
+        if ceiling(whole.patients, plan) is None:  # a subgroup may hold only 0s and 1s by chance
             return precise, None
         return precise, Events.count(cohort, masses, plan, precise.variance)
 

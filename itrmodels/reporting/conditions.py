@@ -63,10 +63,24 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
     return f"{name} {'>' if passed else '<='} {cut:.6g}"
 
 
+def _needed(path: Sequence[tuple[Tree, bool]]) -> list[tuple[Tree, bool]]:
+    """The steps of a path, less those that a tighter cut on the same term implies."""
+    return [
+        (split, passed)
+        for split, passed in path
+        if not any(
+            (other.column, side) == (split.column, passed)
+            and (other.cut > split.cut if passed else other.cut < split.cut)
+            for other, side in path
+        )
+    ]
+
+
 def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
     """A line for each leaf."""
     return [
-        f"if {' and '.join(condition(design, *step) for step in path)} then {arms[node.value >= 0]}"
+        f"if {' and '.join(condition(design, *step) for step in _needed(path))} "
+        f"then {arms[node.value >= 0]}"
         if path
         else f"always {arms[node.value >= 0]}"
         for path, node in tree.nodes()

@@ -66,3 +66,28 @@ def test_copies_of_patients_add_no_events():
     np.testing.assert_allclose(
         [row.lower, row.upper], proportion_confint(5, 100, method="beta"), atol=0.003
     )
+
+
+def timed(days, n=100):
+    """Arm A has events on these days and arm B has none. Follow-up ends on day 400."""
+    data = trial(0, 2 * n).assign(arm=np.repeat(["A", "B"], n), days=400.0, died=0)
+    data.loc[: len(days) - 1, ["days", "died"]] = np.column_stack([days, np.ones(len(days), int)])
+    return SepL.from_formula("Surv(days, died) ~ 1", data, "arm", horizon=200).fit()
+
+
+def test_a_restricted_mean_with_no_events_stays_within_the_horizon_and_leaves_room():
+    results = timed([0, 0, 0, 0])
+    table = results.evaluate(estimator="ipw").table.loc["s1"]
+    for arm, alive in {"A": 96, "B": 100}.items():  # time is then the horizon or nothing
+        exact = 200 * np.array(proportion_confint(alive, 100, method="beta"))
+        np.testing.assert_allclose(table.loc[f"value[{arm}]", ["lower", "upper"]], exact, atol=0.05)
+    lower, _ = confint_proportions_2indep(100, 100, 96, 100, method="newcomb")
+    assert table.lower["benefit"] <= 200 * lower + 0.05
+    text = " ".join(str(results.summary()).split())
+    assert "few events" in text and "is a probability" not in text
+
+
+@pytest.mark.parametrize("count, n, few", [(14, 100, True), (16, 100, False), (14, 26, False)])
+def test_a_restricted_mean_counts_events_and_not_the_time_lost(count, n, few):
+    row = timed(np.linspace(150, 190, count), n).evaluate().table.loc[("s1", "value[A]")]
+    assert (row.estimate - row.lower > 2.2 * row.se) == few

@@ -100,3 +100,9 @@ def test_auto_gives_the_rule_of_the_kernel_that_suits(effect, kernel, preset):
     )
     assert auto.decision_function().equals(fixed.decision_function())
     assert hasattr(auto, "params") == (kernel == "linear")
+
+
+def test_a_line_leaves_out_a_condition_that_a_tighter_one_implies():
+    data = trial(0, 600, effect=lambda frame: np.where(frame.a.abs() < 0.7, 3, -3))
+    rule = SepL.from_formula("y ~ a", data, "arm", kernel="tree").fit().rules["s1"]
+    assert sorted(line.count(" and ") for line in repr(rule).splitlines()[1:]) == [0, 0, 1]
