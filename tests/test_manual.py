@@ -37,7 +37,7 @@ def test_links_resolve_and_the_lists_are_whole():
     for name, text in TEXT.items():
         for link in re.findall(r"\]\(([\w./-]+)\)", text):
             assert (PAGES[name].parent / link).exists(), (name, link)
-    assert set(itrmodels.__all__) - set(TEXT["api.md"].split()) == {"__version__"}
+    assert set(itrmodels.__all__) - set(re.findall(r"\w+", TEXT["api.md"])) == {"__version__"}
     assert all(f"`{name}`" in TEXT["rule-files.md"] for name in NUMPY_FUNCTIONS)
 
 

@@ -56,7 +56,11 @@ class Effect:
     @cached_property
     def _misfit(self) -> float:
         """The variance of shapes that the model missed, which makes neighbours' residuals alike."""
-        x, fitted = self.x, self(self.x)
+        # A patient's repeated rows count once, or they would be each other's only neighbours.
+        rows, which = np.unique(np.column_stack([self.unit, self.x]), axis=0, return_inverse=True)
+        unit, x = rows[:, 0], rows[:, 1:]
+        score = np.bincount(which.ravel(), self.score) / np.bincount(which.ravel())
+        fitted = self(x)
         if not np.ptp(fitted) or len(x) <= _NEIGHBOURS:
             return 0.0
         weight = self.model.relevance(x[:_RELEVANCE_ROWS]) / np.where(
@@ -66,8 +70,8 @@ class Effect:
         places = np.column_stack(
             [(x * weight)[:, np.argsort(-weight * x.std(axis=0))[:_COORDINATES]], 2 * fitted]
         )
-        near, residual = KDTree(places).query(places, _NEIGHBOURS + 1)[1], self.score - fitted
-        products = (residual[:, None] * residual[near])[self.unit[:, None] != self.unit[near]]
+        near, residual = KDTree(places).query(places, _NEIGHBOURS + 1)[1], score - fitted
+        products = (residual[:, None] * residual[near])[unit[:, None] != unit[near]]
         if not len(products):
             return 0.0
         se = residual.var() * np.sqrt(2 / len(products))  # most pairs are counted twice

@@ -48,9 +48,9 @@ def test_folds_splits_and_resamples_take_whole_groups(monkeypatch):
             assert not set(inside.group) & set(outside.group)
 
 
-@pytest.mark.parametrize("binary", [False, True])
-def test_copies_of_a_patient_are_no_new_evidence(binary):
-    data = two_trials(2).assign(site=lambda d: d.index, y=lambda d: d.y > 5 if binary else d.y)
+@pytest.mark.parametrize("binary, seed", [(False, 2), (True, 2), (False, 14)])
+def test_copies_of_a_patient_are_no_new_evidence(binary, seed):
+    data = two_trials(seed).assign(site=lambda d: d.index, y=lambda d: d.y > 5 if binary else d.y)
     once, copied = (fit(d, FORMULA, IntLF) for d in (data, data.loc[data.index.repeat(5)]))
     first, second = (r.effect(data, "s1") for r in (once, copied))
     assert (first.estimate - second.estimate).abs().mean() < 0.3 * first.se.mean()
