@@ -17,6 +17,16 @@ def _degree(degree: float, least: int) -> int:
     return int(degree)
 
 
+def _finite(x: Any) -> NDArray:
+    x = np.asarray(x, dtype=float)
+    if count := np.count_nonzero(~np.isfinite(x)):
+        raise ValueError(
+            f"its argument is not finite in {count} rows. Look for the log or the root of a "
+            "negative number, or a division by zero"
+        )
+    return x
+
+
 def _b_spline(
     x: NDArray,
     *,
@@ -67,13 +77,14 @@ def learn_natural_spline(
     x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> dict[str, Any]:
     """The fixed arguments for R's ``ns``, which takes these."""
-    x = np.asarray(x, dtype=float)
+    x = _finite(x)
     lower, upper = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
     if knots is None:
         count = 0 if df is None else df - 1 - bool(intercept)
-        if not 0 <= count < len(x):
-            raise ValueError(f"df cannot be {df!r}")
-        knots = np.quantile(x[(lower <= x) & (x <= upper)], np.arange(1, count + 1) / (count + 1))
+        inside = x[(lower <= x) & (x <= upper)]
+        if not 0 <= count < len(inside):
+            raise ValueError(f"df cannot be {df!r}, with {len(inside)} values inside its range")
+        knots = np.quantile(inside, np.arange(1, count + 1) / (count + 1))
     knots = np.sort(np.atleast_1d(knots).astype(float))
     if not lower < upper or ((knots <= lower) | (knots >= upper)).any():
         raise ValueError("its knots must lie strictly inside its range. Use a smaller df")
@@ -96,7 +107,7 @@ def learn_polynomial(x: Any, degree: int = 1, raw: bool = False) -> dict[str, An
     """The fixed arguments for R's ``poly``, whose columns have unit length in the training rows."""
     if np.ndim(degree):
         raise ValueError("poly() takes one column. Write poly(a, 2) * poly(b, 2) for two")
-    x, degree = np.asarray(x, dtype=float), _degree(degree, 1)
+    x, degree = _finite(x), _degree(degree, 1)
     if raw:
         return {"degree": degree, "alpha": None, "norms": None}
     if degree >= len(np.unique(x)):

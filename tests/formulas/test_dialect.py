@@ -148,3 +148,16 @@ def test_terms_and_outcomes_that_depend_on_other_rows_are_refused(formula, seed)
 def test_a_label_that_matches_no_row_is_named(term):
     with pytest.warns(DesignWarning, match="'vv' matches no row of 'g'. Did you mean 'v'"):
         fit(f"y ~ {term}")
+
+
+@pytest.mark.parametrize(
+    "term, cause",
+    [
+        ("ns(log(a), 3)", "not finite in"),
+        ("poly(sqrt(a), 2)", "not finite in"),
+        ("ns(a, 3, Boundary.knots=c(50, 60))", "0 values inside its range"),
+    ],
+)
+def test_a_spline_with_nothing_to_learn_from_says_why(term, cause):
+    with pytest.raises(ValueError, match=cause):
+        fit(f"y ~ {term}")
