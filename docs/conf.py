@@ -12,7 +12,11 @@ html_theme_options = {
     "footer_start": [],
     "footer_end": [],
     # A summary needs 80 columns.
-    "secondary_sidebar_items": {"*": ["page-toc"], "generated/*": ["page-toc"], "getting-started": []},
+    "secondary_sidebar_items": {
+        "*": ["page-toc"],
+        "generated/*": ["page-toc"],
+        "getting-started": [],
+    },
 }
 html_show_sourcelink = False
 
