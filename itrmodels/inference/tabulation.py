@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.recipe import Recipe
-from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
+from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.estimates import Estimates
 from itrmodels.inference.events import Events, ceiling
@@ -51,17 +51,18 @@ class Tabulation:
             ):
                 precise, counted = self._estimate(cohort, members)
             else:
-                precise, counted = Precise(*np.full((3, count), np.nan)), None
+                precise, counted = Precise(*np.full((3, count), np.nan)), Events.none(count)
                 too_small.append(f"{key[1]!r} in {key[0]!r}")
             found.append(
                 np.column_stack([precise.estimate, np.sqrt(precise.variance), precise.freedom])
             )
-            events.append(counted or Events.none(count))
+            events.append(counted)
         if too_small:
             units = "outcomes" if self.recipe.request.groups is None else "groups"
             self._warn(
                 f"Not estimated, with fewer than {MIN_OBSERVED} {units} in an arm: "
-                f"{', '.join(too_small)}."
+                f"{', '.join(too_small)}.",
+                MissingDataWarning,
             )
         if not keys:
             raise ValueError(
@@ -86,9 +87,9 @@ class Tabulation:
             self.question.joint,
         )
 
-    def _warn(self, note: str) -> None:
+    def _warn(self, note: str, category: type[ITRWarning]) -> None:
         self.notes.append(note)
-        warn(note, MissingDataWarning)
+        warn(note, category)
 
     def _cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
         recipe, trials, joint = self.recipe, self.trials, self.question.joint
@@ -110,12 +111,12 @@ class Tabulation:
                     cohort = cohort.beside(REFERENCE, cohort.places(codes))
             yield name, cohort
         if lacking:
-            self.notes.append(
+            self._warn(
                 f"The reference cannot be scored where it recommends an arm that was not compared: "
                 f"{', '.join(lacking)}. Give each study's patients one of its own arms, and use "
-                "joint=True in a study with more than two."
+                "joint=True in a study with more than two.",
+                DesignWarning,
             )
-            warn(self.notes[-1], DesignWarning)
 
     def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, Cohort, NDArray]]:
         for name, cohort in self._cohorts(held):
@@ -126,7 +127,7 @@ class Tabulation:
                 if members.any():
                     yield (name, label), cohort, members
 
-    def _estimate(self, whole: Cohort, members: NDArray) -> tuple[Precise, Events | None]:
+    def _estimate(self, whole: Cohort, members: NDArray) -> tuple[Precise, Events]:
         rows, question, plan = members.sum(axis=0) > 0, self.question, self.plan
         cohort = whole.take(rows)
         masses = cohort.mass * members[:, rows]
@@ -138,7 +139,7 @@ class Tabulation:
             size = len(plan.target) * (masses[0].sum() / len(whole.mass))
             precise.variance[:] += modelled_variance(cohort, masses[0]) / size
         if ceiling(whole.patients, plan) is None:  # a subgroup may hold only 0s and 1s by chance
-            return precise, None
+            return precise, Events.none(len(cohort.quantities))
         return precise, Events.count(cohort, masses, plan, precise.variance)
 
 
