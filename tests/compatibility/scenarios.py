@@ -1,4 +1,4 @@
-"""Calls that every release can make. Run as a script, it saves what they give to a folder."""
+"""Calls that releases can make, on synthetic trials. As a script, it saves what they give."""
 
 import pickle
 import sys
@@ -10,19 +10,37 @@ import itrmodels
 from itrmodels import IntLF, IntLS, SepL, compare, datasets
 
 RICH = "y ~ center(x1) * g + cr(x2, df=3, constraints='center') + np.log(k + 1)"
+PRESETS = ("paper", "default")
 
 
 def frame(seed):
     data = datasets.simulate("linear", n=(110, 130), rng=seed)
     data["g"] = np.where(data.x4 > 0, "u ", "v")  # padded, as SAS writes it
-    return data.assign(k=(data.x5 > 0) * 2 + (data.x6 > 0), w=1 + data.x7**2, good=data.y > 2)
+    rng, n = np.random.default_rng(seed), len(data)
+    time, end = rng.exponential(np.exp(data.y / 4)), rng.uniform(0.5, 6, n)
+    return data.assign(
+        k=(data.x5 > 0) * 2 + (data.x6 > 0),
+        w=1 + data.x7**2,
+        good=data.y > 2,
+        time=np.minimum(time, end),
+        died=time <= end,
+        gappy_x=data.x1.mask(rng.random(n) < 0.15),
+        gappy_y=data.y.mask(rng.random(n) < 0.15),
+        clinic=1000 * seed + np.arange(n) // 4,
+        # The effect is a bowl, for which kernel="auto" chooses the RBF kernel.
+        bowl=data.x2 + (data.arm == "B") * (2 - 6 * data.x1**2) + 0.5 * rng.normal(size=n),
+    )
+
+
+def only(study, data):
+    return data[data.study == study]
 
 
 def cube(x):
     return x**3
 
 
-def models():
+def models_of_0_1():
     data, terms = frame(0), "y ~ x1 + x2"
     return {
         "linear": (IntLF.from_formula(RICH, data, "arm"), {}),
@@ -46,24 +64,73 @@ def models():
     }
 
 
+def models_of_0_2():
+    data, terms = frame(0), "y ~ x1 + x2"
+    donor = SepL.from_formula(terms, only("study2", data), "arm", comparator="B")
+    return {
+        "censored": (
+            IntLF.from_formula("Surv(time, died) ~ x1 + x2", data, "arm", horizon=1.5),
+            {"cost": {"B": 0.1}},
+        ),
+        "gaps": (IntLF.from_formula("gappy_y ~ gappy_x + x2", data, "arm", missing="keep"), {}),
+        "groups": (IntLF.from_formula(terms, data, "arm", groups="clinic"), {}),
+        "auto": (
+            SepL.from_formula("bowl ~ x1 + x2", only("study1", data), "arm", kernel="auto"),
+            {},
+        ),
+        "tree": (
+            IntLF.from_formula(
+                terms, data.assign(study="all"), "arm", comparator="B", kernel="tree"
+            ),
+            {},
+        ),
+        "budget": (
+            IntLS.from_formula(
+                terms,
+                only("study1", data),
+                "arm",
+                external=donor.fit(preset="paper").rules["study2"],
+            ),
+            {"budget": {"B": 0.2}},
+        ),
+    }
+
+
+# By release, the models that it saves and their presets. One release is enough to fix the
+# paper preset's numbers for a model.
+SAVED = {
+    "0.1.0": [(models_of_0_1, PRESETS)],
+    "0.2.0": [(models_of_0_1, ["default"]), (models_of_0_2, PRESETS)],
+}
+RULE_FILES = {"0.1.0": ["linear", "rbf"], "0.2.0": ["linear", "rbf", "tree", "gaps", "budget"]}
+
+
 def new_patients(name):
-    return frame(1).assign(study="all") if name == "three arms" else frame(1)
+    if name in ("auto", "budget"):
+        return only("study1", frame(1))
+    return frame(1).assign(study="all") if name in ("three arms", "tree") else frame(1)
 
 
-def run(presets):
-    """By name and preset, the objects that a user would keep."""
-    kept = {}
-    for name, (model, options) in models().items():
-        for preset in presets:
-            results = model.fit(preset=preset, **options)
-            kept[name, preset] = {
-                "results": results,
-                "summary": results.summary(),
-                "evaluation": results.evaluate(by="k"),
-                "bootstrap": results.bootstrap(3),
-                "comparison": compare({"m": results}, n_splits=2),
-            }
-    return kept
+def fits(release, presets=PRESETS):
+    """By name and preset, results of which nothing has been asked yet."""
+    return {
+        (name, preset): model.fit(preset=preset, **options)
+        for models, saved in SAVED[release]
+        for name, (model, options) in models().items()
+        for preset in saved
+        if preset in presets
+    }
+
+
+def keep(results):
+    """The objects that a user of any release would keep."""
+    return {
+        "results": results,
+        "summary": results.summary(),
+        "evaluation": results.evaluate(by="k"),
+        "bootstrap": results.bootstrap(3),
+        "comparison": compare({"m": results}, n_splits=2),
+    }
 
 
 def numbers(name, kept):
@@ -84,12 +151,44 @@ def numbers(name, kept):
     return {key: np.asarray(value, dtype=float) for key, value in found.items()}
 
 
+def answers(name, results):
+    """What the effect model says, from 0.2.0 on, as plain arrays of numbers or of text."""
+    new, varied = new_patients(name), results.heterogeneity()
+    found = {
+        "effect": results.effect(),
+        "effect in new patients": results.effect(new),
+        "similarity": results.similarity[["probability", "correlation"]],
+        "heterogeneity": varied.table,
+        "moderators": varied.moderators,
+    }
+    words = {
+        "verdicts": results.similarity[["verdict", "differs"]],
+        "recommended": results.recommend(new),
+        "recommended indirectly": results.recommend(new, indirect=True),
+    }
+    return {key: np.asarray(value, dtype=float) for key, value in found.items()} | {
+        key: np.array([str(cell) for cell in value.to_numpy().ravel()])
+        for key, value in words.items()
+    }
+
+
+def save(folder, release):
+    def dump(name, value):
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(value))
+
+    fitted = fits(release)
+    dump("fresh", fitted)
+    saved = {key: keep(results) for key, results in fitted.items()}
+    if release != "0.1.0":
+        dump("answers", {key: answers(key[0], results) for key, results in fitted.items()})
+        dump("heterogeneity", {key: results.heterogeneity() for key, results in fitted.items()})
+    dump("objects", saved)
+    dump("numbers", {key: numbers(key[0], kept) for key, kept in saved.items()})
+    for name in RULE_FILES[release]:
+        first = next(iter(fitted[name, "default"].rules.values()))
+        first.save(folder / f"{name}.json", allow_patient_data=True)
+
+
 if __name__ == "__main__":
-    folder, saved = Path(sys.argv[1]), run(("paper", "default"))
-    (folder / "objects.pkl").write_bytes(pickle.dumps(saved))
-    expected = {key: numbers(key[0], kept) for key, kept in saved.items()}
-    (folder / "numbers.pkl").write_bytes(pickle.dumps(expected))
-    for name in ("linear", "rbf"):
-        rule = saved[name, "default"]["results"].rules["study1"]
-        rule.save(folder / f"{name}.json", allow_patient_data=True)
+    save(Path(sys.argv[1]), itrmodels.__version__)
     print(itrmodels.__version__)

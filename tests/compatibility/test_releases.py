@@ -1,12 +1,14 @@
 """Both promises, against each released tree, which is taken from git history."""
 
 import io
+import json
 import os
 import pickle
 import re
 import subprocess
 import sys
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,11 @@ import itrmodels
 from itrmodels.storage import pickles
 from tests.compatibility import scenarios
 
-RELEASES = {"0.1.0": "aeec38a"}
+RELEASES = {"0.1.0": "aeec38a", "0.2.0": "8900eea"}
+RULE_FORMATS = {"0.1.0": 1, "0.2.0": 2}
+MODELS_OF_0_2 = ["censored", "gaps", "groups", "auto", "tree", "budget"]
+FITS_OF_0_2 = [(name, preset) for name in MODELS_OF_0_2 for preset in scenarios.PRESETS]
+FITS_OF_0_2 += [(name, "default") for name in ("linear", "rbf", "binary", "own function")]
 pytestmark = [
     pytest.mark.xdist_group("releases"),
     # One lasso refit stops just short of its tolerance, as it did in the release.
@@ -24,64 +30,178 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory):
-    """A folder with the released tree, and what it saved."""
-    folder, commit = tmp_path_factory.mktemp("release"), RELEASES[request.param]
-    try:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"commit {commit} is not in this checkout's git history")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
-        tree.extraction_filter = getattr(tarfile, "data_filter", None)
-        tree.extractall(folder)
-    command = [sys.executable, scenarios.__file__, folder]
-    printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
-    assert printed.decode().strip() == request.param
-    return folder
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """A function from a release to a folder with its tree, and what it saved."""
+
+    @cache
+    def unpack(release):
+        folder, commit = tmp_path_factory.mktemp("release"), RELEASES[release]
+        try:
+            command = ["git", "archive", commit]
+            archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
+        except (OSError, subprocess.CalledProcessError):
+            pytest.skip(f"commit {commit} is not in this checkout's git history")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as tree:
+            tree.extraction_filter = getattr(tarfile, "data_filter", None)
+            tree.extractall(folder)
+        command = [sys.executable, scenarios.__file__, folder]
+        printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+        assert printed.decode().strip() == release
+        return folder
+
+    return unpack
 
 
 def load(folder, name):
     return pickle.loads((folder / f"{name}.pkl").read_bytes())
 
 
+def pickled_again(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def assert_same(found, expected, fit):
+    assert found.keys() == expected.keys()
+    for key, values in found.items():
+        if values.dtype == float:
+            np.testing.assert_allclose(values, expected[key], 1e-9, err_msg=f"{fit}: {key}")
+        else:
+            np.testing.assert_array_equal(values, expected[key], err_msg=f"{fit}: {key}")
+
+
+@cache  # a page that two releases share runs once
+def run_page(examples):
+    namespace = {}
+    for example in examples:
+        exec(example, namespace)
+    return len(examples)
+
+
 @pytest.mark.filterwarnings("ignore::itrmodels.MissingDataWarning")
-def test_the_released_manuals_examples_run(release, tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_manuals_examples_run(released, release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ran = 0
-    for page in [release / "README.md", *release.glob("docs/*.md")]:
-        namespace = {}
-        for example in re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8")):
-            exec(example, namespace)
-            ran += 1
+    folder, ran = released(release), 0
+    for page in [folder / "README.md", *folder.glob("docs/*.md")]:
+        text = page.read_text(encoding="utf-8")
+        ran += run_page(tuple(re.findall(r"(?s)```python\n(.*?)```", text)))
     assert ran >= 15
 
 
-@pytest.mark.parametrize("name", ["linear", "rbf"])
-def test_released_rule_files_decide_as_they_did(release, name):
-    found = itrmodels.load_rule(release / f"{name}.json").decision_function(scenarios.frame(1))
-    expected = load(release, "numbers")[name, "default"]["decisions"][:, 0]
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in RELEASES for name in scenarios.RULE_FILES[r]]
+)
+def test_released_rule_files_decide_as_they_did(released, release, name):
+    path = released(release) / f"{name}.json"
+    assert json.loads(path.read_text(encoding="utf-8"))["version"] == RULE_FORMATS[release]
+    found = itrmodels.load_rule(path).decision_function(scenarios.new_patients(name))
+    expected = load(released(release), "numbers")[name, "default"]["decisions"]
+    assert np.isfinite(found).all() and found.nunique() > 1
+    np.testing.assert_allclose(found, expected.reshape(len(found), -1)[:, 0], rtol=1e-12)
 
 
-def test_released_pickles_open_whole(release):
-    expected = load(release, "numbers")
-    for (name, preset), kept in load(release, "objects").items():
-        for key, values in scenarios.numbers(name, kept).items():
-            np.testing.assert_allclose(values, expected[name, preset][key], 1e-9, err_msg=key)
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_pickles_open_whole(released, release):
+    expected = load(released(release), "numbers")
+    for fit, kept in load(released(release), "objects").items():
+        assert_same(scenarios.numbers(fit[0], kept), expected[fit], fit)
         results = kept["results"]
-        assert "itrmodels 0.1.0" in str(results.summary())
+        assert f"itrmodels {release}" in str(results.summary())
         assert all("Value" in str(kept[key]) for key in kept if key != "results")
-        assert np.isfinite(results.evaluate(rng=1, n_boot=20).table.estimate).all()
-        assert results.model.fit().converged and results.bootstrap(2).n_failed == 0
-        assert pickle.loads(pickle.dumps(results)).value.equals(results.value)
+        assert results.model.fit().converged
+        assert pickled_again(results).value.equals(results.value)
+        if release == "0.1.0":  # for later ones, the unused results below are refitted
+            assert np.isfinite(results.evaluate(rng=1, n_boot=20).table.estimate).all()
+            assert results.bootstrap(2).n_failed == 0
 
 
-def test_the_paper_preset_gives_the_released_numbers(release):
-    expected = load(release, "numbers")
-    for (name, preset), kept in scenarios.run(["paper"]).items():
-        for key, values in scenarios.numbers(name, kept).items():
-            np.testing.assert_allclose(values, expected[name, preset][key], 1e-9, err_msg=key)
+def test_what_was_asked_before_pickling_keeps_its_answer(released):
+    folder = released("0.2.0")
+    expected, varied = load(folder, "answers"), load(folder, "heterogeneity")
+    for fit, kept in load(folder, "objects").items():
+        assert_same(scenarios.answers(fit[0], kept["results"]), expected[fit], fit)
+        assert_same(scenarios.answers(fit[0], pickled_again(kept["results"])), expected[fit], fit)
+        np.testing.assert_array_equal(varied[fit].table, expected[fit]["heterogeneity"])
+        np.testing.assert_array_equal(varied[fit].moderators, expected[fit]["moderators"])
+        assert "Heterogeneity of the effect" in str(varied[fit].summary())
+        assert str(pickled_again(varied[fit])) == str(varied[fit])
+    assert all(varied[fit].plot().axes for fit in [("groups", "default"), ("tree", "paper")])
+
+
+@pytest.mark.parametrize(("name", "preset"), FITS_OF_0_2)
+def test_results_pickled_unused_answer_every_question(released, name, preset, tmp_path):
+    folder, fit, new = released("0.2.0"), (name, preset), scenarios.new_patients(name)
+    results, expected = load(folder, "fresh")[fit], load(folder, "numbers")[fit]
+    decisions = results.decision_function(new)
+    np.testing.assert_allclose(decisions, expected["decisions"], 1e-9)
+    assert "itrmodels 0.2.0" in str(results.summary())
+    if preset == "paper":
+        np.testing.assert_allclose(results.value, expected["value"], 1e-9)
+
+    answers = scenarios.answers(name, results)
+    for key in ("effect", "effect in new patients", "heterogeneity", "moderators"):
+        assert np.isfinite(answers[key]).all(), key
+    assert np.isfinite(results.similarity.correlation.to_numpy(float)).all()
+    assert results.recommend(new, indirect=True).best.notna().all()
+    assert np.isfinite(results.evaluate(joint=True).table[["estimate", "se"]]).all(axis=None)
+    assert np.isfinite(results.importance).all(axis=None)
+    assert results.bootstrap(2).n_failed == 0
+
+    # The effect model may improve, but it reads the same patients. Each rule has four columns.
+    then = load(folder, "answers")[fit]["effect"]
+    moved = (answers["effect"][:, ::4] - then[:, ::4]) / then[:, 1::4]
+    assert np.sqrt(np.mean(moved**2, axis=0)).max() < 0.75
+
+    again = pickled_again(results)
+    assert_same(scenarios.answers(name, again), answers, fit)
+    assert str(again.summary()) == str(results.summary())
+
+    if name != "own function":  # which a rule file refuses
+        for label, rule in results.rules.items():
+            rule.save(tmp_path / "rule.json", allow_patient_data=True)
+            saved = itrmodels.load_rule(tmp_path / "rule.json").decision_function(new)
+            np.testing.assert_allclose(saved, results.decision_function(new, label), 1e-12)
+
+
+# Drawing is slow, so each figure is drawn once, for a fit that has something to show in it.
+@pytest.mark.parametrize(
+    ("name", "preset", "plot", "arguments"),
+    [
+        ("censored", "paper", "survival", ()),
+        ("tree", "default", "tree", ()),
+        ("tree", "paper", "effect", ("x1",)),
+        ("auto", "default", "effect", ("x1",)),
+        ("auto", "paper", "decision", ()),
+        ("gaps", "default", "heatmap", ()),
+        ("gaps", "paper", "profile", ()),
+        ("groups", "default", "params", ()),
+        ("groups", "paper", "tuning", ()),
+        ("budget", "default", "value", ()),
+        ("budget", "paper", "network", ()),
+    ],
+)
+def test_results_pickled_unused_are_plotted(released, name, preset, plot, arguments):
+    results = load(released("0.2.0"), "fresh")[name, preset]
+    assert getattr(results, f"plot_{plot}")(*arguments).axes
+
+
+def test_results_pickled_unused_write_a_report(released, tmp_path):
+    results = load(released("0.2.0"), "fresh")["censored", "default"]
+    page = results.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Does the effect vary?" in page and "itrmodels 0.2.0" in page
+
+
+def test_the_released_auto_kernel_saved_a_curved_rule(released):
+    for preset in scenarios.PRESETS:
+        assert "RBF" in repr(load(released("0.2.0"), "fresh")["auto", preset].rules["study1"])
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_paper_preset_gives_the_released_numbers(released, release):
+    expected = load(released(release), "numbers")
+    for fit, results in scenarios.fits(release, ["paper"]).items():
+        assert_same(scenarios.numbers(fit[0], scenarios.keep(results)), expected[fit], fit)
 
 
 def test_a_pickle_from_a_later_format_is_refused(fitted, monkeypatch):
