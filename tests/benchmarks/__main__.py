@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = [
+    "truth",
     "accuracy",
     "drawn",
     "lost_data",
