@@ -11,6 +11,7 @@ from pathlib import Path
 NAMES = [
     "truth",
     "accuracy",
+    "intervals",
     "drawn",
     "lost_data",
     "coverage",

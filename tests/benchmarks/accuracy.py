@@ -1,50 +1,17 @@
-"""Regret against the peers and our own SepL, for each kernel, and the intervals of ``effect``."""
+"""Regret against the peers and our own SepL, for each kernel."""
 
 import numpy as np
 import pandas as pd
 
 from itrmodels import IntLF, SepL
 from tests.benchmarks import peer_results
-from tests.benchmarks.designs import Design, dense, regret
+from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import collect, geometric, markdown, rms
-from tests.benchmarks.peers import PEERS, fitted_causal_forest
+from tests.benchmarks.peers import PEERS
 
 RUNS = 100
 COLUMNS = ["design", "study", "measure", "result"]
 KERNELS = ["linear", "rbf", "auto", "tree"]
-
-
-# Regret says little here, but these are the hardest for an interval to be both short and right.
-FAINT = {
-    "constant effect": Design("similar", lambda x, s: x[0] + x[1], lambda x, s: 0.4, n=(250, 300)),
-    "faint dense effects, unrelated": Design(
-        "conflict",
-        lambda x, s: x[0] + x[1],
-        lambda x, s: 0.2 + 0.4 * dense(70 + s, 10) @ x,
-        n=(250, 300),
-    ),
-}
-
-
-def _interval_rows(key, prefix, truth, lower, upper):
-    covered = np.mean((lower <= truth) & (truth <= upper))
-    return [(*key, f"{prefix}coverage", covered), (*key, f"{prefix}width", np.mean(upper - lower))]
-
-
-def faint(name, seed):
-    design = FAINT[name]
-    data, new = design.draw(seed), design.draw(10**6, (peer_results.EFFECT_PATIENTS,))
-    effect = IntLF.from_formula(design.formula, data, "arm").fit().effect(new, "study1")
-    own, key = data[data.study == "study1"], (name, "study1")
-    forest = fitted_causal_forest(
-        own[design.columns].to_numpy(), (own.arm == "B").to_numpy(int), own.y.to_numpy()
-    )
-    return [
-        *_interval_rows(key, "", new.contrast, effect.lower, effect.upper),
-        *_interval_rows(
-            key, "forest ", new.contrast, *forest.effect_interval(new[design.columns].to_numpy())
-        ),
-    ]
 
 
 def ours(name, seed):
@@ -68,15 +35,11 @@ def ours(name, seed):
             rows.append(
                 (name, study, method, regret(new.contrast, results.decision_function(new, study)))
             )
-        if design.relation != "real":  # there, a patient's contrast is not a function of x
-            new = new.head(peer_results.EFFECT_PATIENTS)
-            effect = fits["linear"].effect(new, study)
-            rows += _interval_rows((name, study), "", new.contrast, effect.lower, effect.upper)
     return rows
 
 
 def one_run(seed):
-    rows = [row for name in FAINT for row in faint(name, seed)]
+    rows = []
     for name in peer_results.all_designs():
         rows += ours(name, seed) + peer_results.on_design(name, seed)
     return rows
@@ -123,11 +86,11 @@ def _borrowing(table, about):
     linear, curved = similar & (about.kernel == "linear"), similar & (about.kernel == "rbf")
     gains = [geometric(to_sepl[mask]) for mask in (linear, linear & about.reserved, curved)]
     findings = [
-        f"- Similar studies, linear rules (target: at most 0.55 of SepL): **{gains[0]:.2f}**, and "
+        f"- Similar studies, linear rules, over SepL: **{gains[0]:.2f}**, and "
         f"{gains[1]:.2f} in the reserved designs.",
-        f"- Similar studies, RBF rules (target: 0.7): **{gains[2]:.2f}**.",
-        f"- Conflicting studies (target: none above 1.10): at most **{conflict.max():.2f}**.",
-        f"- Above 1.10 of the best peer (target: none): {_cases(to_peer[to_peer > 1.1])}.",
+        f"- Similar studies, RBF rules: **{gains[2]:.2f}**.",
+        f"- Conflicting studies: at most **{conflict.max():.2f}**.",
+        f"- Above 1.10 of the best peer: {_cases(to_peer[to_peer > 1.1])}.",
     ]
     shown = pd.concat([own.rename("IntLF"), table[["SepL", *PEERS]]], axis=1)
     shown["to SepL"], shown["to best peer"] = to_sepl, to_peer
@@ -139,20 +102,12 @@ def _kernels(table):
     shown["auto to better"] = to_better = table["auto"] / table[KERNELS[:2]].min(axis=1)
     shown["tree to policy tree"] = to_tree = table["tree"] / table["policy tree"]
     findings = [
-        f"- `auto` over the better kernel (target: none above 1.2): geometric mean "
+        f"- `auto` over the better kernel: geometric mean "
         f"{geometric(to_better):.2f}. Above 1.2: {_cases(to_better[to_better > 1.2])}.",
-        f"- Trees over `DRPolicyTree` (target: at most 0.7): geometric mean "
+        f"- Trees over `DRPolicyTree`: geometric mean "
         f"**{geometric(to_tree):.2f}**. Above 1: {_cases(to_tree[to_tree > 1])}.",
     ]
     return "\n".join([*findings, "", markdown(_marked(shown), ["{:.3f}"] * 5 + ["{:.2f}"] * 2)])
-
-
-def _effects(rows):
-    means = rows.pivot_table("result", "design", "measure", sort=False).dropna(subset="coverage")
-    shown = means[["coverage", "forest coverage"]].assign(
-        **{"width over the forest's": means.width / means["forest width"]}
-    )
-    return markdown(_marked(shown), ["{:.1%}", "{:.1%}", "{:.2f}"])
 
 
 def run(runs, jobs):
@@ -171,5 +126,4 @@ def tables(rows):
         "headline": _headline(table, about),
         "borrowing": _borrowing(table, about),
         "kernels": _kernels(table),
-        "effects": _effects(rows),
     }

@@ -1,0 +1,92 @@
+"""How often the 95% intervals of ``effect`` hold a new patient's true effect, and their width."""
+
+import numpy as np
+import pandas as pd
+
+from itrmodels import IntLF
+from tests.benchmarks.designs import DESIGNS, Design, dense
+from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.published import PUBLISHED
+
+RUNS = 100
+PATIENTS = 200
+NEW_PATIENTS_SEED = 10**6
+
+# Regret says little here, but these are the hardest for an interval to be both short and right.
+FAINT = {
+    "constant effect": Design("similar", lambda x, s: x[0] + x[1], lambda x, s: 0.4, n=(250, 300)),
+    "faint dense effects, unrelated": Design(
+        "conflict",
+        lambda x, s: x[0] + x[1],
+        lambda x, s: 0.2 + 0.4 * dense(70 + s, 10) @ x,
+        n=(250, 300),
+    ),
+}
+TWO_STUDIES = DESIGNS | FAINT
+NAMES = [*TWO_STUDIES, *PUBLISHED]
+
+
+def _two_studies(design, seed):
+    options = {"propensity": design.formula.removeprefix("y")} if design.confounded else {}
+    results = IntLF.from_formula(design.formula, design.draw(seed), "arm", **options).fit()
+    for study, population in design.population().groupby("study"):
+        new = population.head(PATIENTS)
+        yield study, results.effect(new, study), new.contrast
+
+
+def _published(design, seed):
+    data, new = design.draw(seed), design.draw(NEW_PATIENTS_SEED, PATIENTS)
+    results = design.model(data).fit()
+    for name, rule in results.rules.items():
+        yield name, results.effect(new, name), design.effect(new, rule.arms, data)
+
+
+def one_design(name, seed):
+    """For each rule of one trial, means over the new patients."""
+    if name in PUBLISHED:
+        found = _published(PUBLISHED[name], seed)
+    else:
+        found = _two_studies(TWO_STUDIES[name], seed)
+    return [
+        {
+            "design": name,
+            "rule": rule,
+            "coverage": np.mean((effect.lower <= truth) & (truth <= effect.upper)),
+            "squared error": np.mean((effect.estimate - truth) ** 2),
+            "width": np.mean(effect.upper - effect.lower),
+        }
+        for rule, effect, truth in found
+    ]
+
+
+def one_run(seed):
+    return [row for name in NAMES for row in one_design(name, seed)]
+
+
+def by_design(rows):
+    means = rows.groupby("design", sort=False)[["coverage", "squared error", "width"]].mean()
+    rmse = np.sqrt(means["squared error"])
+    return pd.DataFrame(
+        {"coverage": means.coverage, "RMSE": rmse, "width in RMSEs": means.width / rmse}
+    )
+
+
+def _marked(name):
+    if name in PUBLISHED:
+        return f"{name} (published)"
+    return f"{name} ({TWO_STUDIES[name].relation})" + " †" * TWO_STUDIES[name].reserved
+
+
+def tables(rows):
+    table = by_design(rows)
+    findings = [
+        f"- Median width: **{table['width in RMSEs'].median():.1f}** RMSEs.",
+        f"- Mean coverage: **{table.coverage.mean():.1%}**.",
+        f"- Lowest coverage: **{table.coverage.min():.1%}** ({table.coverage.idxmin()}).",
+    ]
+    shown = markdown(table.rename(_marked), ["{:.1%}", "{:.3f}", "{:.1f}"])
+    return {"effects": "\n".join([*findings, "", shown])}
+
+
+def run(runs, jobs):
+    return tables(collect(one_run, runs, jobs))
