@@ -5,6 +5,7 @@ import resource
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -107,16 +108,42 @@ def peak_memory(task):
 def incomplete_rows():
     plain, *others = map(typical, incomplete_fits(270))
     rows, tasks = {}, zip(incomplete_fits(5000)[1:], incomplete_fits(50_000)[1:], strict=True)
-    for name, time_, limit, (few, many) in zip(
-        ("Censored", '`"keep"`'), others, (4, 3), tasks, strict=True
-    ):
-        rows[f"{name} fit, in plain fits"] = time_ / plain, f"at most {limit}"
-        rows[f"{name}: time for 100,000 rows over 10,000"] = (
-            seconds(many) / seconds(few),
-            "at most 12",
-        )
-        rows[f"{name}: memory for the same"] = peak_memory(many) / peak_memory(few), "at most 12"
+    for name, time_, (few, many) in zip(("Censored", '`"keep"`'), others, tasks, strict=True):
+        rows[f"{name} fit, in plain fits"] = time_ / plain
+        rows[f"{name}: time for 100,000 rows over 10,000"] = seconds(many) / seconds(few)
+        rows[f"{name}: memory for the same"] = peak_memory(many) / peak_memory(few)
     return rows
+
+
+def grouped_trials(studies=6, rows=24_000, groups=20_000):
+    """Synthetic trials in which most groups have one row: complete, and with gaps."""
+    rng, design = np.random.default_rng(0), replace(LARGE, p=10)
+    # Each group has one row, and the other rows go to a tenth of the groups.
+    repeats = rng.choice(np.arange(0, groups, 10), rows - groups)
+    group = np.sort(np.r_[np.arange(groups), repeats])
+    data = design.draw(0, (rows,))
+    study = group * studies // groups
+    complete = data.assign(
+        study=study,
+        group=group,
+        arm=data.arm.where(data.arm == "B", [f"A{k}" for k in study]),
+        y=data.y + 0.7 * rng.standard_normal(groups)[group],
+    )
+    gappy = complete.assign(y=complete.y.mask(rng.random(rows) < 0.25))
+    for name in design.columns[:3]:
+        gappy[name] = gappy[name].mask(rng.random(rows) < 0.1)
+    return design, complete, gappy
+
+
+def groups_and_gaps_cost(repeats=3):
+    """The time of a fit with ``groups=`` and ``missing="keep"``, in plain fits."""
+    design, complete, gappy = grouped_trials()
+
+    def task():
+        IntLF.from_formula(design.formula, gappy, "arm", groups="group", missing="keep").fit()
+
+    with threadpool_limits(1):
+        return typical(task, repeats) / typical(lambda: fit(design, complete), repeats)
 
 
 def network_time(count):
@@ -141,9 +168,9 @@ def run(runs, jobs):
         at_trial_size(0)  # imports and caches
         forest, summary = np.median([at_trial_size(seed) for seed in range(runs)], axis=0)
         more = {
-            "RBF fit, in linear fits, 540 patients": (kernel_cost((203, 337)), "at most 5"),
-            "The same, 2,800 patients": (kernel_cost((1400, 1400)), "at most 20"),
-            "Time for 16 studies over 4": (network_time(16) / network_time(4), "about 4"),
+            "RBF fit, in linear fits, 540 patients": kernel_cost((203, 337)),
+            "The same, 2,800 patients": kernel_cost((1400, 1400)),
+            "Time for 16 studies over 4": network_time(16) / network_time(4),
         } | incomplete_rows()
     design = DESIGNS["Table 1 noise"]
     results = fit(design, design.draw(0))
@@ -153,21 +180,18 @@ def run(runs, jobs):
     )
     serial, warm = np.median(pairs, axis=0)
     rows = {
-        "`DRPolicyForest` time over ours, 203 + 337 patients, 15 covariates": (
-            forest,
-            "at least 10",
+        "`DRPolicyForest` time over ours, 203 + 337 patients, 15 covariates": forest,
+        "`summary()` time, in fits": summary,
+        "Speed-up of `bootstrap()` on two workers, once started": serial / warm,
+        "The same, with the workers' start-up": serial / cold,
+        "Time for 1,000,000 rows over 100,000, 20 covariates": large / small,
+        "Time for 1,000,000 rows over one OLS with interactions": large / least_squares,
+        "Peak GB, linear, 1,000,000 rows": memory,
+        "Peak GB, RBF, 100,000 rows": kernel_memory,
+        **more,
+        '20,000 groups with `"keep"`, in plain fits, 24,000 rows in six studies': (
+            groups_and_gaps_cost()
         ),
-        "`summary()` time, in fits": (summary, "at most 25"),
-        "Speed-up of `bootstrap()` on two workers, once started": (serial / warm, "at least 1.6"),
-        "The same, with the workers' start-up": (serial / cold, "at least 1.6"),
-        "Time for 1,000,000 rows over 100,000, 20 covariates": (large / small, "at most 12"),
-        "Time for 1,000,000 rows over one OLS with interactions": (
-            large / least_squares,
-            "at most 10",
-        ),
-        "Peak GB, linear, 1,000,000 rows": (memory, "under 3"),
-        "Peak GB, RBF, 100,000 rows": (kernel_memory, "under 2"),
     }
-    rows |= more
-    table = pd.DataFrame(rows.values(), pd.Index(rows, name="measure"), ["result", "target"])
-    return {"speed": markdown(table, ["{:.2f}", "{}"])}
+    table = pd.Series(rows, name="result").rename_axis("measure").to_frame()
+    return {"speed": markdown(table, "{:.2f}")}
