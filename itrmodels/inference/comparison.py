@@ -18,7 +18,7 @@ from itrmodels.inference.holdout import MIN_OBSERVED, has_outcomes, model_outcom
 from itrmodels.inference.overlap import check_overlap
 from itrmodels.inference.parallel import run_all
 from itrmodels.inference.question import Endpoint, outcome_label
-from itrmodels.inference.scores import Cohort, once
+from itrmodels.inference.scores import RULE, Cohort, once
 from itrmodels.inference.tabulation import missing_outcome_notes
 from itrmodels.learning.pipeline import learn
 from itrmodels.nuisance.weighting import with_weights
@@ -140,7 +140,7 @@ def _score_split(
     for index in rules:
         cohorts = [Cohort.of_rule(test, index, s, judge[1], range(test.n_arms)) for s in strategies]
         estimates.append([cohort.estimate()[:2] for cohort in cohorts])
-        chosen = [cohort.policies[..., 0] for cohort in cohorts[2:]]
+        chosen = [cohort.policies[:, cohort.compared, RULE] for cohort in cohorts[2:]]
         agreement.append([np.mean(a == b) for a, b in combinations(chosen, 2)])
     return np.ravel(estimates), np.ravel(agreement), unconverged
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.crossfit import N_FOLDS, CrossFit
 from itrmodels.inference.events import Events
-from itrmodels.inference.scores import MINUS, PLUS, RULE, Cohort
+from itrmodels.inference.scores import MINUS, PLUS, RULE, Cohort, scored_rows
 from itrmodels.inference.variance import Precise, measure
 from itrmodels.nuisance.censoring import Censoring
 from itrmodels.nuisance.repair import Repair
@@ -46,7 +46,8 @@ def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
         by_arm = [repair.outcome.survival(test, arm, times) for arm in pair.arms]
         means[:, k // N_FOLDS, held] = np.transpose(by_arm)
     cohort = Cohort.of_rule(analysis.trials, index, done.held, plan, analysis.recipe.arms)
-    rows, masses = pair.members(study), np.broadcast_to(cohort.mass, cohort.y.shape)
+    rows = scored_rows(analysis.trials, index, plan)
+    masses = np.broadcast_to(cohort.mass, cohort.y.shape)
     estimates, events = [], []
     for time, outcome, modelled in zip(times, y, means, strict=True):
         now = replace(cohort, y=outcome[:, rows], means=modelled[:, rows])

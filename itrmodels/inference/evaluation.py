@@ -42,12 +42,12 @@ class Evaluator:
     def cross_fit(
         self, seed: int, n_jobs: int | None, effects: bool = False
     ) -> tuple[CrossFit, list[str]]:
-        """The cross-fit for this seed, and notes on it. An older release's has no ``effects``."""
+        """The cross-fit for this seed, and notes on it. That of 0.1.0 has no ``effects``."""
         analysis, notes = self.analysis, []
         trials, plan = analysis.trials, analysis.plan
         analysis.dataset.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
-        stored = (seed, plan.version) in self._done and not effects
-        key = seed, plan.version if stored else __version__
+        stored = self._done.get((seed, plan.version))
+        key = seed, plan.version if stored and (stored.held.effect or not effects) else __version__
         if key not in self._done:
             # The first is usually the summary's. Of the others, only the latest is kept.
             self._done = dict(list(self._done.items())[: 1 + (plan.version != __version__)])

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from itrmodels.inference.releases import keeps_early_scoring
 from itrmodels.inference.scores import Cohort
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Study
@@ -57,15 +58,20 @@ class Events:
         scaled = replace(cohort, y=cohort.y / top)
         found = np.mean([_parts(scaled, r, m, known, timed) for r, m in enumerate(masses)], axis=0)
         share, rate, size, fewest = found[:, 0], found[:, [1, 3]], found[:, [2, 4]], found[:, 5]
+        value = np.isnan(size[:, 1])
+        # With more arms a value is in several tables, so it takes nothing from the rows beside it.
+        alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(plan))
         if patients.group is not None:  # the values' variances say how much less the groups hold
-            value = np.isnan(size[:, 1])
-            n = size[value, 0]
-            steadied = (rate[value, 0] * n + 0.5) / (n + 1)
-            ratios = variance[value] / top**2 * n / (steadied * (1 - steadied))
-            effect = max(np.median(ratios), 1) if value.any() else 1
-            size, fewest = size / effect, fewest / effect
-        same = not cohort.charge.any(), top, timed is not None
-        return cls(share, rate, size, fewest, *(np.full(len(share), one) for one in same))
+            n = size[:, 0]
+            steadied = (rate[:, 0] * n + 0.5) / (n + 1)
+            ratios = variance / top**2 * n / (steadied * (1 - steadied))
+            typical = np.median(ratios[value]) if value.any() else 1
+            effect = np.maximum(np.where(alone, ratios, typical), 1)
+            size, fewest = size / effect[:, None], fewest / effect
+        charged = (cohort.charge != 0)[cohort.policies].any(axis=(0, 1))
+        bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
+        same = top, timed is not None
+        return cls(share, rate, size, fewest, bounded, *(np.full(len(share), one) for one in same))
 
     @classmethod
     def none(cls, count: int) -> "Events":
@@ -84,12 +90,13 @@ class Events:
         return self.fewest < FEW_EVENTS
 
     @property
-    def _is_value(self) -> NDArray:
+    def is_value(self) -> NDArray:
+        """Mask of the quantities that are no difference."""
         return np.isnan(self.size[:, 1])
 
     def within_range(self, values: NDArray) -> NDArray:
         """``values``, held within what each quantity can be."""
-        floor = np.where(self._is_value, 0, -self.ceiling)
+        floor = np.where(self.is_value, 0, -self.ceiling)
         return np.where(self.bounded, np.clip(values, floor, self.ceiling), values)
 
     def mended(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -115,8 +122,8 @@ class Events:
         )
         down, up = self._newcombe(special.ndtri(1 - alpha / 2))
         below, above = (estimate + (limit - rate) * self.ceiling for limit in exact)
-        low = np.where(self._is_value, below, np.minimum(lower, estimate - down))
-        high = np.where(self._is_value, above, np.maximum(upper, estimate + up))
+        low = np.where(self.is_value, below, np.minimum(lower, estimate - down))
+        high = np.where(self.is_value, above, np.maximum(upper, estimate + up))
         low, high = np.where(self.few, low, lower), np.where(self.few, high, upper)
         return self.within_range(low), self.within_range(high)
 
@@ -128,7 +135,7 @@ class Events:
             reaches = np.where(estimate > 0, *self._newcombe(z[:, None])) >= np.abs(estimate)
             low, high = np.where(reaches, low, z), np.where(reaches, z, high)
         return np.where(
-            self.few & ~self._is_value, np.maximum(normal, 2 * special.ndtr(-low)), normal
+            self.few & ~self.is_value, np.maximum(normal, 2 * special.ndtr(-low)), normal
         )
 
     def _newcombe(self, z: NDArray | float) -> tuple[NDArray, NDArray]:

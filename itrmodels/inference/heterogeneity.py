@@ -12,7 +12,7 @@ from itrmodels.inference.crossfit import CrossFit
 from itrmodels.inference.estimates import limits
 from itrmodels.inference.events import Events
 from itrmodels.inference.moderators import project
-from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity
+from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity, scored_rows
 from itrmodels.inference.targeting import Targeting, targeting
 from itrmodels.inference.variance import Precise, measure, pooled
 from itrmodels.learning.regression import least_squares
@@ -45,12 +45,13 @@ def _table(
 
 def _cohort(
     analysis: Analysis, done: CrossFit, index: int
-) -> tuple[Cohort, np.ndarray, np.ndarray]:
-    """A rule's patients, with their held-out effects and their folds."""
-    trials, pair = analysis.trials, analysis.trials.pairs[index]
-    rows = pair.members(trials.studies[pair.study])
+) -> tuple[Cohort, np.ndarray, np.ndarray, np.ndarray]:
+    """A rule's cohort, with its patients' terms, held-out effects and folds."""
+    trials, study = analysis.trials, analysis.trials.pairs[index].study
+    rows = scored_rows(trials, index, analysis.plan)
     cohort = Cohort.of_rule(trials, index, done.held, analysis.plan, analysis.recipe.arms)
-    return cohort, done.held.effect[index][:, rows], done.folds(pair.study)[:, rows]
+    x = analysis.complete.studies[study].take(rows).x
+    return cohort, x, done.held.effect[index][:, rows], done.folds(study)[:, rows]
 
 
 def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
@@ -72,12 +73,12 @@ def find_heterogeneity(
     terms, rules, slopes, events = analysis.recipe.design.names, [], [], []
     with single_threaded():
         for index in range(len(analysis.fit.rules)):
-            cohort, effect, folds = _cohort(analysis, done, index)
+            cohort, x, effect, folds = _cohort(analysis, done, index)
             rules.append(targeting(cohort, effect, folds, n_groups))
             events += [Events.none(2), *_group_events(cohort, rules[-1], analysis.plan)]
-            x = analysis.sample(index).patients.x[:, : len(terms)]
+            x, group = x[:, : len(terms)], cohort.patients.group
             found = [
-                project(cohort.contrast(r), x, cohort.mass, cohort.patients.group)
+                project(cohort.contrast(r), x, cohort.mass, group, cohort.compared)
                 for r in range(len(folds))
             ]
             estimates, variances, freedom = zip(*(vars(one).values() for one in found), strict=True)
@@ -106,8 +107,8 @@ def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
     if analysis.plan.kernel != "linear" or analysis.plan.budget or not done.held.effect:
         return gains
     for index in range(len(analysis.fit.rules)):
-        cohort, effect, _ = _cohort(analysis, done, index)
-        mean, x = effect.mean(axis=0), analysis.sample(index).patients.x
+        cohort, x, effect, _ = _cohort(analysis, done, index)
+        mean = effect.mean(axis=0)
         if (mean - least_squares(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
             masses = np.broadcast_to(cohort.mass, effect.shape)
             found = measure(cohort.beside("curved", effect >= 0), masses, True, None, 0)

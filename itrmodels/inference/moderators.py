@@ -10,15 +10,22 @@ from itrmodels.trials.study import varies
 _SPARE_UNITS = 5  # patients, or groups, beyond the number of terms
 
 
-def project(score: NDArray, x: NDArray, mass: NDArray, group: NDArray | None) -> Precise:
+def project(
+    score: NDArray,
+    x: NDArray,
+    mass: NDArray,
+    group: NDArray | None,
+    compared: NDArray | bool = True,
+) -> Precise:
     """Weighted least squares slopes, with jackknife variances: HC3, or CR3 for groups.
 
-    A term that is constant, or that the others determine, gets NaN.
+    A term that is constant, or that the others determine, gets NaN. Only the ``compared`` rows'
+    scores hold an outcome, so only they give degrees of freedom.
     """
     found = np.full((3, x.shape[1]), np.nan)
     used, root = np.flatnonzero(varies(x)), np.sqrt(mass)
-    units = len(x) if group is None else len(np.unique(group))
-    if not len(used) or len(x) < len(used) + _SPARE_UNITS:
+    compared = np.broadcast_to(compared, len(x))
+    if not len(used) or compared.sum() < len(used) + _SPARE_UNITS:
         return Precise(*found)
     scale = x[:, used].std(axis=0)
     z = (x[:, used] - np.average(x[:, used], axis=0, weights=mass)) / scale
@@ -30,7 +37,7 @@ def project(score: NDArray, x: NDArray, mass: NDArray, group: NDArray | None) ->
     residual = root * score - left @ coef
     if group is None:
         moves = left * (residual / np.maximum(1 - (left**2).sum(axis=1), 1e-8))[:, None]
-        freedom = np.full(len(used), units - rank.sum())
+        freedom = np.full(len(used), compared.sum() - rank.sum())
     else:
         moves, order = group_sums(left * residual[:, None], group), np.argsort(group, kind="stable")
         for move, own in zip(
@@ -39,7 +46,7 @@ def project(score: NDArray, x: NDArray, mass: NDArray, group: NDArray | None) ->
             strict=True,
         ):
             move[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(move)) - own.T @ own, move)
-        freedom = cluster_freedom(np.abs(root[:, None] * left @ back[1:].T), group)
+        freedom = cluster_freedom(np.abs((root * compared)[:, None] * left @ back[1:].T), group)
     found[:, used] = (
         (back @ coef)[1:] / scale,
         ((moves @ back.T) ** 2).sum(axis=0)[1:] / scale**2,

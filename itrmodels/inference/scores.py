@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.inference.holdout import HeldOut
 from itrmodels.inference.recommendation import best_arm
+from itrmodels.inference.releases import keeps_early_scoring
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Study, Trials
@@ -31,7 +32,7 @@ class Cohort:
 
     Arms are numbered by their place in ``arms``. ``y`` is (repeat, patient), ``means`` is
     (repeat, patient, arm), and ``policies`` is (repeat, patient, policy). ``charge`` is what each
-    arm's cost takes from the outcome.
+    arm's cost takes from the outcome. Patients who got none of ``arms`` count through ``means``.
     """
 
     patients: Study
@@ -49,37 +50,43 @@ class Cohort:
     def of_rule(
         cls, trials: Trials, index: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
     ) -> "Cohort":
-        """A rule's two arms. The policies are the rule, its opposite, and each arm for all."""
-        pair = trials.pairs[index]
-        rows, sample = pair.members(trials.studies[pair.study]), Sample.of(trials, pair)
-        plus = held.plus[index][:, rows]
+        """A study's patients, under a rule, its opposite, and each of its two arms for all."""
+        pair, plus = trials.pairs[index], held.plus[index]
         policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
         first = Quantity("value", RULE), Quantity("benefit", RULE, OPPOSITE)
-        return cls(
-            sample.patients,
-            pair.arms,
-            sample.probability,
-            sample.mass,
-            held.y[pair.study][:, rows],
-            held.means[index][:, rows],
-            policies.astype(np.int16),
-            (*first, *_against([labels[arm] for arm in pair.arms], MINUS)),
-            plan.direction,
-            _charge(plan, pair.arms),
-        )
+        quantities = *first, *_against([labels[arm] for arm in pair.arms], MINUS)
+        cohort = cls._of(trials, pair.study, pair.arms, held, plan, policies, quantities)
+        if not keeps_early_scoring(plan):
+            return cohort
+        sample, own = Sample.of(trials, pair), replace(cohort, means=held.means[index])
+        return replace(own.take(cohort.compared), probability=sample.probability, mass=sample.mass)
 
     @classmethod
     def of_study(
         cls, trials: Trials, study: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
     ) -> "Cohort":
-        """All of a study's arms. The policies are the choice among them, and each arm for all."""
-        rules, patients = trials.rules_of(study), trials.studies[study]
-        arms = (*(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus)
-        means = np.array([held.means[k] for k in rules])
+        """A study's patients, under the choice among all its arms, and each arm for all."""
+        rules, arms = trials.rules_of(study), arms_of(trials, study)
         choice = best_arm(
             *(np.array([part[k] for k in rules]) for part in (held.plus, held.effect))
         )
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(arms)))], axis=2)
+        quantities = Quantity("value", RULE), *_against([labels[arm] for arm in arms], 1)
+        return cls._of(trials, study, arms, held, plan, policies, quantities)
+
+    @classmethod
+    def _of(
+        cls,
+        trials: Trials,
+        study: int,
+        arms: tuple[int, ...],
+        held: HeldOut,
+        plan: Plan,
+        policies: NDArray,
+        quantities: tuple[Quantity, ...],
+    ) -> "Cohort":
+        """A study's cohorts differ only in their policies, so that an arm has one value."""
+        patients, means = trials.studies[study], arm_means(trials, study, held)
         mass = patients.weight * patients.shift
         return cls(
             patients,
@@ -87,12 +94,17 @@ class Cohort:
             patients.probability,
             mass / mass.mean(),
             held.y[study],
-            np.stack([*means[..., 0], means[..., 1].mean(axis=0)], axis=2),
+            np.stack([means[arm] for arm in arms], axis=2),
             policies.astype(np.int16),
-            (Quantity("value", RULE), *_against([labels[arm] for arm in arms], 1)),
+            quantities,
             plan.direction,
-            _charge(plan, arms),
+            plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in arms]),
         )
+
+    @property
+    def compared(self) -> NDArray:
+        """Mask of the patients who got one of ``arms``."""
+        return self.received >= 0
 
     @property
     def received(self) -> NDArray:
@@ -176,8 +188,25 @@ def _against(labels: Sequence[Any], first: int) -> list[Quantity]:
     return values + [Quantity(f"gain[{label}]", RULE, k) for k, label in numbered]
 
 
-def _charge(plan: Plan, arms: Sequence[int]) -> NDArray:
-    return plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in arms])
+def arms_of(trials: Trials, study: int) -> tuple[int, ...]:
+    """A study's arms: each rule's minus arm, and then the comparator."""
+    pairs = [trials.pairs[k] for k in trials.rules_of(study)]
+    return (*(pair.minus for pair in pairs), pairs[0].plus)
+
+
+def arm_means(trials: Trials, study: int, held: HeldOut) -> dict[int, NDArray]:
+    """The study's one outcome model for each arm. The comparator's is the mean of the rules'."""
+    means = np.array([held.means[k] for k in trials.rules_of(study)])
+    # A rule has no model where its own arm lacks a secondary outcome.
+    models = (~np.isnan(means[..., 1])).sum(axis=0)
+    shared = np.nansum(means[..., 1], axis=0) / np.where(models, models, np.nan)
+    return dict(zip(arms_of(trials, study), [*means[..., 0], shared], strict=True))
+
+
+def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
+    """Mask of the study's patients who are in a rule's cohort."""
+    pair = trials.pairs[index]
+    return pair.members(trials.studies[pair.study]) | (not keeps_early_scoring(plan))
 
 
 def once(held: HeldOut) -> HeldOut:

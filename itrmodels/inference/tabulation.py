@@ -42,7 +42,7 @@ class Tabulation:
         """The table."""
         keys, nobs, found, events, too_small = [], {}, [], [], []
         for key, cohort, members in self._parts(held):
-            observed = members & ~np.isnan(cohort.patients.y)
+            observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
             nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
             keys += [(*key, quantity.name) for quantity in cohort.quantities]
             if self.subgroups is None or all(
@@ -124,7 +124,7 @@ class Tabulation:
                 yield (name,), cohort, np.ones(cohort.policies.shape[:2], dtype=bool)
                 continue
             for label, members in self.subgroups.of(cohort, self.recipe.arms):
-                if members.any():
+                if (members & cohort.compared).any():
                     yield (name, label), cohort, members
 
     def _estimate(self, whole: Cohort, members: NDArray) -> tuple[Precise, Events]:

@@ -82,6 +82,7 @@ def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) ->
             cohort.contrast(repeat), effect[repeat], mass, folds[repeat], n_groups
         )
         if group is not None:
+            weights *= cohort.compared[:, None]  # the other arms' groups add no outcomes
             errors = cluster_sums(errors, weights, group)
             freedom.append(cluster_freedom(weights, group))
         estimates.append(found)

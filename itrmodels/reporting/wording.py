@@ -107,7 +107,7 @@ def probability_notes(estimates: Estimates) -> list[str]:
     if estimates.events is None:
         return []
     notes = ["A value is a probability, and a benefit or gain is a risk difference."] * bool(
-        (estimates.events.bounded & ~estimates.events.is_time).any()
+        (estimates.events.bounded & ~estimates.events.is_time & ~estimates.events.is_value).any()
     )
     if estimates.events.few.any():
         where = dict.fromkeys(

@@ -1,0 +1,11 @@
+"""Which release's scoring a fit gets."""
+
+from itrmodels.trials.plan import Plan
+
+
+def keeps_early_scoring(plan: Plan) -> bool:
+    """Whether the fit is from a release whose stored results a fresh evaluation must still match.
+
+    Those scored a rule on its two arms' patients alone. 0.1.0 stored no results for the others.
+    """
+    return plan.version in ("0.1.0", "0.2.0")
