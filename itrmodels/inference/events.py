@@ -1,27 +1,20 @@
 """Intervals for probabilities, restricted mean times and their differences, when events are few."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from itrmodels.inference.proportions import Parts, ceiling, is_time
 from itrmodels.inference.releases import keeps_early_scoring
 from itrmodels.inference.scores import Cohort
 from itrmodels.trials.plan import Plan
-from itrmodels.trials.study import Study
 
 # With fewer events, or fewer patients without one, a normal interval is too short on one side.
 FEW_EVENTS = 15
-_HALVINGS, _LARGEST_Z = 40, 38.0
-
-
-def ceiling(study: Study, plan: Plan) -> float | None:
-    """The most that the mean outcome can be, if it is a probability or a restricted mean time."""
-    if study.event is not None:
-        return 1.0 if plan.estimand == "survival" else plan.horizon
-    return 1.0 if np.isin(study.y[~np.isnan(study.y)], (0, 1)).all() else None
+_HALVINGS, _LARGEST_Z = 40, 37.0  # the normal tail underflows beyond it
 
 
 @dataclass(frozen=True)
@@ -50,14 +43,11 @@ class Events:
         top = ceiling(patients, plan)
         if top is None:
             return cls.none(len(cohort.quantities))
-        known, timed = ~np.isnan(patients.y), None
-        if patients.event is not None:
-            known = patients.event | (patients.y >= plan.horizon)
-            if plan.estimand == "rmst":
-                timed = patients.event & (patients.y < top)
-        scaled = replace(cohort, y=cohort.y / top)
-        found = np.mean([_parts(scaled, r, m, known, timed) for r, m in enumerate(masses)], axis=0)
-        share, rate, size, fewest = found[:, 0], found[:, [1, 3]], found[:, [2, 4]], found[:, 5]
+        repeats = [Parts.of(cohort, r, mass, plan, top) for r, mass in enumerate(masses)]
+        share = np.mean([parts.share for parts in repeats], axis=0)
+        rate = np.mean([parts.rate for parts in repeats], axis=0)
+        size = np.mean([parts.size for parts in repeats], axis=0)
+        fewest = np.mean([parts.events.min(axis=1) for parts in repeats], axis=0)
         value = np.isnan(size[:, 1])
         # With more arms a value is in several tables, so it takes nothing from the rows beside it.
         alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(plan))
@@ -70,7 +60,7 @@ class Events:
             size, fewest = size / effect[:, None], fewest / effect
         charged = (cohort.charge != 0)[cohort.policies].any(axis=(0, 1))
         bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
-        same = top, timed is not None
+        same = top, is_time(patients, plan)
         return cls(share, rate, size, fewest, bounded, *(np.full(len(share), one) for one in same))
 
     @classmethod
@@ -114,71 +104,42 @@ class Events:
 
         A value gets Clopper and Pearson's interval, and a difference at least Newcombe's.
         """
-        rate = np.where(self.bounded, estimate / self.ceiling, self.rate[:, 0])
-        events, others = np.clip([rate, 1 - rate], 0, 1) * self.size[:, 0]
-        exact = (
-            special.betaincinv(np.maximum(events, 1e-12), others + 1, alpha / 2),
-            special.betaincinv(events + 1, np.maximum(others, 1e-12), 1 - alpha / 2),
-        )
-        down, up = self._newcombe(special.ndtri(1 - alpha / 2))
-        below, above = (estimate + (limit - rate) * self.ceiling for limit in exact)
-        low = np.where(self.is_value, below, np.minimum(lower, estimate - down))
-        high = np.where(self.is_value, above, np.maximum(upper, estimate + up))
-        low, high = np.where(self.few, low, lower), np.where(self.few, high, upper)
-        return self.within_range(low), self.within_range(high)
+        if self.few.any():
+            exact, (down, up) = self._clopper_pearson(estimate, alpha), self._newcombe(alpha)
+            low = np.where(self.is_value, estimate - exact[0], np.minimum(lower, estimate - down))
+            high = np.where(self.is_value, estimate + exact[1], np.maximum(upper, estimate + up))
+            lower, upper = np.where(self.few, low, lower), np.where(self.few, high, upper)
+        return self.within_range(lower), self.within_range(upper)
 
     def _pvalue(self, estimate: NDArray, normal: NDArray) -> NDArray:
         """The level at which a difference's interval from ``limits`` reaches zero."""
+        if not self.few.any():
+            return normal
         low, high = np.zeros(len(estimate)), np.full(len(estimate), _LARGEST_Z)
         for _ in range(_HALVINGS):
             z = (low + high) / 2
-            reaches = np.where(estimate > 0, *self._newcombe(z[:, None])) >= np.abs(estimate)
+            reaches = np.where(estimate > 0, *self._newcombe(2 * special.ndtr(-z))) >= np.abs(
+                estimate
+            )
             low, high = np.where(reaches, low, z), np.where(reaches, z, high)
         return np.where(
             self.few & ~self.is_value, np.maximum(normal, 2 * special.ndtr(-low)), normal
         )
 
-    def _newcombe(self, z: NDArray | float) -> tuple[NDArray, NDArray]:
-        """How far each difference's interval reaches down and up, from Wilson's for its parts."""
-        rate, size = self.rate, self.size
-        center = (rate * size + z * z / 2) / (size + z * z)
-        half = z * np.sqrt(rate * (1 - rate) * size + z * z / 4) / (size + z * z)
-        down, up = rate - (center - half), center + half - rate
-        scale = self.share * self.ceiling
-        return scale * np.hypot(down[:, 0], up[:, 1]), scale * np.hypot(up[:, 0], down[:, 1])
+    def _clopper_pearson(self, estimate: NDArray, alpha: NDArray | float) -> NDArray:
+        """How far each value's exact interval reaches down and up."""
+        from statsmodels.stats.proportion import proportion_confint  # scipy.stats is slow to import
 
+        rate = np.where(self.bounded, estimate / self.ceiling, self.rate[:, 0])
+        size = self.size[:, 0]
+        lower, upper = proportion_confint(rate.round(12) * size, size, alpha, "beta")
+        return self.ceiling * np.maximum([rate - lower, upper - rate], 0)
 
-def _parts(
-    cohort: Cohort, repeat: int, mass: NDArray, known: NDArray, timed: NDArray | None
-) -> list[list[float]]:
-    """For each quantity: its share, each part's rate and size, and the fewest events.
+    def _newcombe(self, alpha: NDArray | float) -> NDArray:
+        """How far each difference's score interval reaches down and up."""
+        from statsmodels.stats.proportion import confint_proportions_2indep
 
-    For a restricted mean time, ``timed`` marks the events.
-    """
-    weights, y = cohort.following(repeat, mass) * mass[:, None], np.nan_to_num(cohort.y[repeat])
-    policies = cohort.policies[repeat]
-
-    def proportion(weight: NDArray) -> tuple[float, float]:
-        counted = weight * known
-        if not counted.any():
-            return 0.5, 1e-9
-        return np.clip(weight @ y / weight.sum(), 0, 1), counted.sum() ** 2 / (counted @ counted)
-
-    whole = [proportion(weight) for weight in weights.T]
-    fewest = [min(rate, 1 - rate) * size for rate, size in whole]
-    if timed is not None:  # where most have the event, its time is like any continuous outcome
-        shares = [
-            (w @ timed / max(w @ known, 1e-12), n)
-            for w, (_, n) in zip(weights.T, whole, strict=True)
-        ]
-        fewest = [share * size if share < 0.5 else np.inf for share, size in shares]
-    rows = []
-    for quantity in cohort.quantities:
-        if quantity.versus is None:
-            rows.append([1.0, *whole[quantity.policy], np.nan, np.nan, fewest[quantity.policy]])
-            continue
-        first, second = (quantity.policy, quantity.versus)[:: cohort.direction]
-        differ = policies[:, first] != policies[:, second]
-        parts = *proportion(weights[:, first] * differ), *proportion(weights[:, second] * differ)
-        rows.append([mass @ differ / mass.sum(), *parts, min(fewest[first], fewest[second])])
-    return rows
+        first, second = zip((self.rate * self.size).T, self.size.T, strict=True)
+        lower, upper = confint_proportions_2indep(*first, *second, method="newcomb", alpha=alpha)
+        difference = self.rate @ [1, -1]
+        return self.share * self.ceiling * np.maximum([difference - lower, upper - difference], 0)

@@ -35,6 +35,7 @@ def project(
     left, back = left[:, rank], right[rank].T / values[rank]
     coef = left.T @ (root * score)
     residual = root * score - left @ coef
+    # statsmodels has no CR3, and its HC3 divides by zero at a category with one patient.
     if group is None:
         moves = left * (residual / np.maximum(1 - (left**2).sum(axis=1), 1e-8))[:, None]
         freedom = np.full(len(used), compared.sum() - rank.sum())

@@ -12,8 +12,9 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
 from itrmodels.inference.analysis import ordered_index
 from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.events import Events, ceiling
+from itrmodels.inference.events import Events
 from itrmodels.inference.holdout import MIN_OBSERVED, HeldOut, has_outcomes
+from itrmodels.inference.proportions import ceiling
 from itrmodels.inference.question import Question
 from itrmodels.inference.reference import REFERENCE
 from itrmodels.inference.scores import Cohort
