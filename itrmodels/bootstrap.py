@@ -61,6 +61,9 @@ class BootstrapResults(ShownAsSummary):
         draws = self.draws.loc[:, is_coefficient == coefficients]
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
         estimate, se = draws.mean().to_numpy(), draws.std().to_numpy()
+        # A mean of skewed draws, or a fitted coefficient, may lie beyond the percentiles.
+        reported = self._analysis.params.to_numpy().T.ravel() if coefficients else estimate
+        lower, upper = np.minimum(lower, reported), np.maximum(upper, reported)
         if not coefficients:
             events = count_events(self._analysis, se.reshape(len(self._analysis.names), -1) ** 2)
             estimate = events.within_range(estimate)
@@ -105,7 +108,7 @@ class BootstrapResults(ShownAsSummary):
         return pd.DataFrame(errors.reshape(params.shape[::-1]).T, params.index, params.columns)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals for the coefficients.
+        """Percentile intervals for the coefficients, extended where needed to reach ``params``.
 
         Parameters
         ----------

@@ -11,8 +11,15 @@ from itrmodels.inference.events import Events
 from itrmodels.inference.variance import Precise
 
 
-def with_intervals(table: pd.DataFrame, freedom: NDArray | None, alpha: float) -> pd.DataFrame:
-    """Add t intervals, or normal ones, and two-sided p-values against zero."""
+def with_intervals(
+    table: pd.DataFrame, freedom: NDArray | None, alpha: float, events: Events | None
+) -> pd.DataFrame:
+    """Add t intervals, or normal ones, and two-sided p-values against zero.
+
+    With ``events``, each estimate is first held within its range, as its interval will be.
+    """
+    if events is not None:
+        table = table.assign(estimate=events.within_range(table["estimate"].to_numpy()))
     estimate, se = table["estimate"], table["se"]
     z = -(estimate / se).mask(estimate == 0, 0.0).abs().to_numpy()
     degrees = np.full(len(table), np.inf) if freedom is None else freedom
@@ -21,13 +28,14 @@ def with_intervals(table: pd.DataFrame, freedom: NDArray | None, alpha: float) -
         np.where(normal, special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2)) * se
     )
     pvalue = 2 * np.where(normal, special.ndtr(z), special.stdtr(degrees, z))
-    return table.assign(lower=estimate - half, upper=estimate + half, pvalue=pvalue)
+    table = table.assign(lower=estimate - half, upper=estimate + half, pvalue=pvalue)
+    return table if events is None else events.mended(table, alpha)
 
 
-def limits(found: Precise, alpha: float) -> pd.DataFrame:
+def limits(found: Precise, alpha: float, events: Events | None = None) -> pd.DataFrame:
     """The same table for estimates without labels."""
     table = pd.DataFrame({"estimate": found.estimate, "se": np.sqrt(found.variance)})
-    return with_intervals(table, found.freedom, alpha)
+    return with_intervals(table, found.freedom, alpha, events)
 
 
 @dataclass(frozen=True)
@@ -52,5 +60,4 @@ class Estimates:
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""
-        table = with_intervals(self.table, self.freedom, alpha)
-        return table if self.events is None else self.events.mended(table, alpha)
+        return with_intervals(self.table, self.freedom, alpha, self.events)

@@ -14,7 +14,7 @@ from itrmodels.inference.events import Events
 from itrmodels.inference.moderators import project
 from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity, scored_rows
 from itrmodels.inference.targeting import Targeting, targeting
-from itrmodels.inference.variance import Precise, measure, pooled
+from itrmodels.inference.variance import measure, pooled
 from itrmodels.learning.regression import least_squares
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.threads import single_threaded
@@ -37,10 +37,10 @@ class Findings:
 
 
 def _table(
-    names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[Precise]
+    names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[pd.DataFrame]
 ) -> pd.DataFrame:
     index = ordered_index([(name, label) for name in names for label in labels], ["study", level])
-    return pd.concat([limits(part, ALPHA) for part in parts]).set_axis(index)
+    return pd.concat(parts).set_axis(index)
 
 
 def _cohort(
@@ -75,7 +75,8 @@ def find_heterogeneity(
         for index in range(len(analysis.fit.rules)):
             cohort, x, effect, folds = _cohort(analysis, done, index)
             rules.append(targeting(cohort, effect, folds, n_groups))
-            events += [Events.none(2), *_group_events(cohort, rules[-1], analysis.plan)]
+            by_group = _group_events(cohort, rules[-1], analysis.plan)
+            events.append(Events.joined([Events.none(2), *by_group]))
             x, group = x[:, : len(terms)], cohort.patients.group
             found = [
                 project(cohort.contrast(r), x, cohort.mass, group, cohort.compared)
@@ -86,16 +87,15 @@ def find_heterogeneity(
     if analysis.fit.screened:
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
-    table = _table(analysis.names, labels, "quantity", [rule.summary for rule in rules])
-    counted = Events.joined(events)
-    if counted.few.any():
+    tables = [limits(rule.summary, ALPHA, own) for rule, own in zip(rules, events, strict=True)]
+    if any(own.few.any() for own in events):
         notes = [
             *notes,
             "Some groups have few events. Their intervals allow for it; the tests do not.",
         ]
     return Findings(
-        counted.mended(table, ALPHA),
-        _table(analysis.names, terms, "term", slopes),
+        _table(analysis.names, labels, "quantity", tables),
+        _table(analysis.names, terms, "term", [limits(own, ALPHA) for own in slopes]),
         rules,
         tuple(notes),
     )

@@ -1,6 +1,5 @@
 """The plot of survival under a rule and under each arm."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,10 @@ _TICKS = 5
 
 def _bands(curves: Curves, alpha: float) -> NDArray:
     """(estimate, lower or upper; quantity; time), made to fall with time as survival must."""
-    found = []
-    for precise, events in zip(curves.estimates, curves.events, strict=True):
-        table = limits(replace(precise, estimate=events.within_range(precise.estimate)), alpha)
-        found.append(events.mended(table, alpha)[["estimate", "lower", "upper"]].T.to_numpy())
+    found = [
+        limits(precise, alpha, events)[["estimate", "lower", "upper"]].T.to_numpy()
+        for precise, events in zip(curves.estimates, curves.events, strict=True)
+    ]
     return np.sort(np.transpose(found, (1, 2, 0)), axis=2)[..., ::-1]
 
 
