@@ -1,5 +1,6 @@
 """A table of estimates, and its intervals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import special
 
 from itrmodels.inference.events import Events
 from itrmodels.inference.variance import Precise
+
+_HALVINGS, _LARGEST_Z = 40, 37.0  # the normal tail underflows beyond it
 
 
 def with_intervals(
@@ -20,16 +23,32 @@ def with_intervals(
     """
     if events is not None:
         table = table.assign(estimate=events.within_range(table["estimate"].to_numpy()))
-    estimate, se = table["estimate"], table["se"]
-    z = -(estimate / se).mask(estimate == 0, 0.0).abs().to_numpy()
+    estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
+    z = -(table["estimate"] / table["se"]).mask(estimate == 0, 0.0).abs().to_numpy()
     degrees = np.full(len(table), np.inf) if freedom is None else freedom
     normal, degrees = ~np.isfinite(degrees), np.nan_to_num(degrees, nan=1, posinf=1)
-    half = (
-        np.where(normal, special.ndtri(1 - alpha / 2), special.stdtrit(degrees, 1 - alpha / 2)) * se
-    )
+
+    def half(level: NDArray | float) -> NDArray:
+        return -np.where(normal, special.ndtri(level / 2), special.stdtrit(degrees, level / 2)) * se
+
+    lower, upper = estimate - half(alpha), estimate + half(alpha)
     pvalue = 2 * np.where(normal, special.ndtr(z), special.stdtr(degrees, z))
-    table = table.assign(lower=estimate - half, upper=estimate + half, pvalue=pvalue)
-    return table if events is None else events.mended(table, alpha)
+    if events is not None:
+        lower, upper = events.limits(estimate, lower, upper, alpha)
+        if (widened := events.few & ~events.is_value).any():
+            level = _level_reaching_zero(estimate, lambda a: events.difference_reach(half(a), a))
+            pvalue = np.where(widened, np.maximum(pvalue, level), pvalue)
+    return table.assign(lower=lower, upper=upper, pvalue=pvalue)
+
+
+def _level_reaching_zero(estimate: NDArray, reach: Callable[[NDArray], NDArray]) -> NDArray:
+    """The alpha at which each interval, which at any alpha has this ``reach``, touches zero."""
+    low, high = np.zeros(len(estimate)), np.full(len(estimate), _LARGEST_Z)
+    for _ in range(_HALVINGS):
+        z = (low + high) / 2
+        reaches = np.where(estimate > 0, *reach(2 * special.ndtr(-z))) >= np.abs(estimate)
+        low, high = np.where(reaches, low, z), np.where(reaches, z, high)
+    return 2 * special.ndtr(-low)
 
 
 def limits(found: Precise, alpha: float, events: Events | None = None) -> pd.DataFrame:

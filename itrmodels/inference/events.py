@@ -1,11 +1,9 @@
 """Intervals for probabilities, restricted mean times and their differences, when events are few."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from itrmodels.inference.proportions import Parts, ceiling, is_time
 from itrmodels.inference.releases import keeps_early_scoring
@@ -13,8 +11,10 @@ from itrmodels.inference.scores import Cohort
 from itrmodels.trials.plan import Plan
 
 # With fewer events, or fewer patients without one, a normal interval is too short on one side.
-FEW_EVENTS = 15
-_HALVINGS, _LARGEST_Z = 40, 37.0  # the normal tail underflows beyond it
+# It gives way gradually, so that no event makes it jump, and wholly at the second number.
+FEW_EVENTS, _VERY_FEW_EVENTS = 15, 10
+# Where half have the event, its time is like any continuous outcome, however few they are.
+_COMMON_SHARE, _RARE_SHARE = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Events:
     ``rate`` and ``size`` are (quantity, part), where a size is the effective number of patients
     and is NaN for a value's second part. ``fewest`` counts the rarer of events and non-events
     among those who follow either policy. With ``bounded``, no cost moves values out of range.
+    ``phased`` is ``caution``, which the counts of early releases lack.
     """
 
     share: NDArray
@@ -35,6 +36,7 @@ class Events:
     bounded: NDArray
     ceiling: NDArray
     is_time: NDArray
+    phased: NDArray | None = None
 
     @classmethod
     def count(cls, cohort: Cohort, masses: NDArray, plan: Plan, variance: NDArray) -> "Events":
@@ -47,7 +49,8 @@ class Events:
         share = np.mean([parts.share for parts in repeats], axis=0)
         rate = np.mean([parts.rate for parts in repeats], axis=0)
         size = np.mean([parts.size for parts in repeats], axis=0)
-        fewest = np.mean([parts.events.min(axis=1) for parts in repeats], axis=0)
+        events = np.array([parts.events for parts in repeats])
+        timed_share = np.array([parts.timed_share for parts in repeats])
         value = np.isnan(size[:, 1])
         # With more arms a value is in several tables, so it takes nothing from the rows beside it.
         alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(plan))
@@ -57,11 +60,13 @@ class Events:
             ratios = variance / top**2 * n / (steadied * (1 - steadied))
             typical = np.median(ratios[value]) if value.any() else 1
             effect = np.maximum(np.where(alone, ratios, typical), 1)
-            size, fewest = size / effect[:, None], fewest / effect
+            size, events = size / effect[:, None], events / effect[:, None]
+        fewest = np.where(timed_share < _COMMON_SHARE, events, np.inf).min(axis=2).mean(axis=0)
+        phased = None if keeps_early_scoring(plan) else _caution(events, timed_share)
         charged = (cohort.charge != 0)[cohort.policies].any(axis=(0, 1))
         bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
-        same = top, is_time(patients, plan)
-        return cls(share, rate, size, fewest, bounded, *(np.full(len(share), one) for one in same))
+        tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, plan))
+        return cls(share, rate, size, fewest, bounded, tops, times, phased)
 
     @classmethod
     def none(cls, count: int) -> "Events":
@@ -72,12 +77,18 @@ class Events:
     @classmethod
     def joined(cls, parts: list["Events"]) -> "Events":
         """Several, one under another."""
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        columns = zip(*(vars(replace(p, phased=p.caution)).values() for p in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def caution(self) -> NDArray:
+        """How far each interval goes from the normal one (0) to the one for few events (1)."""
+        return 1.0 * (self.fewest < FEW_EVENTS) if self.phased is None else self.phased
 
     @property
     def few(self) -> NDArray:
         """Mask of the quantities that rest on few events."""
-        return self.fewest < FEW_EVENTS
+        return self.caution > 0
 
     @property
     def is_value(self) -> NDArray:
@@ -89,44 +100,27 @@ class Events:
         floor = np.where(self.is_value, 0, -self.ceiling)
         return np.where(self.bounded, np.clip(values, floor, self.ceiling), values)
 
-    def mended(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        """A table of these quantities, with ``limits`` and p-values to match."""
-        estimate, lower, upper, normal = table[
-            ["estimate", "lower", "upper", "pvalue"]
-        ].T.to_numpy()
-        lower, upper = self.limits(estimate, lower, upper, alpha)
-        return table.assign(lower=lower, upper=upper, pvalue=self._pvalue(estimate, normal))
-
     def limits(
         self, estimate: NDArray, lower: NDArray, upper: NDArray, alpha: float
     ) -> tuple[NDArray, NDArray]:
-        """These limits, mended where events are few.
-
-        A value gets Clopper and Pearson's interval, and a difference at least Newcombe's.
-        """
+        """These limits, within range. With few events a value's tend to Clopper and Pearson's."""
         if self.few.any():
-            exact, (down, up) = self._clopper_pearson(estimate, alpha), self._newcombe(alpha)
-            low = np.where(self.is_value, estimate - exact[0], np.minimum(lower, estimate - down))
-            high = np.where(self.is_value, estimate + exact[1], np.maximum(upper, estimate + up))
-            lower, upper = np.where(self.few, low, lower), np.where(self.few, high, upper)
+            normal = np.array([estimate - lower, upper - estimate])
+            exact = self._toward(normal, self._clopper_pearson(estimate, alpha))
+            down, up = np.where(self.is_value, exact, self.difference_reach(normal, alpha))
+            lower = np.where(self.few, estimate - down, lower)
+            upper = np.where(self.few, estimate + up, upper)
         return self.within_range(lower), self.within_range(upper)
 
-    def _pvalue(self, estimate: NDArray, normal: NDArray) -> NDArray:
-        """The level at which a difference's interval from ``limits`` reaches zero."""
-        if not self.few.any():
-            return normal
-        low, high = np.zeros(len(estimate)), np.full(len(estimate), _LARGEST_Z)
-        for _ in range(_HALVINGS):
-            z = (low + high) / 2
-            reaches = np.where(estimate > 0, *self._newcombe(2 * special.ndtr(-z))) >= np.abs(
-                estimate
-            )
-            low, high = np.where(reaches, low, z), np.where(reaches, z, high)
-        return np.where(
-            self.few & ~self.is_value, np.maximum(normal, 2 * special.ndtr(-low)), normal
-        )
+    def difference_reach(self, normal: NDArray, alpha: NDArray | float) -> NDArray:
+        """How far a difference's interval reaches down and up: toward Newcombe's, where wider."""
+        return self._toward(normal, np.maximum(normal, self._newcombe(alpha)))
 
-    def _clopper_pearson(self, estimate: NDArray, alpha: NDArray | float) -> NDArray:
+    def _toward(self, normal: NDArray, cautious: NDArray) -> NDArray:
+        # A time's cautious interval can be many times as wide, so each event is worth a factor.
+        return normal ** (1 - self.caution) * cautious**self.caution
+
+    def _clopper_pearson(self, estimate: NDArray, alpha: float) -> NDArray:
         """How far each value's exact interval reaches down and up."""
         from statsmodels.stats.proportion import proportion_confint  # scipy.stats is slow to import
 
@@ -143,3 +137,10 @@ class Events:
         lower, upper = confint_proportions_2indep(*first, *second, method="newcomb", alpha=alpha)
         difference = self.rate @ [1, -1]
         return self.share * self.ceiling * np.maximum([difference - lower, upper - difference], 0)
+
+
+def _caution(events: NDArray, timed_share: NDArray) -> NDArray:
+    """By quantity, the most that either policy needs. Both are (repeat, quantity, policy)."""
+    few = np.interp(events.mean(axis=0), (_VERY_FEW_EVENTS, FEW_EVENTS), (1, 0))
+    rare = np.interp(timed_share.mean(axis=0), (_RARE_SHARE, _COMMON_SHARE), (1, 0))
+    return (few * rare).max(axis=1)

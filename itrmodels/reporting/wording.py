@@ -110,6 +110,7 @@ def probability_notes(estimates: Estimates) -> list[str]:
         (estimates.events.bounded & ~estimates.events.is_time & ~estimates.events.is_value).any()
     )
     if estimates.events.few.any():
+        caution = estimates.events.caution[estimates.events.few]
         where = dict.fromkeys(
             ", ".join(map(str, key[:-1])) for key in estimates.table.index[estimates.events.few]
         )
@@ -117,5 +118,7 @@ def probability_notes(estimates: Estimates) -> list[str]:
             f"There are few events in {'; '.join(where)}: under {FEW_EVENTS} with the outcome, or "
             "without it, in an arm. Those intervals are exact or score intervals, not the estimate "
             "plus or minus two standard errors."
+            + " Near that number, they lie between the two."
+            * bool((caution < 1).any())
         )
     return notes
