@@ -8,7 +8,7 @@ import pandas as pd
 
 from itrmodels.data.newdata import new_trials
 from itrmodels.data.surv import check_follow_up
-from itrmodels.exceptions import ConvergenceWarning, warn
+from itrmodels.exceptions import ConvergenceWarning, listing, warn
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.crossfit import (
     N_FOLDS,
@@ -22,10 +22,13 @@ from itrmodels.inference.estimates import Estimates
 from itrmodels.inference.holdout import HeldOut, apply_fit, recommendations
 from itrmodels.inference.overlap import check_overlap
 from itrmodels.inference.question import Question, outcome_label
+from itrmodels.inference.recalibration import recalibrated
 from itrmodels.inference.reference import read_reference
+from itrmodels.inference.releases import keeps_early_scoring
 from itrmodels.inference.scores import once
 from itrmodels.inference.subgroups import Subgroups
 from itrmodels.inference.tabulation import Tabulation, missing_outcome_notes
+from itrmodels.nuisance.repair import repaired
 from itrmodels.nuisance.weighting import with_weights
 from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded
@@ -113,7 +116,29 @@ class Evaluator:
             )
             other = cross_fit_outcomes(table.trials, table.plan, splits, screened, 1)
             held = replace(held, y=other.y, means=other.means)
+        elif not keeps_early_scoring(plan):
+            held, notes = self._recalibrated(test, held, question.seed)
+            table.notes += notes
         return table.estimates(held)
+
+    def _recalibrated(self, test: Trials, held: HeldOut, seed: int) -> tuple[HeldOut, list[str]]:
+        """Results for new patients with every outcome seen, freed of the training data's level."""
+        analysis, fit = self.analysis, self.analysis.fit
+        # The training patients' model of dropout would reweight these, of whom none dropped out.
+        test = repaired(
+            test.with_candidates(fit.screened), tuple(replace(r, outcome=None) for r in fit.repairs)
+        )
+        held = replace(held, y=[study.y[None] for study in test.studies])
+        with single_threaded():
+            held, corrected = recalibrated(
+                analysis.complete, test, held, fold_splits(test, seed, 1)
+            )
+        studies = listing(analysis.recipe.studies[k] for k in corrected)
+        note = (
+            f"In {studies}, these patients' outcomes differ from the training patients', so the "
+            "outcome model was recalibrated to them."
+        )
+        return held, [note] * bool(corrected)
 
     def _tabulation(self, frame: pd.DataFrame, trials: Trials, question: Question) -> Tabulation:
         """The question, read and checked before any refitting."""

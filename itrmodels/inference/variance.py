@@ -75,6 +75,14 @@ def cluster_freedom(weights: NDArray, group: NDArray) -> NDArray:
     )
 
 
+def square_freedom(errors: NDArray) -> float:
+    """Satterthwaite's degrees of freedom for the sum of the columns' squared totals."""
+    if not errors.any():
+        return errors.shape[1]
+    covariance = errors.T @ errors
+    return 1 / ((covariance / np.trace(covariance)) ** 2).sum()
+
+
 def modelled_variance(cohort: Cohort, mass: NDArray) -> NDArray:
     """Variance over patients of each quantity's conditional mean."""
     predicted = cohort.predicted(0) @ cohort.combinations
