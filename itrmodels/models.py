@@ -15,6 +15,7 @@ from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing
 from itrmodels.formulas import formula as formulas
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.names import find_column
+from itrmodels.inference.allocation import check_allocation
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.overlap import check_follow_up_weights, check_overlap
 from itrmodels.learning.pipeline import learn
@@ -330,6 +331,7 @@ class ITRModel:
             trials = with_weights(dataset.trials, plan)
             notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
             fit = learn(trials, plan)
+            notes += check_allocation(dataset, plan, fit.screened)
             notes += check_follow_up_weights(
                 trials.with_candidates(fit.screened), fit.repairs, dataset.recipe
             )
