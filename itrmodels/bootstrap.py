@@ -1,5 +1,6 @@
 """The result of ``bootstrap``."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from itrmodels import arguments
 from itrmodels.formulas.design import spread
 from itrmodels.inference.analysis import Analysis, NoCoefficientsError, ordered_index
 from itrmodels.inference.bootstrap import Replicates, count_events, scaled_coefficients
-from itrmodels.inference.scores import quantity_names
+from itrmodels.inference.labels import Label
+from itrmodels.inference.scores import rule_quantities
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.storage.pickles import versioned
@@ -47,13 +49,16 @@ class BootstrapResults(ShownAsSummary):
         keys = [
             (name, quantity)
             for k, name in enumerate(analysis.names)
-            for quantity in quantity_names(*analysis.arms(k)) + self._coefficients
+            for quantity in [*map(str, self._labels(k)), *self._coefficients]
         ]
         self.draws = pd.DataFrame(
             values.reshape(len(values), -1),
             pd.Index(replicates.done, name="replicate"),
             pd.MultiIndex.from_tuples(keys, names=["study", "quantity"]),
         )
+
+    def _labels(self, rule: int) -> list[Label]:
+        return [quantity.label for quantity in rule_quantities(*self._analysis.arms(rule))]
 
     def _spread(self, alpha: float, coefficients: bool) -> pd.DataFrame:
         alpha = arguments.fraction("alpha", alpha)
@@ -72,7 +77,10 @@ class BootstrapResults(ShownAsSummary):
                 events.within_range, (np.minimum(lower, exact[0]), np.maximum(upper, exact[1]))
             )
         columns = {"estimate": estimate, "se": se}
-        keys = [(name, q[5:-1] if coefficients else q) for name, q in draws.columns]
+        analysis = self._analysis
+        keys = list(
+            product(analysis.names, analysis.params.index) if coefficients else draws.columns
+        )
         index = ordered_index(keys, ["study", "term" if coefficients else "quantity"])
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
 
@@ -157,6 +165,8 @@ class BootstrapResults(ShownAsSummary):
     def summary(self, alpha: float = 0.05) -> Document:
         """Standard errors and ``1 - alpha`` intervals, as a statsmodels ``Summary``."""
         coefficients = self._spread(alpha, coefficients=True) if self._coefficients else None
+        labels = [label for k in range(len(self._analysis.names)) for label in self._labels(k)]
+        values = self._spread(alpha, coefficients=False).assign(label=labels)
         return resampling_summaries.bootstrap_summary(
-            self._analysis, self._replicates, self._spread(alpha, False), coefficients, alpha
+            self._analysis, self._replicates, values, coefficients, alpha
         )

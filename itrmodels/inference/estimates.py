@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from itrmodels.inference.events import Events
+from itrmodels.inference.labels import Label
 from itrmodels.inference.variance import Precise
 
 _HALVINGS, _LARGEST_Z = 40, 37.0  # the normal tail underflows beyond it
@@ -62,7 +63,8 @@ class Estimates:
     """``table`` has ``estimate`` and ``se``; ``nobs`` counts observed outcomes.
 
     With groups, ``freedom`` has each row's degrees of freedom. ``events`` is there if any
-    value is a probability. A ``joint`` table is by study, not by rule.
+    value is a probability. A ``joint`` table is by study, not by rule. ``labels`` say what
+    each row is.
     """
 
     table: pd.DataFrame
@@ -76,7 +78,14 @@ class Estimates:
     freedom: NDArray | None = None
     events: Events | None = None
     joint: bool = False
+    labels: tuple[Label, ...] = ()
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""
         return with_intervals(self.table, self.freedom, alpha, self.events)
+
+    def labelled(self, alpha: float) -> pd.DataFrame:
+        """That table with each row's ``label``, for reports."""
+        names = self.table.index.get_level_values("quantity")
+        labels = list(self.labels or map(Label.of_early_release, names))
+        return self.with_intervals(alpha).assign(label=labels)

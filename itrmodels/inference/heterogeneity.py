@@ -11,6 +11,7 @@ from itrmodels.inference.analysis import Analysis, ordered_index
 from itrmodels.inference.crossfit import CrossFit
 from itrmodels.inference.estimates import limits
 from itrmodels.inference.events import Events
+from itrmodels.inference.labels import Label
 from itrmodels.inference.moderators import project
 from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity, scored_rows
 from itrmodels.inference.targeting import Targeting, targeting
@@ -56,7 +57,7 @@ def _cohort(
 
 def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
     """The events behind each group's effect, which is the plus arm's advantage."""
-    effect = replace(cohort, quantities=(Quantity("effect", PLUS, MINUS),))
+    effect = replace(cohort, quantities=(Quantity(Label("benefit"), PLUS, MINUS),))
     masses = cohort.mass * np.maximum(found.members, 1e-12).transpose(2, 0, 1)
     return [Events.count(effect, own, plan, np.zeros(1)) for own in masses]
 
@@ -111,7 +112,7 @@ def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
         mean = effect.mean(axis=0)
         if (mean - least_squares(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
             masses = np.broadcast_to(cohort.mass, effect.shape)
-            found = measure(cohort.beside("curved", effect >= 0), masses, True, None, 0)
+            found = measure(cohort.beside(effect >= 0), masses, True, None, 0)
             if -found.estimate[-1] > _CURVED_Z * np.sqrt(found.variance[-1]):
                 gains[index] = -found.estimate[-1]
     return gains

@@ -12,9 +12,8 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.inference.analysis import Analysis
+from itrmodels.inference.labels import REFERENCE
 from itrmodels.trials.study import Trials
-
-REFERENCE = "reference"
 
 
 def read_reference(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.inference.holdout import HeldOut
+from itrmodels.inference.labels import REFERENCE, Label
 from itrmodels.inference.recommendation import best_arm
 from itrmodels.inference.releases import keeps_early_scoring
 from itrmodels.trials.plan import Plan
@@ -21,7 +22,7 @@ RULE, OPPOSITE, MINUS, PLUS = range(4)  # the policies of a two-arm rule
 class Quantity:
     """The value of one policy, by its number, or its advantage over another."""
 
-    name: str
+    label: Label
     policy: int
     versus: int | None = None
 
@@ -53,8 +54,7 @@ class Cohort:
         """A study's patients, under a rule, its opposite, and each of its two arms for all."""
         pair, plus = trials.pairs[index], held.plus[index]
         policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
-        first = Quantity("value", RULE), Quantity("benefit", RULE, OPPOSITE)
-        quantities = *first, *_against([labels[arm] for arm in pair.arms], MINUS)
+        quantities = rule_quantities(*(labels[arm] for arm in pair.arms))
         cohort = cls._of(trials, pair.study, pair.arms, held, plan, policies, quantities)
         if not keeps_early_scoring(plan):
             return cohort
@@ -71,7 +71,7 @@ class Cohort:
             *(np.array([part[k] for k in rules]) for part in (held.plus, held.effect))
         )
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(arms)))], axis=2)
-        quantities = Quantity("value", RULE), *_against([labels[arm] for arm in arms], 1)
+        quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in arms], 1)
         return cls._of(trials, study, arms, held, plan, policies, quantities)
 
     @classmethod
@@ -116,13 +116,13 @@ class Cohort:
         match = codes[..., None] == np.array(self.arms)
         return np.where(match.any(axis=-1), match.argmax(axis=-1), -1)
 
-    def beside(self, name: str, policy: NDArray) -> "Cohort":
-        """With a further policy's value, and the rule's gain over it."""
+    def beside(self, policy: NDArray) -> "Cohort":
+        """With a reference policy's value, and the rule's gain over it."""
         added = np.broadcast_to(policy, self.policies.shape[:2])[..., None]
         return replace(
             self,
             policies=np.concatenate([self.policies, added], axis=2),
-            quantities=(*self.quantities, *_against([name], self.policies.shape[2])),
+            quantities=(*self.quantities, *_against([REFERENCE], self.policies.shape[2], True)),
         )
 
     def take(self, rows: NDArray) -> "Cohort":
@@ -182,10 +182,16 @@ class Cohort:
         return self.direction * (scores[:, PLUS] - scores[:, MINUS])
 
 
-def _against(labels: Sequence[Any], first: int) -> list[Quantity]:
-    numbered = list(enumerate(labels, first))
-    values = [Quantity(f"value[{label}]", k) for k, label in numbered]
-    return values + [Quantity(f"gain[{label}]", RULE, k) for k, label in numbered]
+def _against(names: Sequence[Any], first: int, is_reference: bool = False) -> list[Quantity]:
+    numbered = [(k, f"{name}") for k, name in enumerate(names, first)]
+    values = [Quantity(Label("value", name, is_reference), k) for k, name in numbered]
+    return values + [Quantity(Label("gain", name, is_reference), RULE, k) for k, name in numbered]
+
+
+def rule_quantities(minus: Any, plus: Any) -> tuple[Quantity, ...]:
+    """The quantities of a rule between the arms with these names."""
+    own = Quantity(Label("value"), RULE), Quantity(Label("benefit"), RULE, OPPOSITE)
+    return *own, *_against([minus, plus], MINUS)
 
 
 def arms_of(trials: Trials, study: int) -> tuple[int, ...]:
@@ -212,8 +218,3 @@ def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
 def once(held: HeldOut) -> HeldOut:
     """Results of a single split, as one repeat."""
     return HeldOut(**{name: [array[None] for array in part] for name, part in vars(held).items()})
-
-
-def quantity_names(minus: object, plus: object) -> list[str]:
-    """The names of a two-arm rule's quantities."""
-    return ["value", "benefit", *(quantity.name for quantity in _against([minus, plus], MINUS))]

@@ -16,7 +16,6 @@ from itrmodels.inference.events import Events
 from itrmodels.inference.holdout import MIN_OBSERVED, HeldOut, has_outcomes
 from itrmodels.inference.proportions import ceiling
 from itrmodels.inference.question import Question
-from itrmodels.inference.reference import REFERENCE
 from itrmodels.inference.scores import Cohort
 from itrmodels.inference.subgroups import Subgroups
 from itrmodels.inference.variance import Precise, measure, modelled_variance
@@ -42,10 +41,12 @@ class Tabulation:
     def estimates(self, held: HeldOut) -> Estimates:
         """The table."""
         keys, nobs, found, events, too_small = [], {}, [], [], []
+        labels = []
         for key, cohort, members in self._parts(held):
             observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
             nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
-            keys += [(*key, quantity.name) for quantity in cohort.quantities]
+            labels += [quantity.label for quantity in cohort.quantities]
+            keys += [(*key, str(quantity.label)) for quantity in cohort.quantities]
             if self.subgroups is None or all(
                 has_outcomes(cohort.patients.take(own), cohort.arms, MIN_OBSERVED)
                 for own in members
@@ -69,7 +70,7 @@ class Tabulation:
             raise ValueError(
                 f"No study has {MIN_OBSERVED} values of {self.outcome!r} in every arm."
             )
-        if self.reference is not None and not any(REFERENCE in key[-1] for key in keys):
+        if self.reference is not None and not any(label.is_reference for label in labels):
             raise ValueError(self.notes[-1])
         levels = ["study", "group"] if self.subgroups else ["study"]
         values, joined = np.vstack(found), Events.joined(events)
@@ -86,6 +87,7 @@ class Tabulation:
             None if self.recipe.request.groups is None else values[:, 2],
             None if np.isnan(joined.share).all() else joined,
             self.question.joint,
+            tuple(labels),
         )
 
     def _warn(self, note: str, category: type[ITRWarning]) -> None:
@@ -109,7 +111,7 @@ class Tabulation:
                         f"{name!r} ({listing(recipe.arms[a] for a in np.unique(codes[foreign]))})"
                     )
                 else:
-                    cohort = cohort.beside(REFERENCE, cohort.places(codes))
+                    cohort = cohort.beside(cohort.places(codes))
             yield name, cohort
         if lacking:
             self._warn(

@@ -47,9 +47,10 @@ def _in_own_units(node: ast.AST, cut: float) -> tuple[str, float] | None:
 def condition(design: Design, split: Tree, passed: bool) -> str:
     """What is true of the patients on one side of a split."""
     name, cut = design.names[split.column], split.cut
-    if split.column in design.flags:
-        return f"{name.removeprefix('missing(')[:-1]} is {'missing' if passed else 'known'}"
     block, offset = design.source(split.column)
+    if split.column in design.flags:
+        flagged = design.factors[block[0][0]].expression.columns[0]
+        return f"{flagged} is {'missing' if passed else 'known'}"
     if len(block) == 1:
         factor, contrast = design.factors[block[0][0]], block[0][1]
         column = column_name(factor.expression.tree)

@@ -54,7 +54,7 @@ def amount(row: pd.Series, alpha: float) -> str:
 
 
 def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
-    gains = {q[len("gain[") : -1]: row for q, row in table.iterrows() if q.startswith("gain[")}
+    gains = {row["label"].policy: row for _, row in table.iterrows() if row["label"].kind == "gain"}
     doubtful = [arm for arm, gain in gains.items() if not gain["lower"] > 0]
     best = min(doubtful or gains, key=lambda arm: gains[arm]["estimate"])
     if gains[best]["se"] == 0:
@@ -74,16 +74,16 @@ def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
 def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
     """Whether tailoring helps in each study, then what was borrowed, then any advice."""
     found, several = [], multi_arm_studies(analysis)
+    by_rule = overview.estimates.labelled(alpha)
+    joint = overview.joint.labelled(alpha) if overview.joint else by_rule
     for name in analysis.recipe.studies:
-        estimates = overview.joint if name in several and overview.joint else overview.estimates
         subject = (
             f"Choosing among all arms{where('of', name)}"
             if name in several
             else f"The rule{where('for', name)}"
         )
-        found.append(
-            _verdict(subject, estimates.with_intervals(alpha).xs(name, level="study"), alpha)
-        )
+        table = joint if name in several else by_rule
+        found.append(_verdict(subject, table.xs(name, level="study"), alpha))
     if overview.similarity is not None:
         found += _likeness(overview.similarity)
     for index, gain in overview.curved.items():

@@ -1,6 +1,6 @@
 """The summary of ``heterogeneity``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -36,24 +36,19 @@ def _of(table: pd.DataFrame, name: object) -> pd.DataFrame:
     return table[table.index.get_level_values("study") == name].droplevel("study")
 
 
-def _table(title: str, rows: pd.DataFrame, label: Callable[[str], str]) -> Table:
+def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
     cells = [
         [
-            label(key),
+            label,
             *(
                 fixed(row[c], decimals_for([row["se"]]))
                 for c in ("estimate", "se", "lower", "upper")
             ),
             p_value(row["pvalue"]),
         ]
-        for key, row in rows.iterrows()
+        for label, (_, row) in zip(labels, rows.iterrows(), strict=True)
     ]
     return Table(title, ["", "Estimate", "SE", f"[{confidence(ALPHA)}", "CI]", "p"], cells)
-
-
-def _label(quantity: str) -> str:
-    names = {"autoc": "Area under the targeting curve", "calibration": "Calibration slope"}
-    return names.get(quantity) or f"Effect in group {quantity[len('effect[') : -1]}"
 
 
 def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
@@ -61,14 +56,13 @@ def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
     tables = []
     for index, name in enumerate(analysis.names):
         minus, plus = analysis.arms(index)
-        tables.append(
-            _table(f"Advantage of {plus} over {minus}: {name}", _of(found.table, name), _label)
-        )
-        tables.append(
-            _table(
-                f"Change in it for one unit of each term: {name}", _of(found.moderators, name), str
-            )
-        )
+        groups = [f"Effect in group {k + 1}" for k in range(len(found.rules[index].predicted))]
+        labels = ["Area under the targeting curve", "Calibration slope", *groups]
+        tests, slopes = _of(found.table, name), _of(found.moderators, name)
+        tables += [
+            _table(f"Advantage of {plus} over {minus}: {name}", tests, labels),
+            _table(f"Change in it for one unit of each term: {name}", slopes, slopes.index),
+        ]
     notes = [
         *found.notes,
         "Each patient's effect is predicted by a model fitted without them. Group 1 has the lowest "

@@ -7,6 +7,7 @@ import pandas as pd
 
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.estimates import Estimates
+from itrmodels.inference.labels import Label
 from itrmodels.learning.linking import JOINT_ONLY
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
@@ -23,11 +24,11 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
     """The findings, the fit and its default evaluation."""
     estimates, tables = overview.estimates, [_settings(analysis)]
     if overview.joint is not None:
-        joint = overview.joint.with_intervals(alpha)
+        joint = overview.joint.labelled(alpha)
         several = joint.index.get_level_values("study").isin(multi_arm_studies(analysis))
         tables += value_tables(joint[several], alpha, title=_JOINT_TITLE)
     tables += [_arms(analysis), *_rules(analysis), *_tuning(analysis)]
-    tables += [*value_tables(estimates.with_intervals(alpha), alpha), *gap_tables(analysis)]
+    tables += [*value_tables(estimates.labelled(alpha), alpha), *gap_tables(analysis)]
     notes = [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
     notes += [*analysis.notes, *estimates.notes, *(overview.joint.notes if overview.joint else ())]
     notes += [*assumptions(analysis), *wording.probability_notes(estimates), wording.DEFINITIONS]
@@ -44,7 +45,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
 def evaluation_summary(estimates: Estimates, alpha: float) -> Document:
     """One evaluation."""
     tables = value_tables(
-        estimates.with_intervals(alpha),
+        estimates.labelled(alpha),
         alpha,
         estimates.nobs,
         _JOINT_TITLE if estimates.joint else _TITLE,
@@ -61,31 +62,29 @@ def evaluation_summary(estimates: Estimates, alpha: float) -> Document:
     return Document(title, tables, notes)
 
 
-def _row_label(quantity: str) -> str:
-    kind, _, arm = quantity.partition("[")
-    if not arm:
-        return f"{kind.capitalize()} of the rule"
-    if arm == "reference]":
-        return "Value of the reference" if kind == "value" else "Gain over the reference"
-    return f"{'Value if all get' if kind == 'value' else 'Gain over all'} {arm[:-1]}"
+def _row_label(label: Label) -> str:
+    if label.policy is None:
+        return f"{label.kind.capitalize()} of the rule"
+    if label.is_reference:
+        return "Value of the reference" if label.kind == "value" else "Gain over the reference"
+    return f"{'Value if all get' if label.kind == 'value' else 'Gain over all'} {label.policy}"
 
 
 def value_tables(
     table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = _TITLE
 ) -> list[Table]:
-    """A table for each rule, or each rule and group."""
+    """A table for each rule, or each rule and group, from rows that each have a ``label``."""
     tested = "pvalue" in table
     header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]", *["p"] * tested]
     tables: list[Table] = []
     for key in dict.fromkeys(index[:-1] for index in table.index):
         part = table[[index[:-1] == key for index in table.index]]
         decimals, rows = decimals_for(part["se"]), []
-        for index, row in part.iterrows():
+        for _, row in sorted(part.iterrows(), key=lambda item: item[1]["label"].kind != "value"):
             cells = [fixed(row[c], decimals) for c in ("estimate", "se", "lower", "upper")]
             if tested:
-                cells.append("" if index[-1].startswith("value") else p_value(row["pvalue"]))
-            rows.append([_row_label(index[-1]), *cells])
-        rows.sort(key=lambda row: not row[0].startswith("Value"))
+                cells.append("" if row["label"].kind == "value" else p_value(row["pvalue"]))
+            rows.append([_row_label(row["label"]), *cells])
         size = "" if nobs is None else f" (n = {nobs.iloc[len(tables)]})"
         tables.append(Table(f"{title}: {', group '.join(map(str, key))}{size}", header, rows))
     return tables

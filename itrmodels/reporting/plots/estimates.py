@@ -39,14 +39,14 @@ def plot_value(
     analysis: Analysis, estimates: Estimates, study: Any, alpha: float, ax: Any
 ) -> Figure:
     """Each rule's value, beside giving everyone one arm."""
-    chosen, table = analysis.chosen(study), estimates.with_intervals(alpha)
+    chosen, table = analysis.chosen(study), estimates.labelled(alpha)
     width = figures.row_panel_size([f"All {arm}" for arm in analysis.recipe.arms])[0]
     figure, axes = figures.panels(ax, analysis.names[chosen], (width, 2.8))
     outcome = wording.outcome_line(estimates.outcome, estimates.direction)
     for index, one in zip(chosen, axes, strict=True):
         arms = analysis.arms(index)
         rows = table.xs(analysis.names[index], level="study")
-        rows = rows.loc[["value", *(f"value[{arm}]" for arm in arms)]]
+        rows = rows[[label.kind == "value" for label in rows["label"]]]
         names = [f"{analysis.plan.method} rule", *(f"All {arm}" for arm in arms)]
         colours = [figures.INK, *figures.rule_colours(analysis, index)]
         _intervals(one, names, rows["estimate"], rows["lower"], rows["upper"], colours)
