@@ -112,7 +112,7 @@ class ITRResults:
 
     @cached_property
     def _similarity(self) -> pd.DataFrame:
-        return similarity(self._analysis)
+        return similarity(self._analysis, self._effects.models)
 
     @property
     def importance(self) -> pd.DataFrame:
@@ -356,7 +356,7 @@ class ITRResults:
         return Overview(
             self._estimates,
             self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
-            self._similarity if any(rule.joint for rule in analysis.fit.rules) else None,
+            self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
             curved_gains(analysis, self._cross_fit()),
         )
 

@@ -5,7 +5,7 @@ import itrmodels
 from tests.helpers import run_python
 
 ROOT = Path(itrmodels.__file__).parent
-STAGES = ["trials", "nuisance", "learning", "formulas", "data", "storage", "inference"]
+STAGES = ["trials", "nuisance", "effects", "learning", "formulas", "data", "storage", "inference"]
 STAGES += ["reporting", "options"]
 SHARED = {"arguments", "exceptions", "version"}
 
@@ -32,7 +32,7 @@ def test_every_package_is_a_stage_with_tests_of_its_own():
 
 
 def test_the_numerical_stages_know_no_frames_or_formulas():
-    for stage in STAGES[:3]:
+    for stage in STAGES[:4]:
         for path in (ROOT / stage).rglob("*.py"):
             assert not [name for name in imports(path) if name.startswith(("pandas", "patsy"))]
 

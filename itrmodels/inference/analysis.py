@@ -17,7 +17,9 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import suggestion
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.labels import find_label
+from itrmodels.learning import joining
 from itrmodels.learning.pipeline import Fit
+from itrmodels.learning.separate import LearnedRule
 from itrmodels.nuisance.repair import repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -39,6 +41,11 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
         codes.append([labels.index(key[k]) for key in keys])
     index = pd.MultiIndex(levels, codes, names=names)
     return index if len(names) > 1 else index.get_level_values(0)
+
+
+def _crosses(rule: LearnedRule) -> dict[int, float]:
+    """Each donor's ``kappa_cross`` as the tables give it."""
+    return {d: joining.shown(value, d in rule.joined) for d, value in rule.kappa_cross.items()}
 
 
 @dataclass(frozen=True)
@@ -148,7 +155,7 @@ class Analysis:
     def tuning(self) -> pd.DataFrame:
         """Rule by tuning parameter; each kappa is the largest over the rule's donors."""
         rows = [
-            (r.lam, max(r.kappa.values(), default=0.0), max(r.kappa_cross.values(), default=0.0))
+            (r.lam, max(r.kappa.values(), default=0.0), max(_crosses(r).values(), default=0.0))
             for r in self.fit.rules
         ]
         return pd.DataFrame(rows, self.names, ["lam", "kappa", "kappa_cross"])
@@ -158,7 +165,7 @@ class Analysis:
         """One row for each rule and donor."""
         donors, arms = self.recipe.donor_names, self.recipe.arms
         rows = [
-            (donors[k], donors[d], arms[link.arm], rule.kappa[d], rule.kappa_cross[d])
+            (donors[k], donors[d], arms[link.arm], rule.kappa[d], _crosses(rule)[d])
             for k, rule in enumerate(self.fit.rules)
             for link in self.trials.links(k)
             if (d := link.donor) in rule.kappa

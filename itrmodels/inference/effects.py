@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from itrmodels.effects.effect import Effect
+from itrmodels.effects.linking import EffectModel
 from itrmodels.formulas.design import spread
 from itrmodels.inference.analysis import Analysis, ordered_index
-from itrmodels.inference.events import ceiling
+from itrmodels.inference.proportions import ceiling
 from itrmodels.inference.recommendation import recommend
-from itrmodels.learning.effect import Effect
 from itrmodels.learning.pipeline import fit_effects
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.threads import single_threaded
@@ -23,20 +24,20 @@ _IMPORTANCE_ROWS, _SHUFFLES = 1000, 3
 
 
 class Effects:
-    """The effect models of one analysis, which are fitted when first needed."""
+    """The questions that one analysis's effect model answers."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
 
     @cached_property
     def models(self) -> list[Effect]:
-        """With threshold terms, which a linear rule's own model lacks."""
+        """Each rule's. Results that an earlier release saved without them get today's."""
         analysis, fit = self.analysis, self.analysis.fit
-        if fit.kernel != "linear" and (own := [rule.effect for rule in fit.rules if rule.effect]):
+        if own := [rule.effect for rule in fit.rules if rule.effect]:
             return own
         with single_threaded():
-            plan = replace(analysis.plan, kernel=fit.kernel, wants_effects=True)
-            return fit_effects(analysis.complete, plan, fit.repairs)
+            plan = replace(analysis.plan, kernel=fit.kernel)
+            return fit_effects(EffectModel(analysis.complete, plan), plan, fit.repairs)
 
     def table(self, data: Any, study: Any, alpha: float) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if several."""
@@ -66,16 +67,10 @@ class Effects:
         def terms() -> NDArray:
             return analysis.terms_of(data, analysis.design_for(analysis.chosen(None)))[1]
 
-        def within(rules: Sequence[int], patients: NDArray) -> NDArray:
-            # The fit's own effects, where it has them, are the ones that ``evaluate`` scores.
-            own = [analysis.fit.rules[k].effect or self.models[k] for k in rules]
-            return np.array([effect(terms()[patients]) for effect in own])
-
-        def across(rules: Sequence[int], patients: NDArray) -> NDArray:
+        def effects(rules: Sequence[int], patients: NDArray) -> NDArray:
             return np.array([self.models[k](terms()[patients]) for k in rules])
 
-        arms = analysis.recipe.arms
-        return recommend(decisions, analysis.trials, arms, within, across if indirect else None)
+        return recommend(decisions, analysis.trials, analysis.recipe.arms, effects, indirect)
 
 
 def importance(analysis: Analysis) -> pd.DataFrame:

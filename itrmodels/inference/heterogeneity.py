@@ -16,7 +16,7 @@ from itrmodels.inference.moderators import project
 from itrmodels.inference.scores import MINUS, PLUS, Cohort, Quantity, scored_rows
 from itrmodels.inference.targeting import Targeting, targeting
 from itrmodels.inference.variance import measure, pooled
-from itrmodels.learning.regression import least_squares
+from itrmodels.nuisance.least_squares import least_squares
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.threads import single_threaded
 

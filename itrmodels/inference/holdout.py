@@ -80,8 +80,7 @@ def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
     means = _means(train, test, plan, known)
     effect = [
         rule.effect(test.studies[pair.study].x)
+        for rule, pair in zip(fit.rules, test.pairs, strict=True)
         if rule.effect
-        else plan.direction * (own @ [-1, 1]) - plan.price(pair)
-        for rule, pair, own in zip(fit.rules, test.pairs, means, strict=True)
     ]
     return HeldOut([study.y for study in test.studies], means, plus, effect)

@@ -54,16 +54,17 @@ def recommend(
     decisions: pd.DataFrame,
     trials: Trials,
     arms: Sequence[Any],
-    direct: Effects,
-    indirect: Effects | None,
+    effects: Effects,
+    indirect: bool,
 ) -> pd.DataFrame:
     """``best``, ``candidates`` and ``status`` for each row of decision values.
 
-    The effects are asked for the complete rows only. ``direct`` ones settle a study's own arms.
+    The effects are asked for the complete rows only. They settle a study's own arms, and
+    with ``indirect`` those of different studies.
     """
     complete = decisions.notna().all(axis=1).to_numpy()
     plus = decisions.to_numpy()[complete].T >= 0
-    states = np.vstack([plus, _winners(trials, plus, direct)]).T
+    states = np.vstack([plus, _winners(trials, plus, effects)]).T
     patterns, which = np.unique(states, axis=0, return_inverse=True)
     rows: list[tuple] = [(None, (), "missing covariates")]
     found, incidence = np.zeros(len(states), dtype=int), np.zeros((len(plus), len(arms)))
@@ -82,7 +83,7 @@ def recommend(
         found[patients] = len(rows)
         if indirect and status == "undecided" and len(set(component[standing])) == 1:
             # Each arm's level is whatever fits the rules' effects best: A - C = (A - B) - (C - B).
-            level = np.linalg.pinv(incidence)[standing] @ indirect(range(len(plus)), patients)
+            level = np.linalg.pinv(incidence)[standing] @ effects(range(len(plus)), patients)
             found[patients] += level.argmax(axis=0)
             rows += [(label, (label,), "indirect") for label in labels]
         else:

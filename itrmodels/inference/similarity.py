@@ -1,16 +1,18 @@
 """How alike a rule's and a donor's treatment effects look, and where they differ."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from itrmodels.effects.effect import Effect
+from itrmodels.effects.joint import Joint, side_by_side
+from itrmodels.effects.linking import EffectModel
+from itrmodels.effects.prognosis import Prognosis
 from itrmodels.inference.analysis import Analysis
-from itrmodels.learning.linking import link_rules
 from itrmodels.nuisance.basis import INTERCEPT, LINE
-from itrmodels.nuisance.joint import Joint
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Link
 from itrmodels.trials.threads import single_threaded
@@ -24,41 +26,50 @@ _ROWS = 2000
 _COLUMNS = ["study", "donor", "verdict", "probability", "correlation", "differs"]
 
 
-def similarity(analysis: Analysis) -> pd.DataFrame:
+def similarity(analysis: Analysis, effects: Sequence[Effect]) -> pd.DataFrame:
     """A row for each rule and donor."""
-    trials, rules, names = analysis.complete, analysis.fit.rules, analysis.recipe.donor_names
-    links = [
-        (k, link)
-        for k, rule in enumerate(rules)
-        for link in trials.links(k)
-        if link.donor in rule.kappa
-    ]
-    joints = {k: rule.joint for k, rule in enumerate(rules) if rule.joint}
-    if any(
-        link.donor not in getattr(joints.get(k), "models", ())
-        for k, link in links
-        if link.donor < len(rules)
-    ):
-        # Only to describe the studies: these rules did not use each other's patients.
-        everyone = tuple(replace(study, fusion=np.ones(len(study))) for study in trials.studies)
-        with single_threaded():
-            linked = link_rules(
-                replace(trials, studies=everyone), replace(analysis.plan, kappa_cross={})
-            )
-        joints = {k: link.joint for k, link in linked.items()}
-    rows = [
-        (
-            names[k],
-            names[link.donor],
-            *(
-                _local(analysis, k, link, joints[k])
-                if link.donor < len(rules)
-                else _external(analysis, k, link)
-            ),
-        )
-        for k, link in links
-    ]
+    rules, names, rows = analysis.fit.rules, analysis.recipe.donor_names, []
+    joints = _Joints(analysis, effects)
+    for k, rule in enumerate(rules):
+        for link in analysis.trials.links(k):
+            if link.donor in rule.kappa:
+                found = (
+                    _local(analysis, k, link, joints.of(k, link))
+                    if link.donor < len(rules)
+                    else _external(analysis, k, link)
+                )
+                rows.append((names[k], names[link.donor], *found))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(_COLUMNS[:2])
+
+
+class _Joints:
+    """The combinations of evidence in which rules and their donors stand together."""
+
+    def __init__(self, analysis: Analysis, effects: Sequence[Effect]) -> None:
+        self.analysis, self.effects = analysis, effects
+        self.found = [effect.joint for effect in effects if effect.joint]
+
+    def of(self, index: int, link: Link) -> Joint:
+        """The fit's own or, where it kept the two apart, one of their studies' evidence."""
+        for joint in [self.effects[index].joint, *self.found]:
+            signs = dict(zip(joint.models, joint.signs, strict=True)) if joint else {}
+            if joint and signs.get(index, 0) * signs.get(link.donor, 0) == link.sign:
+                return joint
+        analysis, local = self.analysis, len(self.effects)
+        links = [own for own in analysis.trials.links(index) if own.donor < local]
+        signs = {own.donor: own.sign for own in links} | {index: 1}
+        with single_threaded():
+            by_study = {analysis.trials.pairs[rule].study: rule for rule in sorted(signs)}
+            prognoses = [self._prognosis(rule) for rule in by_study.values()]
+            self.found.append(side_by_side(prognoses, signs, analysis.plan.flags))
+        return self.found[-1]
+
+    def _prognosis(self, rule: int) -> Prognosis:
+        """That of the rule's study on its own, which the fit has unless it joined the study."""
+        analysis, effect = self.analysis, self.effects[rule]
+        if effect.prognosis and effect.joint and not effect.joint.signs.any():
+            return effect.prognosis
+        return EffectModel(analysis.complete, analysis.plan).alone(rule).prognosis
 
 
 def _correlation(first: NDArray, second: NDArray) -> float:

@@ -1,13 +1,12 @@
 """IntLS and IntLF: refit a rule with what its donors' SepL rules offer."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.evidence import Support
-from itrmodels.learning.linking import JOINT_ONLY
 from itrmodels.learning.problem import Loan
 from itrmodels.learning.separate import Working, final_decision
 from itrmodels.learning.tuning import Search, default_grid
@@ -19,7 +18,7 @@ from itrmodels.trials.study import Link, Trials
 class Fusion:
     """One rule and its donors. ``alone`` gives any local rule's SepL fit.
 
-    The patients of the ``joined`` donors are in the rule's outcome model already.
+    The patients of the rule's ``joined`` donors are in its contrasts already.
     """
 
     trials: Trials
@@ -27,7 +26,6 @@ class Fusion:
     index: int
     own: Working
     alone: Callable[[int], Working]
-    joined: Collection[int]
 
     def fit(self) -> Working:
         """Step (v) of Algorithm 1 and, for IntLF, step (ii) of Algorithm 2.
@@ -55,7 +53,12 @@ class Fusion:
                     loans[k] = self._with_patients(loans[k], link)
             problem = replace(own.problem, loans=tuple(loans))
             for k, (link, (_, support)) in enumerate(zip(links, offers, strict=True)):
-                if not stage and support and max(grids[0][k]) > 0 and link.donor not in self.joined:
+                if (
+                    not stage
+                    and support
+                    and max(grids[0][k]) > 0
+                    and link.donor not in own.rule.joined
+                ):
                     earned += support
                 target = own.problem.signed + earned.shift
                 search.tune(
@@ -71,10 +74,7 @@ class Fusion:
         rule = replace(
             own.rule,
             kappa={link.donor: value for link, value in zip(links, kappa, strict=True)},
-            kappa_cross={
-                link.donor: value or JOINT_ONLY * (link.donor in self.joined)
-                for link, value in zip(links, cross, strict=True)
-            },
+            kappa_cross={link.donor: value for link, value in zip(links, cross, strict=True)},
             curves=tuple(search.curves),
             converged=search.converged,
         )
@@ -100,8 +100,8 @@ class Fusion:
         ):
             return (0.0,)
         if given := getattr(self.plan, parameter).get((self.index, link.donor)):
-            return tuple(0.0 if value == JOINT_ONLY else value for value in given)
-        if link.donor in self.joined:
+            return given
+        if link.donor in self.own.rule.joined:
             return (0.0,)  # the joint model has said all that this donor can
         return default_grid(parameter, self.own.problem, self.plan)
 

@@ -6,10 +6,10 @@ from functools import cache
 
 import numpy as np
 
+from itrmodels.effects.effect import Effect
+from itrmodels.effects.linking import EffectModel
 from itrmodels.learning.budget import within_budget
-from itrmodels.learning.effect import Effect
 from itrmodels.learning.fusion import Fusion
-from itrmodels.learning.linking import link_rules
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
 from itrmodels.learning.separate import LearnedRule, Working, fit_separate
@@ -48,7 +48,10 @@ class Fit:
 
         lam = {index: (rule.lam,) for index, rule in enumerate(self.rules)}
         kappa, cross = by_link("kappa"), by_link("kappa_cross")
-        return replace(plan, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross)
+        apart = frozenset(key for key in cross if key[1] not in self.rules[key[0]].joined)
+        return replace(
+            plan, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross, apart=apart
+        )
 
 
 def learn(trials: Trials, plan: Plan) -> Fit:
@@ -60,48 +63,53 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     trials = trials.with_candidates(screened)
     repairs = fit_repairs(trials, plan)
     trials = repaired(trials, repairs)
+    model = EffectModel(trials, plan)
     if plan.kernel == "auto":
         fitted = _simpler_unless_worse(
-            *(fit_rules(trials, replace(plan, kernel=k), repairs) for k in ("linear", "rbf"))
+            *(fit_rules(model, replace(plan, kernel=k), repairs) for k in ("linear", "rbf"))
         )
     else:
-        fitted = fit_rules(trials, plan, repairs)
+        fitted = fit_rules(model, plan, repairs)
     rules = [
         within_budget(own, *(plan.budget.get(arm, 1.0) for arm in (pair.minus, pair.plus)))
         if plan.budget
         else own.rule
         for own, pair in zip(fitted, trials.pairs, strict=True)
     ]
-    if len(trials.pairs) > len(trials.studies) and rules[0].effect is None:
-        # Choosing between two arms that both beat the comparator takes their effects.
-        effects = fit_effects(trials, replace(plan, kernel=rules[0].decision.kind), repairs)
+    if not PRESETS[plan.preset].reads_effects:
+        effects = fit_effects(model, replace(plan, kernel=rules[0].decision.kind), repairs)
         rules = [replace(rule, effect=effect) for rule, effect in zip(rules, effects, strict=True)]
     return Fit(tuple(rules), tuple(screened), repairs)
 
 
-def fit_effects(trials: Trials, plan: Plan, repairs: Sequence[Repair]) -> list[Effect]:
-    """The default preset's effects, borrowing as the plan's method does, under either preset."""
+def fit_effects(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Effect]:
+    """The effects that the default preset gives, for rules that were learned without them."""
     plan = replace(plan, preset="default", lam={}, l1_ratio=0.0)
-    return [own.rule.effect for own in fit_rules(trials, plan, repairs) if own.rule.effect]
+    return [own.rule.effect for own in fit_rules(model, plan, repairs) if own.rule.effect]
 
 
-def fit_rules(trials: Trials, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
-    """Each rule from its contrasts, and then with its donors' rules. ``trials`` are repaired."""
+def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
+    """Each rule from its contrasts, and then with its donors' rules."""
+    trials, reads = model.trials, PRESETS[plan.preset].reads_effects
     fillers = [repairs[pair.study].terms if repairs else None for pair in trials.pairs]
 
     @cache  # a donor's SepL rule is fitted only if some rule asks for it
     def alone(index: int) -> Working:
-        return fit_separate(trials, index, plan, fillers[index])
+        parts = [model.alone(index)] if reads else []
+        return fit_separate(trials, index, plan, fillers[index], parts)
 
+    def with_patients(index: int) -> Working:
+        joined = model.joined(index) if reads and plan.method == "IntLF" else None
+        if joined is None:
+            return alone(index)
+        in_full = (trials.pairs[index].patients(trials).fusion >= 1).all()
+        parts = [joined] if in_full else [model.alone(index), joined]
+        return fit_separate(trials, index, plan, fillers[index], parts)
+
+    rules = range(len(trials.pairs))
     if plan.method == "SepL":
-        return [alone(index) for index in range(len(trials.pairs))]
-    joins = plan.method == "IntLF" and PRESETS[plan.preset].joins_patients
-    linked, fitted = link_rules(trials, plan) if joins else {}, []
-    for index, filler in enumerate(fillers):
-        link = linked.get(index)
-        own = fit_separate(trials, index, plan, filler, link) if link else alone(index)
-        fitted.append(Fusion(trials, plan, index, own, alone, link.donors if link else ()).fit())
-    return fitted
+        return [alone(index) for index in rules]
+    return [Fusion(trials, plan, index, with_patients(index), alone).fit() for index in rules]
 
 
 def _simpler_unless_worse(linear: list[Working], curved: list[Working]) -> list[Working]:

@@ -1,14 +1,14 @@
 """What tells the two presets apart."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.effects.linking import Part
 from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.kernels import Rank
-from itrmodels.learning.linking import Linked
 from itrmodels.learning.printed import PrintedContrasts
 from itrmodels.learning.shrunk import ShrunkContrasts
 from itrmodels.trials.plan import Plan
@@ -25,15 +25,15 @@ class Preset:
 
     ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast;
     for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
-    ``tuning_rows`` patients. With ``joins_patients``, IntLF fits a joint outcome model.
+    ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect model.
     """
 
-    contrasts: Callable[[Sample, Plan, float, Linked | None], Contrasts]
+    contrasts: Callable[[Sample, Plan, float, Sequence[Part]], Contrasts]
     lam: Mapping[str, NDArray]
     kappas: Mapping[str, NDArray]
     tuning_rows: int
     rank: Rank
-    joins_patients: bool
+    reads_effects: bool
 
 
 PRESETS = {
@@ -48,7 +48,7 @@ PRESETS = {
         kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
         tuning_rows=20_000,
         rank=Rank(exact_rows=1500, landmarks=1500, median_rows=400, leading=200, tolerance=1e-6),
-        joins_patients=True,
+        reads_effects=True,
     ),
     "paper": Preset(
         PrintedContrasts.fit,
@@ -60,6 +60,6 @@ PRESETS = {
         kappas={"kappa": _KAPPA, "kappa_cross": _KAPPA_CROSS},
         tuning_rows=np.iinfo(np.int64).max,
         rank=Rank(exact_rows=1500, landmarks=500, median_rows=3000, leading=1500),
-        joins_patients=False,
+        reads_effects=False,
     ),
 }

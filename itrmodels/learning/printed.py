@@ -1,14 +1,15 @@
 """The contrasts of ``preset="paper"``, which must never change."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.effects.linking import Part
 from itrmodels.learning.evidence import Support
-from itrmodels.learning.linking import Linked
-from itrmodels.learning.regression import least_squares
 from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.least_squares import least_squares
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -27,9 +28,9 @@ class PrintedContrasts:
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: float, linked: Linked | None
+        cls, sample: Sample, plan: Plan, price: float, parts: Sequence[Part]
     ) -> "PrintedContrasts":
-        """Steps (i) and (ii). The printed algorithm has no joint model, and is given none."""
+        """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
         y, plus = sample.patients.y, sample.plus_probability
         terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):

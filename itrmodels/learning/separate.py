@@ -1,15 +1,16 @@
 """A rule from its contrasts alone, before any donor's rule pulls on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.effects.effect import Effect
+from itrmodels.effects.linking import Part
 from itrmodels.learning.contrasts import Contrasts
-from itrmodels.learning.effect import Effect
 from itrmodels.learning.kernels import Decision, FeatureMap
-from itrmodels.learning.linking import Linked
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
@@ -17,7 +18,6 @@ from itrmodels.learning.spaces import Smooth, Space, Trees
 from itrmodels.learning.trees import tree_cuts
 from itrmodels.learning.tuning import Curve, Search, default_grid
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.joint import Joint
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.trials.folds import assign_folds
 from itrmodels.trials.plan import Plan
@@ -27,7 +27,10 @@ from itrmodels.trials.study import Trials
 
 @dataclass(frozen=True)
 class LearnedRule:
-    """A fitted rule and its tuning. The kappas are keyed by donor."""
+    """A fitted rule and its tuning. The kappas are keyed by donor.
+
+    ``joined`` are the donors whose patients are in the model that its contrasts came from.
+    """
 
     decision: Decision
     lam: float
@@ -38,7 +41,7 @@ class LearnedRule:
     reliability: float | None
     outcome: OutcomeModel | None
     effect: Effect | None = None
-    joint: Joint | None = None
+    joined: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -66,13 +69,13 @@ def final_decision(problem: Problem, setting: NDArray) -> tuple[Decision, bool]:
 
 
 def fit_separate(
-    trials: Trials, index: int, plan: Plan, filler: Filler | None, linked: Linked | None = None
+    trials: Trials, index: int, plan: Plan, filler: Filler | None, parts: Sequence[Part]
 ) -> Working:
-    """Steps (i) to (iii) of Algorithm 1. Without ``linked``, this is the SepL rule."""
+    """Steps (i) to (iii) of Algorithm 1. Unless ``parts`` borrow, this is the SepL rule."""
     pair = trials.pairs[index]
     study = trials.studies[pair.study]
     sample = Sample.of(trials, pair)
-    contrasts = PRESETS[plan.preset].contrasts(sample, plan, plan.price(pair), linked)
+    contrasts = PRESETS[plan.preset].contrasts(sample, plan, plan.price(pair), parts)
     space, features = _space(sample, contrasts, plan, filler)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
     folds = assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed), study.group)
@@ -93,7 +96,7 @@ def fit_separate(
         contrasts.precision.reliability if contrasts.precision else None,
         contrasts.outcome,
         contrasts.effect(0.0, filler),
-        linked.joint if linked else None,
+        parts[-1].donors if parts else (),
     )
     return Working(rule, sample, problem, search.setting, plan.cv)
 

@@ -1,19 +1,20 @@
 """The contrasts of the default preset. docs/methods.md derives them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from itrmodels.learning.effect import Effect
+from itrmodels.effects.effect import Effect
+from itrmodels.effects.linking import Part
 from itrmodels.learning.evidence import Precision, Support, blend_weights
 from itrmodels.learning.kernels import FeatureMap, Rank
-from itrmodels.learning.linking import Linked
 from itrmodels.learning.loss import huberized
-from itrmodels.learning.regression import coefficients, least_squares
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, training_means
+from itrmodels.nuisance.least_squares import coefficients, least_squares
+from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel
 from itrmodels.trials.folds import at_most, group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -32,84 +33,50 @@ _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
 _CLEAR_GAIN = 0.4  # a curved rule must gain this share of the regret that the posterior expects
 # Summaries of the model are averages over patients, and settle well before these counts.
 _PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
-_SHAPE_ERROR = 0.25  # the basis only approximates a curve, to about this share of its size
-# An effect's SD is multiplied by 0.9 to 1.1 as the reliability goes from 0.15 to 0.6. The prior
-# never rules out that lines matter, which is too wide with no signal; and its variances are
-# estimates, which is too narrow with one.
-_WIDENING = (0.15, 0.6), (0.9, 1.1)
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
-@dataclass(frozen=True)
-class _Modelled:
-    """A model's contrast for each patient, and its fit to the outcome under the arm received."""
+def _modelled(sample: Sample, parts: Sequence[Part]) -> tuple[NDArray, NDArray, NDArray]:
+    """The first part's contrast; then each patient's, and the mean outcome under the arm received.
 
-    model: AdaptiveModel
-    contrast: NDArray
-    fitted: NDArray
-
-    @classmethod
-    def of(cls, sample: Sample, model: AdaptiveModel, offset: NDArray | float) -> "_Modelled":
-        means = model.predict(sample.patients)
-        fitted = offset + np.where(sample.sign > 0, means[:, 1], means[:, 0])
-        return cls(model, means[:, 1] - means[:, 0], fitted)
-
-    @classmethod
-    def alone(cls, sample: Sample, plan: Plan) -> "_Modelled":
-        boxes, plus = plan.finds_thresholds, sample.plus_probability
-        if plan.outcome_model is None:
-            return cls.of(sample, AdaptiveModel.fit(sample, boxes=boxes, flags=plan.flags), 0.0)
-        means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
-        main_effect = means[:, 1] * plus + means[:, 0] * (1 - plus)
-        model = AdaptiveModel.fit(sample, main_effect, boxes=boxes, flags=plan.flags)
-        contrast = model.contrast(sample.patients.x)
-        return cls(model, contrast, main_effect + ((sample.sign > 0) - plus) * contrast)
-
-
-def _models(
-    sample: Sample, plan: Plan, linked: Linked | None
-) -> tuple[_Modelled, NDArray, NDArray]:
-    """The model that speaks for the rule, and the contrast and fit that each patient gets."""
-    own = _Modelled.of(sample, linked.model, linked.offset) if linked else None
-    trust = np.minimum(sample.patients.fusion, 1)
-    if own is not None and (trust == 1).all():
-        return own, own.contrast, own.fitted
-    joint, own = own, _Modelled.alone(sample, plan)
-    if joint is None:
-        return own, own.contrast, own.fitted
-    contrast = own.contrast + trust * (joint.contrast - own.contrast)
-    return own, contrast, own.fitted + trust * (joint.fitted - own.fitted)
+    Of two parts, the second is the joint one, and counts as far as a patient's fusion weight.
+    """
+    means, *joined = (part.offset[:, None] + part.model.predict(sample.patients) for part in parts)
+    first = means @ [-1, 1]
+    for other in joined:
+        means += np.minimum(sample.patients.fusion, 1)[:, None] * (other - means)
+    return first, means @ [-1, 1], np.where(sample.sign > 0, means[:, 1], means[:, 0])
 
 
 @dataclass(frozen=True)
 class ShrunkContrasts:
     """The default: AIPW contrasts shrunk toward the outcome model's own.
 
-    ``value`` keeps ``residual_share`` of the correction in ``aipw``. ``softness`` is the weight,
+    ``value`` keeps ``residual_share`` of the AIPW correction. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
     ``probes`` are the features along which the model was checked.
     """
 
     sample: Sample
     value: NDArray
-    aipw: NDArray
     se: float
     residual_share: float
     softness: float
     precision: Precision
     outcome: OutcomeModel | None
     emphasis: NDArray | None
-    modelled: _Modelled
+    parts: Sequence[Part]
+    modelled: NDArray
     direction: int
     probes: FeatureMap
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: float, linked: Linked | None
+        cls, sample: Sample, plan: Plan, price: float, parts: Sequence[Part]
     ) -> "ShrunkContrasts":
-        """Fit the outcome model, then check it against the data."""
-        patients = sample.patients
-        modelled, contrast, fitted = _models(sample, plan, linked)
+        """Read the effect model, and check it against the data."""
+        patients, model = sample.patients, parts[0].model
+        modelled, contrast, fitted = _modelled(sample, parts)
         correction = sample.sign * (patients.y - fitted) / sample.probability
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
         if plan.kernel == "rbf":
@@ -121,12 +88,12 @@ class ShrunkContrasts:
         return cls(
             sample,
             net + plan.direction * share * correction,
-            net + plan.direction * correction,
             sample.standard_error(correction),
             share,
-            *_within_reach(sample, modelled.model, net, plan.kernel == "linear"),
-            modelled.model if plan.outcome_model is None else None,
-            _emphasis(sample, modelled.model, share) if weighs_terms else None,
+            *_within_reach(sample, model, net, plan.kernel == "linear"),
+            model if plan.outcome_model is None else None,
+            _emphasis(sample, model, share) if weighs_terms else None,
+            parts,
             modelled,
             plan.direction,
             probes,
@@ -134,7 +101,8 @@ class ShrunkContrasts:
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
         """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""
-        rest = self.value + shift - self.direction * self.modelled.contrast
+        model = self.parts[0].model
+        rest = self.value + shift - self.direction * self.modelled
         size = len(self.probes)
         if np.ptp(rest) <= 1e-12 * np.abs(self.value).max():
             adjustment = self.probes.decision(rest[0], np.zeros(size))
@@ -143,15 +111,9 @@ class ShrunkContrasts:
             center, mean, coef = coefficients(features, rest, self.sample.mass)
             adjustment = self.probes.decision(mean - center @ coef, coef)
         noise = (self.residual_share * self.se) ** 2 * (size + 1)
-        x = self.sample.patients.x[rows := at_most(_PRECISION_ROWS, len(self.sample))]
-        contrast, mass = self.modelled.contrast[rows], self.sample.mass[rows]
-        curved = np.average((contrast - least_squares(x, contrast, mass)) ** 2, weights=mass)
-        widening = float(np.interp(self.precision.reliability, *_WIDENING))
-        group = self.sample.patients.group
-        checked = x, self.aipw[rows], np.arange(len(x)) if group is None else group[rows]
-        doubt = self.se**2 + noise + _SHAPE_ERROR**2 * float(curved)
+        joint, prognosis = self.parts[-1].joint, self.parts[0].prognosis
         return Effect(
-            self.modelled.model, self.direction, adjustment, filler, doubt, widening, *checked
+            model, self.direction, adjustment, filler, noise, self.parts[0].rule, joint, prognosis
         )
 
     def total(self, signed: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from itrmodels.nuisance.basis import LINE
 from itrmodels.nuisance.likelihoods import Likelihood
+from itrmodels.nuisance.noise import Noise
 from itrmodels.nuisance.prior import Prior
 
 ADAPTIVE_ROWS = 40_000  # bounds time and memory; the AIPW correction still uses every row
@@ -26,23 +27,24 @@ _MIN_SHRINKAGE, MAX_OPTIONAL_TERMS = 0.02, 60
 
 @dataclass(frozen=True)
 class AdaptiveFit:
-    """Posterior of the terms in use: mean ``coef``, covariance ``root.T @ root``.
-
-    ``spare`` is, for every term, the variance that this leaves out, because the term may be
-    in the model or not.
-    """
+    """Posterior of the terms in use: mean ``coef``, covariance ``root.T @ root``."""
 
     active: NDArray
     coef: NDArray
     root: NDArray
-    spare: NDArray | None = None
 
 
-def fit_adaptive(terms: NDArray, prior: Prior, likelihood: Likelihood) -> AdaptiveFit:
-    """Fit ``terms``, a (term, row) array whose first term is the intercept."""
+def fit_adaptive(
+    terms: NDArray, prior: Prior, likelihood: Likelihood, groups: Noise | None = None
+) -> AdaptiveFit:
+    """Fit ``terms``, a (term, row) array whose first term is the intercept.
+
+    Where rows are in ``groups``, a term's evidence is discounted by its design effect.
+    """
     required = prior.kind <= LINE
     variance = np.where(required, FIRST_VARIANCE / required.sum(), 0.0)
-    shrinkage, spare = np.zeros((2, len(terms)))
+    shrinkage, freedom = np.zeros((2, len(terms)))
+    residual, inflation = likelihood.first_residual, np.ones(1)
     for sweep in range(SWEEPS + 1):
         variance[0] = FLAT_VARIANCE
         active = terms_in_use(required, shrinkage)
@@ -61,22 +63,22 @@ def fit_adaptive(terms: NDArray, prior: Prior, likelihood: Likelihood) -> Adapti
         information[active] = 1 / posterior - 1 / variance[active]
         score[active] = coef / posterior
         information = np.maximum(information, MIN_INFORMATION)
-        odds = prior.odds(shrinkage[None])
-        found = prior.shrink(information[None], score[None], odds, likelihood.sampling)
-        shrinkage, variance = step(shrinkage, found.mean[0], information, sweep)
-        spare = found.freedom[0].copy()
-        spare[active] -= shrinkage[active]
-        spare = np.maximum(spare, 0) / information
-        likelihood.update(fitted, found.freedom[0, active].sum())
-    return AdaptiveFit(active, coef, root, spare)
+        if groups is not None:
+            inflation = groups.modelled(residual, freedom, not likelihood.fixed_precision).ravel()
+        cavity = (information / inflation)[None], (score / inflation)[None]
+        odds, sampling = prior.odds(shrinkage[None]), likelihood.sampling * inflation.mean()
+        found = prior.shrink(*cavity, odds, sampling)
+        shrinkage = shrinkage + (_DAMPING * (found.mean[0] - shrinkage) if sweep else found.mean[0])
+        variance, freedom = prior_variance(shrinkage, information), np.zeros(len(terms))
+        freedom[active] = found.freedom[0, active]
+        likelihood.update(fitted, freedom[active].sum())
+        residual = likelihood.residual(fitted)
+    return AdaptiveFit(active, coef, root)
 
 
-def step(
-    shrinkage: NDArray, target: NDArray, information: NDArray, sweep: int
-) -> tuple[NDArray, NDArray]:
-    """The next shrinkage of each term, and the prior variance that gives it."""
-    shrinkage = shrinkage + (_DAMPING * (target - shrinkage) if sweep else target)
-    return shrinkage, np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, FLAT_VARIANCE)
+def prior_variance(shrinkage: NDArray, information: NDArray) -> NDArray:
+    """That of the normal prior under which each estimate keeps this share of itself."""
+    return np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, FLAT_VARIANCE)
 
 
 def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
@@ -88,5 +90,10 @@ def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
 
 def inverse_root(precision: NDArray) -> NDArray:
     """R with ``R.T @ R`` the inverse of ``precision``."""
+    if not len(precision):
+        return precision
     precision.flat[:: len(precision) + 1] *= 1 + 1e-11  # keeps duplicate terms solvable
-    return lapack.dtrtri(np.linalg.cholesky(precision), lower=1)[0]
+    factor, failed = lapack.dpotrf(precision, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from itrmodels.nuisance.adaptive import ADAPTIVE_ROWS, fit_adaptive
 from itrmodels.nuisance.basis import Basis
 from itrmodels.nuisance.likelihoods import Likelihood
+from itrmodels.nuisance.noise import Cells, Noise
 from itrmodels.nuisance.prior import Prior
 from itrmodels.trials.folds import at_most, row_blocks
 from itrmodels.trials.sample import counting_weights
@@ -46,8 +47,12 @@ class ArmRegression:
         prior = Prior.of(
             is_contrast, *(np.tile(a, len(codes)) for a in (basis.kind, basis.parents))
         )
-        group = None if study.group is None else study.group[rows]
-        posterior = fit_adaptive(design, prior, likelihood(rows, weight).within(group, arm))
+        data, groups = likelihood(rows, weight), None
+        if study.group is not None:
+            place = member.argmax(axis=0)
+            cells, reach = Cells(study.group[rows], place), np.sqrt(data.precision * weight)
+            groups = Noise(terms, codes, place, cells, data.precision, reach)
+        posterior = fit_adaptive(design, prior, data, groups)
         coef = np.zeros(len(design))
         coef[posterior.active] = posterior.coef
         return cls(basis, arms, codes.T @ coef.reshape(-1, size))

@@ -1,30 +1,29 @@
-"""Candidate terms for the default outcome model: lines, curves, products and boxes."""
+"""Candidate terms for the default outcome model: lines, curves, products and steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.nuisance.boxes import Boxes, inside, joined, propose_boxes
-from itrmodels.nuisance.filling import Filler
-from itrmodels.trials.folds import at_most
+from itrmodels.nuisance.steps import Step
 from itrmodels.trials.study import varies
 
-INTERCEPT, LINE, SQUARE, CURVE, PRODUCT, BOX = range(6)
+INTERCEPT, LINE, SQUARE, CURVE, PRODUCT, STEP = range(6)
 N_KINDS = 6
 # Beyond these counts only the covariates most related to the outcome get such terms.
 _MAX_CURVED, _MAX_PAIRED = 40, 16
 _MAX_SDS = 5  # a stray covariate value must not dominate a curve or a product
-_BOX_ROWS = 5000  # enough to place a threshold
 
 
 def _shapes(z: NDArray) -> NDArray:
     """Six functions of each covariate, as (covariate, shape, row). The last three are bounded."""
-    z = np.ascontiguousarray(z.T)
-    square = z * z
-    bump = np.exp(-square)
-    return np.stack([np.ones_like(z), z, square, np.tanh(z), bump, z * bump**2], axis=1)
+    shapes = np.empty((len(z), 6, z.shape[1]))
+    shapes[:, 0], shapes[:, 1], shapes[:, 2], shapes[:, 3] = 1, z, z * z, np.tanh(z)
+    bump = np.exp(-shapes[:, 2], out=shapes[:, 4])
+    np.multiply(z, bump**2, out=shapes[:, 5])
+    return shapes
 
 
 def _orthonormalizer(shapes: NDArray) -> NDArray:
@@ -40,19 +39,12 @@ def _orthonormalizer(shapes: NDArray) -> NDArray:
 
 
 @dataclass(frozen=True)
-class StandIn:
-    """Replaces the ``unmeasured`` terms of one study by what other studies lead one to expect."""
-
-    unmeasured: NDArray
-    filler: Filler
-
-    def __call__(self, x: NDArray) -> NDArray:
-        return self.filler(np.where(self.unmeasured, np.nan, x))
-
-
-@dataclass(frozen=True)
 class Basis:
-    """Standardized terms. ``parents`` holds the one or two covariates behind each."""
+    """Standardized terms. ``parents`` holds the one or two covariates behind each.
+
+    A study may have its own ``stand_in`` for covariates that it lacks, and its own ``level``
+    from which the terms are measured.
+    """
 
     center: NDArray
     scale: NDArray
@@ -64,8 +56,9 @@ class Basis:
     pair_scale: NDArray
     kind: NDArray
     parents: NDArray
-    boxes: Boxes | None = None
-    stand_in: StandIn | None = None
+    steps: tuple[Step, ...] = ()
+    stand_in: Callable[[NDArray], NDArray] | None = None
+    level: NDArray | None = None
 
     @classmethod
     def learn(cls, x: NDArray, code: NDArray, y: NDArray, flags: Sequence[int] = ()) -> "Basis":
@@ -85,8 +78,8 @@ class Basis:
         ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y)
         curved, paired = np.sort(ranked[:_MAX_CURVED]), np.sort(ranked[:_MAX_PAIRED])
         pairs = paired[np.array(np.triu_indices(len(paired), 1))]
-        products = held[:, pairs[0]] * held[:, pairs[1]]
-        spread = products.std(axis=0)
+        means, squares = (((v.T @ v) / len(x))[tuple(pairs)] for v in (held, held * held))
+        spread = np.sqrt(np.maximum(squares - means**2, 0))
         lines = np.flatnonzero(np.isfinite(scale))
         kinds = (
             [INTERCEPT],
@@ -99,45 +92,53 @@ class Basis:
             scale,
             bounds,
             curved,
-            _orthonormalizer(_shapes(held[:, curved]))[:, 2:],
+            _orthonormalizer(_shapes(held.T[curved]))[:, 2:],
             pairs,
-            products.mean(axis=0),
+            means,
             np.where(spread > 1e-6, spread, np.inf),
             np.concatenate([*kinds, [PRODUCT] * len(spread)]).astype(int),
             np.hstack([[own, own], pairs]).astype(int),
         )
 
-    def with_boxes(self, searches: Sequence[tuple[NDArray, NDArray, NDArray]]) -> "Basis":
-        """Append the threshold terms that best explain what the main effect leaves.
+    def with_steps(self, steps: Sequence[Step]) -> "Basis":
+        """The basis with these threshold terms last."""
+        columns = [[condition.column for condition in step.conditions[:2]] for step in steps]
+        parents = np.array([[own[0], own[-1]] for own in columns], dtype=int)
+        return replace(
+            self,
+            steps=tuple(steps),
+            kind=np.append(self.kind, np.full(len(steps), STEP)),
+            parents=np.hstack([self.parents, parents.reshape(-1, 2).T]),
+        )
 
-        Each search is on some rows' covariates, treatment code and residuals.
-        """
-        allowed, found = np.unique(self.pairs) if self.pairs.size else self.curved, []
-        for search in searches:
-            x, code, residual = (values[at_most(_BOX_ROWS, len(values))] for values in search)
-            if np.ptp(x[:, allowed], axis=0).any() and code.any():
-                found.append(propose_boxes(x, allowed, code, residual))
-        if not found:
-            return self
-        boxes = joined(found)
-        kind = np.concatenate([self.kind, [BOX] * boxes[0].shape[1]])
-        return replace(self, boxes=boxes, kind=kind, parents=np.hstack([self.parents, boxes[0]]))
-
-    def __call__(self, x: NDArray) -> NDArray:
-        """Evaluate every term, as (term, row)."""
+    def __call__(self, x: NDArray, wanted: NDArray | None = None) -> NDArray:
+        """Evaluate every term, or the ``wanted`` ones, as (term, row)."""
         if self.stand_in is not None:
             x = self.stand_in(x)
-        z = (x - self.center) / self.scale
-        held = np.clip(z, *self.bounds)
-        curves = (self.mixing @ _shapes(held[:, self.curved])).reshape(-1, len(x))
-        held = np.ascontiguousarray(held.T)
-        products = held[self.pairs[0]] * held[self.pairs[1]]
-        products -= self.pair_center[:, None]
-        products /= self.pair_scale[:, None]
-        terms = [np.ones(len(x)), z.T[np.isfinite(self.scale)], curves, products]
-        if self.boxes is not None:
-            terms.append(2.0 * inside(x, *self.boxes) - 1)
-        return np.vstack(terms)
+        chosen = np.ones(len(self.kind), dtype=bool)
+        if wanted is not None:
+            chosen = np.bincount(wanted, minlength=len(self.kind)) > 0
+        lines = np.flatnonzero(np.isfinite(self.scale))
+        ends = np.cumsum([1 + len(lines), 4 * len(self.curved), self.pairs.shape[1]])
+        # A covariate's four curves come together, and the lines always do.
+        curved = chosen[ends[0] : ends[1]].reshape(-1, 4).any(axis=1)
+        chosen[: ends[1]] = np.concatenate([np.ones(ends[0], dtype=bool), np.repeat(curved, 4)])
+        paired, place = chosen[ends[1] : ends[2]], np.cumsum(chosen)
+        terms = np.empty((place[-1], len(x)))
+        curves, products, steps = np.split(terms, place[ends - 1])[1:]
+        z = np.ascontiguousarray(((x - self.center) / self.scale).T)
+        terms[0], terms[1 : ends[0]] = 1, z[lines]
+        held = np.clip(z, *self.bounds[..., None])
+        shapes = _shapes(held[self.curved[curved]])
+        np.matmul(self.mixing[curved], shapes, out=curves.reshape(-1, 4, len(x)))
+        np.multiply(held[self.pairs[0, paired]], held[self.pairs[1, paired]], out=products)
+        products -= self.pair_center[paired, None]
+        products /= self.pair_scale[paired, None]
+        for row, step in zip(steps, compress(self.steps, chosen[ends[2] :]), strict=True):
+            row[:] = 2 * step(x) - 1
+        if self.level is not None:
+            terms -= self.level[chosen, None]
+        return terms if wanted is None else terms[place[wanted] - 1]
 
 
 def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:

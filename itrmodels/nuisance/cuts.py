@@ -10,11 +10,12 @@ from itrmodels.trials.folds import row_blocks
 
 def _midpoints(values: NDArray, count: int) -> NDArray:
     """Midpoints between neighbouring values: all, or those near evenly spaced quantiles."""
-    distinct, counts = np.unique(values, return_counts=True)
-    midpoints = (distinct[:-1] + distinct[1:]) / 2
+    values = np.sort(values)
+    ends = np.flatnonzero(values[1:] != values[:-1])
+    midpoints = (values[ends] + values[ends + 1]) / 2
     if len(midpoints) <= count:
         return midpoints
-    below = np.cumsum(counts)[:-1] / len(values)
+    below = (ends + 1) / len(values)
     levels = np.arange(1, count + 1) / (count + 1)
     after = np.clip(np.searchsorted(below, levels), 1, len(below) - 1)
     near = np.array([after - 1, after])

@@ -13,7 +13,7 @@ _RISK_RANGE = 0.002, 0.998  # keeps the working response finite
 # The noise, as a share of the outcome's variance: where it starts, and what bounds it.
 _FIRST_NOISE, _NOISE_RANGE = 0.5, (1e-8, 1.5)
 _TAIL_CHECKS = 0, 3  # after the lines, and once curves have taken their part of the tails
-_MAX_SPENT = 0.7  # share of the rows that a fit is charged for, however many terms it has
+MAX_SPENT = 0.7  # share of the rows that a fit is charged for, however many terms it has
 
 
 class Likelihood(ABC):
@@ -24,7 +24,6 @@ class Likelihood(ABC):
     """
 
     noise = variance = 1.0
-    unspent = 1.0  # the share of the rows' degrees of freedom that the fit has left
     fixed_precision = False
     working: NDArray
     precision: NDArray
@@ -33,10 +32,12 @@ class Likelihood(ABC):
         self.weight = weight
         self.correlation: Exchangeable | None = None
         self._gram: NDArray | None = None
-        self._diagonal: NDArray | None = None
 
     def within(self, group: NDArray | None, arm: NDArray) -> "Likelihood":
-        """This likelihood, with the rows of each ``group`` correlated."""
+        """This likelihood, with the rows of each ``group`` weighted as GEE does.
+
+        That predicts well, but changes the estimand, so it serves only where AIPW corrects it.
+        """
         if group is not None:
             self.correlation = Exchangeable(group, arm)
             # Before any fit, all that the groups differ in counts as their own level.
@@ -50,9 +51,19 @@ class Likelihood(ABC):
         return self.noise / self.precision.sum()
 
     @property
-    def level_doubt(self) -> float:
-        """What ``sampling`` leaves out of the variance of an arm's mean."""
-        return 0.0
+    def tails(self) -> float:
+        """The noise's whole variance over ``noise``."""
+        return 1.0
+
+    @property
+    def first_residual(self) -> NDArray:
+        """``residual`` before any fit, when all that rows differ in counts as noise."""
+        start = np.average(self.working, weights=self.precision)
+        return self.residual(start) * np.sqrt(self.noise / self.variance)
+
+    def residual(self, fitted: NDArray | float) -> NDArray:
+        """The residuals from this linear predictor, in units of the SD that is stated for them."""
+        return (self.working - fitted) * np.sqrt(self.precision / self.weight / self.noise)
 
     def weigh(self, values: NDArray, noise: float = 1.0) -> NDArray:
         """``values``, with rows along the last axis, times their precision."""
@@ -71,12 +82,6 @@ class Likelihood(ABC):
         gram = self._fixed_gram(terms)
         return gram[active] / self.noise, gram.diagonal() / self.noise
 
-    def gram(self, terms: NDArray, used: NDArray) -> NDArray:
-        """The information matrix of the ``used`` terms alone."""
-        if self.fixed_precision and self.correlation is None:
-            return self._fixed_gram(terms).take(used, 0).take(used, 1) / self.noise
-        return self.weigh(terms[used], self.noise) @ terms[used].T
-
     def _fixed_gram(self, terms: NDArray) -> NDArray:
         if self._gram is None:
             weight = self.weight
@@ -84,18 +89,9 @@ class Likelihood(ABC):
             self._gram = weight[0] * (scaled @ scaled.T)
         return self._gram
 
-    def diagonal(self, terms: NDArray) -> NDArray:
-        """The diagonal for all the terms, which is kept while the weights stay the same."""
-        if self._diagonal is None:
-            self._diagonal = np.einsum("ij,ij->i", self.weigh(terms), terms)
-        return self._diagonal / self.noise
-
     def update(self, fitted: NDArray, spent: float) -> None:
         """Move to the linear predictor ``fitted``, which cost ``spent`` degrees of freedom."""
         self._move(fitted, spent)
-        self.unspent = 1 - min(spent / self.weight.sum(), _MAX_SPENT)
-        if self.correlation is not None or not self.fixed_precision:
-            self._diagonal = None
         if self.correlation is not None:
             self.correlation.estimate(np.sqrt(self.precision) * (self.working - fitted), spent)
 
@@ -135,7 +131,7 @@ class Winsorized(Likelihood):
 
     def _mean_square(self, residual: NDArray, spent: float) -> float:
         n = self.weight.sum()
-        found = self.weight @ residual**2 / (n - min(spent, _MAX_SPENT * n))
+        found = self.weight @ residual**2 / (n - min(spent, MAX_SPENT * n))
         return min(max(found, _NOISE_RANGE[0] * self.variance), _NOISE_RANGE[1] * self.variance)
 
 
@@ -154,9 +150,9 @@ class Mean(Winsorized):
         self._moves, self._signal = 0, 0.0
 
     @property
-    def level_doubt(self) -> float:
-        """What cutting back hides of the variance of an arm's mean."""
-        return max(self._raw_noise - self.noise, 0) / self.weight.sum()
+    def tails(self) -> float:
+        """An arm's mean has this much more variance than the residuals that are cut back."""
+        return max(self._raw_noise / self.noise, 1.0)
 
     def _move(self, fitted: NDArray, spent: float) -> None:
         raw, weight, arm = self.y - fitted, self.weight, self.arm

@@ -1,6 +1,5 @@
 """Outcome models: the mean outcome under each of a rule's two arms."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from itrmodels.nuisance.adaptive import ADAPTIVE_ROWS, AdaptiveFit, fit_adaptive
-from itrmodels.nuisance.basis import BOX, INTERCEPT, Basis
+from itrmodels.nuisance.basis import STEP, Basis
 from itrmodels.nuisance.estimators import Fitted, fit_estimator, unwrapped
-from itrmodels.nuisance.likelihoods import Likelihood, Logistic, Mean, Winsorized
+from itrmodels.nuisance.likelihoods import Logistic, Winsorized
 from itrmodels.nuisance.prior import Prior
 from itrmodels.trials.folds import NUISANCE_FOLDS, assign_folds, at_most, row_blocks
 from itrmodels.trials.sample import Sample, counting_weights
@@ -36,7 +35,7 @@ def unit_scale(y: NDArray, weight: NDArray) -> tuple[float, float, bool]:
 
 @dataclass(frozen=True)
 class AdaptiveModel:
-    """The default: main effect plus treatment contrast, each adaptive over one basis.
+    """A main effect plus a treatment contrast, each adaptive over one basis.
 
     ``spare`` is the variance of each basis term's contrast that ``posterior`` leaves out.
     """
@@ -51,62 +50,36 @@ class AdaptiveModel:
     spare: NDArray | None = None
 
     @classmethod
-    def fit(
-        cls,
-        sample: Sample,
-        main_effect: NDArray | None = None,
-        *,
-        boxes: bool = False,
-        flags: Sequence[int] = (),
-        corrected: bool = False,
-    ) -> "AdaptiveModel":
-        """Fit both parts, or only the contrast where another model gives ``main_effect``.
-
-        With ``boxes``, fit again with threshold terms in the contrast. A model that AIPW will
-        have ``corrected`` may trade bias for stability.
-        """
+    def fit(cls, sample: Sample) -> "AdaptiveModel":
+        """A model for AIPW scores, which correct it, so that it may trade bias for stability."""
         rows = at_most(ADAPTIVE_ROWS, len(sample))
         x, y, weight = (getattr(sample.patients, name)[rows] for name in ("x", "y", "weight"))
         plus = sample.sign[rows] > 0
         share = np.clip(np.average(plus, weights=weight), 1e-3, 1 - 1e-3)
-        spread = np.sqrt(share * (1 - share))
-        if main_effect is None:
-            code = (plus - share) / spread
-        else:
-            y, code = y - main_effect[rows], (plus - sample.plus_probability[rows]) / spread
+        codes = np.array([-share, 1 - share]) / np.sqrt(share * (1 - share))
         origin, unit, binary = unit_scale(y, weight)
-        y = (y - origin) / (unit or 1.0)
-        weight = counting_weights(weight)
-        codes = np.array([[-share], [1 - share]]) / spread
-
+        y, code = (y - origin) / (unit or 1.0), codes[plus * 1]
+        basis = Basis.learn(x, code, y)
+        term = np.tile(np.arange(len(basis.kind)), 2)
+        contrast = np.arange(len(term)) >= len(basis.kind)
+        design = basis(x)[term]
+        design[contrast] *= code
+        prior = Prior.of(contrast, basis.kind[term], basis.parents[:, term])
+        likelihood = (Logistic if binary else Winsorized)(y, counting_weights(weight))
         group = None if sample.patients.group is None else sample.patients.group[rows]
+        posterior = fit_adaptive(design, prior, likelihood.within(group, plus * 1))
+        by_arm = np.where(contrast[posterior.active], codes[:, None], 1.0)
+        return cls(basis, posterior, term[posterior.active], by_arm, origin, unit, binary)
 
-        def likelihood() -> Likelihood:
-            if binary:
-                return Logistic(y, weight)
-            return Winsorized(y, weight) if corrected else Mean(y, weight, plus, x)
+    @property
+    def contrast_coefficients(self) -> NDArray:
+        """Each basis term's part in the difference between the arms' linear predictors."""
+        by_term = [-1, 1] @ self.by_arm * self.posterior.coef
+        return np.bincount(self.term, by_term, len(self.basis.kind))
 
-        def on(basis: Basis) -> AdaptiveModel:
-            own_main = (basis.kind != BOX) & (main_effect is None)
-            main = np.flatnonzero((basis.kind == INTERCEPT) | own_main)
-            term = np.concatenate([main, np.arange(len(basis.kind))])
-            contrast = np.arange(len(term)) >= len(main)
-            design = basis(x)[term]
-            design[len(main) :] *= code
-            prior = Prior.of(contrast, basis.kind[term], basis.parents[:, term])
-            data = likelihood().within(group, plus * 1)
-            posterior = fit_adaptive(design, prior, data)
-            by_arm = np.where(contrast[posterior.active], codes, 1.0)
-            assert posterior.spare is not None
-            spare = posterior.spare[contrast] + data.level_doubt * (basis.kind == INTERCEPT)
-            scaling = origin, unit, binary, spare / spread**2
-            return cls(basis, posterior, term[posterior.active], by_arm, *scaling)
-
-        model = on(Basis.learn(x, code, y, flags))
-        if not boxes:
-            return model
-        average = [1 - share, share] @ model._mean(model.basis(x)[model.term])
-        return on(model.basis.with_boxes([(x, code, weight * (y - average))]))
+    def linear(self, terms: NDArray) -> NDArray:
+        """Each arm's linear predictor, from all the terms of the basis."""
+        return (self.by_arm * self.posterior.coef) @ terms[self.term]
 
     def relevance(self, x: NDArray) -> NDArray:
         """For each column, the root mean square change in the contrast when it is shuffled."""
@@ -124,28 +97,43 @@ class AdaptiveModel:
 
     def _means(self, x: NDArray) -> NDArray:
         means = np.empty((len(x), 2))
-        for block in row_blocks(len(x), 4 * len(self.basis.kind)):
-            means[block] = self._mean(self.basis(x[block])[self.term]).T
+        for block in row_blocks(len(x), 4 * (len(self.term) + x.shape[1])):
+            means[block] = self._mean(self.basis(x[block], self.term)).T
         return means
 
-    def spare_variance(self, x: NDArray) -> NDArray:
-        """The variance of each contrast that ``contrast_error`` leaves out."""
-        terms = self.basis(x)
-        slope = 1.0
-        if self.binary:
-            risk = self._mean(terms[self.term])
-            slope = (risk * (1 - risk)).mean(axis=0)
-        return (self.unit * slope) ** 2 * (self.spare @ terms**2)
+    def contrast_variance(self, x: NDArray, missed: float = 0.0) -> NDArray:
+        """Each contrast's posterior variance, where its linear predictor has ``missed`` more."""
+        variance = np.empty(len(x))
+        for block in row_blocks(len(x), 4 * len(self.basis.kind)):
+            terms = self.basis(x[block])
+            slope = self._slope(terms[self.term])
+            apart = self.spare @ terms**2 + self._position_variance(terms) + missed
+            error = self._error(terms[self.term], slope)
+            variance[block] = np.einsum("ij,ij->i", error, error)
+            variance[block] += (self.unit * slope.mean(axis=0)) ** 2 * apart
+        return variance
 
     def contrast_error(self, x: NDArray) -> NDArray:
         """E, with one row for each of ``x``, such that ``E @ E.T`` is the contrasts' covariance."""
-        terms = self.basis(x)[self.term]
-        slope = np.ones((2, 1))
-        if self.binary:
-            risk = self._mean(terms)
-            slope = risk * (1 - risk)
+        terms = self.basis(x, self.term)
+        return self._error(terms, self._slope(terms))
+
+    def _error(self, terms: NDArray, slope: NDArray) -> NDArray:
         jacobian = terms * (self.by_arm.T @ (slope * [[-1], [1]]))
         return self.unit * (self.posterior.root @ jacobian).T
+
+    def _slope(self, terms: NDArray) -> NDArray:
+        """That of each arm's mean in its linear predictor."""
+        if not self.binary:
+            return np.ones((2, 1))
+        risk = self._mean(terms)
+        return risk * (1 - risk)
+
+    def _position_variance(self, terms: NDArray) -> NDArray:
+        """From not knowing on which side of a threshold a patient is."""
+        steps, level = self.basis.kind == STEP, self.basis.level
+        sides = terms[steps] + (0 if level is None else level[steps, None])
+        return self.contrast_coefficients[steps] ** 2 @ (1 - sides**2)
 
     def _mean(self, terms: NDArray) -> NDArray:
         linear = (self.by_arm * self.posterior.coef) @ terms
@@ -192,7 +180,7 @@ class ByArmModel:
 def fit_outcome(sample: Sample, outcome_model: Any) -> OutcomeModel:
     """For AIPW scores, fit the user's ``outcome_model``, or the adaptive one where it is None."""
     if outcome_model is None:
-        return AdaptiveModel.fit(sample, corrected=True)
+        return AdaptiveModel.fit(sample)
     return ByArmModel.fit(sample.patients, sample.arms, outcome_model)
 
 

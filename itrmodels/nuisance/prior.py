@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.nuisance.basis import BOX, CURVE, INTERCEPT, LINE, N_KINDS, PRODUCT, SQUARE
+from itrmodels.nuisance.basis import CURVE, INTERCEPT, LINE, N_KINDS, PRODUCT, SQUARE, STEP, Basis
 
 # From "almost surely empty" to "every term matters".
 _SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
@@ -28,7 +28,7 @@ _PRIORS = {
         SQUARE: [0.3, 0.3, 0.25, 0.1, 0.05],
         CURVE: [0.5, 0.3, 0.15, 0.04, 0.01],
         PRODUCT: [0.55, 0.35, 0.08, 0.015, 0.005],
-        BOX: _ALMOST_NEVER,
+        STEP: _ALMOST_NEVER,
     },
     CONTRAST: {
         INTERCEPT: _ALWAYS,
@@ -36,7 +36,7 @@ _PRIORS = {
         SQUARE: [0.6, 0.25, 0.1, 0.04, 0.01],
         CURVE: [0.85, 0.12, 0.025, 0.004, 0.001],
         PRODUCT: [0.85, 0.13, 0.018, 0.0015, 0.0005],
-        BOX: _ALMOST_NEVER,
+        STEP: _ALMOST_NEVER,
     },
     # In a joint model, what a study adds to the shared parts: often nothing, or a few terms.
     OWN_MAIN: {
@@ -45,7 +45,7 @@ _PRIORS = {
         SQUARE: [0.6, 0.2, 0.12, 0.05, 0.03],
         CURVE: [0.7, 0.2, 0.08, 0.015, 0.005],
         PRODUCT: [0.7, 0.25, 0.04, 0.008, 0.002],
-        BOX: _ALMOST_NEVER,
+        STEP: _ALMOST_NEVER,
     },
     OWN_CONTRAST: {
         INTERCEPT: [0.5, 0, 0, 0, 0.5],
@@ -53,7 +53,7 @@ _PRIORS = {
         SQUARE: [0.9, 0.07, 0.02, 0.007, 0.003],
         CURVE: _ALMOST_NEVER,
         PRODUCT: _ALMOST_NEVER,
-        BOX: _ALMOST_NEVER,
+        STEP: _ALMOST_NEVER,
     },
 }
 _LOG_PRIOR = np.log(
@@ -61,7 +61,6 @@ _LOG_PRIOR = np.log(
 )
 # Slab variances run geometrically from a coefficient's sampling variance up to the outcome's.
 _SLAB_POWERS = np.linspace(1, 0, 7)
-_BOX_ODDS = 0.1  # a box was the best of thousands tried, and must pay for that
 _ORPHAN_SUPPORT = 0.2  # a covariate that matters nowhere else has a sixth of the best one's odds
 _LINE_HEREDITY = 0.3  # a line needs little support from other terms
 _LOG_FLOOR = -200  # keeps exp() clear of slow denormal numbers
@@ -90,6 +89,7 @@ class Prior:
     membership: NDArray
     log_prior: NDArray
     flat: NDArray
+    step_odds: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, is_contrast: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
@@ -100,12 +100,14 @@ class Prior:
         return cls(kind, parents, group, membership, log_prior[None], (group == INTERCEPT)[None])
 
     @classmethod
-    def layered(cls, parts: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
+    def layered(cls, parts: NDArray, basis: Basis) -> "Prior":
         """A layer for each of ``parts``."""
+        kind, odds = basis.kind, tuple(step.odds for step in basis.steps)
         flat = np.isin(parts, (MAIN, OWN_MAIN))[:, None] & (kind == INTERCEPT)
-        return cls(kind, parents, kind, np.eye(N_KINDS)[kind].T.copy(), _LOG_PRIOR[parts], flat)
+        membership = np.eye(N_KINDS)[kind].T.copy()
+        return cls(kind, basis.parents, kind, membership, _LOG_PRIOR[parts], flat, odds)
 
-    def take(self, layers: NDArray) -> "Prior":
+    def take(self, layers: slice) -> "Prior":
         """Some of the layers."""
         return replace(self, log_prior=self.log_prior[layers], flat=self.flat[layers])
 
@@ -121,7 +123,7 @@ class Prior:
         odds **= np.where(self.kind == LINE, _LINE_HEREDITY, 1.0)
         totals = np.array([membership @ layer for layer in odds])
         odds = odds * membership.sum(axis=1)[self.group] / totals[:, self.group]
-        odds[:, self.kind == BOX] = _BOX_ODDS
+        odds[:, self.kind == STEP] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
         return odds
 
     def shrink(

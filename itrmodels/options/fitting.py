@@ -13,6 +13,7 @@ from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.limits import MAX_COLUMNS
+from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.trees import MAX_DEPTH
 from itrmodels.options import grids
@@ -70,7 +71,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         preset=arguments.one_of("preset", options.preset, PRESETS),
         lam=grids.rule_grids("lam", options.lam, dataset),
         kappa=grids.link_grids("kappa", options.kappa, dataset),
-        kappa_cross=grids.link_grids("kappa_cross", options.kappa_cross, dataset),
+        **joining.read_grids(grids.link_grids("kappa_cross", options.kappa_cross, dataset)),
         l1_ratio=float(l1_ratio),
         cv=arguments.whole_number("cv", options.cv, 2),
         standardize=arguments.flag("standardize", options.standardize),

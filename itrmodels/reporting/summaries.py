@@ -8,7 +8,6 @@ import pandas as pd
 from itrmodels.inference.analysis import Analysis
 from itrmodels.inference.estimates import Estimates
 from itrmodels.inference.labels import Label
-from itrmodels.learning.linking import JOINT_ONLY
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
 from itrmodels.reporting.conditions import if_then_lines
@@ -182,14 +181,16 @@ def _rules(analysis: Analysis) -> list[Table]:
 
 
 def _tuning(analysis: Analysis) -> list[Table]:
-    plan, borrowing = analysis.plan, analysis.borrowing
+    plan, donors = analysis.plan, analysis.recipe.donor_names
     tuned = any(rule.curves for rule in analysis.fit.rules)
     title = f"Tuning ({plan.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
     rows: list[list[Any]] = []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
-        lenders = [d for d in rule.kappa if rule.kappa[d] or rule.kappa_cross[d]]
-        sources = ", ".join(str(analysis.recipe.donor_names[d]) for d in lenders)
-        sources += " (joint model)" * (rule.joint is not None)
+        lenders = [
+            d for d in rule.kappa if rule.kappa[d] or rule.kappa_cross[d] or d in rule.joined
+        ]
+        sources = ", ".join(str(donors[d]) for d in lenders)
+        sources += " (joint model)" * bool(rule.joined)
         rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
         rows[-1] += [significant(rule.decision.kernel.sigma)] if rule.decision.kernel else []
     tables = [
@@ -203,13 +204,15 @@ def _tuning(analysis: Analysis) -> list[Table]:
     kappas = ["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]
     rows = [
         [
-            str(name),
-            str(donor),
-            str(arm),
-            *(significant(v * (v != JOINT_ONLY)) for v in values[: len(kappas)]),
+            str(donors[k]),
+            str(donors[link.donor]),
+            str(analysis.recipe.arms[link.arm]),
+            *(significant(getattr(rule, kappa)[link.donor]) for kappa in kappas),
         ]
-        for (name, donor), arm, *values in borrowing.itertuples()
-        if values != [0, JOINT_ONLY]
+        for k, rule in enumerate(analysis.fit.rules)
+        for link in analysis.trials.links(k)
+        if (d := link.donor) in rule.kappa
+        and (rule.kappa[d] or rule.kappa_cross[d] or d not in rule.joined)
     ]
     return [
         *tables,

@@ -70,7 +70,7 @@ def outcome_model_line(analysis: Analysis) -> str:
     two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
     kind = "logistic regression" if two_valued else "regression"
     if plan.outcome_model is None:
-        joint = ", fitted jointly" * any(rule.joint for rule in analysis.fit.rules)
+        joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         adaptive = f"adaptive {kind}{joint}"
         return adaptive if plan.preset == "default" else f"linear; {adaptive} for evaluation"
     if plan.outcome_model == "mean":

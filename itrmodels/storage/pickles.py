@@ -2,7 +2,7 @@
 
 A pickle names each class by its module and stores its attributes. So a module that moves
 is listed in ``MOVED``, and an attribute that is added either has a default on its class,
-or gets its value from ``UPGRADES``.
+or gets its value from ``upgrades.UPGRADES``.
 """
 
 import sys
@@ -10,14 +10,12 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar
 
-import numpy as np
-
+from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
 
-VERSION = 2  # 0.1.0 wrote no number, and counts as 1
+VERSION = 3  # 0.1.0 wrote no number, and counts as 1
 _STAMP = "_pickle_version"
 
-State = dict[str, Any]
 Class = TypeVar("Class", bound=type)
 
 
@@ -28,48 +26,15 @@ def _moved(old: str, new: str, modules: str) -> dict[str, str]:
 MOVED = {
     **_moved("data.", "trials.", "study"),
     **_moved("learning.", "trials.", "sample plan folds threads"),
-    **_moved("learning.", "nuisance.", "outcome adaptive basis boxes estimators weighting"),
+    **_moved("learning.", "nuisance.", "outcome adaptive basis estimators weighting"),
     **_moved("data.", "formulas.", "columns formula expressions factors design freezing"),
     **_moved("data.", "formulas.", "allowlist limits"),
     **_moved("", "storage.", "rulefile"),
+    **_moved("learning.", "effects.", "effect"),
+    **_moved("nuisance.", "effects.", "joint"),
 }
-
-
-def _plan(state: State) -> State:
-    return {"version": "0.1.0", "cost": {}, "budget": {}} | state
-
-
-def _class(path: str) -> Any:
-    module, _, name = path.rpartition(".")
-    return getattr(import_module(f"itrmodels.{module}"), name)
-
-
-def _evaluator(state: State) -> State:
-    """0.1.0 kept one cross-fit, with results only for the patients of each rule's two arms."""
-    if "_last" not in state:
-        return state
-    done, trials = {}, state["analysis"].trials
-    if state["_last"] is not None:
-        seed, old = state["_last"]
-
-        def padded(array: np.ndarray, pair: Any) -> np.ndarray:
-            members = pair.members(trials.studies[pair.study])
-            whole = np.zeros((len(array), len(members), *array.shape[2:]), dtype=array.dtype)
-            whole[:, members] = array
-            return whole
-
-        y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
-        means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
-        held = _class("inference.holdout.HeldOut")(y, means, plus)
-        done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
-    return {"analysis": state["analysis"], "_done": done}
-
-
-# By class, a function from the attributes of any release to today's.
-UPGRADES: dict[str, Callable[[State], State]] = {
-    "trials.plan.Plan": _plan,
-    "inference.evaluation.Evaluator": _evaluator,
-}
+# Classes that left their modules.
+MOVED_CLASSES = {"nuisance.basis.StandIn": "effects.rows.StandIn"}
 
 
 def versioned(cls: Class) -> Class:
@@ -99,5 +64,8 @@ def install() -> None:
     """Let ``pickle.load`` find moved classes and upgrade old attributes."""
     for old, new in MOVED.items():
         sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
+    for old, new in MOVED_CLASSES.items():
+        module, _, name = old.rpartition(".")
+        setattr(import_module(f"itrmodels.{module}"), name, find(new))
     for path, upgrade in UPGRADES.items():
-        _restore_through(_class(path), upgrade)
+        _restore_through(find(path), upgrade)

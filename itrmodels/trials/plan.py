@@ -21,7 +21,8 @@ class Plan:
     ``outcome_model`` is None, "linear", "mean" or an estimator. ``propensity_model``
     is "shares", "known", "logistic" or a classifier. ``target`` holds the target population's
     terms, then its candidates. ``flags`` are the terms that mark a missing value. ``cost`` and
-    ``budget`` are keyed by arm. ``version`` is the release that made the plan.
+    ``budget`` are keyed by arm. ``apart`` holds each (rule, donor) whose patients must not be
+    fitted together. ``version`` is the release that made the plan.
     """
 
     method: str = "SepL"
@@ -47,13 +48,8 @@ class Plan:
     cost: Mapping[int, float] = field(default_factory=dict)
     budget: Mapping[int, float] = field(default_factory=dict)
     max_depth: int = 2
-    wants_effects: bool = False
+    apart: frozenset[tuple[int, int]] = frozenset()
     version: str = __version__
-
-    @property
-    def finds_thresholds(self) -> bool:
-        """Whether the outcome model searches for threshold terms, which a line could not use."""
-        return self.kernel != "linear" or self.wants_effects
 
     def price(self, pair: Pair) -> float:
         """How much more the pair's plus arm costs than its minus arm."""

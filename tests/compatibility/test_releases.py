@@ -23,6 +23,7 @@ RULE_FORMATS = {"0.1.0": 1, "0.2.0": 2}
 MODELS_OF_0_2 = ["censored", "gaps", "groups", "auto", "tree", "budget"]
 FITS_OF_0_2 = [(name, preset) for name in MODELS_OF_0_2 for preset in scenarios.PRESETS]
 FITS_OF_0_2 += [(name, "default") for name in ("linear", "rbf", "binary", "own function")]
+OF_THE_RULES = ["decisions", "tuning", "stability"]
 pytestmark = [
     pytest.mark.xdist_group("releases"),
     # One lasso refit stops just short of its tolerance, as it did in the release.
@@ -201,7 +202,13 @@ def test_the_released_auto_kernel_saved_a_curved_rule(released):
 def test_the_paper_preset_gives_the_released_numbers(released, release):
     expected = load(released(release), "numbers")
     for fit, results in scenarios.fits(release, ["paper"]).items():
-        assert_same(scenarios.numbers(fit[0], scenarios.keep(results)), expected[fit], fit)
+        found, then = scenarios.numbers(fit[0], scenarios.keep(results)), expected[fit]
+        if len(results.rules) > len(results._analysis.trials.studies):
+            # These releases gave the comparator another value beside each other arm.
+            (value, se), now = then["evaluated again"].T, found["evaluated again"][:, 0]
+            assert (np.abs(now - value) <= se).all()
+            found, then = ({key: own[key] for key in OF_THE_RULES} for own in (found, then))
+        assert_same(found, then, fit)
 
 
 def test_a_pickle_from_a_later_format_is_refused(fitted, monkeypatch):

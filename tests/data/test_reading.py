@@ -33,7 +33,10 @@ def test_dropout_is_counted_by_arm():
     counts = (
         f"0 of {(data.arm == 'A').sum()} on 'A', {lost.sum()} of {(data.arm == 'B').sum()} on 'B'"
     )
-    with pytest.warns(MissingDataWarning, match=f"{counts}: the arms differ.*missing='keep'"):
+    with (
+        pytest.warns(MissingDataWarning, match=f"{counts}: the arms differ.*missing='keep'"),
+        pytest.warns(DesignWarning, match="The arm depends on 'a'"),
+    ):
         fit("y ~ a", data.assign(y=data.y.mask(lost)))
     with pytest.warns(MissingDataWarning) as caught:
         fit("y ~ a", data.assign(y=data.y.mask(data.a < -1)))

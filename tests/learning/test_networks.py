@@ -78,10 +78,10 @@ def test_an_external_rule_may_use_other_terms_another_outcome_and_another_orient
     assert results.borrowing.kappa["s1", "external: far"] > 0
 
 
-def test_a_multi_arm_rule_is_the_two_arm_analysis_of_its_arms():
-    data = scenarios.three_arms(0)
-    whole = SepL.from_formula("y ~ x1 + x2", data, "arm", comparator="B").fit(lam=0.1)
-    pair = SepL.from_formula("y ~ x1 + x2", data[data.arm != "C"], "arm").fit(lam=0.1)
+def test_a_printed_multi_arm_rule_is_the_two_arm_analysis_of_its_arms():
+    data, options = scenarios.three_arms(0), {"lam": 0.1, "preset": "paper"}
+    whole = SepL.from_formula("y ~ x1 + x2", data, "arm", comparator="B").fit(**options)
+    pair = SepL.from_formula("y ~ x1 + x2", data[data.arm != "C"], "arm").fit(**options)
     assert list(whole.rules) == ["trial: A", "trial: C"]
     np.testing.assert_allclose(whole.params["trial: A"], pair.params["trial"], atol=1e-7)
 

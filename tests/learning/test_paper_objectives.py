@@ -51,7 +51,7 @@ def test_zero_kappas_give_sepl(data, preset, kernel):
     assert not np.allclose(decisions(IntLF, kappa=0, kappa_cross=2), alone, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*several rows for each patient")
+@pytest.mark.filterwarnings("ignore:.*several rows for each patient", "ignore:The arm depends on")
 def test_integer_weights_act_as_copies(data):
     def fit(frame, **options):
         model = IntLF.from_formula(FORMULA, frame, "arm", **options)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from itrmodels import IntLF, SepL
-from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.nuisance.tails import signal_share
 from tests.helpers import stack, trial
 
@@ -51,8 +50,8 @@ def test_the_model_of_a_mostly_zero_outcome_has_the_means_slopes():
     rng, data = np.random.default_rng(0), trial(0, 3000)
     mean = 2 + (data.arm == "B") * np.clip(data.a, -2, 2) * 0.8
     data["y"] = (rng.random(3000) < 0.05) * 20 * mean
-    sample = SepL.from_formula("y ~ a", data, "arm").fit()._analysis.sample(0)
-    assert np.polyfit(data.a, AdaptiveModel.fit(sample).contrast(sample.patients.x), 1)[0] > 0.4
+    effect = SepL.from_formula("y ~ a", data, "arm").fit().effect()
+    assert np.polyfit(data.a, effect.estimate, 1)[0] > 0.4
 
 
 def test_symmetric_tails_are_cut_back_and_lopsided_ones_are_not():

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from itrmodels.inference.analysis import Analysis
-from itrmodels.learning.linking import JOINT_ONLY
 from itrmodels.reporting.plots import figures
 
 
@@ -33,6 +32,8 @@ def plot_network(analysis: Analysis, ax: Any) -> Figure:
     for index, rule in enumerate(analysis.fit.rules):
         for link in trials.links(index):
             kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
+            joined = link.donor in rule.joined
+            borrows = joined or any(kappas)
             start, end = places[link.donor], places[index]
             shared.add(link.arm)
             arrow = FancyArrowPatch(
@@ -44,18 +45,17 @@ def plot_network(analysis: Analysis, ax: Any) -> Figure:
                 arrowstyle="-|>",
                 mutation_scale=18,
                 color=figures.arm_colour(link.arm),
-                **({"lw": 2.5} if any(kappas) else {"lw": 0.8, "ls": ":", "alpha": 0.6}),
+                **({"lw": 2.5} if borrows else {"lw": 0.8, "ls": ":", "alpha": 0.6}),
             )
             arrow.set_zorder(4)  # after the boxes, whose outlines are known only once drawn
             one.add_patch(arrow)
-            if any(kappas):
+            if borrows:
                 step = end - start
                 at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
-                shown = kappas[: 1 + (analysis.plan.method == "IntLF")]
-                text = " / ".join(
-                    "joint" if k == JOINT_ONLY else f"{float(f'{k:.2g}'):g}" for k in shown
-                )
-                text = text.replace("0 / joint", "joint model") if not kappas[0] else text
+                shown = [f"{float(f'{k:.2g}'):g}" for k in kappas]
+                shown[1] = "joint" if joined and not kappas[1] else shown[1]
+                text = " / ".join(shown[: 1 + (analysis.plan.method == "IntLF")])
+                text = text if any(kappas) else "joint model"
                 backing = {"fc": "white", "ec": "none", "pad": 1}
                 one.text(
                     at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5

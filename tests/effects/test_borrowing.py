@@ -2,11 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from itrmodels import IntLF, IntLS, SepL
-from itrmodels.nuisance.elimination import Block, Posterior
-from itrmodels.nuisance.likelihoods import Winsorized
 from tests.benchmarks import extensions
 from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import rms
@@ -24,35 +21,6 @@ def pair(seed, effect=contrast, n=(80, 400), noise=1.5):
 
 def fit(data, method=IntLF, **options):
     return method.from_formula(FORMULA, data, "arm", comparator="B").fit(**options)
-
-
-def test_eliminating_studies_gives_the_full_gaussian_posterior():
-    """A two-arm and a three-arm study, against one dense regression."""
-    rng, size = np.random.default_rng(0), 4
-    layers, loads = [slice(2, 4), slice(4, 7)], [np.eye(2), np.array([[1, 0, 0], [0, -1, 0.5]])]
-    variance = rng.uniform(0.1, 1, (7, size)) * (rng.random((7, size)) < 0.8)
-    blocks, rows = [], []
-    for own, load in zip(layers, loads, strict=True):
-        terms = rng.normal(size=(load.shape[1] * size, 30))
-        blocks.append(Block(terms, Winsorized(rng.normal(size=30), np.ones(30)), own))
-        mapping = np.hstack([load.T, np.eye(7)[own, 2:]])
-        rows.append((np.kron(mapping, np.eye(size)), terms))
-    found, prior = Posterior(blocks, loads, variance), np.diag(variance.ravel())
-    design = np.vstack([terms.T @ mapping for mapping, terms in rows])
-    y = np.concatenate([block.likelihood.working for block in blocks])
-    marginal = design @ prior @ design.T + 0.5 * np.eye(60)
-    gain = prior @ design.T @ np.linalg.inv(marginal)
-    covariance, active = prior - gain @ design @ prior, variance.ravel() > 0
-    np.testing.assert_allclose(found.layers.ravel(), gain @ y, atol=1e-8)
-    for k, (mapping, _) in enumerate(rows):
-        used, error = mapping[found.studies[k].used], found.error(k)
-        np.testing.assert_allclose(error.T @ error, used @ covariance @ used.T, atol=1e-8)
-    information = 1 / np.diag(covariance)[active] - 1 / variance.ravel()[active]
-    np.testing.assert_allclose(found.cavity[0].ravel()[active], information, rtol=1e-6, atol=1e-5)
-    null = stats.multivariate_normal(cov=0.5 * np.eye(60)).logpdf(y)
-    assert found.log_evidence == pytest.approx(
-        stats.multivariate_normal(cov=marginal).logpdf(y) - null
-    )
 
 
 @pytest.mark.parametrize(
@@ -121,7 +89,7 @@ def test_patients_without_a_fusion_weight_lend_nothing():
 def test_a_network_is_one_fit_in_which_an_opposed_donor_does_no_harm():
     data = extensions.network(np.random.default_rng(0))
     results = IntLF.from_formula(extensions.FORMULA, data, "arm").fit()
-    assert len({id(rule.joint) for rule in results._analysis.fit.rules}) == 1
+    assert len({id(rule.effect.joint) for rule in results._analysis.fit.rules}) == 1
     assert list(results.similarity.verdict["local"]) == ["alike", "alike", "opposed"]
     assert regret(data.contrast[:120], results.decision_function(study="local")[:120]) < 0.02
 

@@ -1,0 +1,1 @@
+"""The effect model: evidence from each study, and its combination."""

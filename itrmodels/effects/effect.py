@@ -1,0 +1,46 @@
+"""A rule's estimate of each patient's treatment effect."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.effects.joint import Joint
+from itrmodels.effects.misfit import missed_variance
+from itrmodels.effects.prognosis import Prognosis
+from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.outcome import AdaptiveModel
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The plus arm's advantage: the model's contrast, turned the good way, and ``adjustment``.
+
+    The adjustment holds the arms' costs, any correction for misfit, and what donors' rules
+    lend. ``doubt`` is the variance that no term of the model accounts for. ``joint`` is the
+    combination that the rule was part of, and ``prognosis`` its study's first stage.
+    """
+
+    model: AdaptiveModel
+    direction: int
+    adjustment: Callable[[NDArray], NDArray]
+    filler: Filler | None
+    doubt: float
+    rule: int = 0
+    joint: Joint | None = None
+    prognosis: Prognosis | None = None
+
+    def __call__(self, x: NDArray) -> NDArray:
+        x = x if self.filler is None else self.filler(x)
+        return self.direction * self.model.contrast(x) + self.adjustment(x)
+
+    def se(self, x: NDArray) -> NDArray:
+        """The posterior SD."""
+        x = x if self.filler is None else self.filler(x)
+        return np.sqrt(self.model.contrast_variance(x, self._missed) + self.doubt)
+
+    @cached_property
+    def _missed(self) -> float:
+        return missed_variance(self.model, self.prognosis, self.rule) if self.prognosis else 0.0

@@ -1,0 +1,122 @@
+"""Both stages, for one study or for several that are linked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.effects.combination import Combination
+from itrmodels.effects.evidence import StudyEvidence
+from itrmodels.effects.prognosis import Prognosis, fit_prognosis
+from itrmodels.effects.rows import Rows, with_stand_ins
+from itrmodels.effects.scaling import Scale, centred_terms, common_scales
+from itrmodels.effects.thresholds import propose_steps
+from itrmodels.nuisance.adaptive import AdaptiveFit
+from itrmodels.nuisance.basis import Basis
+from itrmodels.nuisance.outcome import AdaptiveModel
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Each rule's model, and what the structures say about the rules.
+
+    ``loadings`` is (structure, rule), for the rules in the order of ``models``, and ``weights``
+    are the structures' posterior probabilities. ``estimate``, ``se`` and ``alone`` are (rule,
+    term) when each rule has its own contrast: a coefficient before shrinking, its standard
+    error, and the coefficient after. All are turned to the common side.
+    """
+
+    models: dict[int, AdaptiveModel]
+    signs: NDArray
+    loadings: NDArray
+    weights: NDArray
+    estimate: NDArray
+    se: NDArray
+    alone: NDArray
+
+
+def first_stage(rows: Sequence[Rows], flags: Sequence[int]) -> list[Prognosis]:
+    """The studies' main effects, on one basis."""
+    rows = with_stand_ins(rows)
+    scales = common_scales(rows)
+    return fit_prognosis(rows, scales, _common_basis(rows, scales, flags))
+
+
+def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence[int]) -> Basis:
+    y = [own.y - scale.origin for own, scale in zip(rows, scales, strict=True)]
+    code = [(own.arm == len(own.rules)) - own.shares[-1] for own in rows]
+    return Basis.learn(
+        np.vstack([own.x for own in rows]), np.concatenate(code), np.concatenate(y), flags
+    )
+
+
+def second_stage(prognoses: Sequence[Prognosis], signs: NDArray) -> Joint:
+    """Each rule's model. ``signs`` are as in ``Combination.of``."""
+    basis = replace(prognoses[0].basis, level=None, stand_in=None)
+    return _combined(prognoses, basis.with_steps(propose_steps(prognoses, basis, signs)), signs)
+
+
+def side_by_side(
+    prognoses: Sequence[Prognosis], signs: Mapping[int, int], flags: Sequence[int]
+) -> Joint:
+    """Compare studies that were fitted apart, by their evidence on one basis and in one unit.
+
+    ``signs`` are by rule, and a rule without one stays on its own.
+    """
+    rows = with_stand_ins([own.rows for own in prognoses])
+    scales = common_scales(rows)
+    prognoses = [
+        own.rescaled(scale, filled)
+        for own, scale, filled in zip(prognoses, scales, rows, strict=True)
+    ]
+    turned = np.array([signs.get(rule, 0.0) for own in rows for rule in own.rules])
+    return _combined(prognoses, _common_basis(rows, scales, flags), turned)
+
+
+def _combined(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> Joint:
+    centred = centred_terms(basis, [prognosis.rows for prognosis in prognoses])
+    studies = [StudyEvidence.of(p, *own) for p, own in zip(prognoses, centred, strict=True)]
+    combined = Combination.of(studies, signs)
+    models: dict[int, AdaptiveModel] = {}
+    for study, posterior in zip(studies, combined.averaged(), strict=True):
+        models |= _rule_models(study, *posterior)
+    separate = combined.structures[0].posterior
+    information, score = (values[1:] for values in separate.cavity)
+    return Joint(
+        models,
+        signs,
+        np.array([structure.loadings for structure in combined.structures]) * signs,
+        combined.weights,
+        score / information * signs[:, None],
+        information**-0.5,
+        separate.mean[1:] * signs[:, None],
+    )
+
+
+def _rule_models(
+    study: StudyEvidence, coef: NDArray, error: NDArray, spare: NDArray
+) -> dict[int, AdaptiveModel]:
+    """The mean outcome under each rule's two arms, given the posterior of the contrasts."""
+    rows, scale, main = study.prognosis.rows, study.prognosis.scale, study.prognosis.used
+    active = np.flatnonzero(error.any(axis=0))
+    layer, term = np.divmod(active, len(study.basis.kind))
+    coef, error, drag = coef[active], error[:, active], study.drag[:, active]
+    root = np.block([[study.error, np.zeros((len(main), len(active)))], [-error @ drag.T, error]])
+    posterior = AdaptiveFit(
+        np.r_[main, active + len(study.basis.kind)], np.r_[study.main - drag @ coef, coef], root
+    )
+    codes = rows.codes[np.r_[0 * main, layer + 1]]
+    return {
+        rule: AdaptiveModel(
+            study.basis,
+            posterior,
+            np.r_[main, term],
+            codes[:, [k, -1]].T,
+            scale.origin,
+            scale.unit,
+            scale.binary,
+            4 * spare[k],
+        )
+        for k, rule in enumerate(rows.rules)
+    }

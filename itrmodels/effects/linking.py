@@ -1,0 +1,97 @@
+"""A fit's effect model: which studies are fitted together, and each rule's part in that."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.effects.joint import Joint, first_stage, second_stage
+from itrmodels.effects.prognosis import Prognosis
+from itrmodels.effects.rows import Rows
+from itrmodels.nuisance.outcome import AdaptiveModel, training_means
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
+
+
+@dataclass(frozen=True)
+class Part:
+    """One rule's part in the effect model, with the patients of its ``donors``.
+
+    The model was fitted to the outcome less ``offset``, which is given for the rule's patients.
+    """
+
+    rule: int
+    model: AdaptiveModel
+    offset: NDArray
+    prognosis: Prognosis
+    joint: Joint
+    donors: tuple[int, ...]
+
+
+class EffectModel:
+    """The effect model of repaired trials. Each set of linked studies is fitted once, on demand."""
+
+    def __init__(self, trials: Trials, plan: Plan) -> None:
+        self.trials, self.plan = trials, plan
+        self._offsets = [_offset(trials, k, plan) for k in range(len(trials.studies))]
+        self._fits: dict[tuple, tuple[list[Prognosis], Joint]] = {}
+
+    def alone(self, index: int) -> Part:
+        """A rule's part, from its own study's patients."""
+        signs = dict.fromkeys(self.trials.rules_of(self.trials.pairs[index].study), 0)
+        return self._part(index, signs, ())
+
+    def joined(self, index: int) -> Part | None:
+        """A rule's part, with its donors' patients; None if it may use none."""
+        trials = self.trials
+        signs = {
+            link.donor: link.sign
+            for link in trials.links(index)
+            if link.donor < len(trials.pairs)
+            and (index, link.donor) not in self.plan.apart
+            and _lends(trials, link.donor)
+        }
+        if not signs or not trials.pairs[index].patients(trials).fusion.any():
+            return None
+        return self._part(index, dict(sorted((signs | {index: 1}).items())), tuple(signs))
+
+    def _part(self, index: int, signs: Mapping[int, int], donors: tuple[int, ...]) -> Part:
+        trials, first = self.trials, next(iter(signs.values()))
+        is_even = not donors or all((study.fusion >= 1).all() for study in trials.studies)
+        key = *((rule, sign * first) for rule, sign in signs.items()), None if is_even else index
+        if key not in self._fits:
+            prognoses = first_stage(self._rows(index, signs, is_even), self.plan.flags)
+            turned = np.array(list(signs.values())) * first * 1.0
+            self._fits[key] = prognoses, second_stage(prognoses, turned)
+        (prognoses, joint), pair = self._fits[key], trials.pairs[index]
+        own = next(prognosis for prognosis in prognoses if index in prognosis.rows.rules)
+        offset = self._offsets[pair.study][pair.members(trials.studies[pair.study])]
+        return Part(index, joint.models[index], offset, own, joint, donors)
+
+    def _rows(self, index: int, rules: Mapping[int, int], is_even: bool) -> list[Rows]:
+        """Each study's rows. A donor's count as far as their fusion weights allow."""
+        trials, rows = self.trials, []
+        for k, study in enumerate(trials.studies):
+            if pairs := {r: trials.pairs[r] for r in rules if trials.pairs[r].study == k}:
+                trust = np.ones(len(study)) if is_even else np.minimum(study.fusion, 1)
+                if index in pairs:
+                    trust[pairs[index].members(study)] = 1
+                rows.append(Rows.of(replace(study, y=study.y - self._offsets[k]), pairs, trust))
+        return rows
+
+
+def _lends(trials: Trials, donor: int) -> bool:
+    """Whether patients in both of a donor's arms have a fusion weight."""
+    study, pair = trials.studies[trials.pairs[donor].study], trials.pairs[donor]
+    return all(np.count_nonzero(study.fusion[study.arm == a]) > 1 for a in (pair.minus, pair.plus))
+
+
+def _offset(trials: Trials, index: int, plan: Plan) -> NDArray:
+    """The main effect according to the user's outcome model, if there is one."""
+    study = trials.studies[index]
+    if plan.outcome_model is None:
+        return np.zeros(len(study))
+    arms = np.unique(study.arm)
+    share = np.bincount(study.arm, study.weight)[arms] / study.weight.sum()
+    return training_means(study, arms, plan.outcome_model, plan.seed) @ share

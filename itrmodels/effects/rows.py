@@ -1,0 +1,140 @@
+"""A study's rows, weighted so that they are a simple trial of the population of interest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from itrmodels.nuisance.adaptive import ADAPTIVE_ROWS
+from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.least_squares import least_squares
+from itrmodels.nuisance.noise import Cells, Noise
+from itrmodels.trials.folds import at_most
+from itrmodels.trials.sample import counting_weights
+from itrmodels.trials.study import Pair, Study
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """Replaces the ``unmeasured`` terms of one study by what other studies lead one to expect."""
+
+    unmeasured: NDArray
+    filler: Filler
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.filler(np.where(self.unmeasured, np.nan, x))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The patients of some of one study's ``rules``.
+
+    Under ``weight`` the arm is independent of everything known before treatment, so no error in
+    the main effect can reach a contrast. A row's evidence is further discounted by its ``trust``,
+    which is in ``weight`` already. ``arm`` is the rule whose minus arm the patient got, or one
+    past the last for the plus arm, which the rules share.
+    """
+
+    rules: tuple[int, ...]
+    x: NDArray
+    y: NDArray
+    weight: NDArray
+    trust: NDArray
+    arm: NDArray
+    group: NDArray | None
+    unmeasured: NDArray
+    stand_in: StandIn | None = None
+
+    @classmethod
+    def of(cls, study: Study, pairs: Mapping[int, Pair], trust: NDArray) -> "Rows":
+        """The trusted patients in these pairs' arms, or a fixed sample of them."""
+        arms = [*(pair.minus for pair in pairs.values()), next(iter(pairs.values())).plus]
+        kept = np.flatnonzero(np.isin(study.arm, arms) & (trust > 0))
+        kept = kept[at_most(ADAPTIVE_ROWS * max(len(arms) // 2, 1), len(kept))]
+        patients = study.take(kept)
+        arm = (patients.arm[:, None] == arms).argmax(axis=1)
+        # Keeping each arm's share makes the weights equal under simple randomization.
+        share = np.bincount(arm, patients.weight)[arm] / patients.weight.sum()
+        weight = patients.weight * patients.shift * share / patients.probability
+        if len(np.unique(study.arm)) == 2:
+            weight *= _overlap(patients, arm)
+        weight = counting_weights(weight)
+        return cls(
+            tuple(pairs),
+            patients.x,
+            patients.y,
+            weight * trust[kept],
+            trust[kept],
+            arm,
+            patients.group,
+            np.isnan(patients.measured).all(axis=0),
+        )
+
+    @property
+    def shares(self) -> NDArray:
+        """Each arm's share of the weight."""
+        return np.bincount(self.arm, self.weight, len(self.rules) + 1) / self.weight.sum()
+
+    @cached_property
+    def codes(self) -> NDArray:
+        """By layer and arm: 1 for the main effect, then each rule's centred treatment.
+
+        They are not scaled by the allocation, so a coefficient is half a contrast in every study.
+        """
+        shares = self.shares
+        return np.vstack([np.ones(len(shares)), 2 * (shares[:, None] - np.eye(len(shares)))[:-1]])
+
+    def of_rule(self, rule: int) -> tuple[NDArray, NDArray]:
+        """The rows in a rule's two arms, and which of those are in its plus arm."""
+        plus = self.arm == len(self.rules)
+        kept = np.flatnonzero(plus | (self.arm == self.rules.index(rule)))
+        return kept, plus[kept]
+
+    def information(self, terms: NDArray, precision: NDArray, layers: slice) -> NDArray:
+        """The information matrix of these layers of ``terms``, which are (term, row)."""
+        codes, size = self.codes[layers], len(terms)
+        blocks = np.zeros((len(codes), size, len(codes), size))
+        for k, code in enumerate(codes.T):
+            rows = np.flatnonzero(self.arm == k)
+            scaled = terms.take(rows, axis=1)
+            scaled *= np.sqrt(precision[rows])
+            gram = scaled @ scaled.T
+            for first, second in np.ndindex(len(code), len(code)):
+                blocks[first, :, second] += code[first] * code[second] * gram
+        return blocks.reshape(len(codes) * size, -1)
+
+    def noise(self, terms: NDArray, precision: NDArray) -> Noise:
+        """The noise in every layer's estimates, each contrast's being a difference of means."""
+        inverse = np.diag(
+            1 / np.maximum(np.bincount(self.arm, precision, len(self.shares)), 1e-100)
+        )
+        codes = np.vstack([np.ones(len(inverse)), (inverse[-1] - inverse)[:-1] * precision.sum()])
+        reach = np.sqrt(precision * self.weight / self.trust)
+        cells = None if self.group is None else Cells(self.group, self.arm)
+        return Noise(terms, codes, self.arm, cells, precision, reach)
+
+
+def _overlap(patients: Study, arm: NDArray) -> NDArray | float:
+    """e(1 - e), for the part e of a two-arm propensity that the rule's terms explain.
+
+    A factor that depends on those terms alone leaves the effect given them as it is, and this
+    one undoes the spread of inverse propensities. The whole propensity would not do: it may
+    depend on a moderator that the rule lacks.
+    """
+    odds = logit(patients.probability) * (2 * arm - 1)
+    if np.ptp(odds) < 1e-9:
+        return 1.0
+    explained = np.clip(least_squares(patients.x, odds, patients.weight), odds.min(), odds.max())
+    return expit(explained) * expit(-explained)
+
+
+def with_stand_ins(rows: Sequence[Rows]) -> list[Rows]:
+    """Where a study did not measure a term, the others say what it would have been."""
+    if len(rows) == 1 or not any(own.unmeasured.any() for own in rows):
+        return list(rows)
+    filler = Filler.learn(np.vstack([np.where(own.unmeasured, np.nan, own.x) for own in rows]))
+    stand_ins = [StandIn(own.unmeasured, filler) for own in rows]
+    return [replace(own, x=s(own.x), stand_in=s) for own, s in zip(rows, stand_ins, strict=True)]

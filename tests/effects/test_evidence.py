@@ -1,0 +1,100 @@
+"""A study's evidence: estimates for the estimand, with the variance that its design gives them."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from itrmodels import SepL
+from itrmodels.effects.evidence import StudyEvidence
+from itrmodels.effects.scaling import centred_terms
+from tests.helpers import trial
+
+
+def lines(data, **options):
+    """The evidence's average effect and slope on ``a``, and their standard errors."""
+    results = SepL.from_formula("y ~ a", data, "arm", **options).fit()
+    prognosis = results._analysis.fit.rules[0].effect.prognosis
+    centred = centred_terms(prognosis.basis, [prognosis.rows])[0]
+    evidence = StudyEvidence.of(prognosis, *centred).evidence
+    covariance = np.linalg.inv(evidence.information[:2, :2])
+    unit = 2 * prognosis.scale.unit / np.array([1, prognosis.basis.scale[0]])
+    return unit * (covariance @ evidence.score[:2]), unit * np.sqrt(covariance.diagonal())
+
+
+def least_squares(data, weights=1.0, **fitting):
+    weights = np.broadcast_to(weights, len(data))
+    data = data.assign(a=data.a - np.average(data.a, weights=weights))
+    fit = smf.wls("y ~ arm * a", data, weights=weights).fit(**fitting)
+    terms = ["arm[T.B]", "arm[T.B]:a"]
+    return fit.params[terms].to_numpy(), fit.bse[terms].to_numpy()
+
+
+def assert_agree(found, expected, tolerance=0.08):
+    assert (np.abs(found[0] - expected[0]) < 0.5 * expected[1]).all()
+    np.testing.assert_allclose(found[1], expected[1], rtol=tolerance)
+
+
+def base(share=0.5, n=4000):
+    data = trial(0, n, share=share, effect=lambda f: 0.5 + f.a, noise=0)
+    return data, np.random.default_rng(1)
+
+
+def test_unequal_noise_in_unequal_arms():
+    data, rng = base(0.8)
+    data["y"] += rng.normal(size=len(data)) * np.where(data.arm == "B", 0.7, 2)
+    assert_agree(lines(data), least_squares(data, cov_type="HC1"))
+
+
+def test_noise_that_grows_along_a_term():
+    data, rng = base()
+    data["y"] += rng.uniform(-1, 1, len(data)) * (0.5 + np.abs(data.a))
+    assert_agree(lines(data), least_squares(data, cov_type="HC1"))
+
+
+def test_weights_that_relate_to_the_effect():
+    data, rng = base()
+    data["y"] += (data.arm == "B") * data.k + rng.normal(size=len(data))
+    data["w"] = 1 + data.k**2
+    assert_agree(lines(data, weights="w"), least_squares(data, data.w, cov_type="HC1"))
+
+
+def test_a_propensity_that_depends_on_a_moderator_outside_the_rule():
+    data, rng = base()
+    chance = expit(0.8 * data.k - 1)
+    plus = rng.random(len(data)) < chance
+    data["y"] = data.k + plus * (data.k + data.a) + rng.normal(size=len(data))
+    data = data.assign(arm=np.where(plus, "B", "A"), p=np.where(plus, chance, 1 - chance))
+    assert_agree(lines(data, propensity="p"), least_squares(data, 1 / data.p, cov_type="HC1"), 0.15)
+
+
+def test_a_propensity_in_the_rules_terms_gets_the_precision_of_overlap_weights():
+    data, rng = base()
+    chance = expit(1.2 * data.a)
+    plus = rng.random(len(data)) < chance
+    data["y"] = data.a + plus * (0.5 + data.a) + rng.normal(size=len(data))
+    data = data.assign(arm=np.where(plus, "B", "A"), p=np.where(plus, chance, 1 - chance))
+    assert_agree(lines(data, propensity="p"), least_squares(data, 1 - data.p, cov_type="HC1"))
+
+
+@pytest.mark.parametrize("randomized", ["by group", "within group", "in pairs"])
+def test_groups(randomized):
+    data, rng = base()
+    data["site"] = data.index // (2 if randomized == "in pairs" else 20)
+    level, effect, trait = rng.normal(size=(3, len(data)))[:, data.site]
+    plus = {"by group": data.site % 2, "within group": data.arm == "B", "in pairs": data.index % 2}
+    plus = np.asarray(plus[randomized], dtype=bool)
+    data = data.assign(
+        arm=np.where(plus, "B", "A"), a=trait if randomized == "in pairs" else data.a
+    )
+    data["y"] = level + plus * (0.5 + data.a + 0.5 * effect) + rng.normal(size=len(data))
+    expected = least_squares(data, cov_type="cluster", cov_kwds={"groups": data.site})
+    assert_agree(lines(data, groups="site"), expected, 0.12)
+
+
+def test_cutting_back_the_tails_hides_none_of_the_average_effects_variance():
+    data, rng = base(n=1000)
+    data["y"] += rng.normal(size=len(data))
+    data.loc[:39, "y"] += np.resize([15, -15], 40)
+    found, expected = lines(data)[1], least_squares(data, cov_type="HC1")[1]
+    assert found[0] == pytest.approx(expected[0], rel=0.1) and found[1] < 0.7 * expected[0]
