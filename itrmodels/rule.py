@@ -131,7 +131,7 @@ class Rule:
         kernel = "RBF" if self.decision.kernel else "linear"
         return (
             f"<Rule {self.name!r}: {self.arms[1]!r} if f(x) >= 0, else {self.arms[0]!r}; "
-            f"{kernel} in {len(self.design.names)} terms, from {self.nobs} patients>"
+            f"{kernel} in {len(self.design.written)} terms, from {self.nobs} patients>"
         )
 
 

@@ -24,6 +24,8 @@ from itrmodels.formulas.labels import find_label, refuse_confusable
 from itrmodels.trials.study import ExternalPair, Study, Trials
 
 _MIN_OUTCOMES = 2
+# The field of a study that each of a recipe's designs fills.
+_TERMS = {"design": "x", "outcome_design": "outcome_terms", "propensity_design": "confounders"}
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,19 @@ class Dataset:
         trials = replace(self.trials, studies=recipe.split(self.frame, rows))
         notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
         return replace(self, recipe=recipe, trials=trials, dropped=rows.note, notes=tuple(notes))
+
+    def with_designs(self, **designs: Any) -> "Dataset":
+        """Rebuild the same patients' terms by these designs of the recipe."""
+        changed = {}
+        for name, design in designs.items():
+            frames = (self.frame.iloc[study.row] for study in self.trials.studies)
+            changed[_TERMS[name]] = [design.transform(frame)[0] for frame in frames]
+        studies = tuple(
+            replace(study, **{field: terms[k] for field, terms in changed.items()})
+            for k, study in enumerate(self.trials.studies)
+        )
+        recipe, trials = replace(self.recipe, **designs), replace(self.trials, studies=studies)
+        return replace(self, recipe=recipe, trials=trials)
 
     def with_fusion_weights(self, weights: NDArray) -> "Dataset":
         """Set each patient's multiplier of kappa from one value for each row of ``frame``."""

@@ -26,7 +26,8 @@ class Design:
     """Columns ``kept`` of the products in ``blocks``, under ``names``. There is no intercept.
 
     With ``keeps_gaps``, a row that lacks a value stays, with NaN in the columns that need it,
-    and the ``unread`` data columns count as missing in every row.
+    and the ``unread`` data columns count as missing in every row. The ``implied`` columns are not
+    the formula's: the others determine them.
     """
 
     factors: tuple[Factor, ...] = ()
@@ -35,6 +36,7 @@ class Design:
     names: tuple[str, ...] = ()
     keeps_gaps: bool = False
     unread: tuple[str, ...] = ()
+    implied: tuple[int, ...] = ()
 
     @classmethod
     def learn(cls, terms: Terms, columns: Mapping[str, Column], n: int) -> "Design":
@@ -78,6 +80,16 @@ class Design:
         """The data columns that the design reads."""
         names = dict.fromkeys(name for f in self.factors for name in f.expression.columns)
         return [name for name in names if name not in self.unread]
+
+    @property
+    def written(self) -> list[int]:
+        """Positions of the columns that are not ``implied``."""
+        return sorted(set(range(len(self.names))) - set(self.implied))
+
+    @property
+    def written_names(self) -> list[str]:
+        """Their names."""
+        return [self.names[k] for k in self.written]
 
     @property
     def width(self) -> int:

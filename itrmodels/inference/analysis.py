@@ -17,6 +17,7 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import suggestion
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.labels import find_label
+from itrmodels.formulas.levels import Folding
 from itrmodels.learning import joining
 from itrmodels.learning.pipeline import Fit
 from itrmodels.learning.separate import LearnedRule
@@ -93,6 +94,13 @@ class Analysis:
         """The fitted rules' design."""
         return self.design_with(self.fit.screened)
 
+    @cached_property
+    def folding(self) -> Folding:
+        """Between that design's columns and those of the formula and the screen."""
+        studies = self.trials.with_candidates(self.fit.screened).studies
+        x = np.vstack([study.x for study in studies]) if self.design.implied else np.empty(0)
+        return Folding.of(self.design, x)
+
     def design_for(self, rules: Iterable[int]) -> Design:
         """That design, less the columns that none of these rules' studies measured."""
         unread = set(self.design.columns)
@@ -149,7 +157,11 @@ class Analysis:
         """Terms by rule."""
         self.require_linear("params")
         columns = [np.r_[rule.decision.intercept, rule.decision.coef] for rule in self.fit.rules]
-        return pd.DataFrame(np.transpose(columns), ["Intercept", *self.design.names], self.names)
+        return pd.DataFrame(
+            self.folding.coefficients(np.array(columns)).T,
+            ["Intercept", *self.design.written_names],
+            self.names,
+        )
 
     @property
     def tuning(self) -> pd.DataFrame:

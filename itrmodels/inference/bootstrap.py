@@ -133,7 +133,8 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
         columns = [*range(1 + fixed), *(1 + fixed + k for k in replicate.screened)]
         draw[:, columns] = [np.r_[f.intercept, f.coef] for f in replicate.decisions]
         draw *= (sizes / np.where(replicate.sizes > 0, replicate.sizes, 1))[:, None]
-    return draws[:, :, [*range(1 + fixed), *(1 + fixed + k for k in fit.screened)]]
+    fitted = [*range(1 + fixed), *(1 + fixed + k for k in fit.screened)]
+    return analysis.folding.coefficients(draws[:, :, fitted])
 
 
 def count_events(analysis: Analysis, variance: NDArray) -> Events:

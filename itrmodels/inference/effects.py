@@ -75,17 +75,19 @@ class Effects:
 
 def importance(analysis: Analysis) -> pd.DataFrame:
     """Terms by rule: the share of each term in how much f(x) moves when one is shuffled."""
-    columns = []
+    columns, folding = [], analysis.folding
     for index, rule in enumerate(analysis.fit.rules):
         sample = analysis.sample(index)
         rows = at_most(_IMPORTANCE_ROWS, len(sample))
-        x, mass, rng = sample.patients.x[rows], sample.mass[rows], np.random.default_rng(0)
+        x, mass = sample.patients.x[rows][:, folding.written], sample.mass[rows]
+        rng = np.random.default_rng(0)
         orders = [rng.choice(len(x), len(x), p=mass / mass.sum()) for _ in range(_SHUFFLES)]
-        fitted, change = rule.decision(x), np.zeros(x.shape[1])
+        fitted, change = rule.decision(folding.columns(x)), np.zeros(x.shape[1])
         for k, column in enumerate(np.eye(x.shape[1], dtype=bool)):
-            moved = [rule.decision(np.where(column, x[order], x)) - fitted for order in orders]
+            shuffled = (folding.columns(np.where(column, x[order], x)) for order in orders)
+            moved = [rule.decision(terms) - fitted for terms in shuffled]
             change[k] = np.sqrt(np.mean(np.square(moved) @ mass))
         columns.append(change / (change.sum() or 1.0))
     return pd.DataFrame(
-        np.transpose(columns), pd.Index(analysis.design.names, name="term"), analysis.names
+        np.transpose(columns), pd.Index(analysis.design.written_names, name="term"), analysis.names
     )

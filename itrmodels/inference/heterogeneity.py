@@ -71,14 +71,14 @@ def find_heterogeneity(
     analysis: Analysis, done: CrossFit, n_groups: int, notes: list[str]
 ) -> Findings:
     """The targeting results and the moderators of every rule."""
-    terms, rules, slopes, events = analysis.recipe.design.names, [], [], []
+    design, rules, slopes, events = analysis.recipe.design, [], [], []
     with single_threaded():
         for index in range(len(analysis.fit.rules)):
             cohort, x, effect, folds = _cohort(analysis, done, index)
             rules.append(targeting(cohort, effect, folds, n_groups))
             by_group = _group_events(cohort, rules[-1], analysis.plan)
             events.append(Events.joined([Events.none(2), *by_group]))
-            x, group = x[:, : len(terms)], cohort.patients.group
+            x, group = x[:, design.written], cohort.patients.group
             found = [
                 project(cohort.contrast(r), x, cohort.mass, group, cohort.compared)
                 for r in range(len(folds))
@@ -96,7 +96,9 @@ def find_heterogeneity(
         ]
     return Findings(
         _table(analysis.names, labels, "quantity", tables),
-        _table(analysis.names, terms, "term", [limits(own, ALPHA) for own in slopes]),
+        _table(
+            analysis.names, design.written_names, "term", [limits(own, ALPHA) for own in slopes]
+        ),
         rules,
         tuple(notes),
     )

@@ -25,7 +25,8 @@ class Preset:
 
     ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast;
     for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
-    ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect model.
+    ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect
+    model. With ``codes_every_level``, a category has no reference level.
     """
 
     contrasts: Callable[[Sample, Plan, float, Sequence[Part]], Contrasts]
@@ -34,6 +35,7 @@ class Preset:
     tuning_rows: int
     rank: Rank
     reads_effects: bool
+    codes_every_level: bool
 
 
 PRESETS = {
@@ -49,6 +51,7 @@ PRESETS = {
         tuning_rows=20_000,
         rank=Rank(exact_rows=1500, landmarks=1500, median_rows=400, leading=200, tolerance=1e-6),
         reads_effects=True,
+        codes_every_level=True,
     ),
     "paper": Preset(
         PrintedContrasts.fit,
@@ -61,5 +64,6 @@ PRESETS = {
         tuning_rows=np.iinfo(np.int64).max,
         rank=Rank(exact_rows=1500, landmarks=500, median_rows=3000, leading=1500),
         reads_effects=False,
+        codes_every_level=False,
     ),
 }

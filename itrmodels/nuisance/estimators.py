@@ -1,6 +1,7 @@
 """Fitting scikit-learn estimators reproducibly, without touching the user's object."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,22 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Learner:
-    """A user's estimator, and how to give it named columns should it ask for them."""
+    """A user's estimator, and how to give it named columns should it ask for them.
+
+    The ``unseen`` columns are not its formula's, and are kept from it.
+    """
 
     estimator: Any
     named: Callable[[NDArray], Any]
+    unseen: tuple[int, ...] = ()
+
+    def array(self, x: NDArray) -> NDArray:
+        """A copy of its columns."""
+        return np.delete(x, list(self.unseen), axis=1)
+
+    def frame(self, x: NDArray) -> Any:
+        """The same under their names."""
+        return self.named(self.array(x))
 
 
 def unwrapped(model: Any) -> Any:
@@ -42,17 +55,16 @@ class Fitted:
 
 def fit_estimator(learner: Any, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
     """Fit a seeded clone of an estimator or ``Learner``, or a "linear" or "logistic" regression."""
+    if not isinstance(learner, Learner):
+        return _fit(learner, np.array, x, y, weight)
+    with suppress(ValueError, TypeError, IndexError, KeyError, AttributeError):
+        return _fit(learner.estimator, learner.array, x, y, weight)
     try:
-        return _fit(unwrapped(learner), np.array, x, y, weight)
-    except (ValueError, TypeError, IndexError, KeyError, AttributeError):
-        if not isinstance(learner, Learner):
-            raise
-    try:
-        return _fit(learner.estimator, learner.named, x, y, weight)
+        return _fit(learner.estimator, learner.frame, x, y, weight)
     except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
         raise ValueError(
             f"{type(learner.estimator).__name__} could not be fitted: {error}. It is given the "
-            f"formula's terms, as numbers, under the names {list(learner.named(x[:1]).columns)}."
+            f"formula's terms, as numbers, under the names {list(learner.frame(x[:1]).columns)}."
         ) from error
 
 

@@ -12,10 +12,12 @@ from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.labels import find_label
+from itrmodels.formulas.levels import with_every_level
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.trees import MAX_DEPTH
+from itrmodels.nuisance.estimators import Learner
 from itrmodels.options import grids
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.plan import Plan
@@ -44,6 +46,9 @@ class FitOptions:
 def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Dataset, Plan]:
     """The model's dataset and plan, completed by the options of ``fit``."""
     dataset, keep = _with_candidates(dataset, options.screen)
+    preset = arguments.one_of("preset", options.preset, PRESETS)
+    if PRESETS[preset].codes_every_level:
+        dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
     if options.fusion_weights is not None:
         if plan.method == "SepL":
             raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
@@ -68,7 +73,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
             raise ValueError(f"{plan.method} has no {name}. Leave it out, or use {methods}.")
     plan = replace(
         plan,
-        preset=arguments.one_of("preset", options.preset, PRESETS),
+        preset=preset,
         lam=grids.rule_grids("lam", options.lam, dataset),
         kappa=grids.link_grids("kappa", options.kappa, dataset),
         **joining.read_grids(grids.link_grids("kappa_cross", options.kappa_cross, dataset)),
@@ -98,6 +103,24 @@ def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:
     if len(dataset.recipe.design.names) + keep > MAX_COLUMNS:
         raise ValueError(f"screen would pass the limit of {MAX_COLUMNS} terms. Use a smaller k.")
     return dataset.with_candidates(names), keep
+
+
+def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset, Plan]:
+    """Both, with a column for each reference level, in the designs that have room for them.
+
+    A user's estimator keeps the columns of its formula.
+    """
+    names = ["outcome_design", *["propensity_design"] * (plan.propensity_model == "logistic")]
+    if plan.target is None or dataset.target is not None:  # 0.1.0 kept no target frame
+        names.append("design")
+    designs = {name: with_every_level(getattr(dataset.recipe, name)) for name in names}
+    designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
+    if design := designs.get("design"):
+        if dataset.target is not None:
+            plan = replace(plan, target=design.transform(dataset.target)[0])
+        if isinstance(plan.outcome_model, Learner):
+            plan = replace(plan, outcome_model=replace(plan.outcome_model, unseen=design.implied))
+    return dataset.with_designs(**designs), plan
 
 
 def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:

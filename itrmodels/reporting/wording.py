@@ -38,7 +38,7 @@ def kernel_line(analysis: Analysis) -> str:
         penalties = {0.0: "ridge", 1.0: "lasso"}
         penalty = penalties.get(plan.l1_ratio, f"elastic net (l1_ratio {plan.l1_ratio:g})")
         return f"linear, {penalty} penalty{chosen}"
-    terms = ", ".join(analysis.design.names)
+    terms = ", ".join(analysis.design.written_names)
     if kernel == "tree":
         return f"tree of depth at most {plan.max_depth} on {terms}"
     rank, trials = PRESETS[plan.preset].rank, analysis.trials

@@ -62,9 +62,7 @@ def plot_params(analysis: Analysis, study: Any, ax: Any) -> Figure:
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
     figure, axes = figures.panels(ax, analysis.names[chosen], figures.row_panel_size(names))
     for index, one in zip(chosen, axes, strict=True):
-        change = analysis.fit.rules[index].decision.coef * analysis.sample(index).patients.x.std(
-            axis=0
-        )
+        change = analysis.params.to_numpy()[1:, index] * figures.term_values(analysis, index).std(0)
         colours = figures.rule_colours(analysis, index)
         one.barh(np.arange(len(names)), change, color=[colours[int(c >= 0)] for c in change])
         one.axvline(0, color=figures.INK, linewidth=0.8)

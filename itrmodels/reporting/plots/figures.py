@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from itrmodels.inference.analysis import Analysis
 
@@ -98,7 +99,13 @@ def term_names(analysis: Analysis) -> tuple[str, ...]:
     """The rule's terms, without the formula's quoting. There must be some."""
     if not analysis.design.names:
         raise ValueError("The rule has no covariates to plot.")
-    return tuple(re.sub(r"""\bQ\((['"])(.*?)\1\)""", r"\2", name) for name in analysis.design.names)
+    names = analysis.design.written_names
+    return tuple(re.sub(r"""\bQ\((['"])(.*?)\1\)""", r"\2", name) for name in names)
+
+
+def term_values(analysis: Analysis, index: int) -> NDArray:
+    """Those terms in a rule's patients."""
+    return analysis.sample(index).patients.x[:, analysis.design.written]
 
 
 def categorical_columns(analysis: Analysis) -> set[str]:

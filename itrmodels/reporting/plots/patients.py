@@ -37,7 +37,7 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
     for index, one in zip(chosen, axes, strict=True):
         decisions = analysis.decisions(index)
         order = np.argsort(decisions, kind="stable")[at_most(_MAX_PATIENTS, len(decisions))]
-        scaled = _scaled(analysis.sample(index).patients.x)[order].T
+        scaled = _scaled(figures.term_values(analysis, index))[order].T
         image = one.imshow(
             scaled, cmap="PRGn", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
         )
@@ -59,7 +59,7 @@ def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
     figure, axes = figures.panels(ax, analysis.names[chosen], figures.row_panel_size(names, 0.3))
     for index, one in zip(chosen, axes, strict=True):
-        scaled, plus = _scaled(analysis.sample(index).patients.x), analysis.decisions(index) >= 0
+        scaled, plus = _scaled(figures.term_values(analysis, index)), analysis.decisions(index) >= 0
         colours = figures.rule_colours(analysis, index)
         for group, colour, offset in zip((~plus, plus), colours, (0.2, -0.2), strict=True):
             if group.any():

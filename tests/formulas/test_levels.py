@@ -1,0 +1,99 @@
+"""Under the default preset a category has no reference level, though the tables keep one."""
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from itrmodels import IntLF, SepL, load_rule
+from tests.helpers import two_trials
+
+RENAMED = {"site": {"p": "z", "q": "a"}, "g": {"u": "y"}, "sex": {"f": "w"}, "region": {"n": "t"}}
+
+
+def trials(gaps=False):
+    data, rng = two_trials(0, (160, 200)), np.random.default_rng(1)
+    data["site"], data["sex"] = rng.choice(list("pqrst"), 360), rng.choice(list("fm"), 360)
+    data["region"] = np.where(data.site < "r", "n", "s")
+    data["y"] += (data.arm == "B") * (2 * (data.site == "p") - data.a * (data.sex == "f"))
+    data["event"] = rng.random(360) < 0.8
+    if gaps:
+        for column in ("site", "a", "y"):
+            data[column] = data[column].mask(rng.random(360) < 0.15)
+    return data
+
+
+CASES = {
+    "linear": ("y ~ a + site", {}),
+    "rbf": ("y ~ a + site", {"kernel": "rbf"}),
+    "tree": ("y ~ a + site", {"kernel": "tree"}),
+    "slopes by level": ("y ~ a * sex", {}),
+    "two categories": ("y ~ g * site", {}),
+    "cells alone": ("y ~ g:sex", {}),
+    "nested": ("y ~ region + site", {}),
+    "gaps": ("y ~ a + site", {"missing": "keep"}),
+    "censored": ("Surv(abs(y), event) ~ a + site", {"horizon": 5}),
+    "other models": ("y ~ a", {"propensity": "~ site", "outcome_model": "~ site * a"}),
+    "target": ("y ~ a + site", {"target": True}),
+}
+
+
+def fit(name, data):
+    formula, options = CASES[name]
+    if "target" in options:
+        options = {"target": data[data.index % 5 < 2]}
+    return IntLF.from_formula(formula, data, "arm", **options).fit()
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+@pytest.mark.parametrize("name", CASES)
+def test_renaming_levels_changes_no_decision_or_effect(name):
+    data = trials(name == "gaps")
+    first, second = fit(name, data), fit(name, data.replace(RENAMED))
+    assert first.predict().equals(second.predict())
+    if name != "tree":  # which may ask the same questions in another order
+        np.testing.assert_allclose(first.decision_function(), second.decision_function(), atol=1e-5)
+    np.testing.assert_allclose(first.effect(), second.effect(), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+@pytest.mark.parametrize("name", ["linear", "slopes by level", "two categories", "nested"])
+def test_params_are_in_the_formulas_coding_and_give_the_decisions(name, tmp_path):
+    data = trials()
+    results = fit(name, data)
+    columns = patsy.dmatrix(CASES[name][0][4:], data, return_type="dataframe")
+    paper = results.model.fit(preset="paper")
+    assert results.params.index.equals(paper.params.index)
+    assert results.importance.index.equals(paper.importance.index)
+    by_hand = columns[results.params.index] @ results.params
+    np.testing.assert_allclose(by_hand, results.decision_function(), atol=1e-9)
+    results.rules["s1"].save(tmp_path / "rule.json")
+    np.testing.assert_allclose(
+        load_rule(tmp_path / "rule.json").decision_function(data), by_hand.s1
+    )
+
+
+def test_every_table_has_the_formulas_terms():
+    results = fit("linear", trials())
+    terms = list(results.params.index[1:])
+    assert list(results.heterogeneity().moderators.loc["s1"].dropna().index) == terms
+    boot = results.bootstrap(30)
+    assert list(boot.bse.index[1:]) == terms
+    # Every other site is far below the reference, which shows only once its own term is folded in.
+    assert (results.params.s2[1:5] < -2 * boot.bse.s2[1:5]).all()
+    assert [label.get_text() for label in results.plot_params().axes[0].get_yticklabels()] == terms
+
+
+def test_a_tree_can_ask_about_the_first_level():
+    data = trials().query("study == 's2'")
+    data = data.assign(y=np.where(data.site == "p", 2, -2) * (data.arm == "B") + 0.1 * data.b)
+    results = SepL.from_formula("y ~ site", data, "arm", kernel="tree").fit()
+    assert results.predict().equals(pd.Series(np.where(data.site == "p", "B", "C"), data.index))
+    assert "if site is p then B" in repr(results.rules["s2"])
+
+
+def test_a_users_estimator_gets_the_formulas_columns():
+    learner = HistGradientBoostingRegressor(max_iter=5, monotonic_cst=[0, 0, 0, 0, 1])
+    model = SepL.from_formula("y ~ site + a", trials(), "arm", outcome_model=learner)
+    assert np.isfinite(model.fit().effect()).all(axis=None)
