@@ -7,14 +7,19 @@ from numpy.typing import NDArray
 
 from itrmodels.learning.kernels import Decision
 from itrmodels.learning.separate import LearnedRule, Working, final_decision
+from itrmodels.learning.spaces import Trees
 from itrmodels.learning.trees import Tree
+from itrmodels.learning.trimming import trimmings
 
 _DOUBLINGS, _HALVINGS = 60, 8
 _ROUNDING = 1e-9
 
 
-def within_budget(working: Working, minus: float, plus: float) -> LearnedRule:
-    """The rule, changed if need be so that at most these shares of its patients get each arm."""
+def within_budget(working: Working, minus: float, plus: float, trims: bool) -> LearnedRule:
+    """The rule, changed if need be so that at most these shares of its patients get each arm.
+
+    With ``trims``, a tree may have a threshold moved to use the budget up.
+    """
     rule, x = working.rule, working.sample.patients.x
     mass = working.sample.mass / working.sample.mass.sum()
     side, limit = (1, plus) if mass @ (rule.decision(x) >= 0) > plus else (-1, minus)
@@ -37,16 +42,30 @@ def within_budget(working: Working, minus: float, plus: float) -> LearnedRule:
         low, high = high, 2 * high
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        if fits((found := priced(middle))[0]):
-            high, best = middle, found
+        if fits((tried := priced(middle))[0]):
+            high, best = middle, tried
         else:
             low = middle
-    decision, converged = best
-    if decision.tree is None:  # a tree cannot be moved by a few patients
-        decision, converged = priced(low)
+    # No price need give the limit exactly, so the last rule that passes it is cut back.
+    decision, converged = priced(low)
+    if decision.tree is None:
         shift = side * _threshold(side * decision(x), mass, limit)
         decision = replace(decision, intercept=decision.intercept - shift)
+    elif trims and isinstance(space := working.problem.space, Trees):
+        gain = side * mass * working.problem.signed
+        found = trimmings(decision.tree, x, side, gain, mass, limit + _ROUNDING, space.depth)
+        decisions = [best[0], *(replace(decision, tree=tree) for tree in found)]
+        decision = max(decisions, key=lambda own: _worth(own, x, side * gain, working.setting[0]))
+    else:
+        decision = best[0]
     return replace(rule, decision=decision, converged=rule.converged and converged)
+
+
+def _worth(decision: Decision, x: NDArray, signed: NDArray, price: float) -> float:
+    """A tree's objective, in which each split has this price."""
+    assert decision.tree is not None
+    splits = sum(not node.is_leaf for _, node in decision.tree.nodes())
+    return float(signed @ np.where(decision(x) >= 0, 1, -1) - price * splits)
 
 
 def _threshold(values: NDArray, mass: NDArray, limit: float) -> float:

@@ -63,7 +63,7 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     trials = trials.with_candidates(screened)
     repairs = fit_repairs(trials, plan)
     trials = repaired(trials, repairs)
-    model = EffectModel(trials, plan)
+    model, preset = EffectModel(trials, plan), PRESETS[plan.preset]
     if plan.kernel == "auto":
         fitted = _simpler_unless_worse(
             *(fit_rules(model, replace(plan, kernel=k), repairs) for k in ("linear", "rbf"))
@@ -71,12 +71,17 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     else:
         fitted = fit_rules(model, plan, repairs)
     rules = [
-        within_budget(own, *(plan.budget.get(arm, 1.0) for arm in (pair.minus, pair.plus)))
+        within_budget(
+            own,
+            plan.budget.get(pair.minus, 1.0),
+            plan.budget.get(pair.plus, 1.0),
+            preset.trims_trees,
+        )
         if plan.budget
         else own.rule
         for own, pair in zip(fitted, trials.pairs, strict=True)
     ]
-    if not PRESETS[plan.preset].reads_effects:
+    if not preset.reads_effects:
         effects = fit_effects(model, replace(plan, kernel=rules[0].decision.kind), repairs)
         rules = [replace(rule, effect=effect) for rule, effect in zip(rules, effects, strict=True)]
     return Fit(tuple(rules), tuple(screened), repairs)

@@ -26,7 +26,8 @@ class Preset:
     ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast;
     for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
     ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect
-    model. With ``codes_every_level``, a category has no reference level.
+    model. With ``codes_every_level``, a category has no reference level. With ``trims_trees``, a
+    tree's threshold may be moved to use up a budget.
     """
 
     contrasts: Callable[[Sample, Plan, float, Sequence[Part]], Contrasts]
@@ -36,6 +37,7 @@ class Preset:
     rank: Rank
     reads_effects: bool
     codes_every_level: bool
+    trims_trees: bool
 
 
 PRESETS = {
@@ -52,6 +54,7 @@ PRESETS = {
         rank=Rank(exact_rows=1500, landmarks=1500, median_rows=400, leading=200, tolerance=1e-6),
         reads_effects=True,
         codes_every_level=True,
+        trims_trees=True,
     ),
     "paper": Preset(
         PrintedContrasts.fit,
@@ -65,5 +68,6 @@ PRESETS = {
         rank=Rank(exact_rows=1500, landmarks=500, median_rows=3000, leading=1500),
         reads_effects=False,
         codes_every_level=False,
+        trims_trees=False,
     ),
 }

@@ -81,3 +81,14 @@ def test_slack_zero_and_tied_budgets():
 def test_refusals(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         model().fit(**options)
+
+
+@pytest.mark.parametrize("scarce", ["A", "B"])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_tree_spends_a_budget_that_is_smaller_than_the_subgroup_that_gains(scarce, depth):
+    """No price separates that subgroup's patients, so its threshold has to move."""
+    side = 1 if scarce == "B" else -1
+    data = trial(0, 2000, effect=lambda f: side * np.where(f.a > 0.5, 2, -1))
+    model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")
+    given = model.fit(budget={scarce: 0.2}, max_depth=depth).predict() == scarce
+    assert 0.199 < given.mean() <= 0.2 and (data.a[given] > 0.45).all()
