@@ -8,13 +8,13 @@ import pandas as pd
 
 from itrmodels import arguments
 from itrmodels.formulas.design import spread
-from itrmodels.inference.analysis import Analysis, NoCoefficientsError, ordered_index
-from itrmodels.inference.bootstrap import Replicates, count_events, scaled_coefficients
-from itrmodels.inference.labels import Label
-from itrmodels.inference.scores import rule_quantities
 from itrmodels.reporting import resampling_summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.scoring.labels import Label
+from itrmodels.scoring.scores import rule_quantities
 from itrmodels.storage.pickles import versioned
+from itrmodels.validation.analysis import Analysis, NoCoefficientsError, ordered_index
+from itrmodels.validation.bootstrap import Replicates, count_events, scaled_coefficients
 
 
 @versioned

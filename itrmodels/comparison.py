@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from itrmodels import arguments
-from itrmodels.inference.analysis import ordered_index
-from itrmodels.inference.comparison import SplitResults, run_splits
 from itrmodels.models import ITRModel
 from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.options.fitting import FitOptions, specify_fit
@@ -17,6 +15,8 @@ from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.results import ITRResults
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng, draw_seed
+from itrmodels.validation.analysis import ordered_index
+from itrmodels.validation.comparison import SplitResults, run_splits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,8 +1,8 @@
 """The result of ``evaluate``."""
 
-from itrmodels.inference.estimates import Estimates
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
+from itrmodels.scoring.estimates import Estimates
 from itrmodels.storage.pickles import versioned
 
 

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.heterogeneity import Findings
+from itrmodels.questions.heterogeneity import Findings
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
 from itrmodels.storage.pickles import versioned
+from itrmodels.validation.analysis import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

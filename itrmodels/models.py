@@ -8,6 +8,8 @@ import pandas as pd
 import patsy
 
 from itrmodels import arguments
+from itrmodels.checks.allocation import check_allocation
+from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
 from itrmodels.data import frames
 from itrmodels.data.donors import check_donors
 from itrmodels.data.surv import Surv, attach_surv
@@ -15,9 +17,6 @@ from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing
 from itrmodels.formulas import formula as formulas
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.names import find_column
-from itrmodels.inference.allocation import check_allocation
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.overlap import check_follow_up_weights, check_overlap
 from itrmodels.learning.pipeline import learn
 from itrmodels.nuisance.weighting import with_weights
 from itrmodels.options.fitting import FitOptions, specify_fit
@@ -27,6 +26,7 @@ from itrmodels.rule import Rule
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng
 from itrmodels.trials.threads import single_threaded
+from itrmodels.validation.analysis import Analysis
 
 Tuning: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 

@@ -13,23 +13,23 @@ from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.bootstrap import refit_bootstrap
-from itrmodels.inference.crossfit import CrossFit
-from itrmodels.inference.effects import Effects, importance
-from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.evaluation import Evaluator
-from itrmodels.inference.heterogeneity import curved_gains, find_heterogeneity, most_groups
-from itrmodels.inference.question import N_BOOT, Question
-from itrmodels.inference.similarity import similarity
 from itrmodels.options.endpoint import specify_endpoint
+from itrmodels.questions.effects import Effects, importance
+from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
+from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
+from itrmodels.scoring.crossfit import CrossFit
+from itrmodels.scoring.estimates import Estimates
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.sample import effective_size
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.bootstrap import refit_bootstrap
+from itrmodels.validation.evaluation import Evaluator
+from itrmodels.validation.question import N_BOOT, Question
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ import pandas as pd
 from itrmodels.arguments import flag
 from itrmodels.data.extras import patient_frame
 from itrmodels.formulas.design import Design, spread
-from itrmodels.learning.kernels import Decision
 from itrmodels.reporting.conditions import if_then_lines
+from itrmodels.solving.kernels import Decision
 from itrmodels.storage import rulefile
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import row_blocks

@@ -5,8 +5,10 @@ import itrmodels
 from tests.helpers import run_python
 
 ROOT = Path(itrmodels.__file__).parent
-STAGES = ["trials", "nuisance", "effects", "learning", "formulas", "data", "storage", "inference"]
-STAGES += ["reporting", "options"]
+NUMERICAL = ["trials", "regression", "nuisance", "effects", "solving", "learning"]
+STAGES = [*NUMERICAL, "formulas", "data", "storage", "scoring", "checks", "validation"]
+STAGES += ["questions", "reporting", "options"]
+MOST_MODULES = 15  # a reader should be able to name a package's job from its files
 SHARED = {"arguments", "exceptions", "version"}
 
 
@@ -31,8 +33,12 @@ def test_every_package_is_a_stage_with_tests_of_its_own():
     assert all(list((Path(__file__).parent / name).glob("test_*.py")) for name in packages)
 
 
+def test_no_package_outgrows_one_job():
+    assert all(len(list((ROOT / stage).glob("[!_]*.py"))) <= MOST_MODULES for stage in STAGES)
+
+
 def test_the_numerical_stages_know_no_frames_or_formulas():
-    for stage in STAGES[:4]:
+    for stage in NUMERICAL:
         for path in (ROOT / stage).rglob("*.py"):
             assert not [name for name in imports(path) if name.startswith(("pandas", "patsy"))]
 

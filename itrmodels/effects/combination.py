@@ -10,8 +10,8 @@ from scipy.special import softmax
 from itrmodels.effects.elimination import SHARED, Posterior
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.hierarchy import Hierarchy
-from itrmodels.nuisance.adaptive import FLAT_VARIANCE
-from itrmodels.nuisance.prior import CONTRAST, OWN_CONTRAST, Shrunk
+from itrmodels.regression.adaptive import FLAT_VARIANCE
+from itrmodels.regression.prior import CONTRAST, OWN_CONTRAST, Shrunk
 
 # Prior weights of the structures. A user who borrows expects the studies to be alike, but
 # when data are weak, wrongly sharing costs more than wrongly not sharing.

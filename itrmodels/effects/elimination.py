@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.nuisance.adaptive import MIN_INFORMATION, inverse_root
+from itrmodels.regression.adaptive import MIN_INFORMATION, inverse_root
 
 SHARED = 0
 

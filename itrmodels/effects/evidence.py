@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from itrmodels.effects.elimination import Evidence
 from itrmodels.effects.prognosis import Prognosis
-from itrmodels.nuisance.adaptive import inverse_root
-from itrmodels.nuisance.basis import LINE, STEP, Basis
+from itrmodels.regression.adaptive import inverse_root
+from itrmodels.regression.basis import LINE, STEP, Basis
 
 _CHANCE_Z = 2.0  # from here, a sandwich variance is taken to exceed the modelled one
 _NOTABLE = 1.25  # a curve with a smaller design effect, in typical ones, is not worth blurring

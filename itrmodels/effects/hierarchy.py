@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.elimination import SHARED, Evidence, Posterior
-from itrmodels.nuisance import adaptive
-from itrmodels.nuisance.basis import LINE, Basis
-from itrmodels.nuisance.prior import OWN_CONTRAST, OWN_MAIN, Prior, Shrunk
-from itrmodels.nuisance.steps import first_best
+from itrmodels.regression import adaptive
+from itrmodels.regression.basis import LINE, Basis
+from itrmodels.regression.prior import OWN_CONTRAST, OWN_MAIN, Prior, Shrunk
+from itrmodels.regression.steps import first_best
 
 _MIN_SHRINKAGE = 0.05  # for a curve to enter; with so many layers, a lower bar only costs time
 _FIRST_OWN_SHARE = 0.2  # of the shared terms' first variance: the search starts near "alike"

@@ -12,9 +12,9 @@ from itrmodels.effects.prognosis import Prognosis, fit_prognosis
 from itrmodels.effects.rows import Rows, with_stand_ins
 from itrmodels.effects.scaling import Scale, centred_terms, common_scales
 from itrmodels.effects.thresholds import propose_steps
-from itrmodels.nuisance.adaptive import AdaptiveFit
-from itrmodels.nuisance.basis import Basis
 from itrmodels.nuisance.outcome import AdaptiveModel
+from itrmodels.regression.adaptive import AdaptiveFit
+from itrmodels.regression.basis import Basis
 
 
 @dataclass(frozen=True)

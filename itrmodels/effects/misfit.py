@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from itrmodels.effects.prognosis import Prognosis
-from itrmodels.nuisance.least_squares import least_squares
 from itrmodels.nuisance.outcome import AdaptiveModel
+from itrmodels.regression.least_squares import least_squares
 from itrmodels.trials.folds import at_most
 
 # These only bound the work: more rows, landmarks or grid points change little.

@@ -10,9 +10,9 @@ from itrmodels.effects.elimination import SHARED, Evidence, Posterior
 from itrmodels.effects.hierarchy import Hierarchy
 from itrmodels.effects.rows import Rows
 from itrmodels.effects.scaling import Scale, centred_terms
-from itrmodels.nuisance.basis import Basis
-from itrmodels.nuisance.likelihoods import Likelihood, Logistic, Mean
-from itrmodels.nuisance.prior import CONTRAST, MAIN, OWN_MAIN
+from itrmodels.regression.basis import Basis
+from itrmodels.regression.likelihoods import Likelihood, Logistic, Mean
+from itrmodels.regression.prior import CONTRAST, MAIN, OWN_MAIN
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from itrmodels.nuisance.adaptive import ADAPTIVE_ROWS
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.least_squares import least_squares
-from itrmodels.nuisance.noise import Cells, Noise
+from itrmodels.regression.adaptive import ADAPTIVE_ROWS
+from itrmodels.regression.least_squares import least_squares
+from itrmodels.regression.noise import Cells, Noise
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.sample import counting_weights
 from itrmodels.trials.study import Pair, Study

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.rows import Rows
-from itrmodels.nuisance.basis import Basis
 from itrmodels.nuisance.outcome import unit_scale
+from itrmodels.regression.basis import Basis
 
 _CHANCE_Z = 3.0  # among hundreds of terms, a smaller gap between two means is often chance
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.prognosis import Prognosis
-from itrmodels.nuisance.basis import Basis
-from itrmodels.nuisance.cuts import Cuts
-from itrmodels.nuisance.steps import N_CUTS, Step, StepSearch
+from itrmodels.regression.basis import Basis
+from itrmodels.regression.cuts import Cuts
+from itrmodels.regression.steps import N_CUTS, Step, StepSearch
 from itrmodels.trials.folds import at_most
 
 _ROWS = 5000  # enough to place a threshold

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.formulas.design import Design, Part
-from itrmodels.nuisance.least_squares import coefficients
+from itrmodels.regression.least_squares import coefficients
 
 # The factors of one column, each with its level, or its own column if it is numeric.
 Cell = frozenset[tuple[int, int]]

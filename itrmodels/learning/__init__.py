@@ -1,1 +1,1 @@
-"""Contrasts into rules: the paper's algorithms."""
+"""The paper's algorithms: from contrasts to tuned rules."""

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.kernels import Decision
 from itrmodels.learning.separate import LearnedRule, Working, final_decision
-from itrmodels.learning.spaces import Trees
-from itrmodels.learning.trees import Tree
-from itrmodels.learning.trimming import trimmings
+from itrmodels.solving.kernels import Decision
+from itrmodels.solving.spaces import Trees
+from itrmodels.solving.trees import Tree
+from itrmodels.solving.trimming import trimmings
 
 _DOUBLINGS, _HALVINGS = 60, 8
 _ROUNDING = 1e-9

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.evidence import Support
+from itrmodels.learning.agreement import Support
 from itrmodels.learning.problem import Loan
 from itrmodels.learning.separate import Working, final_decision
 from itrmodels.learning.tuning import Search, default_grid

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from itrmodels.effects.linking import Part
 from itrmodels.learning.contrasts import Contrasts
-from itrmodels.learning.kernels import Rank
 from itrmodels.learning.printed import PrintedContrasts
 from itrmodels.learning.shrunk import ShrunkContrasts
+from itrmodels.solving.kernels import Rank
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.linking import Part
-from itrmodels.learning.evidence import Support
+from itrmodels.learning.agreement import Support
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.least_squares import least_squares
 from itrmodels.nuisance.outcome import training_means
+from itrmodels.regression.least_squares import least_squares
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 

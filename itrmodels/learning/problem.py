@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.contrasts import Contrasts
-from itrmodels.learning.solver import Rows
-from itrmodels.learning.spaces import Solved, Space
+from itrmodels.solving.solver import Rows
+from itrmodels.solving.spaces import Solved, Space
 
 
 @dataclass(frozen=True)

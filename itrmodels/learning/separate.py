@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import Part
 from itrmodels.learning.contrasts import Contrasts
-from itrmodels.learning.kernels import Decision, FeatureMap
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
-from itrmodels.learning.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
-from itrmodels.learning.spaces import Smooth, Space, Trees
-from itrmodels.learning.trees import tree_cuts
 from itrmodels.learning.tuning import Curve, Search, default_grid
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
+from itrmodels.solving.kernels import Decision, FeatureMap
+from itrmodels.solving.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
+from itrmodels.solving.spaces import Smooth, Space, Trees
+from itrmodels.solving.trees import tree_cuts
 from itrmodels.trials.folds import assign_folds
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample

@@ -9,12 +9,12 @@ from scipy.special import ndtr
 
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import Part
-from itrmodels.learning.evidence import Precision, Support, blend_weights
-from itrmodels.learning.kernels import FeatureMap, Rank
-from itrmodels.learning.loss import huberized
+from itrmodels.learning.agreement import Precision, Support, blend_weights
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.least_squares import coefficients, least_squares
 from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel
+from itrmodels.regression.least_squares import coefficients, least_squares
+from itrmodels.solving.kernels import FeatureMap, Rank
+from itrmodels.solving.loss import huberized
 from itrmodels.trials.folds import at_most, group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
-from itrmodels.learning.solver import TUNING_TOLERANCE
-from itrmodels.learning.spaces import Smooth
+from itrmodels.solving.solver import TUNING_TOLERANCE
+from itrmodels.solving.spaces import Smooth
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.plan import Grid, Plan
 

@@ -1,1 +1,1 @@
-"""Models of the outcome, the treatment, dropout and censoring."""
+"""Models of the outcome, the propensities and lost data."""

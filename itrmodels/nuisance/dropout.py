@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from itrmodels.nuisance.arms import ArmRegression
-from itrmodels.nuisance.likelihoods import Logistic, Mean
 from itrmodels.nuisance.outcome import unit_scale
+from itrmodels.regression.arms import ArmRegression
+from itrmodels.regression.likelihoods import Logistic, Mean
 from itrmodels.trials.study import Study
 
 FOLLOW_UP_FLOOR = 0.02  # no patient stands for more than 50

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.nuisance.arms import ArmRegression
-from itrmodels.nuisance.likelihoods import Likelihood
+from itrmodels.regression.arms import ArmRegression
+from itrmodels.regression.likelihoods import Likelihood
 from itrmodels.trials.study import Study
 
 _MAX_LOG_RATIO = 5.0  # keeps a stray covariate from deciding a risk set

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from itrmodels.nuisance.adaptive import ADAPTIVE_ROWS, AdaptiveFit, fit_adaptive
-from itrmodels.nuisance.basis import STEP, Basis
 from itrmodels.nuisance.estimators import Fitted, fit_estimator, unwrapped
-from itrmodels.nuisance.likelihoods import Logistic, Winsorized
-from itrmodels.nuisance.prior import Prior
+from itrmodels.regression.adaptive import ADAPTIVE_ROWS, AdaptiveFit, fit_adaptive
+from itrmodels.regression.basis import STEP, Basis
+from itrmodels.regression.likelihoods import Logistic, Winsorized
+from itrmodels.regression.prior import Prior
 from itrmodels.trials.folds import NUISANCE_FOLDS, assign_folds, at_most, row_blocks
 from itrmodels.trials.sample import Sample, counting_weights
 from itrmodels.trials.study import Study

@@ -3,9 +3,9 @@
 from typing import Any
 
 from itrmodels import arguments
-from itrmodels.inference.question import Endpoint
 from itrmodels.options.model import ESTIMANDS
 from itrmodels.trials.plan import Plan
+from itrmodels.validation.question import Endpoint
 
 
 def specify_endpoint(

@@ -16,9 +16,9 @@ from itrmodels.formulas.levels import with_every_level
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
-from itrmodels.learning.trees import MAX_DEPTH
 from itrmodels.nuisance.estimators import Learner
 from itrmodels.options import grids
+from itrmodels.solving.trees import MAX_DEPTH
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.plan import Plan
 from itrmodels.version import __version__

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from itrmodels.formulas.columns import Column
-from itrmodels.inference.analysis import Analysis
 from itrmodels.reporting.tables import Table
+from itrmodels.validation.analysis import Analysis
 
 
 def assumptions(analysis: Analysis) -> Iterator[str]:

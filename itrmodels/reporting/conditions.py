@@ -9,7 +9,7 @@ import numpy as np
 
 from itrmodels.formulas.allowlist import column_name
 from itrmodels.formulas.design import Design
-from itrmodels.learning.trees import Tree
+from itrmodels.solving.trees import Tree
 
 _INVERSES = {
     "log": math.exp,

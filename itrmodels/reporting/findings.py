@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import pandas as pd
 
 from itrmodels.data.request import ONLY_STUDY
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.similarity import AVERAGE_EFFECT
+from itrmodels.questions.similarity import AVERAGE_EFFECT
 from itrmodels.reporting.tables import confidence, decimals_for, fixed
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.validation.analysis import Analysis
 
 _MAX_PAIRS = 6
 _VERDICTS = {

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.heterogeneity import ALPHA, Findings
+from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import amount, where
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
+from itrmodels.validation.analysis import Analysis
 
 
 def heterogeneity_findings(analysis: Analysis, found: Findings) -> Iterator[str]:

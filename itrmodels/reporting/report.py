@@ -12,10 +12,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from itrmodels.inference.crossfit import CrossFit
-from itrmodels.inference.effects import Effects
-from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.heterogeneity import Findings
+from itrmodels.questions.effects import Effects
+from itrmodels.questions.heterogeneity import Findings
 from itrmodels.reporting import wording
 from itrmodels.reporting.findings import Overview
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
@@ -32,6 +30,8 @@ from itrmodels.reporting.plots.survival import plot_survival
 from itrmodels.reporting.plots.trees import plot_tree
 from itrmodels.reporting.plots.tuning import plot_tuning
 from itrmodels.reporting.summaries import fit_summary
+from itrmodels.scoring.crossfit import CrossFit
+from itrmodels.scoring.estimates import Estimates
 from itrmodels.storage.files import write_atomically
 from itrmodels.version import __version__
 

@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.bootstrap import Replicates
-from itrmodels.inference.comparison import SplitResults
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.summaries import value_tables
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, significant
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.bootstrap import Replicates
+from itrmodels.validation.comparison import SplitResults
 
 
 def bootstrap_summary(

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.labels import Label
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
 from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import Overview, findings, multi_arm_studies
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value, significant
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.scoring.labels import Label
 from itrmodels.trials.sample import effective_size
+from itrmodels.validation.analysis import Analysis
 
 _TITLE, _JOINT_TITLE = "Value and benefit", "Choosing among all arms"
 

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.crossfit import N_FOLDS, N_REPEATS
-from itrmodels.inference.estimates import Estimates
-from itrmodels.inference.events import FEW_EVENTS
-from itrmodels.inference.question import outcome_label
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import unwrapped
+from itrmodels.scoring.crossfit import N_FOLDS, N_REPEATS
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.scoring.events import FEW_EVENTS
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.question import outcome_label
 
 DEFINITIONS = (
     "Value is the mean outcome if patients follow the rule. Benefit compares the rule with "

@@ -12,9 +12,9 @@ from itrmodels.formulas.design import Design, Part
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.limits import MAX_COLUMNS
-from itrmodels.learning.kernels import Decision, Gaussian
-from itrmodels.learning.trees import MAX_DEPTH, Tree
 from itrmodels.nuisance.filling import Filler
+from itrmodels.solving.kernels import Decision, Gaussian
+from itrmodels.solving.trees import MAX_DEPTH, Tree
 
 MAX_CODE, MAX_TOTAL_CODE = 20_000, 500_000  # characters in a term, and in all
 MAX_PARTS, MAX_LANDMARKS = 10_000, 2000

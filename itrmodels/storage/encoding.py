@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.formulas.factors import Factor
-from itrmodels.learning.trees import Tree
+from itrmodels.solving.trees import Tree
 from itrmodels.storage.decoding import MAX_CODE
 
 

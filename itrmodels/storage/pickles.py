@@ -24,14 +24,23 @@ def _moved(old: str, new: str, modules: str) -> dict[str, str]:
 
 
 MOVED = {
+    # From 0.1.0.
     **_moved("data.", "trials.", "study"),
     **_moved("learning.", "trials.", "sample plan folds threads"),
-    **_moved("learning.", "nuisance.", "outcome adaptive basis estimators weighting"),
+    **_moved("learning.", "nuisance.", "outcome estimators weighting"),
+    **_moved("learning.", "regression.", "adaptive basis"),
     **_moved("data.", "formulas.", "columns formula expressions factors design freezing"),
     **_moved("data.", "formulas.", "allowlist limits"),
     **_moved("", "storage.", "rulefile"),
-    **_moved("learning.", "effects.", "effect"),
+    # From 0.2.0.
+    **_moved("nuisance.", "regression.", "adaptive arms basis cuts prior likelihoods correlation"),
     **_moved("nuisance.", "effects.", "joint"),
+    **_moved("learning.", "effects.", "effect"),
+    **_moved("learning.", "solving.", "solver kernels spaces trees"),
+    **_moved("inference.", "scoring.", "holdout crossfit scores variance events estimates"),
+    **_moved("inference.", "validation.", "analysis question evaluation tabulation subgroups"),
+    **_moved("inference.", "validation.", "bootstrap comparison"),
+    **_moved("inference.", "questions.", "effects heterogeneity targeting curves"),
 }
 # Classes that left their modules.
 MOVED_CLASSES = {"nuisance.basis.StandIn": "effects.rows.StandIn"}

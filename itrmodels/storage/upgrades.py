@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from itrmodels.learning import joining
-from itrmodels.nuisance.steps import Condition, Step
+from itrmodels.regression.steps import Condition, Step
 
 State = dict[str, Any]
 
@@ -86,7 +86,7 @@ def _evaluator(state: State) -> State:
 
         y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
         means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
-        held = find("inference.holdout.HeldOut")(y, means, plus)
+        held = find("scoring.holdout.HeldOut")(y, means, plus)
         done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
     return {"analysis": state["analysis"], "_done": done}
 
@@ -94,8 +94,8 @@ def _evaluator(state: State) -> State:
 # By class, a function from the attributes of any release to today's.
 UPGRADES: dict[str, Callable[[State], State]] = {
     "trials.plan.Plan": _plan,
-    "nuisance.basis.Basis": _basis,
+    "regression.basis.Basis": _basis,
     "effects.effect.Effect": _effect,
     "learning.separate.LearnedRule": _rule,
-    "inference.evaluation.Evaluator": _evaluator,
+    "validation.evaluation.Evaluator": _evaluator,
 }

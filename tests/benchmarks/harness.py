@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning
-from itrmodels.inference.parallel import run_all
+from itrmodels.scoring.parallel import run_all
 
 
 def _quietly(task, seed):

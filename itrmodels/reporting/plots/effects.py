@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from itrmodels.exceptions import suggestion
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.effects import Effects
-from itrmodels.inference.estimates import limits
-from itrmodels.inference.heterogeneity import ALPHA, Findings
-from itrmodels.inference.targeting import SHARES
+from itrmodels.questions.effects import Effects
+from itrmodels.questions.heterogeneity import ALPHA, Findings
+from itrmodels.questions.targeting import SHARES
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
 from itrmodels.reporting.tables import confidence
+from itrmodels.scoring.estimates import limits
 from itrmodels.trials.folds import at_most
+from itrmodels.validation.analysis import Analysis
 
 _POINTS, _MAX_PATIENTS, _MAX_LEVELS = 80, 1500, 6
 

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.comparison import SplitResults
-from itrmodels.inference.estimates import Estimates
 from itrmodels.reporting import wording
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.tables import confidence
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.comparison import SplitResults
 
 
 def _intervals(

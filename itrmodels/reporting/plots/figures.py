@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from itrmodels.inference.analysis import Analysis
+from itrmodels.validation.analysis import Analysis
 
 # Okabe and Ito's colours, then some of Paul Tol's: both sets are colour-blind-safe.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
-from itrmodels.inference.analysis import Analysis
+from itrmodels.validation.analysis import Analysis
 
 
 def patient_columns(analysis: Analysis, index: int) -> dict[str, Column]:

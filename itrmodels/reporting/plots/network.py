@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from itrmodels.inference.analysis import Analysis
 from itrmodels.reporting.plots import figures
+from itrmodels.validation.analysis import Analysis
 
 
 def plot_network(analysis: Analysis, ax: Any) -> Figure:

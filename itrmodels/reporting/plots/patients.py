@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from itrmodels.exceptions import suggestion
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
-from itrmodels.inference.analysis import Analysis
 from itrmodels.nuisance.filling import mean_filled
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
 from itrmodels.trials.folds import at_most
+from itrmodels.validation.analysis import Analysis
 
 _MAX_PATIENTS, _GRID, _COARSE_GRID = 3000, 120, 36
 

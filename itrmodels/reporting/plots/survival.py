@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from itrmodels.inference.analysis import Analysis
-from itrmodels.inference.crossfit import CrossFit
-from itrmodels.inference.curves import SHOWN, Curves, survival_curves
-from itrmodels.inference.estimates import limits
+from itrmodels.questions.curves import SHOWN, Curves, survival_curves
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.tables import confidence
+from itrmodels.scoring.crossfit import CrossFit
+from itrmodels.scoring.estimates import limits
 from itrmodels.trials.threads import single_threaded
+from itrmodels.validation.analysis import Analysis
 
 _TICKS = 5
 

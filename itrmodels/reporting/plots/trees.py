@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from itrmodels.inference.analysis import Analysis
 from itrmodels.reporting.conditions import condition
 from itrmodels.reporting.plots import figures
+from itrmodels.validation.analysis import Analysis
 
 
 def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:

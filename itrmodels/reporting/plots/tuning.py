@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from itrmodels.inference.analysis import Analysis
 from itrmodels.reporting.plots import figures
+from itrmodels.validation.analysis import Analysis
 
 _STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--"]
 

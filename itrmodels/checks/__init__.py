@@ -1,0 +1,1 @@
+"""Warnings about how a trial was designed and run."""

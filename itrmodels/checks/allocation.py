@@ -1,0 +1,186 @@
+"""Noticing that the arm depends on a term, where all were assumed to have the same chances."""
+
+import keyword
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.checks.dependence import Allocation
+from itrmodels.data.dataset import Dataset
+from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.formulas.allowlist import column_name
+from itrmodels.formulas.columns import read_columns
+from itrmodels.formulas.design import Design
+from itrmodels.formulas.factors import Factor
+from itrmodels.trials.folds import at_most
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Study
+
+_FALSE_ALARMS = 0.0015  # at most, for all studies and terms together
+# The rows tested are shared among the studies, and fewer for a wide design. Taking single rows
+# keeps the most groups, and it is the groups that tell how arms were allocated.
+_MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 1000
+_FEW_VALUES = 12  # a number with no more is searched for values that lack an arm
+_EXPECTED_IN_ARM = 3  # a smaller level may lack an arm by chance
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A product of factors, with its columns in ``Study.baseline``. A flag marks missing values."""
+
+    factors: tuple[Factor, ...]
+    columns: tuple[int, ...]
+    is_flag: bool
+
+    @property
+    def is_categorical(self) -> bool:
+        return all(factor.levels is not None for factor in self.factors)
+
+    def text(self, curved: bool = False) -> str:
+        """As it is written in a formula."""
+        if self.is_flag:
+            return f"is.na({_quoted(self.factors[0].expression.columns[0])})"
+        product = " * ".join(map(_factor_text, self.factors))
+        return f"poly({product}, 2)" if curved and self.is_one_number else product
+
+    @property
+    def is_one_number(self) -> bool:
+        return len(self.factors) == 1 == self.factors[0].width and not self.is_categorical
+
+
+@dataclass
+class _Dependence:
+    """Where the arm depends on one term, and whether in a U shape."""
+
+    studies: list[int] = field(default_factory=list)
+    curved: bool = False
+
+
+def check_allocation(dataset: Dataset, plan: Plan, screened: tuple[int, ...]) -> list[str]:
+    """Warn if no propensity was given and one seems needed, and return the same as notes."""
+    recipe, studies = dataset.recipe, dataset.trials.studies
+    if plan.propensity_model != "shares":
+        return []
+    design = recipe.design.with_columns(recipe.request.candidates[k] for k in screened)
+    terms = list(_terms(design, recipe.outcome_design))
+    width = max(len(design.names) + len(recipe.outcome_design.names), 1)
+    n_rows = max(min(_MAX_ROWS, _MAX_CELLS // width) // len(studies), _MIN_ROWS)
+    found: dict[int, _Dependence] = {}
+    for index, study in enumerate(studies):
+        if len(study) > n_rows:
+            study = study.take(np.arange(len(study))[at_most(n_rows, len(study))])
+        for k, chance, curved in _tests(study.with_candidates(screened), terms):
+            if chance * len(terms) * len(studies) < _FALSE_ALARMS:
+                found.setdefault(k, _Dependence()).studies.append(index)
+                found[k].curved |= curved
+    if not found:
+        return []
+    note = _message(dataset, [(terms[k], found[k]) for k in sorted(found)])
+    warn(note, DesignWarning)
+    return [note]
+
+
+def _terms(*designs: Design) -> Iterator[_Term]:
+    """The distinct terms. A categorical one has every column that tells its cells apart."""
+    start, seen = 0, set()
+    for design in designs:
+        owner = [
+            frozenset(k for k, _ in block)
+            for block in design.blocks
+            for _ in range(design.block_width(block))
+        ]
+        columns: dict[frozenset[int], list[int]] = {}
+        for position, kept in enumerate(design.kept):
+            columns.setdefault(owner[kept], []).append(position)
+        flags = design.flags
+        for used, own in columns.items():
+            factors = tuple(design.factors[k] for k in sorted(used))
+            if all(factor.levels is not None for factor in factors):
+                own = [k for part, more in columns.items() if part <= used for k in more]
+            if (key := frozenset(factor.expression.code for factor in factors)) not in seen:
+                seen.add(key)
+                yield _Term(factors, tuple(start + k for k in own), own[0] in flags)
+        start += len(design.names)
+
+
+def _tests(study: Study, terms: list[_Term]) -> Iterator[tuple[int, float, bool]]:
+    """Each term's number, its p-value, and whether a U shape would be significant by itself."""
+    if not terms or np.ptp(study.arm) == 0:
+        return
+    allocation, x = Allocation.of(study.arm, study.weight, study.group), study.baseline
+    has_levels = [term.is_categorical and len(term.columns) > 1 for term in terms]
+    numeric = [
+        c for term, own in zip(terms, has_levels, strict=True) if not own for c in term.columns
+    ]
+    shapes = zip(*map(list, allocation.trends(x[:, numeric])), strict=True) if numeric else iter(())
+    for k, term in enumerate(terms):
+        if has_levels[k]:
+            yield k, allocation.differences(_cells(x[:, term.columns])), False
+        else:
+            trend, curve = map(min, zip(*(next(shapes) for _ in term.columns), strict=True))
+            yield k, 2 * len(term.columns) * min(trend, curve), curve < _FALSE_ALARMS
+
+
+def _cells(coded: NDArray) -> NDArray:
+    """A number that is the same for equal rows. Rows with a gap are one cell."""
+    mixed = (coded * np.sin(np.arange(1, coded.shape[1] + 1))).sum(axis=1)
+    return np.where(np.isnan(mixed), np.inf, mixed)
+
+
+def _quoted(column: str) -> str:
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
+
+
+def _factor_text(factor: Factor) -> str:
+    if (column := column_name(factor.expression.tree)) is None:
+        return factor.expression.label
+    return _quoted(column) if factor.levels is None else f"C({_quoted(column)})"
+
+
+def _message(dataset: Dataset, found: list[tuple[_Term, _Dependence]]) -> str:
+    labels = dataset.recipe.studies
+    columns = dict.fromkeys(c for t, _ in found for f in t.factors for c in f.expression.columns)
+    studies = sorted({study for _, own in found for study in own.studies})
+    formula = "~ " + " + ".join(dict.fromkeys(term.text(own.curved) for term, own in found))
+    pasted = repr(formula) if {'"', "\\"} & set(formula) else f'"{formula}"'
+    where = f" in {listing(labels[k] for k in studies)}" * (len(labels) > 1)
+    sentences = [
+        f"The arm depends on {listing(columns)}{where} beyond chance, so effects may be "
+        "confounded: all of a study's patients are assumed to have had the same chances. If "
+        f"allocation varied in this way, pass propensity={pasted}, or the known probabilities."
+    ]
+    for term, own in found:
+        lacking = [v for k in own.studies for v in _lacking_an_arm(dataset, k, term)]
+        if lacking:
+            sentences.append(
+                f"Overlap is lacking where {term.text()} is {listing(dict.fromkeys(lacking))}: an "
+                "arm has no patients there, which no propensity makes up for."
+            )
+    return " ".join(sentences)
+
+
+def _lacking_an_arm(dataset: Dataset, index: int, term: _Term) -> Iterator[Any]:
+    """The term's levels, or few values, at which a study has none of some arm's patients."""
+    if not (term.is_categorical or term.is_one_number):
+        return
+    study, names = (
+        dataset.trials.studies[index],
+        [c for f in term.factors for c in f.expression.columns],
+    )
+    columns = {n: c.take(study.row) for n, c in read_columns(dataset.frame, names).items()}
+    values = np.column_stack([factor.evaluate(columns, len(study)) for factor in term.factors])
+    known = (values >= 0).all(axis=1) if term.is_categorical else ~np.isnan(values[:, 0])
+    _, first, cell = np.unique(_cells(values[known]), return_index=True, return_inverse=True)
+    if len(first) > _FEW_VALUES and not term.is_categorical:
+        return
+    arms = study.arm == np.unique(study.arm)[:, None]
+    counts = np.array([np.bincount(cell, own[known]) for own in arms])
+    expected = np.outer(arms.mean(axis=1), counts.sum(axis=0))
+    for row in values[known][first[((counts == 0) & (expected >= _EXPECTED_IN_ARM)).any(axis=0)]]:
+        level = [
+            v if f.levels is None else f.levels[v] for f, v in zip(term.factors, row, strict=True)
+        ]
+        yield level[0] if len(level) == 1 else tuple(level)

@@ -1,1 +1,0 @@
-"""Value scores, cross-fitting, the bootstrap and model comparison."""

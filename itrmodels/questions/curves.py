@@ -1,0 +1,61 @@
+"""Cross-fitted survival curves under a rule and under each of its arms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.nuisance.censoring import Censoring
+from itrmodels.nuisance.repair import Repair
+from itrmodels.scoring.crossfit import N_FOLDS, CrossFit
+from itrmodels.scoring.events import Events
+from itrmodels.scoring.scores import MINUS, PLUS, RULE, Cohort, scored_rows
+from itrmodels.scoring.variance import Precise, measure
+from itrmodels.validation.analysis import Analysis
+
+_TIMES = 40
+SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its number
+
+
+@dataclass(frozen=True)
+class Curves:
+    """At each of ``times``, a rule's quantities for being event-free, and who is still at risk.
+
+    ``at_risk`` is (time, curve), and for the rule counts those who got the arm it recommends.
+    """
+
+    times: NDArray
+    estimates: list[Precise]
+    events: list[Events]
+    at_risk: NDArray
+
+
+def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
+    """The scores of ``evaluate``, at every time up to the horizon."""
+    plan, pair = replace(analysis.plan, estimand="survival", cost={}), analysis.trials.pairs[index]
+    assert plan.horizon is not None
+    study, times = analysis.trials.studies[pair.study], np.linspace(0, plan.horizon, _TIMES + 1)
+    y = np.empty((len(times), len(done.splits) // N_FOLDS, len(study)))
+    means = np.empty((*y.shape, 2))
+    for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
+        whole, held = study.with_candidates(screened), split[pair.study]
+        repair = Repair.fit(whole.take(~held), plan)
+        assert isinstance(repair.outcome, Censoring)
+        test = repair.fill(whole.take(held))
+        y[:, k // N_FOLDS, held] = repair.outcome.scores(test, times, "survival").T
+        by_arm = [repair.outcome.survival(test, arm, times) for arm in pair.arms]
+        means[:, k // N_FOLDS, held] = np.transpose(by_arm)
+    cohort = Cohort.of_rule(analysis.trials, index, done.held, plan, analysis.recipe.arms)
+    rows = scored_rows(analysis.trials, index, plan)
+    masses = np.broadcast_to(cohort.mass, cohort.y.shape)
+    estimates, events = [], []
+    for time, outcome, modelled in zip(times, y, means, strict=True):
+        now = replace(cohort, y=outcome[:, rows], means=modelled[:, rows])
+        estimates.append(measure(now, masses, True, None, 0))
+        events.append(
+            Events.count(now, masses, replace(plan, horizon=time), estimates[-1].variance)
+        )
+    follows = cohort.policies[..., SHOWN] == cohort.received[:, None]
+    return Curves(
+        times, estimates, events, (cohort.patients.y >= times[:, None]) @ follows.mean(axis=0)
+    )

@@ -1,0 +1,57 @@
+"""The best linear projection of patients' doubly robust scores on the terms."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.scoring.variance import Precise, cluster_freedom
+from itrmodels.trials.folds import group_sums
+from itrmodels.trials.study import varies
+
+_SPARE_UNITS = 5  # patients, or groups, beyond the number of terms
+
+
+def project(
+    score: NDArray,
+    x: NDArray,
+    mass: NDArray,
+    group: NDArray | None,
+    compared: NDArray | bool = True,
+) -> Precise:
+    """Weighted least squares slopes, with jackknife variances: HC3, or CR3 for groups.
+
+    A term that is constant, or that the others determine, gets NaN. Only the ``compared`` rows'
+    scores hold an outcome, so only they give degrees of freedom.
+    """
+    found = np.full((3, x.shape[1]), np.nan)
+    used, root = np.flatnonzero(varies(x)), np.sqrt(mass)
+    compared = np.broadcast_to(compared, len(x))
+    if not len(used) or compared.sum() < len(used) + _SPARE_UNITS:
+        return Precise(*found)
+    scale = x[:, used].std(axis=0)
+    z = (x[:, used] - np.average(x[:, used], axis=0, weights=mass)) / scale
+    design = root[:, None] * np.column_stack([np.ones(len(x)), z])
+    left, values, right = np.linalg.svd(design, full_matrices=False)
+    rank = values > 1e-9 * values[0]
+    left, back = left[:, rank], right[rank].T / values[rank]
+    coef = left.T @ (root * score)
+    residual = root * score - left @ coef
+    # statsmodels has no CR3, and its HC3 divides by zero at a category with one patient.
+    if group is None:
+        moves = left * (residual / np.maximum(1 - (left**2).sum(axis=1), 1e-8))[:, None]
+        freedom = np.full(len(used), compared.sum() - rank.sum())
+    else:
+        moves, order = group_sums(left * residual[:, None], group), np.argsort(group, kind="stable")
+        for move, own in zip(
+            moves,
+            np.split(left[order], np.unique(group[order], return_index=True)[1][1:]),
+            strict=True,
+        ):
+            move[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(move)) - own.T @ own, move)
+        freedom = cluster_freedom(np.abs((root * compared)[:, None] * left @ back[1:].T), group)
+    found[:, used] = (
+        (back @ coef)[1:] / scale,
+        ((moves @ back.T) ** 2).sum(axis=0)[1:] / scale**2,
+        freedom,
+    )
+    found[:, used[(right[~rank, 1:] ** 2).sum(axis=0) > 1e-8]] = np.nan
+    return Precise(*found)

@@ -1,0 +1,164 @@
+"""The spike-and-slab prior of the adaptive regression.
+
+A group of terms shares the slab's probability and variance, which are averaged over a
+grid, so a group may turn out sparse (like a lasso), dense (like ridge) or empty.
+
+``preset="paper"`` evaluates rules with this prior, so the entries for main effects and
+contrasts cannot change without changing its numbers.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.regression.basis import CURVE, INTERCEPT, LINE, N_KINDS, PRODUCT, SQUARE, STEP, Basis
+
+# From "almost surely empty" to "every term matters".
+_SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
+_ALWAYS, _ALMOST_NEVER = [0, 0, 0, 0, 1], [1, 0, 0, 0, 0]
+_MOSTLY_DENSE = [0, 0.02, 0.1, 0.23, 0.65]
+# Prior over those probabilities, by the part of the model and the kind of term. Curvature is
+# rarer than slope, and rarer in a treatment contrast than in prognosis.
+MAIN, CONTRAST, OWN_MAIN, OWN_CONTRAST = range(4)
+_PRIORS = {
+    MAIN: {
+        INTERCEPT: _ALWAYS,
+        LINE: _MOSTLY_DENSE,
+        SQUARE: [0.3, 0.3, 0.25, 0.1, 0.05],
+        CURVE: [0.5, 0.3, 0.15, 0.04, 0.01],
+        PRODUCT: [0.55, 0.35, 0.08, 0.015, 0.005],
+        STEP: _ALMOST_NEVER,
+    },
+    CONTRAST: {
+        INTERCEPT: _ALWAYS,
+        LINE: _MOSTLY_DENSE,
+        SQUARE: [0.6, 0.25, 0.1, 0.04, 0.01],
+        CURVE: [0.85, 0.12, 0.025, 0.004, 0.001],
+        PRODUCT: [0.85, 0.13, 0.018, 0.0015, 0.0005],
+        STEP: _ALMOST_NEVER,
+    },
+    # In a joint model, what a study adds to the shared parts: often nothing, or a few terms.
+    OWN_MAIN: {
+        INTERCEPT: _ALWAYS,
+        LINE: [0.4, 0.1, 0.1, 0.1, 0.3],
+        SQUARE: [0.6, 0.2, 0.12, 0.05, 0.03],
+        CURVE: [0.7, 0.2, 0.08, 0.015, 0.005],
+        PRODUCT: [0.7, 0.25, 0.04, 0.008, 0.002],
+        STEP: _ALMOST_NEVER,
+    },
+    OWN_CONTRAST: {
+        INTERCEPT: [0.5, 0, 0, 0, 0.5],
+        LINE: [0.6, 0.13, 0.12, 0.07, 0.08],
+        SQUARE: [0.9, 0.07, 0.02, 0.007, 0.003],
+        CURVE: _ALMOST_NEVER,
+        PRODUCT: _ALMOST_NEVER,
+        STEP: _ALMOST_NEVER,
+    },
+}
+_LOG_PRIOR = np.log(
+    np.array([[part[kind] for kind in range(N_KINDS)] for part in _PRIORS.values()]) + 1e-12
+)
+# Slab variances run geometrically from a coefficient's sampling variance up to the outcome's.
+_SLAB_POWERS = np.linspace(1, 0, 7)
+_ORPHAN_SUPPORT = 0.2  # a covariate that matters nowhere else has a sixth of the best one's odds
+_LINE_HEREDITY = 0.3  # a line needs little support from other terms
+_LOG_FLOOR = -200  # keeps exp() clear of slow denormal numbers
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """By layer and term, the posterior mean over the unpenalized estimate, and its freedom."""
+
+    mean: NDArray
+    freedom: NDArray
+    log_evidence: float
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of one or more layers of coefficients on the same terms.
+
+    A term has a ``kind``, one or two ``parents`` among the covariates, and a ``group``.
+    ``log_prior`` is (layer, group, slab probability), and ``flat`` marks the terms left free.
+    """
+
+    kind: NDArray
+    parents: NDArray
+    group: NDArray
+    membership: NDArray
+    log_prior: NDArray
+    flat: NDArray
+    step_odds: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, is_contrast: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
+        """One layer that holds main effects and contrasts."""
+        group = kind + N_KINDS * is_contrast
+        log_prior = np.vstack(_LOG_PRIOR[[MAIN, CONTRAST]])
+        membership = np.eye(len(log_prior))[group].T.copy()
+        return cls(kind, parents, group, membership, log_prior[None], (group == INTERCEPT)[None])
+
+    @classmethod
+    def layered(cls, parts: NDArray, basis: Basis) -> "Prior":
+        """A layer for each of ``parts``."""
+        kind, odds = basis.kind, tuple(step.odds for step in basis.steps)
+        flat = np.isin(parts, (MAIN, OWN_MAIN))[:, None] & (kind == INTERCEPT)
+        membership = np.eye(N_KINDS)[kind].T.copy()
+        return cls(kind, basis.parents, kind, membership, _LOG_PRIOR[parts], flat, odds)
+
+    def take(self, layers: slice) -> "Prior":
+        """Some of the layers."""
+        return replace(self, log_prior=self.log_prior[layers], flat=self.flat[layers])
+
+    def odds(self, shrinkage: NDArray) -> NDArray:
+        """Relative prior odds: higher for a term whose covariates matter through other terms."""
+        strength, parents, membership = shrinkage**2, self.parents, self.membership
+        size, summed = parents.max() + 1, strength.sum(axis=0)
+        distinct = parents[0] != parents[1]
+        total = np.bincount(parents[0], summed, size)
+        total += np.bincount(parents[1], summed * distinct, size)
+        first, second = _ORPHAN_SUPPORT + np.minimum(total[parents][:, None] - strength, 1)
+        odds = np.where(distinct, first * second, first)
+        odds **= np.where(self.kind == LINE, _LINE_HEREDITY, 1.0)
+        totals = np.array([membership @ layer for layer in odds])
+        odds = odds * membership.sum(axis=1)[self.group] / totals[:, self.group]
+        odds[:, self.kind == STEP] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
+        return odds
+
+    def shrink(
+        self,
+        information: NDArray,
+        score: NDArray,
+        odds: NDArray,
+        sampling: NDArray | float,
+        largest: NDArray | float = 1.0,
+    ) -> Shrunk:
+        """Each term's posterior given what the data say of it. The arrays are (layer, term).
+
+        ``sampling`` and ``largest`` bound each layer's slab variances.
+        """
+        z_squared, membership = score**2 / information, self.membership
+        # From here the axes are layer, slab probability, slab variance and term.
+        slabs = np.reshape(largest * (sampling / largest) ** _SLAB_POWERS, (len(score), -1, 1))
+        signal = slabs * information[:, None]
+        kept = signal / (1 + signal)
+        log_factor = 0.5 * (z_squared[:, None] * kept - np.log1p(signal))
+        peak = np.maximum(log_factor.max(axis=1, keepdims=True), 0)
+        prior_odds = (_SLAB_PROBABILITY / (1 - _SLAB_PROBABILITY))[:, None] * odds[:, None]
+        spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / (1 + prior_odds)
+        factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
+        slab = (prior_odds / (1 + prior_odds))[:, :, None] * factor[:, None]
+        marginal = slab + spike[:, :, None]
+        log_posterior = np.log(marginal) @ membership.T + self.log_prior.swapaxes(1, 2)[:, :, None]
+        best = log_posterior.max(axis=(1, 2), keepdims=True)
+        posterior = np.exp(np.maximum(log_posterior - best, _LOG_FLOOR))
+        total = posterior.sum(axis=(1, 2), keepdims=True)
+        slab *= (posterior / total) @ membership
+        slab /= marginal
+        in_slab = slab.sum(axis=1) * kept
+        mean = in_slab.sum(axis=1)
+        freedom = mean + z_squared * ((in_slab * kept).sum(axis=1) - mean**2)
+        mean[self.flat] = 0
+        evidence = (best + np.log(total / len(_SLAB_POWERS))).sum() + peak.sum()
+        return Shrunk(np.minimum(mean, 1 - 1e-12), freedom, float(evidence))

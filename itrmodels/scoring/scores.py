@@ -1,0 +1,228 @@
+"""Doubly robust scores: the values of policies, and each patient's part in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.scoring.holdout import HeldOut
+from itrmodels.scoring.labels import REFERENCE, Label
+from itrmodels.scoring.releases import keeps_early_scoring
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Study, Trials
+
+RULE, OPPOSITE, MINUS, PLUS = range(4)  # the policies of a two-arm rule
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The value of one policy, by its number, or its advantage over another."""
+
+    label: Label
+    policy: int
+    versus: int | None = None
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Patients on whom policies are scored, with their held-out results for each repeat.
+
+    Arms are numbered by their place in ``arms``. ``y`` is (repeat, patient), ``means`` is
+    (repeat, patient, arm), and ``policies`` is (repeat, patient, policy). ``charge`` is what each
+    arm's cost takes from the outcome. Patients who got none of ``arms`` count through ``means``.
+    """
+
+    patients: Study
+    arms: tuple[int, ...]
+    probability: NDArray
+    mass: NDArray
+    y: NDArray
+    means: NDArray
+    policies: NDArray
+    quantities: tuple[Quantity, ...]
+    direction: int
+    charge: NDArray
+
+    @classmethod
+    def of_rule(
+        cls, trials: Trials, index: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
+    ) -> "Cohort":
+        """A study's patients, under a rule, its opposite, and each of its two arms for all."""
+        pair, plus = trials.pairs[index], held.plus[index]
+        policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
+        quantities = rule_quantities(*(labels[arm] for arm in pair.arms))
+        cohort = cls._of(trials, pair.study, pair.arms, held, plan, policies, quantities)
+        if not keeps_early_scoring(plan):
+            return cohort
+        sample, own = Sample.of(trials, pair), replace(cohort, means=held.means[index])
+        return replace(own.take(cohort.compared), probability=sample.probability, mass=sample.mass)
+
+    @classmethod
+    def of_study(
+        cls, trials: Trials, study: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
+    ) -> "Cohort":
+        """A study's patients, under the choice among all its arms, and each arm for all."""
+        rules, arms = trials.rules_of(study), arms_of(trials, study)
+        choice = best_arm(
+            *(np.array([part[k] for k in rules]) for part in (held.plus, held.effect))
+        )
+        policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(arms)))], axis=2)
+        quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in arms], 1)
+        return cls._of(trials, study, arms, held, plan, policies, quantities)
+
+    @classmethod
+    def _of(
+        cls,
+        trials: Trials,
+        study: int,
+        arms: tuple[int, ...],
+        held: HeldOut,
+        plan: Plan,
+        policies: NDArray,
+        quantities: tuple[Quantity, ...],
+    ) -> "Cohort":
+        """A study's cohorts differ only in their policies, so that an arm has one value."""
+        patients, means = trials.studies[study], arm_means(trials, study, held)
+        mass = patients.weight * patients.shift
+        return cls(
+            patients,
+            arms,
+            patients.probability,
+            mass / mass.mean(),
+            held.y[study],
+            np.stack([means[arm] for arm in arms], axis=2),
+            policies.astype(np.int16),
+            quantities,
+            plan.direction,
+            plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in arms]),
+        )
+
+    @property
+    def compared(self) -> NDArray:
+        """Mask of the patients who got one of ``arms``."""
+        return self.received >= 0
+
+    @property
+    def received(self) -> NDArray:
+        """Each patient's arm."""
+        return self.places(self.patients.arm)
+
+    def places(self, codes: NDArray) -> NDArray:
+        """The places of these arms in ``arms``; -1 for another."""
+        match = codes[..., None] == np.array(self.arms)
+        return np.where(match.any(axis=-1), match.argmax(axis=-1), -1)
+
+    def beside(self, policy: NDArray) -> "Cohort":
+        """With a reference policy's value, and the rule's gain over it."""
+        added = np.broadcast_to(policy, self.policies.shape[:2])[..., None]
+        return replace(
+            self,
+            policies=np.concatenate([self.policies, added], axis=2),
+            quantities=(*self.quantities, *_against([REFERENCE], self.policies.shape[2], True)),
+        )
+
+    def take(self, rows: NDArray) -> "Cohort":
+        """The patients of a mask."""
+        by_repeat = {name: getattr(self, name)[:, rows] for name in ("y", "means", "policies")}
+        own = {name: getattr(self, name)[rows] for name in ("probability", "mass")}
+        return replace(self, patients=self.patients.take(rows), **own, **by_repeat)
+
+    @property
+    def combinations(self) -> NDArray:
+        """From the policies' values to the quantities."""
+        matrix = np.zeros((len(self.quantities), self.policies.shape[2]), dtype=int)
+        for row, quantity in zip(matrix, self.quantities, strict=True):
+            row[quantity.policy] = 1 if quantity.versus is None else self.direction
+            if quantity.versus is not None:
+                row[quantity.versus] = -self.direction
+        return matrix.T
+
+    def following(self, repeat: int, mass: NDArray) -> NDArray:
+        """Inverse-probability weights of those who got each policy's arm, as (patient, policy).
+
+        Outcomes that are still missing are made up for within their arm.
+        """
+        observed, received = ~np.isnan(self.y[repeat]), self.received
+        inverse = observed / self.probability
+        for arm in (received == k for k in range(len(self.arms))):
+            inverse[arm] /= np.average(observed[arm], weights=mass[arm])
+        return (self.policies[repeat] == received[:, None]) * inverse[:, None]
+
+    def predicted(self, repeat: int) -> NDArray:
+        """Each policy's modelled outcome, net of cost, as (patient, policy)."""
+        return np.take_along_axis(self.means[repeat] - self.charge, self.policies[repeat], axis=1)
+
+    def scores(self, repeat: int, mass: NDArray, augmented: bool) -> tuple[NDArray, NDArray]:
+        """Weights with mean 1, and scores, whose weighted means are the policies' values.
+
+        That is AIPW if ``augmented``, and otherwise normalized IPW.
+        """
+        y = np.nan_to_num(self.y[repeat] - self.charge[self.received])[:, None]
+        followed = self.following(repeat, mass)
+        if augmented:
+            predicted = self.predicted(repeat)
+            weight, scores = mass[:, None], predicted + followed * (y - predicted)
+        else:
+            weight, scores = mass[:, None] * followed, y
+        total = weight.mean(axis=0)
+        return weight / np.where(total > 0, total, np.nan), scores
+
+    def estimate(self, repeat: int = 0) -> NDArray:
+        """The quantities, by AIPW."""
+        weight, scores = self.scores(repeat, self.mass, True)
+        return (weight * scores).mean(axis=0) @ self.combinations
+
+    def contrast(self, repeat: int) -> NDArray:
+        """For a two-arm rule, each patient's score for the plus arm's advantage."""
+        scores = self.scores(repeat, self.mass, True)[1]
+        return self.direction * (scores[:, PLUS] - scores[:, MINUS])
+
+
+def _against(names: Sequence[Any], first: int, is_reference: bool = False) -> list[Quantity]:
+    numbered = [(k, f"{name}") for k, name in enumerate(names, first)]
+    values = [Quantity(Label("value", name, is_reference), k) for k, name in numbered]
+    return values + [Quantity(Label("gain", name, is_reference), RULE, k) for k, name in numbered]
+
+
+def rule_quantities(minus: Any, plus: Any) -> tuple[Quantity, ...]:
+    """The quantities of a rule between the arms with these names."""
+    own = Quantity(Label("value"), RULE), Quantity(Label("benefit"), RULE, OPPOSITE)
+    return *own, *_against([minus, plus], MINUS)
+
+
+def arms_of(trials: Trials, study: int) -> tuple[int, ...]:
+    """A study's arms: each rule's minus arm, and then the comparator."""
+    pairs = [trials.pairs[k] for k in trials.rules_of(study)]
+    return (*(pair.minus for pair in pairs), pairs[0].plus)
+
+
+def arm_means(trials: Trials, study: int, held: HeldOut) -> dict[int, NDArray]:
+    """The study's one outcome model for each arm. The comparator's is the mean of the rules'."""
+    means = np.array([held.means[k] for k in trials.rules_of(study)])
+    # A rule has no model where its own arm lacks a secondary outcome.
+    models = (~np.isnan(means[..., 1])).sum(axis=0)
+    shared = np.nansum(means[..., 1], axis=0) / np.where(models, models, np.nan)
+    return dict(zip(arms_of(trials, study), [*means[..., 0], shared], strict=True))
+
+
+def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
+    """Mask of the study's patients who are in a rule's cohort."""
+    pair = trials.pairs[index]
+    return pair.members(trials.studies[pair.study]) | (not keeps_early_scoring(plan))
+
+
+def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
+    """Within a study, the rule whose minus arm is best, or one past the last for the comparator.
+
+    The first axis is the study's rules. Of the arms that beat the comparator, the one with the
+    largest expected advantage wins.
+    """
+    return np.where(plus.all(axis=0), len(plus), np.where(plus, np.inf, effect).argmin(axis=0))
+
+
+def once(held: HeldOut) -> HeldOut:
+    """Results of a single split, as one repeat."""
+    return HeldOut(**{name: [array[None] for array in part] for name, part in vars(held).items()})

@@ -1,0 +1,100 @@
+"""Standard errors of the quantities of a cohort."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.scoring.scores import Cohort
+from itrmodels.trials.folds import group_sums
+
+# A group's variance is taken to grow as this power of its weight: between independent rows (1)
+# and identical ones (2). It sets the degrees of freedom.
+_VARIANCE_POWER = 1.5
+_MAX_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Precise:
+    """Estimates, with their variances and degrees of freedom."""
+
+    estimate: NDArray
+    variance: NDArray
+    freedom: NDArray
+
+
+def measure(
+    cohort: Cohort, masses: NDArray, augmented: bool, n_boot: int | None, seed: int
+) -> Precise:
+    """The quantities, averaged over repeats. ``masses`` is (repeat, patient).
+
+    Patients' scores are resampled ``n_boot`` times, or their variance is computed directly where
+    that is None. Groups' scores always are.
+    """
+    combine, group, n = cohort.combinations, cohort.patients.group, masses.shape[1]
+    estimates, errors, freedom = [], [], []
+    for repeat, mass in enumerate(masses):
+        weight, scores = cohort.scores(repeat, mass, augmented)
+        values = (weight * scores).mean(axis=0)
+        error = weight * (scores - values)
+        if group is not None:
+            followers = cohort.following(repeat, mass) * mass[:, None]
+            error = cluster_sums(error, followers, group)
+            freedom.append(cluster_freedom(np.abs(followers @ combine), group))
+        estimates.append(values @ combine)
+        errors.append(error @ combine)
+    if group is None and n_boot is not None:
+        within = _bootstrap_variance(np.hstack(errors), n_boot, np.random.default_rng(seed))
+    else:
+        within = (np.hstack(errors) ** 2).sum(axis=0) / n**2
+    return pooled(np.array(estimates), within.reshape(len(masses), -1), freedom)
+
+
+def pooled(
+    estimates: NDArray, variances: NDArray, freedom: list[NDArray], between: float = 1
+) -> Precise:
+    """Over repeats, as rows: the mean variance, plus a multiple of the variance between them."""
+    variance = variances.mean(axis=0)
+    if len(estimates) > 1:
+        variance += between * estimates.var(axis=0, ddof=1)
+    degrees = np.mean(freedom, axis=0) if freedom else np.full(len(variance), np.inf)
+    return Precise(estimates.mean(axis=0), variance, degrees)
+
+
+def cluster_sums(errors: NDArray, weights: NDArray, group: NDArray) -> NDArray:
+    """Each group's error, enlarged for the pull that it had on the mean (Bell and McCaffrey)."""
+    share = group_sums(weights, group) / np.maximum(weights.sum(axis=0), 1e-300)
+    return group_sums(errors, group) / np.sqrt(1 - np.minimum(share, _MAX_LEVERAGE))
+
+
+def cluster_freedom(weights: NDArray, group: NDArray) -> NDArray:
+    """Satterthwaite's degrees of freedom for each column, from the groups' weights alone."""
+    variance = group_sums(weights, group) ** _VARIANCE_POWER
+    return np.maximum(
+        variance.sum(axis=0) ** 2 / np.maximum((variance**2).sum(axis=0), 1e-300) - 1, 1
+    )
+
+
+def square_freedom(errors: NDArray) -> float:
+    """Satterthwaite's degrees of freedom for the sum of the columns' squared totals."""
+    if not errors.any():
+        return errors.shape[1]
+    covariance = errors.T @ errors
+    return 1 / ((covariance / np.trace(covariance)) ** 2).sum()
+
+
+def modelled_variance(cohort: Cohort, mass: NDArray) -> NDArray:
+    """Variance over patients of each quantity's conditional mean."""
+    predicted = cohort.predicted(0) @ cohort.combinations
+    centered = predicted - np.average(predicted, axis=0, weights=mass)
+    return np.average(centered**2, axis=0, weights=mass)
+
+
+def _bootstrap_variance(scores: NDArray, n_boot: int, rng: np.random.Generator) -> NDArray:
+    """Variance of each column's mean over resamples of the patients."""
+    n, means = len(scores), []
+    for size in map(len, np.array_split(np.arange(n_boot), min(n * n_boot // 2**20 + 1, n_boot))):
+        drawn = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
+        counts = np.bincount(drawn.ravel(), minlength=size * n).reshape(size, n)
+        means.append(counts.astype(float) @ scores / n)
+    return np.concatenate(means).var(axis=0, ddof=1)

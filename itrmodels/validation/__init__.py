@@ -1,0 +1,1 @@
+"""A finished fit, and its evaluations, bootstraps and comparisons."""

@@ -1,0 +1,162 @@
+"""Evaluating a fit on patients whom it did not see."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels.checks.overlap import check_overlap
+from itrmodels.data.newdata import new_trials
+from itrmodels.data.surv import check_follow_up
+from itrmodels.exceptions import ConvergenceWarning, listing, warn
+from itrmodels.nuisance.repair import repaired
+from itrmodels.nuisance.weighting import with_weights
+from itrmodels.scoring.crossfit import (
+    N_FOLDS,
+    N_REPEATS,
+    CrossFit,
+    cross_fit,
+    cross_fit_outcomes,
+    fold_splits,
+)
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.scoring.holdout import HeldOut, apply_fit, recommendations
+from itrmodels.scoring.recalibration import recalibrated
+from itrmodels.scoring.releases import keeps_early_scoring
+from itrmodels.scoring.scores import once
+from itrmodels.trials.study import Trials
+from itrmodels.trials.threads import single_threaded
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.question import Question, outcome_label
+from itrmodels.validation.reference import read_reference
+from itrmodels.validation.subgroups import Subgroups
+from itrmodels.validation.tabulation import Tabulation, missing_outcome_notes
+from itrmodels.version import __version__
+
+
+class Evaluator:
+    """Evaluates one analysis. Cross-fits are kept, so that further questions need no refits."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        self._done: dict[tuple[int, str], CrossFit] = {}
+
+    def cross_fit(
+        self, seed: int, n_jobs: int | None, effects: bool = False
+    ) -> tuple[CrossFit, list[str]]:
+        """The cross-fit for this seed, and notes on it. That of 0.1.0 has no ``effects``."""
+        analysis, notes = self.analysis, []
+        trials, plan = analysis.trials, analysis.plan
+        analysis.dataset.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
+        stored = self._done.get((seed, plan.version))
+        key = seed, plan.version if stored and (stored.held.effect or not effects) else __version__
+        if key not in self._done:
+            # The first is usually the summary's. Of the others, only the latest is kept.
+            self._done = dict(list(self._done.items())[: 1 + (plan.version != __version__)])
+            self._done[key] = cross_fit(trials, plan, seed, n_jobs)
+        done = self._done[key]
+        if key[1] != plan.version and plan.preset == "default":
+            notes.append(
+                f"The rules were fitted by itrmodels {plan.version}, and the refits that evaluate "
+                f"them by {__version__}, whose default differs. Fit again to make them agree."
+            )
+        if done.unconverged:
+            notes.append(f"{done.unconverged} of {N_FOLDS * N_REPEATS} refits did not converge.")
+            warn(notes[-1], ConvergenceWarning)
+        return done, notes
+
+    def cross_fitted(self, question: Question, n_jobs: int | None) -> Estimates:
+        """Score rules refitted without each fold of the training data."""
+        table = self._tabulation(self.analysis.dataset.frame, self.analysis.trials, question)
+        done, notes = self.cross_fit(question.seed, n_jobs, question.joint)
+        table.notes += notes
+        held = done.held
+        if table.is_secondary and not self._is_primary(table):
+            other = cross_fit_outcomes(table.trials, table.plan, done.splits, done.screened, n_jobs)
+            held = replace(held, y=other.y, means=other.means)
+        return table.estimates(held)
+
+    def _is_primary(self, table: Tabulation) -> bool:
+        """Whether a secondary outcome is the model's own, which then gets the same numbers."""
+        plan, pairs = (
+            self.analysis.plan,
+            zip(table.trials.studies, self.analysis.trials.studies, strict=True),
+        )
+        return (table.plan.horizon, table.plan.estimand) == (plan.horizon, plan.estimand) and all(
+            np.array_equal(a.y, b.y, True) and (a.event is None or np.array_equal(a.seen, b.seen))
+            for a, b in pairs
+        )
+
+    def on_new_patients(self, data: Any, question: Question) -> Estimates:
+        """Score the fitted rules on other patients."""
+        analysis, plan, recipe = self.analysis, self.analysis.plan, self.analysis.recipe
+        frame, test, dropped = new_trials(analysis.dataset, data)
+        test = with_weights(test, plan)
+        table = self._tabulation(frame, test, question)
+        table.notes += [dropped] * bool(dropped) + check_overlap(test, plan, recipe)
+        if plan.horizon is not None and not table.is_secondary:
+            label = recipe.request.outcome.label
+            table.notes += check_follow_up(test, plan.horizon, label, recipe.studies, recipe.arms)
+        lost = any(s.event is not None or np.isnan(s.y).any() for s in table.trials.studies)
+        refit = table.is_secondary or lost
+        if refit and not question.joint:
+            held = once(HeldOut([], [], recommendations(analysis.fit, test)))
+        else:
+            with single_threaded():
+                held = once(apply_fit(analysis.fit, analysis.trials, test, plan))
+        if refit:
+            # The training data may lack this outcome, or lose it in another way, so it is
+            # modelled by cross-fitting here.
+            if lost:
+                analysis.dataset.require_patients(test, N_FOLDS, "a model of the lost outcomes")
+            splits, screened = (
+                fold_splits(test, question.seed, 1),
+                [analysis.fit.screened] * N_FOLDS,
+            )
+            other = cross_fit_outcomes(table.trials, table.plan, splits, screened, 1)
+            held = replace(held, y=other.y, means=other.means)
+        elif not keeps_early_scoring(plan):
+            held, notes = self._recalibrated(test, held, question.seed)
+            table.notes += notes
+        return table.estimates(held)
+
+    def _recalibrated(self, test: Trials, held: HeldOut, seed: int) -> tuple[HeldOut, list[str]]:
+        """Results for new patients with every outcome seen, freed of the training data's level."""
+        analysis, fit = self.analysis, self.analysis.fit
+        # The training patients' model of dropout would reweight these, of whom none dropped out.
+        test = repaired(
+            test.with_candidates(fit.screened), tuple(replace(r, outcome=None) for r in fit.repairs)
+        )
+        held = replace(held, y=[study.y[None] for study in test.studies])
+        with single_threaded():
+            held, corrected = recalibrated(
+                analysis.complete, test, held, fold_splits(test, seed, 1)
+            )
+        studies = listing(analysis.recipe.studies[k] for k in corrected)
+        note = (
+            f"In {studies}, these patients' outcomes differ from the training patients', so the "
+            "outcome model was recalibrated to them."
+        )
+        return held, [note] * bool(corrected)
+
+    def _tabulation(self, frame: pd.DataFrame, trials: Trials, question: Question) -> Tabulation:
+        """The question, read and checked before any refitting."""
+        analysis, recipe = self.analysis, self.analysis.recipe
+        label = outcome_label(recipe.request.outcome.label, analysis.plan)
+        table = Tabulation(
+            recipe, trials, analysis.plan, question, label, question.endpoint is not None
+        )
+        if question.endpoint is not None:
+            found = question.endpoint.applied(frame, trials, analysis.plan, recipe)
+            table.trials, table.plan, table.outcome, table.notes = found
+            table.notes += missing_outcome_notes(
+                table.trials, table.plan, recipe.rule_names, table.outcome
+            )
+        if question.by is not None:
+            table.subgroups = Subgroups.read(question.by, analysis, frame, trials)
+            table.notes += table.subgroups.notes
+        if question.reference is not None:
+            table.reference, notes = read_reference(question.reference, analysis, frame, trials)
+            table.notes += notes
+        return table

@@ -1,0 +1,106 @@
+"""The subgroups of an evaluation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels.data.extras import named_or_given
+from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.labels import refuse_confusable
+from itrmodels.formulas.names import find_column
+from itrmodels.scoring.scores import RULE, Cohort
+from itrmodels.trials.study import Trials
+from itrmodels.validation.analysis import Analysis
+
+RECOMMENDED, MISSING_GROUP = "recommended", "(missing)"
+_MAX_GROUPS = 30
+_ORDERED = 0.98  # share of pairs in order, from which groups are taken to be cut from a score
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """A mask of the frame's rows for each label. Without ``masks``, the recommended arms."""
+
+    masks: dict[Any, NDArray] | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, by: Any, analysis: Analysis, frame: pd.DataFrame, trials: Trials) -> "Subgroups":
+        """From ``by``, for these patients."""
+        if isinstance(by, str) and by == RECOMMENDED and find_column(frame, by) is None:
+            return cls()
+        column, request = named_or_given(frame, by, "by"), analysis.recipe.request
+        later = [
+            request.treatment,
+            request.outcome.label,
+            *(request.response.columns if request.event else ()),
+        ]
+        if (find_column(frame, column.name) or column.name) in [
+            find_column(frame, n) or n for n in later
+        ]:
+            raise ValueError(
+                f"by={column.name!r} is not known before treatment. Use a baseline column."
+            )
+        levels = column.take(np.concatenate([study.row for study in trials.studies])).levels()
+        if len(levels) > _MAX_GROUPS:
+            raise ValueError(
+                f"by={column.name!r} has {len(levels)} values ({listing(levels, 3)}), and the "
+                f"limit is {_MAX_GROUPS}. Group it first, as with pandas.cut."
+            )
+        refuse_confusable(column.name, levels)
+        codes, notes = column.codes(levels), []
+        if trials is analysis.trials and _follow_the_rule(column, codes, analysis):
+            notes.append(
+                f"The groups in by={column.name!r} seem to be formed from the fitted rule, which "
+                "has seen these patients' outcomes, so differences between them are overstated. "
+                f"Use by={RECOMMENDED!r}, or heterogeneity(), which use held-out predictions."
+            )
+            warn(notes[0], DesignWarning)
+        masks = {level: codes == k for k, level in enumerate(levels)}
+        return cls(masks | {MISSING_GROUP: column.missing}, tuple(notes))
+
+    def of(self, cohort: Cohort, labels: tuple[Any, ...]) -> Iterator[tuple[Any, NDArray]]:
+        """Each group's label, and its members as (repeat, patient)."""
+        choice = cohort.policies[..., RULE]
+        if self.masks is None:
+            yield from ((labels[arm], choice == k) for k, arm in enumerate(cohort.arms))
+        for label, mask in (self.masks or {}).items():
+            yield label, np.broadcast_to(mask[cohort.patients.row], choice.shape)
+
+
+def _in_order(values: NDArray, group: NDArray) -> float:
+    """The share of pairs from different groups that ``values`` put in the groups' order."""
+    parts = sorted((np.sort(values[group == g]) for g in np.unique(group)), key=np.mean)
+    pairs = [(low, high) for k, low in enumerate(parts) for high in parts[k + 1 :]]
+    ordered = sum(np.searchsorted(low, high).sum() for low, high in pairs)
+    return ordered / max(sum(len(low) * len(high) for low, high in pairs), 1)
+
+
+def _follow_the_rule(column: Column, codes: NDArray, analysis: Analysis) -> bool:
+    """Whether the groups are cut from some rule's f(x), and not from a baseline column."""
+    if column.name in analysis.design.columns:
+        return False
+    names_arms = set(column.levels()) <= set(analysis.recipe.arms)
+    for index in range(len(analysis.fit.rules)):
+        patients = analysis.sample(index).patients
+        known = codes[patients.row] >= 0
+        group, f, x = (
+            codes[patients.row][known],
+            analysis.decisions(index)[known],
+            patients.x[known],
+        )
+        sides = [np.unique(group[side]) for side in (f < 0, f >= 0)]
+        # Recommendations among several arms give one label to one side only.
+        is_sign = min(map(len, sides)) == 1 and not len(np.intersect1d(sides[0], sides[1]))
+        if is_sign and names_arms and isinstance(column.levels()[0], str):
+            return True
+        if is_sign or _in_order(f, group) >= _ORDERED:
+            cut_from = [term for term in x.T if _in_order(term, group) == 1]
+            if not cut_from or (is_sign and all(len(np.unique(t)) > _MAX_GROUPS for t in cut_from)):
+                return True
+    return False

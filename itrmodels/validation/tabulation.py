@@ -1,0 +1,176 @@
+"""From held-out results to the table of an evaluation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels.data.recipe import Recipe
+from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
+from itrmodels.scoring.estimates import Estimates
+from itrmodels.scoring.events import Events
+from itrmodels.scoring.holdout import MIN_OBSERVED, HeldOut, has_outcomes
+from itrmodels.scoring.proportions import ceiling
+from itrmodels.scoring.scores import Cohort
+from itrmodels.scoring.variance import Precise, measure, modelled_variance
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
+from itrmodels.trials.threads import single_threaded
+from itrmodels.validation.analysis import ordered_index
+from itrmodels.validation.question import Question
+from itrmodels.validation.subgroups import Subgroups
+
+
+@dataclass
+class Tabulation:
+    """One evaluation. ``trials`` and ``plan`` carry the outcome that is evaluated."""
+
+    recipe: Recipe
+    trials: Trials
+    plan: Plan
+    question: Question
+    outcome: str
+    is_secondary: bool
+    subgroups: Subgroups | None = None
+    reference: NDArray | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def estimates(self, held: HeldOut) -> Estimates:
+        """The table."""
+        keys, nobs, found, events, too_small = [], {}, [], [], []
+        labels = []
+        for key, cohort, members in self._parts(held):
+            observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
+            nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
+            labels += [quantity.label for quantity in cohort.quantities]
+            keys += [(*key, str(quantity.label)) for quantity in cohort.quantities]
+            if self.subgroups is None or all(
+                has_outcomes(cohort.patients.take(own), cohort.arms, MIN_OBSERVED)
+                for own in members
+            ):
+                precise, counted = self._estimate(cohort, members)
+            else:
+                precise, counted = Precise(*np.full((3, count), np.nan)), Events.none(count)
+                too_small.append(f"{key[1]!r} in {key[0]!r}")
+            found.append(
+                np.column_stack([precise.estimate, np.sqrt(precise.variance), precise.freedom])
+            )
+            events.append(counted)
+        if too_small:
+            units = "outcomes" if self.recipe.request.groups is None else "groups"
+            self._warn(
+                f"Not estimated, with fewer than {MIN_OBSERVED} {units} in an arm: "
+                f"{', '.join(too_small)}.",
+                MissingDataWarning,
+            )
+        if not keys:
+            raise ValueError(
+                f"No study has {MIN_OBSERVED} values of {self.outcome!r} in every arm."
+            )
+        if self.reference is not None and not any(label.is_reference for label in labels):
+            raise ValueError(self.notes[-1])
+        levels = ["study", "group"] if self.subgroups else ["study"]
+        values, joined = np.vstack(found), Events.joined(events)
+        columns = {"estimate": joined.within_range(values[:, 0]), "se": values[:, 1]}
+        return Estimates(
+            pd.DataFrame(columns, ordered_index(keys, [*levels, "quantity"])),
+            pd.Series(nobs.values(), ordered_index(list(nobs), levels), name="nobs"),
+            self.outcome,
+            self.plan.direction,
+            self.question.estimator,
+            self.question.n_boot,
+            len(held.plus[0]) > 1,
+            tuple(self.notes),
+            None if self.recipe.request.groups is None else values[:, 2],
+            None if np.isnan(joined.share).all() else joined,
+            self.question.joint,
+            tuple(labels),
+        )
+
+    def _warn(self, note: str, category: type[ITRWarning]) -> None:
+        self.notes.append(note)
+        warn(note, category)
+
+    def _cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
+        recipe, trials, joint = self.recipe, self.trials, self.question.joint
+        lacking = []
+        for index, name in enumerate(recipe.studies if joint else recipe.rule_names):
+            if not len(trials.studies[index if joint else trials.pairs[index].study]):
+                continue
+            build = Cohort.of_study if joint else Cohort.of_rule
+            cohort = build(trials, index, held, self.plan, recipe.arms)
+            if self.is_secondary and not has_outcomes(cohort.patients, cohort.arms, MIN_OBSERVED):
+                continue
+            if self.reference is not None:
+                codes = self.reference[cohort.patients.row]
+                if (foreign := cohort.places(codes) < 0).any():
+                    lacking.append(
+                        f"{name!r} ({listing(recipe.arms[a] for a in np.unique(codes[foreign]))})"
+                    )
+                else:
+                    cohort = cohort.beside(cohort.places(codes))
+            yield name, cohort
+        if lacking:
+            self._warn(
+                f"The reference cannot be scored where it recommends an arm that was not compared: "
+                f"{', '.join(lacking)}. Give each study's patients one of its own arms, and use "
+                "joint=True in a study with more than two.",
+                DesignWarning,
+            )
+
+    def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, Cohort, NDArray]]:
+        for name, cohort in self._cohorts(held):
+            if self.subgroups is None:
+                yield (name,), cohort, np.ones(cohort.policies.shape[:2], dtype=bool)
+                continue
+            for label, members in self.subgroups.of(cohort, self.recipe.arms):
+                if (members & cohort.compared).any():
+                    yield (name, label), cohort, members
+
+    def _estimate(self, whole: Cohort, members: NDArray) -> tuple[Precise, Events]:
+        rows, question, plan = members.sum(axis=0) > 0, self.question, self.plan
+        cohort = whole.take(rows)
+        masses = cohort.mass * members[:, rows]
+        with single_threaded():
+            precise = measure(
+                cohort, masses, question.estimator == "aipw", question.n_boot, question.seed
+            )
+        if plan.target is not None:  # the target frame is itself a sample
+            size = len(plan.target) * (masses[0].sum() / len(whole.mass))
+            precise.variance[:] += modelled_variance(cohort, masses[0]) / size
+        if ceiling(whole.patients, plan) is None:  # a subgroup may hold only 0s and 1s by chance
+            return precise, Events.none(len(cohort.quantities))
+        return precise, Events.count(cohort, masses, plan, precise.variance)
+
+
+def missing_outcome_notes(
+    trials: Trials, plan: Plan, names: Sequence[Any], outcome: Any
+) -> list[str]:
+    """Say how many secondary outcomes are missing by rule, and refuse if no rule has enough."""
+    present = [(n, p, p.patients(trials)) for n, p in zip(names, trials.pairs, strict=True)]
+    usable = [name for name, pair, own in present if has_outcomes(own, pair.arms, MIN_OBSERVED)]
+    if not usable:
+        raise ValueError(
+            f"The outcome {outcome!r} has fewer than {MIN_OBSERVED} values in an arm of "
+            "every study."
+        )
+    counts = [
+        f"{gaps} of {len(own)} in {name!r}" + ("" if name in usable else " (not evaluated)")
+        for name, _, own in present
+        if (gaps := np.isnan(own.y).sum())
+    ]
+    if not counts:
+        return []
+    modelled = plan.keeps_missing or trials.studies[0].event is not None
+    note = f"The outcome {outcome!r} is missing for {', '.join(counts)}. " + (
+        "It is assumed to be missing at random, given the arm and the terms."
+        if modelled
+        else "Missing outcomes are assumed to be like the observed ones in the same arm. To allow "
+        "for the covariates, build the model with missing='keep'."
+    )
+    if not plan.keeps_missing or len(usable) < sum(len(own) > 0 for _, _, own in present):
+        warn(note, MissingDataWarning)
+    return [note]
