@@ -15,9 +15,9 @@ _MIN_SHRINKAGE = 0.05  # for a curve to enter; with so many layers, a lower bar 
 _FIRST_OWN_SHARE = 0.2  # of the shared terms' first variance: the search starts near "alike"
 _DAMPING = 0.75  # correlated terms, all updated at once, would otherwise oscillate
 # A move of the fit is its squared length in standard errors. Sweeps end once one moves each study
-# by less than this, and a term that would move it less does not enter.
-_SLIGHT, _MAX_SWEEPS = 0.3, 12
-_ENTRANTS = 4  # new terms in a layer and sweep
+# by less than the first of these. A term enters if it would move the fit by Akaike's price.
+_SETTLED, _ENTRY = 0.3, 2.0
+_MAX_SWEEPS, _ENTRANTS = 12, 4  # the second counts new terms in a layer and sweep
 
 
 class Hierarchy:
@@ -64,7 +64,7 @@ class Hierarchy:
         if last:
             moves = zip(map(np.subtract, self._totals, last), evidence, strict=True)
             change = sum(own.distance(move) for move, own in moves) / len(evidence)
-            self.settled = change < _SLIGHT or self._sweeps == _MAX_SWEEPS
+            self.settled = change < _SETTLED or self._sweeps == _MAX_SWEEPS
         return posterior
 
     def shrink(self, posterior: Posterior, sampling: NDArray, inflation: NDArray) -> Shrunk:
@@ -98,7 +98,7 @@ class Hierarchy:
         is_new, strength = posterior.variance[self.live] == 0, score**2 / information
         move = is_new * found.mean**2 * strength
         last = np.sort(move, axis=1)[:, -_ENTRANTS:][:, :1]
-        waiting = is_new & (move < np.maximum(last * (1 - 1e-9), _SLIGHT))
+        waiting = is_new & (move < np.maximum(last * (1 - 1e-9), _ENTRY))
         if count := len(self.prior.step_odds):
             steps, is_new = waiting[:, -count:], is_new[:, -count:]
             entering = is_new & ~steps

@@ -121,7 +121,7 @@ class Prior:
         first, second = _ORPHAN_SUPPORT + np.minimum(total[parents][:, None] - strength, 1)
         odds = np.where(distinct, first * second, first)
         odds **= np.where(self.kind == LINE, _LINE_HEREDITY, 1.0)
-        totals = np.array([membership @ layer for layer in odds])
+        totals = odds @ membership.T
         odds = odds * membership.sum(axis=1)[self.group] / totals[:, self.group]
         odds[:, self.kind == STEP] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
         return odds
@@ -146,17 +146,16 @@ class Prior:
         log_factor = 0.5 * (z_squared[:, None] * kept - np.log1p(signal))
         peak = np.maximum(log_factor.max(axis=1, keepdims=True), 0)
         prior_odds = (_SLAB_PROBABILITY / (1 - _SLAB_PROBABILITY))[:, None] * odds[:, None]
-        spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / (1 + prior_odds)
+        spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / prior_odds
         factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
-        slab = (prior_odds / (1 + prior_odds))[:, :, None] * factor[:, None]
-        marginal = slab + spike[:, :, None]
-        log_posterior = np.log(marginal) @ membership.T + self.log_prior.swapaxes(1, 2)[:, :, None]
+        marginal = factor[:, None] + spike[:, :, None]  # over the prior chance of the slab
+        log_prior = self.log_prior.swapaxes(1, 2) - np.log1p(1 / prior_odds) @ membership.T
+        log_posterior = np.log(marginal) @ membership.T + log_prior[:, :, None]
         best = log_posterior.max(axis=(1, 2), keepdims=True)
         posterior = np.exp(np.maximum(log_posterior - best, _LOG_FLOOR))
         total = posterior.sum(axis=(1, 2), keepdims=True)
-        slab *= (posterior / total) @ membership
-        slab /= marginal
-        in_slab = slab.sum(axis=1) * kept
+        np.divide((posterior / total) @ membership, marginal, out=marginal)
+        in_slab = marginal.sum(axis=1) * factor * kept
         mean = in_slab.sum(axis=1)
         freedom = mean + z_squared * ((in_slab * kept).sum(axis=1) - mean**2)
         mean[self.flat] = 0
