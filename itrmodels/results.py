@@ -228,8 +228,8 @@ class ITRResults:
 
         Notes
         -----
-        The estimate is the posterior mean of the default preset's outcome model, under
-        either preset, and borrows as the method does. It is more flexible than a linear
+        The estimate is the posterior mean of the fit's effect model, under either
+        preset, and borrows as the method does. It is more flexible than a linear
         rule or a tree, so near the boundary its sign can differ from theirs. The intervals
         hold their level on average over patients, not for each one.
         """

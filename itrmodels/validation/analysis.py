@@ -1,4 +1,4 @@
-"""A finished fit under the user's labels: what inference and reporting start from."""
+"""A finished fit under the user's labels: what every question and report starts from."""
 
 import operator
 from collections.abc import Iterable, Sequence

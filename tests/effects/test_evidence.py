@@ -7,6 +7,8 @@ from scipy.special import expit
 
 from itrmodels import SepL
 from itrmodels.effects.evidence import StudyEvidence
+from itrmodels.effects.joint import first_stage
+from itrmodels.effects.rows import Rows
 from itrmodels.effects.scaling import centred_terms
 from tests.helpers import trial
 
@@ -98,3 +100,26 @@ def test_cutting_back_the_tails_hides_none_of_the_average_effects_variance():
     data.loc[:39, "y"] += np.resize([15, -15], 40)
     found, expected = lines(data)[1], least_squares(data, cov_type="HC1")[1]
     assert found[0] == pytest.approx(expected[0], rel=0.1) and found[1] < 0.7 * expected[0]
+
+
+def test_trusting_rows_in_part_discounts_their_evidence_in_proportion():
+    trials = SepL.from_formula("y ~ a", trial(0, 4000), "arm").fit()._analysis.trials
+    found = []
+    for trust in (1, 0.25):
+        rows = Rows.of(trials.studies[0], {0: trials.pairs[0]}, np.full(4000, trust))
+        (prognosis,) = first_stage([rows], ())
+        centred = centred_terms(prognosis.basis, [rows])[0]
+        found.append(StudyEvidence.of(prognosis, *centred).evidence.information[0, 0])
+    assert found[1] / found[0] == pytest.approx(0.25, rel=0.05)
+
+
+def test_noise_at_the_extremes_does_not_pass_for_a_curve():
+    sizes = []
+    for seed in range(30):
+        data = trial(seed, 300, effect=lambda f: 0, noise=0)
+        data["y"] += np.random.default_rng([seed, 1]).exponential(size=300) * (1 + data.b**2)
+        data["y"] -= 1 + data.b**2
+        effect = SepL.from_formula("y ~ a + b", data, "arm").fit().effect().estimate
+        sizes.append(smf.ols("effect ~ a + b", data.assign(effect=effect)).fit().resid.std())
+    print(np.mean(sizes))
+    assert np.mean(sizes) < 9

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from itrmodels import SepL
-from tests.helpers import trial
+from itrmodels import IntLF, SepL
+from tests.helpers import stack, trial
 
 
 def fit(effect, seed=0, n=1000):
@@ -51,3 +51,19 @@ def test_intervals_widen_by_the_variance_of_a_missed_shape():
     missed = np.mean((effect.estimate - new.contrast) ** 2)
     assert missed > 0.1 and 0.5 < np.mean(effect.se**2) / missed < 2
     assert np.mean(fit(lambda f: 2 * f.a, n=3000)[1].se ** 2) < 0.02
+
+
+def test_a_threshold_is_sought_in_linked_studies_whichever_side_their_shared_arm_is_on():
+    def corner(frame):
+        return 1.6 * ((frame.a > -0.3) & (frame.b < 0.6)) - 0.8
+
+    data = stack(*(trial(k, 150, f"s{k}", (f"A{k}", "B"), effect=corner) for k in range(4)))
+    effects = [
+        IntLF.from_formula("y ~ a + b", data, "arm", comparator=arm)
+        .fit()
+        .effect(study="s3")
+        .estimate
+        for arm in ("B", "A3")
+    ]
+    np.testing.assert_allclose(effects[0], -effects[1], atol=1e-6)
+    assert np.mean(np.abs(effects[0] - data.contrast) < 0.4) > 0.9

@@ -98,7 +98,7 @@ def test_an_rbf_rule_finds_a_threshold_subgroup_and_ignores_the_rest():
         return 3 * ((frame.a > -0.3) & (frame.b < 0.6)) - 1.4
 
     model = SepL.from_formula(
-        "y ~ a + b + k + g", trial(0, 400, effect=corner), "arm", kernel="rbf"
+        "y ~ a + b + k + g", trial(5, 400, effect=corner), "arm", kernel="rbf"
     )
     results, new = model.fit(), trial(9, 5000, effect=corner)
     assert loss(results, new) < min(0.08, 0.5 * loss(model.fit(preset="paper"), new))

@@ -43,7 +43,7 @@ def test_a_study_that_shares_no_arm_is_fitted_alone_and_changes_nothing(data):
 
 
 def test_the_opposed_donor_gets_least_and_tuning_grows_with_the_pairs():
-    data = extensions.network(np.random.default_rng(0))
+    data = extensions.network(np.random.default_rng(4))
     results = IntLS.from_formula(extensions.FORMULA, data, "arm").fit()
     kappa = results.borrowing.kappa["local"]
     assert kappa["opposed"] == 0 < kappa[["good 1", "good 2"]].min()

@@ -107,3 +107,14 @@ def test_intls_still_equals_an_external_rule(data):
     np.testing.assert_allclose(
         remote.params["s1"], keep(FORMULA, data, IntLS).fit().params["s1"], atol=1e-7
     )
+
+
+def test_copies_in_a_group_are_no_evidence_on_who_drops_out():
+    data = trial(0, 150).assign(patient=np.arange(150))
+    data["y"] = data.y.mask(np.random.default_rng(1).random(150) < 0.3)
+    chances = []
+    for frame in (data, data.loc[data.index.repeat(8)]):
+        model = SepL.from_formula("y ~ a + b + k", frame, "arm", missing="keep", groups="patient")
+        analysis = model.fit()._analysis
+        chances.append(analysis.fit.repairs[0].outcome.followed(analysis.trials.studies[0]))
+    assert np.abs(chances[1][::8] - chances[0]).mean() < 0.03
