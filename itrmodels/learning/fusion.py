@@ -1,17 +1,28 @@
 """IntLS and IntLF: refit a rule with what its donors' SepL rules offer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.agreement import Support
-from itrmodels.learning.problem import Loan
+from itrmodels.learning.problem import Loan, Problem
 from itrmodels.learning.separate import Working, final_decision
 from itrmodels.learning.tuning import Search, default_grid
 from itrmodels.trials.plan import Grid, Plan
 from itrmodels.trials.study import Link, Trials
+
+
+@dataclass(frozen=True)
+class _Donor:
+    """A donor's two grids, what it offers, and the support for that; None if it may not lend."""
+
+    link: Link
+    kappa: Grid
+    cross: Grid
+    loan: Loan
+    support: Support | None
 
 
 @dataclass(frozen=True)
@@ -28,63 +39,63 @@ class Fusion:
     alone: Callable[[int], Working]
 
     def fit(self) -> Working:
-        """Step (v) of Algorithm 1 and, for IntLF, step (ii) of Algorithm 2.
+        """Tune each donor's kappa once, in turn, then each kappa_cross, and solve."""
+        rule, links = self.own.rule, self.trials.links(self.index)
+        setting = np.r_[rule.lam, np.zeros(2 * len(links))]
+        search = Search(self.plan, setting, list(rule.curves), rule.converged)
+        donors = [self._donor(link) for link in links]
+        earned = self._tune_kappas(search, donors)
+        problem = self._tune_crosses(search, donors, earned)
+        return self._solved(search, problem, links, earned)
 
-        Each donor's kappa is tuned once, in turn.
-        """
-        own, links = self.own, self.trials.links(self.index)
-        grids = [[self._grid(name, link) for link in links] for name in ("kappa", "kappa_cross")]
-        idle = Loan(np.zeros((len(own.sample), 1))), None
-        offers = [
-            self._offer(link) if max(*kappa, *cross) > 0 else idle
-            for link, kappa, cross in zip(links, *grids, strict=True)
-        ]
-        loans = [loan for loan, _ in offers]
-        search = Search(
-            self.plan, np.zeros(1 + 2 * len(links)), list(own.rule.curves), own.rule.converged
+    def _donor(self, link: Link) -> _Donor:
+        kappa, cross = self._grid("kappa", link), self._grid("kappa_cross", link)
+        if max(*kappa, *cross) > 0:
+            return _Donor(link, kappa, cross, *self._offer(link))
+        return _Donor(link, kappa, cross, Loan(np.zeros((len(self.own.sample), 1))), None)
+
+    def _tune_kappas(self, search: Search, donors: Sequence[_Donor]) -> NDArray:
+        """Step (v) of Algorithm 1. Returns the shift of the tuning target that donors earned."""
+        problem = replace(self.own.problem, loans=tuple(donor.loan for donor in donors))
+        search.setting[1 : 1 + len(donors)] = [donor.kappa[0] for donor in donors]
+        earned = Support(np.zeros(len(self.own.sample)), 1.0)
+        for place, donor in enumerate(donors, 1):
+            number, barred = donor.link.donor, donor.support is None
+            if donor.support and max(donor.kappa) > 0 and number not in self.own.rule.joined:
+                earned += donor.support
+            target = problem.signed + earned.shift
+            search.tune(problem, target, place, donor.kappa, "kappa", number, barred)
+        return earned.shift
+
+    def _tune_crosses(self, search: Search, donors: Sequence[_Donor], earned: NDArray) -> Problem:
+        """Step (ii) of Algorithm 2. Returns the problem with the donors' patients in it."""
+        loans = (
+            self._with_patients(d.loan, d.link) if max(d.cross) > 0 else d.loan for d in donors
         )
-        search.setting[0] = own.rule.lam
-        earned = Support(np.zeros(len(own.sample)), 1.0)
-        for stage, parameter in enumerate(["kappa", "kappa_cross"]):
-            first = 1 + stage * len(links)
-            search.setting[first : first + len(links)] = [grid[0] for grid in grids[stage]]
-            for k, link in enumerate(links):
-                if stage and max(grids[stage][k]) > 0:
-                    loans[k] = self._with_patients(loans[k], link)
-            problem = replace(own.problem, loans=tuple(loans))
-            for k, (link, (_, support)) in enumerate(zip(links, offers, strict=True)):
-                if (
-                    not stage
-                    and support
-                    and max(grids[0][k]) > 0
-                    and link.donor not in own.rule.joined
-                ):
-                    earned += support
-                target = own.problem.signed + earned.shift
-                search.tune(
-                    problem,
-                    target,
-                    first + k,
-                    grids[stage][k],
-                    parameter,
-                    link.donor,
-                    support is None,
-                )
-        kappa, cross = search.setting[1:].reshape(2, len(links)).tolist()
-        rule = replace(
-            own.rule,
-            kappa={link.donor: value for link, value in zip(links, kappa, strict=True)},
-            kappa_cross={link.donor: value for link, value in zip(links, cross, strict=True)},
-            curves=tuple(search.curves),
-            converged=search.converged,
+        problem, first = replace(self.own.problem, loans=tuple(loans)), 1 + len(donors)
+        search.setting[first:] = [donor.cross[0] for donor in donors]
+        for place, donor in enumerate(donors, first):
+            number, barred = donor.link.donor, donor.support is None
+            target = problem.signed + earned
+            search.tune(problem, target, place, donor.cross, "kappa_cross", number, barred)
+        return problem
+
+    def _solved(
+        self, search: Search, problem: Problem, links: Sequence[Link], earned: NDArray
+    ) -> Working:
+        """The rule at the chosen setting, which is the rule's own if nothing is borrowed."""
+        kappa, cross = (
+            {link.donor: value for link, value in zip(links, values, strict=True)}
+            for values in search.setting[1:].reshape(2, len(links)).tolist()
         )
+        rule = replace(self.own.rule, kappa=kappa, kappa_cross=cross, curves=tuple(search.curves))
+        converged = True
         if search.setting[1:].any():
             decision, converged = final_decision(problem, search.setting)
-            effect = problem.contrasts.effect(earned.shift, decision.filler)
-            rule = replace(
-                rule, decision=decision, converged=rule.converged and converged, effect=effect
-            )
-        return Working(rule, own.sample, problem, search.setting, own.cv)
+            effect = problem.contrasts.effect(earned, decision.filler)
+            rule = replace(rule, decision=decision, effect=effect)
+        rule = replace(rule, converged=search.converged and converged)
+        return Working(rule, self.own.sample, problem, search.setting, self.own.cv)
 
     def _is_local(self, link: Link) -> bool:
         return link.donor < len(self.trials.pairs)
