@@ -157,7 +157,8 @@ def _message(dataset: Dataset, found: list[tuple[_Term, _Dependence]]) -> str:
         if lacking:
             sentences.append(
                 f"Overlap is lacking where {term.text()} is {listing(dict.fromkeys(lacking))}: an "
-                "arm has no patients there, which no propensity makes up for."
+                "arm has no patients there, which no propensity makes up for. Leave those rows "
+                "out with subset=."
             )
     return " ".join(sentences)
 

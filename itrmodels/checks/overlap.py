@@ -7,12 +7,12 @@ import numpy as np
 from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import OverlapWarning, listing, warn
 from itrmodels.nuisance.repair import Repair
-from itrmodels.nuisance.weighting import PROPENSITY_FLOOR, balanced_terms
+from itrmodels.nuisance.weighting import EXTREME_PROPENSITY, PROPENSITY_FLOOR, balanced_terms
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study, Trials
 
-_EXTREME, _EXTREME_SHARE = 0.05, 0.02
+_EXTREME, _EXTREME_SHARE = EXTREME_PROPENSITY, 0.02
 _RARELY_FOLLOWED_SHARE = 0.05
 _MIN_EFFECTIVE_SHARE, _MAX_IMBALANCE = 0.2, 0.25
 

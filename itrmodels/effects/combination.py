@@ -11,6 +11,7 @@ from itrmodels.effects.elimination import SHARED, Posterior
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.hierarchy import Hierarchy
 from itrmodels.regression.adaptive import FLAT_VARIANCE
+from itrmodels.regression.basis import LINE
 from itrmodels.regression.prior import CONTRAST, OWN_CONTRAST, Shrunk
 
 # Prior weights of the structures. A user who borrows expects the studies to be alike, but
@@ -46,6 +47,8 @@ def fit_structure(studies: Sequence[StudyEvidence], loadings: NDArray) -> Struct
     information = np.concatenate([[1 / s.sampling] * len(s.inflation) for s in studies])
     sampling = 1 / np.r_[sum(1 / study.sampling for study in studies), information]
     inflation = np.vstack([study.inflation for study in studies])
+    # Of many curves, one will fit a few outliers, so each must pass on its sandwich variance.
+    inflation[:, studies[0].basis.kind <= LINE] = 1
     inflation = np.vstack([information @ inflation / information.sum(), inflation])
     while True:
         posterior = hierarchy.posterior(evidence)

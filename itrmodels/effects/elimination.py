@@ -125,6 +125,23 @@ class Posterior:
         score[active] = self.mean[active] / spread[active]
         return np.maximum(information, MIN_INFORMATION), score
 
+    def unshrunk(self, index: int) -> tuple[NDArray, NDArray]:
+        """By term, a study's layers' estimates and their covariance, where none is shared.
+
+        Only that term's priors are taken out, in all its layers at once.
+        """
+        study = self.studies[index]
+        if len(study.load) == 1:
+            information, score = (values[study.layers].T for values in self.cavity)
+            return score / information, 1 / information[:, :, None]
+        layers, unit = len(study.load), np.eye(len(study.load))
+        blocks = study.evidence.information.reshape(2 * (layers, study.size)).diagonal(0, 1, 3)
+        explained = study.explained.reshape(-1, layers, study.size)
+        left = study.evidence.weight * blocks.T - np.einsum("kaj,kbj->jab", explained, explained)
+        marginal = np.linalg.inv(left + MIN_INFORMATION * unit)
+        estimate = np.einsum("jab,bj->ja", marginal, study.left.reshape(layers, -1))
+        return estimate, marginal - self.variance[study.layers].T[:, :, None] * unit
+
     def _drag(self, study: _Study) -> NDArray:
         """How the shared terms' errors move a study's own."""
         return self.root @ study.loaded[:, self.shared].T @ study.root

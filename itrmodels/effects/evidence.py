@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.elimination import Evidence
+from itrmodels.effects.levels import Levels
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.regression.adaptive import inverse_root
 from itrmodels.regression.basis import LINE, STEP, Basis
@@ -22,7 +23,7 @@ class StudyEvidence:
     ----------
     extends : whether ``basis`` starts with the first stage's terms
     sampling : a typical coefficient's variance
-    inflation : by (rule, term), the multiple of its variance that a term must stand out from
+    inflation : by (rule, term), the sandwich variance over the evidence's, where that is more
     between_groups : each average effect's design effect if groups hold several arms, or else 1
     main, drag, error : given b, the main effect's coefficients are ``main - drag @ b``, with the
         covariance ``error.T @ error``
@@ -42,54 +43,84 @@ class StudyEvidence:
     @classmethod
     def of(cls, prognosis: Prognosis, basis: Basis, terms: NDArray) -> "StudyEvidence":
         """Reduce the study's rows, whose ``terms`` these are. Any basis will do."""
-        rows, precision = prognosis.rows, prognosis.precision
-        extends = basis.center is prognosis.basis.center
-        main_terms = (terms if extends else prognosis.basis(rows.x))[prognosis.used]
-        standard = prognosis.root @ main_terms  # their coefficients' prior is standard normal
-        left = prognosis.working - prognosis.mean @ main_terms
-        weighted, codes = standard * precision, rows.codes[1:, rows.arm]
-        root = inverse_root(weighted @ standard.T + np.eye(len(standard)))
-        explained = root @ np.hstack([(weighted * code) @ terms.T for code in codes])
-        alone, error = root @ (weighted @ left), root @ prognosis.root
-        information = rows.information(terms, precision, slice(1, None)) - explained.T @ explained
-        score = ((codes * precision * left) @ terms.T).ravel() - alone @ explained
-        typical, further, inflation, between_groups = _true_variance(prognosis, terms, basis.kind)
+        extends, levels = basis.center is prognosis.basis.center, Levels.of(prognosis)
+        main_terms = (terms if extends else prognosis.basis(prognosis.rows.x))[prognosis.used]
+        # The main effect's coordinates, in which its prior is standard normal, then the response.
+        others = np.vstack(
+            [prognosis.root @ main_terms, prognosis.working - prognosis.mean @ main_terms]
+        )
+        among, across, information, kept = _products(prognosis, levels, others, terms)
+        root = inverse_root(among[:-1, :-1] + np.eye(len(main_terms)))
+        explained, alone, error = root @ across[:-1], root @ among[:-1, -1], root @ prognosis.root
+        information -= explained.T @ explained
+        score = across[-1] - alone @ explained
+        typical, further, inflation, between = _true_variance(
+            prognosis, levels, kept, terms, basis.kind
+        )
         return cls(
             prognosis,
             basis,
             extends,
             blurred(Evidence(information / typical, score / typical), further.ravel()),
-            typical / precision.sum(),
+            typical / (levels or prognosis).precision.sum(),
             inflation,
-            between_groups,
+            between,
             prognosis.mean + alone @ error,
             error.T @ explained,
             np.sqrt(typical) * error,
         )
 
 
+def _products(
+    prognosis: Prognosis, levels: Levels | None, others: NDArray, terms: NDArray
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The weighted products among ``others``, across to the contrasts' terms, and among those.
+
+    Last comes the share of each (rule, term)'s information that is left without groups' levels.
+    """
+    rows, precision = prognosis.rows, (levels or prognosis).precision
+    weighted, codes = others * precision, rows.codes[1:, rows.arm]
+    among, information = weighted @ others.T, rows.information(terms, precision, slice(1, None))
+    across = np.hstack([(weighted * code) @ terms.T for code in codes])
+    whole = information.diagonal() + 1e-100
+    if levels is not None:
+        first, second = (
+            levels.sums(others),
+            np.hstack([levels.sums(terms * code) for code in codes]),
+        )
+        among -= first.T @ first
+        across -= first.T @ second
+        information -= second.T @ second
+    kept = np.maximum(information.diagonal() + 1e-100, 1e-100) / whole
+    return among, across, information, kept.reshape(len(codes), -1)
+
+
 def _true_variance(
-    prognosis: Prognosis, terms: NDArray, kind: NDArray
+    prognosis: Prognosis, levels: Levels | None, kept: NDArray, terms: NDArray, kind: NDArray
 ) -> tuple[float, NDArray, NDArray, NDArray]:
     """The typical design effect, each coefficient's variance beyond it, and two fields as named."""
-    noise, residual = prognosis.rows.noise(terms, prognosis.precision), prognosis.residual
+    noise = prognosis.rows.noise(terms, (levels or prognosis).precision)
+    residual = whole = prognosis.residual
+    if levels is not None:
+        residual = levels.residual(prognosis)
+        whole = residual / np.sqrt(levels.kept)
     # The first terms of another basis are the lines too, on which most freedom is spent.
     freedom, common = np.zeros(noise.stated.shape), min(len(terms), len(prognosis.basis.kind))
     freedom[:, :common] = prognosis.freedom[:, :common]
-    modelled = noise.modelled(residual, freedom, prognosis.scale.binary)[1:]
+    modelled = noise.modelled(whole, freedom, prognosis.scale.binary)[1:]
     sandwich, variance = (values[1:] for values in noise.sandwich(residual))
+    sandwich, variance = sandwich / kept, variance / kept**2
     # Noise, or the groups' effects, may vary along a term. That counts once beyond chance.
     excess = np.maximum(sandwich - modelled, 1e-100)
     effects = modelled + np.maximum(excess - _CHANCE_Z**2 * variance / excess, 0)
-    stated = (1 / noise.by_arm[:-1] + 1 / noise.by_arm[-1]) / 4
+    stated = (1 / noise.by_arm[:-1] + 1 / noise.by_arm[-1]) / 4 / kept
     informative = stated < 1e6 * stated[:, :1]
     typical = float(min(np.median(effects[informative]), effects[:, 0].min()))
     effects[:, 0] += (prognosis.tails - 1) * typical  # an arm's mean takes extreme values in full
     # A step is largely a line, so an error in it would blur the lines too.
     counts = (kind <= LINE) | ((kind != STEP) & (effects > _NOTABLE * typical))
     allowed = np.where(informative & counts, np.maximum(effects, typical), typical)
-    # Of many curves, one will fit a few outliers, so each must pass on its sandwich variance.
-    inflation = np.where(kind > LINE, np.maximum(np.maximum(sandwich, effects) / allowed, 1), 1)
+    inflation = np.maximum(np.maximum(sandwich, effects) / allowed, 1)
     between_groups = np.maximum(modelled[:, 0] * noise.has_mixed_groups, 1)
     return typical, (allowed - typical) * stated, inflation, between_groups
 

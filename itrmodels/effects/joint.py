@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,8 @@ class Joint:
     ``loadings`` is (structure, rule), for the rules in the order of ``models``, and ``weights``
     are the structures' posterior probabilities. ``estimate``, ``se`` and ``alone`` are (rule,
     term) when each rule has its own contrast: a coefficient before shrinking, its standard
-    error, and the coefficient after. All are turned to the common side.
+    error, and the coefficient after. All are turned to the common side. ``within`` has the
+    estimates' covariance, before turning, for two rules of one study.
     """
 
     models: dict[int, AdaptiveModel]
@@ -34,6 +36,14 @@ class Joint:
     estimate: NDArray
     se: NDArray
     alone: NDArray
+    within: Mapping[tuple[int, int], NDArray] | None = None
+
+    def difference(self, rule: int, other: int) -> NDArray:
+        """By term, the z-value of the difference between two rules' unshrunk coefficients."""
+        both = [list(self.models).index(own) for own in (rule, other)]
+        covariance = (self.within or {}).get((rule, other), 0.0) * self.signs[both].prod()
+        variance = np.maximum((self.se[both] ** 2).sum(axis=0) - 2 * covariance, 1e-100)
+        return np.diff(self.estimate[both], axis=0)[0] / np.sqrt(variance)
 
 
 def first_stage(rows: Sequence[Rows], flags: Sequence[int]) -> list[Prognosis]:
@@ -82,15 +92,24 @@ def _combined(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> J
     for study, posterior in zip(studies, combined.averaged(), strict=True):
         models |= _rule_models(study, *posterior)
     separate = combined.structures[0].posterior
-    information, score = (values[1:] for values in separate.cavity)
+    estimates, variances, within = [], [], {}
+    for k, study in enumerate(studies):
+        estimate, covariance = separate.unshrunk(k)
+        spread = np.sqrt(study.inflation.T)
+        covariance = covariance * spread[:, :, None] * spread[:, None]
+        estimates.append(estimate.T)
+        variances.append(np.maximum(covariance.diagonal(0, 1, 2).T, 1e-100))
+        for (a, first), (b, second) in permutations(enumerate(study.prognosis.rows.rules), 2):
+            within[first, second] = covariance[:, a, b]
     return Joint(
         models,
         signs,
         np.array([structure.loadings for structure in combined.structures]) * signs,
         combined.weights,
-        score / information * signs[:, None],
-        information**-0.5,
+        np.vstack(estimates) * signs[:, None],
+        np.sqrt(np.vstack(variances)),
         separate.mean[1:] * signs[:, None],
+        within,
     )
 
 

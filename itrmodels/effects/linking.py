@@ -77,7 +77,14 @@ class EffectModel:
                 trust = np.ones(len(study)) if is_even else np.minimum(study.fusion, 1)
                 if index in pairs:
                     trust[pairs[index].members(study)] = 1
-                rows.append(Rows.of(replace(study, y=study.y - self._offsets[k]), pairs, trust))
+                rows.append(
+                    Rows.of(
+                        replace(study, y=study.y - self._offsets[k]),
+                        pairs,
+                        trust,
+                        self.plan.estimates_propensity,
+                    )
+                )
         return rows
 
 

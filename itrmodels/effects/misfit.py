@@ -21,8 +21,7 @@ def missed_variance(model: AdaptiveModel, prognosis: Prognosis, rule: int) -> fl
 
     The missed shape is a Gaussian process in the covariates that the contrast depends on.
     """
-    kept, plus = prognosis.rows.of_rule(rule)
-    kept, plus = kept[some := at_most(_ROWS, len(kept))], plus[some]
+    kept, plus = prognosis.rows.of_rule(rule, _ROWS)
     x, precision = prognosis.rows.x[kept], prognosis.precision[kept] / prognosis.design_effect
     places = x * model.relevance(x[at_most(_RELEVANCE_ROWS, len(x))]) / model.basis.scale
     # A line often has the right direction, so the fit is a coordinate, as long as the others.

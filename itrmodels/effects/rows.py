@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.weighting import identified
 from itrmodels.regression.adaptive import ADAPTIVE_ROWS
 from itrmodels.regression.least_squares import least_squares
 from itrmodels.regression.noise import Cells, Noise
-from itrmodels.trials.folds import at_most
+from itrmodels.trials.folds import at_most_by_arm
 from itrmodels.trials.sample import counting_weights
 from itrmodels.trials.study import Pair, Study
 
@@ -35,7 +36,8 @@ class Rows:
     Under ``weight`` the arm is independent of everything known before treatment, so no error in
     the main effect can reach a contrast. A row's evidence is further discounted by its ``trust``,
     which is in ``weight`` already. ``arm`` is the rule whose minus arm the patient got, or one
-    past the last for the plus arm, which the rules share.
+    past the last for the plus arm, which the rules share. With ``has_even_chances``, every patient
+    had the same propensities.
     """
 
     rules: tuple[int, ...]
@@ -46,21 +48,26 @@ class Rows:
     arm: NDArray
     group: NDArray | None
     unmeasured: NDArray
+    has_even_chances: bool
     stand_in: StandIn | None = None
 
     @classmethod
-    def of(cls, study: Study, pairs: Mapping[int, Pair], trust: NDArray) -> "Rows":
-        """The trusted patients in these pairs' arms, or a fixed sample of them."""
+    def of(
+        cls, study: Study, pairs: Mapping[int, Pair], trust: NDArray, estimated: bool = False
+    ) -> "Rows":
+        """The trusted patients in these pairs' arms. The propensities may be ``estimated``."""
         arms = [*(pair.minus for pair in pairs.values()), next(iter(pairs.values())).plus]
         kept = np.flatnonzero(np.isin(study.arm, arms) & (trust > 0))
-        kept = kept[at_most(ADAPTIVE_ROWS * max(len(arms) // 2, 1), len(kept))]
+        # Keeping each arm's share makes the weights equal under simple randomization.
+        share = np.bincount(study.arm, study.weight) / study.weight.sum()
+        kept = kept[at_most_by_arm(ADAPTIVE_ROWS, study.arm[kept])]
         patients = study.take(kept)
         arm = (patients.arm[:, None] == arms).argmax(axis=1)
-        # Keeping each arm's share makes the weights equal under simple randomization.
-        share = np.bincount(arm, patients.weight)[arm] / patients.weight.sum()
-        weight = patients.weight * patients.shift * share / patients.probability
-        if len(np.unique(study.arm)) == 2:
-            weight *= _overlap(patients, arm)
+        weight = patients.weight * patients.shift * share[patients.arm] / patients.probability
+        if np.count_nonzero(share) == 2:
+            weight *= _overlap(patients, arm) * (
+                identified(patients.probability) if estimated else 1
+            )
         weight = counting_weights(weight)
         return cls(
             tuple(pairs),
@@ -71,6 +78,7 @@ class Rows:
             arm,
             patients.group,
             np.isnan(patients.measured).all(axis=0),
+            all(np.ptp(patients.probability[arm == k]) < 1e-9 for k in np.unique(arm)),
         )
 
     @property
@@ -87,10 +95,11 @@ class Rows:
         shares = self.shares
         return np.vstack([np.ones(len(shares)), 2 * (shares[:, None] - np.eye(len(shares)))[:-1]])
 
-    def of_rule(self, rule: int) -> tuple[NDArray, NDArray]:
-        """The rows in a rule's two arms, and which of those are in its plus arm."""
+    def of_rule(self, rule: int, limit: int) -> tuple[NDArray, NDArray]:
+        """At most ``limit`` rows in a rule's two arms, and which of those are in its plus arm."""
         plus = self.arm == len(self.rules)
         kept = np.flatnonzero(plus | (self.arm == self.rules.index(rule)))
+        kept = kept[at_most_by_arm(limit, plus[kept])]
         return kept, plus[kept]
 
     def information(self, terms: NDArray, precision: NDArray, layers: slice) -> NDArray:

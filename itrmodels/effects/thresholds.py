@@ -35,7 +35,7 @@ def _all_rows(prognosis: Prognosis) -> NDArray:
 
 def _contrast_rows(prognosis: Prognosis, rule: int) -> tuple[NDArray, NDArray, NDArray]:
     """A rule's rows, and their parts in the score and information of its varying contrast."""
-    kept, plus = prognosis.rows.of_rule(rule)
+    kept, plus = prognosis.rows.of_rule(rule, _ROWS)
     precision = prognosis.precision[kept] / prognosis.design_effect
     code = plus - np.average(plus, weights=precision)
     score, information = (

@@ -12,6 +12,7 @@ from itrmodels.effects.linking import Part
 from itrmodels.learning.agreement import Precision, Support, blend_weights
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel
+from itrmodels.nuisance.weighting import identified
 from itrmodels.regression.least_squares import coefficients, least_squares
 from itrmodels.solving.kernels import FeatureMap, Rank
 from itrmodels.solving.loss import huberized
@@ -78,6 +79,8 @@ class ShrunkContrasts:
         patients, model = sample.patients, parts[0].model
         modelled, contrast, fitted = _modelled(sample, parts)
         correction = sample.sign * (patients.y - fitted) / sample.probability
+        if plan.estimates_propensity:
+            correction *= identified(sample.probability)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
         if plan.kernel == "rbf":
             probes = probes.curved(patients.x, plan.sigma if plan.standardize else None, _PROBES)

@@ -15,7 +15,7 @@ from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study, Trials
 
-PROPENSITY_FLOOR = 0.01
+PROPENSITY_FLOOR, EXTREME_PROPENSITY = 0.01, 0.05
 # Prior SDs of the log density ratio's coefficients on standardized terms and their squares.
 _LINEAR_SD, _SQUARE_SD = 2.0, 0.2
 
@@ -43,6 +43,15 @@ def _propensity(study: Study, model: Any, seed: int) -> NDArray:
         fitted = fit_estimator(model, x[~held], study.arm[~held], study.weight[~held])
         probability[held] = fitted.chance_of(x[held], study.arm[held])
     return np.clip(probability, PROPENSITY_FLOOR, 1 - PROPENSITY_FLOOR)
+
+
+def identified(probability: NDArray) -> NDArray:
+    """How far each of two arms' patients tells of an effect, given an estimated propensity.
+
+    An estimate at its floor means that such patients only ever got one arm.
+    """
+    rarer = np.minimum(probability, 1 - probability)
+    return np.interp(rarer, [PROPENSITY_FLOOR, EXTREME_PROPENSITY], [1e-3, 1]) ** 2
 
 
 def balanced_terms(study: Study, plan: Plan) -> tuple[NDArray, NDArray, NDArray]:

@@ -11,7 +11,7 @@ from itrmodels.effects.effect import Effect
 from itrmodels.effects.joint import Joint, side_by_side
 from itrmodels.effects.linking import EffectModel
 from itrmodels.effects.prognosis import Prognosis
-from itrmodels.regression.basis import INTERCEPT, LINE
+from itrmodels.regression.basis import INTERCEPT, LINE, STEP
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Link
 from itrmodels.trials.threads import single_threaded
@@ -88,7 +88,8 @@ def _local(analysis: Analysis, index: int, link: Link, joint: Joint) -> tuple:
     product = joint.loadings[:, both].prod(axis=1)
     alike, opposed = joint.weights[product > 0].sum(), joint.weights[product < 0].sum()
     correlation = _correlation(*(joint.alone[both] @ basis(x[at_most(_ROWS, len(x))])))
-    z = np.diff(joint.estimate[both], axis=0)[0] / np.hypot(*joint.se[both])
+    # A step was sought in these same data, so its z-value is no test.
+    z = joint.difference(index, link.donor) * (basis.kind != STEP)
     family = np.minimum(basis.kind, LINE + 1)
     level = np.where(family > LINE, _LEVEL / 5, _LEVEL) / np.bincount(family)[family]
     differing = np.flatnonzero(np.abs(z) > ndtri(1 - level / 2))

@@ -16,7 +16,7 @@ _MIN_EFFECT = 0.01  # exact pairs, or no noise, would otherwise leave nothing to
 _TINY = 1e-150
 
 
-def _adder(label: NDArray) -> sparse.csr_array:
+def adder(label: NDArray) -> sparse.csr_array:
     """The (label, row) matrix that adds up rows by their label."""
     return sparse.csr_array((np.ones(len(label)), (label, np.arange(len(label)))))
 
@@ -28,7 +28,7 @@ class Cells:
         group, n_arms = np.unique(group, return_inverse=True)[1], arm.max() + 1
         cells, cell = np.unique(group * n_arms + arm, return_inverse=True)
         owner, self.arm = np.divmod(cells, n_arms)
-        self.in_cell, self.in_group = _adder(cell), _adder(owner)
+        self.in_cell, self.in_group = adder(cell), adder(owner)
 
     def pairs(self, values: NDArray) -> NDArray:
         """Each group's sum of products over its pairs of rows: within an arm, and between arms."""
@@ -96,6 +96,8 @@ class Noise:
         variance, covariance = components[: len(self.member)], components[len(self.member) :]
         if known_variance:
             variance[:] = 1
+        if len(covariance) and self.counts[-2:].all():
+            covariance -= min(covariance[1], 0)  # a contrast depends on their difference
         for k in range(len(covariance)):  # each lies between 0 and the one before it
             top = covariance[0] if k and self.counts[-2] else variance.max()
             covariance[k] = min(max(covariance[k], 0), top)

@@ -9,8 +9,8 @@ from scipy import special
 
 from itrmodels.scoring.crossfit import Split
 from itrmodels.scoring.holdout import HeldOut
-from itrmodels.scoring.misfit import BlockRegression
 from itrmodels.scoring.scores import arm_means, arms_of
+from itrmodels.scoring.stepwise import BlockRegression
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Study, Trials
 

@@ -61,6 +61,13 @@ def at_most(limit: int, n: int) -> slice | NDArray:
     return np.sort(np.random.default_rng(0).choice(n, limit, replace=False))
 
 
+def at_most_by_arm(limit: int, arm: NDArray) -> NDArray:
+    """All the rows, or a fixed sample of about ``limit`` in each two arms. Small arms are whole."""
+    members = [np.flatnonzero(arm == own) for own in np.unique(arm)]
+    most = max(limit // 2, limit - min(map(len, members)))
+    return np.sort(np.concatenate([rows[at_most(most, len(rows))] for rows in members]))
+
+
 def row_blocks(n: int, width: int) -> list[slice]:
     """Slices of ``n`` rows, each of about a million cells at this ``width``."""
     size = max(2**20 // max(width, 1), 1)

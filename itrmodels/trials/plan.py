@@ -51,6 +51,11 @@ class Plan:
     apart: frozenset[tuple[int, int]] = frozenset()
     version: str = __version__
 
+    @property
+    def estimates_propensity(self) -> bool:
+        """Whether a model of the covariates gives the propensities."""
+        return self.propensity_model not in ("shares", "known")
+
     def price(self, pair: Pair) -> float:
         """How much more the pair's plus arm costs than its minus arm."""
         return self.cost.get(pair.plus, 0.0) - self.cost.get(pair.minus, 0.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import linalg, stats
 
 from itrmodels.effects.elimination import Evidence, Posterior
@@ -78,3 +79,15 @@ def test_blurring_keeps_the_estimates_and_adds_to_their_variances():
     first, second = (linalg.inv(e.information) for e in (before, blurred(before, further)))
     np.testing.assert_allclose(second, first + np.diag(further), atol=1e-9)
     np.testing.assert_allclose(second @ blurred(before, further).score, first @ before.score)
+
+
+def test_a_terms_unshrunk_layers_are_generalized_least_squares_on_them_together():
+    rng = np.random.default_rng(3)
+    terms, y = rng.normal(size=(ROWS, 2 * SIZE)) + rng.normal(size=(ROWS, 1)), rng.normal(size=ROWS)
+    variance = rng.uniform(0.1, 1, (3, SIZE)) * [[0], [1], [1]] * (rng.random((3, SIZE)) < 0.7)
+    found = Posterior([Evidence(terms.T @ terms, terms.T @ y)], [np.zeros(2)], variance).unshrunk(0)
+    for k, (estimate, covariance) in enumerate(zip(*found, strict=True)):
+        marginal = dense(terms, y, (variance[1:] * (np.arange(SIZE) != k)).ravel())[2]
+        expected = sm.GLS(y, terms[:, k::SIZE], marginal).fit()
+        np.testing.assert_allclose(estimate, expected.params, atol=1e-5)
+        np.testing.assert_allclose(covariance, expected.normalized_cov_params, atol=1e-5)

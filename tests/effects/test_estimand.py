@@ -41,17 +41,73 @@ def test_the_mean_effect_is_the_targets_though_its_slope_is_shrunk():
 
 
 def test_a_difference_between_studies_is_no_moderator():
-    """Each study's effect is constant, and larger where the patients are older."""
+    """Each study's effect is constant, and larger where its patients' ``b`` is."""
     slopes = []
-    for seed in range(12):
-        data = stack(
-            trial(seed, 100, effect=lambda f: 0),
-            trial(50 + seed, 100, "s2", ("C", "B"), effect=lambda f: 1.5),
-        )
-        data["b"] += 6 * (data.study == "s2")
-        effect = IntLF.from_formula("y ~ a + b", data, "arm").fit().effect(data[:100], "s1")
-        slopes.append(np.polyfit(data.b[:100], effect.estimate, 1)[0])
-    assert_unbiased(slopes)
+    for seed in range(8):
+        studies = [
+            trial(10 * seed + k, 60, f"s{k}", effect=lambda f, k=k: 0.4 * k) for k in range(8)
+        ]
+        data = stack(*(own.assign(b=own.b + 2 * k) for k, own in enumerate(studies)))
+        results = IntLF.from_formula("y ~ a + b", data, "arm", comparator="B").fit()
+        slopes.append(np.polyfit(data.b[:60], results.effect(data[:60], "s0").estimate, 1)[0])
+    assert abs(np.mean(slopes)) < 0.06  # between the studies it is 0.2
+
+
+@pytest.mark.parametrize("allocation", ["blocked", "simple", "unequal"])
+def test_taking_out_groups_levels_keeps_the_mean_over_rows(allocation):
+    """Pairs gain 2 and have a higher level, and groups of ten gain nothing."""
+    data, rng = trial(0, 12_000, effect=lambda f: 0), np.random.default_rng(1)
+    paired = data.index < 6000
+    data["site"] = np.where(paired, data.index // 2, 3000 + data.index // 10)
+    plus = {"blocked": data.index % 2 == 1, "simple": data.arm == "B", "unequal": data.k > 0}
+    plus = np.asarray(plus[allocation])
+    data["y"] += 3 * rng.normal(size=5000)[data.site] + paired * (4 + 2 * plus)
+    data["arm"] = np.where(plus, "B", "A")
+    effect = SepL.from_formula("y ~ a", data, "arm", groups="site").fit().effect()
+    assert abs(effect.estimate.mean() - 1) < 3 * effect.se.mean() < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:.*overlap is poor")
+def test_periods_with_one_arm_tell_nothing_of_the_effect():
+    errors = []
+    for seed in range(8):
+        data = trial(seed, 1200, effect=lambda f: 0)
+        data["site"], data["period"] = data.index // 50, data.index // 10 % 5
+        plus = data.period > data.site % 4
+        data = data.assign(arm=np.where(plus, "B", "A"), y=data.y + 0.5 * data.period - 0.6 * plus)
+        options = {"groups": "site", "outcome_model": "~ C(period)", "propensity": "~ C(period)"}
+        effect = SepL.from_formula("y ~ a", data, "arm", **options).fit().effect()
+        errors.append(effect.estimate.mean() + 0.6)
+    assert_unbiased(errors)
+
+
+def test_a_small_arm_of_a_very_large_study_is_used_whole():
+    data = trial(0, 200_000, share=0.005, effect=lambda f: 1)
+    effect = SepL.from_formula("y ~ a", data, "arm").fit().effect(data[:100].assign(a=0))
+    assert effect.se.mean() == pytest.approx((data.arm == "B").sum() ** -0.5, rel=0.25)
+
+
+@pytest.mark.parametrize("design", ["clusters", "uneven noise", "three arms"])
+def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
+    named, z = [], []
+    for seed in range(40):
+        data, rng = two_trials(seed, (300, 300)), np.random.default_rng([seed, 1])
+        data["site"], noise = data.index // 15, rng.normal(size=600)
+        if design == "clusters":
+            level, data["b"] = rng.normal(size=(2, 40))[:, data.site]
+            data["arm"] = np.where(data.site % 2, "B", np.where(data.study == "s1", "A", "C"))
+            noise += level
+        elif design == "uneven noise":
+            noise *= np.exp(0.7 * data.b)
+        else:
+            data = data.assign(study="all", arm=rng.choice(list("ABC"), 600))
+        data["y"] = (data.arm == "B") * 0.5 * data.a + noise
+        options = {"comparator": "B", "groups": "site" if design == "clusters" else None}
+        results = IntLF.from_formula("y ~ a + b + k", data, "arm", **options).fit()
+        named.append(bool(set(results.similarity.differs.iloc[0]) - {"average effect"}))
+        z.append(results._effects.models[0].joint.difference(0, 1)[1:4])
+    assert np.std(z) > 0.8 and np.std(z, axis=0).max() < 1.3
+    assert np.mean(named) <= 0.15
 
 
 @pytest.mark.filterwarnings("ignore:.*few groups")

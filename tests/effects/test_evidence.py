@@ -90,7 +90,10 @@ def test_groups(randomized):
         arm=np.where(plus, "B", "A"), a=trait if randomized == "in pairs" else data.a
     )
     data["y"] = level + plus * (0.5 + data.a + 0.5 * effect) + rng.normal(size=len(data))
+    if randomized == "within group":  # the groups' levels are taken out
+        data["y"] -= level
     expected = least_squares(data, cov_type="cluster", cov_kwds={"groups": data.site})
+    data["y"] += level * (randomized == "within group")
     assert_agree(lines(data, groups="site"), expected, 0.12)
 
 
@@ -121,5 +124,4 @@ def test_noise_at_the_extremes_does_not_pass_for_a_curve():
         data["y"] -= 1 + data.b**2
         effect = SepL.from_formula("y ~ a + b", data, "arm").fit().effect().estimate
         sizes.append(smf.ols("effect ~ a + b", data.assign(effect=effect)).fit().resid.std())
-    print(np.mean(sizes))
-    assert np.mean(sizes) < 9
+    assert np.mean(sizes) < 0.08

@@ -40,7 +40,7 @@ def test_a_search_pays_for_what_it_tried():
         model = fit(lambda f: f.a - f.b, seed, 200)[0]._analysis.fit.rules[0].effect.model
         steps = model.contrast_coefficients[len(model.basis.kind) - len(model.basis.steps) :]
         heights.append(model.unit * np.abs(steps).sum())
-    assert np.mean(heights) < 0.03
+    assert np.mean(heights) < 0.005
 
 
 def test_intervals_widen_by_the_variance_of_a_missed_shape():

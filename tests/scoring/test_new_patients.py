@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn.tree import DecisionTreeRegressor
 
 from itrmodels import IntLF, ITRResults, SepL
-from itrmodels.scoring.misfit import BlockRegression
+from itrmodels.scoring.stepwise import BlockRegression
 from itrmodels.validation import tabulation
 from tests.helpers import stack, trial
 
