@@ -12,7 +12,7 @@ from itrmodels.regression.prior import OWN_CONTRAST, OWN_MAIN, Prior, Shrunk
 from itrmodels.regression.steps import first_best
 
 _MIN_SHRINKAGE = 0.05  # for a curve to enter; with so many layers, a lower bar only costs time
-_FIRST_OWN_SHARE = 0.2  # of the shared terms' first variance: the search starts near "alike"
+_FIRST_OWN_SHARE = 0.03  # of the shared terms' first variance: the search starts near "alike"
 _DAMPING = 0.75  # correlated terms, all updated at once, would otherwise oscillate
 # A move of the fit is its squared length in standard errors. Sweeps end once one moves each study
 # by less than the first of these. A term enters if it would move the fit by Akaike's price.
