@@ -108,8 +108,16 @@ def test_an_aliased_covariate_is_named_and_left_out(clean, data, values, cause):
 def test_a_category_that_one_study_has_leaves_the_others_rule_alone(data):
     expected = SepL.from_formula(FORMULA, data, "arm").fit().params["s1"]
     data.loc[190:, "g"] = "z"
-    params = SepL.from_formula(FORMULA, data, "arm").fit().params
-    assert params.loc["g[T.z]", "s1"] == 0 != params.loc["g[T.z]", "s2"]
+    model = SepL.from_formula(FORMULA, data, "arm")
+    params, printed = model.fit().params, model.fit(preset="paper").params
+    assert printed.loc["g[T.z]", "s1"] == 0 != printed.loc["g[T.z]", "s2"]
+    # By default there is no reference, so the level lies among the others, whatever their names.
+    others = [0, *params.s1[["g[T.v]", "g[T.w]"]]]
+    assert min(others) < params.s1["g[T.z]"] < max(others)
+    renamed = SepL.from_formula(FORMULA, data.replace({"g": {"u": "y"}}), "arm").fit()
+    np.testing.assert_allclose(
+        renamed.decision_function(), model.fit().decision_function(), 0, 1e-6
+    )
     np.testing.assert_allclose(params["s1"].drop("g[T.z]"), expected, atol=1e-7)
 
 

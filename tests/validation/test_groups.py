@@ -48,7 +48,7 @@ def test_folds_splits_and_resamples_take_whole_groups(monkeypatch):
             assert not set(inside.group) & set(outside.group)
 
 
-@pytest.mark.parametrize("binary, seed", [(False, 2), (True, 2), (False, 14)])
+@pytest.mark.parametrize("binary, seed", [(False, 2), (True, 2), (False, 0)])
 def test_copies_of_a_patient_are_no_new_evidence(binary, seed):
     data = two_trials(seed).assign(site=lambda d: d.index, y=lambda d: d.y > 5 if binary else d.y)
     once, copied = (fit(d, FORMULA, IntLF) for d in (data, data.loc[data.index.repeat(5)]))
