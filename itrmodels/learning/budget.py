@@ -47,17 +47,19 @@ def within_budget(working: Working, minus: float, plus: float, trims: bool) -> L
         else:
             low = middle
     # No price need give the limit exactly, so the last rule that passes it is cut back.
-    decision, converged = priced(low)
+    (decision, converged), space, signed = (
+        best,
+        working.problem.space,
+        mass * working.problem.signed,
+    )
     if decision.tree is None:
+        decision, converged = priced(low)
         shift = side * _threshold(side * decision(x), mass, limit)
         decision = replace(decision, intercept=decision.intercept - shift)
-    elif trims and isinstance(space := working.problem.space, Trees):
-        gain = side * mass * working.problem.signed
-        found = trimmings(decision.tree, x, side, gain, mass, limit + _ROUNDING, space.depth)
-        decisions = [best[0], *(replace(decision, tree=tree) for tree in found)]
-        decision = max(decisions, key=lambda own: _worth(own, x, side * gain, working.setting[0]))
-    else:
-        decision = best[0]
+    elif trims and isinstance(space, Trees) and (passing := priced(low)[0].tree):
+        found = trimmings(passing, x, side, side * signed, mass, limit + _ROUNDING, space.depth)
+        decisions = [decision, *(replace(decision, tree=tree) for tree in found)]
+        decision = max(decisions, key=lambda own: _worth(own, x, signed, working.setting[0]))
     return replace(rule, decision=decision, converged=rule.converged and converged)
 
 
