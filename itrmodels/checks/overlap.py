@@ -7,7 +7,12 @@ import numpy as np
 from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import OverlapWarning, listing, warn
 from itrmodels.nuisance.repair import Repair
-from itrmodels.nuisance.weighting import EXTREME_PROPENSITY, PROPENSITY_FLOOR, balanced_terms
+from itrmodels.nuisance.weighting import (
+    EXTREME_PROPENSITY,
+    PROPENSITY_FLOOR,
+    balanced_terms,
+    identified,
+)
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study, Trials
@@ -57,6 +62,11 @@ def _extreme_propensities(study: Study, estimated: bool) -> list[str]:
     if extreme.mean() <= _EXTREME_SHARE and study.probability.min() > PROPENSITY_FLOOR:
         return []
     clipped = f" Estimates were held within {PROPENSITY_FLOOR} of 0 and 1." if estimated else ""
+    if estimated and len(arms := np.unique(study.arm)) == 2:
+        alone = np.count_nonzero(identified(study.probability, study.arm == arms[1]) < 0.5)
+        clipped += bool(alone) * (
+            f" {alone} have no counterpart in the other arm, so the effects are those in the rest."
+        )
     return [
         f"overlap is poor: {extreme.sum()} of {len(study)} patients have a propensity below "
         f"{_EXTREME} or above {1 - _EXTREME}.{clipped} Results may be unstable; consider keeping "

@@ -66,7 +66,7 @@ class Rows:
         weight = patients.weight * patients.shift * share[patients.arm] / patients.probability
         if np.count_nonzero(share) == 2:
             weight *= _overlap(patients, arm) * (
-                identified(patients.probability) if estimated else 1
+                identified(patients.probability, arm == 1) if estimated else 1
             )
         weight = counting_weights(weight)
         return cls(

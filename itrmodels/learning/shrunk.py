@@ -80,7 +80,7 @@ class ShrunkContrasts:
         modelled, contrast, fitted = _modelled(sample, parts)
         correction = sample.sign * (patients.y - fitted) / sample.probability
         if plan.estimates_propensity:
-            correction *= identified(sample.probability)
+            correction *= identified(sample.probability, sample.sign > 0)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
         if plan.kernel == "rbf":
             probes = probes.curved(patients.x, plan.sigma if plan.standardize else None, _PROBES)

@@ -45,12 +45,16 @@ def _propensity(study: Study, model: Any, seed: int) -> NDArray:
     return np.clip(probability, PROPENSITY_FLOOR, 1 - PROPENSITY_FLOOR)
 
 
-def identified(probability: NDArray) -> NDArray:
+def identified(probability: NDArray, plus: NDArray) -> NDArray:
     """How far each of two arms' patients tells of an effect, given an estimated propensity.
 
-    An estimate at its floor means that such patients only ever got one arm.
+    A patient who is surer of one arm than anyone in the other has no counterpart. That is
+    chance while the propensity is moderate, but at its floor such patients only get one arm.
     """
-    rarer = np.minimum(probability, 1 - probability)
+    chance = np.where(plus, probability, 1 - probability)
+    lowest, highest = chance[plus].min(initial=1), chance[~plus].max(initial=0)
+    is_alone = (chance < lowest - 1e-9) | (chance > highest + 1e-9)
+    rarer = np.where(is_alone, np.minimum(chance, 1 - chance), 1)
     return np.interp(rarer, [PROPENSITY_FLOOR, EXTREME_PROPENSITY], [1e-3, 1]) ** 2
 
 

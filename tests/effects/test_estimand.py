@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from itrmodels import IntLF, IntLS, SepL
+from itrmodels import IntLF, IntLS, OverlapWarning, SepL
 from tests.helpers import FORMULA, stack, trial, two_trials
 
 
@@ -67,7 +67,6 @@ def test_taking_out_groups_levels_keeps_the_mean_over_rows(allocation):
     assert abs(effect.estimate.mean() - 1) < 3 * effect.se.mean() < 0.15
 
 
-@pytest.mark.filterwarnings("ignore:.*overlap is poor")
 def test_periods_with_one_arm_tell_nothing_of_the_effect():
     errors = []
     for seed in range(8):
@@ -76,9 +75,21 @@ def test_periods_with_one_arm_tell_nothing_of_the_effect():
         plus = data.period > data.site % 4
         data = data.assign(arm=np.where(plus, "B", "A"), y=data.y + 0.5 * data.period - 0.6 * plus)
         options = {"groups": "site", "outcome_model": "~ C(period)", "propensity": "~ C(period)"}
-        effect = SepL.from_formula("y ~ a", data, "arm", **options).fit().effect()
+        with pytest.warns(OverlapWarning, match="480 have no counterpart in the other arm"):
+            effect = SepL.from_formula("y ~ a", data, "arm", **options).fit().effect()
         errors.append(effect.estimate.mean() + 0.6)
     assert_unbiased(errors)
+
+
+@pytest.mark.parametrize("rare", [0.025, 0.975])
+def test_a_stratum_in_which_one_arm_is_rare_counts_in_full(rare):
+    """It gains 2, and the other half lose 1."""
+    data = trial(0, 20_000, effect=lambda f: 0).eval("z = b > 0")
+    plus = np.random.default_rng(1).random(len(data)) < np.where(data.z, rare, 0.5)
+    data = data.assign(arm=np.where(plus, "B", "A"), y=data.y + (3 * data.z - 1) * plus)
+    with pytest.warns(OverlapWarning, match="of 0 and 1. Results may be unstable"):
+        effect = SepL.from_formula("y ~ a", data, "arm", propensity="~ z").fit().effect()
+    assert abs(effect.estimate.mean() - 0.5) < 3 * effect.se.mean() < 0.4
 
 
 def test_a_small_arm_of_a_very_large_study_is_used_whole():
