@@ -14,6 +14,7 @@ from itrmodels.effects.prognosis import Prognosis
 from itrmodels.regression.noise import adder
 
 _MIN_FREEDOM = 10  # rows beyond each group's first, to estimate the noise within groups
+_CHANCE_Z = 2.0  # a false alarm costs only precision
 _MIN_WITHIN = 0.01  # as a share of all the noise; exact pairs would leave nothing to divide by
 
 
@@ -45,11 +46,11 @@ class Levels:
             return None
         between = (by_group @ residual) ** 2 @ (1 / size)
         within = np.clip((1 - between / total) * len(group) / freedom, _MIN_WITHIN, 1)
+        if _is_lopsided(rows.codes[1:, rows.arm].T, by_group, size):
+            return None
         # Pooled over the groups of each size: how far a group's rows share their arm.
-        codes, kind = (
-            rows.codes[1:, rows.arm].T * root[:, None],
-            np.unique(size, return_inverse=True)[1],
-        )
+        codes = rows.codes[1:, rows.arm].T * root[:, None]
+        kind = np.unique(size, return_inverse=True)[1]
         summed = np.bincount(kind, ((by_group @ codes) ** 2).sum(axis=1))
         shared = (summed / np.bincount(kind, by_group @ (codes**2).sum(axis=1)))[kind]
         alike = np.where(size > 1, np.clip((shared - 1) / np.maximum(size - 1, 1), 0, 1), 1)
@@ -66,11 +67,26 @@ class Levels:
 
     def residual(self, prognosis: Prognosis) -> NDArray:
         """The standardized residuals that a score under ``precision`` is a sum of."""
+        return (prognosis.residual - self.level(prognosis)) * np.sqrt(self.weight / self.within)
+
+    def level(self, prognosis: Prognosis) -> NDArray:
+        """The part of each standardized residual that is taken out."""
         root = np.sqrt(prognosis.rows.weight)
-        level = (self.taken * (self.by_group @ (root * prognosis.residual)))[self.group]
-        return (prognosis.residual - level / root) * np.sqrt(self.weight / self.within)
+        return (self.taken * (self.by_group @ (root * prognosis.residual)))[self.group] / root
 
     @property
     def kept(self) -> NDArray:
         """The share of each row's own variance that is in its ``residual``."""
         return 1 - self.taken[self.group]
+
+
+def _is_lopsided(codes: NDArray, by_group: sparse.csr_array, size: NDArray) -> bool:
+    """Whether more groups lean to one arm than simple randomization would make.
+
+    Then groups had chances of their own, and those that lean would lose weight with their level.
+    The test is on fourth moments, so that balanced groups cannot make up for whole ones.
+    """
+    z = (codes - codes.mean(axis=0)) / codes.std(axis=0)
+    expected = 3 + ((z**4).mean(axis=0) - 3) / size[:, None]
+    excess = ((by_group @ z) ** 4 / size[:, None] ** 2 - expected).sum(axis=1)[size > 1]
+    return bool(excess.sum() > _CHANCE_Z * np.linalg.norm(excess))

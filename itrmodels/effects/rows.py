@@ -37,7 +37,7 @@ class Rows:
     the main effect can reach a contrast. A row's evidence is further discounted by its ``trust``,
     which is in ``weight`` already. ``arm`` is the rule whose minus arm the patient got, or one
     past the last for the plus arm, which the rules share. With ``has_even_chances``, every patient
-    had the same propensities.
+    had the same propensities, and the rows of a group have one weight.
     """
 
     rules: tuple[int, ...]
@@ -78,7 +78,8 @@ class Rows:
             arm,
             patients.group,
             np.isnan(patients.measured).all(axis=0),
-            all(np.ptp(patients.probability[arm == k]) < 1e-9 for k in np.unique(arm)),
+            _is_constant(patients.probability, arm)
+            and _is_constant(patients.weight * patients.shift * trust[kept], patients.group),
         )
 
     @property
@@ -124,6 +125,14 @@ class Rows:
         reach = np.sqrt(precision * self.weight / self.trust)
         cells = None if self.group is None else Cells(self.group, self.arm)
         return Noise(terms, codes, self.arm, cells, precision, reach)
+
+
+def _is_constant(values: NDArray, label: NDArray | None) -> bool:
+    """Whether the rows of each label have one value."""
+    if label is None:
+        return True
+    _, first, which = np.unique(label, return_index=True, return_inverse=True)
+    return bool(np.abs(values - values[first][which]).max() <= 1e-9 * values.max())
 
 
 def _overlap(patients: Study, arm: NDArray) -> NDArray | float:

@@ -67,6 +67,27 @@ def test_taking_out_groups_levels_keeps_the_mean_over_rows(allocation):
     assert abs(effect.estimate.mean() - 1) < 3 * effect.se.mean() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:The arm depends")  # by chance, for one seed
+@pytest.mark.parametrize("design", ["uneven weights", "whole groups", "a few whole groups"])
+def test_levels_stay_in_where_taking_them_out_would_reweight_the_rows(design):
+    errors = []
+    for seed in range(16):
+        data, rng = trial(seed, 2000, effect=lambda f: 0), np.random.default_rng([seed, 1])
+        site, plus, data["w"] = data.index // 10, data.index % 2, 1
+        if design == "uneven weights":
+            site, gains = data.index // 2, rng.random(2000) < 0.2
+            data["w"] += 8 * gains
+        else:
+            every = 2 if design == "whole groups" else 10
+            gains = site % every == 0
+            plus = np.where(gains, site // every % 2, plus)
+        data["y"] += 2 * rng.normal(size=1000)[site] + 6 * gains * (plus - 0.5)
+        data = data.assign(site=site, arm=np.where(plus, "B", "A"))
+        results = SepL.from_formula("y ~ a", data, "arm", groups="site", weights="w").fit()
+        errors.append(results.effect().estimate.mean() - np.average(6 * gains, weights=data.w))
+    assert_unbiased(errors)
+
+
 def test_periods_with_one_arm_tell_nothing_of_the_effect():
     errors = []
     for seed in range(8):
