@@ -25,6 +25,7 @@ class StudyEvidence:
     sampling : a typical coefficient's variance
     inflation : by (rule, term), the sandwich variance over the evidence's, where that is more
     between_groups : each average effect's design effect if groups hold several arms, or else 1
+    overlap : by two rules, their estimates' correlation over that which equal noise would give
     main, drag, error : given b, the main effect's coefficients are ``main - drag @ b``, with the
         covariance ``error.T @ error``
     """
@@ -36,6 +37,7 @@ class StudyEvidence:
     sampling: float
     inflation: NDArray
     between_groups: NDArray
+    overlap: NDArray
     main: NDArray
     drag: NDArray
     error: NDArray
@@ -65,6 +67,7 @@ class StudyEvidence:
             typical / (levels or prognosis).precision.sum(),
             inflation,
             between,
+            _overlap(prognosis, levels),
             prognosis.mean + alone @ error,
             error.T @ explained,
             np.sqrt(typical) * error,
@@ -123,6 +126,18 @@ def _true_variance(
     inflation = np.maximum(np.maximum(sandwich, effects) / allowed, 1)
     between_groups = np.maximum(modelled[:, 0] * noise.has_mixed_groups, 1)
     return typical, (allowed - typical) * stated, inflation, between_groups
+
+
+def _overlap(prognosis: Prognosis, levels: Levels | None) -> NDArray:
+    """Two contrasts are correlated as far as their noise is that of the arm which they share."""
+    rows, precision = prognosis.rows, (levels or prognosis).precision
+    if len(rows.rules) == 1:
+        return np.ones((1, 1))
+    residual = prognosis.residual if levels is None else levels.residual(prognosis)
+    size = np.bincount(rows.arm, precision)
+    noise = np.bincount(rows.arm, precision * rows.weight * residual**2) + 1e-100
+    true, stated = (np.sqrt(v[-1] / (v[:-1] + v[-1])) for v in (noise / size**2, 1 / size))
+    return np.where(np.eye(len(true)), 1, np.outer(true / stated, true / stated))
 
 
 def blurred(evidence: Evidence, variance: NDArray) -> Evidence:

@@ -96,7 +96,7 @@ def _combined(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> J
     for k, study in enumerate(studies):
         estimate, covariance = separate.unshrunk(k)
         spread = np.sqrt(study.inflation.T)
-        covariance = covariance * spread[:, :, None] * spread[:, None]
+        covariance = covariance * spread[:, :, None] * spread[:, None] * study.overlap
         estimates.append(estimate.T)
         variances.append(np.maximum(covariance.diagonal(0, 1, 2).T, 1e-100))
         for (a, first), (b, second) in permutations(enumerate(study.prognosis.rows.rules), 2):

@@ -119,7 +119,9 @@ def test_a_small_arm_of_a_very_large_study_is_used_whole():
     assert effect.se.mean() == pytest.approx((data.arm == "B").sum() ** -0.5, rel=0.25)
 
 
-@pytest.mark.parametrize("design", ["clusters", "uneven noise", "three arms"])
+@pytest.mark.parametrize(
+    "design", ["clusters", "uneven noise", "three arms", "a quiet comparator", "a noisy comparator"]
+)
 def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
     named, z = [], []
     for seed in range(40):
@@ -133,6 +135,8 @@ def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
             noise *= np.exp(0.7 * data.b)
         else:
             data = data.assign(study="all", arm=rng.choice(list("ABC"), 600))
+            spread = {"a quiet comparator": 0.35, "a noisy comparator": 2}.get(design, 1)
+            noise *= np.where(data.arm == "B", spread, 1)
         data["y"] = (data.arm == "B") * 0.5 * data.a + noise
         options = {"comparator": "B", "groups": "site" if design == "clusters" else None}
         results = IntLF.from_formula("y ~ a + b + k", data, "arm", **options).fit()
