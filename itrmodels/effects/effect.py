@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.joint import Joint
-from itrmodels.effects.misfit import missed_variance
+from itrmodels.effects.misfit import Misfit
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import AdaptiveModel
@@ -42,5 +42,5 @@ class Effect:
         return np.sqrt(self.model.contrast_variance(x, self._missed) + self.doubt)
 
     @cached_property
-    def _missed(self) -> float:
-        return missed_variance(self.model, self.prognosis, self.rule) if self.prognosis else 0.0
+    def _missed(self) -> Misfit | None:
+        return Misfit.of(self.model, self.prognosis, self.rule) if self.prognosis else None

@@ -1,5 +1,6 @@
 """Outcome models: the mean outcome under each of a rule's two arms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -101,13 +102,14 @@ class AdaptiveModel:
             means[block] = self._mean(self.basis(x[block], self.term)).T
         return means
 
-    def contrast_variance(self, x: NDArray, missed: float = 0.0) -> NDArray:
-        """Each contrast's posterior variance, where its linear predictor has ``missed`` more."""
+    def contrast_variance(self, x: NDArray, missed: Callable | None = None) -> NDArray:
+        """Each contrast's posterior variance, with ``missed(x)`` more in its linear predictor."""
         variance = np.empty(len(x))
         for block in row_blocks(len(x), 4 * len(self.basis.kind)):
             terms = self.basis(x[block])
             slope = self._slope(terms[self.term])
-            apart = self.spare @ terms**2 + self._position_variance(terms) + missed
+            apart = self.spare @ terms**2 + self._position_variance(terms)
+            apart += 0 if missed is None else missed(x[block])
             error = self._error(terms[self.term], slope)
             variance[block] = np.einsum("ij,ij->i", error, error)
             variance[block] += (self.unit * slope.mean(axis=0)) ** 2 * apart

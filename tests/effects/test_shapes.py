@@ -1,9 +1,13 @@
 """Thresholds, and the allowance for shapes that the model missed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from itrmodels import IntLF, SepL
+from itrmodels.effects.misfit import _prior_sample
+from itrmodels.regression.basis import PRODUCT
 from tests.helpers import stack, trial
 
 
@@ -51,6 +55,41 @@ def test_intervals_widen_by_the_variance_of_a_missed_shape():
     missed = np.mean((effect.estimate - new.contrast) ** 2)
     assert missed > 0.1 and 0.5 < np.mean(effect.se**2) / missed < 2
     assert np.mean(fit(lambda f: 2 * f.a, n=3000)[1].se ** 2) < 0.02
+
+
+def test_intervals_widen_most_where_the_shape_was_missed():
+    def ripple(frame):
+        return 2 * frame.a + 1.5 * np.sin(9 * frame.a) * (frame.a > 0)
+
+    _, effect, new = fit(ripple, n=6000)
+    missed, stated = (
+        values.groupby(new.a > 0).mean()
+        for values in ((effect.estimate - new.contrast) ** 2, effect.se**2)
+    )
+    assert missed[True] > 3 * missed[False]
+    assert stated.diff()[True] == pytest.approx(missed.diff()[True], rel=0.4)
+
+
+def test_curves_that_the_data_cannot_rule_out_allow_for_a_missed_shape():
+    results, _, new = fit(lambda f: 0, n=200)
+    model, x = results._effects.models[0].model, new[["a", "b", "k"]].to_numpy()
+    doubted = np.where(model.basis.kind == PRODUCT, 0.03, model.spare)
+    sure, unsure = (
+        _prior_sample(replace(model, spare=spare), x, np.ones(len(x))).mean()
+        for spare in (model.spare * (model.basis.kind != PRODUCT), doubted)
+    )
+    assert unsure - sure == pytest.approx(3 * 0.03 / 3, rel=0.25)  # three products; a uniform SD
+
+
+def test_levels_that_cancel_in_pairs_are_no_missed_shape():
+    data = trial(0, 14_000, effect=lambda f: 0).eval("site = index // 2")
+    plus, level = data.index % 2, np.random.default_rng(1).normal(size=7000)[data.site]
+    data = data.assign(arm=np.where(plus, "B", "A"), y=data.y + 0.5 * data.a * plus)
+    se = [
+        SepL.from_formula("y ~ a", own, "arm", groups="site").fit().effect(data[:500]).se.mean()
+        for own in (data, data.assign(y=data.y + 5 * level))
+    ]
+    assert se[1] < 1.8 * se[0]
 
 
 def test_a_threshold_is_sought_in_linked_studies_whichever_side_their_shared_arm_is_on():
