@@ -45,6 +45,7 @@ def unmatched(rows: UsableRows, request: Request) -> list[str]:
     found = [
         note
         for term in request.own_expressions
+        if not term.is_column
         for note in unmatched_labels(term, training_rows(term, rows.columns, len(rows))[0])
     ]
     return list(dict.fromkeys(found))

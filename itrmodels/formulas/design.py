@@ -45,6 +45,8 @@ class Design:
         factors = tuple(factor for factor, _ in learned)
         widths = [f.width if f.levels is None else len(f.levels) - 1 for f in factors]
         _refuse_width(sum(math.prod(widths[k] for k in term) for term in terms.products), factors)
+        if all(f.levels is None and f.width == 1 for f in factors) and terms.is_sum:
+            return cls()._extended([factor.expression for factor in factors])
         probes = [_Probe(k, *pair) for k, pair in enumerate(learned)]
         products = [patsy.Term([probes[k] for k in term]) for term in terms.products]
         try:

@@ -34,6 +34,8 @@ def _local_names(tree: ast.AST) -> set[str]:
 
 
 def _columns_in(node: ast.AST) -> list[str]:
+    if (name := allowlist.column_name(node)) is not None:
+        return [name]
     names = map(allowlist.column_name, ast.walk(node))
     return list(dict.fromkeys(name for name in names if name is not None))
 
@@ -148,6 +150,11 @@ class Expression:
         return ast.parse(self.code, mode="eval").body
 
     @cached_property
+    def is_column(self) -> bool:
+        """Whether the code is one column and no more, as most terms are."""
+        return allowlist.column_name(self.tree) is not None
+
+    @cached_property
     def columns(self) -> list[str]:
         """The data columns that the code reads."""
         return _columns_in(self.tree)
@@ -155,6 +162,8 @@ class Expression:
     @cached_property
     def required(self) -> list[str]:
         """The columns whose missing values the code does not deal with itself."""
+        if self.is_column:
+            return self.columns
         handled = {name for call in self._gap_aware_calls(self.tree) for name in _columns_in(call)}
         return [name for name in self.columns if name not in handled]
 

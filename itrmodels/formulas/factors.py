@@ -122,7 +122,7 @@ def _unwrap_categorical(expression: Expression) -> tuple[Expression, Expression 
 def keeps_labels_apart(expression: Expression) -> bool:
     """Whether the expression is ``C(column)``, which reads labels exactly as they are written."""
     inner, options = _unwrap_categorical(expression)
-    return options is not None and allowlist.column_name(inner.tree) is not None
+    return options is not None and inner.is_column
 
 
 def learn_factor(
@@ -130,7 +130,7 @@ def learn_factor(
 ) -> tuple[Factor, Any]:
     """The factor as the training rows fix it, and the contrast that ``C()`` asked for."""
     expression, options = _unwrap_categorical(expression)
-    is_column = allowlist.column_name(expression.tree) is not None
+    is_column = expression.is_column
     for name in expression.columns:
         if is_column and options is None:
             columns[name].refuse_dates()

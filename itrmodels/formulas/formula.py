@@ -28,6 +28,11 @@ class Terms:
         return cls(factors, tuple((k,) for k in range(len(factors))))
 
     @property
+    def is_sum(self) -> bool:
+        """Whether each factor is a term of its own, in order."""
+        return self.products == tuple((k,) for k in range(len(self.factors)))
+
+    @property
     def columns(self) -> list[str]:
         """The data columns that the terms read."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
@@ -82,6 +87,8 @@ class FormulaReader:
 
     def response(self, text: str) -> Response:
         """A left-hand side, which is arithmetic as in R, or ``Surv(time, event)``."""
+        if text.isidentifier() and text in self.frame.columns:
+            return Response(Expression.of_column(text))
         rewriter = self._rewriter()
         factors = _describe(rewriter(f"I({text})"), text).rhs_termlist[-1].factors
         code = factors[0].code[len("I(") : -1]
@@ -106,6 +113,9 @@ class FormulaReader:
         )
 
     def _terms(self, text: str, formula: str) -> Terms:
+        names = [name.strip() for name in text.split("+")]
+        if all(name.isidentifier() and name in self.frame.columns for name in names):
+            return Terms.of_columns(dict.fromkeys(names))
         rewriter = self._rewriter()
         text = rewriter(text)
         description = _describe(text, formula)

@@ -157,7 +157,7 @@ def _b_spline(
 
 def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
     """The expression with its training state written in."""
-    if allowlist.column_name(expression.tree) is not None:
+    if expression.is_column:
         return expression
     freezer = _Freezer(expression, columns)
     return freezer.part(freezer.visit(_code(expression.code)))
