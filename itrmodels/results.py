@@ -69,13 +69,13 @@ class ITRResults:
                 name,
                 analysis.arms(k),
                 outcome,
-                int(n),
+                analysis.trials.pairs[k].size(analysis.trials),
                 rule.reliability,
                 analysis.design_for([k]),
                 rule.decision,
             )
-            for k, (name, n, rule) in enumerate(
-                zip(analysis.recipe.rule_names, self.nobs, analysis.fit.rules, strict=True)
+            for k, (name, rule) in enumerate(
+                zip(analysis.recipe.rule_names, analysis.fit.rules, strict=True)
             )
         }
 

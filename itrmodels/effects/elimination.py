@@ -6,7 +6,8 @@ its own. Those are integrated out one study at a time, so the cost grows linearl
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,7 @@ class Evidence:
 
     def distance(self, move: NDArray) -> float:
         """The squared length of a change in the coefficients, in standard errors."""
-        some = np.flatnonzero(move)
+        some = move.nonzero()[0]
         return float(self.weight * move[some] @ self.information[some] @ move)
 
 
@@ -50,7 +51,7 @@ class _Study:
     ) -> None:
         self.evidence, self.layers, self.load, self.shared = evidence, layers, load, shared
         information, self.size = evidence.information, variance.shape[1]
-        self.own = np.flatnonzero(variance[layers])
+        self.own = variance[layers].ravel().nonzero()[0]
         cross = evidence.weight * information[self.own]
         precision = cross[:, self.own]
         precision.flat[:: len(precision) + 1] += 1 / variance[layers].flat[self.own]
@@ -59,7 +60,7 @@ class _Study:
         self.left = evidence.score - self.alone @ self.explained
         self.loaded = self.on_shared(self.explained)
         self.tie = -self.loaded[:, shared].T @ self.explained
-        for layer in np.flatnonzero(load):
+        for layer in load.nonzero()[0]:
             self.tie += evidence.weight * load[layer] * information[shared + layer * self.size]
         self.precision, self.score = self.on_shared(self.tie), self.on_shared(self.left)
 
@@ -87,13 +88,13 @@ class Posterior:
         self, evidence: Sequence[Evidence], loads: Sequence[NDArray], variance: NDArray
     ) -> None:
         self.variance, self.shared = variance, np.flatnonzero(variance[SHARED])
-        ends = np.cumsum([1, *map(len, loads)])
+        ends = accumulate(map(len, loads), initial=1)
         self.studies = [
             _Study(own, slice(start, start + len(load)), load, variance, self.shared)
             for own, load, start in zip(evidence, loads, ends, strict=False)
         ]
-        self.cross = np.sum([study.precision for study in self.studies], axis=0)
-        self.score = np.sum([study.score for study in self.studies], axis=0)
+        self.cross = reduce(np.add, [study.precision for study in self.studies])
+        self.score = reduce(np.add, [study.score for study in self.studies])
         self.precision = self.cross[:, self.shared] + np.diag(1 / variance[SHARED, self.shared])
         self.root, self.mean = inverse_root(self.precision.copy()), np.zeros_like(variance)
         self.mean[SHARED, self.shared] = self.root.T @ (self.root @ self.score[self.shared])
@@ -107,16 +108,17 @@ class Posterior:
     def cavity(self) -> tuple[NDArray, NDArray]:
         """The information and the score of each (layer, term), with its own prior taken out."""
         information, score, spread = np.zeros((3, *self.variance.shape))
-        common, size = self.mean[SHARED, self.shared], self.variance.shape[1]
+        common = self.mean[SHARED, self.shared]
         for study in self.studies:
             own = study.evidence.weight * study.evidence.information.diagonal()
             own -= _squares(study.explained)
-            information[study.layers] = (own - _squares(self.root @ study.tie)).reshape(-1, size)
-            score[study.layers] = (study.left - common @ study.tie).reshape(-1, size)
-            spread[study.layers].flat[study.own] = _squares(study.root) + _squares(
-                self._drag(study)
-            )
-            information[SHARED] += study.shared_information()
+            left, variance = study.left, _squares(study.root)
+            if study.load.any():
+                own -= _squares(self.root @ study.tie)
+                left, variance = left - common @ study.tie, variance + _squares(self._drag(study))
+                information[SHARED] += study.shared_information()
+            information[study.layers].flat, score[study.layers].flat = own, left
+            spread[study.layers].flat[study.own] = variance
         information[SHARED] -= _squares(self.root @ self.cross)
         score[SHARED] = self.score - common @ self.cross
         spread[SHARED, self.shared] = _squares(self.root)

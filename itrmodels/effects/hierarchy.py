@@ -39,11 +39,13 @@ class Hierarchy:
         self.loads, self.largest, self.prior = loads, largest[:, None], Prior.layered(parts, basis)
         self.elsewhere = np.zeros(len(basis.kind)) if elsewhere is None else elsewhere
         self.live = slice(0 if any(load.any() for load in loads) else 1, None)
+        self._live_prior = self.prior.take(self.live)
         self.required = np.tile(basis.kind <= LINE, (len(parts), 1))
         self.required[: self.live.start] = False
         is_own = (parts[:, None] == OWN_MAIN) | (parts[:, None] == OWN_CONTRAST)
         each = adaptive.FIRST_VARIANCE / (2 * self.required[-1].sum())
         self.variance = self.required * self.largest * np.where(is_own, _FIRST_OWN_SHARE, 1) * each
+        self._flat = self.prior.flat & self.required
         self.shrinkage = np.zeros(self.required.shape)
         # A study's own curves wait one sweep, or they would enter beside their shared twins.
         self._rate: NDArray | float = 1.0 * (self.required | ~is_own)[self.live]
@@ -58,7 +60,7 @@ class Hierarchy:
 
     def posterior(self, evidence: Sequence[Evidence]) -> Posterior:
         """Under the present priors. This also finds whether the sweeps have ``settled``."""
-        variance = np.where(self.prior.flat & self.required, adaptive.FLAT_VARIANCE, self.variance)
+        variance = np.where(self._flat, adaptive.FLAT_VARIANCE, self.variance)
         posterior = Posterior(evidence, self.loads, variance * self._active())
         last, self._totals = self._totals, [total.ravel() for total in posterior.totals]
         if last:
@@ -75,7 +77,7 @@ class Hierarchy:
         """
         information, score = ((values / inflation)[self.live] for values in posterior.cavity)
         odds = self.prior.odds(np.vstack([self.shrinkage, self.elsewhere]))[:-1]
-        return self.prior.take(self.live).shrink(
+        return self._live_prior.shrink(
             information, score, odds[self.live], sampling[self.live, None], self.largest[self.live]
         )
 

@@ -106,15 +106,15 @@ class Rows:
     def information(self, terms: NDArray, precision: NDArray, layers: slice) -> NDArray:
         """The information matrix of these layers of ``terms``, which are (term, row)."""
         codes, size = self.codes[layers], len(terms)
-        blocks = np.zeros((len(codes), size, len(codes), size))
-        for k, code in enumerate(codes.T):
+        grams = np.empty((codes.shape[1], size, size))
+        for k, gram in enumerate(grams):
             rows = np.flatnonzero(self.arm == k)
             scaled = terms.take(rows, axis=1)
             scaled *= np.sqrt(precision[rows])
-            gram = scaled @ scaled.T
-            for first, second in np.ndindex(len(code), len(code)):
-                blocks[first, :, second] += code[first] * code[second] * gram
-        return blocks.reshape(len(codes) * size, -1)
+            np.matmul(scaled, scaled.T, out=gram)
+        products = (codes[:, None] * codes).reshape(-1, len(grams))
+        blocks = (products @ grams.reshape(len(grams), -1)).reshape(2 * (len(codes),) + 2 * (size,))
+        return blocks.swapaxes(1, 2).reshape(len(codes) * size, -1)
 
     def noise(self, terms: NDArray, precision: NDArray) -> Noise:
         """The noise in every layer's estimates, each contrast's being a difference of means."""

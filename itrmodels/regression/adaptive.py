@@ -78,7 +78,7 @@ def fit_adaptive(
 
 def prior_variance(shrinkage: NDArray, information: NDArray) -> NDArray:
     """That of the normal prior under which each estimate keeps this share of itself."""
-    return np.clip(shrinkage / (1 - shrinkage) / information, 1e-12, FLAT_VARIANCE)
+    return (shrinkage / (1 - shrinkage) / information).clip(1e-12, FLAT_VARIANCE)
 
 
 def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:

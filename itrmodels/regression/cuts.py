@@ -17,11 +17,11 @@ def _midpoints(values: NDArray, count: int) -> NDArray:
         return midpoints
     below = (ends + 1) / len(values)
     levels = np.arange(1, count + 1) / (count + 1)
-    after = np.clip(np.searchsorted(below, levels), 1, len(below) - 1)
+    after = 1 + below[1:-1].searchsorted(levels)
     near = np.array([after - 1, after])
     # Ties go toward the median, so that reversing a scale changes nothing.
     distance = np.abs(below[near] - levels) + 1e-9 * np.abs(below[near] - 0.5)
-    return midpoints[np.unique(near[distance.argmin(axis=0), np.arange(count)])]
+    return midpoints[np.bincount(after - 1 + distance.argmin(axis=0)).nonzero()]
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,12 @@ does, would change the estimand wherever the effect relates to a group's size.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
 from itrmodels.regression.likelihoods import MAX_SPENT
 
@@ -111,13 +113,18 @@ class Noise:
         sums = self.member @ moved**2
         if self.cells is not None:
             sums = np.concatenate([sums, self.cells.pairs(moved).sum(axis=1)])
-        present, components = self.counts > 0, np.zeros(len(sums))
-        root = np.sqrt(self.counts[present])
-        table = self.table[present] / root[:, None]
-        spent, axes = np.linalg.eigh((table * freedom) @ table.T + np.diag(2 / self.units[present]))
-        left = 1 - np.minimum(spent, MAX_SPENT)
+        present, root, table, charge = self._equations
+        spent, axes, _ = lapack.dsyev((table * freedom) @ table.T + charge)
+        left, components = 1 - np.minimum(spent, MAX_SPENT), np.zeros(len(sums))
         components[present] = axes @ (sums[present] / root @ axes / left) / root
         return components
+
+    @cached_property
+    def _equations(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The parts of ``_components`` that no sweep changes."""
+        present = self.counts > 0
+        root = np.sqrt(self.counts[present])
+        return present, root, self.table[present] / root[:, None], np.diag(2 / self.units[present])
 
     def sandwich(self, residual: NDArray) -> tuple[NDArray, NDArray]:
         """The design effects with no model of the noise, and their sampling variances."""

@@ -8,6 +8,7 @@ contrasts cannot change without changing its numbers.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -103,7 +104,7 @@ class Prior:
     def layered(cls, parts: NDArray, basis: Basis) -> "Prior":
         """A layer for each of ``parts``."""
         kind, odds = basis.kind, tuple(step.odds for step in basis.steps)
-        flat = np.isin(parts, (MAIN, OWN_MAIN))[:, None] & (kind == INTERCEPT)
+        flat = ((parts == MAIN) | (parts == OWN_MAIN))[:, None] & (kind == INTERCEPT)
         membership = np.eye(N_KINDS)[kind].T.copy()
         return cls(kind, basis.parents, kind, membership, _LOG_PRIOR[parts], flat, odds)
 
@@ -111,19 +112,27 @@ class Prior:
         """Some of the layers."""
         return replace(self, log_prior=self.log_prior[layers], flat=self.flat[layers])
 
+    @cached_property
+    def _layout(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Which terms have two parents, which are lines and steps, and each group's size."""
+        lines, steps = (np.flatnonzero(self.kind == kind) for kind in (LINE, STEP))
+        return self.parents[0] != self.parents[1], lines, steps, self.membership.sum(axis=1)
+
     def odds(self, shrinkage: NDArray) -> NDArray:
         """Relative prior odds: higher for a term whose covariates matter through other terms."""
-        strength, parents, membership = shrinkage**2, self.parents, self.membership
+        strength, parents, (distinct, lines, steps, count) = (
+            shrinkage**2,
+            self.parents,
+            self._layout,
+        )
         size, summed = parents.max() + 1, strength.sum(axis=0)
-        distinct = parents[0] != parents[1]
         total = np.bincount(parents[0], summed, size)
         total += np.bincount(parents[1], summed * distinct, size)
         first, second = _ORPHAN_SUPPORT + np.minimum(total[parents][:, None] - strength, 1)
         odds = np.where(distinct, first * second, first)
-        odds **= np.where(self.kind == LINE, _LINE_HEREDITY, 1.0)
-        totals = odds @ membership.T
-        odds = odds * membership.sum(axis=1)[self.group] / totals[:, self.group]
-        odds[:, self.kind == STEP] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
+        odds[:, lines] **= _LINE_HEREDITY
+        odds /= (odds @ self.membership.T / np.maximum(count, 1))[:, self.group]
+        odds[:, steps] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
         return odds
 
     def shrink(
