@@ -40,15 +40,20 @@ class Terms:
 
 @dataclass(frozen=True)
 class Response:
-    """A left-hand side. With an ``event``, the ``outcome`` is a time that may be censored."""
+    """A left-hand side. With an ``event``, the ``outcome`` is a time that may be censored.
+
+    ``competing`` marks another event that ended follow-up and rules this one out.
+    """
 
     outcome: Expression
     event: Expression | None = None
+    competing: Expression | None = None
 
     @property
     def columns(self) -> list[str]:
         """The data columns that it reads."""
-        return [*self.outcome.columns, *(self.event.columns if self.event else ())]
+        parts = filter(None, [self.outcome, self.event, self.competing])
+        return [name for part in parts for name in part.columns]
 
 
 def caller_scope(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
@@ -97,13 +102,15 @@ class FormulaReader:
             case ast.Call(ast.Name("Surv"), args, keywords):
                 given = dict(zip(("time", "event", "more"), args, strict=False))
                 given |= {str(keyword.arg): keyword.value for keyword in keywords}
-                if set(given) != {"time", "event"}:
+                if set(given) - {"competing"} != {"time", "event"}:
                     raise ValueError(
                         f"{whole.label} must be Surv(time, event): the time from randomization, "
                         "and whether the event was seen. Entry times and intervals are not "
                         "supported."
                     )
-                return Response(whole.part(given["time"]), whole.part(given["event"]))
+                return Response(
+                    *(whole.part(given[k]) for k in ("time", "event", "competing") if k in given)
+                )
         return Response(whole)
 
     def _rewriter(self) -> dialect.Rewriter:
