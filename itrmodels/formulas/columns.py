@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from itrmodels.arguments import is_number
 from itrmodels.exceptions import listing
-from itrmodels.formulas.labels import as_float, plain, tidy
+from itrmodels.formulas.labels import as_float, is_sas_zero, plain, tidy
 from itrmodels.formulas.names import find_column, no_such_column, require_column
 
 _NUMBER_LIKE = re.compile(
@@ -35,6 +35,7 @@ class Column:
     missing: NDArray
     categories: list[Any] | None = None
     verbatim: "Column | None" = None
+    has_sas_zeros: bool = False
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
@@ -50,7 +51,9 @@ class Column:
         kind, declared = series.dtype.kind, isinstance(series.dtype, pd.CategoricalDtype)
         if kind in "iuf":
             values = series.to_numpy(dtype=float, na_value=np.nan)
-            return cls(name, values, np.isnan(values))
+            if has_sas_zeros := (tiny := is_sas_zero(values)).any():
+                values = np.where(tiny, 0.0, values)
+            return cls(name, values, np.isnan(values), has_sas_zeros=bool(has_sas_zeros))
         if kind in "mM":
             return cls(name, series.to_numpy(), series.isna().to_numpy())
         try:

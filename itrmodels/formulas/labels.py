@@ -11,6 +11,11 @@ import pandas as pd
 _MISSING_MARKS = {".", "..", "?", "n/a", "n.a.", "nan", "<na>", "#n/a", "#value!", "#div/0!"}
 
 
+def is_sas_zero(values: Any) -> Any:
+    """Where numbers are 16 ** -65, which ``pandas.read_sas`` gives for 0, or that rounded."""
+    return (values > 5.39e-79) & (values < 5.41e-79)
+
+
 def plain(value: Any) -> Any:
     """A label as a built-in value: bytes as text, 1.0 as 1, and blank text as None."""
     if isinstance(value, np.datetime64):
@@ -24,6 +29,8 @@ def plain(value: Any) -> Any:
             value = value.decode("latin-1")  # the default in SAS files
     if isinstance(value, Decimal):
         value = float(value)
+    if isinstance(value, float) and is_sas_zero(value):
+        return 0
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return int(value)
     return None if isinstance(value, str) and not value.strip() else value
