@@ -14,10 +14,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.formulas.labels import tidy
-from itrmodels.formulas.limits import MAX_DEGREE, MAX_KNOTS
+from itrmodels.formulas.limits import MAX_DEGREE, MAX_LISTED
+from itrmodels.formulas.r import logic
 from itrmodels.formulas.splines import SPLINES
 
-_MAX_DEPTH = 40
+_MAX_DEPTH = 150  # a score may be the sum of many items
 
 
 def _numeric(value: Any) -> NDArray:
@@ -28,16 +29,12 @@ def _numeric(value: Any) -> NDArray:
             "(end - start) / pandas.Timedelta(days=1)"
         )
     if array.dtype.kind not in "biuf":
-        raise ValueError("text can only be compared with == or !=, or tested with np.isin")
+        raise ValueError(
+            "text and categories can only be tested with ==, != or %in%. To use < or >, declare an "
+            "order, as by ordered(x, levels=c('low', 'high')). For arithmetic, convert the column "
+            "to numbers"
+        )
     return array
-
-
-def _is_in(values: Any, test_elements: Any) -> NDArray:
-    labels = [tidy(label) for label in np.array(test_elements, dtype=object).ravel()]
-    values = np.asarray(values)
-    if values.dtype != object:
-        return np.isin(values, [label for label in labels if isinstance(label, int | float)])
-    return pd.Series(values.ravel(), dtype=object).isin(labels).to_numpy().reshape(values.shape)
 
 
 def _fill(values: Any, filling: Any) -> NDArray:
@@ -51,11 +48,13 @@ _METHODS: dict[tuple[str, int], Callable] = {
     ("notna", 0): pd.notna,
     ("notnull", 0): pd.notna,
 }
-_TAKE_TEXT = {operator.eq, operator.ne, np.where, np.asarray, _is_in, *_METHODS.values()}
+_TAKE_TEXT = {operator.eq, operator.ne, np.where, np.asarray, *_METHODS.values()}
+_TAKE_TEXT |= {logic.among, logic.is_in, logic.position}
 _UNARY = "abs log log2 log10 log1p exp expm1 sqrt cbrt square sin cos tanh arcsinh sign floor ceil"
 # Name, then number of positional arguments: a further one would be NumPy's ``out``.
-NUMPY_FUNCTIONS = dict.fromkeys([*_UNARY.split(), "isnan"], 1)
-NUMPY_FUNCTIONS |= {"minimum": 2, "maximum": 2, "power": 2, "isin": 2, "clip": 3, "where": 3}
+NUMPY_FUNCTIONS = dict.fromkeys([*_UNARY.split(), "trunc", "isnan"], 1)
+NUMPY_FUNCTIONS |= dict.fromkeys(("minimum", "maximum", "fmin", "fmax", "power", "isin"), 2)
+NUMPY_FUNCTIONS |= {"clip": 3, "where": 3}
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -69,6 +68,7 @@ _OPERATORS: dict[type, Callable] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
     ast.Invert: np.logical_not,
+    ast.Not: logic.negation,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -93,26 +93,27 @@ def label_test(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
             return tested, labels
         case ast.Compare(tested, [ast.Eq() | ast.NotEq()], [labels]):
             return tested, labels
-        case ast.Call(ast.Attribute(_, "isin"), [tested, labels]):
+        case ast.Call(ast.Attribute(_, "isin") | ast.Name("is_in"), [tested, labels]):
             return tested, labels
         case ast.Call(ast.Attribute(tested, "isin" | "eq" | "ne"), [labels]):
             return tested, labels
     return None
 
 
-def _is_literal(node: ast.AST, depth: int = 0) -> bool:
+def is_literal(node: ast.AST, depth: int = 0) -> bool:
+    """Whether the node is a number, text, or a short list of those."""
     match node:
         case ast.Constant(value):
             return value is None or isinstance(value, int | float | str)
         case ast.UnaryOp(ast.USub(), ast.Constant(value)):
             return isinstance(value, int | float)
         case ast.List(items) | ast.Tuple(items):
-            small = depth < 2 and len(items) <= MAX_KNOTS
-            return small and all(_is_literal(item, depth + 1) for item in items)
+            small = depth < 2 and len(items) <= MAX_LISTED
+            return small and all(is_literal(item, depth + 1) for item in items)
     return False
 
 
-def _parts(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]] | None:
+def parts_of(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]] | None:
     """An allowed node's function, its sub-expressions and its literal keywords."""
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
@@ -124,7 +125,13 @@ def _parts(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]
         case ast.Call(ast.Name("I"), [operand], []):
             return np.asarray, [operand], {}
         case ast.Call(ast.Attribute(ast.Name("np"), "isin"), [operand, options], []):
-            return _is_in, [operand], {"test_elements": options}
+            return logic.among, [operand], {"test_elements": options}
+        case ast.Call(ast.Name("is_in" | "position" as name), [operand, labels], []):
+            return logic.PRIMITIVES[name], [operand], {"labels": labels}
+        case ast.Call(ast.Name("is_na" as name), [_] as operands, []) | ast.Call(
+            ast.Name("rounded" as name), [_, _] as operands, []
+        ):
+            return logic.PRIMITIVES[name], operands, {}
         case ast.Call(ast.Attribute(ast.Name("np"), name), operands, []):
             if NUMPY_FUNCTIONS.get(name) == len(operands):
                 return getattr(np, name), operands, {}
@@ -135,23 +142,37 @@ def _parts(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]
     return None
 
 
+def _special_number(node: ast.AST) -> float | None:
+    match node:
+        case ast.Attribute(ast.Name("np"), "nan" | "inf" | "pi" as name):
+            return getattr(np, name)
+    return None
+
+
 def is_allowed(node: ast.AST, depth: int = 0) -> bool:
     """Whether the whole expression is on the allow-list."""
     if isinstance(node, ast.Constant):
-        return _is_literal(node)
-    if column_name(node) is not None:
+        return is_literal(node)
+    if column_name(node) is not None or _special_number(node) is not None:
         return True
-    parts = _parts(node)
+    parts = parts_of(node)
     if parts is None or depth > _MAX_DEPTH:
         return False
     _, operands, keywords = parts
-    return all(map(_is_literal, keywords.values())) and all(
+    return all(map(is_literal, keywords.values())) and all(
         is_allowed(operand, depth + 1) for operand in operands
     )
 
 
-def interpret(node: ast.AST, columns: Mapping[str, NDArray]) -> Any:
-    """The value of an allowed expression."""
+def has_spline(node: ast.AST) -> bool:
+    """Whether the expression calls one of ``SPLINES``, which take no missing value."""
+    return any(getattr(own, "id", None) in SPLINES for own in ast.walk(node))
+
+
+def interpret(node: ast.AST, columns: Mapping[str, NDArray], follows_r: bool) -> Any:
+    """The value of an allowed expression, by R's arithmetic and logic or else by NumPy's."""
+    if (number := _special_number(node)) is not None:
+        return np.float64(number)
     if isinstance(node, ast.Constant):
         if isinstance(node.value, int | float):
             # Floats overflow to infinity where Python's integers would grow without limit.
@@ -160,13 +181,14 @@ def interpret(node: ast.AST, columns: Mapping[str, NDArray]) -> Any:
         return np.array(tidy(node.value), dtype=object)
     if (name := column_name(node)) is not None:
         return columns[name]
-    parts = _parts(node)
+    parts = parts_of(node)
     if parts is None:
         raise ValueError("it is not on the allow-list")
     function, operands, keywords = parts
-    values = [interpret(operand, columns) for operand in operands]
+    values = [interpret(operand, columns, follows_r) for operand in operands]
     if function not in _TAKE_TEXT:
         values = [_numeric(value) for value in values]
+    function = logic.MEANINGS.get(function, function) if follows_r else function
     return function(*values, **{key: ast.literal_eval(v) for key, v in keywords.items()})
 
 
@@ -179,9 +201,9 @@ _STEPS |= dict.fromkeys((operator.pow, operator.eq, operator.ne), _OTHER_STEPS)
 
 def measure(node: ast.AST) -> tuple[int | None, int]:
     """An allowed expression's columns (None for a number, 0 for a vector), and its work a row."""
-    parts = _parts(node)
+    parts = parts_of(node)
     if parts is None or column_name(node) is not None:
-        return (None if isinstance(node, ast.Constant) else 0), 1
+        return (None if column_name(node) is None else 0), 1
     function, operands, keywords = parts
     shapes, costs = zip(*map(measure, operands), strict=True)
     widths = [width for width in shapes if width is not None]

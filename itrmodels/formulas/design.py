@@ -16,6 +16,7 @@ from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor, learn_factor
 from itrmodels.formulas.formula import Terms
 from itrmodels.formulas.limits import MAX_COLUMNS
+from itrmodels.formulas.size import count_columns
 
 # A factor's position, and its contrast matrix if it is categorical.
 Part = tuple[int, NDArray | None]
@@ -43,8 +44,9 @@ class Design:
         """Fix levels, centres, knots and coding on ``n`` training rows."""
         learned = [learn_factor(expression, columns, n) for expression in terms.factors]
         factors = tuple(factor for factor, _ in learned)
-        widths = [f.width if f.levels is None else len(f.levels) - 1 for f in factors]
-        _refuse_width(sum(math.prod(widths[k] for k in term) for term in terms.products), factors)
+        _refuse_width(_width(terms, factors), factors)
+        for factor in factors:
+            factor.check(columns, n)
         if all(f.levels is None and f.width == 1 for f in factors) and terms.is_sum:
             return cls()._extended([factor.expression for factor in factors])
         probes = [_Probe(k, *pair) for k, pair in enumerate(learned)]
@@ -187,6 +189,11 @@ def _flag(column: str) -> Expression:
 def _coded(contrast: NDArray, codes: NDArray) -> NDArray:
     """The contrast's row for each code, and NaN for -1."""
     return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
+
+
+def _width(terms: Terms, factors: tuple[Factor, ...]) -> int:
+    sizes = [(f.width, False) if f.levels is None else (len(f.levels), True) for f in factors]
+    return count_columns(terms.products, sizes)
 
 
 def _refuse_width(width: int, factors: tuple[Factor, ...]) -> None:

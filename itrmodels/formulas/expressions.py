@@ -1,10 +1,8 @@
 """A formula's Python expressions: the columns they read, and their values."""
 
 import ast
-import builtins
-import unicodedata
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,135 +12,64 @@ import pandas as pd
 import patsy
 from numpy.typing import NDArray
 
-from itrmodels.formulas import allowlist, dialect
+from itrmodels.formulas import allowlist
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.labels import tidy
-from itrmodels.formulas.names import find_column, no_such_column
+from itrmodels.formulas.r import logic
 from itrmodels.formulas.splines import SPLINES
 
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 # Calls that are written to give a missing value a meaning.
 _GAP_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
-_GAP_AWARE |= {"isnan", "isfinite", "nan_to_num", "fmax", "fmin"}
+_GAP_AWARE |= {"isnan", "isfinite", "nan_to_num", "fmax", "fmin", "is_na", "is_in"}
+_CODED = {*SPLINES, "te", "C", "Surv"}
+SCOPES = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp
 
 
-def _local_names(tree: ast.AST) -> set[str]:
-    """Names that lambdas and comprehensions bind."""
-    nodes = list(ast.walk(tree))
-    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    return stored | {n.arg for n in nodes if isinstance(n, ast.arg)}
+def columns_in(node: ast.AST, skipped: tuple[ast.AST, ...] = ()) -> list[str]:
+    """The data columns under a node, other than in the ``skipped`` parts."""
+    names, nodes = [], [node]
+    for own in nodes:  # the list grows as it is read
+        if (name := allowlist.column_name(own)) is not None:
+            names.append(name)
+        elif own not in skipped:
+            nodes += ast.iter_child_nodes(own)
+    return list(dict.fromkeys(names))
 
 
-def _columns_in(node: ast.AST) -> list[str]:
-    if (name := allowlist.column_name(node)) is not None:
-        return [name]
-    names = map(allowlist.column_name, ast.walk(node))
-    return list(dict.fromkeys(name for name in names if name is not None))
-
-
-class _Resolver(ast.NodeTransformer):
-    """Each name is a column, else the caller's, else built in, else R's, else a near column."""
-
-    def __init__(
-        self, tree: ast.AST, frame: pd.DataFrame, scope: Mapping[str, Any], kept: Collection[str]
-    ) -> None:
-        self.tree, self.frame, self.scope = tree, frame, scope
-        self.kept = {*kept, *_local_names(tree)}
-        # Python normalizes the names in code, so a column's name has to be matched that way.
-        self.columns = {
-            unicodedata.normalize("NFKC", c): c for c in frame.columns if isinstance(c, str)
-        }
-        self.namespace: dict[str, Any] = {}
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        name = node.func.id
-        node.args = [self.visit(arg) for arg in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if name == "Q" or name in self.kept:
-            return node
-        own = self.scope.get(name)
-        # The math module's functions take no arrays, so they cannot have been meant.
-        if callable(own) and getattr(own, "__module__", None) != "math":
-            self.borrow(name)
-        elif name in dialect.FUNCTIONS:
-            return dialect.python_call(name, node)
-        elif name not in BUILTINS and not hasattr(builtins, name):
-            raise ValueError(
-                f"The formula calls {name}(), which is not defined. Define or import it."
-            )
-        return node
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = node.id
-        if name in self.kept:
-            return node
-        if name not in self.columns and node is not self.tree:
-            if name in self.scope:
-                self.borrow(name)
-                return node
-            if name in dialect.CONSTANTS:
-                return ast.Constant(dialect.CONSTANTS[name])
-            if name in BUILTINS or hasattr(builtins, name):
-                return node
-        if name not in self.columns and find_column(self.frame, name) is None:
-            raise no_such_column(self.frame, name)
-        return ast.Call(ast.Name("Q"), [ast.Constant(self.columns.get(name, name))], [])
-
-    def borrow(self, name: str) -> None:
-        if self.scope[name] is not BUILTINS.get(name):
-            self.namespace[name] = self.scope[name]
+def _may_be_settled(node: ast.AST) -> bool:
+    """Whether R may know the node's value though an operand is missing."""
+    match node:
+        case ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _) | ast.Call(ast.Attribute(_, "where")):
+            return True
+        case ast.BinOp(base, ast.Pow(), power):  # 1^NA and NA^0 are 1
+            return getattr(base, "value", 1) == 1 and not getattr(power, "value", 0)
+    return False
 
 
 @dataclass(frozen=True)
 class Expression:
     """Code in which every column is written ``Q("name")``.
 
-    ``label`` is what the user wrote, and ``namespace`` holds the caller's objects.
+    ``label`` is what the user wrote, and ``namespace`` holds the caller's objects. Unless it
+    ``follows_r``, conditions add and compare as in NumPy, as they did before release 0.3.0.
     """
 
     label: str
     code: str
     namespace: Mapping[str, Any] = field(default_factory=dict)
+    follows_r: bool = False
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
         """The expression that is one column."""
         return cls(name, f"Q({name!r})")
 
-    @classmethod
-    def parse(
-        cls,
-        code: str,
-        label: str,
-        frame: pd.DataFrame,
-        scope: Mapping[str, Any],
-        kept: Collection[str] = (),
-    ) -> "Expression":
-        """Resolve each name, other than those ``kept``, to a column or to an object."""
-
-        def is_boolean(name: str) -> bool:
-            found = find_column(frame, name)
-            return found is not None and Column.read(frame, found).values.dtype == bool
-
-        if code.isidentifier() and code in frame.columns:
-            return cls(label, cls.of_column(code).code)
-        try:
-            tree = ast.parse(dialect.with_powers(code.strip(), is_boolean), mode="eval").body
-        except SyntaxError:
-            raise ValueError(
-                f"The formula's term {label!r} cannot be read. List each covariate by name, and "
-                'write a name with spaces or symbols as Q("odd name").'
-            ) from None
-        resolver = _Resolver(tree, frame, scope, kept)
-        return cls(label, ast.unparse(resolver.visit(tree)), resolver.namespace)
-
     def part(self, node: ast.AST) -> "Expression":
         """A sub-expression, under this one's label."""
         names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
         used = {name: value for name, value in self.namespace.items() if name in names}
-        return Expression(self.label, ast.unparse(node), used)
+        return replace(self, code=ast.unparse(node), namespace=used)
 
     @cached_property
     def tree(self) -> ast.expr:
@@ -157,26 +84,56 @@ class Expression:
     @cached_property
     def columns(self) -> list[str]:
         """The data columns that the code reads."""
-        return _columns_in(self.tree)
+        return columns_in(self.tree)
 
     @cached_property
     def required(self) -> list[str]:
-        """The columns whose missing values the code does not deal with itself."""
+        """The columns in which a missing value always leaves the expression without one."""
         if self.is_column:
             return self.columns
-        handled = {name for call in self._gap_aware_calls(self.tree) for name in _columns_in(call)}
-        return [name for name in self.columns if name not in handled]
+        elsewhere = columns_in(self.tree, self._lenient)
+        return [name for name in self.columns if name in elsewhere and name not in self.handled]
 
-    def _gap_aware_calls(self, node: ast.AST) -> Iterator[ast.Call]:
-        """The outermost calls that give a missing value a meaning."""
-        if isinstance(node, ast.Call) and self._is_gap_aware(node.func):
+    @cached_property
+    def handled(self) -> set[str]:
+        """The columns whose missing values the code is written to deal with."""
+        calls = self._outermost(self.tree, self._is_gap_aware)
+        return {name for call in calls for name in columns_in(call)}
+
+    @cached_property
+    def _lenient(self) -> tuple[ast.AST, ...]:
+        """The outermost parts that may have a value where one of their columns has none."""
+
+        def is_lenient(node: ast.AST) -> bool:
+            # Only the allow-list is known to pass a gap on, rather than take it for a value.
+            is_settled = self.follows_r and _may_be_settled(node) and self.part(node).portable
+            is_handled = is_settled and self.handled and self.handled.issuperset(columns_in(node))
+            return (is_settled and not is_handled) or self._is_gap_aware(node)
+
+        return tuple(self._outermost(self.tree, is_lenient))
+
+    @cached_property
+    def _vectors(self) -> tuple[ast.AST, ...]:
+        """The largest parts around those that have one value for each row."""
+
+        def is_vector(node: ast.AST) -> bool:
+            inside = list(ast.walk(node))
+            is_around = isinstance(node, ast.expr) and any(own in self._lenient for own in inside)
+            return is_around and _CODED.isdisjoint(getattr(own, "id", "") for own in inside)
+
+        return tuple(self._outermost(self.tree, is_vector))
+
+    def _outermost(self, node: ast.AST, test: Callable[[ast.AST], bool]) -> Iterator[ast.AST]:
+        if test(node):
             yield node
         else:
             for child in ast.iter_child_nodes(node):
-                yield from self._gap_aware_calls(child)
+                yield from self._outermost(child, test)
 
-    def _is_gap_aware(self, function: ast.expr) -> bool:
-        name = getattr(function, "attr", getattr(function, "id", ""))
+    def _is_gap_aware(self, node: ast.AST) -> bool:
+        if not isinstance(node, ast.Call):
+            return False
+        name = getattr(node.func, "attr", getattr(node.func, "id", ""))
         own = self.namespace.get(name)
         # A function of the caller's counts if its body makes such a call.
         inside = getattr(own, "__code__", None) if not _is_library(own) else None
@@ -188,27 +145,37 @@ class Expression:
         return not self.namespace and allowlist.is_allowed(self.tree)
 
     def gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
-        """Mask of the rows for which a missing input leaves the expression without a value."""
+        """Mask of the rows in which a missing input, or an ``NA``, leaves it without a value."""
+        if self.is_column:
+            return columns[self.columns[0]].missing.copy()
         gap, patched = np.zeros((2, n), dtype=bool)
         for name in self.columns:
             (gap if name in self.required else patched)[columns[name].missing] = True
-        for call in self._gap_aware_calls(self.tree) if (patched & ~gap).any() else ():
-            value = self.part(call).evaluate({name: columns[name] for name in self.columns})
-            if np.shape(value) == (n,):
-                gap |= patched & pd.isna(np.asarray(value))
+        patched |= self.follows_r and "np.nan" in self.code
+        # A column that is dealt with in one place may still leave a gap in another.
+        around = self._vectors if self.follows_r and self.handled else ()
+        for part in dict.fromkeys([*self._lenient, *around]) if (patched & ~gap).any() else ():
+            rows = np.ones(n, dtype=bool) if part in self._lenient else ~gap
+            own = {name: columns[name].take(rows) for name in self.columns}
+            value = self.part(part).evaluate(own, self.portable)
+            if np.shape(value) == (rows.sum(),):
+                gap[rows] |= patched[rows] & pd.isna(np.asarray(value))
         return gap
 
-    def evaluate(self, columns: Mapping[str, Column]) -> Any:
-        """The value on rows that have the ``required`` columns."""
+    def evaluate(self, columns: Mapping[str, Column], interpreted: bool = True) -> Any:
+        """The value on rows that have the ``required`` columns. If it can be, it is interpreted."""
         try:
             with np.errstate(all="ignore"):
-                if self.portable:
+                if self.portable and (interpreted or not self.follows_r):
                     values = {name: columns[name].with_gaps for name in self.columns}
-                    return allowlist.interpret(self.tree, values)
+                    return allowlist.interpret(self.tree, values, self.follows_r)
                 # Only the caller's own formula comes here: a rule file must be portable.
-                scope = {**BUILTINS, **SPLINES, **self.namespace}
+                scope = {**BUILTINS, **SPLINES, **logic.PRIMITIVES, **self.namespace}
                 scope["Q"] = lambda name: _series(columns[name])
-                return eval(_with_tidy_labels(self.code), scope)
+                tree = _with_tidy_labels(self.code)
+                if self.follows_r and "np" not in self.namespace:
+                    tree = _WithLogic(scope).visit(tree)
+                return eval(ast.unparse(tree), scope)
         except Exception as error:
             raise self.failure(error) from None
 
@@ -220,14 +187,19 @@ class Expression:
     def __reduce__(self) -> tuple:
         # Lambdas, and functions from a script or notebook, have to travel by value.
         namespace = joblib.wrap_non_picklable_objects(dict(self.namespace), keep_wrapper=False)
-        return Expression, (self.label, self.code, namespace if self.namespace else {})
+        return Expression, (
+            self.label,
+            self.code,
+            namespace if self.namespace else {},
+            self.follows_r,
+        )
 
 
 def _is_library(function: Any) -> bool:
     return str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "scipy"))
 
 
-def _with_tidy_labels(code: str) -> str:
+def _with_tidy_labels(code: str) -> ast.AST:
     """Columns are tidied, so the labels that they are compared with must be too."""
     tree = ast.parse(code, mode="eval")
     for node in ast.walk(tree):
@@ -235,7 +207,23 @@ def _with_tidy_labels(code: str) -> str:
         for label in getattr(labels, "elts", [labels]):
             if isinstance(label, ast.Constant) and isinstance(label.value, str):
                 label.value = tidy(label.value) or ""
-    return ast.unparse(tree)
+    return tree
+
+
+class _WithLogic(ast.NodeTransformer):
+    """Has Python call R's arithmetic and logic, which this puts in ``scope``."""
+
+    def __init__(self, scope: dict[str, Any]) -> None:
+        self.scope = scope
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, SCOPES):
+            return node
+        function, operands, options = allowlist.parts_of(self.generic_visit(node)) or (None, [], {})
+        if function not in logic.MEANINGS:
+            return node
+        self.scope[name := f"_meaning{len(self.scope)}"] = logic.MEANINGS[function]
+        return ast.Call(ast.Name(name), operands, [ast.keyword(*own) for own in options.items()])
 
 
 def _series(column: Column) -> pd.Series:

@@ -36,6 +36,12 @@ class Factor:
             values[~gap] = self._without_gaps(*_rows(self.expression, columns, ~gap))
         return values
 
+    def check(self, columns: Mapping[str, Column], n: int) -> None:
+        """Refuse a factor whose values in these training rows depend on the other rows."""
+        if not self.expression.portable:  # nothing on the allow-list can see another row
+            own = _rows(self.expression, columns, ~self.expression.gaps(columns, n))
+            refuse_dependence_on_other_rows(self.expression.label, self.evaluate, *own)
+
     def _without_gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
         value = _values(self.expression, columns, n)
         if isinstance(value, Column):
@@ -71,9 +77,21 @@ def _frozen(
     expression: Expression, columns: Mapping[str, Column], n: int
 ) -> tuple[Expression, dict[str, Column], int]:
     """The frozen expression, and its columns in the rows where it has a value."""
-    own, n = training_rows(expression, columns, n)
-    expression = freeze(expression, own)
-    return expression, *_rows(expression, own, ~expression.gaps(own, n))
+    if expression.is_column:
+        return expression, *training_rows(expression, columns, n)
+    known = ~expression.gaps(columns, n)
+    if not known.any():
+        raise ValueError(
+            f"The term {expression.label!r}, which reads {listing(expression.columns)}, is missing "
+            "in every row. Leave it out."
+        )
+    frozen = freeze(expression, _rows(expression, columns, known)[0])
+    if (gap := frozen.gaps(columns, n))[known].any():
+        raise ValueError(
+            f"The term {expression.label!r} is missing in {gap[known].sum()} rows that it was "
+            "learned from. Compute it as a column of the data."
+        )
+    return frozen, *_rows(frozen, columns, ~gap)
 
 
 def _values(expression: Expression, columns: Mapping[str, Column], n: int) -> Column | NDArray:
@@ -100,7 +118,8 @@ def _values(expression: Expression, columns: Mapping[str, Column], n: int) -> Co
         )
     if undefined.any():
         inputs = [
-            f"{c} is {listing(columns[c].take(undefined).levels(), 3)}" for c in expression.columns
+            f"{c} is {listing(columns[c].take(undefined).levels(), 3) or 'missing'}"
+            for c in expression.columns
         ]
         raise ValueError(
             f"The term {expression.label!r} is infinite or undefined in {undefined.sum()} rows, "
@@ -139,6 +158,11 @@ def learn_factor(
         if columns[name].values.dtype == float:
             columns[name].numbers()
     expression, columns, n = _frozen(expression, columns, n)
+    if expression.portable and allowlist.has_spline(expression.tree):
+        # One row shows its width, which may yet be refused.
+        first = _rows(expression, columns, np.arange(n) == 0)
+        if not isinstance(value := _values(expression, *first), Column):
+            return Factor(expression, width=value.shape[1]), None
     value = _values(expression, columns, n)
     contrast, levels = options.evaluate(columns) if options else (None, None)
     if not isinstance(value, Column):
@@ -152,10 +176,15 @@ def learn_factor(
             value = value.verbatim or value  # C() keeps labels apart
         levels = value.levels() if levels is None else [plain(level) for level in levels]
         _refuse_identifier(value, levels, n)
+        if (unlisted := (value.codes(levels) < 0) & ~value.missing).any():
+            raise ValueError(
+                f"The levels in {expression.label} lack {listing(value.take(unlisted).levels())}. "
+                "Add those to the levels, or leave their rows out with subset=."
+            )
         if options is None:
             refuse_confusable(value.name, levels, f" To keep them, write C({expression.label}).")
         factor = Factor(expression, tuple(levels))
-    return _checked(factor, columns, n), contrast
+    return factor, contrast
 
 
 def learn_outcome(expression: Expression, columns: Mapping[str, Column], n: int) -> Factor:
@@ -163,12 +192,8 @@ def learn_outcome(expression: Expression, columns: Mapping[str, Column], n: int)
     for name in expression.columns:
         columns[name].refuse_numbers_as_text()
     expression, columns, n = _frozen(expression, columns, n)
-    return _checked(Factor(expression), columns, n)
-
-
-def _checked(factor: Factor, columns: Mapping[str, Column], n: int) -> Factor:
-    if not factor.expression.portable:  # nothing on the allow-list can see another row
-        refuse_dependence_on_other_rows(factor.expression.label, factor.evaluate, columns, n)
+    factor = Factor(expression)
+    factor.check(columns, n)
     return factor
 
 

@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,11 @@ import pandas as pd
 import patsy
 from patsy.parse_formula import parse_formula as parse_tree
 
-from itrmodels.formulas import dialect
 from itrmodels.formulas.expressions import BUILTINS, Expression
+from itrmodels.formulas.r import spelling
+from itrmodels.formulas.r.changes import warn_of_changes
+from itrmodels.formulas.r.resolver import Names
+from itrmodels.formulas.size import TooLargeError, count_terms, refuse_terms
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class FormulaReader:
         """The response and the terms of ``"outcome ~ terms"``."""
         if not isinstance(formula, str):
             raise TypeError(f"A formula must be text, such as 'y ~ age + sex', not {formula!r}.")
-        left, right = dialect.sides(formula)
+        left, right = spelling.sides(formula)
         if not left:
             raise ValueError(f"The formula {formula!r} needs one outcome on the left of '~'.")
         response = self.response(left)
@@ -81,7 +84,7 @@ class FormulaReader:
 
     def one_sided(self, formula: str, role: str) -> Terms:
         """The terms of ``"~ terms"``."""
-        left, right = dialect.sides(formula)
+        left, right = spelling.sides(formula)
         if left:
             raise ValueError(f"The {role} formula takes nothing on the left: write '~ age + sex'.")
         return self._terms(right, formula)
@@ -97,11 +100,13 @@ class FormulaReader:
         rewriter = self._rewriter()
         factors = _describe(rewriter(f"I({text})"), text).rhs_termlist[-1].factors
         code = factors[0].code[len("I(") : -1]
-        whole = Expression.parse(code, rewriter.label(code), self.frame, self.scope, {"Surv"})
+        whole = self._expression(code, rewriter, {"Surv"})
         match whole.tree:
             case ast.Call(ast.Name("Surv"), args, keywords):
                 given = dict(zip(("time", "event", "more"), args, strict=False))
                 given |= {str(keyword.arg): keyword.value for keyword in keywords}
+                if getattr(given.get("type"), "value", None) == "right":
+                    del given["type"]
                 if set(given) - {"competing"} != {"time", "event"}:
                     raise ValueError(
                         f"{whole.label} must be Surv(time, event): the time from randomization, "
@@ -113,15 +118,25 @@ class FormulaReader:
                 )
         return Response(whole)
 
-    def _rewriter(self) -> dialect.Rewriter:
+    def _expression(
+        self, code: str, rewriter: spelling.Rewriter, kept: Collection[str] = ()
+    ) -> Expression:
+        names = Names(self.frame, self.scope)
+        expression = names.expression(code, rewriter.label(code), kept)
+        if not expression.is_column:
+            warn_of_changes(names, code, expression, rewriter.label)
+        return expression
+
+    def _rewriter(self) -> spelling.Rewriter:
         known = self.scope, BUILTINS, vars(builtins)
-        return dialect.Rewriter(
+        return spelling.Rewriter(
             self.frame, lambda name: any(name in names for names in known), self.reserved
         )
 
     def _terms(self, text: str, formula: str) -> Terms:
         names = [name.strip() for name in text.split("+")]
         if all(name.isidentifier() and name in self.frame.columns for name in names):
+            refuse_terms(len(set(names)))
             return Terms.of_columns(dict.fromkeys(names))
         rewriter = self._rewriter()
         text = rewriter(text)
@@ -135,17 +150,32 @@ class FormulaReader:
             _refuse_bare_powers(text, rewriter)
         terms = [[f.code for f in t.factors] for t in description.rhs_termlist if t.factors]
         codes = list(dict.fromkeys(code for term in terms for code in term))
-        return Terms(
-            tuple(Expression.parse(c, rewriter.label(c), self.frame, self.scope) for c in codes),
-            tuple(tuple(map(codes.index, term)) for term in terms),
-        )
+        factors = tuple(self._expression(code, rewriter) for code in codes)
+        for factor in factors:
+            self._refuse_random_effect(factor)
+        return Terms(factors, tuple(tuple(map(codes.index, term)) for term in terms))
+
+    def _refuse_random_effect(self, factor: Expression) -> None:
+        """Outside ``I()``, a bar before a column that is no condition is lme4's."""
+        match factor.tree:
+            case ast.BinOp(left, ast.BitOr(), right):
+                column = Names(self.frame, self.scope).column(right)
+                if column and (isinstance(left, ast.Constant) or len(column.levels()) > 2):
+                    raise ValueError(
+                        f"Random effects such as ({factor.label}) are not supported. Take it out, "
+                        f"and pass groups={column.name!r}, so that errors are by group."
+                    )
 
 
 def _describe(text: str, formula: str) -> patsy.ModelDesc:
     try:
-        return patsy.ModelDesc.from_formula(f"~ {text}")
+        tree = parse_tree(f"~ {text}")
+        refuse_terms(count_terms(tree))
+        return patsy.ModelDesc.from_formula(tree)
     except RecursionError:
         raise ValueError("The formula has too many terms to read. Write 'y ~ .' instead.") from None
+    except TooLargeError:
+        raise
     except Exception as error:
         raise ValueError(
             f"The formula {formula!r} cannot be read: {getattr(error, 'message', error)}. "
@@ -153,7 +183,7 @@ def _describe(text: str, formula: str) -> patsy.ModelDesc:
         ) from None
 
 
-def _refuse_bare_powers(text: str, rewriter: dialect.Rewriter) -> None:
+def _refuse_bare_powers(text: str, rewriter: spelling.Rewriter) -> None:
     """In a formula a power crosses terms, so that of a single term is the term itself."""
     nodes = [parse_tree(f"~ {text}")]
     while nodes:

@@ -5,6 +5,7 @@ frozen code has no other state, so it pickles, saves and predicts the same anywh
 """
 
 import ast
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,9 +15,10 @@ import patsy
 
 from itrmodels.formulas import allowlist
 from itrmodels.formulas.columns import Column
-from itrmodels.formulas.expressions import BUILTINS, Expression
+from itrmodels.formulas.expressions import BUILTINS, SCOPES, Expression
 from itrmodels.formulas.labels import plain
-from itrmodels.formulas.limits import MAX_COLUMNS
+from itrmodels.formulas.r.logic import PRIMITIVES
+from itrmodels.formulas.size import refuse_spline
 from itrmodels.formulas.splines import LEARNERS
 
 _NUMPY_NAMES = {id(getattr(np, name)): name for name in allowlist.NUMPY_FUNCTIONS}
@@ -55,7 +57,9 @@ class _Freezer(ast.NodeTransformer):
     def value(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
-        if isinstance(node, ast.Name) and node.id in (known := BUILTINS | self.namespace):
+        if isinstance(node, ast.Name) and node.id in (
+            known := BUILTINS | PRIMITIVES | self.namespace
+        ):
             return known[node.id]
         part = self.part(node)
         value = part.evaluate(self.columns)
@@ -63,9 +67,7 @@ class _Freezer(ast.NodeTransformer):
         return plain(value) if isinstance(value, np.float64) else value
 
     def visit(self, node: ast.AST) -> ast.AST:
-        if allowlist.column_name(node) is not None or isinstance(
-            node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp | ast.SetComp
-        ):
+        if allowlist.column_name(node) is not None or isinstance(node, SCOPES):
             return node
         node = self.generic_visit(node)
         if isinstance(node, ast.Call):
@@ -89,7 +91,8 @@ class _Freezer(ast.NodeTransformer):
 
     def arguments(self, node: ast.Call) -> tuple[list, dict[str, Any]]:
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
-        return [self.value(arg) for arg in node.args], options
+        args = [self.value(arg) for arg in node.args]
+        return [v * 1.0 if np.ndim(v) and np.asarray(v).dtype == bool else v for v in args], options
 
     def learn_from_r(self, node: ast.Call, name: str) -> ast.expr:
         args, options = self.arguments(node)
@@ -104,10 +107,7 @@ class _Freezer(ast.NodeTransformer):
         args, options = self.arguments(node)
         transform = function.__patsy_stateful_transform__()
         try:
-            if function in (patsy.bs, patsy.cr, patsy.cc):
-                df = args[1] if len(args) > 1 else options.get("df")
-                if (df or 0) > MAX_COLUMNS:
-                    raise ValueError(f"it has {df:g} columns, and the limit is {MAX_COLUMNS}")
+            refuse_spline(_least_width(function, args, options))
             transform.memorize_chunk(*args, **options)
             transform.memorize_finish()
         except Exception as error:
@@ -129,10 +129,20 @@ class _Freezer(ast.NodeTransformer):
         return ast.Call(ast.Name(name, ast.Load()), node.args, node.keywords)
 
 
+def _least_width(function: Any, args: list, options: Mapping[str, Any]) -> int:
+    """The columns that one of patsy's transforms will make, at the least."""
+    if function is patsy.te:
+        return math.prod(np.shape(arg)[-1] if np.ndim(arg) > 1 else 1 for arg in args) - 1
+    if function not in (patsy.bs, patsy.cr, patsy.cc):
+        return 1
+    given = dict(zip(("x", "df", "knots"), args, strict=False)) | dict(options)
+    return given.get("df") or np.size(given.get("knots", ()))
+
+
 def _standardized(
     code: str, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> str:
-    mean, sd = float(np.mean(x)) * center, float(np.std(x, ddof=ddof)) if rescale else 1.0
+    mean, sd = float(np.mean(x)) * bool(center), float(np.std(x, ddof=ddof)) if rescale else 1.0
     return f"(({code}) - {mean!r}) / {sd or 1.0!r}"
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
 from itrmodels.formulas.limits import MAX_DEGREE
+from itrmodels.formulas.size import refuse_spline
 
 
 def _degree(degree: float, least: int) -> int:
@@ -81,11 +82,13 @@ def learn_natural_spline(
     lower, upper = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
     if knots is None:
         count = 0 if df is None else df - 1 - bool(intercept)
+        refuse_spline(count + 1)
         inside = x[(lower <= x) & (x <= upper)]
         if not 0 <= count < len(inside):
             raise ValueError(f"df cannot be {df!r}, with {len(inside)} values inside its range")
         knots = np.quantile(inside, np.arange(1, count + 1) / (count + 1))
     knots = np.sort(np.atleast_1d(knots).astype(float))
+    refuse_spline(len(knots) + 1)
     if not lower < upper or ((knots <= lower) | (knots >= upper)).any():
         raise ValueError("its knots must lie strictly inside its range. Use a smaller df")
     bounds = {"lower_bound": float(lower), "upper_bound": float(upper)}

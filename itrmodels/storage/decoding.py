@@ -16,9 +16,9 @@ from itrmodels.nuisance.filling import Filler
 from itrmodels.solving.kernels import Decision, Gaussian
 from itrmodels.solving.trees import MAX_DEPTH, Tree
 
-MAX_CODE, MAX_TOTAL_CODE = 20_000, 500_000  # characters in a term, and in all
+MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
 MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
-MAX_WORK = 80_000  # steps for one patient, where an addition is one
+MAX_WORK = 160_000  # steps for one patient, where an addition is one
 _FACTOR_STEPS, _LEVEL_STEPS = 10, 2
 
 
@@ -74,9 +74,9 @@ def _numbers(value: Any, shape: tuple[int, ...], what: str) -> NDArray:
     return array
 
 
-def _factor(entry: Mapping[str, Any]) -> Factor:
+def _factor(entry: Mapping[str, Any], follows_r: bool) -> Factor:
     code, levels = entry["code"], entry["levels"]
-    expression = Expression(_text(entry["label"], "term's label"), code)
+    expression = Expression(_text(entry["label"], "term's label"), code, follows_r=follows_r)
     try:
         allowed = len(code) <= MAX_CODE and expression.portable
     except (SyntaxError, RecursionError, MemoryError):
@@ -88,14 +88,18 @@ def _factor(entry: Mapping[str, Any]) -> Factor:
     return Factor(expression, levels, _count(entry["width"], 1, MAX_COLUMNS, "factor width"))
 
 
-def _factors(entries: Any) -> tuple[tuple[Factor, ...], int]:
+def _factors(entries: Any, r_logic: Any) -> tuple[tuple[Factor, ...], int]:
     """The factors, and their work for one patient."""
     entries = [_entries(entry, "factor") for entry in _list(entries, "factors", MAX_PARTS)]
     length = sum(len(_text(entry["code"], "term's code")) for entry in entries)
     require(length <= MAX_TOTAL_CODE, f"its terms are longer than {MAX_TOTAL_CODE} characters")
     factors, work = [], 0
-    for factor in map(_factor, entries):
-        factors.append(factor)
+    following = {
+        _count(k, 0, len(entries) - 1, "factor number")
+        for k in _list(r_logic, "r_logic", MAX_PARTS)
+    }
+    for k, entry in enumerate(entries):
+        factors.append(factor := _factor(entry, k in following))
         work += allowlist.measure(factor.expression.tree)[1] + _FACTOR_STEPS + factor.width
         work += _LEVEL_STEPS * len(factor.levels or ())
         _check_work(work)
@@ -118,7 +122,7 @@ def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
 
 
 def _design(content: Mapping[str, Any]) -> Design:
-    factors, work = _factors(content["factors"])
+    factors, work = _factors(content["factors"], content["r_logic"])
     entries = [
         _list(block, "parts", MAX_PARTS) for block in _list(content["blocks"], "blocks", MAX_PARTS)
     ]

@@ -56,6 +56,7 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
         "arms": [_label(arm) for arm in rule["arms"]],
         **{key: rule[key] for key in ("outcome", "nobs", "reliability")},
         "factors": [_factor(factor) for factor in design.factors],
+        "r_logic": [k for k, factor in enumerate(design.factors) if factor.expression.follows_r],
         "blocks": [
             [{"factor": k, "contrast": m if m is None else m.tolist()} for k, m in block]
             for block in design.blocks

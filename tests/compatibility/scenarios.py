@@ -96,13 +96,26 @@ def models_of_0_2():
     }
 
 
+def models_read_as_python():
+    """Later releases read these terms as R does, but what was saved keeps its meaning."""
+    terms = "I((x1 > 0) + (x2 > 0)) + I(x3 > 0.5 | good) + I(gappy_x.isna() * 2 + (gappy_x > 0))"
+    return {"logic": (SepL.from_formula(f"y ~ {terms} + scale(x4)", frame(0), "arm"), {})}
+
+
 # By release, the models that it saves and their presets. One release is enough to fix the
 # paper preset's numbers for a model.
 SAVED = {
     "0.1.0": [(models_of_0_1, PRESETS)],
-    "0.2.0": [(models_of_0_1, ["default"]), (models_of_0_2, PRESETS)],
+    "0.2.0": [
+        (models_of_0_1, ["default"]),
+        (models_of_0_2, PRESETS),
+        (models_read_as_python, ["default"]),
+    ],
 }
-RULE_FILES = {"0.1.0": ["linear", "rbf"], "0.2.0": ["linear", "rbf", "tree", "gaps", "budget"]}
+RULE_FILES = {
+    "0.1.0": ["linear", "rbf"],
+    "0.2.0": ["linear", "rbf", "tree", "gaps", "budget", "logic"],
+}
 
 
 def new_patients(name):
@@ -116,6 +129,7 @@ def fits(release, presets=PRESETS):
     return {
         (name, preset): model.fit(preset=preset, **options)
         for models, saved in SAVED[release]
+        if set(saved) & set(presets)
         for name, (model, options) in models().items()
         for preset in saved
         if preset in presets

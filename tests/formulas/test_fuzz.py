@@ -7,6 +7,7 @@ import os
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from itrmodels import ITRWarning, SepL, load_rule
@@ -29,12 +30,19 @@ ATOMS = [
     ".",
     "nope",
     "TRUE",
+    "grade",
+    "NA",
 ]
 FORMS = [
     "{} + {}", "{} * {}", "{}:{}", "{} - {}", "({})^2", "I({})", "I({} ^ 2)", "I({} > {})",
     "log({})", "exp({})", "factor({})", "C({})", "poly({}, 2)", "ns({}, 3)", "bs({}, df=4)",
     "center({})", "{}.fillna({})", "is.na({})", "np.isin({}, ['u', 1])", "ifelse({}, {}, {})",
     "I({} == {})", "({}", "{} {}", "{} ~ {}", "Surv({}, {})", "cr({}, df=3)",
+    "I({} > 0 & {} <= 1 | {})", "I(!{})", "I({} %in% c('u', 1, NA))", "I({} %% {} - {} %/% 2)",
+    "I(({} > 0) + ({} > 0))", "I({} %in% 0:2)", "I(grade >= {})", "ifelse({} > 0, {}, NA)",
+    "scale({}, {})", "pmax({}, {}, na.rm = TRUE)", "as.numeric({})", "round({}, 1)", "xor({}, {})",
+    "I({} - median({}))", "relevel({}, {})", "ordered({})", "!{}", "I({} && {})", "({} | {})",
+    "I({}^{})", "factor({}, {})", "strata({})",
 ]  # fmt: skip
 
 
@@ -50,8 +58,9 @@ def test_random_formulas(batch, tmp_path):
     data = data.assign(
         **{"x.1": data.a**2, "gap": data.b.mask(data.k == 0) + data.k, "flag": data.k > 2}
     )
+    data["grade"] = pd.Categorical(data.k, ordered=True)
     fitted = 0
-    for _ in range(300):
+    for _ in range(400):
         left = "y" if rng.random() < 0.85 else expression(rng, 1)
         formula, missing = f"{left} ~ {expression(rng, 2)}", rng.choice(["drop", "keep"])
         with warnings.catch_warnings():

@@ -15,6 +15,7 @@ from tests.storage.test_rule_files import FIXTURE, signed
 
 JUNK = [None, -1, 10**30, 1e308, 0.5, "x", "9 ** 9 ** 9", [], [[]], {}, True, [1, "a"], {"left": 1}]
 JUNK += ["Q('g')", "Q('a').fillna('x')", "ns(Q('a'), knots=[[0]])", "poly(Q('a'), degree=99)", 0, 2]
+JUNK += ["position(Q('g'), [[1]])", "is_in(Q('a'), None)", "rounded(Q('a'), 1e9)", "not Q('g')"]
 
 
 def places(node):
@@ -34,7 +35,11 @@ def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
     rng, new, refused, path = np.random.default_rng(batch), trial(0, 20), 0, FIXTURE
     if kind != "version 1":
         model = SepL.from_formula(
-            "y ~ ns(a, 2) + b + g", gappy(0, 40), "arm", kernel=kind, missing="keep"
+            "y ~ ns(a, 2) + b + g + I(!b > 0 | k %in% 1:2)",
+            gappy(0, 40),
+            "arm",
+            kernel=kind,
+            missing="keep",
         )
         model.fit(lam=0.01).rules["s1"].save(path := tmp_path / "r.json", allow_patient_data=True)
         new = gappy(1, 20)

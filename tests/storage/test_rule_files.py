@@ -100,7 +100,7 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, fitted, monkeypatch):
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: text.replace('"nobs": ', '"nobs": 1'), "edited"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*Upgrade"),
         (lambda text: "[1]", "not a rule file"),
         (lambda text: "[" * 100_000, "nesting"),
         (lambda text: text + " " * 200_000, "size"),

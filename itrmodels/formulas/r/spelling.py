@@ -8,19 +8,26 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from itrmodels.formulas.names import find_column, require_column
+from itrmodels.formulas.r.functions import FUNCTIONS, undefined
+from itrmodels.formulas.r.operators import TEXT, WORDS
+from itrmodels.formulas.size import refuse_terms
 
-_TEXT = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
-    rf"(?P<quoted>\bQ\(\s*(?P<inner>{_TEXT})\s*\))|{_TEXT}|`(?P<ticked>[^`]+)`"
-    r"|(?<![\w.)\]'\"])(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<call>\s*\()?"
+    rf"(?P<quoted>\bQ\(\s*(?P<inner>{TEXT})\s*\))|{TEXT}|`(?P<ticked>[^`]+)`"
+    r"|(?P<package>\b(?:base|stats|splines|survival)::)|(?<![\w.])(?P<whole>\d+)L\b"
+    r"|(?P<operator>!(?!=)|%(?:in|[/*o])?%|&&|\|\||\$)"
+    r"|(?<![\w.)\]'\"])(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<call>\s*\()?(?P<keyword>(?=\s*=[^=]))?"
     r"|(?P<open>(?<=[\w)\]])\(|\[|\{)|[()\]}^~]"
 )
+_WORD = re.compile(
+    rf"{TEXT}|(?P<space> ?)\b(?P<word>{'|'.join(WORDS.values())})\b ?(?P<sign>[-+] )?"
+)
 _BINDING = re.compile(r"\b(?:lambda|for)\b([\w\s,]*?)(?::|\bin\b)")
-_DOTTED = {"is.na": "is_na", "as.factor": "as_factor", "Boundary.knots": "Boundary_knots"}
-_NUMPY = {name: name for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")}
-_NUMPY |= {"ifelse": "where", "pmin": "minimum", "pmax": "maximum"}
-FUNCTIONS = {*_NUMPY, "factor", "as_factor", "is_na", "c", "poly", "ns"}
-CONSTANTS = {"TRUE": True, "FALSE": False}
+_INSTEAD = {
+    "&&": "Write &, which compares row by row.",
+    "||": "Write |, which compares row by row.",
+    "$": "Write the column's name alone: age, not data$age.",
+}
 
 
 @dataclass
@@ -52,6 +59,12 @@ class Rewriter:
                 in_code.append(in_code[-1] or token != "(")
             elif token in ")]}" and len(in_code) > 1:
                 in_code.pop()
+            if match["package"] or match["whole"]:
+                return match["whole"] or ""
+            if match["operator"]:
+                return _as_word(token, in_code[-1])
+            if name and not call and match["keyword"] is not None and in_code[-1]:
+                return self._undotted(name)
             if token == "^" and not in_code[-1]:
                 return "**"
             if token == "." and canonical:
@@ -66,7 +79,9 @@ class Rewriter:
 
     def label(self, code: str) -> str:
         """Rewritten code, with its names as the user wrote them."""
-        return _TOKEN.sub(self._as_written, code)
+        if WORDS["%in%"] in code:  # patsy spaces a range as it would a dictionary
+            code = re.sub(r"(?<=\d): (?=-?\d)", ":", code)
+        return _WORD.sub(_as_operator, _TOKEN.sub(self._as_written, code))
 
     def _as_written(self, match: re.Match) -> str:
         token = match["name"] or match[0]
@@ -77,29 +92,54 @@ class Rewriter:
         self.written.setdefault(code, str(name))
         return code
 
+    def _undotted(self, name: str) -> str:
+        self.written[name.replace(".", "_")] = name
+        return name.replace(".", "_")
+
     def _dotted(self, name: str, called: bool) -> str:
         """A column with dots in its name, and any attributes that follow it."""
-        if name in _DOTTED and (called or name not in self.frame.columns):
-            self.written[_DOTTED[name]] = name
-            return _DOTTED[name]
+        if called and name.replace(".", "_") in FUNCTIONS:
+            return self._undotted(name)
         parts = name.split(".")
         for end in range(len(parts) - called, 1, -1):
             if find_column(self.frame, head := ".".join(parts[:end])) is not None:
                 return ".".join([self._column(head), *parts[end:]])
         is_column = find_column(self.frame, parts[0]) is not None
         is_object = parts[0] in self.bound or self.is_defined(parts[0])
-        if called or is_object or (is_column and hasattr(pd.Series, parts[1])):
+        if called and not (is_object or is_column):
+            raise undefined(name, "x", "x")
+        if is_object or called or (is_column and hasattr(pd.Series, parts[1])):
             return name
         return self._column(name)
 
     def _every_column(self) -> str:
         reserved = {find_column(self.frame, name) for name in self.reserved}
+        refuse_terms(self.frame.shape[1] - len(reserved), is_final=False)
         terms = [self._column(name) for name in self.frame.columns if name not in reserved]
         if not terms:
             raise ValueError("The formula's dot stands for no column: every one has another role.")
         while len(terms) > 1:  # nested in pairs, since patsy recurses once for each + in a row
             terms = [f"({' + '.join(terms[k : k + 2])})" for k in range(0, len(terms), 2)]
         return terms[0]
+
+
+def _as_word(operator: str, in_code: bool) -> str:
+    if operator not in WORDS:
+        remedy = _INSTEAD.get(operator, "Compute the term as a column of the data.")
+        raise ValueError(f"R's {operator} is not supported in a formula. {remedy}")
+    if not in_code:
+        example = {"!": "!flag", "%in%": "site %in% c('a', 'b')"}.get(operator, f"x {operator} 2")
+        nesting = " For R's nesting, write a:b." * (operator == "%in%")
+        raise ValueError(f"In a formula, put {operator} inside I(), as in I({example}).{nesting}")
+    return f" {WORDS[operator]} "
+
+
+def _as_operator(match: re.Match) -> str:
+    if not match["word"]:
+        return match[0]
+    operator = next(key for key, word in WORDS.items() if word == match["word"])
+    written = f"{match['space']}!" if operator == "!" else f" {operator} "
+    return written + (match["sign"] or "").strip()
 
 
 def sides(formula: str) -> tuple[str, str]:
@@ -111,61 +151,3 @@ def sides(formula: str) -> tuple[str, str]:
             return formula[: match.start()].strip(), formula[match.end() :]
         depth += bool(match["call"] or match["open"] or token == "(") - (token in ")]}")
     return "", formula
-
-
-def with_powers(code: str, is_boolean: Callable[[str], bool]) -> str:
-    """``code`` with R's ``^`` as ``**``. Between conditions it stays Python's exclusive or."""
-
-    def is_condition(node: ast.AST) -> bool:
-        match node:
-            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-                return is_boolean(name)
-            case ast.UnaryOp(ast.Invert()) | ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _):
-                return True
-            case ast.Call(ast.Attribute(_, name)):
-                return name.startswith(("is", "not", "between", "startswith", "contains"))
-        return isinstance(node, ast.Compare)
-
-    if "^" not in code:
-        return code
-    nodes = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.BinOp)]
-    conditions = [is_condition(node.right) for node in nodes if isinstance(node.op, ast.BitXor)]
-    if all(conditions):
-        return code
-    if any(conditions):
-        raise ValueError(
-            f"The term {code!r} uses ^ both as a power and between conditions. Write ** for the "
-            "power."
-        )
-    return _TOKEN.sub(lambda match: "**" if match[0] == "^" else match[0], code)
-
-
-def python_call(name: str, call: ast.Call) -> ast.expr:
-    """A call of one of R's ``FUNCTIONS``, in Python."""
-
-    def numpy(function: str, *args: ast.expr) -> ast.Call:
-        return ast.Call(ast.Attribute(ast.Name("np"), function), list(args), [])
-
-    match name, call.args, call.keywords:
-        case ("log", [x, base], []) | ("log", [x], [ast.keyword("base", base)]):
-            return ast.BinOp(numpy("log", x), ast.Div(), numpy("log", base))
-        case _, args, [] if name in _NUMPY and len(args) == _arguments(name):
-            return numpy(_NUMPY[name], *args)
-        case "c", args, []:
-            return ast.List(args)
-        case "is_na", [x], []:
-            return ast.Call(ast.Attribute(x, "isna"), [], [])
-        case "factor" | "as_factor", [x], [] | [ast.keyword("levels")]:
-            return ast.Call(ast.Name("C"), [x], call.keywords)
-        case "factor", [x, levels], []:
-            return ast.Call(ast.Name("C"), [x], [ast.keyword("levels", levels)])
-        case "poly" | "ns", [_, *_], _:
-            return call
-    raise ValueError(
-        f"The formula calls {name}() with arguments that are not supported. Compute the term as a "
-        "column of the data."
-    )
-
-
-def _arguments(name: str) -> int:
-    return {"ifelse": 3, "pmin": 2, "pmax": 2}.get(name, 1)

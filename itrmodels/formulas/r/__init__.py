@@ -1,0 +1,1 @@
+"""R's formulas: their spelling, operators, functions and logic, as Python expressions."""
