@@ -9,9 +9,9 @@ import patsy
 
 from itrmodels import arguments
 from itrmodels.checks.allocation import check_allocation
+from itrmodels.checks.donors import check_donors
 from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
 from itrmodels.data import frames
-from itrmodels.data.donors import check_donors
 from itrmodels.data.surv import Surv, attach_surv
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.formulas import formula as formulas

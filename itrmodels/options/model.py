@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from itrmodels import arguments
+from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.frames import named_frame
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
-from itrmodels.data.surv import check_follow_up
 from itrmodels.formulas.formula import FormulaReader, Response, Terms
 from itrmodels.nuisance.estimators import Learner
 from itrmodels.trials.plan import Plan

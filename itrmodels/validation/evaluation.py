@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.checks.overlap import check_overlap
 from itrmodels.data.newdata import new_trials
-from itrmodels.data.surv import check_follow_up
 from itrmodels.exceptions import ConvergenceWarning, listing, warn
 from itrmodels.nuisance.repair import repaired
 from itrmodels.nuisance.weighting import with_weights

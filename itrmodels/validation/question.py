@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data.outcomes import Outcome
 from itrmodels.data.recipe import Recipe
-from itrmodels.data.surv import check_follow_up
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
