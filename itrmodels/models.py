@@ -96,7 +96,7 @@ class ITRModel:
             estimand=estimand,
         )
         frame = frames.covariate_frame(exog).copy()
-        parts = (endog.time, endog.event) if isinstance(endog, Surv) else (endog,)
+        parts = (endog.time, endog.event, endog.competing) if isinstance(endog, Surv) else (endog,)
         labelled = [
             v for v in (*parts, treatment) if isinstance(v, pd.Series) and len(v) == len(frame)
         ]
@@ -146,7 +146,8 @@ class ITRModel:
         formula : str
             ``"outcome ~ covariates"``, as in R or patsy. The covariates are those
             that the rule may use. The treatment is not among them. A censored outcome is
-            written ``Surv(time, event)``.
+            written ``Surv(time, event)``, or ``Surv(time, event, competing=...)`` where another
+            event can rule this one out.
         data : DataFrame or mapping
             One stacked pandas or polars frame, or ``{study name: frame}``. It is
             copied and never changed.
@@ -195,7 +196,8 @@ class ITRModel:
             For a ``Surv`` outcome, which needs it: the time up to which patients are compared.
         estimand : {"rmst", "survival"}
             For a ``Surv`` outcome: the mean event-free time up to the horizon, or the
-            probability of being event-free at it.
+            probability of being event-free at it. With a competing event, they are the horizon
+            less the time lost to the event, and one less its cumulative incidence.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller, 1 its caller.
 

@@ -358,6 +358,9 @@ class ITRResults:
             self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
             self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
             curved_gains(analysis, self._cross_fit()),
+            self._evaluator.competing_event(draw_seed(0))
+            if analysis.trials.has_competing
+            else None,
         )
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
@@ -470,6 +473,8 @@ class ITRResults:
 
     def plot_survival(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Plot the cross-fitted survival curve under each rule and arm, with numbers at risk.
+
+        With a competing event, the curves are the event's cumulative incidence.
 
         Parameters
         ----------

@@ -33,7 +33,7 @@ def check_follow_up(
     for name, study in zip(studies, trials.studies, strict=True):
         for arm in np.unique(study.arm[~np.isnan(study.y)]):
             rows = (study.arm == arm) & ~np.isnan(study.y)
-            cells[f"arm {arms[arm]!r} of study {name!r}"] = study.y[rows], study.seen[rows]
+            cells[f"arm {arms[arm]!r} of study {name!r}"] = study.y[rows], study.ended[rows]
     if not cells:
         raise ValueError(f"{label} has no values.")
     advice = f"horizon={_suggested_horizon([time for time, _ in cells.values()]):g}"
@@ -56,9 +56,9 @@ def check_follow_up(
             )
     few = [
         f"{(time >= horizon).sum()} of {len(time)} in {where}"
-        for where, (time, event) in cells.items()
+        for where, (time, ended) in cells.items()
         if (time >= horizon).sum() < _FEW_AT_RISK
-        or uncensored_share(time, event, horizon) < _FEW_FOLLOWED
+        or uncensored_share(time, ended, horizon) < _FEW_FOLLOWED
     ]
     if not few:
         return []

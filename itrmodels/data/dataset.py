@@ -14,11 +14,10 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.data.repeats import repeated_patients
 from itrmodels.data.request import Request
 from itrmodels.data.rows import UsableRows, usable_rows
-from itrmodels.data.surv import refuse_cnsr
+from itrmodels.data.surv import learn_response, refuse_cnsr
 from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
-from itrmodels.formulas.factors import learn_outcome
 from itrmodels.formulas.formula import Terms
 from itrmodels.formulas.labels import find_label, refuse_confusable
 from itrmodels.trials.study import ExternalPair, Study, Trials
@@ -151,9 +150,10 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
     design, notes = drop_aliased(design, x)
     if request.event:
         refuse_cnsr(request.event)
+    outcome, *marks = learn_response(request.response, columns, n)
     recipe = Recipe(
         request,
-        learn_outcome(request.outcome, columns, n),
+        outcome,
         design,
         learn(request.outcome_terms),
         learn(request.propensity_terms),
@@ -161,7 +161,7 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
         arms,
         comparator,
         *make_pairs(by_study, arms, comparator),
-        event=learn_outcome(request.event, columns, n) if request.event else None,
+        *marks,
     )
     return recipe, x if len(design.names) == x.shape[1] else None, notes
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from itrmodels.data.request import ExternalRule, Request
 from itrmodels.data.rows import UsableRows
-from itrmodels.data.surv import checked_times
+from itrmodels.data.surv import read_response
 from itrmodels.exceptions import listing
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
@@ -36,6 +36,7 @@ class Recipe:
     pairs: tuple[Pair, ...]
     rule_names: tuple[Any, ...]
     event: Factor | None = None
+    competing: Factor | None = None
 
     @property
     def donor_names(self) -> list[Any]:
@@ -56,15 +57,11 @@ class Recipe:
         external = np.empty((n, len(request.externals)))
         for k, rule in enumerate(request.externals):
             external[:, k] = _external_values(rule, columns, study)
-        y, event = np.array(self.outcome.evaluate(columns, n)[:, 0]), None
-        if self.event is not None:
-            y, event = checked_times(
-                y, self.event.evaluate(columns, n)[:, 0], request.outcome.label
-            )
+        response = [factor for factor in (self.outcome, self.event, self.competing) if factor]
         everyone = Study(
             row=rows.position,
             arm=arm,
-            y=y,
+            **read_response(response, columns, n),
             x=self.design.build(columns, n) if x is None else x,
             outcome_terms=self.outcome_design.build(columns, n),
             confounders=self.propensity_design.build(columns, n),
@@ -76,7 +73,6 @@ class Recipe:
             fusion=np.ones(n),
             probability=self._known_probability(rows, study, arm),
             shift=np.ones(n),
-            event=event,
             group=None if request.groups is None else _group_codes(frame, rows, request.groups),
         )
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))

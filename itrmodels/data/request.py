@@ -56,6 +56,7 @@ class Request:
     missing: str = "drop"
     event: Expression | None = None
     groups: Hashable | None = None
+    competing: Expression | None = None
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "keep", "raise"))
@@ -66,9 +67,7 @@ class Request:
                 f"right-hand side. {WHY_NOT_TREATMENT}"
             )
         # A change score may be adjusted for its baseline, so one of several columns is fine.
-        if any(
-            e and e.columns and predictors.issuperset(e.columns) for e in (self.outcome, self.event)
-        ):
+        if any(e.columns and predictors.issuperset(e.columns) for e in self._responses):
             raise ValueError(
                 f"The outcome {self.outcome.label!r} is among the covariates, on the right-hand "
                 f"side. {WHY_NOT_OUTCOME}"
@@ -77,7 +76,11 @@ class Request:
     @property
     def response(self) -> Response:
         """The left-hand side."""
-        return Response(self.outcome, self.event)
+        return Response(self.outcome, self.event, self.competing)
+
+    @property
+    def _responses(self) -> list[Expression]:
+        return [part for part in (self.outcome, self.event, self.competing) if part]
 
     @property
     def roles(self) -> list[Hashable]:
@@ -94,7 +97,7 @@ class Request:
     @property
     def own_expressions(self) -> list[Expression]:
         """Every expression that the user wrote."""
-        return [self.outcome, *filter(None, [self.event]), *self._predictors]
+        return [*self._responses, *self._predictors]
 
     @property
     def expressions(self) -> list[Expression]:

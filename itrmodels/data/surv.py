@@ -1,16 +1,18 @@
-"""Reading times to an event."""
+"""Reading times to an event, and how each of them ended."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from itrmodels.data.frames import attach
 from itrmodels.exceptions import listing
 from itrmodels.formulas.allowlist import column_name
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.factors import Factor, learn_outcome
 from itrmodels.formulas.formula import Response
 from itrmodels.formulas.names import find_column, folded
 
@@ -24,13 +26,19 @@ class Surv:
     Parameters
     ----------
     time : values or column name
-        Time from randomization to the event, or to the end of follow-up.
+        Time from randomization to the first event, or to the end of follow-up.
     event : values or column name
-        True, or 1, where the event was seen. False, or 0, where the time is censored.
+        True, or 1, where the event was seen. False, or 0, where it was not.
+    competing : values or column name, optional
+        True, or 1, where another event ended follow-up and rules this one out, as death does
+        relapse. ``estimand="survival"`` is then one less the cumulative incidence, and
+        ``"rmst"`` is the horizon less the time lost to this event. A time that ends in
+        neither event is censored.
     """
 
     time: Any
     event: Any
+    competing: Any = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -38,15 +46,26 @@ class Surv:
 
 def attach_surv(frame: pd.DataFrame, surv: Surv) -> Response:
     """The response, with any values added to our own ``frame``."""
-    event = surv.event
-    if isinstance(event, pd.Series) and _is_cnsr(event.name):
-        # ``data.CNSR == 0`` keeps the name, and is right.
-        source = find_column(frame, event.name)
-        if event.dtype.kind == "b" if source is None else not frame[source].equals(event):
-            event = event.rename("event")
-    names = str(attach(frame, surv.time, "time")), str(attach(frame, event, "event"))
-    label = f"Surv({names[0]}, {names[1]})"
-    return Response(*(Expression(label, Expression.of_column(name).code) for name in names))
+    given = {"time": surv.time, "event": surv.event}
+    if isinstance(surv.event, pd.Series) and _outlived_its_name(surv.event, frame):
+        given["event"] = surv.event.rename("event")
+    if surv.competing is not None:
+        given["competing"] = surv.competing
+        if getattr(surv.event, "name", 0) == getattr(surv.competing, "name", 1):
+            # Two codes of one column, whose name describes neither.
+            given |= {role: given[role].rename(role) for role in ("event", "competing")}
+    time, event, *competing = (str(attach(frame, values, role)) for role, values in given.items())
+    label = f"Surv({', '.join([time, event, *(f'competing={name}' for name in competing)])})"
+    codes = (Expression.of_column(name).code for name in (time, event, *competing))
+    return Response(*(Expression(label, code) for code in codes))
+
+
+def _outlived_its_name(event: pd.Series, frame: pd.DataFrame) -> bool:
+    """Whether these are values such as ``data.CNSR == 0``, which keep the name and are right."""
+    if not _is_cnsr(event.name):
+        return False
+    source = find_column(frame, event.name)
+    return event.dtype.kind == "b" if source is None else not frame[source].equals(event)
 
 
 def _is_cnsr(name: Any) -> bool:
@@ -62,20 +81,39 @@ def refuse_cnsr(event: Expression) -> None:
         )
 
 
-def checked_times(time: NDArray, event: NDArray, label: str) -> tuple[NDArray, NDArray]:
-    """Times, which are NaN where either part is missing, and events as booleans."""
-    if (time < 0).any():
+def learn_response(response: Response, columns: Mapping[str, Column], n: int) -> list[Factor]:
+    """A factor for the outcome, then for any event, and then for any competing one."""
+    marks = [part for part in (response.event, response.competing) if part]
+    return [learn_outcome(part, columns, n) for part in (response.outcome, *marks)]
+
+
+def read_response(
+    factors: Sequence[Factor], columns: Mapping[str, Column], n: int
+) -> dict[str, Any]:
+    """A study's ``y``, and any ``event`` and ``competing``. A row that lacks one lacks all."""
+    y, *marks = (factor.evaluate(columns, n)[:, 0] for factor in factors)
+    label = factors[0].expression.label
+    if marks and (y < 0).any():
         raise ValueError(
-            f"{label} has {(time < 0).sum()} negative times ({listing(np.unique(time[time < 0]))})."
-            " Measure time from randomization, and correct those rows."
+            f"{label} has {(y < 0).sum()} negative times ({listing(np.unique(y[y < 0]))}). "
+            "Measure time from randomization, and correct those rows."
         )
-    codes = np.unique(event[~np.isnan(event)])
-    if not np.isin(codes, (0, 1)).all():
+    for factor, mark in zip(factors[1:], marks, strict=True):
+        codes = np.unique(mark[~np.isnan(mark)])
+        if not np.isin(codes, (0, 1)).all():
+            raise ValueError(
+                f"The event in {factor.expression.label} has the codes "
+                f"{listing(f'{c:g}' for c in codes)}, where only 1 (seen) and 0 (not seen) are "
+                "allowed. Say which code is the event, as in Surv(time, status == 2). Competing "
+                "events go in competing=."
+            )
+    if len(marks) == 2 and (both := (marks[0] == 1) & (marks[1] == 1)).any():
         raise ValueError(
-            f"The event in {label} has the codes {listing(f'{c:g}' for c in codes)}, where only 1 "
-            "(seen) and 0 (censored) are allowed. Say which code is the event, as in "
-            "Surv(time, status == 2). Competing events are not supported: count any of them as "
-            "the event, as in Surv(time, status > 0)."
+            f"{label} marks {both.sum()} rows as both the event and the competing one, in "
+            f"{listing(dict.fromkeys(c for f in factors[1:] for c in f.expression.columns))}. Only "
+            "the first to happen counts, and the time is to that one. Leave the later one out, "
+            "as in competing=(death == 1) & (relapse == 0)."
         )
-    time = np.where(np.isnan(event), np.nan, time)
-    return time, (event == 1) & ~np.isnan(time)
+    unknown = np.isnan([y, *marks]).any(axis=0)
+    seen = dict(zip(("event", "competing"), ((m == 1) & ~unknown for m in marks), strict=False))
+    return {"y": np.where(unknown, np.nan, y), **seen}

@@ -17,7 +17,7 @@ _MIN_EVENTS = 5  # with fewer, covariates are not tried
 
 @dataclass(frozen=True)
 class RiskSets:
-    """One arm's follow-up. At a tied time, events come first and censoring after them."""
+    """One arm's follow-up. At a tied time, the ends marked ``first`` come before the others."""
 
     place: NDArray
     times: NDArray
@@ -25,10 +25,10 @@ class RiskSets:
     weight: NDArray
 
     @classmethod
-    def of(cls, time: NDArray, event: NDArray, happened: NDArray, weight: NDArray) -> "RiskSets":
+    def of(cls, time: NDArray, first: NDArray, happened: NDArray, weight: NDArray) -> "RiskSets":
         """``happened`` marks the ends of follow-up whose hazard is wanted."""
         times, rank = np.unique(time, return_inverse=True)
-        return cls(2 * rank + ~event, np.repeat(times, 2), happened, weight)
+        return cls(2 * rank + ~first, np.repeat(times, 2), happened, weight)
 
     def cumulative(self, ratio: NDArray) -> NDArray:
         """The baseline hazard up to each of ``times``. Without covariates it is Kaplan-Meier's."""
@@ -58,12 +58,12 @@ class _Cox(Likelihood):
     """Cox's partial likelihood, as a Poisson one with the baseline profiled out."""
 
     def __init__(
-        self, time: NDArray, event: NDArray, happened: NDArray, arm: NDArray, weight: NDArray
+        self, time: NDArray, first: NDArray, happened: NDArray, arm: NDArray, weight: NDArray
     ) -> None:
         super().__init__(weight)
         self.happened = happened
         self.arms = [
-            (rows, RiskSets.of(time[rows], event[rows], happened[rows], weight[rows]))
+            (rows, RiskSets.of(time[rows], first[rows], happened[rows], weight[rows]))
             for rows in (np.flatnonzero(arm == a) for a in np.unique(arm))
         ]
         self._move(np.zeros(len(time)), 0)
@@ -87,19 +87,19 @@ class Hazard:
     baselines: dict[int, tuple[NDArray, NDArray]]
 
     @classmethod
-    def fit(cls, study: Study, time: NDArray, event: NDArray, happened: NDArray) -> "Hazard":
-        """The hazard of what ``happened``: the events, or the losses to follow-up."""
+    def fit(cls, study: Study, time: NDArray, first: NDArray, happened: NDArray) -> "Hazard":
+        """The hazard of what ``happened``: one kind of event, or the losses to follow-up."""
         regression = None
         if happened.sum() >= _MIN_EVENTS and study.baseline.shape[1]:
             regression = ArmRegression.fit(
                 study,
                 happened * 1.0,
-                lambda rows, w: _Cox(time[rows], event[rows], happened[rows], study.arm[rows], w),
+                lambda rows, w: _Cox(time[rows], first[rows], happened[rows], study.arm[rows], w),
             )
         ratio, baselines = cls(regression, {}).ratio(study), {}
         for arm in np.unique(study.arm):
             rows = study.arm == arm
-            sets = RiskSets.of(time[rows], event[rows], happened[rows], study.weight[rows])
+            sets = RiskSets.of(time[rows], first[rows], happened[rows], study.weight[rows])
             cumulative = sets.cumulative(ratio[rows])
             jumps = np.diff(cumulative, prepend=0) > 0
             baselines[int(arm)] = sets.times[jumps], np.r_[0, cumulative[jumps]]
@@ -117,3 +117,8 @@ class Hazard:
         """The arm's cumulative baseline hazard at these times, or just before them."""
         jumps, cumulative = self.baselines[arm]
         return cumulative[np.searchsorted(jumps, times, "right" if inclusive else "left")]
+
+    def by_step(self, arm: int, ratio: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
+        """The hazard inside each step between ``times``, and at its end, both as (row, step)."""
+        through, before = self.until(arm, times, True), self.until(arm, times[1:], False)
+        return np.outer(ratio, before - through[:-1]), np.outer(ratio, through[1:] - before)

@@ -68,6 +68,7 @@ def specify_model(
         response.outcome,
         terms,
         event=response.event,
+        competing=response.competing,
         comparator=options.comparator,
         outcome_terms=outcome_terms,
         externals=options.externals,

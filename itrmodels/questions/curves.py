@@ -19,7 +19,7 @@ SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its numb
 
 @dataclass(frozen=True)
 class Curves:
-    """At each of ``times``, a rule's quantities for being event-free, and who is still at risk.
+    """At each of ``times``, a rule's quantities for not having had the event, and who is at risk.
 
     ``at_risk`` is (time, curve), and for the rule counts those who got the arm it recommends.
     """

@@ -8,6 +8,14 @@ from itrmodels.formulas.columns import Column
 from itrmodels.reporting.tables import Table
 from itrmodels.validation.analysis import Analysis
 
+# By estimand, and by whether an event competes.
+_VALUES = {
+    ("rmst", False): "the mean event-free time up to time {0}",
+    ("survival", False): "the probability of being event-free at time {0}",
+    ("rmst", True): "{0} less the mean time lost to the event by time {0}",
+    ("survival", True): "one less the cumulative incidence of the event at time {0}",
+}
+
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
     """A sentence for each assumption that this analysis adds to randomization."""
@@ -16,14 +24,11 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
         request.outcome_terms.factors
     )
     if plan.horizon is not None:
-        value = (
-            "mean event-free time up to"
-            if plan.estimand == "rmst"
-            else "probability of being event-free at"
-        )
+        competing = analysis.trials.has_competing
+        value = _VALUES[plan.estimand, competing].format(f"{plan.horizon:g}")
+        times = "both events" if competing else "the event time"
         yield (
-            f"A value is the {value} time {plan.horizon:g}. Censoring is assumed to be independent "
-            f"of the event time, given {given}."
+            f"A value is {value}. Censoring is assumed to be independent of {times}, given {given}."
         )
     if any(np.isnan(study.y).any() for study in studies):
         yield (

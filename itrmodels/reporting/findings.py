@@ -27,12 +27,14 @@ class Overview:
 
     ``joint`` is there if a study has more than two arms, and ``similarity`` if the rules were
     fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
+    ``competing`` has each study's chances of not having the competing event, if there is one.
     """
 
     estimates: Estimates
     joint: Estimates | None
     similarity: pd.DataFrame | None
     curved: dict[int, float]
+    competing: Estimates | None = None
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
@@ -84,6 +86,8 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
         )
         table = joint if name in several else by_rule
         found.append(_verdict(subject, table.xs(name, level="study"), alpha))
+    if overview.competing is not None:
+        found += _raised_competing(overview.competing.labelled(alpha), alpha)
     if overview.similarity is not None:
         found += _likeness(overview.similarity)
     for index, gain in overview.curved.items():
@@ -92,6 +96,24 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
             f"{gain:.2g}. Try kernel='auto' or kernel='tree'."
         )
     return found
+
+
+def _raised_competing(spared: pd.DataFrame, alpha: float) -> Iterator[str]:
+    """Where the rule clearly brings more competing events than some arm, the largest excess."""
+    for name, table in spared.groupby(level="study", sort=False):
+        clear = [r for _, r in table.iterrows() if r["label"].kind == "gain" and r["upper"] < 0]
+        if clear:
+            gain = min(clear, key=lambda row: row["estimate"])
+            excess = {
+                "estimate": -gain["estimate"],
+                "lower": -gain["upper"],
+                "upper": -gain["lower"],
+            }
+            yield (
+                f"The competing event is more common under the rule{where('for', name)} than if "
+                f"everyone gets {gain['label'].policy}: its incidence is higher by "
+                f"{amount(pd.Series(excess | {'se': gain['se']}), alpha)}."
+            )
 
 
 def _likeness(similarity: pd.DataFrame) -> Iterator[str]:

@@ -69,9 +69,10 @@ def _figures(
         "compare them, read the gains in the tables, not the overlap of these intervals.",
     )
     if analysis.plan.horizon is not None:
+        share = "who have had the event" if analysis.trials.has_competing else "still event-free"
         yield (
             plot_survival(analysis, done, None, _ALPHA, None),
-            "The share still event-free under each rule, beside giving everyone the same arm.",
+            f"The share {share} under each rule, beside giving everyone the same arm.",
         )
     if analysis.fit.kernel == "tree":
         yield plot_tree(analysis, None, None), "Each rule, as questions about the patient."

@@ -27,7 +27,10 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
         several = joint.index.get_level_values("study").isin(multi_arm_studies(analysis))
         tables += value_tables(joint[several], alpha, title=_JOINT_TITLE)
     tables += [_arms(analysis), *_rules(analysis), *_tuning(analysis)]
-    tables += [*value_tables(estimates.labelled(alpha), alpha), *gap_tables(analysis)]
+    tables += value_tables(estimates.labelled(alpha), alpha)
+    if overview.competing is not None:
+        tables += _competing_tables(analysis, overview.competing, alpha)
+    tables += gap_tables(analysis)
     notes = [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
     notes += [*analysis.notes, *estimates.notes, *(overview.joint.notes if overview.joint else ())]
     notes += [*assumptions(analysis), *wording.probability_notes(estimates), wording.DEFINITIONS]
@@ -89,6 +92,22 @@ def value_tables(
     return tables
 
 
+def _competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> list[Table]:
+    """By study, the competing event's cumulative incidence under the rule and under each arm."""
+    header, tables = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]"], []
+    for name, part in spared.labelled(alpha).groupby(level="study", sort=False):
+        values = [row for _, row in part.iterrows() if row["label"].kind == "value"]
+        decimals, rows = decimals_for(row["se"] for row in values), []
+        for row in values:
+            numbers = 1 - row["estimate"], row["se"], 1 - row["upper"], 1 - row["lower"]
+            arm = row["label"].policy
+            whom = "Under the rule" if arm is None else f"If all get {arm}"
+            rows.append([whom, *(fixed(number, decimals) for number in numbers)])
+        title = f"Incidence of the competing event by {analysis.plan.horizon:g}: {name}"
+        tables.append(Table(title, header, rows))
+    return tables
+
+
 def _settings(analysis: Analysis) -> Table:
     plan, request, dataset = analysis.plan, analysis.recipe.request, analysis.dataset
     used, comparator = dataset.used.sum(), analysis.recipe.comparator
@@ -143,9 +162,8 @@ def _arms(analysis: Analysis) -> Table:
         sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
         for label, arm, where, chosen in sides:
             own = study.arm == arm
-            events = (
-                [] if horizon is None else [str((own & study.seen & (study.y <= horizon)).sum())]
-            )
+            kinds = (kind for kind in (study.event, study.competing) if kind is not None)
+            events = [str((own & kind & (study.y <= horizon)).sum()) for kind in kinds]
             rows.append(
                 [
                     str(label),
@@ -157,6 +175,7 @@ def _arms(analysis: Analysis) -> Table:
                 ]
             )
     header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
+    header += ["Competing"] * analysis.trials.has_competing
     return Table("Arms", [*header, "Recommended to"], rows, 3)
 
 

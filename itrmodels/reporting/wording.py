@@ -26,8 +26,8 @@ def outcome_line(label: str, direction: int) -> str:
 
 def model_outcome(analysis: Analysis) -> str:
     """The model's own outcome, and which way is good."""
-    plan = analysis.plan
-    return outcome_line(outcome_label(analysis.recipe.request.outcome.label, plan), plan.direction)
+    label, plan = analysis.recipe.request.outcome.label, analysis.plan
+    return outcome_line(outcome_label(label, analysis.trials, plan), plan.direction)
 
 
 def kernel_line(analysis: Analysis) -> str:

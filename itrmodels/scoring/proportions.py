@@ -42,7 +42,7 @@ class Proportion:
         """From the repaired outcomes ``y``, as shares of the ceiling."""
         known = weight * ~np.isnan(patients.y)
         if patients.event is not None:
-            known = weight * (patients.event | (patients.y >= plan.horizon))
+            known = weight * (patients.ended | (patients.y >= plan.horizon))
         if not known.any():
             return cls(0.5, 1e-9, 0.0)
         rate, size = np.clip(weight @ y / weight.sum(), 0, 1), effective_size(known)
@@ -53,7 +53,7 @@ class Proportion:
         most = max(size, informed)
         if not is_time(patients, plan):
             return cls(rate, informed, min(rate, 1 - rate) * most)
-        share = known @ (patients.y < plan.horizon) / known.sum()
+        share = known @ (patients.seen & (patients.y < plan.horizon)) / known.sum()
         return cls(rate, informed, share * size, share * (size / most))
 
 

@@ -34,6 +34,7 @@ class Study:
     event : where ``y`` is a time that may be censored, whether the event was seen
     group : code of the independent unit, where that is not the row
     unfilled : ``x`` as it was before its gaps were filled
+    competing : whether the time ended in another event, which rules out ``event``
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
@@ -53,6 +54,7 @@ class Study:
     event: NDArray | None = None
     group: NDArray | None = None
     unfilled: NDArray | None = None
+    competing: NDArray | None = None
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():
@@ -80,6 +82,17 @@ class Study:
         """Mask of the patients whose event was seen. Only a censored outcome has one."""
         assert self.event is not None
         return self.event
+
+    @property
+    def ended(self) -> NDArray:
+        """Mask of the patients who had either event, and so whose outcome is known for good."""
+        return self.seen if self.competing is None else self.seen | self.competing
+
+    def ends_like(self, other: Self) -> bool:
+        """Whether the same patients had the event, and the same ones a competing event."""
+        if self.event is None or other.event is None:
+            return self.event is other.event
+        return np.array_equal(self.seen, other.seen) and np.array_equal(self.ended, other.ended)
 
     @property
     def measured(self) -> NDArray:
@@ -161,6 +174,11 @@ class Trials:
     def n_arms(self) -> int:
         """One more than the largest code of a local arm."""
         return 1 + max(max(pair.arms) for pair in self.pairs)
+
+    @property
+    def has_competing(self) -> bool:
+        """Whether the outcome is a time for which a competing event was declared."""
+        return self.studies[0].competing is not None
 
     def rules_of(self, study: int) -> list[int]:
         """The rules of one study. They share their plus arm."""

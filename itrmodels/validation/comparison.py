@@ -83,7 +83,7 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
             if (
                 arms != [first.recipe.arms[a] for a in theirs.arm]
                 or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
-                or not np.array_equal(_partition(mine.event), _partition(theirs.event))
+                or not mine.ends_like(theirs)
             ):
                 raise refuse(name, "outcomes or rows' order")
             if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
@@ -156,7 +156,8 @@ def run_splits(
     """Fit every model on each training part, and score all alike on the test part."""
     cut, notes = _on_common_patients(entries)
     first, plans = next(iter(entries.values()))[0], [plan for _, plan in entries.values()]
-    recipe, label = first.recipe, outcome_label(first.recipe.request.outcome.label, plans[0])
+    recipe = first.recipe
+    label = outcome_label(recipe.request.outcome.label, cut[0], plans[0])
     least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
     first.require_patients(cut[0], least, f"splits with test_size={test_size}")
     cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]

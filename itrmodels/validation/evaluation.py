@@ -34,6 +34,12 @@ from itrmodels.validation.subgroups import Subgroups
 from itrmodels.validation.tabulation import Tabulation, missing_outcome_notes
 from itrmodels.version import __version__
 
+_COMPETING_NOTE = (
+    "Patients who have the competing event count as never having the event itself. So an arm can "
+    "lower the incidence of this event by raising that of the competing one: judge the two "
+    "together. To evaluate the competing event, exchange them in outcome=Surv(...)."
+)
+
 
 class Evaluator:
     """Evaluates one analysis. Cross-fits are kept, so that further questions need no refits."""
@@ -69,7 +75,21 @@ class Evaluator:
     def cross_fitted(self, question: Question, n_jobs: int | None) -> Estimates:
         """Score rules refitted without each fold of the training data."""
         table = self._tabulation(self.analysis.dataset.frame, self.analysis.trials, question)
-        done, notes = self.cross_fit(question.seed, n_jobs, question.joint)
+        return self._out_of_fold(table, n_jobs)
+
+    def competing_event(self, seed: int) -> Estimates:
+        """Each study's chances of not having the competing event by the horizon."""
+        analysis, question = self.analysis, Question(seed=seed, joint=True)
+        studies = (
+            replace(s, event=s.competing, competing=s.event) for s in analysis.trials.studies
+        )
+        trials = replace(analysis.trials, studies=tuple(studies))
+        plan = replace(analysis.plan, direction=1, estimand="survival", cost={})
+        table = Tabulation(analysis.recipe, trials, plan, question, "the competing event", True)
+        return self._out_of_fold(table, 1)
+
+    def _out_of_fold(self, table: Tabulation, n_jobs: int | None) -> Estimates:
+        done, notes = self.cross_fit(table.question.seed, n_jobs, table.question.joint)
         table.notes += notes
         held = done.held
         if table.is_secondary and not self._is_primary(table):
@@ -84,8 +104,7 @@ class Evaluator:
             zip(table.trials.studies, self.analysis.trials.studies, strict=True),
         )
         return (table.plan.horizon, table.plan.estimand) == (plan.horizon, plan.estimand) and all(
-            np.array_equal(a.y, b.y, True) and (a.event is None or np.array_equal(a.seen, b.seen))
-            for a, b in pairs
+            np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs
         )
 
     def on_new_patients(self, data: Any, question: Question) -> Estimates:
@@ -143,7 +162,7 @@ class Evaluator:
     def _tabulation(self, frame: pd.DataFrame, trials: Trials, question: Question) -> Tabulation:
         """The question, read and checked before any refitting."""
         analysis, recipe = self.analysis, self.analysis.recipe
-        label = outcome_label(recipe.request.outcome.label, analysis.plan)
+        label = outcome_label(recipe.request.outcome.label, trials, analysis.plan)
         table = Tabulation(
             recipe, trials, analysis.plan, question, label, question.endpoint is not None
         )
@@ -153,6 +172,7 @@ class Evaluator:
             table.notes += missing_outcome_notes(
                 table.trials, table.plan, recipe.rule_names, table.outcome
             )
+        table.notes += [_COMPETING_NOTE] * table.trials.has_competing
         if question.by is not None:
             table.subgroups = Subgroups.read(question.by, analysis, frame, trials)
             table.notes += table.subgroups.notes

@@ -12,6 +12,13 @@ from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
 N_BOOT = 1000
+# By estimand, and by whether an event competes.
+_SUMMARIES = {
+    ("rmst", False): "restricted mean to",
+    ("survival", False): "event-free at",
+    ("rmst", True): "time not lost to the event by",
+    ("survival", True): "1 - cumulative incidence at",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +35,9 @@ class Endpoint:
     ) -> tuple[Trials, Plan, str, list[str]]:
         """The trials and the plan for this outcome, its label, and notes on its follow-up."""
         outcome = Outcome.read(frame, self.given, trials)
-        trials, notes = outcome.given_to(trials), []
+        trials, notes = outcome.trials, []
         horizon, estimand = self.horizon or plan.horizon, self.estimand or plan.estimand
-        if outcome.event is not None:
+        if trials.studies[0].event is not None:
             notes = check_follow_up(trials, horizon, outcome.label, recipe.studies, recipe.arms)
         elif self.horizon or self.estimand:
             raise ValueError("horizon and estimand need outcome=Surv(time, event).")
@@ -38,14 +45,13 @@ class Endpoint:
             horizon = None
         # Costs are in the units of the model's own outcome.
         plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
-        return trials, plan, outcome_label(outcome.label, plan), notes
+        return trials, plan, outcome_label(outcome.label, trials, plan), notes
 
 
-def outcome_label(label: str, plan: Plan) -> str:
+def outcome_label(label: str, trials: Trials, plan: Plan) -> str:
     """The outcome, with what is made of it."""
     if plan.horizon is not None:
-        summary = "restricted mean to" if plan.estimand == "rmst" else "event-free at"
-        label = f"{label}, {summary} {plan.horizon:g}"
+        label = f"{label}, {_SUMMARIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
     return label + ", net of cost" * any(plan.cost.values())
 
 

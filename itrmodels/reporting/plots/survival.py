@@ -1,4 +1,4 @@
-"""The plot of survival under a rule and under each arm."""
+"""The plot of survival, or of cumulative incidence, under a rule and under each arm."""
 
 from typing import Any
 
@@ -46,12 +46,14 @@ def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArra
 
 def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, ax: Any) -> Figure:
     """A panel for each rule."""
-    chosen = analysis.chosen(study)
+    chosen, competing = analysis.chosen(study), analysis.trials.has_competing
+    shown = "Cumulative incidence" if competing else "Share event-free"
     figure, axes = figures.panels(ax, analysis.names[chosen], (5.4, 4.8))
     for index, one in zip(chosen, axes, strict=True):
         with single_threaded():
             curves = survival_curves(analysis, done, index)
-        estimate, lower, upper = _bands(curves, alpha)
+        bands = _bands(curves, alpha)
+        estimate, *edges = 1 - bands if competing else bands
         names = [f"{analysis.plan.method} rule", *(f"All {arm}" for arm in analysis.arms(index))]
         colours = [figures.INK, *figures.rule_colours(analysis, index)]
         for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
@@ -63,13 +65,13 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
                 label=figures.label(name, 30),
                 zorder=5 - k,
             )
-            one.fill_between(curves.times, lower[k], upper[k], color=colour, alpha=0.13, lw=0)
+            one.fill_between(curves.times, *(e[k] for e in edges), color=colour, alpha=0.13, lw=0)
         ticks = np.linspace(0, len(curves.times) - 1, _TICKS).astype(int)
         _numbers_at_risk(one, curves, colours, ticks)
         one.set(
             xticks=curves.times[ticks],
             xlabel="Time",
-            ylabel=f"Share event-free, with {confidence(alpha)} intervals",
+            ylabel=f"{shown}, with {confidence(alpha)} intervals",
         )
-        one.legend(frameon=False, fontsize=9, loc="lower left")
+        one.legend(frameon=False, fontsize=9, loc="upper left" if competing else "lower left")
     return figure
