@@ -14,7 +14,7 @@ from itrmodels.data.recipe import Recipe
 from itrmodels.data.repeats import repeated_patients
 from itrmodels.data.request import Request
 from itrmodels.data.rows import UsableRows, usable_rows
-from itrmodels.data.surv import learn_response, refuse_cnsr
+from itrmodels.data.surv import learn_response
 from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
@@ -61,6 +61,7 @@ class Dataset:
         dataset = cls(frame, selected, recipe, trials, rows.note, ())
         dataset.require_patients(trials, 2, "a comparison")
         doubts = [
+            *rows.doubts,
             *remarks.unmatched(rows, request),
             *remarks.unnoticed_study(frame, rows, request),
             *remarks.few_groups(trials, recipe),
@@ -148,8 +149,6 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
     design = learn(request.terms)
     x = design.build(columns, n)
     design, notes = drop_aliased(design, x)
-    if request.event:
-        refuse_cnsr(request.event)
     outcome, *marks = learn_response(request.response, columns, n)
     recipe = Recipe(
         request,

@@ -11,14 +11,14 @@ from itrmodels.data.frames import as_frame, is_by_study
 from itrmodels.data.request import study_keys
 from itrmodels.data.reuse import refuse_training_patients
 from itrmodels.data.rows import usable_rows
-from itrmodels.exceptions import MissingDataWarning, listing, warn
+from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.names import find_column
 from itrmodels.trials.study import Trials
 
 
-def new_trials(dataset: Dataset, data: Any) -> tuple[pd.DataFrame, Trials, str]:
-    """New patients through the training recipe: their frame, their arrays and the rows dropped."""
+def new_trials(dataset: Dataset, data: Any) -> tuple[pd.DataFrame, Trials, list[str]]:
+    """New patients through the training recipe: their frame, their arrays and notes."""
     recipe, frame = dataset.recipe, as_frame(data)
     request = recipe.request
     if is_by_study(data) and request.study is not None:
@@ -39,7 +39,10 @@ def new_trials(dataset: Dataset, data: Any) -> tuple[pd.DataFrame, Trials, str]:
             )
     dataset.require_patients(trials, 2, "an evaluation")
     refuse_training_patients(dataset, frame, trials)
-    return frame, trials, rows.note
+    doubts = [doubt for doubt in rows.doubts if doubt not in dataset.notes]
+    for doubt in doubts:
+        warn(doubt, DesignWarning)
+    return frame, trials, [rows.note] * bool(rows.note) + doubts
 
 
 def _with_unmeasured(frame: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """A secondary outcome, on which fitted rules are evaluated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels.data.endings import check_endings
 from itrmodels.data.extras import named_or_given
-from itrmodels.data.surv import Surv, attach_surv, learn_response, read_response, refuse_cnsr
+from itrmodels.data.surv import Surv, attach_surv, learn_response, read_response
+from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.formulas.columns import read_columns
 from itrmodels.formulas.formula import FormulaReader
 from itrmodels.trials.study import Trials
@@ -17,13 +19,16 @@ from itrmodels.trials.study import Trials
 
 @dataclass(frozen=True)
 class Outcome:
-    """The ``trials`` with this outcome in place of their own."""
+    """The ``trials`` with this outcome in place of their own, and any ``doubts`` about it."""
 
     label: str
     trials: Trials
+    doubts: Sequence[str] = ()
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, given: Any, trials: Trials) -> "Outcome":
+    def read(
+        cls, frame: pd.DataFrame, given: Any, trials: Trials, studies: Sequence[Any]
+    ) -> "Outcome":
         """From a column name, values, a ``Surv``, or the text ``"Surv(time, event)"``."""
         rows = np.concatenate([study.row for study in trials.studies])
         if isinstance(given, Surv):
@@ -34,11 +39,13 @@ class Outcome:
         else:
             column = named_or_given(frame, given, "outcome")
             return cls(str(column.name), _given_to(trials, {"y": column.numbers()[rows]}))
-        assert response.event is not None
-        refuse_cnsr(response.event)
         columns = {name: c.take(rows) for name, c in read_columns(frame, response.columns).items()}
-        values = read_response(learn_response(response, columns, len(rows)), columns, len(rows))
-        return cls(response.outcome.label, _given_to(trials, values))
+        study = np.repeat(np.arange(len(studies)), [len(own) for own in trials.studies])
+        doubts = check_endings(response, columns, study, studies)
+        values = read_response(learn_response(response, columns, len(rows)), columns, study)
+        for doubt in doubts:
+            warn(doubt, DesignWarning)
+        return cls(response.outcome.label, _given_to(trials, values), doubts)
 
 
 def _given_to(trials: Trials, values: Mapping[str, NDArray]) -> Trials:

@@ -61,7 +61,7 @@ class Recipe:
         everyone = Study(
             row=rows.position,
             arm=arm,
-            **read_response(response, columns, n),
+            **read_response(response, columns, study),
             x=self.design.build(columns, n) if x is None else x,
             outcome_terms=self.outcome_design.build(columns, n),
             confounders=self.propensity_design.build(columns, n),

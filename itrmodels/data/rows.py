@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from itrmodels.data.endings import check_endings
 from itrmodels.data.request import ONLY_STUDY, Request
 from itrmodels.exceptions import listing
 from itrmodels.formulas.columns import Column, read_columns
@@ -21,12 +22,16 @@ _MAX_LISTED_ARMS = 12
 
 @dataclass(frozen=True)
 class UsableRows:
-    """The usable rows' positions and columns. ``note`` counts the others, or is empty."""
+    """The usable rows' positions and columns. ``note`` counts the others, or is empty.
+
+    ``doubts`` are about how the columns of a time to an event were read.
+    """
 
     position: NDArray
     columns: Mapping[Any, Column]
     study: Column
     note: str
+    doubts: list[str]
 
     def __len__(self) -> int:
         return len(self.position)
@@ -44,6 +49,7 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
         _refuse_repeated_header(study, columns[request.treatment])
         refuse_confusable(request.study, labels)
     codes = study.codes(labels)
+    doubts = check_endings(request.response, columns, codes, labels)
     gaps = _gaps(columns, n, request)
     for name, gap in gaps.items():
         if name in columns and name not in request.roles:
@@ -76,7 +82,7 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
         if set(gaps) - set(request.roles):
             note += " To keep every randomized patient, pass missing='keep'."
     kept = {name: column.take(~dropped) for name, column in columns.items()}
-    return UsableRows(np.flatnonzero(selected)[~dropped], kept, study.take(~dropped), note)
+    return UsableRows(np.flatnonzero(selected)[~dropped], kept, study.take(~dropped), note, doubts)
 
 
 def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, NDArray]:

@@ -1,12 +1,15 @@
 """Reading times to an event, and how each of them ended."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from itrmodels.data.endings import is_cnsr, spelt, suggests_censoring
 from itrmodels.data.frames import attach
 from itrmodels.exceptions import listing
 from itrmodels.formulas.allowlist import column_name
@@ -14,7 +17,8 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor, learn_outcome
 from itrmodels.formulas.formula import Response
-from itrmodels.formulas.names import find_column, folded
+from itrmodels.formulas.labels import plain
+from itrmodels.formulas.names import find_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,36 +66,71 @@ def attach_surv(frame: pd.DataFrame, surv: Surv) -> Response:
 
 def _outlived_its_name(event: pd.Series, frame: pd.DataFrame) -> bool:
     """Whether these are values such as ``data.CNSR == 0``, which keep the name and are right."""
-    if not _is_cnsr(event.name):
-        return False
-    source = find_column(frame, event.name)
-    return event.dtype.kind == "b" if source is None else not frame[source].equals(event)
-
-
-def _is_cnsr(name: Any) -> bool:
-    return folded(name) == "cnsr"
-
-
-def refuse_cnsr(event: Expression) -> None:
-    """CDISC codes censoring as 1, which is the reverse of an event."""
-    if _is_cnsr(name := column_name(event.tree)):
-        raise ValueError(
-            f"In CDISC data {name!r} is 1 where a time is censored, but Surv needs 1 where the "
-            f"event was seen. Write Surv(time, {name} == 0)."
-        )
+    if (source := find_column(frame, event.name)) is not None:
+        return suggests_censoring(event.name) and not frame[source].equals(event)
+    return is_cnsr(event.name) and event.dtype.kind == "b"
 
 
 def learn_response(response: Response, columns: Mapping[str, Column], n: int) -> list[Factor]:
     """A factor for the outcome, then for any event, and then for any competing one."""
     marks = [part for part in (response.event, response.competing) if part]
+    for mark in marks:
+        _refuse_categories(mark, columns)
     return [learn_outcome(part, columns, n) for part in (response.outcome, *marks)]
 
 
+def _refuse_categories(mark: Expression, columns: Mapping[str, Column]) -> None:
+    """R takes a factor's first level as censoring, but which of the others is wanted?"""
+    match mark.tree:
+        case ast.Call(ast.Name("C"), [inner, *_]) if (name := column_name(inner)) is not None:
+            levels = columns[name].levels()
+        case tree if (name := column_name(tree)) and columns[name].values.dtype == object:
+            columns[name].refuse_numbers_as_text()
+            levels = columns[name].levels()
+            if not any(isinstance(level, str) for level in levels):
+                return
+        case _:
+            return
+    raise ValueError(
+        f"In {mark.label}, {name!r} has the categories {listing(levels)}, where 1 (seen) or 0 "
+        f"(not seen) is needed. {_how_to_choose(name, levels)}"
+    )
+
+
+def _refuse_codes(mark: Expression, values: NDArray, study: NDArray) -> None:
+    known = ~np.isnan(values)
+    if np.isin(values[known], (0, 1)).all():
+        return
+    codes, name = [plain(code) for code in np.unique(values[known])], column_name(mark.tree)
+    lowest = {values[known & (study == k)].min() for k in np.unique(study[known])}
+    raise ValueError(
+        f"In {mark.label}, {'an event' if name is None else repr(name)} has the codes "
+        f"{listing(codes)}, where only 1 (seen) and 0 (not seen) are allowed. "
+        + "Not every study has the same codes: first check that they mean the same in each. "
+        * (len(lowest) > 1)
+        + _how_to_choose(name or "status", codes)
+    )
+
+
+def _how_to_choose(name: str, codes: list[Any]) -> str:
+    tests = [f"{spelt(name)} == {code!r}" for code in codes]
+    if len(codes) < 3:
+        return (
+            f"Say which is the event. If it is {codes[-1]!r}, as R would take it, write "
+            f"Surv(time, {tests[-1]})."
+        )
+    return (
+        f"Say which is the event, and which rules it out, as in Surv(time, {tests[1]}, "
+        f"competing={tests[2]}). The rest are taken as censoring. For the first event of any "
+        f"kind, write Surv(time, {spelt(name)} != {codes[0]!r})."
+    )
+
+
 def read_response(
-    factors: Sequence[Factor], columns: Mapping[str, Column], n: int
+    factors: Sequence[Factor], columns: Mapping[str, Column], study: NDArray
 ) -> dict[str, Any]:
-    """A study's ``y``, and any ``event`` and ``competing``. A row that lacks one lacks all."""
-    y, *marks = (factor.evaluate(columns, n)[:, 0] for factor in factors)
+    """``y``, and any ``event`` and ``competing``, of rows in these studies. One gap voids all."""
+    y, *marks = (factor.evaluate(columns, len(study))[:, 0] for factor in factors)
     label = factors[0].expression.label
     if marks and (y < 0).any():
         raise ValueError(
@@ -99,14 +138,7 @@ def read_response(
             "Measure time from randomization, and correct those rows."
         )
     for factor, mark in zip(factors[1:], marks, strict=True):
-        codes = np.unique(mark[~np.isnan(mark)])
-        if not np.isin(codes, (0, 1)).all():
-            raise ValueError(
-                f"The event in {factor.expression.label} has the codes "
-                f"{listing(f'{c:g}' for c in codes)}, where only 1 (seen) and 0 (not seen) are "
-                "allowed. Say which code is the event, as in Surv(time, status == 2). Competing "
-                "events go in competing=."
-            )
+        _refuse_codes(factor.expression, mark, study)
     if len(marks) == 2 and (both := (marks[0] == 1) & (marks[1] == 1)).any():
         raise ValueError(
             f"{label} marks {both.sum()} rows as both the event and the competing one, in "

@@ -110,13 +110,13 @@ class Evaluator:
     def on_new_patients(self, data: Any, question: Question) -> Estimates:
         """Score the fitted rules on other patients."""
         analysis, plan, recipe = self.analysis, self.analysis.plan, self.analysis.recipe
-        frame, test, dropped = new_trials(analysis.dataset, data)
+        frame, test, read = new_trials(analysis.dataset, data)
         test = with_weights(test, plan)
         table = self._tabulation(frame, test, question)
-        table.notes += [dropped] * bool(dropped) + check_overlap(test, plan, recipe)
+        table.notes += read + check_overlap(test, plan, recipe)
         if plan.horizon is not None and not table.is_secondary:
             label = recipe.request.outcome.label
-            table.notes += check_follow_up(test, plan.horizon, label, recipe.studies, recipe.arms)
+            table.notes += check_follow_up(test, plan, label, recipe.studies, recipe.arms)
         lost = any(s.event is not None or np.isnan(s.y).any() for s in table.trials.studies)
         refit = table.is_secondary or lost
         if refit and not question.joint:

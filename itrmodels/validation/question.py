@@ -34,17 +34,17 @@ class Endpoint:
         self, frame: pd.DataFrame, trials: Trials, plan: Plan, recipe: Recipe
     ) -> tuple[Trials, Plan, str, list[str]]:
         """The trials and the plan for this outcome, its label, and notes on its follow-up."""
-        outcome = Outcome.read(frame, self.given, trials)
-        trials, notes = outcome.trials, []
-        horizon, estimand = self.horizon or plan.horizon, self.estimand or plan.estimand
-        if trials.studies[0].event is not None:
-            notes = check_follow_up(trials, horizon, outcome.label, recipe.studies, recipe.arms)
-        elif self.horizon or self.estimand:
+        outcome = Outcome.read(frame, self.given, trials, recipe.studies)
+        trials, notes = outcome.trials, list(outcome.doubts)
+        timed = trials.studies[0].event is not None
+        if not timed and (self.horizon or self.estimand):
             raise ValueError("horizon and estimand need outcome=Surv(time, event).")
-        else:
-            horizon = None
+        horizon = (self.horizon or plan.horizon) if timed else None
+        estimand = self.estimand or plan.estimand
         # Costs are in the units of the model's own outcome.
         plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
+        if timed:
+            notes += check_follow_up(trials, plan, outcome.label, recipe.studies, recipe.arms)
         return trials, plan, outcome_label(outcome.label, trials, plan), notes
 
 

@@ -1,0 +1,212 @@
+"""Columns of a time to an event that can be read in two ways: by name, by code, or by blank."""
+
+import ast
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import bdtrc
+
+from itrmodels.exceptions import listing
+from itrmodels.formulas.allowlist import column_name
+from itrmodels.formulas.columns import Column
+from itrmodels.formulas.expressions import Expression
+from itrmodels.formulas.factors import learn_outcome
+from itrmodels.formulas.formula import Response
+from itrmodels.formulas.names import folded
+
+# A name is read as its words, joined by spaces.
+_CENSORING_NAME = re.compile(
+    r"(?<!un)(?<!no[nt])(?<!no[nt] )(cnsr|censor(ed|ing)?|cens)\b|^(is )?(alive|survived)$"
+)
+_MAX_CODES = 10  # a column with more values is a measurement
+_CHANCE = 5e-4  # that values missing at random fall in one of the patterns below
+_NEARLY_ALL = 0.95
+# Up to this share of a study, or this many rows, blanks may well be the odd lost record.
+_STRAY_SHARE, _STRAY_ROWS = 0.1, 5
+
+_MEANS_NO = "If a blank means that there was no such event, fill it in, as with {}.fillna(0)"
+_MEANS_ELSEWHERE = (
+    "If their times are in another column, combine the two, as with {}.fillna(other): every "
+    "patient needs a time, to the event or else to the last contact"
+)
+
+
+def spelt(name: Any) -> str:
+    """A column's name as a formula needs it."""
+    return name if str(name).isidentifier() else f"Q({name!r})"
+
+
+def is_cnsr(name: Any) -> bool:
+    """Whether this is CDISC's column, in which 1 always means censored."""
+    return folded(name) == "cnsr"
+
+
+def suggests_censoring(name: Any) -> bool:
+    """Whether the name says that 1 marks censoring. Some trials mean the event by it."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
+    return bool(_CENSORING_NAME.search(" ".join(words).lower()))
+
+
+def check_endings(
+    response: Response, columns: Mapping[str, Column], study: NDArray, labels: Sequence[Any]
+) -> list[str]:
+    """Refuse what would be misread, and describe what may be. ``study`` is each row's code."""
+    if response.event is None:
+        return []
+    doubts = list(_misleading_name(response.event))
+    parts = [part for part in (response.outcome, response.event, response.competing) if part]
+    try:
+        values = [
+            learn_outcome(part, columns, len(study)).evaluate(columns, len(study))[:, 0]
+            for part in parts
+        ]
+    except ValueError:
+        return doubts  # reading the usable rows reports this, if they have the fault
+    ends = _Ends(values[0], np.array(values[1:]))
+    if not np.isin(np.nan_to_num(ends.marks[:, ~np.isnan(ends.time)]), (0, 1)).all():
+        return doubts  # and that, too
+    doubts += _other_codes(response, parts[1:], columns, ends.censored)
+    if np.isnan(values).any():
+        doubts += _blanks(parts, columns, ends, study, labels)
+    return doubts
+
+
+@dataclass(frozen=True)
+class _Ends:
+    """Times, and a row of ``marks`` for the event and for any competing one. NaN is blank."""
+
+    time: NDArray
+    marks: NDArray
+
+    @property
+    def censored(self) -> NDArray:
+        return (self.marks == 0).all(axis=0)
+
+    @property
+    def unmarked(self) -> NDArray:
+        return np.isnan(self.marks).any(axis=0)
+
+
+def _misleading_name(event: Expression) -> Iterator[str]:
+    node = event.tree
+    while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        if node.func.attr not in ("fillna", "notna", "notnull", "astype"):
+            return
+        node = node.func.value
+    if (name := column_name(node)) is None or not suggests_censoring(name):
+        return
+    if is_cnsr(name):
+        raise ValueError(
+            f"In CDISC data {name!r} is 1 where a time is censored, but Surv needs 1 where the "
+            f"event was seen. Write Surv(time, {spelt(name)} == 0)."
+        )
+    yield (
+        f"Column {name!r} was read as 1 where the event was seen, but its name suggests that 1 "
+        f"marks censoring. If it does, write Surv(time, {spelt(name)} == 0). If 1 is the event, "
+        f"say so with {spelt(name)} == 1. Outside a formula, also give those values another name, "
+        "as with .rename('event')."
+    )
+
+
+def _other_codes(
+    response: Response, marks: list[Expression], columns: Mapping[str, Column], censored: NDArray
+) -> Iterator[str]:
+    """Where several codes of one column all count as censoring, one may be a competing event."""
+    names = dict.fromkeys(mark.columns[0] for mark in marks if len(mark.columns) == 1)
+    for name in (name for name in names if name not in response.outcome.columns):
+        others = columns[name].take(censored).levels()
+        if len(others) > 1 and len(columns[name].levels()) <= _MAX_CODES:
+            yield (
+                f"In {response.outcome.label}, the codes {listing(others, _MAX_CODES)} of {name!r} "
+                "were all taken as censoring, as if those patients could still have the event. If "
+                "one is an event that rules it out, such as death, declare it, as with "
+                f"competing={spelt(name)} == {others[-1]!r}. If none is, give them one code."
+            )
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """Blank ``rows`` that chance does not explain. If ``whole``, they are all of their kind."""
+
+    in_time: bool
+    finding: str
+    rows: NDArray
+    whole: bool
+
+
+def _blanks(
+    parts: list[Expression],
+    columns: Mapping[str, Column],
+    ends: _Ends,
+    study: NDArray,
+    labels: Sequence[Any],
+) -> Iterator[str]:
+    """Blanks that follow the outcome. Taken as missing at random, they would bias every value."""
+    found = defaultdict(list)
+    for k, label in enumerate(labels):
+        own, level = study == k, _CHANCE / len(labels)
+        if pattern := _nobody_censored(ends, own, level) or _one_sided(ends, own, level):
+            many = pattern.rows.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS)
+            found[pattern.in_time, pattern.finding].append(
+                (label, pattern.rows, pattern.whole and many)
+            )
+    for (in_time, finding), cases in found.items():
+        studies, masks, misread = zip(*cases, strict=True)
+        rows = np.any(masks, axis=0)
+        read = dict.fromkeys(c for p in (parts[:1] if in_time else parts[1:]) for c in p.columns)
+        names = [name for name in read if columns[name].missing[rows].any()] or list(read)
+        where = f" of study {listing(studies)}" * (len(labels) > 1)
+        remedy = (_MEANS_ELSEWHERE if in_time else _MEANS_NO).format(spelt(names[0]))
+        doubt = (
+            f"In {parts[0].label}, {' or '.join(map(repr, names))} is blank in {rows.sum()} "
+            f"rows{where}, {finding}. {remedy}."
+        )
+        if any(misread):
+            raise ValueError(
+                f"{doubt} If those outcomes are unknown, make both the time and the event blank "
+                "there, and pass missing='keep'."
+            )
+        yield (
+            f"{doubt} They were taken as unknown outcomes, which is right only if they are "
+            "missing at random."
+        )
+
+
+def _nobody_censored(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
+    """An event that is 1 or blank, unless the study is too small to show any censoring."""
+    blank, known = own & ends.unmarked, ~ends.unmarked
+    if not blank.any() or ends.censored[own].any() or not (ends.marks[:, own] == 1).any():
+        return None
+    elsewhere = ends.censored[known & ~own].mean() if (known & ~own).any() else 0
+    if elsewhere and (1 - elsewhere) ** (known & own).sum() > level:
+        return None
+    followed = np.mean(~np.isnan(ends.time[blank])) > 0.5
+    return _Pattern(False, "and no row is marked as censored", blank, bool(followed))
+
+
+def _one_sided(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
+    """A part that is blank for the patients with one kind of ending, and hardly for others."""
+    known, no_time, event = ~ends.unmarked, np.isnan(ends.time), ends.marks[0]
+    cases = [
+        (True, no_time, known, ends.censored, "without an event"),
+        (True, no_time, known, event == 1, "with the event"),
+    ]
+    if len(ends.marks) > 1:
+        rival = ends.marks[1]
+        cases += [
+            (True, no_time, known, rival == 1, "with the competing event"),
+            (True, no_time, known, event == 0, "without the event"),
+            (False, np.isnan(rival), ~np.isnan(event), event == 1, "with the event"),
+            (False, np.isnan(event), ~np.isnan(rival), rival == 1, "with the competing event"),
+        ]
+    for in_time, blank, among, side, who in cases:
+        blank, side = blank & among & own, side & among & own
+        count, share = (blank & side).sum(), side.sum() / max((among & own).sum(), 1)
+        if count > _NEARLY_ALL * blank.sum() and bdtrc(count - 1, blank.sum(), share) < level:
+            return _Pattern(in_time, f"which are of patients {who}", blank & side, count == side.sum())
+    return None
