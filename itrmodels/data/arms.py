@@ -4,11 +4,30 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+from itrmodels.arguments import is_number
 from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.labels import tidy
 from itrmodels.trials.study import Pair
 
 Arms = Sequence[Any]
+# Past the first number, arms that cannot be fitted may be a dose. Hardly a trial has the second.
+_MANY_ARMS, _MOST_DOSES = 10, 20
+
+
+def dose_advice(column: Hashable, arms: Arms) -> str:
+    """A sentence to add where a study has so many arms that they may be a measurement."""
+    return (
+        f" Column {column!r} has {len(arms)} values ({listing(arms, 3)}), and each is taken as an "
+        "arm. A continuous dose is not supported: group it into a few arms, as with pandas.cut."
+    ) * (len(arms) > _MANY_ARMS)
+
+
+def dose_doubts(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
+    """A note if one study has more numbers for arms than trials have."""
+    arms = max(by_study.values(), key=len)
+    if len(arms) > _MOST_DOSES and all(map(is_number, arms)):
+        return [f"The treatment looks like a dose.{dose_advice(column, arms)}"]
+    return []
 
 
 def choose_comparator(

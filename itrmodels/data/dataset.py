@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.data import remarks
 from itrmodels.data.aliasing import check_within_study, drop_aliased
-from itrmodels.data.arms import choose_comparator, make_pairs
+from itrmodels.data.arms import choose_comparator, dose_advice, dose_doubts, make_pairs
 from itrmodels.data.recipe import Recipe
 from itrmodels.data.repeats import repeated_patients
 from itrmodels.data.request import Request
@@ -20,6 +20,7 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.formula import Terms
 from itrmodels.formulas.labels import find_label, refuse_confusable
+from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.trials.study import ExternalPair, Study, Trials
 
 _MIN_OUTCOMES = 2
@@ -60,16 +61,18 @@ class Dataset:
             notes += check_within_study(recipe.design, study, label)
         dataset = cls(frame, selected, recipe, trials, rows.note, ())
         dataset.require_patients(trials, 2, "a comparison")
+        mistyped, lone = remarks.stray_labels(rows, recipe)
         doubts = [
             *rows.doubts,
             *remarks.unmatched(rows, request),
+            *mistyped,
             *remarks.unnoticed_study(frame, rows, request),
             *remarks.few_groups(trials, recipe),
             *repeated_patients(frame, rows, trials, recipe),
         ]
         for doubt in doubts:
             warn(doubt, DesignWarning)
-        notes += [*doubts, *remarks.readings(frame, rows, request)]
+        notes += [*doubts, *lone, *remarks.readings(frame, rows, request)]
         return replace(dataset, notes=tuple(notes))
 
     def require_patients(self, trials: Trials, least: int, purpose: str) -> None:
@@ -86,6 +89,9 @@ class Dataset:
                         f"{count} in arm {recipe.arms[arm]!r} of column {request.treatment!r}, "
                         f"where {least} are needed. Check the labels, or leave the arm or the "
                         "study out."
+                        + dose_advice(
+                            request.treatment, [recipe.arms[a] for a in np.unique(study.arm)]
+                        )
                     )
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
@@ -131,12 +137,15 @@ class Dataset:
 
 
 def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray | None, list[str]]:
-    """The recipe, the rule's design matrix if it is at hand, and notes on terms left out."""
+    """The recipe, the rule's design matrix if it is at hand, and notes on the arms and terms."""
     columns, n = rows.columns, len(rows)
     for name, column in columns.items():
         if column.missing.all():
             raise ValueError(f"Column {name!r} has no values. Leave it out.")
     arms, by_study = _arms_by_study(rows, request)
+    doses = dose_doubts(by_study, request.treatment)
+    for doubt in doses:  # now, as it explains the refusals that may follow
+        warn(doubt, DesignWarning)
     external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in request.externals]
     comparator = choose_comparator(by_study, external_arms, request.comparator, request.treatment)
 
@@ -144,9 +153,13 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
         design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
         if request.missing != "keep":
             return design
-        return replace(design, keeps_gaps=True).with_flags(_partly_missing(design, rows))
+        return _with_flags(replace(design, keeps_gaps=True), rows)
 
     design = learn(request.terms)
+    outcome_design, propensity_design = (
+        learn(request.outcome_terms),
+        learn(request.propensity_terms),
+    )
     x = design.build(columns, n)
     design, notes = drop_aliased(design, x)
     outcome, *marks = learn_response(request.response, columns, n)
@@ -154,15 +167,33 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
         request,
         outcome,
         design,
-        learn(request.outcome_terms),
-        learn(request.propensity_terms),
+        outcome_design,
+        propensity_design,
         tuple(by_study),
         arms,
         comparator,
         *make_pairs(by_study, arms, comparator),
         *marks,
     )
-    return recipe, x if len(design.names) == x.shape[1] else None, notes
+    return recipe, x if len(design.names) == x.shape[1] else None, doses + notes
+
+
+def _with_flags(design: Design, rows: UsableRows) -> Design:
+    """The design with its flags of missing values, which count toward the limit on columns."""
+    names = _partly_missing(design, rows)
+    if design.width + len(names) > MAX_COLUMNS:  # columns that are missing together can share one
+        first: dict[bytes, str] = {}
+        for name in names:
+            first.setdefault(np.packbits(rows.columns[name].missing).tobytes(), name)
+        names = list(first.values())
+    if design.width + len(names) > MAX_COLUMNS:
+        raise ValueError(
+            f"The design would have {design.width + len(names)} columns, and the limit is "
+            f"{MAX_COLUMNS}: missing='keep' adds a flag for each of {len(names)} columns with gaps "
+            f"({listing(names, 3)}). Use fewer terms, fill some of the gaps first, or let "
+            "fit(screen=...) choose among candidates."
+        )
+    return design.with_flags(names)
 
 
 def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
@@ -200,10 +231,18 @@ def _arms_by_study(rows: UsableRows, request: Request) -> tuple[tuple[Any, ...],
             f"Column {request.treatment!r} has {len(arms)} arms ({listing(arms, 3)}) in "
             f"{len(labels)} studies ({listing(labels, 3)}), too many for {len(rows)} rows. Check "
             "that treatment= and study= name the right columns."
+            + dose_advice(request.treatment, arms)
         )
     codes, study = treatment.codes(arms), rows.study.codes(labels)
-    by_study = {v: [arms[a] for a in np.unique(codes[study == k])] for k, v in enumerate(labels)}
-    for label, own in by_study.items():
+    by_study = {}
+    for k, label in enumerate(labels):
+        present, counts = np.unique(codes[study == k], return_counts=True)
+        by_study[label] = own = [arms[a] for a in present]
+        if counts.min() < 2 and (advice := dose_advice(request.treatment, own)):
+            raise ValueError(
+                f"Study {label!r} has too few patients for a comparison: 1 in arm "
+                f"{own[counts.argmin()]!r}. Check the labels.{advice}"
+            )
         if len(own) < 2:
             raise ValueError(
                 f"Study {label!r} has only one arm in column {request.treatment!r}: "

@@ -1,6 +1,7 @@
 """Notes on how the data were read, and on what may not have been meant."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,8 @@ from itrmodels.data.rows import UsableRows
 from itrmodels.exceptions import listing
 from itrmodels.formulas.checks import unmatched_labels
 from itrmodels.formulas.factors import keeps_labels_apart, training_rows
+from itrmodels.formulas.labels import plain
+from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.formulas.names import find_column, folded
 from itrmodels.trials.study import Trials
 
@@ -22,6 +25,11 @@ _STUDY_NAME = re.compile(
 _MIN_STUDY_SIZE = 8  # with fewer rows for each value, "study_id" numbers the patients
 # Cluster-robust intervals are known to run short below about this many groups.
 _FEW_GROUPS, _FEW_GROUPS_IN_ARM = 20, 8
+# A stray label has at most this many rows, and the one that it resembles this many times more.
+_STRAY_ROWS, _STRAY_RATIO = 3, 10
+_MARKUP = re.compile(r"</?[a-z]+ ?/?>|&[a-z]+;")
+_WORD = re.compile(r"[^\W_]+|[^\w\s'\"`*?!.,;:_()\[\]\u2018-\u201d]")  # signs, as in "A+", count
+_NUMERAL = re.compile(r"[ivx]+[a-d]?")
 
 
 def readings(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterator[str]:
@@ -49,6 +57,59 @@ def unmatched(rows: UsableRows, request: Request) -> list[str]:
         for note in unmatched_labels(term, training_rows(term, rows.columns, len(rows))[0])
     ]
     return list(dict.fromkeys(found))
+
+
+def stray_labels(rows: UsableRows, recipe: Recipe) -> tuple[list[str], list[str]]:
+    """Notes on rare labels that look like a common one, and on other labels of a single row."""
+    designs = recipe.design, recipe.outcome_design, recipe.propensity_design
+    factors = [factor for design in designs for factor in design.factors]
+    coded = {f.expression.columns[0] for f in factors if f.levels and f.expression.is_column}
+    mistyped, lone = [], []
+    for name in dict.fromkeys(c for term in recipe.request.own_expressions for c in term.columns):
+        column = rows.columns[name]
+        if name not in coded and column.values.dtype != object:
+            continue
+        counts = Counter(column.values[~column.missing].tolist())
+        if len(counts) > MAX_COLUMNS:
+            continue
+        twins = {
+            rare: common
+            for rare, few in counts.items()
+            if few <= _STRAY_ROWS
+            for common, many in counts.items()
+            if many >= _STRAY_RATIO * few and _is_slip(str(rare), str(common))
+        }
+        mistyped += [
+            f"Column {name!r} has the label {listing([rare])} in {counts[rare]} of its rows, and "
+            f"{common!r} in {counts[common]}. They were kept apart. If the first is mistyped, "
+            "correct it, as with .replace()."
+            for rare, common in twins.items()
+        ]
+        single = [plain(label) for label, k in counts.items() if k == 1 and label not in twins]
+        if single and name in coded:
+            lone.append(
+                f"In {name!r}, a single row makes a category of its own: {listing(single)}. "
+                "Correct it if it is mistyped, or else consider merging it with another."
+            )
+    return mistyped, lone
+
+
+def _is_slip(rare: str, common: str) -> bool:
+    """Whether a label is another with markup or quotes around it, or with one slip in a word."""
+    words, meant = (_WORD.findall(_MARKUP.sub(" ", label.casefold())) for label in (rare, common))
+    if len(words) != len(meant) or not words:
+        return False
+    differing = [(a, b) for a, b in zip(words, meant, strict=True) if a != b]
+    if not differing:
+        return rare.casefold() != common.casefold()  # otherwise only C() lets them through
+    (typed, word), *more = differing
+    if more or not (typed + word).isalpha() or len(word) < 4 or _NUMERAL.fullmatch(word):
+        return False
+    start = next(k for k in range(len(word) + 1) if typed[: k + 1] != word[: k + 1])
+    a, b = typed[start:], word[start:]
+    # Labels of a series, such as "siteA" and "siteB", differ in their last letter.
+    changed = len(a) > 1 and (a[1:] == b[1:] or a[1::-1] + a[2:] == b)
+    return changed or a[1:] == b or a == b[1:]
 
 
 def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterator[str]:

@@ -100,8 +100,11 @@ def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:
         raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
     names = extras.candidate_names(screen[0], dataset.recipe.design.names)
     keep = min(arguments.whole_number("screen's k", screen[1], 1), len(names))
-    if len(dataset.recipe.design.names) + keep > MAX_COLUMNS:
-        raise ValueError(f"screen would pass the limit of {MAX_COLUMNS} terms. Use a smaller k.")
+    if (width := dataset.recipe.design.width) + keep > MAX_COLUMNS:
+        raise ValueError(
+            f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {keep} to the formula's "
+            f"{width}, among which flags and terms left out count. Use a smaller k, or fewer terms."
+        )
     return dataset.with_candidates(names), keep
 
 
