@@ -14,6 +14,7 @@ NAMES = [
     "intervals",
     "drawn",
     "lost_data",
+    "competing",
     "coverage",
     "refit_coverage",
     "paper",

@@ -67,6 +67,40 @@ def proportional(d, b):
     return -0.8 + 0.7 * d.x1 + 0.3 * d.x3 + (b - 0.5) * (-0.1 - 0.6 * d.x2 + 0.4 * d.x1)
 
 
+@dataclass(frozen=True)
+class Competing:
+    """Constant hazards of an event (status 1) and of a competing one (2), which arm B raises.
+
+    Censoring is at random on arm A. On B it depends by ``loss_slope`` on ``x1``, which predicts
+    both events.
+    """
+
+    loss_slope: float = 0.6
+    n: int = 400
+
+    @staticmethod
+    def rates(d, b):
+        event = -1.0 + 0.6 * d.x1 + (b - 0.5) * (-0.2 - 0.7 * d.x2)
+        return np.exp(event), np.exp(-1.6 - 0.6 * d.x1 + 0.4 * d.x3 + 0.6 * b)
+
+    def truth(self, data, b, estimand):
+        event, rival = self.rates(data, b)
+        either = event + rival
+        ended = -np.expm1(-either * HORIZON)
+        if estimand == "survival":
+            return 1 - event / either * ended
+        return HORIZON - event / either * (HORIZON - ended / either)
+
+    def draw(self, seed, n=None, estimand="rmst"):
+        rng = np.random.default_rng(seed)
+        data = patients(rng, n or self.n, p=3)
+        b = (data.arm == "B") * 1
+        loss = np.exp(-1.5 + b * (0.4 + self.loss_slope * data.x1))
+        times = rng.exponential(1 / np.array([loss, *self.rates(data, b)]))
+        data = data.assign(time=times.min(axis=0), status=times.argmin(axis=0))
+        return with_means(data, *(self.truth(data, arm, estimand) for arm in (0, 1)))
+
+
 def dropout(seed, n=None):
     """About 30% of outcomes are missing, more on B and with a good prognosis."""
     rng = np.random.default_rng(seed)
