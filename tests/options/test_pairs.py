@@ -26,6 +26,8 @@ def patients(seed):
     data["y"] += (data.arm == "B") * data.extra + 0.3 * data.k
     end = rng.uniform(3, 14, n)
     data["time"], data["seen"] = np.clip(data.y, 0.1, end), data.y <= end
+    data["died"] = data.seen & (np.arange(n) % 4 == 0)
+    data["relapsed"] = data.seen & ~data.died
     data["good"], data["site"] = data.y > 5.5, 100 * seed + np.arange(n) // 3
     return data.assign(b=10 * data.b, gappy=data.a.mask(rng.random(n) < 0.15))
 
@@ -48,6 +50,7 @@ OPTIONS = {
     "tree": ({"kernel": "tree"}, {}),
     "rmst": ({"outcome": "Surv(time, seen)", "horizon": 6.5}, {}),
     "survival": ({"outcome": "Surv(time, seen)", "horizon": 5.5, "estimand": "survival"}, {}),
+    "competing": ({"outcome": "Surv(time, relapsed, competing=died)", "horizon": 6.5}, {}),
     "binary": ({"outcome": "good"}, {}),
     "keep": ({"terms": "gappy + b", "missing": "keep"}, {}),
     "groups": ({"groups": "site"}, {}),
@@ -108,6 +111,7 @@ def test_every_pair(first, second):
     [
         (IntLF, "rmst keep groups arms weights screen target"),
         (IntLF, "survival keep groups rbf paper cost"),
+        (IntLF, "competing keep groups tree cost"),
         (IntLS, "binary keep groups tree external budget smaller"),
         (SepL, "keep auto formula propensity arms paper"),
     ],

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from itrmodels import IntLF, IntLS, SepL
-from tests.truth.outcomes import BINARY, CENSORED, CONTINUOUS, Outcome
+from tests.truth.outcomes import BINARY, CENSORED, COMPETING, CONTINUOUS, Outcome
 
 TERMS = ["x1", "x2", "x3"]
 
@@ -58,6 +58,7 @@ FEATURES = {
     "three arms": Feature(arms=("control", "drug", "third"), method=IntLF),
     "smaller is better": Feature(model={"larger_is_better": False}),
     "censored": Feature(outcome=CENSORED),
+    "competing risks": Feature(outcome=COMPETING),
     "binary": Feature(outcome=BINARY),
     "gaps": Feature(
         dropout=lambda p: np.where(p.treated, -0.8 + 0.9 * p.x1, -1.6 - 0.5 * p.x1),
@@ -104,7 +105,9 @@ FEATURES = {
 }
 
 INCOMPATIBLE = {
-    ("censored", "binary"): "a model has one outcome",
+    **dict.fromkeys(
+        combinations(("censored", "competing risks", "binary"), 2), "a model has one outcome"
+    ),
     ("known propensity", "estimated propensity"): "propensity= takes one or the other",
     ("tree", "rbf"): "kernel= takes one or the other",
     ("IntLF", "IntLS"): "a model has one method",

@@ -46,6 +46,29 @@ def _censored(rng, index, rows):
     return columns | {"y": y, "followed": y <= end}, np.exp(-rate * y)
 
 
+def _cause_rates(index):
+    """Of the event and of a competing one, which a good index makes more common."""
+    return np.exp(-index), 0.4 * np.exp(0.3 * index)
+
+
+def _time_not_lost(index):
+    event, rival = _cause_rates(index)
+    either = event + rival
+    return HORIZON - event / either * (HORIZON + np.expm1(-either * HORIZON) / either)
+
+
+def _competing(rng, index, rows):
+    rate = np.exp(0.5 * rows.x1) * np.where(rows.treated, 0.35, 0.15)
+    times = rng.exponential(1 / np.array([rate, *_cause_rates(index)]))
+    known_at = np.minimum(times[1:].min(axis=0), HORIZON)
+    columns = {"time": times.min(axis=0), "status": 1.0 * times.argmin(axis=0)}
+    y = np.where(times[1] < times[2], known_at, HORIZON)
+    return columns | {"y": y, "followed": known_at <= times[0]}, np.exp(-rate * known_at)
+
+
 CONTINUOUS = Outcome(lambda index: index, _continuous)
 BINARY = Outcome(_risk, _binary)
 CENSORED = Outcome(_restricted_mean, _censored, "Surv(time, died)", {"horizon": HORIZON})
+COMPETING = Outcome(
+    _time_not_lost, _competing, "Surv(time, status == 1, competing=status == 2)", CENSORED.options
+)

@@ -27,6 +27,7 @@ COVERING = [
     ("three arms", "estimated propensity"),
     ("smaller is better", "cost"),
     ("censored", "IntLF"),
+    ("competing risks", "gaps"),
     ("binary", "budget"),
     ("gaps", "IntLS"),
     ("weights", "target"),
