@@ -37,7 +37,7 @@ def test_all_four_arms_fit_as_one_study(actg):
 
 
 def test_actg_restricted_means_agree_with_kaplan_meier(actg):
-    formula = FORMULA.replace("cd4_change", "Surv(days, cens)")
+    formula = FORMULA.replace("cd4_change", "Surv(days, cens == 1)")
     results = IntLF.from_formula(formula, actg.assign(study="175"), "arm", horizon=1000).fit()
     plain, adjusted = (
         results.evaluate(joint=True, estimator=e).table.loc["175"] for e in ("ipw", "aipw")

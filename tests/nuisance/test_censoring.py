@@ -128,7 +128,7 @@ def test_the_plot_ends_at_the_evaluated_values_and_counts_those_at_risk():
         ("", FORMULA, {"horizon": None}, r"needs horizon=.*horizon=\d"),
         ("", FORMULA, {"horizon": -1}, "positive number"),
         ("time = time - 0.1", FORMULA, {}, r"negative times \(-0"),
-        ("event = event + 1", FORMULA, {}, r"codes '1', '2'.*status == 2.*Competing"),
+        ("event = event + 1", FORMULA, {}, r"codes 1, 2.*event == 2"),
         ("event = 0", FORMULA, {}, "no events"),
         ("CNSR = 1 - event", "Surv(time, CNSR) ~ x1", {}, r"CDISC.*CNSR == 0"),
         ("", "Surv(x1, time, event) ~ x2", {}, r"must be Surv\(time, event\)"),
