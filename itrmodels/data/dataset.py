@@ -200,7 +200,8 @@ def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
     """The columns with gaps in a study that measured them: only there can a gap inform."""
     study = rows.study.codes(rows.study.levels())
     size = np.bincount(study)
-    names = dict.fromkeys(name for f in design.factors for name in f.expression.required)
+    terms = [factor.expression for factor in design.factors]
+    names = dict.fromkeys(c for term in terms for c in term.columns if c not in term.handled)
     return [name for name in names if (np.bincount(study, rows.columns[name].missing) % size).any()]
 
 

@@ -91,9 +91,12 @@ def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, 
     names = [*request.roles, *(name for term in expressions for name in term.required)]
     gaps = {name: columns[name].missing for name in names}
     for term in expressions:
-        if term.required != term.columns:
-            explained = np.any([gaps[name] for name in term.required], axis=0)
-            gaps[term.label] = term.gaps(columns, n) & ~explained
+        if not term.is_column and (unexplained := term.gaps(columns, n)).any():
+            whole = unexplained.copy()
+            for name in (name for name in term.columns if name not in term.handled):
+                gaps[name] = gaps.get(name, False) | (whole & columns[name].missing)
+                unexplained &= ~columns[name].missing
+            gaps[term.label] = gaps.get(term.label, False) | unexplained
     return {name: gap for name, gap in gaps.items() if gap.any()}
 
 

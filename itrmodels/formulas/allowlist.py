@@ -30,9 +30,9 @@ def _numeric(value: Any) -> NDArray:
         )
     if array.dtype.kind not in "biuf":
         raise ValueError(
-            "text and categories can only be tested with ==, != or %in%. To use < or >, declare an "
-            "order, as by ordered(x, levels=c('low', 'high')). For arithmetic, convert the column "
-            "to numbers"
+            "text can only be compared with == or !=, or tested with %in%, and so can categories. "
+            "To use < or >, declare an order, as by ordered(x, levels=c('low', 'high')). For "
+            "arithmetic, convert the column to numbers"
         )
     return array
 

@@ -81,7 +81,7 @@ def count_columns(terms: Iterable[Sequence[int]], sizes: Sequence[tuple[int, boo
     for term in terms:
         numeric = [k for k in term if not sizes[k][1]]
         categorical = [k for k in term if sizes[k][1] and sizes[k][0] > 1]
-        if (alone := math.prod(sizes[k][0] for k in term) - 1) > MAX_COLUMNS:
+        if (alone := math.prod(sizes[k][0] for k in term) - (not numeric)) > MAX_COLUMNS:
             return alone
         for count in range(len(categorical) + 1):
             for margin in combinations(categorical, count):

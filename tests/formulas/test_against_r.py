@@ -39,7 +39,7 @@ REFUSED = {
 }
 # R answers the first with Inf or NaN, which no model can take, and the second with a warning.
 NO_VALUE = "infinite or undefined|missing in every row"
-MISUSED_CATEGORY = "categories can only|other than its levels|'Categorical'"
+MISUSED_CATEGORY = "so can categories|other than its levels|'Categorical'"
 ANSWERED = {code: values for code, values in ANSWERS.items() if values is not None}
 
 

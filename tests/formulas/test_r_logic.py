@@ -109,6 +109,15 @@ def test_a_sum_of_columns_counts_them_though_new_data_hold_them_as_conditions():
     np.testing.assert_allclose(results.decision_function(new), results.decision_function())
 
 
+def test_a_gap_that_decides_a_term_is_put_down_to_its_column():
+    lost = (np.isnan(Z) & (A <= 0)).sum()
+    with pytest.warns(MissingDataWarning, match=rf"missing values in 'z' \({lost}\)\."):
+        assert fit("y ~ I(a > 0 | z > 0)", DATA).nobs.item() == 120 - lost
+    assert "missing(z)" in fit("y ~ I(a > 0 | z > 0)", DATA, missing="keep").params.index
+    with pytest.raises(ValueError, match="like a flag"):
+        fit("y ~ I(a > 0 | flag == 'Y')", DATA.assign(flag=np.where(EARLY, "Y", "")))
+
+
 def test_a_gap_that_a_function_would_take_for_a_value_stays_a_gap():
     def high(values):
         return values > 0
@@ -173,4 +182,5 @@ def test_the_zero_of_a_sas_file_is_zero_in_every_role(zero):
     assert found.predict(data.replace(0.0, zero)[data.k > 0]).equals(
         clean.predict(data[data.k > 0])
     )
+    assert "'early'" in next(note for note in found._analysis.notes if "5.4e-79" in note)
     assert list(found.rules) == [0, 1] and set(found.rules[0].arms) == {0, 1}
