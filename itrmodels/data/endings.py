@@ -208,5 +208,7 @@ def _one_sided(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
         blank, side = blank & among & own, side & among & own
         count, share = (blank & side).sum(), side.sum() / max((among & own).sum(), 1)
         if count > _NEARLY_ALL * blank.sum() and bdtrc(count - 1, blank.sum(), share) < level:
-            return _Pattern(in_time, f"which are of patients {who}", blank & side, count == side.sum())
+            return _Pattern(
+                in_time, f"which are of patients {who}", blank & side, count == side.sum()
+            )
     return None

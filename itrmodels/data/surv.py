@@ -113,16 +113,15 @@ def _refuse_codes(mark: Expression, values: NDArray, study: NDArray) -> None:
 
 
 def _how_to_choose(name: str, codes: list[Any]) -> str:
+    """An example in which the first code is censoring, as in R, unless another says that it is."""
+    codes = sorted(codes, key=lambda code: not suggests_censoring(code))
     tests = [f"{spelt(name)} == {code!r}" for code in codes]
     if len(codes) < 3:
-        return (
-            f"Say which is the event. If it is {codes[-1]!r}, as R would take it, write "
-            f"Surv(time, {tests[-1]})."
-        )
+        return f"Say which is the event. If it is {codes[-1]!r}, write Surv(time, {tests[-1]})."
     return (
         f"Say which is the event, and which rules it out, as in Surv(time, {tests[1]}, "
-        f"competing={tests[2]}). The rest are taken as censoring. For the first event of any "
-        f"kind, write Surv(time, {spelt(name)} != {codes[0]!r})."
+        f"competing={tests[2]}). The rest are taken as censoring. If that is only {codes[0]!r}, "
+        f"the first event of any kind is Surv(time, {spelt(name)} != {codes[0]!r})."
     )
 
 

@@ -181,6 +181,7 @@ LABELS = ["censored", "relapse", "death"]
         (lambda d: d.died, "factor(end)"),
         (lambda d: pd.Categorical.from_codes(d.status, LABELS), "end"),
         (lambda d: np.where(d.died, "Dead", "Alive"), "end"),
+        (lambda d: np.where(d.died, "Death", "censored"), "end"),
     ],
 )
 def test_other_codings_are_refused_with_a_spelling_that_works(values, event):
