@@ -1,5 +1,6 @@
 """Competing risks, against R's cuminc (tests/fixtures/cuminc.R) and against closed forms."""
 
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -55,12 +56,15 @@ def test_without_covariates_stand_ins_and_models_give_cuminc(r):
     arm, own = r.trt - 1, study.arm == r.trt - 1
     for estimand, expected in (("survival", 1 - r.incidence), ("rmst", r.horizon - r.lost)):
         censoring = Censoring.fit(study, r.horizon, estimand)
-        assert censoring(study)[own].mean() == pytest.approx(expected, rel=1e-10)
+        for one in (censoring, replace(censoring, steps=np.zeros(1))):  # the second only reweights
+            assert one(study)[own].mean() == pytest.approx(expected, rel=1e-10)
         unknown = unfollowed(study.take(own))
         if r.unit > 1:  # the models' mean is exact where every time is a step
             assert replace(censoring, steps=np.arange(8.0))(unknown) == pytest.approx(expected)
     curve = censoring.survival(study, arm, np.arange(r.horizon + 1))
     assert 1 - curve[0, -1] == pytest.approx(r.incidence, rel=1e-10)
+    halved = censoring.survival(study, arm, np.array([0.5, 1]) * r.horizon)
+    assert 1 - halved[0, -1] == pytest.approx(r.incidence, abs=0.01)  # from two long steps
 
 
 @cache
@@ -200,10 +204,11 @@ def test_an_arm_that_kills_is_named_whatever_the_direction_cost_and_estimand():
     results = model(data, "1", larger_is_better=False).fit(cost={"A": 5})
     printed = rows_of(results.summary(), "Incidence")
     assert printed["If all get A"][0] == pytest.approx(died.A, abs=0.002)
-    assert (
-        f"everyone gets A: its incidence is higher by {died.B - died.A:.2f}"
-        in (results.summary().findings[1])
-    )
+    said = results.summary().findings[1].split("everyone gets A: its incidence is higher by")[1]
+    excess, _, lower, upper = map(float, re.findall(r"\d+(?:\.\d+)?", said))
+    reach = 1.96 * np.sqrt((died * (1 - died) / data.arm.value_counts()).sum())
+    expected = died.B - died.A + np.array([0, -reach, reach])
+    assert [excess, lower, upper] == pytest.approx(expected, abs=0.01)
     assert len(model(data, "1").fit(cost={"B": 5}).summary().findings) == 1
 
 
