@@ -110,7 +110,8 @@ class FormulaReader:
                 if set(given) - {"competing"} != {"time", "event"}:
                     raise ValueError(
                         f"{whole.label} must be Surv(time, event): the time from randomization, "
-                        "and whether the event was seen. Entry times and intervals are not "
+                        "and whether the event was seen. For R's type='mstate', write Surv(time, "
+                        "status == 1, competing=status == 2). Entry times and intervals are not "
                         "supported."
                     )
                 return Response(
