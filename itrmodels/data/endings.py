@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from itrmodels.exceptions import listing
-from itrmodels.formulas.allowlist import column_name
+from itrmodels.formulas.allowlist import column_name, label_test
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import learn_outcome
@@ -21,11 +21,13 @@ from itrmodels.formulas.names import folded
 
 # A name is read as its words, joined by spaces.
 _CENSORING_NAME = re.compile(
-    r"(?<!un)(?<!no[nt])(?<!no[nt] )(cnsr|censor(ed|ing)?|cens)\b|^(is )?(alive|survived)$"
+    r"(?<!un)(?<!no[nt])(?<!no[nt] )(cnsr|censor(ed|ing)?|cens)(fl|flag|ind)?\b"
+    r"|^(is )?(alive|survived)$"
 )
 _MAX_CODES = 10  # a column with more values is a measurement
 _CHANCE = 5e-4  # that values missing at random fall in one of the patterns below
 _NEARLY_ALL = 0.95
+_ODD_SHARE = 0.02  # zeros so few beside the blanks are slips, and not how censoring was marked
 # Up to this share of a study, or this many rows, blanks may well be the odd lost record.
 _STRAY_SHARE, _STRAY_ROWS = 0.1, 5
 
@@ -53,9 +55,13 @@ def suggests_censoring(name: Any) -> bool:
 
 
 def check_endings(
-    response: Response, columns: Mapping[str, Column], study: NDArray, labels: Sequence[Any]
+    response: Response,
+    columns: Mapping[str, Column],
+    study: NDArray,
+    labels: Sequence[Any],
+    arm: NDArray,
 ) -> list[str]:
-    """Refuse what would be misread, and describe what may be. ``study`` is each row's code."""
+    """Refuse what would be misread, and describe what may be. ``study`` and ``arm`` are codes."""
     if response.event is None:
         return []
     doubts = list(_misleading_name(response.event))
@@ -72,7 +78,7 @@ def check_endings(
         return doubts  # and that, too
     doubts += _other_codes(response, parts[1:], columns, ends.censored)
     if np.isnan(values).any():
-        doubts += _blanks(parts, columns, ends, study, labels)
+        doubts += _blanks(parts, columns, ends, study, labels, arm)
     return doubts
 
 
@@ -92,13 +98,23 @@ class _Ends:
         return np.isnan(self.marks).any(axis=0)
 
 
+def _uncast(node: ast.AST) -> ast.AST:
+    """What is inside casts and fillings, which leave 1 meaning what it did."""
+    match node:
+        case (
+            ast.Call(ast.Attribute(ast.Name("np"), "trunc") | ast.Name("I"), [inner])
+            | ast.Call(ast.Attribute(inner, "fillna" | "notna" | "notnull" | "astype"))
+            | ast.BinOp(inner, ast.Mult(), ast.Constant(1))
+            | ast.Compare(
+                ast.BinOp(inner, ast.Mult(), ast.Constant(1)), [ast.NotEq()], [ast.Constant(0)]
+            )
+        ):
+            return _uncast(inner)
+    return node
+
+
 def _misleading_name(event: Expression) -> Iterator[str]:
-    node = event.tree
-    while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-        if node.func.attr not in ("fillna", "notna", "notnull", "astype"):
-            return
-        node = node.func.value
-    if (name := column_name(node)) is None or not suggests_censoring(name):
+    if (name := column_name(_uncast(event.tree))) is None or not suggests_censoring(name):
         return
     if is_cnsr(name):
         raise ValueError(
@@ -113,13 +129,25 @@ def _misleading_name(event: Expression) -> Iterator[str]:
     )
 
 
+def _coded_columns(response: Response, marks: Sequence[Expression]) -> list[str]:
+    """The columns whose codes say how a time ended: those tested for a label, or read alone."""
+    tests = (label_test(node) for mark in marks for node in ast.walk(mark.tree))
+    tested = [column_name(test[0]) for test in tests if test]
+    alone = [mark.columns[0] for mark in marks if len(mark.columns) == 1]
+    names = [
+        *filter(None, tested),
+        *(name for name in alone if name not in response.outcome.columns),
+    ]
+    return list(dict.fromkeys(names))
+
+
 def _other_codes(
     response: Response, marks: list[Expression], columns: Mapping[str, Column], censored: NDArray
 ) -> Iterator[str]:
     """Where several codes of one column all count as censoring, one may be a competing event."""
-    names = dict.fromkeys(mark.columns[0] for mark in marks if len(mark.columns) == 1)
-    for name in (name for name in names if name not in response.outcome.columns):
-        others = columns[name].take(censored).levels()
+    for name in _coded_columns(response, marks):
+        marked = columns[name].take(~censored).levels()
+        others = [code for code in columns[name].take(censored).levels() if code not in marked]
         if len(others) > 1 and len(columns[name].levels()) <= _MAX_CODES:
             yield (
                 f"In {response.outcome.label}, the codes {listing(others, _MAX_CODES)} of {name!r} "
@@ -145,12 +173,21 @@ def _blanks(
     ends: _Ends,
     study: NDArray,
     labels: Sequence[Any],
+    arm: NDArray,
 ) -> Iterator[str]:
     """Blanks that follow the outcome. Taken as missing at random, they would bias every value."""
     found = defaultdict(list)
     for k, label in enumerate(labels):
         own, level = study == k, _CHANCE / len(labels)
-        if pattern := _nobody_censored(ends, own, level) or _one_sided(ends, own, level):
+        arms = np.unique(arm[own & ends.unmarked])
+        patterns = [
+            _nobody_censored(ends, own, level, "row"),
+            len(arms) == 1
+            and _nobody_censored(ends, own & (arm == arms[0]), level, "row of their arm"),
+            _one_sided(ends, own, level),
+            _no_zero(parts, columns, ends, own),
+        ]
+        if pattern := next(filter(None, patterns), None):
             many = pattern.rows.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS)
             found[pattern.in_time, pattern.finding].append(
                 (label, pattern.rows, pattern.whole and many)
@@ -177,16 +214,31 @@ def _blanks(
         )
 
 
-def _nobody_censored(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
+def _nobody_censored(ends: _Ends, own: NDArray, level: float, row: str) -> _Pattern | None:
     """An event that is 1 or blank, unless the study is too small to show any censoring."""
     blank, known = own & ends.unmarked, ~ends.unmarked
-    if not blank.any() or ends.censored[own].any() or not (ends.marks[:, own] == 1).any():
+    has_censored = ends.censored[own].sum() > _ODD_SHARE * (blank & ~np.isnan(ends.time)).sum()
+    if not blank.any() or has_censored or not (ends.marks[:, own] == 1).any():
         return None
     elsewhere = ends.censored[known & ~own].mean() if (known & ~own).any() else 0
     if elsewhere and (1 - elsewhere) ** (known & own).sum() > level:
         return None
     followed = np.mean(~np.isnan(ends.time[blank])) > 0.5
-    return _Pattern(False, "and no row is marked as censored", blank, bool(followed))
+    how_many = "hardly a" if ends.censored[own].any() else "no"
+    return _Pattern(False, f"and {how_many} {row} is marked as censored", blank, bool(followed))
+
+
+def _no_zero(
+    parts: list[Expression], columns: Mapping[str, Column], ends: _Ends, own: NDArray
+) -> _Pattern | None:
+    """Codes from 1 up, and many blanks with a time: every code may be some kind of event."""
+    blank = own & ends.unmarked & ~np.isnan(ends.time)
+    for name in _coded_columns(Response(*parts), parts[1:]):
+        codes = columns[name].take(own).levels()
+        is_counted = columns[name].values.dtype == float and len(codes) > 1 and min(codes) > 0
+        if is_counted and blank.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS):
+            return _Pattern(False, "which have a time, and no row has the code 0", blank, False)
+    return None
 
 
 def _one_sided(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:

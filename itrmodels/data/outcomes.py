@@ -41,7 +41,8 @@ class Outcome:
             return cls(str(column.name), _given_to(trials, {"y": column.numbers()[rows]}))
         columns = {name: c.take(rows) for name, c in read_columns(frame, response.columns).items()}
         study = np.repeat(np.arange(len(studies)), [len(own) for own in trials.studies])
-        doubts = check_endings(response, columns, study, studies)
+        arm = np.concatenate([own.arm for own in trials.studies])
+        doubts = check_endings(response, columns, study, studies, arm)
         values = read_response(learn_response(response, columns, len(rows)), columns, study)
         for doubt in doubts:
             warn(doubt, DesignWarning)

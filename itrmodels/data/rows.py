@@ -49,7 +49,8 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
         _refuse_repeated_header(study, columns[request.treatment])
         refuse_confusable(request.study, labels)
     codes = study.codes(labels)
-    doubts = check_endings(request.response, columns, codes, labels)
+    arm = pd.factorize(columns[request.treatment].values)[0] if request.event else codes
+    doubts = check_endings(request.response, columns, codes, labels, arm)
     gaps = _gaps(columns, n, request)
     for name, gap in gaps.items():
         if name in columns and name not in request.roles:

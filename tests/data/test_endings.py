@@ -131,7 +131,13 @@ def test_values_missing_at_random_raise_no_doubt(studies, size):
         data = followed(seed, len(study))[response.columns]
         data = data.mask(rng.random(data.shape) < rng.uniform(0, 0.2))
         doubted += bool(
-            check_endings(response, read_columns(data, response.columns), study, range(studies))
+            check_endings(
+                response,
+                read_columns(data, response.columns),
+                study,
+                range(studies),
+                np.arange(len(study)) % 2,
+            )
         )
     assert doubted <= 2
 
@@ -222,3 +228,37 @@ def test_other_codes_are_said_to_be_censoring():
         model(data, "Surv(t, status > 0)")
         model(data.assign(score=data.x + data.t), "Surv(t, score < 9)")
         model(data.assign(t=np.ceil(data.t.clip(0, 10))), "Surv(t, t < 8)")
+
+
+@pytest.mark.parametrize("blanks", ["in one arm", "but for one row"])
+def test_blanks_for_censoring_are_refused_though_some_rows_are_marked(blanks):
+    data = followed()
+    censored = data.died == 0
+    kept = data.arm == "drug" if blanks == "in one arm" else data.index == censored.idxmax()
+    with pytest.raises(ValueError, match=r"'died' is blank.*marked as censored"):
+        model(data.assign(died=data.died.mask(censored & ~kept)), missing="keep")
+
+
+def test_codes_from_one_up_with_many_blanks_get_both_readings():
+    data = followed()
+    status = (data.died * (1 + data.index % 2)).replace(0, np.nan)
+    with pytest.warns(DesignWarning, match=r"no row has the code 0.*fillna.*missing at random"):
+        model(data.assign(status=status), "Surv(t, status == 1)", missing="keep")
+
+
+@pytest.mark.parametrize(
+    "outcome", ["Surv(ifelse(status == 1, t, t + 0), status == 1)", "Surv(t, status == 1 & t < 40)"]
+)
+def test_other_codes_are_noticed_inside_any_expression(outcome):
+    data = followed()
+    with pytest.warns(DesignWarning, match="the codes 0, 2 of 'status'"):
+        model(data.assign(status=data.died * (1 + data.index % 2)), outcome)
+
+
+def test_a_cast_or_a_suffix_does_not_hide_a_name_for_censoring():
+    data = followed().eval("CNSR = 1 - died").eval("CNSRFL = CNSR")
+    for cast in ("as.numeric", "as.logical", "as.integer"):
+        with pytest.raises(ValueError, match="CNSR == 0"):
+            model(data, f"Surv(t, {cast}(CNSR))")
+    with pytest.warns(DesignWarning, match="CNSRFL == 0"):
+        model(data, "Surv(t, CNSRFL)")
