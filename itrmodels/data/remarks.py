@@ -44,7 +44,7 @@ def readings(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterato
     for name in dict.fromkeys(tidied):
         if rows.columns[name].verbatim is not None:
             yield f"Labels in {name!r} were read without padding, and in one Unicode form."
-    if zeros := [name for name, column in rows.columns.items() if column.has_sas_zeros]:
+    if zeros := [name for name, column in rows.columns.items() if column.sas_zeros is not None]:
         yield f"In {listing(zeros)}, 5.4e-79 was read as 0, which it stands for in SAS files."
     if frame.attrs.get("synthetic") is True:
         yield "The data are synthetic."

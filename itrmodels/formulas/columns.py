@@ -28,6 +28,7 @@ class Column:
     """Values as numbers, booleans, dates or objects; ``categories`` if declared categorical.
 
     Text is tidied. Where that changed any, ``verbatim`` is the column as it was written.
+    ``sas_zeros`` marks any zeros that came as the tiny number of a SAS file.
     """
 
     name: Hashable
@@ -35,7 +36,7 @@ class Column:
     missing: NDArray
     categories: list[Any] | None = None
     verbatim: "Column | None" = None
-    has_sas_zeros: bool = False
+    sas_zeros: NDArray | None = None
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
@@ -51,9 +52,9 @@ class Column:
         kind, declared = series.dtype.kind, isinstance(series.dtype, pd.CategoricalDtype)
         if kind in "iuf":
             values = series.to_numpy(dtype=float, na_value=np.nan)
-            if has_sas_zeros := (tiny := is_sas_zero(values)).any():
-                values = np.where(tiny, 0.0, values)
-            return cls(name, values, np.isnan(values), has_sas_zeros=bool(has_sas_zeros))
+            if (tiny := is_sas_zero(values)).any():
+                return cls(name, np.where(tiny, 0.0, values), np.isnan(values), sas_zeros=tiny)
+            return cls(name, values, np.isnan(values))
         if kind in "mM":
             return cls(name, series.to_numpy(), series.isna().to_numpy())
         try:
@@ -83,13 +84,24 @@ class Column:
             return np.where(self.missing, np.nan, self.values)
         return self.values
 
+    def with_tiny_zeros(self) -> "Column":
+        """As releases before 0.3.0 read it."""
+        if self.sas_zeros is None:
+            return self
+        return replace(self, values=np.where(self.sas_zeros, 16.0**-65, self.values))
+
     def take(self, rows: NDArray) -> "Column":
         """The rows picked by an index array or a mask."""
         if rows.dtype == bool and rows.all():
             return self
         verbatim = self.verbatim and self.verbatim.take(rows)
+        sas_zeros = None if self.sas_zeros is None else self.sas_zeros[rows]
         return replace(
-            self, values=self.values[rows], missing=self.missing[rows], verbatim=verbatim
+            self,
+            values=self.values[rows],
+            missing=self.missing[rows],
+            verbatim=verbatim,
+            sas_zeros=sas_zeros,
         )
 
     def levels(self) -> list[Any]:

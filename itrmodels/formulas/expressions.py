@@ -1,7 +1,7 @@
 """A formula's Python expressions: the columns they read, and their values."""
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -164,20 +164,29 @@ class Expression:
 
     def evaluate(self, columns: Mapping[str, Column], interpreted: bool = True) -> Any:
         """The value on rows that have the ``required`` columns. If it can be, it is interpreted."""
+        if not self.follows_r:
+            columns = {name: columns[name].with_tiny_zeros() for name in self.columns}
         try:
             with np.errstate(all="ignore"):
                 if self.portable and (interpreted or not self.follows_r):
                     values = {name: columns[name].with_gaps for name in self.columns}
                     return allowlist.interpret(self.tree, values, self.follows_r)
-                # Only the caller's own formula comes here: a rule file must be portable.
-                scope = {**BUILTINS, **SPLINES, **logic.PRIMITIVES, **self.namespace}
-                scope["Q"] = lambda name: _series(columns[name])
-                tree = _with_tidy_labels(self.code)
-                if self.follows_r and "np" not in self.namespace:
-                    tree = _WithLogic(scope).visit(tree)
-                return eval(ast.unparse(tree), scope)
+                try:
+                    return self._in_python(columns, logic.MEANINGS)
+                except (TypeError, ValueError):
+                    # A function that takes only true or false, as np.select does, gets NumPy's.
+                    return self._in_python(columns, logic.MEANINGS.keys() - logic.PASSING_GAPS)
         except Exception as error:
             raise self.failure(error) from None
+
+    def _in_python(self, columns: Mapping[str, Column], as_in_r: Collection[Callable]) -> Any:
+        """Only the caller's own formula comes here: a rule file must be portable."""
+        scope = {**BUILTINS, **SPLINES, **logic.PRIMITIVES, **self.namespace}
+        scope["Q"] = lambda name: _series(columns[name])
+        tree = _with_tidy_labels(self.code)
+        if self.follows_r and "np" not in self.namespace:
+            tree = _WithLogic(scope, as_in_r).visit(tree)
+        return eval(ast.unparse(tree), scope)
 
     def failure(self, error: Exception) -> ValueError:
         """``error``, said of this term."""
@@ -213,14 +222,14 @@ def _with_tidy_labels(code: str) -> ast.AST:
 class _WithLogic(ast.NodeTransformer):
     """Has Python call R's arithmetic and logic, which this puts in ``scope``."""
 
-    def __init__(self, scope: dict[str, Any]) -> None:
-        self.scope = scope
+    def __init__(self, scope: dict[str, Any], functions: Collection[Callable]) -> None:
+        self.scope, self.functions = scope, functions
 
     def visit(self, node: ast.AST) -> ast.AST:
         if isinstance(node, SCOPES):
             return node
         function, operands, options = allowlist.parts_of(self.generic_visit(node)) or (None, [], {})
-        if function not in logic.MEANINGS:
+        if function is None or function not in self.functions:
             return node
         self.scope[name := f"_meaning{len(self.scope)}"] = logic.MEANINGS[function]
         return ast.Call(ast.Name(name), operands, [ast.keyword(*own) for own in options.items()])

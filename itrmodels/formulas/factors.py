@@ -174,6 +174,10 @@ def learn_factor(
             value.refuse_dates()
         else:
             value = value.verbatim or value  # C() keeps labels apart
+        if levels is not None and not np.iterable(levels):
+            raise expression.failure(
+                ValueError("its levels must be a list. For a contrast, write C(x, Sum)")
+            )
         levels = value.levels() if levels is None else [plain(level) for level in levels]
         _refuse_identifier(value, levels, n)
         if (unlisted := (value.codes(levels) < 0) & ~value.missing).any():

@@ -115,7 +115,7 @@ class _Freezer(ast.NodeTransformer):
         if node.args and np.ndim(args[0]) == 1:
             x = ast.unparse(node.args[0])
             if function is patsy.center:
-                return _code(f"({x}) - {float(np.mean(args[0]))!r}")
+                return _code(f"({x}) - {float(np.nanmean(args[0]))!r}")
             if function is patsy.standardize:
                 return _code(_standardized(x, *args, **options))
             if function is patsy.bs:
@@ -142,7 +142,10 @@ def _least_width(function: Any, args: list, options: Mapping[str, Any]) -> int:
 def _standardized(
     code: str, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> str:
-    mean, sd = float(np.mean(x)) * bool(center), float(np.std(x, ddof=ddof)) if rescale else 1.0
+    mean, sd = (
+        float(np.nanmean(x)) * bool(center),
+        float(np.nanstd(x, ddof=ddof)) if rescale else 1.0,
+    )
     return f"(({code}) - {mean!r}) / {sd or 1.0!r}"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.formulas.factors import Factor
+from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.solving.trees import Tree
 from itrmodels.storage.decoding import MAX_CODE
 
@@ -26,7 +27,8 @@ def _factor(factor: Factor) -> dict[str, Any]:
         raise ValueError(
             f"The term {expression.label!r} cannot be saved, because a rule file may only use the "
             "allow-list in docs/rule-files.md: arithmetic, comparisons, common NumPy functions, "
-            "center, standardize, C and splines. Compute the term as a column, and fit with that."
+            f"center, standardize, C and splines, with at most {MAX_COLUMNS} labels in a list. "
+            "Compute the term as a column, and fit with that."
         )
     levels = None if factor.levels is None else [_label(v) for v in factor.levels]
     return {

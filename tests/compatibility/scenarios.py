@@ -22,6 +22,7 @@ def frame(seed):
         k=(data.x5 > 0) * 2 + (data.x6 > 0),
         w=1 + data.x7**2,
         good=data.y > 2,
+        sas=np.where(data.x9 > 0, 1, 16.0**-65),  # as pandas.read_sas gives 1 and 0
         time=np.minimum(time, end),
         died=time <= end,
         gappy_x=data.x1.mask(rng.random(n) < 0.15),
@@ -99,7 +100,12 @@ def models_of_0_2():
 def models_read_as_python():
     """Later releases read these terms as R does, but what was saved keeps its meaning."""
     terms = "I((x1 > 0) + (x2 > 0)) + I(x3 > 0.5 | good) + I(gappy_x.isna() * 2 + (gappy_x > 0))"
-    return {"logic": (SepL.from_formula(f"y ~ {terms} + scale(x4)", frame(0), "arm"), {})}
+    return {
+        "logic": (
+            SepL.from_formula(f"y ~ {terms} + scale(x4) + I(x5 * (sas > 0))", frame(0), "arm"),
+            {},
+        )
+    }
 
 
 # By release, the models that it saves and their presets. One release is enough to fix the

@@ -30,6 +30,8 @@ REFUSED = {
     "factor(g, levels = c('u', 'v'))": "lack 'w'. Add those",
     "cut(a, c(-9, 0, 9))": r"factor\(\(a > 50\)",
     "as.numeric(g)": "convert the column",
+    "as.logical(g)": "convert the column",
+    "I(k %in% (c(1, 0) * 2))": "Write its values out",
     "I(dose * 2)": "convert the column",
     "I(grade > 2)": "'low', 'mid', 'high', 'top'. Compare it with one",
     "I(f > 'x')": "declare an order",

@@ -1,6 +1,7 @@
 """Warnings for terms that releases before 0.3.0 accepted, and read otherwise than R does."""
 
 import ast
+import re
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -12,10 +13,11 @@ from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.formulas.columns import read_columns
 from itrmodels.formulas.expressions import SCOPES, Expression
 from itrmodels.formulas.r.functions import call
+from itrmodels.formulas.r.operators import TEXT
 from itrmodels.formulas.r.resolver import Names
 
 # With any of these in it, a term was refused before.
-_NEW = "_r_not_ _r_in_ _r_mod_ _r_div_ as_logical as_numeric np.nan"
+_NEW = re.compile(r"\b(_r_(not|in|mod|div)_|as_logical|as_numeric|NA)\b")
 
 # A part of a term with today's meaning, and with the earlier one. Neither gets a warning.
 Spellings = tuple[ast.expr, ast.expr] | None
@@ -25,7 +27,7 @@ def warn_of_changes(
     names: Names, code: str, expression: Expression, as_written: Callable[[str], str]
 ) -> None:
     """Warn once of each kind of change in a term, with both spellings."""
-    if any(word in code or word in expression.code for word in _NEW.split()):
+    if any(word not in names.frame.columns for word, _ in _NEW.findall(re.sub(TEXT, "", code))):
         return
     for change, *trees in _Term(names, code, expression).changes():
         now, before = (as_written(ast.unparse(_Bottomup(_bracketed).visit(t))) for t in trees)

@@ -78,7 +78,7 @@ def _is_in(x: Node, table: Node) -> Node:
 
 
 def _is_true(x: Node) -> Node:
-    return ast.Compare(x, [ast.NotEq()], [ast.Constant(0)])
+    return ast.Compare(_as_numeric(x), [ast.NotEq()], [ast.Constant(0)])
 
 
 def _as_numeric(x: Node) -> Node:
@@ -91,6 +91,12 @@ def _factor(x: Node, levels: Node | None = None, *, ordered: Node = FALSE) -> No
         return x
     factor = call("C", inner, levels=levels)
     factor.is_ordered = value_of(ordered, "ordered")  # type: ignore[attr-defined]
+    return factor
+
+
+def _as_factor(x: Node) -> Node:
+    factor = _factor(x)
+    factor.keeps_levels = True  # type: ignore[attr-defined]
     return factor
 
 
@@ -115,9 +121,10 @@ def _scale(
     elif flags[0] is not False:
         x = ast.BinOp(x, ast.Sub(), center)
     if flags[1] is True:  # the root mean square about the centre, which need not be the mean
-        square, count = call("np.square", _as_numeric(x)), call("np.size", x)
+        square = call("np.square", _as_numeric(x))
+        count = call("np.count_nonzero", call("np.isfinite", square))
         freedom = ast.BinOp(count, ast.Sub(), ast.Constant(1))
-        scale = call("np.sqrt", ast.BinOp(call("np.sum", square), ast.Div(), freedom))
+        scale = call("np.sqrt", ast.BinOp(call("np.nansum", square), ast.Div(), freedom))
     return _as_numeric(x) if flags[1] is False else ast.BinOp(x, ast.Div(), scale)
 
 
@@ -178,7 +185,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "as_integer": _unary("trunc"),
     "as_logical": _is_true,
     "factor": _factor,
-    "as_factor": lambda x: _factor(x),
+    "as_factor": _as_factor,
     "ordered": lambda x, levels=None: _factor(x, levels, ordered=TRUE),
     "relevel": _relevel,
     "scale": _scale,
@@ -215,7 +222,10 @@ _REMEDIES = {
     "interaction": "Write a:b, or a * b.",
 }
 _HINTS = {
-    "factor": " Its levels keep their own names, so leave out labels=.",
+    "factor": (
+        " Its levels keep their own names, so leave out labels=. For several kinds of event, "
+        "write Surv(time, status == 1, competing=status == 2)."
+    ),
     "poly": " Write poly(a, 2) * poly(b, 2) for two columns.",
     "min": " For each patient's smallest, write pmin().",
     "max": " For each patient's largest, write pmax().",

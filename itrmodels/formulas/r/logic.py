@@ -110,7 +110,7 @@ def position(values: Any, labels: Sequence) -> Any:
 
 def rounded(x: Any, digits: Any) -> Any:
     """To the nearer of two candidates as the computer holds them, so that 0.15 goes to 0.1."""
-    x, scale = x * 1.0, 10.0**digits
+    x, scale = x * 1.0, 10.0 ** np.floor(digits + 0.5)
     below = np.floor(x * scale)
     down, up = below / scale, np.ceil(x * scale) / scale
     is_down = (x - down < up - x) | ((x - down == up - x) & (below % 2 == 0))
@@ -133,6 +133,7 @@ MEANINGS: dict[Callable, Callable] = {
     np.where: _where,
     negation: negation,
 }
+PASSING_GAPS = {*_COMPARISONS, among}  # their NumPy forms make a gap false
 # What R's functions become, where NumPy has nothing that does the same.
 PRIMITIVES: dict[str, Callable] = {
     "is_na": pd.isna,

@@ -47,10 +47,12 @@ class Names:
             return ast.parse(Grammar(self._is_xor, follows_r)(code).strip(), mode="eval").body
         except ChainError:
             cause = "It chains comparisons. Write 0 < x < 1 as x > 0 & x < 1."
-        except (SyntaxError, RecursionError, MemoryError):
+        except (SyntaxError, RecursionError, MemoryError) as error:
             cause = (
-                'List each covariate by name, and write a name with spaces or symbols as Q("odd '
-                'name").'
+                "Put the arguments without a name first."
+                if "follows keyword" in str(error)
+                else "List each covariate by name, and write a name with spaces or symbols as "
+                'Q("odd name").'
             )
         raise ValueError(f"The formula's term {label!r} cannot be read. {cause}")
 
@@ -214,6 +216,19 @@ class _Resolver(ast.NodeTransformer):
                 coding.args = [self.as_labels_of(tested, ref)]
         return found
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Python would repeat or join lists, where R works on each of their numbers."""
+        is_rs = [isinstance(side, ast.Call) for side in (node.left, node.right)]
+        self.generic_visit(node)
+        if any(
+            own and isinstance(s, ast.List)
+            for own, s in zip(is_rs, (node.left, node.right), strict=True)
+        ):
+            raise ValueError(
+                f"In {self.label}, arithmetic on c() is not supported. Write its values out."
+            )
+        return node
+
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
         if len(node.ops) > 1:
@@ -262,12 +277,25 @@ class _Resolver(ast.NodeTransformer):
         if inner is not node and given:
             levels = self.namespace.get(getattr(given[0], "id", ""))
             levels = functions.value_of(given[0], "levels") if levels is None else levels
-        elif inner is not node and (column := self.names.column(inner)):
-            levels = column.levels()
-        else:
+        elif inner is node or (hasattr(node, "keeps_levels") and hasattr(dtype, "categories")):
             levels = getattr(dtype, "categories", [])
+        else:
+            values = self.names.column(inner) or self.values(inner)
+            levels = values.levels() if values else []
+        match node:
+            case ast.Call(_, [_, ast.Call(ast.Name("Treatment"), [ast.Constant(first)])]):
+                levels = sorted(levels, key=lambda level: tidy(level) != first)
         levels = [tidy(level) for level in levels]
         return levels if all(isinstance(level, str | int | float) for level in levels) else None
+
+    def values(self, node: ast.expr) -> Column | None:
+        """Those of a part that reads columns, in the rows that have them."""
+        value = self.names.value(node) if columns_in(node) else None
+        return (
+            Column.of(pd.Series(value), self.label)
+            if value is not None and value.ndim == 1
+            else None
+        )
 
     def as_labels_of(self, tested: ast.expr, labels: ast.expr) -> ast.expr:
         """R compares a number with text as text, so labels take the type that the column has."""
@@ -278,10 +306,16 @@ class _Resolver(ast.NodeTransformer):
                 labels = ast.List([item for item in items if item])
         if isinstance(labels, ast.List):
             return ast.List([self.as_labels_of(tested, label) for label in labels.elts])
-        column = self.names.column(_unwrapped(tested))
-        if column is None or not allowlist.is_literal(labels):
+        if not allowlist.is_literal(labels):
             return labels
-        label = tidy(ast.literal_eval(labels))
+        label, inner = tidy(ast.literal_eval(labels)), _unwrapped(tested)
+        column = self.names.column(inner) or (
+            self.values(inner) if isinstance(label, str) else None
+        )
+        if column is None:
+            return labels
+        if column.values.dtype == bool and label in functions.CONSTANTS:
+            return ast.Constant(label == "TRUE")
         twin = tidy(as_float(label)) if isinstance(label, str) else str(label)
         if column.values.dtype == float:
             return (
