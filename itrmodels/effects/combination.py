@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import comb, softmax
 
 from itrmodels.effects.elimination import SHARED, Posterior
 from itrmodels.effects.evidence import StudyEvidence
@@ -66,10 +66,13 @@ def _hierarchy(studies: Sequence[StudyEvidence], loadings: NDArray) -> Hierarchy
     parts = np.r_[CONTRAST, np.where(is_free, CONTRAST, OWN_CONTRAST)]
     loads = np.split(loadings, np.cumsum(counts)[:-1])
     largest = np.repeat([1.0, *(own.scale.spread**2 for own in first)], [1, *counts])
+    families = _families(loadings)
     if not all(study.extends for study in studies):
-        return Hierarchy(basis, parts, loads, largest)
+        return Hierarchy(basis, parts, loads, largest, families=families)
     in_main = np.linalg.norm([own.shrinkage[0] for own in first], axis=0)
-    hierarchy = Hierarchy(basis, parts, loads, largest, np.r_[in_main, np.zeros(len(basis.steps))])
+    hierarchy = Hierarchy(
+        basis, parts, loads, largest, np.r_[in_main, np.zeros(len(basis.steps))], families
+    )
     shrinkage = np.vstack([own.shrinkage[1:] for own in first])
     variance = np.vstack([own.variance[1:] for own in first])
     hierarchy.start_from(1 + np.flatnonzero(is_free), shrinkage[is_free], variance[is_free])
@@ -77,6 +80,16 @@ def _hierarchy(studies: Sequence[StudyEvidence], loadings: NDArray) -> Hierarchy
         shared = shrinkage[~is_free].max(axis=0), variance[~is_free].mean(axis=0)
         hierarchy.start_from(SHARED, *shared)
     return hierarchy
+
+
+def _families(loadings: NDArray) -> NDArray | None:
+    """The rules that share a contrast show together how far each departs from it.
+
+    That takes three, since two show only their difference.
+    """
+    if np.count_nonzero(loadings) < 3:
+        return None
+    return np.r_[0, np.where(loadings != 0, 1, 2 + np.arange(len(loadings)))]
 
 
 def _freed(
@@ -123,7 +136,7 @@ class Combination:
         scales = [s.prognosis.scale.spread for s in studies for _ in s.prognosis.rows.rules]
         others = _other_loadings(signs, z[SHARED + 1 :], np.array(scales))
         structures = [separate, *(fit_structure(studies, own) for own in [signs, *others])]
-        prior = np.log([_SEPARATE, _ALIKE, *[_OTHER] * len(others)])
+        prior = np.log([_SEPARATE, _ALIKE, *(_OTHER / _choices(own * signs) for own in others)])
         return cls(structures, softmax(prior + [own.log_evidence for own in structures]))
 
     def averaged(self) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
@@ -140,6 +153,12 @@ class Combination:
             mean, roots = weights @ totals, np.sqrt(weights)
             error = np.vstack([*map(np.multiply, roots, errors), roots[:, None] * (totals - mean)])
             yield mean, error, np.average([s.unused(k) for s in kept], 0, weights)
+
+
+def _choices(loadings: NDArray) -> float:
+    """The ways to set apart as many rules. The one chosen has only its share of the prior."""
+    apart = len(loadings) - max((loadings > 0).sum(), (loadings < 0).sum())
+    return float(comb(len(loadings), apart)) / (1 + (2 * apart == len(loadings)))
 
 
 def _other_loadings(signs: NDArray, z: NDArray, scales: NDArray) -> list[NDArray]:

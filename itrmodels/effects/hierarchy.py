@@ -1,6 +1,7 @@
 """The adaptive regression's sweeps, for a shared layer of coefficients and each study's own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,8 @@ class Hierarchy:
 
     ``parts`` names each layer's prior, and ``largest`` bounds its slabs. ``loads`` are as in
     ``Posterior``, and the shared layer is ``live`` only if some study loads on it. ``elsewhere``
-    is each term's shrinkage in layers that are not fitted here.
+    is each term's shrinkage in layers that are not fitted here, and ``families`` are as in
+    ``Prior``.
     """
 
     def __init__(
@@ -35,8 +37,10 @@ class Hierarchy:
         loads: Sequence[NDArray],
         largest: NDArray,
         elsewhere: NDArray | None = None,
+        families: NDArray | None = None,
     ) -> None:
-        self.loads, self.largest, self.prior = loads, largest[:, None], Prior.layered(parts, basis)
+        self.loads, self.largest = loads, largest[:, None]
+        self.prior = replace(Prior.layered(parts, basis), families=families)
         self.elsewhere = np.zeros(len(basis.kind)) if elsewhere is None else elsewhere
         self.live = slice(0 if any(load.any() for load in loads) else 1, None)
         self._live_prior = self.prior.take(self.live)

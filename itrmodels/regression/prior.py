@@ -82,6 +82,7 @@ class Prior:
 
     A term has a ``kind``, one or two ``parents`` among the covariates, and a ``group``.
     ``log_prior`` is (layer, group, slab probability), and ``flat`` marks the terms left free.
+    Layers with one number in ``families`` learn their slabs' probabilities and variances together.
     """
 
     kind: NDArray
@@ -91,6 +92,7 @@ class Prior:
     log_prior: NDArray
     flat: NDArray
     step_odds: tuple[float, ...] = ()
+    families: NDArray | None = None
 
     @classmethod
     def of(cls, is_contrast: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
@@ -110,7 +112,10 @@ class Prior:
 
     def take(self, layers: slice) -> "Prior":
         """Some of the layers."""
-        return replace(self, log_prior=self.log_prior[layers], flat=self.flat[layers])
+        families = None if self.families is None else self.families[layers]
+        return replace(
+            self, log_prior=self.log_prior[layers], flat=self.flat[layers], families=families
+        )
 
     @cached_property
     def _layout(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -158,8 +163,16 @@ class Prior:
         spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / prior_odds
         factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
         marginal = factor[:, None] + spike[:, :, None]  # over the prior chance of the slab
-        log_prior = self.log_prior.swapaxes(1, 2) - np.log1p(1 / prior_odds) @ membership.T
-        log_posterior = np.log(marginal) @ membership.T + log_prior[:, :, None]
+        log_prior, members = self.log_prior.swapaxes(1, 2)[:, :, None], 1
+        log_likelihood = np.log(marginal) @ membership.T
+        log_likelihood -= (np.log1p(1 / prior_odds) @ membership.T)[:, :, None]
+        if self.families is not None:
+            together = self.families[:, None] == self.families
+            log_likelihood, members = (
+                np.tensordot(together, log_likelihood, 1),
+                together.sum(axis=1),
+            )
+        log_posterior = log_likelihood + log_prior
         best = log_posterior.max(axis=(1, 2), keepdims=True)
         posterior = np.exp(np.maximum(log_posterior - best, _LOG_FLOOR))
         total = posterior.sum(axis=(1, 2), keepdims=True)
@@ -168,5 +181,5 @@ class Prior:
         mean = in_slab.sum(axis=1)
         freedom = mean + z_squared * ((in_slab * kept).sum(axis=1) - mean**2)
         mean[self.flat] = 0
-        evidence = (best + np.log(total / len(_SLAB_POWERS))).sum() + peak.sum()
+        evidence = ((best + np.log(total / len(_SLAB_POWERS))).T / members).sum() + peak.sum()
         return Shrunk(np.minimum(mean, 1 - 1e-12), freedom, float(evidence))
