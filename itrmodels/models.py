@@ -48,7 +48,7 @@ class ITRModel:
         Each patient's study. By default there is one.
     comparator, kernel, sigma, propensity, outcome_model, larger_is_better
         As in ``from_formula``.
-    weights, external, target, subset, missing, groups, horizon, estimand
+    weights, external, target, subset, missing, groups, horizon, estimand, pool
         As in ``from_formula``.
     """
 
@@ -76,6 +76,7 @@ class ITRModel:
         groups: Any = None,
         horizon: float | None = None,
         estimand: str = "rmst",
+        pool: bool = False,
     ) -> None:
         options = ModelOptions(
             treatment=treatment,
@@ -94,6 +95,7 @@ class ITRModel:
             groups=groups,
             horizon=horizon,
             estimand=estimand,
+            pool=pool,
         )
         frame = frames.covariate_frame(exog).copy()
         parts = (endog.time, endog.event, endog.competing) if isinstance(endog, Surv) else (endog,)
@@ -137,6 +139,7 @@ class ITRModel:
         groups: Any = None,
         horizon: float | None = None,
         estimand: str = "rmst",
+        pool: bool = False,
         eval_env: int | patsy.EvalEnvironment = 0,
     ) -> Self:
         """Build a model from a formula.
@@ -198,6 +201,10 @@ class ITRModel:
             For a ``Surv`` outcome: the mean event-free time up to the horizon, or the
             probability of being event-free at it. With a competing event, they are the horizon
             less the time lost to the event, and one less its cumulative incidence.
+        pool : bool
+            Whether to learn one rule for each comparison, from all the studies that made it, for
+            a patient in a new study like these. It is named ``"<arm> vs <arm>"``, with the arm for
+            f(x) >= 0 second. Equal labels are taken to be equal treatments.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller, 1 its caller.
 
@@ -222,6 +229,7 @@ class ITRModel:
             groups=groups,
             horizon=horizon,
             estimand=estimand,
+            pool=pool,
         )
         reader = formulas.FormulaReader(
             frames.as_frame(data).copy(), formulas.caller_scope(eval_env)

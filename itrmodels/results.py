@@ -40,7 +40,8 @@ class ITRResults:
     """Fitted treatment rules, from ``SepL``, ``IntLS`` or ``IntLF``.
 
     There is one rule for each two-arm study, named after it. A study with more arms
-    has one for each arm against the comparator, named ``"<study>: <arm>"``. The
+    has one for each arm against the comparator, named ``"<study>: <arm>"``. Under
+    ``pool=True`` there is one for each comparison, named ``"<arm> vs <arm>"``. The
     ``study`` argument of every method takes a rule's name.
 
     Every plot returns a Matplotlib figure and never calls ``show``. Its ``ax`` is one
@@ -276,6 +277,8 @@ class ITRResults:
         by: Any = None,
         reference: Any = None,
         joint: bool = False,
+        holdout: str | None = None,
+        propensity: Any = None,
         estimator: str = "aipw",
         n_boot: int = N_BOOT,
         alpha: float = 0.05,
@@ -293,7 +296,8 @@ class ITRResults:
             New patients, with the model's columns, on whom to score the fitted
             rules. By default the whole pipeline is cross-fitted on the training data.
             Unnamed arrays of the model need the columns ``y``, ``treatment``,
-            ``study``, ``x1``, and so on.
+            ``study``, ``x1``, and so on. A study that the fit never saw is scored under every
+            rule for its arms.
         outcome : column name, values or Surv, optional
             A secondary outcome. It may be binary or censored, and may have missing values.
         by : column name or values, optional
@@ -304,6 +308,12 @@ class ITRResults:
             function receives the patients' frame, and returns their arms.
         joint : bool
             Whether to evaluate, by study, the choice among all of that study's arms.
+        holdout : "study", optional
+            Under ``pool=True``, score each study by rules fitted without it. The intervals then
+            allow for variation between studies.
+        propensity : optional
+            The allocation in ``data``, given as for the model. By default it is the model's, or
+            with an unseen study the arms' shares in place of a known number.
         estimator : {"aipw", "ipw"}
             Augmented, or normalized, inverse probability weighting.
         n_boot : int
@@ -334,14 +344,21 @@ class ITRResults:
             by=by,
             reference=reference,
             joint=arguments.flag("joint", joint),
+            holdout=holdout is not None and bool(arguments.one_of("holdout", holdout, ("study",))),
             estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
             n_boot=arguments.whole_number("n_boot", n_boot, 2),
             seed=draw_seed(rng),
         )
         alpha = arguments.fraction("alpha", alpha)
+        if data is None and propensity is not None:
+            raise ValueError("propensity is for new patients in data; the model sets its own.")
         if data is None:
             return Evaluation(self._evaluator.cross_fitted(question, n_jobs), alpha)
-        return Evaluation(self._evaluator.on_new_patients(data, question), alpha)
+        if question.holdout:
+            raise ValueError(
+                "holdout='study' refits on the training data. Pass it or data, not both."
+            )
+        return Evaluation(self._evaluator.on_new_patients(data, question, propensity), alpha)
 
     @cached_property
     def _estimates(self) -> Estimates:

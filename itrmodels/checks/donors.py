@@ -12,7 +12,8 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
     externals, local = recipe.request.externals, len(trials.pairs)
     if method == "SepL" and externals:
         raise ValueError("SepL does not borrow, so external= needs IntLS.")
-    if method != "SepL" and local == 1 and (method == "IntLF" or not externals):
+    pools = any(pair.others for pair in trials.pairs)
+    if method != "SepL" and local == 1 and not pools and (method == "IntLF" or not externals):
         raise ValueError(
             f"{method} needs a second study that shares an arm, and the data have one two-arm "
             "study. Name the column of studies in study=, or use SepL. To borrow from a saved "
@@ -28,7 +29,7 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
                 f"arm with column {recipe.request.treatment!r} ({listing(dict.fromkeys(own))}). "
                 "Give the shared arm the label that it has in the rule."
             )
-    if method != "SepL" and not lenders:
+    if method != "SepL" and not lenders and not (pools and local == 1):
         arms = [
             f"{name!r} has {listing([recipe.arms[pair.minus], recipe.arms[pair.plus]])}"
             for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)

@@ -76,17 +76,18 @@ def check_follow_up(
                 f"horizon={horizon:g} is beyond the follow-up of {where}, which ends at "
                 f"{cell.time.max():g}. Use an earlier one, such as {advice}."
             )
-    for name, study in zip(studies, trials.studies, strict=True):
+    wholes = {f"study {name!r}": study for name, study in zip(studies, trials.studies, strict=True)}
+    for name, study in ({"any study": trials.everyone} if plan.pool else wholes).items():
         if np.isnan(study.y).all():
             continue
         if not (study.seen & (study.y <= horizon)).any():
             raise ValueError(
-                f"{label} has no events by horizon={horizon:g} in study {name!r}. Check that 1 "
+                f"{label} has no events by horizon={horizon:g} in {name}. Check that 1 "
                 "marks an event, or use a later horizon."
             )
         if plan.estimand == "survival" and _nobody_is_spared(study, horizon):
             raise ValueError(
-                f"{label} leaves nobody in study {name!r} event-free at horizon={horizon:g}, so "
+                f"{label} leaves nobody in {name} event-free at horizon={horizon:g}, so "
                 f"there is nothing to compare. Use an earlier one, such as {advice}."
             )
     few = [
@@ -96,9 +97,10 @@ def check_follow_up(
     ]
     if not few:
         return []
+    more = f"; and {len(few) - 8} more" * (len(few) > 8)
     note = (
-        f"Few patients are followed to horizon={horizon:g}: {'; '.join(few)}. Estimates may be "
-        f"unstable; consider an earlier one, such as {advice}."
+        f"Few patients are followed to horizon={horizon:g}: {'; '.join(few[:8])}{more}. "
+        f"Estimates may be unstable; consider an earlier one, such as {advice}."
     )
     warn(note, OverlapWarning)
     return [note]

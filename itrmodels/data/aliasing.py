@@ -1,6 +1,7 @@
 """Terms that carry no information of their own, or that give away the answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,12 +53,9 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     return design.without(aliased), notes
 
 
-def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
-    """Refuse copies of the outcome or the arm, and note terms that this study cannot estimate."""
-    x = mean_filled(study.x)
-    # A term that the study did not measure is noted with the other gaps.
-    constant, x = ~varies(x) & ~np.isnan(study.x).all(axis=0), x[:5000]
-    constant[list(design.flags)] = False
+def refuse_copies(design: Design, study: Study, label: Any) -> None:
+    """Refuse a term that is a copy of the outcome or the arm in this study."""
+    x = mean_filled(study.x)[:5000]
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
         answers = [(mean_filled(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
@@ -69,10 +67,19 @@ def check_within_study(design: Design, study: Study, label: Any) -> list[str]:
             if copies.size:
                 name = design.names[copies[0]]
                 raise ValueError(f"The term {name!r} is a copy of the {role} in {label!r}. {why}")
+
+
+def constant_terms(design: Design, study: Study, label: str) -> list[str]:
+    """Note the terms that a study, or each of those that are pooled, cannot estimate."""
+    filled = replace(study, x=mean_filled(study.x))
+    # A term that the study did not measure is noted with the other gaps.
+    constant = ~filled.varies_within & ~np.isnan(study.x).all(axis=0)
+    constant[list(design.flags)] = False
     names: Sequence[str] = [design.names[k] for k in np.flatnonzero(constant)]
     if not names:
         return []
-    note = f"Constant in study {label!r}, so with no effect on its rule: {listing(names, 20)}."
+    where = label if study.source is None else f"each study of {label}"
+    note = f"Constant in {where}, so with no effect on its rule: {listing(names, 20)}."
     # A category that a study lacks is ordinary, and needs only the note.
     if any("[T." not in name for name in names):
         warn(note, DesignWarning)

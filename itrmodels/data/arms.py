@@ -1,7 +1,7 @@
 """Which arms each rule compares, and which way round."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from itrmodels.arguments import is_number
@@ -31,7 +31,7 @@ def dose_doubts(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
 
 
 def choose_comparator(
-    by_study: Mapping[Any, Arms], external: Sequence[Arms], given: Any, column: Hashable
+    by_study: Mapping[Any, Arms], external: Sequence[Arms], given: Any, column: Hashable, pool: bool
 ) -> Any:
     """The shared arm, or None in a network that has no single one."""
     local = list(by_study.values())
@@ -53,6 +53,8 @@ def choose_comparator(
         return (common or shared)[0]
     if common and len(local) == 1 and all(isinstance(arm, str) for arm in common):
         return common[-1]  # the same named treatments, as in a rule for another outcome
+    if pool:
+        return common[-1] if common else None
     repeated = [arms for k, arms in enumerate(local) if set(arms) in map(set, local[:k])]
     if common or repeated:
         raise ValueError(
@@ -60,23 +62,50 @@ def choose_comparator(
             f"{column!r}, so they look as if they compared the same two treatments. Codes such as "
             "0/1 often mean different treatments in different studies, and borrowing through the "
             "wrong arm would push a rule the wrong way. Pass comparator= with the arm that is "
-            "really shared, and give different treatments different labels."
+            "really shared, and give different treatments different labels. If equal labels are "
+            "equal treatments, pool=True gives one rule from all the studies."
         )
     return None
+
+
+def comparison_name(first: Any, second: Any) -> str:
+    """That of two arms, of which a rule gives the second where f >= 0."""
+    return f"{first} vs {second}"
+
+
+def pooled_pairs(
+    by_study: Mapping[Any, Arms], arms: Arms, comparator: Any
+) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
+    """One pair for each comparison that has a rule in some study, with all that made it."""
+    pairs = []
+    for minus, plus in dict.fromkeys(pair.arms for pair in _own_pairs(by_study, arms, comparator)):
+        both = {arms[minus], arms[plus]}
+        first, *others = (k for k, own in enumerate(by_study.values()) if both <= set(own))
+        pairs.append(Pair(first, plus, minus, tuple(others)))
+    return _distinct(pairs, [comparison_name(*(arms[a] for a in pair.arms)) for pair in pairs])
 
 
 def make_pairs(
     by_study: Mapping[Any, Arms], arms: Arms, comparator: Any
 ) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
     """The rules' pairs and names. A study without the comparator uses its last arm."""
-    pairs, names = [], []
-    for index, (study, own) in enumerate(by_study.items()):
+    pairs, studies = list(_own_pairs(by_study, arms, comparator)), list(by_study.items())
+    names = [
+        study if len(own) == 2 else f"{study}: {arms[pair.minus]}"
+        for pair in pairs
+        for study, own in [studies[pair.study]]
+    ]
+    return _distinct(pairs, names)
+
+
+def _own_pairs(by_study: Mapping[Any, Arms], arms: Arms, comparator: Any) -> Iterator[Pair]:
+    for index, own in enumerate(by_study.values()):
         plus = comparator if comparator in own else own[-1]
-        for minus in own:
-            if minus != plus:
-                pairs.append(Pair(index, arms.index(plus), arms.index(minus)))
-                names.append(study if len(own) == 2 else f"{study}: {minus}")
+        yield from (Pair(index, arms.index(plus), arms.index(arm)) for arm in own if arm != plus)
+
+
+def _distinct(pairs: list[Pair], names: list[Any]) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
-        raise ValueError(f"Two rules would be named {listing(repeated)}. Rename a study.")
+        raise ValueError(f"Two rules would be named {listing(repeated)}. Rename a study or an arm.")
     return tuple(pairs), tuple(names)

@@ -8,8 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data import remarks
-from itrmodels.data.aliasing import check_within_study, drop_aliased
-from itrmodels.data.arms import choose_comparator, dose_advice, dose_doubts, make_pairs
+from itrmodels.data.aliasing import constant_terms, drop_aliased, refuse_copies
+from itrmodels.data.arms import (
+    choose_comparator,
+    dose_advice,
+    dose_doubts,
+    make_pairs,
+    pooled_pairs,
+)
 from itrmodels.data.recipe import Recipe
 from itrmodels.data.repeats import repeated_patients
 from itrmodels.data.request import Request
@@ -58,9 +64,12 @@ class Dataset:
         trials = Trials(recipe.split(frame, rows, x), recipe.pairs, externals)
         for label, study in zip(recipe.studies, trials.studies, strict=True):
             _check_outcomes(study, label, recipe)
-            notes += check_within_study(recipe.design, study, label)
+            refuse_copies(recipe.design, study, label)
+        for label, study in recipe.populations(trials).items():
+            _refuse_constant(study, label, recipe)
+            notes += constant_terms(recipe.design, study, label)
         dataset = cls(frame, selected, recipe, trials, rows.note, ())
-        dataset.require_patients(trials, 2, "a comparison")
+        recipe.require_patients(trials, 2, "a comparison", in_each=True)
         mistyped, lone = remarks.stray_labels(rows, recipe)
         doubts = [
             *rows.doubts,
@@ -74,25 +83,6 @@ class Dataset:
             warn(doubt, DesignWarning)
         notes += [*doubts, *lone, *remarks.readings(frame, rows, request)]
         return replace(dataset, notes=tuple(notes))
-
-    def require_patients(self, trials: Trials, least: int, purpose: str) -> None:
-        """Refuse an arm with fewer than ``least`` patients, or groups, in a study that has any."""
-        recipe, request = self.recipe, self.recipe.request
-        units = "patients" if request.groups is None else f"groups ({request.groups!r})"
-        for pair in trials.pairs:
-            study = trials.studies[pair.study]
-            for arm in (pair.minus, pair.plus):
-                count = study.count_units(study.arm == arm)
-                if len(study) and count < least:
-                    raise ValueError(
-                        f"Study {recipe.studies[pair.study]!r} has too few {units} for {purpose}: "
-                        f"{count} in arm {recipe.arms[arm]!r} of column {request.treatment!r}, "
-                        f"where {least} are needed. Check the labels, or leave the arm or the "
-                        "study out."
-                        + dose_advice(
-                            request.treatment, [recipe.arms[a] for a in np.unique(study.arm)]
-                        )
-                    )
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
         """Add columns for a screen. The recipe stays, though rows that lack them may go."""
@@ -147,7 +137,9 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
     for doubt in doses:  # now, as it explains the refusals that may follow
         warn(doubt, DesignWarning)
     external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in request.externals]
-    comparator = choose_comparator(by_study, external_arms, request.comparator, request.treatment)
+    comparator = choose_comparator(
+        by_study, external_arms, request.comparator, request.treatment, request.pool
+    )
 
     def learn(terms: Terms | None) -> Design:
         design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
@@ -172,7 +164,7 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
         tuple(by_study),
         arms,
         comparator,
-        *make_pairs(by_study, arms, comparator),
+        *(pooled_pairs if request.pool else make_pairs)(by_study, arms, comparator),
         *marks,
     )
     return recipe, x if len(design.names) == x.shape[1] else None, doses + notes
@@ -213,9 +205,13 @@ def _check_outcomes(study: Study, label: Any, recipe: Recipe) -> None:
                 f"The outcome {outcome!r} has {count} values in arm {recipe.arms[arm]!r} of study "
                 f"{label!r}, too few to stand for the missing ones. Leave that arm or study out."
             )
+
+
+def _refuse_constant(study: Study, label: Any, recipe: Recipe) -> None:
+    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
     if study.event is None and np.ptp(study.y[observed]) == 0:
         raise ValueError(
-            f"The outcome {outcome!r} is constant ({study.y[observed][0]:g}) in study {label!r}, "
+            f"The outcome {outcome!r} is constant ({study.y[observed][0]:g}) in {label}, "
             "so there is nothing to learn. Check that it is the right column."
         )
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels.data.arms import comparison_name, dose_advice
 from itrmodels.data.request import ExternalRule, Request
 from itrmodels.data.rows import UsableRows
 from itrmodels.data.surv import read_response
@@ -18,7 +21,7 @@ from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.labels import find_label, refuse_confusable
 from itrmodels.formulas.names import require_column
 from itrmodels.nuisance.filling import filled
-from itrmodels.trials.study import Pair, Study
+from itrmodels.trials.study import Pair, Study, Trials
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,58 @@ class Recipe:
             name = f"external: {rule.name}"
             names.append(name if name not in names else f"{name} ({len(names)})")
         return names
+
+    @property
+    def plus_arms(self) -> dict[int, int]:
+        """For each study, the arm that its others are set against."""
+        trials = Trials((), self.pairs)
+        return {k: self.pairs[trials.rules_of(k)[0]].plus for k in range(len(self.studies))}
+
+    @property
+    def layouts(self) -> dict[Any, tuple[int, ...]]:
+        """By name, the studies in which one choice among all arms is made: each, unless pooled."""
+        if not self.request.pool:
+            return {name: (k,) for k, name in enumerate(self.studies)}
+        trials, found = Trials((), self.pairs), dict[str, tuple[int, ...]]()
+        for k in range(len(self.studies)):
+            pairs = [self.pairs[index] for index in trials.rules_of(k)]
+            arms = (self.arms[arm] for arm in (*(pair.minus for pair in pairs), pairs[0].plus))
+            name = reduce(comparison_name, arms)
+            found[name] = *found.get(name, ()), k
+        return found
+
+    def populations(self, trials: Trials) -> dict[str, Study]:
+        """The patients of each study, or of those that a rule pools, by what messages call them."""
+        return {self._called(k): trials.population(k) for k in range(len(trials.pairs))}
+
+    def _called(self, rule: int) -> str:
+        pair = self.pairs[rule]
+        if pair.others:
+            return f"the pool {self.rule_names[rule]!r}"
+        return f"study {self.studies[pair.study]!r}"
+
+    def require_patients(
+        self, trials: Trials, least: int, purpose: str, in_each: bool = False
+    ) -> None:
+        """Refuse an arm with fewer than ``least`` patients, or groups, in a rule that has any.
+
+        With ``in_each``, every study that a rule pools must have as many.
+        """
+        request = self.request
+        units = "patients" if request.groups is None else f"groups ({request.groups!r})"
+        for index, pair in enumerate(trials.pairs):
+            parts = {self._called(index): trials.population(index)}
+            if in_each:
+                parts = {f"study {self.studies[k]!r}": trials.studies[k] for k in pair.studies}
+            for (name, study), arm in product(parts.items(), pair.arms):
+                if len(study) and (count := study.count_units(study.arm == arm)) < least:
+                    present = [self.arms[a] for a in np.unique(study.arm)]
+                    raise ValueError(
+                        f"{name[0].upper()}{name[1:]} has too few {units} for {purpose}: "
+                        f"{count} in arm {self.arms[arm]!r} of column {request.treatment!r}, "
+                        f"where {least} are needed. Check the labels, or leave the arm or the "
+                        f"study out.{dose_advice(request.treatment, present)}"
+                    )
 
     def split(
         self, frame: pd.DataFrame, rows: UsableRows, x: NDArray | None = None
@@ -97,7 +152,7 @@ class Recipe:
                     f"propensity is given for {listing(shares)}, but the studies are "
                     f"{listing(self.studies)}. Give one probability for each study."
                 )
-            for k, plus in {pair.study: pair.plus for pair in self.pairs}.items():
+            for k, plus in self.plus_arms.items():
                 share = shares[self.studies[k]] if isinstance(shares, Mapping) else shares
                 others = (study == k) & (arm != plus)
                 probability[study == k] = share

@@ -133,13 +133,14 @@ def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, request: Request) -> 
 
 def few_groups(trials: Trials, recipe: Recipe) -> Iterator[str]:
     """Studies with too few independent units for their intervals to be trusted."""
-    for label, study in zip(recipe.studies, trials.studies, strict=True):
+    for label, study in recipe.populations(trials).items():
         if study.group is not None and len(study):
             total = study.count_units(np.ones(len(study), dtype=bool))
             least = min(study.count_units(study.arm == arm) for arm in np.unique(study.arm))
             if total < _FEW_GROUPS or least < _FEW_GROUPS_IN_ARM:
                 yield (
-                    f"Study {label!r} has few groups in {recipe.request.groups!r}: {total}, and "
-                    f"{least} in its smallest arm. Standard errors rest on those, and may be too "
+                    f"{label[0].upper()}{label[1:]} has few groups in {recipe.request.groups!r}: "
+                    f"{total}, and {least} in its smallest arm. Standard errors rest on those, "
+                    "and may be too "
                     "small."
                 )

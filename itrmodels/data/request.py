@@ -57,6 +57,7 @@ class Request:
     event: Expression | None = None
     groups: Hashable | None = None
     competing: Expression | None = None
+    pool: bool = False
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "keep", "raise"))

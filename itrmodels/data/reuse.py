@@ -1,5 +1,6 @@
 """Finding training patients among those offered as new, even after rounding."""
 
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,11 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
     request = dataset.recipe.request
     read = [*request.response.columns, *request.covariates]
     copies = 0
-    for old, new in zip(dataset.trials.studies, trials.studies, strict=True):
+    # Under another study's name, they could be anyone.
+    for old, new in zip_longest(dataset.trials.studies, trials.studies):
         if not len(new):
             continue
+        old = dataset.trials.everyone if old is None else old
         both = (dataset.frame, old), (frame, new)
         modelled = [np.r_[old.arm, new.arm] * 1.0, *(_stacked(both, name) for name in read)]
         found = _copies(modelled, len(old)) or _same_sample(modelled, both)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from itrmodels.formulas.labels import refuse_confusable
 
 _FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no", "1"}
 _UNEQUAL_LOSS = 0.01  # the level at which arms are said to lose patients differently
-_MAX_LISTED_ARMS = 12
+_MAX_LISTED = 12  # arms, or studies
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,16 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
     if dropped.any():
         counts = np.bincount(codes[dropped] + 1, minlength=len(labels) + 1)
         by_study = [f"{k} in {label!r}" for label, k in zip(labels, counts[1:], strict=True)]
+        if len(labels) > _MAX_LISTED:
+            by_study = [f"in {np.count_nonzero(counts[1:])} of {len(labels)} studies"]
         by_study += [f"{counts[0]} with no study"] if counts[0] else []
         note = (
             f"Dropped {dropped.sum()} of {n} rows ({', '.join(by_study)}) for "
             f"{' and '.join(reasons)}."
         )
         if (counts[1:] == np.bincount(codes + 1)[1:]).any():
-            raise ValueError(f"A study has no usable rows. {note} Pass missing='keep'.")
+            empty = listing(compress(labels, counts[1:] == np.bincount(codes + 1)[1:]))
+            raise ValueError(f"A study has no usable rows: {empty}. {note} Pass missing='keep'.")
         note += _losses_by_arm(dropped, codes, labels, columns[request.treatment])
         if set(gaps) - set(request.roles):
             note += " To keep every randomized patient, pass missing='keep'."
@@ -129,11 +133,12 @@ def _refuse_empty_study(
 
 def _losses_by_arm(dropped: NDArray, study: NDArray, labels: list[Any], treatment: Column) -> str:
     arms, sentences = treatment.levels(), []
-    if len(arms) > _MAX_LISTED_ARMS:
+    if len(arms) > _MAX_LISTED:
         return ""
-    arm = treatment.codes(arms)
-    for k, label in enumerate(labels):
-        rows = (study == k) & (arm >= 0)
+    arm, many = treatment.codes(arms), len(labels) > _MAX_LISTED
+    parts = {repr(label): study == k for k, label in enumerate(labels)}
+    for label, members in [*[("all", study >= 0)] * many, *parts.items()]:
+        rows = members & (arm >= 0)
         if not dropped[rows].any():
             continue
         size, lost = np.bincount(arm[rows]), np.bincount(arm[rows], dropped[rows])
@@ -142,7 +147,8 @@ def _losses_by_arm(dropped: NDArray, study: NDArray, labels: list[Any], treatmen
         excess = ((lost - rate * size)[own] ** 2 / size[own]).sum() / (rate * (1 - rate) or 1.0)
         unequal = len(own) > 1 and chdtrc(len(own) - 1, excess) < _UNEQUAL_LOSS
         caution = ": the arms differ, which can bias their comparison" * bool(unequal)
-        sentences.append(f" In {label!r} that is {counts}{caution}.")
+        if unequal or not many or label == "all":
+            sentences.append(f" In {label} that is {counts}{caution}.")
     return "".join(sentences)
 
 

@@ -41,6 +41,10 @@ class Effect:
         x = x if self.filler is None else self.filler(x)
         return np.sqrt(self.model.contrast_variance(x, self._missed) + self.doubt)
 
+    def error(self, x: NDArray) -> NDArray:
+        """E, with a row for each of ``x``: ``E @ E.T`` is the model's part of the covariance."""
+        return self.model.contrast_error(x if self.filler is None else self.filler(x))
+
     @cached_property
     def _missed(self) -> Misfit | None:
         return Misfit.of(self.model, self.prognosis, self.rule) if self.prognosis else None

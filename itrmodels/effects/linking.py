@@ -11,7 +11,8 @@ from itrmodels.effects.prognosis import Prognosis
 from itrmodels.effects.rows import Rows
 from itrmodels.nuisance.outcome import AdaptiveModel, training_means
 from itrmodels.trials.plan import Plan
-from itrmodels.trials.study import Trials
+from itrmodels.trials.strata import means_by
+from itrmodels.trials.study import Pair, Study, Trials
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,13 @@ class EffectModel:
 
     def __init__(self, trials: Trials, plan: Plan) -> None:
         self.trials, self.plan = trials, plan
-        self._offsets = [_offset(trials, k, plan) for k in range(len(trials.studies))]
+        populations = dict.fromkeys(pair.studies for pair in trials.pairs)
+        self._offsets = {own: _offset(trials.of(own), plan) for own in populations}
         self._fits: dict[tuple, tuple[list[Prognosis], Joint]] = {}
 
     def alone(self, index: int) -> Part:
         """A rule's part, from its own study's patients."""
-        signs = dict.fromkeys(self.trials.rules_of(self.trials.pairs[index].study), 0)
+        signs = dict.fromkeys(self.trials.siblings(index), 0)
         return self._part(index, signs, ())
 
     def joined(self, index: int) -> Part | None:
@@ -62,43 +64,44 @@ class EffectModel:
         key = *((rule, sign * first) for rule, sign in signs.items()), None if is_even else index
         if key not in self._fits:
             prognoses = first_stage(self._rows(index, signs, is_even), self.plan.flags)
-            turned = np.array(list(signs.values())) * first * 1.0
+            turned = np.array([signs[k] for own in prognoses for k in own.rows.rules]) * first * 1.0
             self._fits[key] = prognoses, second_stage(prognoses, turned)
         (prognoses, joint), pair = self._fits[key], trials.pairs[index]
         own = next(prognosis for prognosis in prognoses if index in prognosis.rows.rules)
-        offset = self._offsets[pair.study][pair.members(trials.studies[pair.study])]
+        offset = self._offsets[pair.studies][pair.members(trials.population(index))]
         return Part(index, joint.models[index], offset, own, joint, donors)
 
     def _rows(self, index: int, rules: Mapping[int, int], is_even: bool) -> list[Rows]:
         """Each study's rows. A donor's count as far as their fusion weights allow."""
         trials, rows = self.trials, []
-        for k, study in enumerate(trials.studies):
-            if pairs := {r: trials.pairs[r] for r in rules if trials.pairs[r].study == k}:
-                trust = np.ones(len(study)) if is_even else np.minimum(study.fusion, 1)
-                if index in pairs:
-                    trust[pairs[index].members(study)] = 1
-                rows.append(
-                    Rows.of(
-                        replace(study, y=study.y - self._offsets[k]),
-                        pairs,
-                        trust,
-                        self.plan.estimates_propensity,
-                    )
-                )
+        together: dict[tuple, dict[int, Pair]] = {}
+        for rule in rules:
+            pair = trials.pairs[rule]
+            together.setdefault((pair.studies, pair.plus), {})[rule] = pair
+        for (studies, _), pairs in together.items():
+            study = trials.of(studies)
+            trust = np.ones(len(study)) if is_even else np.minimum(study.fusion, 1)
+            if index in pairs:
+                trust[pairs[index].members(study)] = 1
+            study = replace(study, y=study.y - self._offsets[studies])
+            rows.append(Rows.of(study, pairs, trust, self.plan.estimates_propensity))
         return rows
 
 
 def _lends(trials: Trials, donor: int) -> bool:
     """Whether patients in both of a donor's arms have a fusion weight."""
-    study, pair = trials.studies[trials.pairs[donor].study], trials.pairs[donor]
+    study, pair = trials.population(donor), trials.pairs[donor]
     return all(np.count_nonzero(study.fusion[study.arm == a]) > 1 for a in (pair.minus, pair.plus))
 
 
-def _offset(trials: Trials, index: int, plan: Plan) -> NDArray:
+def _offset(study: Study, plan: Plan) -> NDArray:
     """The main effect according to the user's outcome model, if there is one."""
-    study = trials.studies[index]
     if plan.outcome_model is None:
         return np.zeros(len(study))
     arms = np.unique(study.arm)
     share = np.bincount(study.arm, study.weight)[arms] / study.weight.sum()
+    if study.source is not None:
+        study = replace(
+            study, y=study.y - means_by(study.source, study.y, study.weight)[study.source]
+        )
     return training_means(study, arms, plan.outcome_model, plan.seed) @ share

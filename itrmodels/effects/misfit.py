@@ -83,7 +83,7 @@ class Misfit:
         shapes, error, weight = process(x), _error(model, x), precision * code**2
         absorbed, linear = _absorbed(shapes, error, weight), model.linear(model.basis(x))
         left = shapes - error @ absorbed
-        residual = working - np.where(plus, linear[1], linear[0])
+        residual = working - prognosis.rows.aligned(np.where(plus, linear[1], linear[0]), kept)
         information, axes = np.linalg.eigh((shapes.T * weight) @ left)
         score = (precision * code * residual) @ shapes @ axes
         # The process has unit variance, of which the landmarks miss a part that no fit can take.

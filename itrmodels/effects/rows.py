@@ -15,6 +15,7 @@ from itrmodels.regression.least_squares import least_squares
 from itrmodels.regression.noise import Cells, Noise
 from itrmodels.trials.folds import at_most_by_arm
 from itrmodels.trials.sample import counting_weights
+from itrmodels.trials.strata import aligned, freedom_left
 from itrmodels.trials.study import Pair, Study
 
 
@@ -37,7 +38,8 @@ class Rows:
     the main effect can reach a contrast. A row's evidence is further discounted by its ``trust``,
     which is in ``weight`` already. ``arm`` is the rule whose minus arm the patient got, or one
     past the last for the plus arm, which the rules share. With ``has_even_chances``, every patient
-    had the same propensities, and the rows of a group have one weight.
+    had the same propensities, and the rows of a group have one weight. Where rows are
+    pooled from each ``source``, the outcome and the terms vary only within those.
     """
 
     rules: tuple[int, ...]
@@ -50,6 +52,7 @@ class Rows:
     unmeasured: NDArray
     has_even_chances: bool
     stand_in: StandIn | None = None
+    source: NDArray | None = None
 
     @classmethod
     def of(
@@ -61,7 +64,7 @@ class Rows:
         # Keeping each arm's share makes the weights equal under simple randomization.
         share = np.bincount(study.arm, study.weight) / study.weight.sum()
         kept = kept[at_most_by_arm(ADAPTIVE_ROWS, study.arm[kept])]
-        patients = study.take(kept)
+        patients = study.take(kept).for_learning()
         arm = (patients.arm[:, None] == arms).argmax(axis=1)
         weight = patients.weight * patients.shift * share[patients.arm] / patients.probability
         if np.count_nonzero(share) == 2:
@@ -69,18 +72,25 @@ class Rows:
                 identified(patients.probability, arm == 1) if estimated else 1
             )
         weight = counting_weights(weight)
+        discount = trust[kept] * freedom_left(patients.source, arm, patients.group)
         return cls(
             tuple(pairs),
             patients.x,
-            patients.y,
-            weight * trust[kept],
-            trust[kept],
+            aligned(patients.y, patients.source, arm, weight * discount),
+            weight * discount,
+            discount,
             arm,
             patients.group,
             np.isnan(patients.measured).all(axis=0),
             _is_constant(patients.probability, arm)
             and _is_constant(patients.weight * patients.shift * trust[kept], patients.group),
+            source=patients.source,
         )
+
+    def aligned(self, values: NDArray, rows: NDArray | slice = slice(None)) -> NDArray:
+        """These rows' ``values``, without their differences between pooled studies."""
+        source = None if self.source is None else self.source[rows]
+        return aligned(values, source, self.arm[rows], self.weight[rows])
 
     @property
     def shares(self) -> NDArray:

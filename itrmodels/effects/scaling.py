@@ -44,7 +44,7 @@ def centred_terms(basis: Basis, rows: Sequence[Rows]) -> list[tuple[Basis, NDArr
     A term is measured from its mean in all the studies, or from the study's own as far as that
     differs beyond chance. So a difference between populations cannot pass for a slope.
     """
-    found = [basis(own.x) for own in rows]
+    found = [np.ascontiguousarray(own.aligned(basis(own.x).T).T) for own in rows]
     sizes = np.array([own.weight.sum() for own in rows])
     means = np.array([t @ own.weight for t, own in zip(found, rows, strict=True)]) / sizes[:, None]
     common, centred = sizes @ means / sizes.sum(), []

@@ -102,7 +102,9 @@ class Fusion:
 
     def _same_study(self, link: Link) -> bool:
         pairs = self.trials.pairs
-        return self._is_local(link) and pairs[link.donor].study == pairs[self.index].study
+        return self._is_local(link) and not set(pairs[link.donor].studies).isdisjoint(
+            pairs[self.index].studies
+        )
 
     def _grid(self, parameter: str, link: Link) -> Grid:
         # An external rule comes without patients.

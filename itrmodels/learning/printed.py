@@ -31,6 +31,7 @@ class PrintedContrasts:
         cls, sample: Sample, plan: Plan, price: float, parts: Sequence[Part]
     ) -> "PrintedContrasts":
         """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
+        sample = sample.levelled()
         y, plus = sample.patients.y, sample.plus_probability
         terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):

@@ -19,14 +19,16 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
     """
     estimate, variance, squares = np.zeros((3, sample.patients.candidates.shape[1]))
     freedom, group = -4.0, sample.patients.group
-    candidates = mean_filled(sample.patients.candidates)
+    candidates, outcome = map(
+        sample.aligned, (mean_filled(sample.patients.candidates), sample.patients.y)
+    )
     influence = np.zeros((0 if group is None else len(sample), len(estimate)))
     for sign in (-1, 1):
         arm = sample.sign == sign
         weight = sample.mass[arm] / sample.probability[arm]
         size = effective_size(weight)
         weight *= size / weight.sum()
-        x, y = candidates[arm], sample.patients.y[arm]
+        x, y = candidates[arm], outcome[arm]
         varying = np.ptp(x, axis=0) > 0
         x, y = x - weight @ x / size, y - weight @ y / size
         spread = np.where(varying, weight @ x**2, np.nan)

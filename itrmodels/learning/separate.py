@@ -73,15 +73,17 @@ def fit_separate(
 ) -> Working:
     """Steps (i) to (iii) of Algorithm 1. Unless ``parts`` borrow, this is the SepL rule."""
     pair = trials.pairs[index]
-    study = trials.studies[pair.study]
     sample = Sample.of(trials, pair)
     contrasts = PRESETS[plan.preset].contrasts(sample, plan, plan.price(pair), parts)
     space, features = _space(sample, contrasts, plan, filler)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
-    folds = assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed), study.group)
-    problem = Problem(
-        features, sample.mass, contrasts.value, folds[pair.members(study)], contrasts, space
-    )
+    folds = np.concatenate(
+        [
+            assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed), study.group)
+            for study in (trials.studies[k] for k in pair.studies)
+        ]
+    )[pair.members(trials.population(index))]
+    problem = Problem(features, sample.mass, contrasts.value, folds, contrasts, space)
     search = Search(plan, np.zeros(1))
     grid = plan.lam.get(index) or default_grid("lam", problem, plan)
     search.tune(problem, contrasts.value, 0, grid, "lam")

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from itrmodels.effects.between import between_variance
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import Part
 from itrmodels.learning.agreement import Precision, Support, blend_weights
@@ -55,7 +56,8 @@ class ShrunkContrasts:
 
     ``value`` keeps ``residual_share`` of the AIPW correction. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
-    ``probes`` are the features along which the model was checked.
+    ``probes`` are the features along which the model was checked, and ``between`` is the
+    variance of a new study's average effect about that of any pooled ones.
     """
 
     sample: Sample
@@ -70,6 +72,7 @@ class ShrunkContrasts:
     modelled: NDArray
     direction: int
     probes: FeatureMap
+    between: float
 
     @classmethod
     def fit(
@@ -78,7 +81,10 @@ class ShrunkContrasts:
         """Read the effect model, and check it against the data."""
         patients, model = sample.patients, parts[0].model
         modelled, contrast, fitted = _modelled(sample, parts)
-        correction = sample.sign * (patients.y - fitted) / sample.probability
+        residual = patients.y - fitted
+        if patients.source is not None:  # the model has no level of any one study
+            residual = residual - np.average(residual, weights=sample.mass / sample.probability)
+        correction = sample.sign * sample.aligned(residual) / sample.probability
         if plan.estimates_propensity:
             correction *= identified(sample.probability, sample.sign > 0)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
@@ -91,7 +97,7 @@ class ShrunkContrasts:
         return cls(
             sample,
             net + plan.direction * share * correction,
-            sample.standard_error(correction),
+            se := sample.standard_error(correction),
             share,
             *_within_reach(sample, model, net, plan.kernel == "linear"),
             model if plan.outcome_model is None else None,
@@ -100,6 +106,7 @@ class ShrunkContrasts:
             modelled,
             plan.direction,
             probes,
+            between_variance(sample, residual, se),
         )
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
@@ -113,7 +120,7 @@ class ShrunkContrasts:
             features = self.probes(self.sample.patients.x)
             center, mean, coef = coefficients(features, rest, self.sample.mass)
             adjustment = self.probes.decision(mean - center @ coef, coef)
-        noise = (self.residual_share * self.se) ** 2 * (size + 1)
+        noise = (self.residual_share * self.se) ** 2 * (size + 1) + self.between
         joint, prognosis = self.parts[-1].joint, self.parts[0].prognosis
         return Effect(
             model, self.direction, adjustment, filler, noise, self.parts[0].rule, joint, prognosis

@@ -90,7 +90,11 @@ class AdaptiveModel:
 
     def predict(self, patients: Study) -> NDArray:
         """Means under the minus and the plus arm, as two columns."""
-        return self.origin + self.unit * self._means(patients.x)
+        return self.means(patients.x)
+
+    def means(self, x: NDArray) -> NDArray:
+        """The same, from the rule's terms."""
+        return self.origin + self.unit * self._means(x)
 
     def contrast(self, x: NDArray) -> NDArray:
         """The plus arm's mean less the minus arm's."""

@@ -24,13 +24,9 @@ class Repair:
     outcome: Censoring | Dropout | None = None
 
     @classmethod
-    def fit(cls, study: Study, plan: Plan) -> "Repair":
-        """Learn from the study's own patients alone."""
-        repair = cls()
-        if plan.keeps_missing and len(study):
-            repair = cls(
-                Filler.learn(study.x, study.weight), Filler.learn(study.outcome_terms, study.weight)
-            )
+    def fit(cls, study: Study, plan: Plan, fillers: "Repair | None" = None) -> "Repair":
+        """Learn from the study's own patients, apart from any ``fillers`` that are given."""
+        repair = fillers or cls.of_terms(study, plan)
         if np.isnan(study.y).all():  # a secondary outcome that this study did not measure
             return repair
         if study.event is not None:
@@ -42,6 +38,15 @@ class Repair:
             replace(repair, outcome=Dropout.fit(repair.fill(study)))
             if plan.keeps_missing
             else repair
+        )
+
+    @classmethod
+    def of_terms(cls, study: Study, plan: Plan) -> "Repair":
+        """The part that fills gaps in the terms."""
+        if not (plan.keeps_missing and len(study)):
+            return cls()
+        return cls(
+            Filler.learn(study.x, study.weight), Filler.learn(study.outcome_terms, study.weight)
         )
 
     def fill(self, study: Study) -> Study:
@@ -59,8 +64,11 @@ class Repair:
 
 
 def fit_repairs(trials: Trials, plan: Plan) -> tuple[Repair, ...]:
-    """A repair for each study."""
-    return tuple(Repair.fit(study, plan) for study in trials.studies)
+    """A repair for each study. Pooled rules are for any study, so all fill gaps in one way."""
+    fillers = None
+    if plan.pool and plan.keeps_missing:
+        fillers = Repair.of_terms(trials.everyone, plan)
+    return tuple(Repair.fit(study, plan, fillers) for study in trials.studies)
 
 
 def repaired(trials: Trials, repairs: tuple[Repair, ...]) -> Trials:

@@ -88,7 +88,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         version=__version__,
         seed=draw_seed(options.rng),
     )
-    dataset.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
+    dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
     return dataset, plan
 
 

@@ -30,7 +30,8 @@ def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) ->
         value = value.to_dict()
     if not isinstance(value, Mapping):
         return {} if value is None else dict.fromkeys(donors, value)
-    studies = {k: recipe.studies[recipe.pairs[k].study] for k in donors if k < len(recipe.pairs)}
+    by_study = [k for k in donors if k < len(recipe.pairs) and not recipe.request.pool]
+    studies = {k: recipe.studies[recipe.pairs[k].study] for k in by_study}
     names = {k: recipe.donor_names[k] for k in donors}
     known = [*names.values(), *studies.values()]
     value = {find_label(key, known): entry for key, entry in value.items()}

@@ -40,6 +40,7 @@ class ModelOptions:
     groups: Any
     horizon: Any
     estimand: Any
+    pool: Any
 
 
 def specify_model(
@@ -73,6 +74,7 @@ def specify_model(
         outcome_terms=outcome_terms,
         externals=options.externals,
         missing=options.missing,
+        pool=plan.pool,
         **roles,
         **propensity,
     )
@@ -109,6 +111,7 @@ def _plan(method: str, options: ModelOptions) -> Plan:
         keeps_missing=isinstance(options.missing, str) and options.missing == "keep",
         horizon=arguments.positive_or_none("horizon", options.horizon),
         estimand=arguments.one_of("estimand", options.estimand, ESTIMANDS),
+        pool=arguments.flag("pool", options.pool),
     )
 
 
@@ -121,6 +124,11 @@ def _named(model: Any, names: tuple[str, ...]) -> Any:
 
 
 def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
+    if hasattr(outcome_model, "predict_proba") and dataset.recipe.request.pool:
+        raise ValueError(
+            "outcome_model is a classifier, but with pool=True it is fitted to outcomes less their "
+            "study's level, which are not binary. Pass a regressor."
+        )
     if hasattr(outcome_model, "predict_proba") and not all(
         study.event is None and len(np.unique(study.y)) == 2 for study in dataset.trials.studies
     ):

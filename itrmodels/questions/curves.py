@@ -1,5 +1,6 @@
 """Cross-fitted survival curves under a rule and under each of its arms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from itrmodels.scoring.crossfit import N_FOLDS, CrossFit
 from itrmodels.scoring.events import Events
 from itrmodels.scoring.scores import MINUS, PLUS, RULE, Cohort, scored_rows
 from itrmodels.scoring.variance import Precise, measure
+from itrmodels.trials.plan import Plan
 from itrmodels.validation.analysis import Analysis
 
 _TIMES = 40
@@ -30,21 +32,31 @@ class Curves:
     at_risk: NDArray
 
 
-def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
-    """The scores of ``evaluate``, at every time up to the horizon."""
-    plan, pair = replace(analysis.plan, estimand="survival", cost={}), analysis.trials.pairs[index]
-    assert plan.horizon is not None
-    study, times = analysis.trials.studies[pair.study], np.linspace(0, plan.horizon, _TIMES + 1)
+def _modelled(
+    analysis: Analysis, done: CrossFit, index: int, arms: Sequence[int], plan: Plan, times: NDArray
+) -> tuple[NDArray, NDArray]:
+    """One study's held-out stand-ins as (time, repeat, patient), and its two arms' means."""
+    study = analysis.trials.studies[index]
     y = np.empty((len(times), len(done.splits) // N_FOLDS, len(study)))
     means = np.empty((*y.shape, 2))
     for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
-        whole, held = study.with_candidates(screened), split[pair.study]
+        whole, held = study.with_candidates(screened), split[index]
         repair = Repair.fit(whole.take(~held), plan)
         assert isinstance(repair.outcome, Censoring)
         test = repair.fill(whole.take(held))
         y[:, k // N_FOLDS, held] = repair.outcome.scores(test, times, "survival").T
-        by_arm = [repair.outcome.survival(test, arm, times) for arm in pair.arms]
+        by_arm = [repair.outcome.survival(test, arm, times) for arm in arms]
         means[:, k // N_FOLDS, held] = np.transpose(by_arm)
+    return y, means
+
+
+def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
+    """The scores of ``evaluate``, at every time up to the horizon."""
+    plan, pair = replace(analysis.plan, estimand="survival", cost={}), analysis.trials.pairs[index]
+    assert plan.horizon is not None
+    times = np.linspace(0, plan.horizon, _TIMES + 1)
+    by_study = [_modelled(analysis, done, study, pair.arms, plan, times) for study in pair.studies]
+    y, means = (np.concatenate(own, axis=2) for own in zip(*by_study, strict=True))
     cohort = Cohort.of_rule(analysis.trials, index, done.held, plan, analysis.recipe.arms)
     rows = scored_rows(analysis.trials, index, plan)
     masses = np.broadcast_to(cohort.mass, cohort.y.shape)

@@ -48,11 +48,11 @@ def _cohort(
     analysis: Analysis, done: CrossFit, index: int
 ) -> tuple[Cohort, np.ndarray, np.ndarray, np.ndarray]:
     """A rule's cohort, with its patients' terms, held-out effects and folds."""
-    trials, study = analysis.trials, analysis.trials.pairs[index].study
+    trials, studies = analysis.trials, analysis.trials.pairs[index].studies
     rows = scored_rows(trials, index, analysis.plan)
     cohort = Cohort.of_rule(trials, index, done.held, analysis.plan, analysis.recipe.arms)
-    x = analysis.complete.studies[study].take(rows).x
-    return cohort, x, done.held.effect[index][:, rows], done.folds(study)[:, rows]
+    x = analysis.complete.population(index).take(rows).x
+    return cohort, x, done.held.effect[index][:, rows], done.folds(studies)[:, rows]
 
 
 def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
@@ -75,10 +75,10 @@ def find_heterogeneity(
     with single_threaded():
         for index in range(len(analysis.fit.rules)):
             cohort, x, effect, folds = _cohort(analysis, done, index)
-            rules.append(targeting(cohort, effect, folds, n_groups))
+            rules.append(targeting(cohort, cohort.within_studies(effect.T).T, folds, n_groups))
             by_group = _group_events(cohort, rules[-1], analysis.plan)
             events.append(Events.joined([Events.none(2), *by_group]))
-            x, group = x[:, design.written], cohort.patients.group
+            x, group = cohort.within_studies(x[:, design.written]), cohort.patients.group
             found = [
                 project(cohort.contrast(r), x, cohort.mass, group, cohort.compared)
                 for r in range(len(folds))

@@ -1,5 +1,6 @@
 """What the estimates assume about censoring, gaps, groups and costs, and counts of each."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,9 +41,24 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             "Missing covariates are filled in from the others, and being missing may itself inform "
             "the rule. Values assume that future patients have gaps like these."
         )
-    for k, name in enumerate(analysis.recipe.studies):
-        if lacking := analysis.dataset.unmeasured(k):
-            yield f"{name} did not measure {', '.join(lacking)}, so its rule does without."
+    lacking = {
+        name: analysis.dataset.unmeasured(k) for k, name in enumerate(analysis.recipe.studies)
+    }
+    if plan.pool:
+        yield (
+            "Each rule is for a patient in a new study like these. Arms are compared, and "
+            "moderators sought, only within studies. The values are means over these studies' "
+            "patients; evaluate(holdout='study') allows for variation between studies."
+        )
+        if counts := Counter(name for own in lacking.values() for name in own):
+            names = ", ".join(f"{name} ({count})" for name, count in counts.items())
+            yield (
+                "Filled in from the other covariates, in the studies that did not measure them: "
+                f"{names}."
+            )
+    for name, own in lacking.items():
+        if own and not plan.pool:
+            yield f"{name} did not measure {', '.join(own)}, so its rule does without."
     if request.groups is not None:
         yield (
             f"The groups in {request.groups} are assumed to be independent of each other, and a "
@@ -57,7 +73,8 @@ def gap_tables(analysis: Analysis) -> list[Table]:
         return []
     names = dict.fromkeys([*recipe.request.response.columns, *recipe.request.covariates])
     gaps, tables = {name: Column.read(frame, name).missing for name in names}, []
-    for label, study in zip(recipe.studies, analysis.trials.studies, strict=True):
+    for label, studies in recipe.layouts.items():
+        study = analysis.trials.of(studies)
         arms = np.unique(study.arm)
         rows = [
             [str(name), *(str(gap[study.row[study.arm == arm]].sum()) for arm in arms)]

@@ -51,11 +51,16 @@ img { max-width: 100%; }
 @media (max-width: 30rem) { table { font-size: 0.75rem; } th, td { padding: 0.15rem 0.25rem; } }
 """
 _METHODS = {
-    "SepL": "Each rule was learned from its own study's patients alone (SepL).",
-    "IntLS": "Each rule was learned from its own study's patients, and could lean toward the "
-    "rules that share an arm with it (IntLS).",
-    "IntLF": "Each rule was learned from its own study's patients, and could draw on the "
-    "patients and rules of the studies that share an arm with it (IntLF).",
+    "SepL": "Each rule was learned from {own} alone (SepL).",
+    "IntLS": "Each rule was learned from {own}, and could lean toward the rules that share an arm "
+    "with it (IntLS).",
+    "IntLF": "Each rule was learned from {own}, and could draw on the patients and rules of the "
+    "{others} that share an arm with it (IntLF).",
+}
+# By whether the rules are pooled.
+_SOURCES = {
+    False: {"own": "its own study's patients", "others": "studies"},
+    True: {"own": "the patients of the studies that made its comparison", "others": "comparisons"},
 }
 
 
@@ -148,7 +153,8 @@ def write_report(
         part.findings = []  # they lead the page instead
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     method = _paragraphs(
-        f"{_METHODS[plan.method]} The method is from Bian, Zeng, Yang, Williams and Wang, "
+        f"{_METHODS[plan.method].format(**_SOURCES[plan.pool])} "
+        "The method is from Bian, Zeng, Yang, Williams and Wang, "
         "Integrative Learning of Individualized Treatment Rules from Multiple Studies with "
         f"Partially Overlapping Treatments, here with the '{plan.preset}' preset.",
         wording.estimation_note(estimates),

@@ -122,6 +122,11 @@ def _settings(analysis: Analysis) -> Table:
         ["Propensity:", wording.propensity_line(analysis)],
         ["Outcome model:", wording.outcome_model_line(analysis)],
     ]
+    if plan.pool:
+        counts = zip(analysis.names, analysis.trials.pairs, strict=True)
+        rows.insert(
+            3, ["Studies pooled:", ", ".join(f"{len(p.studies)} for {name}" for name, p in counts)]
+        )
     if request.weights is not None:
         rows.append(["Weights:", str(request.weights)])
     if plan.target is not None:
@@ -157,7 +162,7 @@ def _settings(analysis: Analysis) -> Table:
 def _arms(analysis: Analysis) -> Table:
     rows, horizon = [], analysis.plan.horizon
     for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
-        study = analysis.trials.studies[pair.study]
+        study = analysis.trials.population(index)
         share = np.average(analysis.decisions(index) >= 0, weights=analysis.sample(index).mass)
         sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
         for label, arm, where, chosen in sides:

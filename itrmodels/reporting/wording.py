@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import unwrapped
+from itrmodels.reporting.tables import confidence, decimals_for, fixed
 from itrmodels.scoring.crossfit import N_FOLDS, N_REPEATS
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import FEW_EVENTS
@@ -22,6 +24,13 @@ DEFINITIONS = (
 def outcome_line(label: str, direction: int) -> str:
     """The outcome and which way is good."""
     return f"{label} ({'larger' if direction > 0 else 'smaller'} is better)"
+
+
+def amount(row: pd.Series, alpha: float) -> str:
+    """An estimate and its interval."""
+    decimals = max(decimals_for([row["se"]]) - 1, 0)
+    estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
+    return f"{estimate} ({confidence(alpha)} CI {lower} to {upper})"
 
 
 def model_outcome(analysis: Analysis) -> str:
@@ -68,7 +77,8 @@ def outcome_model_line(analysis: Analysis) -> str:
     """The model behind the contrasts and the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
     two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
-    kind = "logistic regression" if two_valued else "regression"
+    is_pooled = any(pair.others for pair in analysis.trials.pairs)
+    kind = "logistic regression" if two_valued and not is_pooled else "regression"
     if plan.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         adaptive = f"adaptive {kind}{joint}"
@@ -90,6 +100,12 @@ def estimation_note(estimates: Estimates) -> str:
     if estimates.freedom is not None:
         errors = (
             "Standard errors are cluster-robust, with a small-sample correction and t intervals,"
+        )
+    if estimates.left_out:
+        return (
+            f"Estimated by {estimator}: each study is scored by rules fitted and tuned without it. "
+            "Standard errors come from the variation between studies, with t intervals that are "
+            "never narrower than if the studies did not differ."
         )
     if not estimates.cross_fitted:
         return (

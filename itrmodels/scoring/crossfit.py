@@ -29,10 +29,15 @@ class CrossFit:
     held: HeldOut
     unconverged: int
 
-    def folds(self, study: int) -> NDArray:
-        """The fold of each of a study's patients, as (repeat, patient)."""
-        masks = np.array([split[study] for split in self.splits])
+    def folds(self, studies: Sequence[int]) -> NDArray:
+        """The fold of each patient of these studies, as (repeat, patient)."""
+        masks = np.array([held_out(split, studies) for split in self.splits])
         return masks.reshape(-1, N_FOLDS, masks.shape[1]).argmax(axis=1)
+
+
+def held_out(split: Split, studies: Sequence[int]) -> NDArray:
+    """The split's mask for the patients of these studies."""
+    return np.concatenate([split[k] for k in studies])
 
 
 def divide(trials: Trials, split: Split) -> tuple[Trials, Trials]:
@@ -54,11 +59,11 @@ def _assemble(trials: Trials, splits: list[Split], pieces: Sequence[HeldOut]) ->
     """Put each split's results back in the patients' order."""
 
     def whole(name: str, index: int) -> NDArray:
-        study = index if name == "y" else trials.pairs[index].study
-        first, size = getattr(pieces[0], name)[index], len(trials.studies[study])
+        studies = (index,) if name == "y" else trials.pairs[index].studies
+        first, size = getattr(pieces[0], name)[index], len(trials.of(studies))
         array = np.empty((len(splits) // N_FOLDS, size, *first.shape[1:]), dtype=first.dtype)
         for k, (split, piece) in enumerate(zip(splits, pieces, strict=True)):
-            array[k // N_FOLDS, split[study]] = getattr(piece, name)[index]
+            array[k // N_FOLDS, held_out(split, studies)] = getattr(piece, name)[index]
         return array
 
     parts = vars(pieces[0]).items()
@@ -73,6 +78,8 @@ def fold_splits(trials: Trials, seed: int, repeats: int) -> list[Split]:
             assign_folds(study.arm, N_FOLDS, np.random.default_rng([seed, repeat + 1]), study.group)
             for study in trials.studies
         ]
+        if any(pair.others for pair in trials.pairs):  # or small studies would all fill the first
+            folds = [(own + k) % N_FOLDS for k, own in enumerate(folds)]
         splits += [[f == fold for f in folds] for fold in range(N_FOLDS)]
     return splits
 

@@ -64,7 +64,7 @@ class Estimates:
 
     With groups, ``freedom`` has each row's degrees of freedom. ``events`` is there if any
     value is a probability. A ``joint`` table is by study, not by rule. ``labels`` say what
-    each row is.
+    each row is. With ``left_out``, each study was scored by rules fitted without it.
     """
 
     table: pd.DataFrame
@@ -79,6 +79,7 @@ class Estimates:
     events: Events | None = None
     joint: bool = False
     labels: tuple[Label, ...] = ()
+    left_out: bool = False
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""

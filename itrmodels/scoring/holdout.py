@@ -11,6 +11,7 @@ from itrmodels.nuisance.outcome import OutcomeModel, fit_outcome
 from itrmodels.nuisance.repair import fit_repairs, repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
+from itrmodels.trials.strata import means_by
 from itrmodels.trials.study import Study, Trials
 
 MIN_OBSERVED = 5
@@ -18,7 +19,7 @@ MIN_OBSERVED = 5
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Results for held-out patients. Each rule's cover every arm of its study.
+    """Results for held-out patients. Each rule's cover every arm of its studies, in turn.
 
     ``y`` is each study's outcome after repair. By rule, ``means`` has the minus and the plus
     arm's, ``plus`` marks who is recommended the plus arm, and ``effect`` is its expected advantage.
@@ -39,20 +40,36 @@ def has_outcomes(patients: Study, arms: Sequence[int], least: int) -> bool:
 def outcome_model(train: Trials, index: int, plan: Plan) -> OutcomeModel | None:
     """A model of one rule's observed outcomes in repaired trials; None if an arm has none."""
     pair = train.pairs[index]
-    if not has_outcomes(train.studies[pair.study], pair.arms, 1):
+    if not has_outcomes(train.population(index), pair.arms, 1):
         return None
     sample = Sample.of(train, pair)
-    return fit_outcome(sample.take(~np.isnan(sample.patients.y)), plan.outcome_model)
+    return fit_outcome(sample.take(~np.isnan(sample.patients.y)).levelled(), plan.outcome_model)
+
+
+def study_levels(model: OutcomeModel, train: Trials, index: int) -> NDArray:
+    """For each study, how far its outcomes lie above the model of a pooled rule."""
+    sample = Sample.of(train, train.pairs[index])
+    sample = sample.take(~np.isnan(sample.patients.y))
+    means, patients = model.predict(sample.patients), sample.patients
+    residual = patients.y - np.where(sample.sign > 0, means[:, 1], means[:, 0])
+    source = (
+        np.full(len(sample), train.pairs[index].study)
+        if patients.source is None
+        else patients.source
+    )
+    return means_by(source, residual, sample.mass / sample.probability, len(train.studies))
 
 
 def _means(
     train: Trials, test: Trials, plan: Plan, known: Sequence[OutcomeModel | None]
 ) -> list[NDArray]:
     means = []
-    for index, (pair, model) in enumerate(zip(test.pairs, known, strict=True)):
-        patients = test.studies[pair.study]
+    for index, model in enumerate(known):
+        patients = test.population(index)
         if len(patients) and (model := model or outcome_model(train, index, plan)):
             means.append(model.predict(patients))
+            if patients.source is not None:
+                means[-1] += study_levels(model, train, index)[patients.source, None]
         else:
             means.append(np.full((len(patients), 2), np.nan))
     return means
@@ -66,21 +83,24 @@ def model_outcomes(train: Trials, test: Trials, plan: Plan) -> HeldOut:
 
 
 def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
-    """For each rule, which patients of its study it gives the plus arm."""
-    studies = test.with_candidates(fit.screened).studies
-    return [r.decision(studies[p.study].x) >= 0 for r, p in zip(fit.rules, test.pairs, strict=True)]
+    """For each rule, which patients of its studies it gives the plus arm."""
+    test = test.with_candidates(fit.screened)
+    return [rule.decision(test.population(k).x) >= 0 for k, rule in enumerate(fit.rules)]
+
+
+def expected_effects(fit: Fit, test: Trials) -> list[NDArray]:
+    """For each rule, the plus arm's expected advantage in those patients."""
+    test = test.with_candidates(fit.screened)
+    return [rule.effect(test.population(k).x) for k, rule in enumerate(fit.rules) if rule.effect]
 
 
 def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
     """Everything that the fit says of the test patients."""
     plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]
+    effect = expected_effects(fit, test)
     test = repaired(test.with_candidates(fit.screened), fit.repairs)
-    if not all(known):
+    if plan.pool or not all(known):
         train = repaired(train.with_candidates(fit.screened), fit.repairs)
-    means = _means(train, test, plan, known)
-    effect = [
-        rule.effect(test.studies[pair.study].x)
-        for rule, pair in zip(fit.rules, test.pairs, strict=True)
-        if rule.effect
-    ]
-    return HeldOut([study.y for study in test.studies], means, plus, effect)
+    return HeldOut(
+        [study.y for study in test.studies], _means(train, test, plan, known), plus, effect
+    )

@@ -9,7 +9,7 @@ from scipy import special
 
 from itrmodels.scoring.crossfit import Split
 from itrmodels.scoring.holdout import HeldOut
-from itrmodels.scoring.scores import arm_means, arms_of
+from itrmodels.scoring.scores import arm_means
 from itrmodels.scoring.stepwise import BlockRegression
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Study, Trials
@@ -30,9 +30,10 @@ def recalibrated(
     means, corrected = list(held.means), []
     present = [study for study, patients in enumerate(test.studies) if len(patients)]
     for study in present:
-        old, new, arms = train.studies[study], test.studies[study], arms_of(test, study)
+        old, new = train.studies[study], test.studies[study]
+        by_arm = arm_means(test, test.rules_of(study), (study,), held)
         old = old.take(_some(np.arange(len(old))))
-        predicted = np.column_stack([own[0] for own in arm_means(test, study, held).values()])
+        arms, predicted = tuple(by_arm), np.column_stack([own[0] for own in by_arm.values()])
         change = np.zeros(predicted.shape)
         for fold in (split[study] for split in splits):
             others = _some(np.flatnonzero(~fold))

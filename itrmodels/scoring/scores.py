@@ -1,6 +1,6 @@
 """Doubly robust scores: the values of policies, and each patient's part in them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from itrmodels.scoring.labels import REFERENCE, Label
 from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
+from itrmodels.trials.strata import aligned
 from itrmodels.trials.study import Study, Trials
 
 RULE, OPPOSITE, MINUS, PLUS = range(4)  # the policies of a two-arm rule
@@ -54,46 +55,57 @@ class Cohort:
         pair, plus = trials.pairs[index], held.plus[index]
         policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
         quantities = rule_quantities(*(labels[arm] for arm in pair.arms))
-        cohort = cls._of(trials, pair.study, pair.arms, held, plan, policies, quantities)
+        means = arm_means(trials, trials.siblings(index), pair.studies, held)
+        means = {arm: means[arm] for arm in pair.arms}
+        cohort = cls._of(trials, pair.studies, means, held, plan, policies, quantities)
         if not keeps_early_scoring(plan):
             return cohort
         sample, own = Sample.of(trials, pair), replace(cohort, means=held.means[index])
         return replace(own.take(cohort.compared), probability=sample.probability, mass=sample.mass)
 
     @classmethod
-    def of_study(
-        cls, trials: Trials, study: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
+    def of_studies(
+        cls,
+        trials: Trials,
+        studies: tuple[int, ...],
+        held: HeldOut,
+        plan: Plan,
+        labels: Sequence[Any],
     ) -> "Cohort":
-        """A study's patients, under the choice among all its arms, and each arm for all."""
-        rules, arms = trials.rules_of(study), arms_of(trials, study)
+        """Studies with the same arms, under the choice among all those, and each arm for all."""
+        rules = trials.rules_of(studies[0])
+        means = arm_means(trials, rules, studies, held)
         choice = best_arm(
-            *(np.array([part[k] for k in rules]) for part in (held.plus, held.effect))
+            *(
+                _by_rule(trials, rules, studies, part)
+                for part in (held.plus, held.effect or held.plus)
+            )
         )
-        policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(arms)))], axis=2)
-        quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in arms], 1)
-        return cls._of(trials, study, arms, held, plan, policies, quantities)
+        policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(means)))], axis=2)
+        quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in means], 1)
+        return cls._of(trials, studies, means, held, plan, policies, quantities)
 
     @classmethod
     def _of(
         cls,
         trials: Trials,
-        study: int,
-        arms: tuple[int, ...],
+        studies: tuple[int, ...],
+        means: Mapping[int, NDArray],
         held: HeldOut,
         plan: Plan,
         policies: NDArray,
         quantities: tuple[Quantity, ...],
     ) -> "Cohort":
         """A study's cohorts differ only in their policies, so that an arm has one value."""
-        patients, means = trials.studies[study], arm_means(trials, study, held)
+        patients, arms = trials.of(studies), tuple(means)
         mass = patients.weight * patients.shift
         return cls(
             patients,
             arms,
             patients.probability,
             mass / mass.mean(),
-            held.y[study],
-            np.stack([means[arm] for arm in arms], axis=2),
+            np.hstack([held.y[k] for k in studies]),
+            np.stack(list(means.values()), axis=2),
             policies.astype(np.int16),
             quantities,
             plan.direction,
@@ -178,7 +190,11 @@ class Cohort:
     def contrast(self, repeat: int) -> NDArray:
         """For a two-arm rule, each patient's score for the plus arm's advantage."""
         scores = self.scores(repeat, self.mass, True)[1]
-        return self.direction * (scores[:, PLUS] - scores[:, MINUS])
+        return self.within_studies(self.direction * (scores[:, PLUS] - scores[:, MINUS]))
+
+    def within_studies(self, values: NDArray) -> NDArray:
+        """``values``, by patient, with the same mean in all the studies that are pooled."""
+        return aligned(values, self.patients.source, np.zeros(len(values), dtype=int), self.mass)
 
 
 def _against(names: Sequence[Any], first: int, is_reference: bool = False) -> list[Quantity]:
@@ -193,25 +209,40 @@ def rule_quantities(minus: Any, plus: Any) -> tuple[Quantity, ...]:
     return *own, *_against([minus, plus], MINUS)
 
 
-def arms_of(trials: Trials, study: int) -> tuple[int, ...]:
-    """A study's arms: each rule's minus arm, and then the comparator."""
-    pairs = [trials.pairs[k] for k in trials.rules_of(study)]
-    return (*(pair.minus for pair in pairs), pairs[0].plus)
+def _by_rule(
+    trials: Trials, rules: Sequence[int], studies: tuple[int, ...], held: Sequence[NDArray]
+) -> NDArray:
+    """These rules' results for the patients of these studies, which each must cover."""
+    found = []
+    for index in rules:
+        own = trials.pairs[index].studies
+        if own == studies:
+            found.append(held[index])
+        else:
+            source = trials.of(own).source
+            assert source is not None
+            starts, ends = (source.searchsorted(studies, side) for side in ("left", "right"))
+            found.append(
+                np.hstack([held[index][:, a:b] for a, b in zip(starts, ends, strict=True)])
+            )
+    return np.array(found)
 
 
-def arm_means(trials: Trials, study: int, held: HeldOut) -> dict[int, NDArray]:
-    """The study's one outcome model for each arm. The comparator's is the mean of the rules'."""
-    means = np.array([held.means[k] for k in trials.rules_of(study)])
+def arm_means(
+    trials: Trials, rules: Sequence[int], studies: tuple[int, ...], held: HeldOut
+) -> dict[int, NDArray]:
+    """One outcome model for each rule's minus arm, and last the mean of theirs for the plus arm."""
+    means = _by_rule(trials, rules, studies, held.means)
     # A rule has no model where its own arm lacks a secondary outcome.
     models = (~np.isnan(means[..., 1])).sum(axis=0)
     shared = np.nansum(means[..., 1], axis=0) / np.where(models, models, np.nan)
-    return dict(zip(arms_of(trials, study), [*means[..., 0], shared], strict=True))
+    arms = *(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus
+    return dict(zip(arms, [*means[..., 0], shared], strict=True))
 
 
 def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
-    """Mask of the study's patients who are in a rule's cohort."""
-    pair = trials.pairs[index]
-    return pair.members(trials.studies[pair.study]) | (not keeps_early_scoring(plan))
+    """Mask of the rule's population who are in its cohort."""
+    return trials.pairs[index].members(trials.population(index)) | (not keeps_early_scoring(plan))
 
 
 def best_arm(plus: NDArray, effect: NDArray) -> NDArray:

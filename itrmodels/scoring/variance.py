@@ -1,12 +1,14 @@
 """Standard errors of the quantities of a cohort."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.scoring.scores import Cohort
 from itrmodels.trials.folds import group_sums
+from itrmodels.trials.strata import freedom_left, means_by
 
 # A group's variance is taken to grow as this power of its weight: between independent rows (1)
 # and identical ones (2). It sets the degrees of freedom.
@@ -21,6 +23,11 @@ class Precise:
     estimate: NDArray
     variance: NDArray
     freedom: NDArray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Precise"]) -> "Precise":
+        """Several, one after another."""
+        return cls(*(np.hstack([[], *(vars(p)[f.name] for p in parts)]) for f in fields(cls)))
 
 
 def measure(
@@ -37,6 +44,10 @@ def measure(
         weight, scores = cohort.scores(repeat, mass, augmented)
         values = (weight * scores).mean(axis=0)
         error = weight * (scores - values)
+        if (source := cohort.patients.source) is not None:  # the studies' sizes are not random
+            gap, total = (means_by(source, own, np.ones(n))[source] for own in (error, weight))
+            error -= weight * gap / np.where(total > 0, total, 1)
+            error /= np.sqrt(freedom_left(source, 0 * source, group))
         if group is not None:
             followers = cohort.following(repeat, mass) * mass[:, None]
             error = cluster_sums(error, followers, group)

@@ -1,7 +1,7 @@
 """Everything that defines a fit, so that any resample can repeat it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -50,11 +50,28 @@ class Plan:
     max_depth: int = 2
     apart: frozenset[tuple[int, int]] = frozenset()
     version: str = __version__
+    pool: bool = False
 
     @property
     def estimates_propensity(self) -> bool:
         """Whether a model of the covariates gives the propensities."""
         return self.propensity_model not in ("shares", "known")
+
+    def renumbered(self, numbers: Mapping[int, int]) -> "Plan":
+        """For some of the rules and donors, under new ``numbers``."""
+
+        def links(keys: Iterable[tuple[int, int]]) -> dict[tuple[int, int], tuple[int, int]]:
+            return {(a, b): (numbers[a], numbers[b]) for a, b in keys if {a, b} <= set(numbers)}
+
+        return replace(
+            self,
+            lam={numbers[k]: grid for k, grid in self.lam.items() if k in numbers},
+            kappa={new: self.kappa[old] for old, new in links(self.kappa).items()},
+            kappa_cross={
+                new: self.kappa_cross[old] for old, new in links(self.kappa_cross).items()
+            },
+            apart=frozenset(links(self.apart).values()),
+        )
 
     def price(self, pair: Pair) -> float:
         """How much more the pair's plus arm costs than its minus arm."""

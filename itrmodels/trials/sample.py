@@ -1,12 +1,13 @@
 """The patients of one rule, as a two-arm comparison."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.trials.folds import group_sums
-from itrmodels.trials.study import Pair, Study, Trials
+from itrmodels.trials.strata import aligned
+from itrmodels.trials.study import Pair, Study, Trials, varies
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,10 @@ class Sample:
     @classmethod
     def of(cls, trials: Trials, pair: Pair) -> "Sample":
         """Select the pair's patients."""
-        patients = pair.patients(trials)
+        patients = pair.patients(trials).for_learning()
         plus = patients.arm == pair.plus
         probability, mass = patients.probability, patients.weight * patients.shift
-        if len(patients) < len(trials.studies[pair.study]):
+        if len(patients) < len(trials.of(pair.studies)):
             # Weighted this way, two arms out of many are a trial of the whole study's population.
             share = np.average(plus, weights=patients.weight)
             probability = np.where(plus, share, 1 - share)
@@ -48,6 +49,25 @@ class Sample:
     def arms(self) -> NDArray:
         """The codes of the minus and the plus arm."""
         return self.patients.arm[[self.sign.argmin(), self.sign.argmax()]]
+
+    def aligned(self, values: NDArray) -> NDArray:
+        """``values`` without their differences between pooled studies."""
+        return aligned(values, self.patients.source, self.sign, self.mass / self.probability)
+
+    def levelled(self) -> "Sample":
+        """With outcomes moved so that pooled studies differ only as their patients' terms do."""
+        if self.patients.source is None:
+            return self
+        terms, y = self.patients.baseline, self.patients.y
+        within, outcome, residual = self.aligned(terms), self.aligned(y), y.copy()
+        for arm in self.sign > 0, self.sign < 0:
+            root = np.sqrt(self.mass[arm] / self.probability[arm])
+            centred = within[arm] - np.average(within[arm], axis=0, weights=root**2)
+            scale = np.where(varies(within[arm]), centred.std(axis=0), np.inf)
+            slopes = np.linalg.lstsq(root[:, None] * centred / scale, root * outcome[arm], 1e-8)[0]
+            residual[arm] -= terms[arm] / scale @ slopes
+        moved = replace(self.patients, y=y - residual + self.aligned(residual))
+        return replace(self, patients=moved)
 
     def standard_error(self, values: NDArray) -> float:
         """That of the population's mean of ``values``."""

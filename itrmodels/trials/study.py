@@ -1,16 +1,23 @@
 """The immutable arrays that every later stage works on. No pandas here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.trials.strata import aligned
+
 
 def varies(x: NDArray) -> NDArray:
     """Mask of the columns that differ between rows by more than rounding."""
     return np.ptp(x, axis=0) > 1e-13 * np.abs(x[0])
+
+
+def _mean(weight: NDArray) -> float:
+    return weight.sum() / max(len(weight), 1)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Study:
     shift : weight that carries the study to the target population
     event : where ``y`` is a time that may be censored, whether the event was seen
     group : code of the independent unit, where that is not the row
+    source : where studies are pooled, the number of each row's own
     unfilled : ``x`` as it was before its gaps were filled
     competing : whether the time ended in another event, which rules out ``event``
 
@@ -55,6 +63,7 @@ class Study:
     group: NDArray | None = None
     unfilled: NDArray | None = None
     competing: NDArray | None = None
+    source: NDArray | None = None
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():
@@ -109,6 +118,30 @@ class Study:
             return self
         return replace(self, **{name: array[rows] for name, array in self._arrays().items()})
 
+    @property
+    def varies_within(self) -> NDArray:
+        """Mask of the terms that differ between the patients of some one study, or have gaps."""
+        within = aligned(self.x, self.source, 0 * self.arm, self.weight)
+        return varies(within) | np.isnan(within).any(axis=0)
+
+    def for_learning(self) -> Self:
+        """With the terms made constant that differ only between pooled studies."""
+        if self.source is None or not len(self) or (kept := self.varies_within).all():
+            return self
+        return replace(self, x=np.where(kept, self.x, self.x[0]))
+
+    @classmethod
+    def pooled(cls, studies: Mapping[int, "Study"]) -> "Study":
+        """These studies' rows in turn. Weights and groups keep their meaning within each."""
+        parts = [
+            study._arrays()
+            | {"source": np.full(len(study), k), "weight": study.weight / _mean(study.weight)}
+            | ({} if study.group is None else {"group": study.group * (max(studies) + 1) + k})
+            for k, study in studies.items()
+        ]
+        parts = [part for part in parts if len(part["row"])] or parts[:1]
+        return cls(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
     def with_candidates(self, chosen: Sequence[int]) -> Self:
         """Append the chosen candidate columns to the rule's terms."""
         if not len(chosen):
@@ -118,11 +151,17 @@ class Study:
 
 @dataclass(frozen=True)
 class Pair:
-    """The two arms of one rule: ``f >= 0`` recommends ``plus``."""
+    """The two arms of one rule: ``f >= 0`` recommends ``plus``. A pooled one has ``others``."""
 
     study: int
     plus: int
     minus: int
+    others: tuple[int, ...] = ()
+
+    @property
+    def studies(self) -> tuple[int, ...]:
+        """The studies whose patients the rule is for."""
+        return self.study, *self.others
 
     @property
     def arms(self) -> tuple[int, int]:
@@ -135,11 +174,11 @@ class Pair:
 
     def size(self, trials: "Trials") -> int:
         """The number of patients in either arm."""
-        return int(self.members(trials.studies[self.study]).sum())
+        return int(self.members(trials.of(self.studies)).sum())
 
     def patients(self, trials: "Trials") -> Study:
         """The patients in either arm."""
-        study = trials.studies[self.study]
+        study = trials.of(self.studies)
         return study.take(self.members(study))
 
 
@@ -180,9 +219,42 @@ class Trials:
         """Whether the outcome is a time for which a competing event was declared."""
         return self.studies[0].competing is not None
 
+    def of(self, studies: tuple[int, ...]) -> Study:
+        """The patients of these studies, in every arm."""
+        if len(studies) == 1:
+            return self.studies[studies[0]]
+        if studies not in self._pooled:
+            self._pooled[studies] = Study.pooled({k: self.studies[k] for k in studies})
+        return self._pooled[studies]
+
+    @cached_property
+    def _pooled(self) -> dict[tuple[int, ...], Study]:
+        return {}
+
+    def __getstate__(self) -> dict:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def everyone(self) -> Study:
+        """The patients of all the studies."""
+        return self.of(tuple(range(len(self.studies))))
+
+    def population(self, rule: int) -> Study:
+        """The patients of a rule's studies, in every arm."""
+        return self.of(self.pairs[rule].studies)
+
     def rules_of(self, study: int) -> list[int]:
-        """The rules of one study. They share their plus arm."""
-        return [index for index, pair in enumerate(self.pairs) if pair.study == study]
+        """The rules that set each of a study's arms against its plus arm."""
+        rules = [index for index, pair in enumerate(self.pairs) if study in pair.studies]
+        pluses = [self.pairs[index].plus for index in rules]
+        return [index for index in rules if self.pairs[index].plus == max(pluses, key=pluses.count)]
+
+    def siblings(self, rule: int) -> list[int]:
+        """The rules with this one's patients and plus arm, itself included."""
+        own = self.pairs[rule]
+        return [
+            k for k, p in enumerate(self.pairs) if (p.plus, p.studies) == (own.plus, own.studies)
+        ]
 
     def links(self, rule: int) -> list[Link]:
         """Every other rule that shares an arm with this one."""
@@ -203,4 +275,6 @@ class Trials:
 
     def with_candidates(self, chosen: Sequence[int]) -> Self:
         """Append the chosen candidate columns to every study's terms."""
+        if not len(chosen):
+            return self
         return replace(self, studies=tuple(s.with_candidates(chosen) for s in self.studies))

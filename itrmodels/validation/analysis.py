@@ -73,7 +73,17 @@ class Analysis:
         """The position of the rule with this name."""
         names = self.recipe.rule_names
         if (study := find_label(study, names)) not in names:
-            raise ValueError(f"There is no rule named {study!r}. {suggestion(study, names)}")
+            pooled = " With pool=True, a rule is named after its comparison." * self.plan.pool
+            raise ValueError(
+                f"There is no rule named {study!r}.{pooled} {suggestion(study, names)}"
+            )
+        return names.index(study)
+
+    def study_index(self, study: Any) -> int:
+        """The position of the study with this name."""
+        names = self.recipe.studies
+        if (study := find_label(study, names)) not in names:
+            raise ValueError(f"There is no study named {study!r}. {suggestion(study, names)}")
         return names.index(study)
 
     def chosen(self, study: Any) -> list[int]:
@@ -104,8 +114,8 @@ class Analysis:
     def design_for(self, rules: Iterable[int]) -> Design:
         """That design, less the columns that none of these rules' studies measured."""
         unread = set(self.design.columns)
-        for index in rules:
-            unread &= set(self._unmeasured[self.trials.pairs[index].study])
+        for study in {k for index in rules for k in self.trials.pairs[index].studies}:
+            unread &= set(self._unmeasured[study])
         return replace(self.design, unread=tuple(sorted(unread)))
 
     @cached_property
@@ -125,12 +135,17 @@ class Analysis:
         """A rule's f(x) on its training patients."""
         return self.fit.rules[index].decision(self.sample(index).patients.x)
 
+    def frame_of(self, data: Any, design: Design) -> pd.DataFrame:
+        """These patients, or else the model's own rows."""
+        if data is None:
+            return self.dataset.frame[self.dataset.selected]
+        return patient_frame(data, design)
+
     def terms_of(self, data: Any, design: Design) -> tuple[pd.Index, NDArray, NDArray]:
         """The patients' index, the complete rows' terms, and the mask of those rows."""
+        frame = self.frame_of(data, design)
         if data is not None:
-            frame = patient_frame(data, design)
             return frame.index, *design.transform(frame)
-        frame = self.dataset.frame[self.dataset.selected]
         try:
             return frame.index, *design.transform(frame)
         except ValueError:

@@ -140,7 +140,7 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
 def count_events(analysis: Analysis, variance: NDArray) -> Events:
     """The events behind the fitted rules' quantities, which have this (rule, quantity) variance."""
     trials, plan, parts = analysis.trials, analysis.plan, []
-    means = [np.zeros((len(trials.studies[pair.study]), 2)) for pair in trials.pairs]
+    means = [np.zeros((len(trials.of(pair.studies)), 2)) for pair in trials.pairs]
     y = [study.y for study in analysis.complete.studies]
     held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
     for index, own in enumerate(variance):

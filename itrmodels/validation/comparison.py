@@ -58,7 +58,7 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
     def layout(dataset: Dataset) -> list:
         recipe = dataset.recipe
         return [
-            (recipe.studies[p.study], recipe.arms[p.minus], recipe.arms[p.plus])
+            ([recipe.studies[k] for k in p.studies], recipe.arms[p.minus], recipe.arms[p.plus])
             for p in recipe.pairs
         ]
 
@@ -159,7 +159,7 @@ def run_splits(
     recipe = first.recipe
     label = outcome_label(recipe.request.outcome.label, cut[0], plans[0])
     least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
-    first.require_patients(cut[0], least, f"splits with test_size={test_size}")
+    recipe.require_patients(cut[0], least, f"splits with test_size={test_size}")
     cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]
     notes += check_overlap(cut[0], plans[0], recipe)
     judge = _judging_trials(cut, list(entries.values()))

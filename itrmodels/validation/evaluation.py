@@ -1,5 +1,6 @@
 """Evaluating a fit on patients whom it did not see."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.checks.overlap import check_overlap
-from itrmodels.data.newdata import new_trials
+from itrmodels.data.newdata import NewPatients
+from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import ConvergenceWarning, listing, warn
 from itrmodels.nuisance.repair import repaired
 from itrmodels.nuisance.weighting import with_weights
@@ -21,7 +23,9 @@ from itrmodels.scoring.crossfit import (
     fold_splits,
 )
 from itrmodels.scoring.estimates import Estimates
-from itrmodels.scoring.holdout import HeldOut, apply_fit, recommendations
+from itrmodels.scoring.holdout import HeldOut, apply_fit, expected_effects, recommendations
+from itrmodels.scoring.leave_out import MAX_REFITS, left_out
+from itrmodels.scoring.meta import FEW_STUDIES, LITTLE_KNOWN
 from itrmodels.scoring.recalibration import recalibrated
 from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import once
@@ -54,7 +58,7 @@ class Evaluator:
         """The cross-fit for this seed, and notes on it. That of 0.1.0 has no ``effects``."""
         analysis, notes = self.analysis, []
         trials, plan = analysis.trials, analysis.plan
-        analysis.dataset.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
+        analysis.recipe.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
         stored = self._done.get((seed, plan.version))
         key = seed, plan.version if stored and (stored.held.effect or not effects) else __version__
         if key not in self._done:
@@ -74,8 +78,20 @@ class Evaluator:
 
     def cross_fitted(self, question: Question, n_jobs: int | None) -> Estimates:
         """Score rules refitted without each fold of the training data."""
-        table = self._tabulation(self.analysis.dataset.frame, self.analysis.trials, question)
-        return self._out_of_fold(table, n_jobs)
+        analysis = self.analysis
+        table = self._tabulation(analysis.dataset.frame, analysis.trials, question, analysis.recipe)
+        return (self._by_study if question.holdout else self._out_of_fold)(table, n_jobs)
+
+    def _by_study(self, table: Tabulation, n_jobs: int | None) -> Estimates:
+        """Score each study by rules fitted without it."""
+        analysis = self.analysis
+        table.notes += _notes_on_leaving_out(analysis, table.question.joint)
+        analysis.recipe.require_patients(table.trials, N_FOLDS, "an evaluation")
+        held, unconverged = left_out(analysis.trials, analysis.plan, n_jobs)
+        if unconverged:
+            table.notes.append(f"{unconverged} refits without a study did not converge.")
+            warn(table.notes[-1], ConvergenceWarning)
+        return table.estimates(_with_own_outcomes(held, table, ()))
 
     def competing_event(self, seed: int) -> Estimates:
         """Each study's chances of not having the competing event by the horizon."""
@@ -107,35 +123,32 @@ class Evaluator:
             np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs
         )
 
-    def on_new_patients(self, data: Any, question: Question) -> Estimates:
-        """Score the fitted rules on other patients."""
-        analysis, plan, recipe = self.analysis, self.analysis.plan, self.analysis.recipe
-        frame, test, read = new_trials(analysis.dataset, data)
-        test = with_weights(test, plan)
-        table = self._tabulation(frame, test, question)
-        table.notes += read + check_overlap(test, plan, recipe)
+    def on_new_patients(self, data: Any, question: Question, propensity: Any = None) -> Estimates:
+        """Score the fitted rules on other patients, who may have a ``propensity`` of their own."""
+        analysis, fit = self.analysis, self.analysis.fit
+        new = NewPatients.read(analysis.dataset, data, propensity, analysis.plan.propensity_model)
+        recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
+        if question.joint:
+            new.require_one_choice()
+        test = with_weights(new.trials, plan)
+        table = self._tabulation(new.frame, test, question, recipe)
+        table.notes += new.notes + check_overlap(test, plan, recipe)
         if plan.horizon is not None and not table.is_secondary:
             label = recipe.request.outcome.label
             table.notes += check_follow_up(test, plan, label, recipe.studies, recipe.arms)
         lost = any(s.event is not None or np.isnan(s.y).any() for s in table.trials.studies)
-        refit = table.is_secondary or lost
-        if refit and not question.joint:
-            held = once(HeldOut([], [], recommendations(analysis.fit, test)))
-        else:
-            with single_threaded():
-                held = once(apply_fit(analysis.fit, analysis.trials, test, plan))
-        if refit:
-            # The training data may lack this outcome, or lose it in another way, so it is
-            # modelled by cross-fitting here.
-            if lost:
-                analysis.dataset.require_patients(test, N_FOLDS, "a model of the lost outcomes")
-            splits, screened = (
-                fold_splits(test, question.seed, 1),
-                [analysis.fit.screened] * N_FOLDS,
-            )
-            other = cross_fit_outcomes(table.trials, table.plan, splits, screened, 1)
-            held = replace(held, y=other.y, means=other.means)
-        elif not keeps_early_scoring(plan):
+        if lost or new.unseen or plan.pool:
+            purpose = "a model of the lost outcomes" if lost else "an evaluation in a new study"
+            recipe.require_patients(test, N_FOLDS, purpose)
+        with single_threaded():
+            if lost or new.unseen or plan.pool or table.is_secondary:
+                # The training data may lack this outcome, lose it in another way, or have
+                # another level.
+                effects = expected_effects(fit, test) if question.joint else []
+                held = once(HeldOut([], [], recommendations(fit, test), effects))
+                return table.estimates(_with_own_outcomes(held, table, fit.screened))
+            held = once(apply_fit(fit, analysis.trials, test, plan))
+        if not keeps_early_scoring(plan):
             held, notes = self._recalibrated(test, held, question.seed)
             table.notes += notes
         return table.estimates(held)
@@ -159,9 +172,11 @@ class Evaluator:
         )
         return held, [note] * bool(corrected)
 
-    def _tabulation(self, frame: pd.DataFrame, trials: Trials, question: Question) -> Tabulation:
+    def _tabulation(
+        self, frame: pd.DataFrame, trials: Trials, question: Question, recipe: Recipe
+    ) -> Tabulation:
         """The question, read and checked before any refitting."""
-        analysis, recipe = self.analysis, self.analysis.recipe
+        analysis = self.analysis
         label = outcome_label(recipe.request.outcome.label, trials, analysis.plan)
         table = Tabulation(
             recipe, trials, analysis.plan, question, label, question.endpoint is not None
@@ -180,3 +195,39 @@ class Evaluator:
             table.reference, notes = read_reference(question.reference, analysis, frame, trials)
             table.notes += notes
         return table
+
+
+def _with_own_outcomes(held: HeldOut, table: Tabulation, screened: Sequence[int]) -> HeldOut:
+    """``held``, with the outcomes modelled by cross-fitting in the patients who are scored."""
+    splits = fold_splits(table.trials, table.question.seed, 1)
+    own = cross_fit_outcomes(table.trials, table.plan, splits, [screened] * N_FOLDS, 1)
+    return replace(held, y=own.y, means=own.means)
+
+
+def _notes_on_leaving_out(analysis: Analysis, joint: bool) -> list[str]:
+    """Refuse where no study can be left out, and say what is not scored or is little known."""
+    recipe = analysis.recipe
+    rules = dict(zip(recipe.rule_names, (pair.studies for pair in recipe.pairs), strict=True))
+    counts = {name: len(own) for name, own in (recipe.layouts if joint else rules).items()}
+    if len(recipe.studies) == 1:
+        raise ValueError(
+            f"holdout='study' needs several studies, and the data have only {recipe.studies[0]!r}. "
+            "Name the column of studies in study=, or call evaluate() without holdout."
+        )
+    if not analysis.plan.pool:
+        raise ValueError(
+            f"holdout='study' needs pool=True: each of {listing(recipe.rule_names)} is one study's "
+            "rule, and cannot be fitted without it. Build the model with pool=True, or call "
+            "evaluate() without holdout."
+        )
+    single = [name for name, count in counts.items() if count == 1]
+    if len(single) == len(counts):
+        raise ValueError(
+            f"holdout='study' needs a comparison that several studies made, and each of "
+            f"{listing(single)} has one. Call evaluate() without holdout."
+        )
+    few = [name for name, count in counts.items() if 1 < count <= FEW_STUDIES]
+    notes = [f"Not scored, having only one study: {listing(single)}."] * bool(single)
+    notes += [f"With two or three studies of {listing(few)}, {LITTLE_KNOWN}"] * bool(few)
+    many = f"The studies were left out in {MAX_REFITS} batches, not one at a time."
+    return notes + [many] * (sum(len(own) for own in recipe.layouts.values()) > MAX_REFITS)

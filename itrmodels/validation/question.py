@@ -64,5 +64,6 @@ class Question:
     by: Any = None
     reference: Any = None
     joint: bool = False
+    holdout: bool = False
     estimator: str = "aipw"
     n_boot: int = N_BOOT

@@ -1,7 +1,7 @@
 """From held-out results to the table of an evaluation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, 
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import Events
 from itrmodels.scoring.holdout import MIN_OBSERVED, HeldOut, has_outcomes
+from itrmodels.scoring.meta import at_least
 from itrmodels.scoring.proportions import ceiling
 from itrmodels.scoring.scores import Cohort
 from itrmodels.scoring.variance import Precise, measure, modelled_variance
@@ -84,10 +85,13 @@ class Tabulation:
             self.question.n_boot,
             len(held.plus[0]) > 1,
             tuple(self.notes),
-            None if self.recipe.request.groups is None else values[:, 2],
+            values[:, 2]
+            if self.recipe.request.groups is not None or self.question.holdout
+            else None,
             None if np.isnan(joined.share).all() else joined,
             self.question.joint,
             tuple(labels),
+            self.question.holdout,
         )
 
     def _warn(self, note: str, category: type[ITRWarning]) -> None:
@@ -97,11 +101,16 @@ class Tabulation:
     def _cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
         recipe, trials, joint = self.recipe, self.trials, self.question.joint
         lacking = []
-        for index, name in enumerate(recipe.studies if joint else recipe.rule_names):
-            if not len(trials.studies[index if joint else trials.pairs[index].study]):
+        rules = {
+            name: pair.studies for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+        }
+        for index, (name, studies) in enumerate((recipe.layouts if joint else rules).items()):
+            if not len(trials.of(studies)) or (self.question.holdout and len(studies) == 1):
                 continue
-            build = Cohort.of_study if joint else Cohort.of_rule
-            cohort = build(trials, index, held, self.plan, recipe.arms)
+            if joint:
+                cohort = Cohort.of_studies(trials, studies, held, self.plan, recipe.arms)
+            else:
+                cohort = Cohort.of_rule(trials, index, held, self.plan, recipe.arms)
             if self.is_secondary and not has_outcomes(cohort.patients, cohort.arms, MIN_OBSERVED):
                 continue
             if self.reference is not None:
@@ -134,16 +143,20 @@ class Tabulation:
         rows, question, plan = members.sum(axis=0) > 0, self.question, self.plan
         cohort = whole.take(rows)
         masses = cohort.mass * members[:, rows]
+        augmented = question.estimator == "aipw"
         with single_threaded():
-            precise = measure(
-                cohort, masses, question.estimator == "aipw", question.n_boot, question.seed
-            )
+            precise = measure(cohort, masses, augmented, question.n_boot, question.seed)
+        within = precise
+        if question.holdout:
+            by_study = replace(cohort.patients, group=cohort.patients.source, source=None)
+            between = measure(replace(cohort, patients=by_study), masses, augmented, None, 0)
+            precise = at_least(between, within)
         if plan.target is not None:  # the target frame is itself a sample
             size = len(plan.target) * (masses[0].sum() / len(whole.mass))
             precise.variance[:] += modelled_variance(cohort, masses[0]) / size
         if ceiling(whole.patients, plan) is None:  # a subgroup may hold only 0s and 1s by chance
             return precise, Events.none(len(cohort.quantities))
-        return precise, Events.count(cohort, masses, plan, precise.variance)
+        return precise, Events.count(cohort, masses, plan, within.variance)
 
 
 def missing_outcome_notes(

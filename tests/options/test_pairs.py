@@ -64,6 +64,7 @@ OPTIONS = {
     "subset": ({"subset": np.arange(260) % 9 > 0}, {}),
     "smaller": ({"larger_is_better": False}, {}),
     "arms": ({"study": np.full(260, "one"), "comparator": "B"}, {}),
+    "pool": ({"study": np.repeat(["s1", "x", "s2", "y"], 65), "pool": True, "comparator": "B"}, {}),
     "paper": ({}, {"preset": "paper"}),
     "screen": ({}, {"screen": (["k", "extra"], 1)}),
     "lasso": ({}, {"l1_ratio": 0.5}),

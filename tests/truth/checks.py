@@ -12,7 +12,7 @@ from scipy.stats import norm
 from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning
 from tests.truth import best_rules
 from tests.truth.features import TERMS, combined
-from tests.truth.simulator import simulate, target_population, visible_terms
+from tests.truth.simulator import pooled, simulate, target_population, visible_terms
 
 # About 4.4 standard errors. The whole grid has some thousand checks, so a sound package fails
 # any of them by chance in about 1% of versions.
@@ -96,11 +96,14 @@ def measure(names, *, cross_fitted=False, seed=0, mistake=None):
         values = results.evaluate(new).table.estimate
         joint = results.evaluate(new, joint=True).table.estimate if len(world.arms) > 2 else None
 
-    checks = []
+    checks, pool = [], world.model.get("pool")
+    if pool:
+        studies, scored = pooled(studies), pooled(scored)
     for study, other in zip(studies, scored, strict=True):
         found = []
         for arm in study.means.columns[1:]:
             rule = study.name if joint is None else f"{study.name}: {arm}"
+            rule = f"{arm} vs control" if pool else rule
             found += _rule_checks(world, study, results, rule, arm, sign, cost.get(arm, 0))
             for each in ("control", arm):
                 quantity = "value" if joint is None else f"value in the rule for {arm}"

@@ -102,6 +102,7 @@ FEATURES = {
     "IntLF": Feature(method=IntLF, studies=2, rival=True),
     "IntLS": Feature(method=IntLS, studies=2, rival=True),
     "many small studies": Feature(studies=24),
+    "pooled": Feature(studies=12, model={"pool": True}),
 }
 
 INCOMPATIBLE = {

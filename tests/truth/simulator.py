@@ -34,6 +34,21 @@ def simulate(world, rng):
     return [_study(world, k, ROWS // world.studies, rng) for k in range(world.studies)]
 
 
+def pooled(studies):
+    """Those with the same arms as one, in which each counts by its rows."""
+    found = []
+    for arms in dict.fromkeys(tuple(study.means) for study in studies):
+        same = [study for study in studies if tuple(study.means) == arms]
+        tables = (
+            pd.concat([getattr(study, name) for study in same], ignore_index=True)
+            for name in ("data", "means", "scores")
+        )
+        mass = np.concatenate([study.mass for study in same]) / len(same)
+        unit = np.concatenate([study.unit + k * ROWS for k, study in enumerate(same)])
+        found.append(Study(" vs ".join([*arms[1:], arms[0]]), *tables, mass, unit))
+    return found
+
+
 def target_population(world, rng):
     """Exponentially tilted covariates, so many that their sampling error does not matter."""
     u = rng.random((10 * ROWS, len(TERMS)))

@@ -34,6 +34,8 @@ COVERING = [
     ("known propensity", "wrong outcome model"),
     ("tree", "paper"),
     ("target", "rbf"),
+    ("three arms", "pooled"),
+    ("known propensity", "pooled"),
 ]
 CROSS_FITTED = [("three arms", "cost"), ("known propensity", "few groups"), ("gaps", "weights")]
 

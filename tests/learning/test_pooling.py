@@ -1,0 +1,209 @@
+"""One rule from several studies: compared only within them, and for a patient in a new one."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from itrmodels import DesignWarning, IntLF, IntLS, SepL, compare, load_rule
+from itrmodels.trials.strata import aligned
+from tests.benchmarks.replicates import Replicates
+from tests.helpers import stack, trial
+
+SMALL = Replicates(8, (50, 70), 0.3, p=3)
+
+
+def pooled(data, formula="y ~ a + b", method=SepL, **options):
+    return method.from_formula(formula, data, "arm", pool=True, **options)
+
+
+def uneven(seed, count=10, n=120, slope=0.0):
+    """Studies whose level, allocation, effect and mean of ``b`` all rise together."""
+    studies = [
+        trial(
+            100 * seed + k,
+            n,
+            f"s{k}",
+            share=0.25 + k / 20,
+            effect=lambda f, k=k: k / 3 - 1 + slope * f.b,
+        )
+        .eval(f"b = b + {k / 3}")
+        .eval(f"y = y + {3 * k}")
+        for k in range(count)
+    ]
+    return stack(*studies)
+
+
+def test_aligned_values_give_the_regression_with_a_term_for_each_study_and_arm():
+    data = uneven(0, 4).assign(w=lambda d: 1 + d.k)
+    source, arm = (pd.factorize(data[name], sort=True)[0] for name in ("study", "arm"))
+    moved = data.copy()
+    moved[["y", "a", "b"]] = aligned(
+        data[["y", "a", "b"]].to_numpy(), source, arm, data.w.to_numpy()
+    )
+    within = smf.wls("y ~ study * arm + (a + b):arm", data, weights=data.w).fit().params
+    ours = smf.wls("y ~ arm + (a + b):arm", moved, weights=data.w).fit().params
+    np.testing.assert_allclose(ours[-4:], within[-4:])
+    cells = data.groupby(["study", "arm"]).apply(
+        lambda d: np.average(d.y, weights=d.w), include_groups=False
+    )
+    standardized = np.average(cells.unstack(), axis=0, weights=data.groupby("study").w.sum())
+    means = moved.groupby("arm").apply(lambda d: np.average(d.y, weights=d.w), include_groups=False)
+    np.testing.assert_allclose(means, standardized)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("outcome_model", [None, "~ a + k"])
+def test_studies_levels_change_nothing(preset, outcome_model):
+    data = uneven(0, 5)
+    moved = data.assign(y=data.y + 50 * np.sin(pd.factorize(data.study)[0]))
+    first, second = (
+        pooled(d, outcome_model=outcome_model).fit(preset=preset) for d in (data, moved)
+    )
+    np.testing.assert_allclose(first.params, second.params, atol=1e-5)
+    np.testing.assert_allclose(first.effect(), second.effect(), atol=1e-5)
+    gains = (r.evaluate(n_boot=50).table.xs("benefit", level=1) for r in (first, second))
+    np.testing.assert_allclose(*gains, atol=1e-3)
+
+
+@pytest.mark.parametrize("slope", [0, -0.8])
+def test_a_moderator_is_judged_within_studies(slope):
+    """Between the studies, the effect rises by 1 for each unit of ``b``."""
+    found = []
+    for seed in range(6):
+        data, new = uneven(seed, slope=slope), pd.DataFrame({"a": 0, "b": [1, 2]})
+        default, paper = (pooled(data).fit(preset=preset) for preset in ("default", "paper"))
+        effect = default.effect(new).estimate
+        found.append([effect.diff()[1], default.effect().estimate.mean(), paper.params.iloc[2, 0]])
+    estimated, mean, printed = np.mean(found, axis=0)
+    assert estimated == pytest.approx(slope, abs=0.09) and mean == pytest.approx(0.5, abs=0.09)
+    assert printed < -0.3 if slope else abs(printed) < 0.12
+    test = default.heterogeneity().moderators.loc["A vs B", "b"]
+    assert test.lower < slope < test.upper and test.se < 0.08
+
+
+def test_a_screen_passes_over_a_difference_between_studies():
+    data = uneven(0, slope=0).assign(y=lambda d: d.y + 0.2 * d.k * (d.arm == "B"))
+    assert pooled(data, "y ~ a").fit(screen=(["b", "k"], 1)).screened == ["k"]
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_trait_of_the_studies_is_no_term_of_the_rule(preset):
+    data = uneven(0).assign(year=lambda d: 1990.1 + pd.factorize(d.study)[0])
+    with pytest.warns(DesignWarning, match="Constant in each study of the pool 'A vs B'.*'year'"):
+        results = pooled(data, "y ~ a + year").fit(preset=preset)
+    assert results.params.loc["year"].item() == 0
+    np.testing.assert_allclose(results.effect(), pooled(data, "y ~ a").fit().effect(), atol=1e-6)
+
+
+@pytest.mark.parametrize("between", [0, 0.5])
+def test_effects_intervals_are_for_a_patient_in_a_new_study(between):
+    design, covered, width = replace(SMALL, studies=25, between=between), [], []
+    new = replace(design, size=(1, 1)).draw(99, 400)
+    for seed in range(8):
+        effect = pooled(design.draw(seed), design.formula).fit().effect(new)
+        covered.append(np.mean((effect.lower < new.contrast) & (new.contrast < effect.upper)))
+        width.append(effect.se.mean())
+    assert np.mean(covered) > 0.9 and np.mean(width) < 0.2 + between
+
+
+def network():
+    """A against B in three studies, one of which has C too, and D against C in one."""
+    three = trial(2, 150, "s2").assign(arm=np.resize(list("ABC"), 150))
+    return stack(trial(0, 80, "s0"), trial(1, 90, "s1"), three, trial(3, 100, "s3", ("D", "C")))
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("method", [SepL, IntLS, IntLF])
+def test_a_network_has_one_rule_for_each_comparison(method, preset):
+    results = pooled(network(), method=method, comparator="B").fit(preset=preset)
+    assert results.nobs.to_dict() == {"A vs B": 270, "C vs B": 100, "C vs D": 100}
+    assert len(results.borrowing) == (0 if method is SepL else 4)
+    assert results.recommend(indirect=True).best.notna().all()
+    joint = results.evaluate(joint=True, n_boot=50)
+    assert joint.nobs.to_dict() == {"A vs B": 170, "A vs C vs B": 150, "C vs D": 100}
+
+
+def test_a_comparison_of_one_study_has_that_studys_rule():
+    data = stack(trial(0, 120), trial(1, 120, "s2", ("C", "B")))
+    own, shared = (
+        IntLF.from_formula("y ~ a + b", data, "arm").fit(),
+        pooled(data, method=IntLF).fit(),
+    )
+    assert list(shared.rules) == ["A vs B", "C vs B"]
+    np.testing.assert_allclose(shared.params, own.params)
+    np.testing.assert_allclose(shared.value, own.value)
+
+
+def test_weights_and_groups_are_read_within_each_study():
+    data = uneven(0, 4).assign(w=lambda d: 1.0 + d.k, site=lambda d: d.index % 30)
+    apart = data.assign(
+        w=data.w * (data.study == "s0").map({True: 1e3, False: 1}),
+        site=data.study + data.site.astype(str),
+    )
+    first, second = (pooled(d, weights="w", groups="site").fit() for d in (data, apart))
+    np.testing.assert_allclose(first.params, second.params, atol=1e-7)
+    np.testing.assert_allclose(first.evaluate().table, second.evaluate().table, atol=1e-7)
+
+
+def test_small_studies_without_events_or_without_a_covariate_take_part():
+    data = SMALL.draw(0).assign(y=lambda d: (d.y > 1.5) & (d.study != "s000"))
+    data["x2"] = data.x2.mask(data.study.isin(["s001", "s002"]))
+    data = stack(
+        data,
+        data[data.study == "s003"].groupby("arm").head(2).assign(study="tiny", x1=[0, 1, 2, 3]),
+    )
+    results = pooled(data, SMALL.formula, missing="keep").fit()
+    assert results.nobs.item() == len(data) and results.predict().notna().all()
+    assert "did not measure them: x2 (2)" in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
+@pytest.mark.parametrize("kernel", ["tree", "auto"])
+def test_a_pooled_fit_serves_every_result(kernel, tmp_path):
+    data, rng = network(), np.random.default_rng(0)
+    end = rng.uniform(4, 20, len(data))
+    data = data.assign(t=data.y.clip(0.1, end), seen=data.y <= end, site=data.index // 3)
+    data["a"] = data.a.mask(rng.random(len(data)) < 0.1)
+    options = {
+        "kernel": kernel,
+        "horizon": 6,
+        "missing": "keep",
+        "groups": "site",
+        "comparator": "B",
+    }
+    results = pooled(data, "Surv(t, seen) ~ a + b", IntLF, **options).fit(cost={"B": 0.1})
+    tables = results.bootstrap(3).table, compare({"m": results}, n_splits=2).table
+    tables += results.evaluate(holdout="study").table, results.average_effects().table
+    assert all(np.isfinite(table).all(axis=None) for table in (*tables, results.expected()))
+    if kernel == "tree":
+        assert "Baseline characteristics" in results.report(tmp_path / "report.html").read_text()
+    assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
+    results.rules["A vs B"].save(tmp_path / "rule.json", allow_patient_data=True)
+    loaded = load_rule(tmp_path / "rule.json").decision_function(data)
+    pd.testing.assert_series_equal(loaded, results.decision_function(data, "A vs B"))
+
+
+def test_studies_of_the_same_arms_point_to_pooling():
+    data = uneven(0, 2)
+    with pytest.raises(ValueError, match="pool=True gives one rule"):
+        SepL.from_formula("y ~ a", data, "arm")
+    results = SepL.from_formula("y ~ a", data, "arm", comparator="B").fit()
+    assert "pass pool=True" in results.summary().findings[-1]
+    with pytest.raises(ValueError, match=r"no rule named 's0'. With pool=True.*'A vs B'"):
+        pooled(data).fit().predict(study="s0")
+    with pytest.raises(ValueError, match="Study 's1' has only one arm"):
+        pooled(data[(data.study == "s0") | (data.arm == "A")])
+
+
+def test_replicates_share_their_average_without_pooling():
+    design = Replicates(20, (40, 40), 0, lambda x: 0.35 + 0 * x[0], p=2)
+    for seed in range(3):
+        results = IntLF.from_formula("y ~ x1 + x2", design.draw(seed), "arm", comparator="B").fit()
+        assert (results.predict() == "B").mean(axis=None) > 0.96
+        assert (results.recommend().best == "B").mean() > 0.97
+        similarity = results.similarity
+        assert (similarity.verdict == "alike").all() and not similarity.differs.map(len).any()
