@@ -18,7 +18,7 @@ from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
 
 AVERAGE_EFFECT = "average effect"
-_LEVEL = 0.05  # of naming a line that does not differ; a fifth of it for all other terms
+_LEVEL = 0.05  # of naming, in any pair, a line that does not differ; a fifth of it for other terms
 _CLEAR = 0.8  # the probability from which a structure is named
 _MIN_SIGNAL = 4.0  # the sum of squared z-values below which a study shows no pattern
 _RELATED = 0.5  # a correlation from which effects that differ are still partly alike
@@ -30,11 +30,14 @@ def similarity(analysis: Analysis, effects: Sequence[Effect]) -> pd.DataFrame:
     """A row for each rule and donor."""
     rules, names, rows = analysis.fit.rules, analysis.recipe.donor_names, []
     joints = _Joints(analysis, effects)
+    n_pairs = len(
+        {frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d < len(rules)}
+    )
     for k, rule in enumerate(rules):
         for link in analysis.trials.links(k):
             if link.donor in rule.kappa:
                 found = (
-                    _local(analysis, k, link, joints.of(k, link))
+                    _local(analysis, k, link, joints.of(k, link), n_pairs)
                     if link.donor < len(rules)
                     else _external(analysis, k, link)
                 )
@@ -59,7 +62,7 @@ class _Joints:
         links = [own for own in analysis.trials.links(index) if own.donor < local]
         signs = {own.donor: own.sign for own in links} | {index: 1}
         with single_threaded():
-            by_study = {analysis.trials.pairs[rule].study: rule for rule in sorted(signs)}
+            by_study = {analysis.trials.siblings(rule)[0]: rule for rule in sorted(signs)}
             prognoses = [self._prognosis(rule) for rule in by_study.values()]
             self.found.append(side_by_side(prognoses, signs, analysis.plan.flags))
         return self.found[-1]
@@ -82,7 +85,7 @@ def _external(analysis: Analysis, index: int, link: Link) -> tuple:
     return "not tested", np.nan, _correlation(analysis.decisions(index), link.sign * theirs), ()
 
 
-def _local(analysis: Analysis, index: int, link: Link, joint: Joint) -> tuple:
+def _local(analysis: Analysis, index: int, link: Link, joint: Joint, n_pairs: int) -> tuple:
     both = [list(joint.models).index(rule) for rule in (index, link.donor)]
     basis, x = joint.models[index].basis, analysis.sample(index).patients.x
     product = joint.loadings[:, both].prod(axis=1)
@@ -91,21 +94,28 @@ def _local(analysis: Analysis, index: int, link: Link, joint: Joint) -> tuple:
     # A step was sought in these same data, so its z-value is no test.
     z = joint.difference(index, link.donor) * (basis.kind != STEP)
     family = np.minimum(basis.kind, LINE + 1)
-    level = np.where(family > LINE, _LEVEL / 5, _LEVEL) / np.bincount(family)[family]
+    level = np.where(family > LINE, _LEVEL / 5, _LEVEL) / np.bincount(family)[family] / n_pairs
     differing = np.flatnonzero(np.abs(z) > ndtri(1 - level / 2))
     differing = differing[np.argsort(-np.abs(z[differing]))]
     terms = [*analysis.design.names, AVERAGE_EFFECT]  # the intercept's parent is one past the last
     differs = tuple(dict.fromkeys(terms[p] for p in basis.parents[:, differing].T.ravel()))
     in_pattern = (basis.kind[differing] != INTERCEPT).any()
     signal = ((joint.alone[both] / joint.se[both])[:, 1:] ** 2).sum(axis=1)
-    if opposed >= _CLEAR or (
-        in_pattern and correlation <= -_RELATED and signal.min() >= _MIN_SIGNAL
-    ):
-        verdict = "opposed"
-    elif in_pattern:
-        verdict = "partly alike" if correlation >= _RELATED else "different"
-    elif alike >= _CLEAR and signal.max() >= _MIN_SIGNAL:
-        verdict = "alike"
-    else:
-        verdict = "different" if alike <= 1 - _CLEAR else "unclear"
-    return verdict, float(alike), correlation, differs
+    return (
+        _verdict(alike, opposed, correlation, in_pattern, signal),
+        float(alike),
+        correlation,
+        differs,
+    )
+
+
+def _verdict(
+    alike: float, opposed: float, correlation: float, differs: bool, signal: NDArray
+) -> str:
+    """No verdict goes against the probabilities. ``signal`` is each rule's, of having a pattern."""
+    if alike <= 1 - _CLEAR:
+        is_reversed = differs and correlation <= -_RELATED and signal.min() >= _MIN_SIGNAL
+        return "opposed" if opposed >= _CLEAR or is_reversed else "different"
+    if differs and alike >= 0.5:
+        return "partly alike"
+    return "alike" if alike >= _CLEAR else "unclear"
