@@ -188,7 +188,8 @@ class ITRResults:
         """Choose among all arms, using every rule.
 
         Where several arms of one study beat its comparator, the one with the largest
-        expected effect is chosen.
+        expected effect is chosen. Where studies of the same two arms disagree by no more
+        than chance, their mean effect decides.
 
         Parameters
         ----------
@@ -208,9 +209,11 @@ class ITRResults:
             "missing covariates".
         """
         indirect = arguments.flag("indirect", indirect)
-        return self._effects.recommend(self._decisions(data, None), data, indirect)
+        return self._effects.recommend(data, indirect)
 
-    def effect(self, data: Any = None, study: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def effect(
+        self, data: Any = None, study: Any = None, alpha: float = 0.05, *, arms: Any = None
+    ) -> pd.DataFrame:
         """Estimate each patient's expected advantage of the arm that f(x) >= 0 recommends.
 
         Parameters
@@ -219,6 +222,11 @@ class ITRResults:
             As in ``decision_function``.
         alpha : float
             One minus the intervals' level.
+        arms : (label, label), optional
+            Any two arms that studies connect, for the first one's advantage over the second, in
+            plain columns. Where they are in different studies, that assumes what
+            ``recommend(indirect=True)`` does. ``study`` then names a study whose own rules are to
+            decide between its arms.
 
         Returns
         -------
@@ -234,7 +242,31 @@ class ITRResults:
         rule or a tree, so near the boundary its sign can differ from theirs. The intervals
         hold their level on average over patients, not for each one.
         """
-        return self._effects.table(data, study, arguments.fraction("alpha", alpha))
+        alpha = arguments.fraction("alpha", alpha)
+        if arms is None:
+            return self._effects.table(data, study, alpha)
+        return self._effects.between_arms(data, arms, study, alpha)
+
+    def expected(self, data: Any = None, study: Any = None) -> pd.DataFrame:
+        """Estimate each patient's expected outcome under each arm.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            Patients; by default the model's own rows.
+        study : label, optional
+            The study whose level of outcomes is meant. By default it is each patient's own, if
+            ``data`` names one that the fit saw, and otherwise the mean over the studies.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each arm, net of any cost. Two columns differ by ``effect(arms=...)``,
+            with its sign reversed where smaller is better. An arm that no chain of studies
+            connects with the study's own gets NaN.
+        """
+        return self._effects.expected(data, study)
+
 
     @arguments.suggests_keywords
     def heterogeneity(

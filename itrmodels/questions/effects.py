@@ -1,6 +1,6 @@
 """Each patient's expected treatment effect, and what drives each rule."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import is_list_like
 from scipy.special import ndtri
 
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import EffectModel
+from itrmodels.exceptions import listing, suggestion
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
+from itrmodels.formulas.labels import find_label
+from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import fit_effects
-from itrmodels.questions.recommendation import recommend
+from itrmodels.questions.expectation import ANY_STUDY, expected
+from itrmodels.questions.network import Network
+from itrmodels.questions.recommendation import Choices, recommend
 from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.folds import at_most
+from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
 
@@ -39,38 +47,109 @@ class Effects:
             plan = replace(analysis.plan, kernel=fit.kernel)
             return fit_effects(EffectModel(analysis.complete, plan), plan, fit.repairs)
 
+    def network(self, study: int | None = None) -> Network:
+        """The rules' effects as one network. Any ``study`` decides between its own arms."""
+        return Network(self.analysis.trials, self.models, study)
+
+    def _terms(self, data: Any, rules: Sequence[int], arms: Iterable[int]) -> tuple:
+        """As ``Analysis.terms_of``, and warns if the patients are unlike those given an arm."""
+        analysis, design = self.analysis, self.analysis.design_for(rules)
+        found = analysis.terms_of(data, design)
+        return found
+
+    def _limits(
+        self, estimate: NDArray, se: NDArray, pair: Pair, alpha: float
+    ) -> dict[str, NDArray]:
+        plan = self.analysis.plan
+        lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
+        if top := ceiling(self.analysis.trials.of(pair.studies), plan):
+            reach = np.array([-top, top]) - plan.price(pair)
+            estimate, lower, upper = np.clip([estimate, lower, upper], *reach)
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+    def of_rule(self, rule: int, x: NDArray, usable: NDArray, alpha: float) -> dict[str, NDArray]:
+        """The columns of ``table``, from the ``usable`` patients' terms."""
+        model = self.models[rule]
+        estimate, se = (spread(f(x), usable) for f in (model, model.se))
+        return self._limits(estimate, se, self.analysis.trials.pairs[rule], alpha)
+
     def table(self, data: Any, study: Any, alpha: float) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if several."""
-        analysis = self.analysis
+        analysis, pairs = self.analysis, self.analysis.trials.pairs
         chosen = analysis.chosen(study)
-        index, x, usable = analysis.terms_of(data, analysis.design_for(chosen))
+        index, x, usable = self._terms(data, chosen, (arm for k in chosen for arm in pairs[k].arms))
         columns: dict[tuple, NDArray] = {}
         for k in chosen:
-            plan, pair = analysis.plan, analysis.trials.pairs[k]
-            estimate, se = (spread(f(x), usable) for f in (self.models[k], self.models[k].se))
-            lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
-            if top := ceiling(analysis.trials.studies[pair.study], plan):
-                estimate, lower, upper = np.clip(
-                    [estimate, lower, upper], *(np.array([-top, top]) - plan.price(pair))
-                )
-            found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+            found = self.of_rule(k, x, usable, alpha)
             columns |= {(analysis.names[k], name): values for name, values in found.items()}
         names = ordered_index(list(columns), ["study", "quantity"])
         table = pd.DataFrame(np.transpose(list(columns.values())), index, names)
         return table if len(chosen) > 1 else table.droplevel(0, axis=1).rename_axis(columns=None)
 
-    def recommend(self, decisions: pd.DataFrame, data: Any, indirect: bool) -> pd.DataFrame:
-        """One arm for each patient, from every rule's ``decisions`` on ``data``."""
-        analysis = self.analysis
+    def between_arms(self, data: Any, arms: Any, study: Any, alpha: float) -> pd.DataFrame:
+        """The same columns, for the first arm's advantage over the second."""
+        network = self.network(None if study is None else self.analysis.study_index(study))
+        first, second = self._connected(arms, network)
+        path = network.path(first, second)
+        index, x, usable = self._terms(data, list(path), (first, second))
+        estimate, se = (spread(f(path, x), usable) for f in (network.advantage, network.se))
+        pair = replace(self.analysis.trials.pairs[next(iter(path))], plus=first, minus=second)
+        return pd.DataFrame(self._limits(estimate, se, pair, alpha), index)
 
-        @cache  # most recommendations need no effects
-        def terms() -> NDArray:
-            return analysis.terms_of(data, analysis.design_for(analysis.chosen(None)))[1]
+    def _connected(self, arms: Any, network: Network) -> tuple[int, int]:
+        known = self.analysis.recipe.arms[: len(network.component)]
+        if (
+            isinstance(arms, str)
+            or not is_list_like(arms)
+            or isinstance(arms, set)
+            or len(arms) != 2
+        ):
+            raise TypeError(f"arms must be two arms in order, such as {known[:2]!r}, not {arms!r}.")
+        for arm in arms:
+            if find_label(arm, known) not in known:
+                raise ValueError(f"arms names {arm!r}, which is no arm. {suggestion(arm, known)}")
+        first, second = (known.index(find_label(arm, known)) for arm in arms)
+        if first == second:
+            raise ValueError(f"arms names {known[first]!r} twice. Name two different arms.")
+        if network.component[first] != network.component[second]:
+            linked = [
+                a
+                for a, own in zip(known, network.component, strict=True)
+                if own == network.component[first]
+            ]
+            raise ValueError(
+                f"No chain of studies connects {known[first]!r} with {known[second]!r}, so they "
+                f"cannot be compared. Choose among {listing(linked, 12)}, add a study that bridges "
+                "them, or give a shared arm one label."
+            )
+        return first, second
 
-        def effects(rules: Sequence[int], patients: NDArray) -> NDArray:
-            return np.array([self.models[k](terms()[patients]) for k in rules])
+    def expected(self, data: Any, study: Any) -> pd.DataFrame:
+        """Patients by arm."""
+        analysis, arms = self.analysis, self.analysis.recipe.arms[: self.analysis.trials.n_arms]
+        number = None if study is None else analysis.study_index(study)
+        index, x, usable = self._terms(data, analysis.chosen(None), range(len(arms)))
+        own = np.full(len(index), ANY_STUDY if number is None else number)
+        frame, column = analysis.frame_of(data, analysis.design), analysis.recipe.request.study
+        if number is None and column is not None and find_column(frame, column) is not None:
+            own = Column.read(frame, column).codes(analysis.recipe.studies)
+        table = np.full((len(index), len(arms)), np.nan)
+        with single_threaded():
+            table[usable] = expected(analysis, self.network(number), x, own[usable])
+        return pd.DataFrame(table, index, pd.Index(arms, name="arm", tupleize_cols=False))
 
-        return recommend(decisions, analysis.trials, analysis.recipe.arms, effects, indirect)
+    def recommend(self, data: Any, indirect: bool) -> pd.DataFrame:
+        """``best``, ``candidates`` and ``status`` for each patient."""
+        analysis, trials = self.analysis, self.analysis.trials
+        index, x, usable = self._terms(data, analysis.chosen(None), range(trials.n_arms))
+        plus = np.array([rule.decision(x) >= 0 for rule in analysis.fit.rules])
+        choices = Choices(trials, plus, cache(self.network), x, bool(analysis.plan.budget))
+        rows, which = recommend(choices, analysis.recipe.arms[: trials.n_arms], indirect)
+        position = np.full(len(index), len(rows))
+        position[usable] = which
+        rows.append((None, (), "missing covariates"))
+        table = pd.DataFrame(rows, columns=["best", "candidates", "status"], dtype=object)
+        return table.iloc[position].set_axis(index)
 
 
 def importance(analysis: Analysis) -> pd.DataFrame:

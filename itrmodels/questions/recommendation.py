@@ -1,18 +1,21 @@
 """From several pairwise rules to one choice of arm."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
 
+from itrmodels.questions.network import Network
 from itrmodels.scoring.scores import best_arm
 from itrmodels.trials.study import Trials
 
-# For some rules and a mask of patients, the plus arm's expected advantage as (rule, patient).
-Effects = Callable[[Sequence[int], NDArray], NDArray]
+_CONTRADICTION = 0.05  # the level, over a comparison's studies, at which each side must be shown
 
 
 def _verdict(wins: Sequence[tuple[int, int]], n_arms: int) -> tuple[list[int], str]:
@@ -29,58 +32,97 @@ def _verdict(wins: Sequence[tuple[int, int]], n_arms: int) -> tuple[list[int], s
     return standing, "cycle" if beats[:, standing].any() else "undecided"
 
 
-def _winners(trials: Trials, plus: NDArray, effects: Effects) -> NDArray:
-    """For each rule and patient, the arm that wins that rule's study."""
-    winners = np.empty(plus.shape, dtype=int)
-    for study in range(len(trials.studies)):
-        rules = trials.rules_of(study)
-        effect, contested = np.zeros(plus[rules].shape), (~plus[rules]).sum(axis=0) > 1
-        if contested.any():
-            effect[:, contested] = effects(rules, contested)
-        arms = [*(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus]
-        winners[rules] = np.array(arms)[best_arm(plus[rules], effect)]
-    return winners
+@dataclass(frozen=True)
+class Choices:
+    """Which patients each rule gives its ``plus`` arm, as (rule, patient).
 
-
-def recommend(
-    decisions: pd.DataFrame,
-    trials: Trials,
-    arms: Sequence[Any],
-    effects: Effects,
-    indirect: bool,
-) -> pd.DataFrame:
-    """``best``, ``candidates`` and ``status`` for each row of decision values.
-
-    The effects are asked for the complete rows only. They settle a study's own arms, and
-    with ``indirect`` those of different studies.
+    Most recommendations need no effects, so the ``network`` is asked for late.
+    Under a budget, studies of the same arms ``vote``, since their effects know of no budget.
     """
-    complete = decisions.notna().all(axis=1).to_numpy()
-    plus = decisions.to_numpy()[complete].T >= 0
-    states = np.vstack([plus, _winners(trials, plus, effects)]).T
+
+    trials: Trials
+    plus: NDArray
+    network: Callable[[], Network]
+    x: NDArray
+    vote: bool
+
+    @cached_property
+    def comparisons(self) -> dict[tuple[int, int], list[int]]:
+        """The rules of each minus and plus arm."""
+        found: dict[tuple[int, int], list[int]] = {}
+        for index, pair in enumerate(self.trials.pairs):
+            found.setdefault(pair.arms, []).append(index)
+        return found
+
+    def _effects(self, arms: tuple[int, int], patients: NDArray) -> NDArray:
+        x, effects = self.x[patients], self.network().effects
+        return np.array([effects[k](x) for k in self.comparisons[arms]])
+
+    def _mean(self, arms: tuple[int, int], values: NDArray) -> NDArray:
+        return np.average(values, 0, self.network().sizes[self.comparisons[arms]])
+
+    def _direct(self, arms: tuple[int, int]) -> tuple[NDArray, NDArray]:
+        """Who gets a comparison's plus arm, and for whom its studies contradict each other."""
+        rules = self.comparisons[arms]
+        plus, is_split = self.plus[rules[0]].copy(), np.ptp(self.plus[rules] * 1, axis=0) > 0
+        contradicted = np.zeros(len(plus), dtype=bool)
+        if is_split.any():
+            effects, x = self._effects(arms, is_split), self.x[is_split]
+            plus[is_split] = (
+                self._mean(arms, self.plus[rules][:, is_split] - 0.5 if self.vote else effects) >= 0
+            )
+            # Only where both signs occur can the standard errors matter.
+            both = (effects.max(axis=0) > 0) & (effects.min(axis=0) < 0)
+            z = effects[:, both] / [self.network().effects[k].se(x[both]) for k in rules]
+            shown = np.minimum(z.max(axis=0), -z.min(axis=0)) > -ndtri(_CONTRADICTION / len(rules))
+            contradicted[np.flatnonzero(is_split)[both]] = shown
+        return plus, contradicted
+
+    def states(self) -> tuple[list[tuple[int, int]], NDArray]:
+        """Each win that is possible, as (winner, loser), and whether it holds, by patient."""
+        direct = {arms: self._direct(arms) for arms in self.comparisons}
+        wins: dict[tuple[int, int], NDArray] = {}
+        for (minus, plus), (chosen, contradicted) in direct.items():
+            wins[plus, minus], wins[minus, plus] = chosen | contradicted, ~chosen | contradicted
+        trials = self.trials
+        stars = (trials.rules_of(study) for study in range(len(trials.studies)))
+        for star in dict.fromkeys(tuple(trials.pairs[k].arms for k in own) for own in stars):
+            # Of the arms that beat a study's plus arm, the best beats the others too.
+            chosen = np.array([direct[arms][0] for arms in star])
+            effect, contested = np.zeros(chosen.shape), (~chosen).sum(axis=0) > 1
+            if contested.any():
+                effect[:, contested] = [self._mean(a, self._effects(a, contested)) for a in star]
+            best = best_arm(chosen, effect)
+            for (k, (winner, _)), (loser, _) in product(enumerate(star), star):
+                if winner != loser:
+                    wins[winner, loser] = wins.get((winner, loser), False) | (best == k)
+        return list(wins), np.array(list(wins.values())).T
+
+
+def recommend(choices: Choices, arms: Sequence[Any], indirect: bool) -> tuple[list[tuple], NDArray]:
+    """Rows of ``best``, ``candidates`` and ``status``, and each patient's number among them.
+
+    With ``indirect``, the effects settle the choice between the arms of different studies.
+    """
+    possible, states = choices.states()
     patterns, which = np.unique(states, axis=0, return_inverse=True)
-    rows: list[tuple] = [(None, (), "missing covariates")]
-    found, incidence = np.zeros(len(states), dtype=int), np.zeros((len(plus), len(arms)))
-    for row, pair in zip(incidence, trials.pairs, strict=True):
-        row[[pair.minus, pair.plus]] = -1, 1
-    component = connected_components(incidence.T @ incidence != 0)[1]
-    for k, pattern in enumerate(patterns):
-        wins = []
-        for pair, chose_plus, winner in zip(
-            trials.pairs, *pattern.reshape(2, -1).tolist(), strict=True
-        ):
-            wins.append((pair.plus, pair.minus) if chose_plus else (pair.minus, pair.plus))
-            wins += [(winner, pair.minus)] * (winner != pair.minus)
-        standing, status = _verdict(wins, len(arms))
-        patients, labels = which.ravel() == k, tuple(arms[arm] for arm in standing)
-        found[patients] = len(rows)
-        if indirect and status == "undecided" and len(set(component[standing])) == 1:
-            # Each arm's level is whatever fits the rules' effects best: A - C = (A - B) - (C - B).
-            level = np.linalg.pinv(incidence)[standing] @ effects(range(len(plus)), patients)
-            found[patients] += level.argmax(axis=0)
-            rows += [(label, (label,), "indirect") for label in labels]
-        else:
-            rows.append((labels[0] if status == "decided" else None, labels, status))
-    position = np.zeros(len(decisions), dtype=int)
-    position[complete] = found
-    table = pd.DataFrame(rows, columns=["best", "candidates", "status"], dtype=object)
-    return table.iloc[position].set_axis(decisions.index)
+    verdicts = [_verdict(list(compress(possible, pattern)), len(arms)) for pattern in patterns]
+    rows = [
+        (
+            arms[standing[0]] if status == "decided" else None,
+            tuple(arms[a] for a in standing),
+            status,
+        )
+        for standing, status in verdicts
+    ]
+    which = which.ravel()
+    if indirect and any(status == "undecided" for _, status in verdicts):
+        network = choices.network()
+        is_open = np.zeros((len(patterns), len(network.component)), dtype=bool)
+        for row, (standing, status) in zip(is_open, verdicts, strict=True):
+            row[standing] = status == "undecided" and len(set(network.component[standing])) == 1
+        patients = is_open.sum(axis=1)[which] > 0
+        levels = np.where(is_open[which[patients]], network.levels(choices.x[patients]), -np.inf)
+        which[patients] = len(rows) + levels.argmax(axis=1)
+        rows += [(arm, (arm,), "indirect") for arm in arms]
+    return rows, which

@@ -53,7 +53,10 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         values: Any = levels if is_category else np.linspace(levels[0], levels[-1], _POINTS)
         frame = typical_patients(columns, {x: values})
         defined = where_defined(design, frame)
-        table = effects.table(frame[defined], analysis.names[index], alpha).reindex(frame.index)
+        rows, terms, usable = analysis.terms_of(frame[defined], design)
+        table = pd.DataFrame(effects.of_rule(index, terms, usable, alpha), rows).reindex(
+            frame.index
+        )
         shown = known[at_most(_MAX_PATIENTS, len(known))]
         own, places = (
             effects.models[index](analysis.sample(index).patients.x[shown]),
