@@ -11,6 +11,7 @@ from itrmodels import arguments
 from itrmodels.checks.allocation import check_allocation
 from itrmodels.checks.donors import check_donors
 from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
+from itrmodels.checks.reach import check_ranges
 from itrmodels.data import frames
 from itrmodels.data.surv import Surv, attach_surv
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
@@ -246,7 +247,7 @@ class ITRModel:
         options: ModelOptions,
     ) -> None:
         self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
-        self._notes = check_donors(self._dataset, self.method)
+        self._notes = check_donors(self._dataset, self.method) + check_ranges(self._dataset)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pandas.api.types import is_list_like
 from scipy.special import ndtri
 
+from itrmodels.checks.reach import check_reach
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import EffectModel
 from itrmodels.exceptions import listing, suggestion
@@ -55,6 +56,9 @@ class Effects:
         """As ``Analysis.terms_of``, and warns if the patients are unlike those given an arm."""
         analysis, design = self.analysis, self.analysis.design_for(rules)
         found = analysis.terms_of(data, design)
+        check_reach(
+            analysis.dataset, analysis.frame_of(data, design), design.columns, sorted(set(arms))
+        )
         return found
 
     def _limits(

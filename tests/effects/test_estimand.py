@@ -29,6 +29,7 @@ def test_a_known_propensity_removes_confounding_that_the_basis_cannot_see(arms, 
     assert_unbiased(errors)
 
 
+@pytest.mark.filterwarnings("ignore:.*is an extrapolation")
 def test_the_mean_effect_is_the_targets_though_its_slope_is_shrunk():
     target, errors = trial(99, 3000).eval("a = a + 0.8"), []
     for seed in range(60):
@@ -40,6 +41,7 @@ def test_the_mean_effect_is_the_targets_though_its_slope_is_shrunk():
     assert_unbiased(errors)
 
 
+@pytest.mark.filterwarnings("ignore:.*do not meet", "ignore:.*is an extrapolation")
 def test_a_difference_between_studies_is_no_moderator():
     """Each study's effect is constant, and larger where its patients' ``b`` is."""
     slopes = []

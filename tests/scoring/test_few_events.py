@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
-from itrmodels import SepL
+from itrmodels import OverlapWarning, SepL
 from tests.helpers import trial
 
 
@@ -55,7 +55,8 @@ def test_groups_of_predicted_effect_allow_for_few_events():
     results = SepL.from_formula("y ~ a", data, "arm").fit()
     groups = results.heterogeneity().table.iloc[2:]
     assert (groups.lower < -0.08).all() and (groups.upper > 0.08).all()
-    assert results.effect({"a": [-300, 300]})[["lower", "upper"]].abs().max(axis=None) <= 1
+    with pytest.warns(OverlapWarning, match="extrapolation"):
+        assert results.effect({"a": [-300, 300]})[["lower", "upper"]].abs().max(axis=None) <= 1
 
 
 def test_copies_of_patients_add_no_events():
