@@ -1,6 +1,7 @@
 """Individualized treatment rules from randomized trials that share an arm."""
 
 from itrmodels import datasets
+from itrmodels.average_effects import AverageEffects
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.comparison import Comparison, compare
 from itrmodels.data.surv import Surv
@@ -24,6 +25,7 @@ from itrmodels.version import __version__
 _pickles.install()
 
 __all__ = [
+    "AverageEffects",
     "BootstrapResults",
     "Comparison",
     "ConvergenceWarning",

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import arguments
+from itrmodels.average_effects import AverageEffects
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.options.endpoint import specify_endpoint
+from itrmodels.questions.averages import Averages
 from itrmodels.questions.effects import Effects, importance
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
 from itrmodels.questions.similarity import similarity
@@ -30,6 +32,7 @@ from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.bootstrap import refit_bootstrap
 from itrmodels.validation.evaluation import Evaluator
 from itrmodels.validation.question import N_BOOT, Question
+from itrmodels.validation.subgroups import Subgroups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -267,6 +270,35 @@ class ITRResults:
         """
         return self._effects.expected(data, study)
 
+    @arguments.suggests_keywords
+    def average_effects(self, *, by: Any = None, alpha: float = 0.05) -> AverageEffects:
+        """Estimate which arm is better on average: by study, pooled, and through shared arms.
+
+        Parameters
+        ----------
+        by : column name or values, optional
+            A baseline variable that defines subgroups, as in ``evaluate``.
+        alpha : float
+            One minus the intervals' confidence level.
+
+        Returns
+        -------
+        AverageEffects
+        """
+        analysis, alpha = self._analysis, arguments.fraction("alpha", alpha)
+        if by is None:
+            return AverageEffects(self._averages, alpha)
+        subgroups = Subgroups.read(by, analysis, analysis.dataset.frame, analysis.trials)
+        return AverageEffects(self._find_averages(subgroups), alpha)
+
+    def _find_averages(self, subgroups: Subgroups | None) -> Averages:
+        held = self._evaluator.cross_fit(draw_seed(0), 1, effects=True)[0].held
+        return Averages(self._analysis, held, subgroups)
+
+    @cached_property
+    def _averages(self) -> Averages:
+        return self._find_averages(None)
+
 
     @arguments.suggests_keywords
     def heterogeneity(
@@ -410,6 +442,7 @@ class ITRResults:
             self._evaluator.competing_event(draw_seed(0))
             if analysis.trials.has_competing
             else None,
+            self._averages if analysis.plan.pool else None,
         )
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:

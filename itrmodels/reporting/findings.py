@@ -1,13 +1,18 @@
 """What the results show, in sentences that a clinician can read."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
 
+from itrmodels.data.arms import comparison_name
 from itrmodels.data.request import ONLY_STUDY
+from itrmodels.exceptions import listing
+from itrmodels.questions.averages import Averages
 from itrmodels.questions.similarity import AVERAGE_EFFECT
-from itrmodels.reporting.tables import confidence, decimals_for, fixed
+from itrmodels.reporting.averages_summary import average_findings
+from itrmodels.reporting.wording import amount
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
 
@@ -28,6 +33,7 @@ class Overview:
     ``joint`` is there if a study has more than two arms, and ``similarity`` if the rules were
     fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
+    ``averages`` are there if the rules are pooled.
     """
 
     estimates: Estimates
@@ -35,24 +41,18 @@ class Overview:
     similarity: pd.DataFrame | None
     curved: dict[int, float]
     competing: Estimates | None = None
+    averages: Averages | None = None
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
     """The names of the studies with more than two arms."""
-    studies = enumerate(analysis.recipe.studies)
-    return [name for k, name in studies if len(analysis.trials.rules_of(k)) > 1]
+    layouts = analysis.recipe.layouts.items()
+    return [name for name, (k, *_) in layouts if len(analysis.trials.rules_of(k)) > 1]
 
 
 def where(preposition: str, name: object) -> str:
     """The study or rule that a sentence is about, unless it is the only one and has no name."""
     return "" if name == ONLY_STUDY else f" {preposition} {name}"
-
-
-def amount(row: pd.Series, alpha: float) -> str:
-    """An estimate and its interval."""
-    decimals = max(decimals_for([row["se"]]) - 1, 0)
-    estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
-    return f"{estimate} ({confidence(alpha)} CI {lower} to {upper})"
 
 
 def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
@@ -75,10 +75,13 @@ def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
 
 def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
     """Whether tailoring helps in each study, then what was borrowed, then any advice."""
-    found, several = [], multi_arm_studies(analysis)
+    found, several = list[str](), multi_arm_studies(analysis)
     by_rule = overview.estimates.labelled(alpha)
     joint = overview.joint.labelled(alpha) if overview.joint else by_rule
-    for name in analysis.recipe.studies:
+    if overview.averages is not None:
+        found += average_findings(overview.averages, alpha, direct_only=True)
+    recipe = analysis.recipe
+    for name in [*recipe.rule_names, *several] if analysis.plan.pool else recipe.studies:
         subject = (
             f"Choosing among all arms{where('of', name)}"
             if name in several
@@ -94,6 +97,12 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
         found.append(
             f"A curved rule would clearly do better{where('for', analysis.names[index])}, by about "
             f"{gain:.2g}. Try kernel='auto' or kernel='tree'."
+        )
+    made = Counter(comparison_name(*analysis.arms(k)) for k in range(len(analysis.names)))
+    if repeated := [name for name, count in made.items() if count > 1]:
+        found.append(
+            f"Several studies made the comparison {listing(repeated)}. For one rule from all of "
+            "them, pass pool=True; for their average effect, see average_effects()."
         )
     return found
 

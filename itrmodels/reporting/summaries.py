@@ -7,6 +7,7 @@ import pandas as pd
 
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
+from itrmodels.reporting.averages_summary import variation_notes
 from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import Overview, findings, multi_arm_studies
@@ -35,6 +36,8 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
     notes += [*analysis.notes, *estimates.notes, *(overview.joint.notes if overview.joint else ())]
     notes += [*assumptions(analysis), *wording.probability_notes(estimates), wording.DEFINITIONS]
     notes.append(wording.estimation_note(estimates))
+    if overview.averages is not None:
+        notes += variation_notes(overview.averages, alpha)
     if analysis.fit.kernel == "linear":
         notes.append(
             "Only the sign of f(x) matters, so coefficients are not treatment effects. For those, "
