@@ -2,6 +2,7 @@
 
 from itrmodels import datasets
 from itrmodels.average_effects import AverageEffects
+from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.comparison import Comparison, compare
 from itrmodels.data.surv import Surv
@@ -26,6 +27,7 @@ _pickles.install()
 
 __all__ = [
     "AverageEffects",
+    "Baseline",
     "BootstrapResults",
     "Comparison",
     "ConvergenceWarning",

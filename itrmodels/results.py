@@ -10,12 +10,14 @@ import pandas as pd
 
 from itrmodels import arguments
 from itrmodels.average_effects import AverageEffects
+from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.questions.averages import Averages
+from itrmodels.questions.description import describe
 from itrmodels.questions.effects import Effects, importance
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
 from itrmodels.questions.similarity import similarity
@@ -299,6 +301,15 @@ class ITRResults:
     def _averages(self) -> Averages:
         return self._find_averages(None)
 
+    def baseline(self) -> Baseline:
+        """Describe the patients of each study, and their outcomes by arm: a paper's Table 1.
+
+        Returns
+        -------
+        Baseline
+            A ``Summary``, with the numbers in its ``covariates`` and ``outcomes``.
+        """
+        return Baseline(describe(self._analysis))
 
     @arguments.suggests_keywords
     def heterogeneity(

@@ -12,9 +12,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
+from itrmodels.questions.description import describe
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import Findings
 from itrmodels.reporting import wording
+from itrmodels.reporting.baseline_summary import baseline_parts
+from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import Overview
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
 from itrmodels.reporting.plots.effects import plot_effect, plot_heterogeneity
@@ -177,6 +180,7 @@ def write_report(
             "whose sign picks one of two arms. This page shows the rules and how well they did."
         ),
         "<h2>Findings</h2>" + _paragraphs(*found, *analysis.notes),
+        "<h2>Patients</h2>" + Document(*baseline_parts(describe(analysis))).as_html(),
         "<h2>Results</h2>" + parts[0].as_html(),
         "<h2>Does the effect vary?</h2>" + parts[1].as_html(),
         "<h2>Figures</h2>",

@@ -1,0 +1,31 @@
+"""The result of ``baseline``."""
+
+from itrmodels.questions.description import Description
+from itrmodels.reporting.baseline_summary import baseline_parts
+from itrmodels.reporting.document import Document
+
+
+class Baseline(Document):
+    """The patients of each study and their outcomes, as a statsmodels ``Summary``.
+
+    It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+    Attributes
+    ----------
+    covariates : pandas.DataFrame
+        Indexed by ``covariate`` and ``study``, with ``n``, ``missing``, ``mean``, ``sd`` and
+        ``smd``, the standardized difference from the other studies' patients. A category has
+        a covariate for each label, whose mean is a share.
+    outcomes : pandas.DataFrame
+        Indexed by ``study`` and ``arm``, with ``n``, ``missing``, ``mean`` and ``sd``. In place of
+        the last two, a ``Surv`` outcome has the numbers of ``events``, any ``competing`` ones,
+        and those ``censored``, by the horizon.
+    """
+
+    def __init__(self, description: Description) -> None:
+        super().__init__(*baseline_parts(description))
+        self._description = description
+        self.covariates, self.outcomes = description.covariates, description.outcomes
+
+    def __reduce__(self) -> tuple:
+        return Baseline, (self._description,), {"extra_txt": self.extra_txt}
