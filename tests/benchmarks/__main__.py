@@ -17,6 +17,8 @@ NAMES = [
     "competing",
     "coverage",
     "refit_coverage",
+    "pooling",
+    "pooled_coverage",
     "paper",
     "extensions",
     "speed",
