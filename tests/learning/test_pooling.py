@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, IntLS, SepL, compare, load_rule
+from itrmodels.effects.between import between_variance
 from itrmodels.trials.strata import aligned
 from tests.benchmarks.replicates import Replicates
 from tests.helpers import stack, trial
@@ -206,4 +207,32 @@ def test_replicates_share_their_average_without_pooling():
         assert (results.predict() == "B").mean(axis=None) > 0.96
         assert (results.recommend().best == "B").mean() > 0.97
         similarity = results.similarity
+        assert results.effect().xs("estimate", axis=1, level=1).mean().std() < 0.03
+        assert similarity.probability.min() > 0.9995
         assert (similarity.verdict == "alike").all() and not similarity.differs.map(len).any()
+
+
+def test_the_variance_between_studies_includes_that_of_their_mean():
+    """Studies whose gaps are all noise leave the prior, and each count adds its own share."""
+
+    def variance(count):
+        data = stack(*(trial(k, 40, f"s{k}") for k in range(count)))
+        sample = pooled(data).fit()._analysis.sample(0)
+        residual = sample.aligned(sample.patients.y)
+        spread = np.average(residual**2, weights=sample.mass / sample.probability)
+        return between_variance(sample, residual, 1e4) / spread
+
+    assert [variance(2), variance(5)] == pytest.approx([0.25**2 * 1.5, 0.25**2 * 1.2], rel=0.01)
+
+
+def test_each_studys_means_cost_their_degrees_of_freedom():
+    """With three patients to an arm, a third of them goes to the studies' means."""
+    data = trial(0, 900, effect=lambda f: f.a).assign(arm=np.resize(["A", "B"], 900))
+    data = data.assign(
+        study=data.index // 6,
+        y=np.random.default_rng(1).normal(size=900) + data.a * (data.index % 2),
+    )
+    model = pooled(data, "y ~ a").fit()._analysis.fit.rules[0].effect.model
+    ours = np.linalg.norm(np.diff(model.contrast_error(np.array([[-0.5], [0.5]])), axis=0))
+    within = smf.ols("y ~ C(study):arm + a * arm", data).fit().bse["a:arm[T.B]"]
+    assert ours == pytest.approx(within, rel=0.1)

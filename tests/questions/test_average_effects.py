@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
 from itrmodels import SepL
+from itrmodels.questions.averages import Direct, Evidence, pool
+from itrmodels.scoring.events import Events
+from itrmodels.scoring.variance import Precise
 from tests.helpers import stack, trial
 
 LEVELS = {"A": 0.0, "B": 1.0, "C": 1.5, "D": -1.0}
@@ -164,3 +168,51 @@ def test_the_plot_shows_the_tables_numbers_and_the_result_pickles():
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
     with pytest.raises(ValueError, match="A study is named 'pooled'"):
         fit(study(0, "AB"), study(1, "AB").assign(study="pooled")).average_effects()
+
+
+def test_a_target_adds_the_variance_of_its_mean_effect():
+    """The target is the study's own patients, so only its being a sample of 30 differs."""
+    data = study(0, "AB", 3000, {"A": -3})
+    many = pd.concat([data[:30]] * 1000)
+    few, exact = (fit(data, target=t).average_effects().table.iloc[0] for t in (data[:30], many))
+    assert few.se**2 - exact.se**2 == pytest.approx(2**2 * data.a[:30].var() / 30, rel=0.3)
+
+
+def test_a_small_studys_interval_has_welchs_freedom():
+    row = fit(study(0, "ABBB", 32)).average_effects().table.iloc[0]
+    freedom = (1 / 8 + 1 / 24) ** 2 / (1 / 8**2 / 7 + 1 / 24**2 / 23)
+    assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, freedom))
+
+
+def direct(estimate, variance, errors=None, size=25):
+    errors = np.full(100, (variance / 100) ** 0.5) if errors is None else errors
+    precise = Precise(*np.array([[estimate], [variance], [np.inf]]))
+    return Direct(precise, Events.none(1), size, len(errors), errors, 0.0)
+
+
+def test_two_paths_count_by_their_precision():
+    edges = {(0, 1): (1, 0.1), (1, 3): (1, 0.1), (0, 2): (3, 0.4), (2, 3): (2, 0.4)}
+    evidence = Evidence({}, {e: {k: direct(*own)} for k, (e, own) in enumerate(edges.items())})
+    found = evidence.indirect((0, 3), 4)[0]
+    np.testing.assert_allclose([found.estimate, found.variance], [[0.8 * 2 + 0.2 * 5], [0.16]])
+
+
+def test_the_shared_arms_variation_between_studies_cancels_on_a_path_through_it():
+    """Studies of arms 0, 1 and 2 give one step of the path, as well as two."""
+    means = np.linalg.qr(np.c_[np.ones(12), np.eye(12)[:, :3]])[0][:, 1:] * 11**0.5
+    effects = {
+        (a, b): {
+            k: direct(own[a] - own[b], 0.02 if b == 2 else 0.001) for k, own in enumerate(means)
+        }
+        for a, b in [(0, 1), (0, 2), (1, 2)]
+    }
+    found = Evidence({}, effects | {(2, 3): {12: direct(0, 0.05)}}).indirect((0, 3), 4)[0]
+    assert found.variance[0] == pytest.approx(2 / 12 + 0.05, rel=0.01)
+
+
+def test_a_rare_outcomes_pool_is_not_drawn_to_the_studies_with_fewest_events():
+    rng, studies = np.random.default_rng(0), []
+    for treated, control in rng.random((2000, 2, 30)) < [[0.15], [0.03]]:
+        errors = np.r_[treated - treated.mean(), control - control.mean()] / 30
+        studies.append(direct(treated.mean() - control.mean(), errors @ errors, errors, 15))
+    assert pool(studies).precise.estimate[0] == pytest.approx(0.12, abs=0.006)
