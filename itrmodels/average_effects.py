@@ -38,7 +38,7 @@ class AverageEffects(ShownAsSummary):
     Notes
     -----
     Studies are pooled with random effects, by Paule and Mandel's variance and Hartung and
-    Knapp's interval. docs/many-trials.md has the details.
+    Knapp's interval, widened where that would fall short. docs/many-trials.md has the details.
     """
 
     def __init__(self, averages: Averages, alpha: float) -> None:

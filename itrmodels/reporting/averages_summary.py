@@ -177,8 +177,8 @@ def _method_notes(averages: Averages, table: pd.DataFrame) -> Iterator[str]:
     if POOLED in sources:
         yield (
             "Pooled estimates allow the effect to vary between studies, by Paule and Mandel's SD. "
-            "Their intervals are Hartung and Knapp's, and never narrower than for a common effect. "
-            "A prediction interval is for the true effect in a new study."
+            "Their intervals are the widest of Hartung and Knapp's, the jackknife's, and that "
+            "for a common effect. A prediction interval is for the true effect in a new study."
         )
     if INDIRECT in sources:
         yield (

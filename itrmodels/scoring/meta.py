@@ -10,11 +10,12 @@ from itrmodels.scoring.variance import Precise
 
 FEW_STUDIES = 3
 LITTLE_KNOWN = (
-    "little is known of the variation between studies. Intervals that allow for it are wide, and "
-    "close agreement does not show that there is none."
+    "little is known of the variation between studies. An interval is wide unless they agree "
+    "closely, and such agreement may be chance."
 )
 _LEVEL = 0.975  # at which two intervals are compared
 _MOST_FREEDOM = 1e6
+_GRID, _HALVINGS = 200, 50  # for the variances between studies that the data allow
 # Studies' true variances for one patient are taken to differ by this coefficient of variation.
 _VARIANCE_CV = 0.3
 
@@ -56,10 +57,12 @@ def moderated(variance: NDArray, size: NDArray, freedom: NDArray, kurtosis: floa
 class Pooled:
     """One estimate from several studies, each with its share in ``weights``.
 
-    ``between`` has Hartung and Knapp's variance, and ``within`` that if the studies had one effect.
-    ``tau_squared`` is Paule and Mandel's variance between them, and ``q`` Cochran's statistic.
+    ``between`` has the larger of Hartung and Knapp's variance and the jackknife's, and ``within``
+    that if the studies had one effect. ``tau_squared`` is Paule and Mandel's variance between
+    them, and ``q`` Cochran's statistic.
     """
 
+    studies: Precise
     between: Precise
     within: Precise
     weights: NDArray
@@ -69,26 +72,19 @@ class Pooled:
     @classmethod
     def of(cls, estimate: NDArray, variance: NDArray, freedom: NDArray) -> "Pooled":
         """A single study stands for itself."""
-        from scipy.optimize import brentq
-
         count, variance = len(estimate), np.maximum(variance, 1e-12 * variance.max() + 1e-200)
-
-        def squares(tau_squared: float) -> float:
-            weight = 1 / (variance + tau_squared)
-            return float(weight @ (estimate - np.average(estimate, weights=weight)) ** 2)
-
-        tau_squared, top = 0.0, 2 * np.var(estimate) * count / max(count - 1, 1)
-        if count > 1 and squares(0) > count - 1:
-            tau_squared = top * brentq(lambda share: squares(share * top) - count + 1, 0, 1)
-        weight = 1 / (variance + tau_squared)
-        mean = np.array([np.average(estimate, weights=weight)])
-        between = within = Precise(
-            mean, 1 / np.atleast_1d((1 / variance).sum()), np.r_[freedom.sum()]
-        )
+        studies, tau_squared = Precise(estimate, variance, freedom), 0.0
         if count > 1:
-            spread = squares(tau_squared) / (count - 1) / weight.sum()
-            between = Precise(mean, np.r_[spread], np.r_[count - 1.0])
-        return cls(between, within, weight / weight.sum(), tau_squared, squares(0))
+            tau_squared = float(_giving(studies, np.r_[count - 1.0])[0])
+        mean, stated, squares = _fits(studies, np.r_[tau_squared, 0.0])
+        share = stated[0] / (variance + tau_squared)
+        between = within = Precise(mean[:1], stated[1:], np.r_[freedom.sum()])
+        if count > 1:
+            # A study with most of the weight pulls the mean to itself, and so hides its own error.
+            moves = share * (estimate - mean[0]) / np.maximum(1 - share, 1e-300)
+            spread = max(squares[0] * stated[0] / (count - 1), moves @ moves * (count - 1) / count)
+            between = Precise(mean[:1], np.r_[spread], np.r_[count - 1.0])
+        return cls(studies, between, within, share, tau_squared, float(squares[1]))
 
     @property
     def precise(self) -> Precise:
@@ -98,7 +94,10 @@ class Pooled:
     def variation(self, alpha: float) -> dict[str, float]:
         """How much the studies differ, and where a new one's true effect may lie."""
         freedom, found = len(self.weights) - 1, self.precise
-        half = t_quantile(freedom, 1 - alpha / 2) * np.sqrt(self.tau_squared + found.variance[0])
+        half = max(
+            self._reach(alpha),
+            t_quantile(found.freedom[0], 1 - alpha / 2) * found.variance[0] ** 0.5,
+        )
         return {
             "studies": freedom + 1,
             "sd": np.sqrt(self.tau_squared),
@@ -109,16 +108,50 @@ class Pooled:
             "prediction_upper": found.estimate[0] + half,
         }
 
+    def _reach(self, alpha: float) -> float:
+        """How far a new study's effect may be, over all the variances between studies that fit.
+
+        Each quantile of Cochran's statistic gives one, as in Nagashima, Noma and Furukawa (2019).
+        """
+        from scipy.optimize import brentq
+
+        levels = (np.arange(_GRID) + 0.5) / _GRID
+        tau_squared = _giving(self.studies, special.chdtri(len(self.weights) - 1, levels))
+        mean, stated, _ = _fits(self.studies, tau_squared)
+        # What every study has in common, such as the error of a target.
+        shared = max(self.within.variance[0] - 1 / (1 / self.studies.variance).sum(), 0)
+        gap, sd = mean - self.between.estimate[0], np.sqrt(stated + tau_squared + shared)
+        top = (np.abs(gap) + 40 * sd).max()
+
+        def outside(share: float) -> float:
+            return special.ndtr((np.array([gap, -gap]) - share * top) / sd).sum(axis=0).mean()
+
+        return top * brentq(lambda share: outside(share) - alpha, 0, 1)
+
+
+def _fits(studies: Precise, tau_squared: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """For each variance between studies: their mean, its variance, and Cochran's statistic."""
+    weight = 1 / (studies.variance + tau_squared[:, None])
+    stated = 1 / weight.sum(axis=1)
+    mean = weight @ studies.estimate * stated
+    return mean, stated, (weight * (studies.estimate - mean[:, None]) ** 2).sum(axis=1)
+
+
+def _giving(studies: Precise, statistic: NDArray) -> NDArray:
+    """The variances between studies at which Cochran's statistic falls to these values."""
+    low, high = 0 * statistic, len(studies.estimate) * np.var(studies.estimate) / statistic
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_low = _fits(studies, middle)[2] > statistic
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return low
+
 
 def combined(parts: list[Pooled], signs: NDArray, correlation: NDArray, sets: NDArray) -> Precise:
     """A linear combination, with Satterthwaite's freedom. Parts of one set share their studies."""
-
-    def total(own: list[Precise]) -> Precise:
-        estimate, variance, freedom = vars(Precise.joined(own)).values()
-        errors = signs * np.sqrt(variance)
-        shares = np.bincount(sets, errors * (correlation @ errors))
-        least = np.array([freedom[sets == k].min() for k in range(len(shares))])
-        degrees = np.abs(shares).sum() ** 2 / max((shares**2 / least).sum(), 1e-300)
-        return Precise(np.r_[signs @ estimate], np.r_[max(shares.sum(), 0)], np.r_[max(degrees, 1)])
-
-    return at_least(total([part.between for part in parts]), total([part.within for part in parts]))
+    estimate, variance, freedom = vars(Precise.joined([part.precise for part in parts])).values()
+    errors = signs * np.sqrt(variance)
+    shares = np.bincount(sets, errors * (correlation @ errors))
+    least = np.array([freedom[sets == k].min() for k in range(len(shares))])
+    degrees = np.abs(shares).sum() ** 2 / max((shares**2 / least).sum(), 1e-300)
+    return Precise(np.r_[signs @ estimate], np.r_[max(shares.sum(), 0)], np.r_[max(degrees, 1)])
