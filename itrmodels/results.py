@@ -262,6 +262,8 @@ class ITRResults:
         study : label, optional
             The study whose level of outcomes is meant. By default it is each patient's own, if
             ``data`` names one that the fit saw, and otherwise the mean over the studies.
+            The differences between arms come from all the studies, except that an unpooled
+            study which is named here decides between its own arms.
 
         Returns
         -------

@@ -154,6 +154,9 @@ class Averages:
             raise ValueError(
                 f"No subgroup of by= has {_MIN_UNITS} outcomes in two arms of a study. Use fewer."
             )
+        order = list((subgroups and subgroups.masks) or self.groups)
+        self.groups = {label: self.groups[label] for label in order if label in self.groups}
+        self.overall: Averages = Averages(analysis, held, None) if self.is_grouped else self
         self.indirect = {
             (label, edge): found
             for label, evidence in self.groups.items()

@@ -12,9 +12,10 @@ from pandas.api.types import is_list_like
 from scipy.special import ndtri
 
 from itrmodels.checks.reach import check_reach
+from itrmodels.data.arms import comparison_name
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import EffectModel
-from itrmodels.exceptions import listing, suggestion
+from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, suggestion, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
@@ -30,6 +31,7 @@ from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
 
 _IMPORTANCE_ROWS, _SHUFFLES = 1000, 3
+_NOTABLE_MOVE = 0.01  # of an outcome's range, on average over a study's patients
 
 
 class Effects:
@@ -93,10 +95,18 @@ class Effects:
     def between_arms(self, data: Any, arms: Any, study: Any, alpha: float) -> pd.DataFrame:
         """The same columns, for the first arm's advantage over the second."""
         network = self.network(None if study is None else self.analysis.study_index(study))
+        if study is not None and all(
+            pair.studies != (network.study,) for pair in network.trials.pairs
+        ):
+            raise ValueError(
+                f"Under pool=True, {study!r} has no effects of its own. Leave out study, or fit "
+                "without pool. For its average effect, see average_effects()."
+            )
         first, second = self._connected(arms, network)
         path = network.path(first, second)
         index, x, usable = self._terms(data, list(path), (first, second))
         estimate, se = (spread(f(path, x), usable) for f in (network.advantage, network.se))
+        self._check_loops(network, x)
         pair = replace(self.analysis.trials.pairs[next(iter(path))], plus=first, minus=second)
         return pd.DataFrame(self._limits(estimate, se, pair, alpha), index)
 
@@ -138,9 +148,42 @@ class Effects:
         if number is None and column is not None and find_column(frame, column) is not None:
             own = Column.read(frame, column).codes(analysis.recipe.studies)
         table = np.full((len(index), len(arms)), np.nan)
+        network = self.network(number)
+        if (own == ANY_STUDY).any() and np.ptp(network.component):
+            raise ValueError(
+                f"No chain of studies connects {arms[0]!r} with "
+                f"{arms[np.argmax(network.component != network.component[0])]!r}, so their "
+                "outcomes cannot be set side by side. Name the study that is meant, in study=."
+            )
         with single_threaded():
-            table[usable] = expected(analysis, self.network(number), x, own[usable])
+            table[usable], moved = expected(analysis, network, x, own[usable])
+        self._check_moves(moved, own[usable])
+        self._check_loops(network, x)
         return pd.DataFrame(table, index, pd.Index(arms, name="arm", tupleize_cols=False))
+
+    def _check_moves(self, moved: NDArray, study: NDArray) -> None:
+        """Warn of the studies whose level cannot hold effects of this size."""
+        names = dict(enumerate(self.analysis.recipe.studies))
+        far = [k for k in np.unique(study) if abs(moved[study == k].mean()) > _NOTABLE_MOVE]
+        if far:
+            where = listing(names.get(k, "any study") for k in far)
+            warn(
+                f"At the level of {where}, the effects are larger than the outcome's range allows, "
+                "so the expected outcomes were moved to keep their differences, and are not that "
+                "level's." + " For its own effects, fit without pool." * self.analysis.plan.pool,
+                OverlapWarning,
+            )
+
+    def _check_loops(self, network: Network, x: NDArray) -> None:
+        """Warn where no levels of the arms can give all the rules' effects."""
+        arms = self.analysis.recipe.arms
+        if found := [comparison_name(arms[a], arms[b]) for a, b in network.conflicts(x)]:
+            warn(
+                f"Direct and indirect evidence disagree on {listing(found)}. These estimates blend "
+                "the two, while recommend() follows the direct evidence, which effect(study=...) "
+                "gives. See average_effects().consistency.",
+                DesignWarning,
+            )
 
     def recommend(self, data: Any, indirect: bool) -> pd.DataFrame:
         """``best``, ``candidates`` and ``status`` for each patient."""

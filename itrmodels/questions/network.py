@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from itrmodels.effects.effect import Effect
-from itrmodels.trials.folds import row_blocks
+from itrmodels.trials.folds import at_most, row_blocks
 from itrmodels.trials.study import Trials
 
 _NEGLIGIBLE = 1e-6  # as a rule's part in a comparison
+_CONFLICT_Z, _CONFLICT_ROWS = 3.3, 500  # a two-sided level of 0.1%
 
 
 def incidence(edges: Sequence[tuple[int, int]], n_arms: int) -> NDArray:
@@ -74,10 +75,15 @@ class Network:
         return 1 / (1 / np.array(counts)).sum(axis=1)
 
     @cached_property
+    def precision(self) -> NDArray:
+        """How much each rule counts."""
+        is_own = [pair.studies == (self.study,) for pair in self.trials.pairs]
+        return self.sizes * np.where(is_own, _NEGLIGIBLE**-2.5, 1)
+
+    @cached_property
     def weights(self) -> NDArray:
         """From the rules' effects to the arms' levels, as (arm, rule)."""
-        is_own = [pair.studies == (self.study,) for pair in self.trials.pairs]
-        return level_weights(self.edges, self.sizes * np.where(is_own, _NEGLIGIBLE**-2.5, 1))
+        return level_weights(self.edges, self.precision)
 
     def path(self, first: int, second: int) -> dict[int, float]:
         """By rule, its part in the first arm's advantage over the second."""
@@ -102,6 +108,18 @@ class Network:
             arms = frozenset(arm for k in parts for arm in self.trials.pairs[k].arms)
             by_arms[arms] = by_arms.get(arms, 0.0) + np.sqrt(self._variance(parts, x))
         return np.sqrt(sum(se**2 for se in by_arms.values()))
+
+    def conflicts(self, x: NDArray) -> list[tuple[int, int]]:
+        """The comparisons whose rules clearly differ from the levels, for some patient."""
+        arms, found = [pair.arms for pair in self.trials.pairs], []
+        x = x[at_most(_CONFLICT_ROWS, len(x))]
+        for own in dict.fromkeys(arms):
+            direct = self.precision * [own == other for other in arms]
+            gap = direct / direct.sum() - (self.weights[own[1]] - self.weights[own[0]])
+            path = {int(k): float(gap[k]) for k in np.flatnonzero(np.abs(gap) > _NEGLIGIBLE)}
+            if path and (np.abs(self.advantage(path, x)) > _CONFLICT_Z * self.se(path, x)).any():
+                found.append(own)
+        return found
 
     def _variance(self, parts: dict[int, float], x: NDArray) -> NDArray:
         """For rules with one posterior, whose errors are correlated through the arm they share."""

@@ -41,11 +41,8 @@ def averages_summary(averages: Averages, alpha: float) -> Document:
     tables.append(_between_table(between, decimals_for(table["se"]), alpha))
     names = list(map(_name, consistency.index))
     tables.append(Table("Direct less indirect estimate", header, _rows(names, consistency)))
-    found = (
-        []
-        if averages.is_grouped
-        else [*average_findings(averages, alpha), *_doubts(averages, alpha)]
-    )
+    found = [] if averages.is_grouped else list(average_findings(averages, alpha))
+    found += _doubts(averages.overall, alpha)
     notes = [*variation_notes(averages, alpha), *_method_notes(averages, table)]
     return Document(f"Average effects on {outcome_line(averages)}", tables, notes, found)
 
@@ -111,16 +108,22 @@ def average_findings(averages: Averages, alpha: float, direct_only: bool = False
         yield f"{where}, {claim} on average: {first} less {second} is {wording.amount(row, alpha)}."
 
 
+def conflict_findings(averages: Averages, alpha: float) -> Iterator[str]:
+    """The comparisons on which a loop of studies disagrees."""
+    consistency = averages.consistency(alpha)
+    if len(conflicts := consistency.index[consistency["pvalue"] < alpha]):
+        yield f"Direct and indirect evidence disagree on {listing(conflicts)}."
+
+
 def _doubts(averages: Averages, alpha: float) -> Iterator[str]:
     """What speaks against a pooled or an indirect estimate."""
-    between, consistency = averages.between(alpha), averages.consistency(alpha)
+    between = averages.between(alpha)
     if len(varied := between.index[between["pvalue"] < alpha]):
         yield (
             f"The effect differs between the studies of {listing(varied)}, so read the prediction "
             "interval too."
         )
-    if len(conflicts := consistency.index[consistency["pvalue"] < alpha]):
-        yield f"Direct and indirect evidence disagree on {listing(conflicts)}."
+    yield from conflict_findings(averages, alpha)
     for arm, own in groupby(gaps(averages), key=lambda gap: gap.arm):
         found, name = list(own), averages.analysis.recipe.arms[arm]
         if results := [gap for gap in found if gap.covariate is None]:

@@ -11,7 +11,7 @@ from itrmodels.data.request import ONLY_STUDY
 from itrmodels.exceptions import listing
 from itrmodels.questions.averages import Averages
 from itrmodels.questions.similarity import AVERAGE_EFFECT
-from itrmodels.reporting.averages_summary import average_findings
+from itrmodels.reporting.averages_summary import average_findings, conflict_findings
 from itrmodels.reporting.wording import amount
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
@@ -80,6 +80,7 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
     joint = overview.joint.labelled(alpha) if overview.joint else by_rule
     if overview.averages is not None:
         found += average_findings(overview.averages, alpha, direct_only=True)
+        found += conflict_findings(overview.averages, alpha)
     recipe = analysis.recipe
     for name in [*recipe.rule_names, *several] if analysis.plan.pool else recipe.studies:
         subject = (

@@ -1,10 +1,12 @@
 """Any two connected arms: ``effect(arms=)``, ``expected`` and ``recommend`` agree."""
 
+import contextlib
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
 from itrmodels.checks.reach import check_ranges, check_reach
@@ -67,8 +69,12 @@ def test_expected_outcomes_are_at_the_level_of_their_study(pool, outcome_model):
     )
     results = fit(*studies, pool=pool, outcome_model=outcome_model)
     mean = 5 + NEW.a + truth("B", "A")
-    for name, level in (("s0", 0), ("s1", 8), (None, 2)):
+    for name, level in (("s0", 0), ("s1", 8)):
         assert np.sqrt(np.mean((results.expected(NEW, name).B - mean - level) ** 2)) < 0.25
+    with pytest.raises(ValueError, match=r"No chain of studies connects 'A' with 'C'.*study="):
+        results.expected(NEW)
+    overall = fit(*studies[:2], pool=pool, outcome_model=outcome_model).expected(NEW)
+    assert np.sqrt(np.mean((overall.B - mean - 2) ** 2)) < 0.25
     own = results.expected().groupby(stack(*studies).study).mean()
     np.testing.assert_allclose(own.B, [6, 14, np.nan], atol=0.3)
     np.testing.assert_allclose(own.C, [np.nan, np.nan, 3.5], atol=0.3)
@@ -94,7 +100,8 @@ def test_probabilities_stay_in_range_and_keep_their_differences():
         own.assign(y=own.y > 4) for own in (study(0, "AB"), study(2, "CB").eval("y = y - 3"))
     ]
     results = fit(*studies)
-    expected = results.expected(NEW, "s0")
+    with pytest.warns(OverlapWarning, match="level of 's0', the effects are larger"):
+        expected = results.expected(NEW, "s0")
     assert expected.min(axis=None) >= 0 and expected.max(axis=None) == 1
     np.testing.assert_allclose(
         expected.C - expected.A, results.effect(NEW, arms=("C", "A")).estimate, atol=1e-9
@@ -176,3 +183,33 @@ def test_like_patients_get_no_warning(n):
                 check_reach(dataset, frame, list("abcdef"), range(4))
         alarms += bool(check_ranges(dataset)) or any(w.category is OverlapWarning for w in caught)
     assert alarms <= 1
+
+
+@pytest.mark.parametrize("effect", [0.05, 1.5])
+def test_a_pooled_risk_keeps_the_level_of_a_study_with_few_events_or_says_why_not(effect):
+    rng, studies = np.random.default_rng(0), []
+    for k, level in enumerate([-3.5, 0, 0]):
+        own = study(k, "AB", 3000)
+        risk = expit(level + 1.2 * own.a + effect * (own.arm == "B"))
+        studies.append(own.assign(y=rng.random(3000) < risk))
+    results, rare = fit(*studies, pool=True), studies[0]
+    if effect > 1:
+        with pytest.warns(OverlapWarning, match="level of 's0', the effects are larger"):
+            results.expected(rare)
+    else:
+        expected = results.expected(rare).mean(axis=1)
+        assert expected.mean() == pytest.approx(rare.y.mean(), abs=0.004)
+        risk = expit(-3.5 + 1.2 * rare.a)
+        assert (expected - risk).abs().mean() < (risk.mean() - risk).abs().mean() / 2
+
+
+@pytest.mark.parametrize("gap", [0, 2])
+def test_a_loop_that_conflicts_is_warned_of(gap):
+    loop = [("AB", {}), ("CB", {}), ("AC", {"C": 1.5 + gap})] * 2
+    results = fit(*(study(k, arms, 400, own) for k, (arms, own) in enumerate(loop)), pool=True)
+    for ask in results.expected, lambda data: results.effect(data, arms=("A", "C")):
+        with pytest.warns(DesignWarning, match="disagree") if gap else contextlib.nullcontext():
+            ask(NEW)
+    assert any("disagree" in finding for finding in results.summary().findings) == bool(gap)
+    with pytest.raises(ValueError, match="'s0' has no effects of its own"):
+        results.effect(NEW, "s0", arms=("A", "B"))

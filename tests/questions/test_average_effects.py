@@ -126,7 +126,10 @@ def test_bridged_studies_that_differ_are_said_to(differs):
         .eval(f"y = y + {int(differs == 'results')}")
         .eval(f"b = b + {int(differs == 'patients')}")
     )
-    text = " ".join(fit(study(0, "AB"), other).average_effects().summary().findings)
+    results = fit(study(0, "AB"), other)
+    text = " ".join(results.average_effects().summary().findings)
+    assert text.endswith(" ".join(by_group := results.average_effects(by="g").summary().findings))
+    assert bool(by_group) == (differs != "nothing")
     assert ("results on the shared arm B differ" in text) == (differs == "results")
     assert ("share B differ. On average b is" in text) == (differs == "patients")
 

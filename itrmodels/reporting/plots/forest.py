@@ -23,7 +23,7 @@ def plot_forest(averages: Averages, alpha: float, ax: Any) -> Figure:
     last = None
     for (*key, source), row in table.iterrows():
         if key != last:
-            names.append(", ".join(map(str, last := key)))
+            names.append(", group ".join(map(str, last := key)))
         rows[len(names)] = source, row
         names.append(str(source))
         if source == POOLED:
