@@ -101,9 +101,18 @@ def _with_studies(recipe: Recipe, rows: UsableRows) -> tuple[Recipe, tuple[Any, 
     refuse_confusable(recipe.request.study, [*recipe.studies, *unseen])
     arm, pairs = rows.columns[recipe.request.treatment].known_codes(recipe.arms), list(recipe.pairs)
     study = rows.study.codes(unseen)
+    seen = [
+        {a for p in pairs if k in p.studies for a in p.arms} for k in range(len(recipe.studies))
+    ]
     for k, label in enumerate(unseen):
         own = set(np.unique(arm[study == k]))
         rules = [index for index, pair in enumerate(pairs) if set(pair.arms) <= own]
+        if label == _NEW_STUDY and not any(own <= arms for arms in seen):
+            raise ValueError(
+                f"data has the arms {listing(recipe.arms[a] for a in own)}, which no study had "
+                f"together, and no column {recipe.request.study!r}. Add it, so that arms are "
+                "compared only within a study."
+            )
         if not rules:
             known = dict.fromkeys(comparison_name(*(recipe.arms[a] for a in p.arms)) for p in pairs)
             raise ValueError(

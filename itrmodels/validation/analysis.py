@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import patient_frame
 from itrmodels.data.recipe import Recipe
-from itrmodels.exceptions import suggestion
+from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.levels import Folding
@@ -73,10 +73,16 @@ class Analysis:
         """The position of the rule with this name."""
         names = self.recipe.rule_names
         if (study := find_label(study, names)) not in names:
-            pooled = " With pool=True, a rule is named after its comparison." * self.plan.pool
-            raise ValueError(
-                f"There is no rule named {study!r}.{pooled} {suggestion(study, names)}"
-            )
+            advice = suggestion(study, names)
+            if self.plan.pool:
+                turned = " vs ".join(str(study).split(" vs ")[::-1])
+                advice = "With pool=True, a rule is named after its comparison. " + (
+                    suggestion(turned, names)
+                    if turned in names
+                    else f"Choose from {listing(names, 12)}. For any two arms, use "
+                    "effect(arms=...)."
+                )
+            raise ValueError(f"There is no rule named {study!r}. {advice}")
         return names.index(study)
 
     def study_index(self, study: Any) -> int:

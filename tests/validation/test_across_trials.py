@@ -136,3 +136,14 @@ def test_what_cannot_be_scored_as_a_new_trial():
     twice = fit(stack(trial(0), trial(1, study="s2")), pool=False, formula="y ~ a")
     with pytest.raises(ValueError, match="joint=True needs one rule for each arm of 'later'"):
         twice.evaluate(trial(5, 100, "later"), joint=True)
+
+
+def test_trials_without_their_column_are_not_taken_for_one():
+    design = Replicates(2, (60, 60), 0, p=2, others=("A", "C"))
+    results = SepL.from_formula(design.formula, design.draw(0), "arm", pool=True).fit()
+    with pytest.raises(ValueError, match="no study had together, and no column 'study'"):
+        results.evaluate(design.draw(1).drop(columns="study"))
+    with pytest.raises(ValueError, match="Did you mean 'A vs B'"):
+        results.predict(study="B vs A")
+    with pytest.raises(ValueError, match=r"any two arms, use effect\(arms"):
+        results.effect(study="A vs C")
