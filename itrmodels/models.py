@@ -267,6 +267,7 @@ class ITRModel:
         cost: Mapping[Any, float] | None = None,
         budget: Mapping[Any, float] | None = None,
         max_depth: int = 2,
+        min_leaf: int | None = None,
         rng: Rng = 0,
     ) -> ITRResults:
         """Learn the rules.
@@ -304,6 +305,8 @@ class ITRModel:
             For some arms, the largest share of a rule's population that may get it.
         max_depth : int
             For ``kernel="tree"``: the most questions asked about a patient, from 1 to 5.
+        min_leaf : int, optional
+            For ``kernel="tree"``: the fewest of a rule's patients in a leaf, without weights.
         rng : int or numpy.random.Generator
             Source of the folds.
 
@@ -335,6 +338,7 @@ class ITRModel:
             cost=cost,
             budget=budget,
             max_depth=max_depth,
+            min_leaf=min_leaf,
             rng=rng,
         )
         dataset, plan = specify_fit(self._dataset, self._plan, options)

@@ -37,6 +37,7 @@ class Column:
     categories: list[Any] | None = None
     verbatim: "Column | None" = None
     sas_zeros: NDArray | None = None
+    is_ordered: bool = False
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
@@ -72,7 +73,8 @@ class Column:
         def labelled(labels: list[Any]) -> Column:
             categories = [label for label in dict.fromkeys(labels) if label is not None]
             values = np.fromiter([*labels, None], dtype=object)[codes]
-            return cls(name, values, missing, categories if declared else None)
+            ordered = declared and bool(series.dtype.ordered)
+            return cls(name, values, missing, categories if declared else None, is_ordered=ordered)
 
         tidied = [tidy(label) for label in labels]
         return replace(labelled(tidied), verbatim=None if tidied == labels else labelled(labels))

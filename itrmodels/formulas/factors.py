@@ -25,6 +25,7 @@ class Factor:
     expression: Expression
     levels: tuple[Any, ...] | None = None
     width: int = 1
+    is_ordered: bool = False
 
     def evaluate(self, columns: Mapping[str, Column], n: int) -> NDArray:
         """Level codes, or an (n, width) array. A row without a value gets -1, or NaN."""
@@ -187,7 +188,7 @@ def learn_factor(
             )
         if options is None:
             refuse_confusable(value.name, levels, f" To keep them, write C({expression.label}).")
-        factor = Factor(expression, tuple(levels))
+        factor = Factor(expression, tuple(levels), is_ordered=value.is_ordered)
     return factor, contrast
 
 

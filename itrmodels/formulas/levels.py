@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.formulas.design import Design, Part
 from itrmodels.regression.least_squares import coefficients
+from itrmodels.trials.categories import Category
 
 # The factors of one column, each with its level, or its own column if it is numeric.
 Cell = frozenset[tuple[int, int]]
@@ -65,6 +66,19 @@ def with_every_level(design: Design) -> Design:
                 implied=(*design.implied, *range(len(design.kept), len(design.kept) + len(added))),
             )
     return design
+
+
+def categories(design: Design) -> tuple[Category, ...]:
+    """The factors of three labels or more that have columns of their own."""
+    codings: dict[int, dict[int, NDArray]] = {}
+    for column in range(len(design.names)):
+        ((factor, contrast), *others), place = design.source(column)
+        if not others and contrast is not None and len(contrast) > 2:
+            codings.setdefault(factor, {})[column] = contrast[:, place]
+    return tuple(
+        Category(k, tuple(own), np.column_stack(list(own.values())), design.factors[k].is_ordered)
+        for k, own in codings.items()
+    )
 
 
 @dataclass(frozen=True)

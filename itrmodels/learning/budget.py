@@ -9,7 +9,7 @@ from itrmodels.learning.separate import LearnedRule, Working, final_decision
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.spaces import Trees
 from itrmodels.solving.trees import Tree
-from itrmodels.solving.trimming import trimmings
+from itrmodels.solving.trimming import Trimmer
 
 _DOUBLINGS, _HALVINGS = 60, 8
 _ROUNDING = 1e-9
@@ -47,27 +47,17 @@ def within_budget(working: Working, minus: float, plus: float, trims: bool) -> L
         else:
             low = middle
     # No price need give the limit exactly, so the last rule that passes it is cut back.
-    (decision, converged), space, signed = (
-        best,
-        working.problem.space,
-        mass * working.problem.signed,
-    )
+    (decision, converged), space = best, working.problem.space
     if decision.tree is None:
         decision, converged = priced(low)
         shift = side * _threshold(side * decision(x), mass, limit)
         decision = replace(decision, intercept=decision.intercept - shift)
     elif trims and isinstance(space, Trees) and (passing := priced(low)[0].tree):
-        found = trimmings(passing, x, side, side * signed, mass, limit + _ROUNDING, space.depth)
-        decisions = [decision, *(replace(decision, tree=tree) for tree in found)]
-        decision = max(decisions, key=lambda own: _worth(own, x, signed, working.setting[0]))
+        gains = np.outer(mass * working.problem.signed, [-1, 1])
+        limits = np.array([minus, plus]) + _ROUNDING
+        trimmer = Trimmer(space.shape, x, mass, gains, limits, working.setting[0])
+        decision = replace(decision, tree=trimmer.best([decision.tree, trimmer.trimmed(passing)]))
     return replace(rule, decision=decision, converged=rule.converged and converged)
-
-
-def _worth(decision: Decision, x: NDArray, signed: NDArray, price: float) -> float:
-    """A tree's objective, in which each split has this price."""
-    assert decision.tree is not None
-    splits = sum(not node.is_leaf for _, node in decision.tree.nodes())
-    return float(signed @ np.where(decision(x) >= 0, 1, -1) - price * splits)
 
 
 def _threshold(values: NDArray, mass: NDArray, limit: float) -> float:

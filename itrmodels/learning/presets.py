@@ -26,8 +26,8 @@ class Preset:
     ``lam`` (by kernel) and ``kappas`` are grids, in multiples of the mean absolute contrast;
     for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
     ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect
-    model. With ``codes_every_level``, a category has no reference level. With ``trims_trees``, a
-    tree's threshold may be moved to use up a budget.
+    model. With ``codes_every_level``, a category has no reference level, and a tree asks about any
+    set of its labels. With ``trims_trees``, a tree's threshold may be moved to use up a budget.
     """
 
     contrasts: Callable[[Sample, Plan, float, Sequence[Part]], Contrasts]

@@ -15,10 +15,10 @@ from itrmodels.learning.problem import Problem
 from itrmodels.learning.tuning import Curve, Search, default_grid
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
+from itrmodels.solving.growing import Shape
 from itrmodels.solving.kernels import Decision, FeatureMap
 from itrmodels.solving.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
 from itrmodels.solving.spaces import Smooth, Space, Trees
-from itrmodels.solving.trees import tree_cuts
 from itrmodels.trials.folds import assign_folds
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -109,7 +109,10 @@ def _space(
     """The plan's class of rules, and the patients' features in it."""
     x = sample.patients.x
     if plan.kernel == "tree":
-        return Trees(tree_cuts(x, sample.mass * contrasts.value), plan.max_depth, filler), x
+        advantage = (sample.mass * contrasts.value)[:, None]
+        return Trees(
+            Shape.of(x, advantage, plan.categories, plan.max_depth, plan.min_leaf), filler
+        ), x
     feature_map = FeatureMap.linear(x, sample.mass, plan.standardize)
     if plan.kernel == "rbf":
         feature_map = feature_map.curved(

@@ -12,7 +12,7 @@ from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.labels import find_label
-from itrmodels.formulas.levels import with_every_level
+from itrmodels.formulas.levels import categories, with_every_level
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
@@ -40,6 +40,7 @@ class FitOptions:
     cost: Any = None
     budget: Any = None
     max_depth: Any = 2
+    min_leaf: Any = None
     rng: Rng = 0
 
 
@@ -60,9 +61,6 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
     if l1_ratio and plan.kernel != "linear":
         raise ValueError(f"l1_ratio needs kernel='linear', not kernel={plan.kernel!r}.")
-    max_depth = arguments.whole_number("max_depth", options.max_depth, 1)
-    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and plan.kernel != "tree"):
-        raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")
     for name, value, methods in (
         ("kappa", options.kappa, "IntLS or IntLF"),
         ("kappa_cross", options.kappa_cross, "IntLF"),
@@ -84,12 +82,32 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         target=_target_with_candidates(dataset, plan) if keep else plan.target,
         cost=_by_arm("cost", options.cost, dataset),
         budget=_budget(options.budget, dataset),
-        max_depth=max_depth,
+        **_tree_options(dataset, plan, options, preset),
         version=__version__,
         seed=draw_seed(options.rng),
     )
     dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
     return dataset, plan
+
+
+def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str) -> dict[str, Any]:
+    max_depth = arguments.whole_number("max_depth", options.max_depth, 1)
+    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and plan.kernel != "tree"):
+        raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")
+    if plan.kernel != "tree":
+        if options.min_leaf is not None:
+            raise ValueError(f"min_leaf needs kernel='tree', not kernel={plan.kernel!r}.")
+        return {}
+    least = (
+        1 if options.min_leaf is None else arguments.whole_number("min_leaf", options.min_leaf, 1)
+    )
+    for name, pair in zip(dataset.recipe.rule_names, dataset.trials.pairs, strict=True):
+        if least > (size := pair.size(dataset.trials)):
+            raise ValueError(
+                f"min_leaf={least} is more than the {size} patients of the rule {name!r}. Lower it."
+            )
+    labelled = categories(dataset.recipe.design) if PRESETS[preset].codes_every_level else ()
+    return {"max_depth": max_depth, "min_leaf": least, "categories": labelled}
 
 
 def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from itrmodels.formulas.allowlist import column_name
 from itrmodels.formulas.design import Design
-from itrmodels.solving.trees import Tree
+from itrmodels.formulas.factors import Factor
+from itrmodels.solving.trees import Tree, places
 
 _INVERSES = {
     "log": math.exp,
@@ -44,8 +46,24 @@ def _in_own_units(node: ast.AST, cut: float) -> tuple[str, float] | None:
     return None
 
 
+def _among(factor: Factor, inside: NDArray) -> str:
+    """That a category has one of the labels in a mask, by the shorter of the two lists."""
+    name, levels = (
+        column_name(factor.expression.tree) or factor.expression.label,
+        factor.levels or (),
+    )
+    negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
+    listed = [str(levels[k]) for k in np.flatnonzero(inside != negated)]
+    if negated and len(listed) > 1:
+        return f"{name} is none of {', '.join(listed)}"
+    return f"{name} is {'not ' * negated}{' or '.join(listed) or 'unknown'}"
+
+
 def condition(design: Design, split: Tree, passed: bool) -> str:
     """What is true of the patients on one side of a split."""
+    if (category := split.category) is not None:
+        inside = np.isin(category.nearest(category.coding), split.labels)
+        return _among(design.factors[category.factor], inside == passed)
     name, cut = design.names[split.column], split.cut
     block, offset = design.source(split.column)
     if split.column in design.flags:
@@ -53,13 +71,8 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
         return f"{flagged} is {'missing' if passed else 'known'}"
     if len(block) == 1:
         factor, contrast = design.factors[block[0][0]], block[0][1]
-        column = column_name(factor.expression.tree)
         if factor.levels is not None and contrast is not None:
-            inside = (contrast[:, offset] > cut) == passed
-            negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
-            levels = [str(factor.levels[k]) for k in np.flatnonzero(inside != negated)]
-            listed = " or ".join(levels) or "unknown"
-            return f"{column or factor.expression.label} is {'not ' * negated}{listed}"
+            return _among(factor, (contrast[:, offset] > cut) == passed)
         name, cut = _in_own_units(factor.expression.tree, cut) or (name, cut)
     return f"{name} {'>' if passed else '<='} {cut:.6g}"
 
@@ -70,7 +83,8 @@ def _needed(path: Sequence[tuple[Tree, bool]]) -> list[tuple[Tree, bool]]:
         (split, passed)
         for split, passed in path
         if not any(
-            (other.column, side) == (split.column, passed)
+            split.category is None
+            and (other.column, side) == (split.column, passed)
             and (other.cut > split.cut if passed else other.cut < split.cut)
             for other, side in path
         )
@@ -81,9 +95,9 @@ def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
     """A line for each leaf."""
     return [
         f"if {' and '.join(condition(design, *step) for step in _needed(path))} "
-        f"then {arms[node.value >= 0]}"
+        f"then {arms[int(places(node.value, len(arms)))]}"
         if path
-        else f"always {arms[node.value >= 0]}"
+        else f"always {arms[int(places(node.value, len(arms)))]}"
         for path, node in tree.nodes()
         if node.is_leaf
     ]

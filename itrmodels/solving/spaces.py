@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.nuisance.filling import Filler
-from itrmodels.regression.cuts import Cuts
 from itrmodels.solving import solver
+from itrmodels.solving.growing import Growth, Shape
 from itrmodels.solving.kernels import Decision, FeatureMap
-from itrmodels.solving.trees import grow
+from itrmodels.solving.trees import Tree
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,7 @@ class Smooth:
 class Trees:
     """Trees, on the misclassification loss itself. ``lam`` is the price of a split."""
 
-    cuts: Cuts
-    depth: int
+    shape: Shape
     filler: Filler | None
 
     def features(self, x: NDArray) -> NDArray:
@@ -69,10 +68,15 @@ class Trees:
         signed = np.vstack(
             [r.signed if r.multiplier is None else r.signed * np.sign(r.multiplier) for r in rows]
         )
-        trees = [
-            grow(self.cuts, x, signed[:, k], total[:, k], price, self.depth)
-            for k, price in enumerate(lam)
-        ]
+
+        def grow(signed: NDArray, total: NDArray, price: float) -> Tree:
+            def value(own: NDArray) -> float:
+                return float(signed[own].sum() / (total[own].sum() or 1.0))
+
+            patients = len(rows[0].features)
+            return Growth(self.shape, x, patients, 2 * signed[:, None], price, value).tree()
+
+        trees = list(map(grow, signed.T, total.T, lam))
         return Solved(
             lambda k: Decision(0.0, np.empty(0), filler=self.filler, tree=trees[k]),
             lambda features: np.column_stack([tree(features) for tree in trees]),

@@ -1,41 +1,60 @@
-"""Shallow decision trees that maximize the weighted classification exactly, on a grid of cuts."""
+"""A shallow decision tree."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.regression.cuts import Cuts
-from itrmodels.trials.study import varies
+from itrmodels.trials.categories import Category
 
 MAX_DEPTH = 5
-# The search holds a sum for every pair of steps, so their number is bounded.
-_MAX_CUTS, _MAX_STEPS, _MAX_COLUMNS = 64, 800, 80
-_ROUNDING = 1e-10
+
+Path = tuple[tuple["Tree", bool], ...]  # the splits that lead to a node, and whether each is passed
 
 
 @dataclass(frozen=True)
 class Tree:
-    """A leaf with a ``value``, or a split that sends ``x[column] > cut`` to ``above``."""
+    """A leaf with a ``value``, or a split that sends those who pass it to ``above``.
+
+    They have ``x[column] > cut``, or one of these ``labels`` of a ``category``.
+    """
 
     value: float = 0.0
     column: int = -1
     cut: float = 0.0
     below: "Tree | None" = None
     above: "Tree | None" = None
+    category: Category | None = None
+    labels: tuple[int, ...] = ()
+
+    @classmethod
+    def giving(cls, place: int) -> "Tree":
+        """A leaf for the arm in this place."""
+        return cls(place - 0.5)
 
     def __call__(self, x: NDArray) -> NDArray:
         if self.below is None or self.above is None:
             return np.full(len(x), self.value)
-        return np.where(x[:, self.column] > self.cut, self.above(x), self.below(x))
+        return np.where(self.passes(x), self.above(x), self.below(x))
 
-    def nodes(self, path: tuple = ()) -> Iterator[tuple[tuple[tuple["Tree", bool], ...], "Tree"]]:
-        """Each node, after the splits that lead to it and whether each was passed."""
+    def passes(self, x: NDArray) -> NDArray:
+        """Mask of the rows that pass this split."""
+        if self.category is None:
+            return x[:, self.column] > self.cut
+        return np.isin(self.category(x), self.labels)
+
+    def nodes(self, path: Path = ()) -> Iterator[tuple[Path, "Tree"]]:
+        """Each node, after the path to it."""
         yield path, self
         if self.below is not None and self.above is not None:
             yield from self.below.nodes((*path, (self, False)))
             yield from self.above.nodes((*path, (self, True)))
+
+    @property
+    def leaves(self) -> list[Path]:
+        """The path to each."""
+        return [path for path, node in self.nodes() if node.is_leaf]
 
     @property
     def is_leaf(self) -> bool:
@@ -43,38 +62,45 @@ class Tree:
         return self.below is None
 
 
-def tree_cuts(x: NDArray, signed: NDArray) -> Cuts:
-    """The grid: every varying term or, of very many, those that split ``signed`` best alone."""
-    columns = np.flatnonzero(varies(x))
-    if len(columns) > _MAX_COLUMNS:
-        centered = signed - signed.mean()
-        reach = [
-            np.abs(centered[np.argsort(x[:, c], kind="stable")].cumsum()).max() for c in columns
-        ]
-        columns = np.sort(columns[np.argsort(reach, kind="stable")[-_MAX_COLUMNS:]])
-    return Cuts.learn(x, columns, min(_MAX_CUTS, _MAX_STEPS // max(len(columns), 1)))
+def places(values: NDArray | float, n_arms: int) -> NDArray:
+    """The arms that decision values pick: the first below 0, the second from 0, a third from 1."""
+    return np.searchsorted(np.arange(n_arms - 1), values, "right")
 
 
-def grow(cuts: Cuts, x: NDArray, signed: NDArray, total: NDArray, price: float, depth: int) -> Tree:
-    """The tree that maximizes the sum of ``signed * sign(f)``, less ``price`` for each split.
+def reaching(path: Path, x: NDArray) -> NDArray:
+    """Mask of the rows that take this path."""
+    return np.all([np.ones(len(x), dtype=bool), *(s.passes(x) == side for s, side in path)], axis=0)
 
-    That is exact to depth 2. In a deeper tree, each split is the first of the best two levels.
-    """
-    leaf = Tree(float(signed.sum() / (total.sum() or 1.0)))
-    if not depth or not len(cuts.columns) or not len(x):
-        return leaf
-    bins = cuts.bins(x)
-    price = max(price, _ROUNDING * np.abs(signed).sum())
-    sides = np.abs(cuts.halves(bins, signed))
-    if depth > 1:
-        sums = cuts.quadrants(bins, signed)
-        sides = np.maximum(sides, np.abs(sums, out=sums).sum(axis=1).max(axis=2) - price)
-    worth = sides.sum(axis=0) - price
-    if worth.max() <= abs(signed.sum()):
-        return leaf
-    column, cut = cuts.step(int((worth >= worth.max() * (1 - _ROUNDING)).argmax()))
-    passed = x[:, column] > cut
-    below, above = (
-        grow(cuts, x[m], signed[m], total[m], price, depth - 1) for m in (~passed, passed)
-    )
-    return Tree(leaf.value, int(column), float(cut), below, above)
+
+def grafted(path: Path, node: Tree) -> Tree:
+    """The tree in which ``path`` leads to ``node``."""
+    for split, passed in reversed(path):
+        node = replace(split, above=node) if passed else replace(split, below=node)
+    return node
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a split may cut: a ``column``, or a ``category`` with its labels in some ``rank``."""
+
+    column: int = -1
+    category: Category | None = None
+    rank: NDArray | None = None
+
+    @classmethod
+    def along(cls, category: Category, scores: NDArray) -> "Axis":
+        """With the labels in the order of their ``scores``, unless they have their own."""
+        rank = np.arange(len(category)) if category.is_ordered else scores
+        return cls(-1, category, np.unique(rank, return_inverse=True)[1])
+
+    def __call__(self, x: NDArray) -> NDArray:
+        if self.category is None or self.rank is None:
+            return x[:, self.column]
+        return self.rank[self.category(x)]
+
+    def split(self, cut: float, value: float, below: Tree, above: Tree) -> Tree:
+        """The split that those above ``cut`` pass."""
+        if self.rank is None:
+            return Tree(value, self.column, cut, below, above)
+        labels = tuple(np.flatnonzero(self.rank > cut).tolist())
+        return Tree(value, -1, 0.0, below, above, self.category, labels)

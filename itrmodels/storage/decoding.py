@@ -11,10 +11,12 @@ from itrmodels.formulas import allowlist
 from itrmodels.formulas.design import Design, Part
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor
+from itrmodels.formulas.levels import categories
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.nuisance.filling import Filler
 from itrmodels.solving.kernels import Decision, Gaussian
 from itrmodels.solving.trees import MAX_DEPTH, Tree
+from itrmodels.trials.categories import Category
 
 MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
 MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
@@ -173,17 +175,27 @@ def _filler(entry: Mapping[str, Any], p: int) -> Filler:
     return Filler(center, scale, precision)
 
 
-def _tree(nodes: Iterator[Any], p: int, depth: int = 0) -> Tree:
+def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: int = 0) -> Tree:
     node = _entries(next(nodes, None), "tree's nodes")
     if "value" in node:
         return Tree(float(_numbers(node["value"], (), "leaf's value")))
     require(depth < MAX_DEPTH, f"its tree is deeper than {MAX_DEPTH}")
+    below, above = (_tree(nodes, p, known, depth + 1) for _ in range(2))
+    if "factor" in node:
+        factor = _count(node["factor"], 0, MAX_COLUMNS, "tree's factor")
+        require(factor in known, "its tree asks about the labels of a term that has none")
+        size = len(known[factor])
+        labels = (
+            _count(k, 0, size - 1, "tree's label") for k in _list(node["labels"], "labels", size)
+        )
+        return Tree(0.0, -1, 0.0, below, above, known[factor], tuple(labels))
     split = _count(node["term"], 0, p - 1, "tree's term"), float(_numbers(node["cut"], (), "cut"))
-    return Tree(0.0, *split, _tree(nodes, p, depth + 1), _tree(nodes, p, depth + 1))
+    return Tree(0.0, *split, below, above)
 
 
-def _decision(content: Mapping[str, Any], p: int) -> Decision:
+def _decision(content: Mapping[str, Any], design: Design) -> Decision:
     kernel = filler = tree = None
+    p = len(design.names)
     size, intercept = p, float(_numbers(content["intercept"], (), "intercept"))
     if content["kernel"] is not None:
         kernel = _kernel(_entries(content["kernel"], "kernel"), p)
@@ -192,7 +204,7 @@ def _decision(content: Mapping[str, Any], p: int) -> Decision:
         filler = _filler(_entries(content["filler"], "filler"), p)
     if content["tree"] is not None:
         nodes = iter(_list(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
-        tree, size = _tree(nodes, p), 0
+        tree, size = _tree(nodes, p, {own.factor: own for own in categories(design)}), 0
         require(
             not list(nodes) and not kernel and not intercept, "its tree has something left over"
         )
@@ -213,5 +225,5 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
         "nobs": _count(content["nobs"], 1, 1e15, "nobs"),
         "reliability": reliability,
         "design": design,
-        "decision": _decision(content, len(design.names)),
+        "decision": _decision(content, design),
     }

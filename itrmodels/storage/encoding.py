@@ -43,11 +43,12 @@ def _arrays(part: Any) -> dict[str, Any] | None:
     return part and {key: np.asarray(value).tolist() for key, value in vars(part).items()}
 
 
-def _nodes(tree: Tree) -> list[dict[str, Any]]:
-    return [
-        {"value": node.value} if node.is_leaf else {"term": node.column, "cut": node.cut}
-        for _, node in tree.nodes()
-    ]
+def _node(node: Tree) -> dict[str, Any]:
+    if node.is_leaf:
+        return {"value": node.value}
+    if node.category is not None:
+        return {"factor": node.category.factor, "labels": list(node.labels)}
+    return {"term": node.column, "cut": node.cut}
 
 
 def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,5 +71,5 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
         "intercept": decision.intercept,
         "coef": decision.coef.tolist(),
         "kernel": _arrays(decision.kernel),
-        "tree": decision.tree and _nodes(decision.tree),
+        "tree": decision.tree and [_node(node) for _, node in decision.tree.nodes()],
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from itrmodels.trials.categories import Category
 from itrmodels.trials.study import Pair
 from itrmodels.version import __version__
 
@@ -22,7 +23,8 @@ class Plan:
     is "shares", "known", "logistic" or a classifier. ``target`` holds the target population's
     terms, then its candidates. ``flags`` are the terms that mark a missing value. ``cost`` and
     ``budget`` are keyed by arm. ``apart`` holds each (rule, donor) whose patients must not be
-    fitted together. ``version`` is the release that made the plan.
+    fitted together. A tree asks about ``categories`` by their labels. ``version`` is the release
+    that made the plan.
     """
 
     method: str = "SepL"
@@ -51,6 +53,8 @@ class Plan:
     apart: frozenset[tuple[int, int]] = frozenset()
     version: str = __version__
     pool: bool = False
+    categories: tuple[Category, ...] = ()
+    min_leaf: int = 1
 
     @property
     def estimates_propensity(self) -> bool:

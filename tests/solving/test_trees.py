@@ -1,10 +1,13 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from itrmodels import IntLF, IntLS, SepL, load_rule
-from itrmodels.solving.trees import grow, tree_cuts
+from itrmodels.solving.growing import Growth, Shape
+from itrmodels.solving.trees import places, reaching
+from itrmodels.trials.categories import Category
 from tests.benchmarks.designs import regret
 from tests.helpers import FORMULA, stack, trial
 
@@ -13,35 +16,55 @@ def corner(frame):
     return 3 * ((frame.a > -0.3) & (frame.g != "v")) - 1.4
 
 
-def worth(tree, x, signed, price):
-    splits = sum(not node.is_leaf for _, node in tree.nodes())
-    return signed @ np.where(tree(x) >= 0, 1, -1) - price * splits
+def found_worth(x, gains, price, depth, least=1, categories=()):
+    advantage = gains[:, 1:] - gains[:, :1]
+    shape = Shape.of(x, advantage, categories, depth, least)
+    tree = Growth(
+        shape, x, len(x), advantage, price, lambda rows: gains[rows].sum(axis=0).argmax() - 0.5
+    ).tree()
+    assert min(reaching(path, x).sum() for path in tree.leaves) >= least
+    given = places(tree(x), gains.shape[1])
+    return gains[np.arange(len(x)), given].sum() - price * (len(tree.leaves) - 1)
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("price", [0, 1.5])
-def test_the_search_matches_brute_force(seed, price):
+def brute_force(steps, gains, price, depth, least=1, rows=True):
+    rows = rows & np.ones(len(gains), dtype=bool)
+    options = [gains[rows].sum(axis=0).max() if rows.sum() >= least else -np.inf]
+    for step in steps * (depth > 0):
+        sides = (
+            brute_force(steps, gains, price, depth - 1, least, rows & s) for s in (step, ~step)
+        )
+        options.append(sum(sides) - price)
+    return max(options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("price", "least"), [(0, 1), (1.5, 1), (0, 11)])
+@pytest.mark.parametrize("arms", [2, 4])
+def test_the_search_matches_brute_force(seed, price, least, arms):
     rng = np.random.default_rng(seed)
-    x, signed = rng.integers(0, [2, 4, 6], (50, 3)) * 1.0, rng.normal(size=50)
+    x, gains = rng.integers(0, [2, 4, 6], (50, 3)) * 1.0, rng.normal(size=(50, arms))
     steps = [x[:, column] > cut for column in range(3) for cut in np.unique(x[:, column])[:-1]]
+    found = [found_worth(x, gains, price, depth, least) for depth in (1, 2, 3)]
+    assert found[:2] == pytest.approx([brute_force(steps, gains, price, d, least) for d in (1, 2)])
+    assert found[2] >= found[1] - 1e-9
 
-    def leaves(rows, step):
-        if step is None:
-            return abs(signed[rows].sum())
-        return abs(signed[rows & step].sum()) + abs(signed[rows & ~step].sum()) - price
 
-    deep = [
-        leaves(root, a) + leaves(~root, b) - price
-        for root, a, b in product(steps, *[[None, *steps]] * 2)
-    ]
-    shallow = [leaves(np.ones(50, dtype=bool), step) for step in [None, *steps]]
-    found = [
-        worth(grow(tree_cuts(x, signed), x, signed, np.abs(signed), price, d), x, signed, price)
-        for d in (1, 2, 3)
-    ]
-    assert (
-        found[:2] == pytest.approx([max(shallow), max(*shallow, *deep)])
-        and found[2] >= found[1] - 1e-9
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("arms", [2, 3])
+def test_the_best_set_of_labels_is_found_also_where_it_only_matters_with_a_cut(seed, arms):
+    rng = np.random.default_rng(seed)
+    label, number = rng.integers(0, [[6], [4]], (2, 300))
+    x, category = np.c_[np.eye(6)[label], number], Category(0, tuple(range(6)), np.eye(6))
+    steps = [np.array([False, *own])[label] for own in product([False, True], repeat=5)]
+    steps += [number > cut for cut in range(3)]
+    gains = rng.normal(size=(300, arms))
+    assert found_worth(x, gains, 0, 1, 1, [category]) == pytest.approx(
+        brute_force(steps, gains, 0, 1)
+    )
+    gains[:, 1] += np.where(np.isin(label, [0, 2, 5]) ^ (number > 1), 1, -1)
+    assert found_worth(x, gains, 0, 2, 1, [category]) == pytest.approx(
+        brute_force(steps, gains, 0, 2)
     )
 
 
@@ -106,3 +129,62 @@ def test_a_line_leaves_out_a_condition_that_a_tighter_one_implies():
     data = trial(0, 600, effect=lambda frame: np.where(frame.a.abs() < 0.7, 3, -3))
     rule = SepL.from_formula("y ~ a", data, "arm", kernel="tree").fit().rules["s1"]
     assert sorted(line.count(" and ") for line in repr(rule).splitlines()[1:]) == [0, 0, 1]
+
+
+def labelled(seed, helped, n=1500):
+    data, rng = trial(seed, n, effect=lambda f: 0), np.random.default_rng([seed, 1])
+    data["site"] = rng.choice(list("abcdefgh"), n)
+    data["grade"] = pd.Categorical.from_codes(rng.integers(5, size=n), list("vzwyx"), ordered=True)
+    return data.assign(helped=helped, y=lambda d: d.y + (2 * d.helped - 1) * (d.arm == "B"))
+
+
+@pytest.mark.parametrize("site", ["site", "C(site, Sum)"])
+@pytest.mark.parametrize(
+    ("helped", "line"),
+    [
+        (lambda d: d.site == "a", "if site is a then B"),
+        (lambda d: d.site.isin(list("aceg")), "if site is a or c or e or g then B"),
+        (lambda d: ~d.site.isin(list("bh")), "if site is none of b, h then B"),
+        (lambda d: d.grade >= "y", "if grade is y or x then B"),
+    ],
+)
+def test_a_tree_asks_about_a_set_of_labels_or_an_order(site, helped, line, tmp_path):
+    data = labelled(0, helped)
+    results = SepL.from_formula(f"y ~ {site} + grade + a", data, "arm", kernel="tree").fit(
+        max_depth=1
+    )
+    assert ((results.predict() == "B") == data.helped).all()
+    results.rules["s1"].save(tmp_path / "rule.json")
+    loaded = load_rule(tmp_path / "rule.json")
+    assert line in repr(loaded) and loaded.predict(data).equals(results.predict())
+
+
+def test_an_ordered_category_is_cut_only_along_its_order():
+    data = labelled(0, lambda d: d.grade == "w")
+    model = SepL.from_formula("y ~ grade", data, "arm", kernel="tree")
+    assert ((model.fit().predict() == "B") == data.helped).all()
+    given = (model.fit(max_depth=1).predict() == "B").groupby(data.grade, observed=True).mean()
+    assert given.is_monotonic_increasing or given.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("budget", [None, {"B": 0.12}])
+def test_no_leaf_is_smaller_than_min_leaf(preset, budget):
+    data = trial(0, 1000, effect=lambda f: np.where(f.a > 1.3, 6, -1) + 1.5 * (f.b > 1))
+    model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")
+    free, held = (model.fit(min_leaf=least, preset=preset, budget=budget) for least in (None, 110))
+    sizes = [r.decision_function().value_counts().min() for r in (free, held)]
+    assert sizes[0] < 110 <= sizes[1]
+    assert (held.predict()[data.a > 1.3] == "B").all() or (budget and preset == "paper")
+    with pytest.raises(ValueError, match="min_leaf=1001 is more than the 1000 patients"):
+        model.fit(min_leaf=1001)
+    with pytest.raises(ValueError, match="min_leaf needs kernel='tree'"):
+        SepL.from_formula("y ~ a", data, "arm").fit(min_leaf=5)
+
+
+def test_a_budget_takes_whole_labels_in_the_order_of_their_gain():
+    data = labelled(
+        0, lambda d: 1 + d.site.map(dict(zip("abcdefgh", [0, 2, 0, 1, 0, 0, 2, 0], strict=True)))
+    )
+    model = SepL.from_formula("y ~ site", data, "arm", kernel="tree")
+    assert set(data.site[model.fit(budget={"B": 0.39}).predict() == "B"]) == set("bdg")

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from itrmodels.reporting.conditions import condition
 from itrmodels.reporting.plots import figures
+from itrmodels.solving.trees import reaching
 from itrmodels.validation.analysis import Analysis
 
 
@@ -16,7 +17,7 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
     trees = [tree for k in chosen if (tree := analysis.fit.rules[k].decision.tree)]
     if not trees:
         raise ValueError("plot_tree() needs kernel='tree'. For this rule, use plot_decision().")
-    leaves = [[path for path, node in tree.nodes() if node.is_leaf] for tree in trees]
+    leaves = [tree.leaves for tree in trees]
     width, depth = max(map(len, leaves)), max(len(path) for own in leaves for path in own)
     size = max(1.5 * width, 4.0), 1.6 + 1.1 * depth
     figure, axes = figures.panels(ax, analysis.names[chosen], size, 1 + (width <= 4))
@@ -27,10 +28,7 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
             below = [k for k, leaf in enumerate(own) if leaf[: len(path)] == path]
             x, y = places[path] = float(np.mean(below)), -len(path)
             if node.is_leaf:
-                passes = [(sample.patients.x[:, s.column] > s.cut) == side for s, side in path]
-                share = np.average(
-                    np.all([np.ones(len(sample)), *passes], axis=0), weights=sample.mass
-                )
+                share = np.average(reaching(path, sample.patients.x), weights=sample.mass)
                 arm = figures.label(analysis.arms(index)[node.value >= 0], 14)
                 text = f"{arm}\n{share:.0%} of patients"
                 edge = {"ec": colours[node.value >= 0], "lw": 2.5}
