@@ -1,7 +1,5 @@
 """A tree in words: its conditions in the user's names and units."""
 
-import ast
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,39 +9,8 @@ from numpy.typing import NDArray
 from itrmodels.formulas.allowlist import column_name
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.factors import Factor
+from itrmodels.formulas.units import written_cut
 from itrmodels.solving.trees import Tree, places
-
-_INVERSES = {
-    "log": math.exp,
-    "log1p": math.expm1,
-    "log10": lambda v: 10**v,
-    "sqrt": lambda v: v * v,
-}
-
-
-def _constant(node: ast.AST) -> float | None:
-    try:
-        return float(ast.literal_eval(node))
-    except (ValueError, TypeError):
-        return None
-
-
-def _in_own_units(node: ast.AST, cut: float) -> tuple[str, float] | None:
-    """The column and its cut, where the term is that column centred, scaled or logged."""
-    if (name := column_name(node)) is not None:
-        return name, cut
-    match node:
-        case ast.BinOp(inner, ast.Sub() | ast.Add() as op, other) if (
-            c := _constant(other)
-        ) is not None:
-            return _in_own_units(inner, cut + (c if isinstance(op, ast.Sub) else -c))
-        case ast.BinOp(inner, ast.Div(), other) if (c := _constant(other)) is not None and c > 0:
-            return _in_own_units(inner, cut * c)
-        case ast.Call(ast.Attribute(ast.Name("np"), name), [inner], []) if (
-            name in _INVERSES and abs(cut) < 300
-        ):
-            return _in_own_units(inner, _INVERSES[name](cut))
-    return None
 
 
 def _among(factor: Factor, inside: NDArray) -> str:
@@ -64,7 +31,6 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
     if (category := split.category) is not None:
         inside = np.isin(category.nearest(category.coding), split.labels)
         return _among(design.factors[category.factor], inside == passed)
-    name, cut = design.names[split.column], split.cut
     block, offset = design.source(split.column)
     if split.column in design.flags:
         flagged = design.factors[block[0][0]].expression.columns[0]
@@ -72,9 +38,9 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
     if len(block) == 1:
         factor, contrast = design.factors[block[0][0]], block[0][1]
         if factor.levels is not None and contrast is not None:
-            return _among(factor, (contrast[:, offset] > cut) == passed)
-        name, cut = _in_own_units(factor.expression.tree, cut) or (name, cut)
-    return f"{name} {'>' if passed else '<='} {cut:.6g}"
+            return _among(factor, (contrast[:, offset] > split.cut) == passed)
+    name, cut = written_cut(design, split)
+    return f"{name} {'>' if passed else '<='} {cut}"
 
 
 def _needed(path: Sequence[tuple[Tree, bool]]) -> list[tuple[Tree, bool]]:

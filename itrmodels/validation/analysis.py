@@ -18,10 +18,12 @@ from itrmodels.exceptions import listing, suggestion
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.levels import Folding
+from itrmodels.formulas.units import with_short_cuts
 from itrmodels.learning import joining
 from itrmodels.learning.pipeline import Fit
 from itrmodels.learning.separate import LearnedRule
 from itrmodels.nuisance.repair import repaired
+from itrmodels.solving.kernels import Decision
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Trials
@@ -136,6 +138,21 @@ class Analysis:
     def sample(self, index: int) -> Sample:
         """A rule's training patients, as it saw them."""
         return Sample.of(self.complete, self.trials.pairs[index])
+
+    def with_short_cuts(self) -> "Analysis":
+        """With each tree's cuts at numbers that can be printed in full."""
+
+        def shortened(decision: Decision, x: NDArray) -> Decision:
+            tree = decision.tree and with_short_cuts(self.design, decision.tree, x)
+            return replace(decision, tree=tree)
+
+        if self.fit.kernel != "tree":
+            return self
+        rules = tuple(
+            replace(rule, decision=shortened(rule.decision, self.complete.population(k).x))
+            for k, rule in enumerate(self.fit.rules)
+        )
+        return replace(self, fit=replace(self.fit, rules=rules))
 
     def decisions(self, index: int) -> NDArray:
         """A rule's f(x) on its training patients."""

@@ -1,3 +1,4 @@
+import re
 from itertools import product
 
 import numpy as np
@@ -188,3 +189,22 @@ def test_a_budget_takes_whole_labels_in_the_order_of_their_gain():
     )
     model = SepL.from_formula("y ~ site", data, "arm", kernel="tree")
     assert set(data.site[model.fit(budget={"B": 0.39}).predict() == "B"]) == set("bdg")
+
+
+@pytest.mark.parametrize("term", ["v", "standardize(v)", "np.log(v)", "I((v - 3) / 7)"])
+@pytest.mark.parametrize(
+    ("values", "longest"),
+    [
+        (lambda a: 20200114 + 2 * np.round(3 * a), 8),
+        (lambda a: np.exp(a), 8),
+        (lambda a: 1e-9 * (50 + np.round(10 * a)), 9),
+        (lambda a: np.round(7 + a, 1), 5),
+    ],
+)
+def test_a_printed_cut_gives_the_rules_decisions_even_at_the_cut(term, values, longest):
+    data = trial(0, 300, effect=lambda f: 4 * np.sign(f.a)).assign(v=lambda d: values(d.a))
+    rule = SepL.from_formula(f"y ~ {term}", data, "arm", kernel="tree").fit(max_depth=1).rules["s1"]
+    (text,) = re.findall(r"if v > (\S+) then B", repr(rule))
+    tried = np.r_[data.v, float(text) * (1 + np.array([-1e-12, 0, 1e-12]))]
+    assert ((rule.predict({"v": tried}) == "B") == (tried > float(text))).all()
+    assert len(text) <= longest
