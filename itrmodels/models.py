@@ -264,7 +264,7 @@ class ITRModel:
         standardize: bool = True,
         screen: tuple[Sequence[str], int] | None = None,
         fusion_weights: str | Callable[[pd.DataFrame], Any] | Any = None,
-        cost: Mapping[Any, float] | None = None,
+        cost: Mapping[Any, Any] | None = None,
         budget: Mapping[Any, float] | None = None,
         max_depth: int = 2,
         min_leaf: int | None = None,
@@ -300,7 +300,9 @@ class ITRModel:
             function receives the patients' frame.
         cost : mapping, optional
             A harm or price for each arm, in the outcome's units; 0 for arms not named. It
-            counts against the arm, and values and effects are net of it.
+            counts against the arm, and values and effects are net of it. An amount may be
+            negative, and may be a column name or values. New patients then need that column,
+            which for unnamed values is ``"cost[<arm>]"``.
         budget : mapping, optional
             For some arms, the largest share of a rule's population that may get it.
         max_depth : int

@@ -58,6 +58,7 @@ class Request:
     groups: Hashable | None = None
     competing: Expression | None = None
     pool: bool = False
+    costs: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "keep", "raise"))
@@ -85,9 +86,9 @@ class Request:
 
     @property
     def roles(self) -> list[Hashable]:
-        """The columns that describe the trial. A row that lacks one can never be used."""
+        """The columns that describe the trial, and any costs. A row that lacks one is not used."""
         roles = [self.study, self.treatment, self.weights, self.probability, self.groups]
-        return [name for name in roles if name is not None]
+        return [name for name in (*roles, *self.costs) if name is not None]
 
     @property
     def _predictors(self) -> list[Expression]:

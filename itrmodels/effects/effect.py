@@ -12,14 +12,15 @@ from itrmodels.effects.misfit import Misfit
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import AdaptiveModel
+from itrmodels.trials.costs import FREE, Price
 
 
 @dataclass(frozen=True)
 class Effect:
     """The plus arm's advantage: the model's contrast, turned the good way, and ``adjustment``.
 
-    The adjustment holds the arms' costs, any correction for misfit, and what donors' rules
-    lend. ``doubt`` is the variance that no term of the model accounts for. ``joint`` is the
+    It is net of the ``price``. The adjustment holds any correction for misfit, and what donors'
+    rules lend. ``doubt`` is the variance that no term of the model accounts for. ``joint`` is the
     combination that the rule was part of, and ``prognosis`` its study's first stage.
     """
 
@@ -31,10 +32,11 @@ class Effect:
     rule: int = 0
     joint: Joint | None = None
     prognosis: Prognosis | None = None
+    price: Price = FREE
 
     def __call__(self, x: NDArray) -> NDArray:
         x = x if self.filler is None else self.filler(x)
-        return self.direction * self.model.contrast(x) + self.adjustment(x)
+        return self.direction * self.model.contrast(x) + self.adjustment(x) - self.price(x)
 
     def se(self, x: NDArray) -> NDArray:
         """The posterior SD."""

@@ -84,6 +84,8 @@ class EffectModel:
             if index in pairs:
                 trust[pairs[index].members(study)] = 1
             study = replace(study, y=study.y - self._offsets[studies])
+            if unused := self.plan.cost_only:
+                study = replace(study, x=study.x * ~np.isin(np.arange(study.x.shape[1]), unused))
             rows.append(Rows.of(study, pairs, trust, self.plan.estimates_propensity))
         return rows
 

@@ -11,6 +11,7 @@ from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.printed import PrintedContrasts
 from itrmodels.learning.shrunk import ShrunkContrasts
 from itrmodels.solving.kernels import Rank
+from itrmodels.trials.costs import Price
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 
@@ -30,7 +31,7 @@ class Preset:
     set of its labels. With ``trims_trees``, a tree's threshold may be moved to use up a budget.
     """
 
-    contrasts: Callable[[Sample, Plan, float, Sequence[Part]], Contrasts]
+    contrasts: Callable[[Sample, Plan, Price, Sequence[Part]], Contrasts]
     lam: Mapping[str, NDArray]
     kappas: Mapping[str, NDArray]
     tuning_rows: int

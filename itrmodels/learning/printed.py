@@ -11,6 +11,7 @@ from itrmodels.learning.agreement import Support
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.regression.least_squares import least_squares
+from itrmodels.trials.costs import Price
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 
@@ -28,7 +29,7 @@ class PrintedContrasts:
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: float, parts: Sequence[Part]
+        cls, sample: Sample, plan: Plan, price: Price, parts: Sequence[Part]
     ) -> "PrintedContrasts":
         """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
         sample = sample.levelled()
@@ -40,7 +41,9 @@ class PrintedContrasts:
             means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
         return cls(
-            sample, terms, plan.direction * sample.sign * residual / sample.probability - price
+            sample,
+            terms,
+            plan.direction * sample.sign * residual / sample.probability - price(sample.patients.x),
         )
 
     @property

@@ -12,11 +12,12 @@ from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import Part
 from itrmodels.learning.agreement import Precision, Support, blend_weights
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel
+from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, shuffled_change
 from itrmodels.nuisance.weighting import identified
 from itrmodels.regression.least_squares import coefficients, least_squares
 from itrmodels.solving.kernels import FeatureMap, Rank
 from itrmodels.solving.loss import huberized
+from itrmodels.trials.costs import Price
 from itrmodels.trials.folds import at_most, group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -73,10 +74,11 @@ class ShrunkContrasts:
     direction: int
     probes: FeatureMap
     between: float
+    price: Price
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: float, parts: Sequence[Part]
+        cls, sample: Sample, plan: Plan, price: Price, parts: Sequence[Part]
     ) -> "ShrunkContrasts":
         """Read the effect model, and check it against the data."""
         patients, model = sample.patients, parts[0].model
@@ -92,7 +94,7 @@ class ShrunkContrasts:
             probes = probes.curved(patients.x, plan.sigma if plan.standardize else None, _PROBES)
             directions = probes(patients.x)
         share = _misfit_share(directions, sample.mass * correction, patients.group)
-        net = plan.direction * contrast - price
+        net = plan.direction * contrast - price(patients.x)
         weighs_terms = plan.kernel == "rbf" and plan.sigma is None and plan.standardize
         return cls(
             sample,
@@ -101,18 +103,21 @@ class ShrunkContrasts:
             share,
             *_within_reach(sample, model, net, plan.kernel == "linear"),
             model if plan.outcome_model is None else None,
-            _emphasis(sample, model, share) if weighs_terms else None,
+            _emphasis(sample, model, price, share) if weighs_terms else None,
             parts,
             modelled,
             plan.direction,
             probes,
             between_variance(sample, residual, se),
+            price,
         )
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
         """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""
         model = self.parts[0].model
-        rest = self.value + shift - self.direction * self.modelled
+        rest = (
+            self.value + shift - self.direction * self.modelled + self.price(self.sample.patients.x)
+        )
         size = len(self.probes)
         if np.ptp(rest) <= 1e-12 * np.abs(self.value).max():
             adjustment = self.probes.decision(rest[0], np.zeros(size))
@@ -122,8 +127,9 @@ class ShrunkContrasts:
             adjustment = self.probes.decision(mean - center @ coef, coef)
         noise = (self.residual_share * self.se) ** 2 * (size + 1) + self.between
         joint, prognosis = self.parts[-1].joint, self.parts[0].prognosis
+        rule = self.parts[0].rule
         return Effect(
-            model, self.direction, adjustment, filler, noise, self.parts[0].rule, joint, prognosis
+            model, self.direction, adjustment, filler, noise, rule, joint, prognosis, self.price
         )
 
     def total(self, signed: NDArray) -> NDArray:
@@ -201,9 +207,10 @@ def _within_reach(
     return float(softness), Precision.of(columns[:, 0], columns[:, 1:], mass)
 
 
-def _emphasis(sample: Sample, model: AdaptiveModel, misfit: float) -> NDArray | None:
+def _emphasis(sample: Sample, model: AdaptiveModel, price: Price, misfit: float) -> NDArray | None:
     """Each term's weight in the kernel's distance."""
-    relevance = model.relevance(sample.patients.x[at_most(_RELEVANCE_ROWS, len(sample))])
+    x = sample.patients.x[at_most(_RELEVANCE_ROWS, len(sample))]
+    relevance = np.hypot(model.relevance(x), shuffled_change(price, x))
     if not relevance.any():
         return None
     # As far as the model misfits, its view of which terms matter is not trusted.

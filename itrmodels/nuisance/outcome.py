@@ -34,6 +34,13 @@ def unit_scale(y: NDArray, weight: NDArray) -> tuple[float, float, bool]:
     return mean, np.sqrt(np.average((y - mean) ** 2, weights=weight)) if low < high else 0.0, False
 
 
+def shuffled_change(function: Callable[[NDArray], NDArray], x: NDArray) -> NDArray:
+    """For each column, the root mean square change in a function when it is shuffled."""
+    order, fitted = np.random.default_rng(0).permutation(len(x)), function(x)
+    shuffled = (np.where(column, x[order], x) for column in np.eye(x.shape[1], dtype=bool))
+    return np.sqrt([np.mean((function(values) - fitted) ** 2) for values in shuffled])
+
+
 @dataclass(frozen=True)
 class AdaptiveModel:
     """A main effect plus a treatment contrast, each adaptive over one basis.
@@ -83,10 +90,8 @@ class AdaptiveModel:
         return (self.by_arm * self.posterior.coef) @ terms[self.term]
 
     def relevance(self, x: NDArray) -> NDArray:
-        """For each column, the root mean square change in the contrast when it is shuffled."""
-        order, fitted = np.random.default_rng(0).permutation(len(x)), self.contrast(x)
-        shuffled = (np.where(column, x[order], x) for column in np.eye(x.shape[1], dtype=bool))
-        return np.sqrt([np.mean((self.contrast(values) - fitted) ** 2) for values in shuffled])
+        """How much the contrast depends on each column."""
+        return shuffled_change(self.contrast, x)
 
     def predict(self, patients: Study) -> NDArray:
         """Means under the minus and the plus arm, as two columns."""

@@ -1,23 +1,20 @@
 """Checking the options of ``fit``."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from itrmodels import arguments
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
-from itrmodels.exceptions import listing, suggestion
-from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.levels import categories, with_every_level
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import Learner
 from itrmodels.options import grids
+from itrmodels.options.scarcity import read_budget, with_costs
 from itrmodels.solving.trees import MAX_DEPTH
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.plan import Plan
@@ -50,6 +47,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     preset = arguments.one_of("preset", options.preset, PRESETS)
     if PRESETS[preset].codes_every_level:
         dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
+    dataset, plan = with_costs(dataset, plan, options.cost)
     if options.fusion_weights is not None:
         if plan.method == "SepL":
             raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
@@ -80,8 +78,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         standardize=arguments.flag("standardize", options.standardize),
         screen=keep,
         target=_target_with_candidates(dataset, plan) if keep else plan.target,
-        cost=_by_arm("cost", options.cost, dataset),
-        budget=_budget(options.budget, dataset),
+        budget=read_budget(options.budget, dataset),
         **_tree_options(dataset, plan, options, preset),
         version=__version__,
         seed=draw_seed(options.rng),
@@ -155,34 +152,3 @@ def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:
         return extras.target_matrix(dataset.target, dataset.recipe.design.with_columns(candidates))
     except ValueError as error:
         raise ValueError(f"With screen, target needs the candidates too. {error}") from None
-
-
-def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, float]:
-    """A number of at least 0 for some arms, by the arms' codes."""
-    given = {} if given is None else given.to_dict() if isinstance(given, pd.Series) else given
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {given!r}.")
-    arms, found = dataset.recipe.arms[: dataset.trials.n_arms], {}
-    for label, value in given.items():
-        if (arm := find_label(label, arms)) not in arms:
-            raise ValueError(f"{name} names {label!r}, which is no arm. {suggestion(label, arms)}")
-        if not arguments.is_number(value) or not 0 <= value < np.inf:
-            raise ValueError(f"{name} for {label!r} must be a number of at least 0, not {value!r}.")
-        found[arms.index(arm)] = float(value)
-    return found
-
-
-def _budget(given: Any, dataset: Dataset) -> dict[int, float]:
-    budget, recipe = _by_arm("budget", given, dataset), dataset.recipe
-    if max(budget.values(), default=0) > 1:
-        raise ValueError(
-            f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
-        )
-    for name, pair in zip(recipe.rule_names, recipe.pairs, strict=True):
-        if (total := sum(budget.get(arm, 1.0) for arm in pair.arms)) < 1 - 1e-9:
-            raise ValueError(
-                f"The budget is impossible: the rule {name!r} gives each patient one of "
-                f"{listing(recipe.arms[arm] for arm in pair.arms)}, whose shares add up to "
-                f"{total:g}. They must add up to at least 1."
-            )
-    return budget

@@ -64,20 +64,22 @@ class Effects:
         return found
 
     def _limits(
-        self, estimate: NDArray, se: NDArray, pair: Pair, alpha: float
+        self, found: Iterable[NDArray], pair: Pair, x: NDArray, usable: NDArray, alpha: float
     ) -> dict[str, NDArray]:
-        plan = self.analysis.plan
+        """The columns, from the estimates and standard errors of the ``usable`` patients."""
+        plan, (estimate, se) = self.analysis.plan, (spread(own, usable) for own in found)
         lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
         if top := ceiling(self.analysis.trials.of(pair.studies), plan):
-            reach = np.array([-top, top]) - plan.price(pair)
+            reach = np.array([[-top], [top]]) - spread(plan.price(pair)(x), usable)
             estimate, lower, upper = np.clip([estimate, lower, upper], *reach)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
     def of_rule(self, rule: int, x: NDArray, usable: NDArray, alpha: float) -> dict[str, NDArray]:
         """The columns of ``table``, from the ``usable`` patients' terms."""
         model = self.models[rule]
-        estimate, se = (spread(f(x), usable) for f in (model, model.se))
-        return self._limits(estimate, se, self.analysis.trials.pairs[rule], alpha)
+        return self._limits(
+            (model(x), model.se(x)), self.analysis.trials.pairs[rule], x, usable, alpha
+        )
 
     def table(self, data: Any, study: Any, alpha: float) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if several."""
@@ -105,10 +107,10 @@ class Effects:
         first, second = self._connected(arms, network)
         path = network.path(first, second)
         index, x, usable = self._terms(data, list(path), (first, second))
-        estimate, se = (spread(f(path, x), usable) for f in (network.advantage, network.se))
+        found = network.advantage(path, x), network.se(path, x)
         self._check_loops(network, x)
         pair = replace(self.analysis.trials.pairs[next(iter(path))], plus=first, minus=second)
-        return pd.DataFrame(self._limits(estimate, se, pair, alpha), index)
+        return pd.DataFrame(self._limits(found, pair, x, usable, alpha), index)
 
     def _connected(self, arms: Any, network: Network) -> tuple[int, int]:
         known = self.analysis.recipe.arms[: len(network.component)]

@@ -26,7 +26,7 @@ def expected(
     with the study's gets NaN. Also how far each patient's were moved to stay within range.
     """
     trials, plan = analysis.trials, analysis.plan
-    charge = plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in range(trials.n_arms)])
+    charge = plan.charges(range(trials.n_arms), x)
     levels = plan.direction * network.levels(x) + charge
     anchors = np.array([trials.rules_of(k)[0] for k in range(len(trials.studies))])
     total, weight = np.zeros((2, *levels.shape))

@@ -14,6 +14,7 @@ from itrmodels.reporting.findings import Overview, findings, multi_arm_studies
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value, significant
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.labels import Label
+from itrmodels.trials.costs import CostTerm
 from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis
 
@@ -145,7 +146,11 @@ def _settings(analysis: Analysis) -> Table:
         rows.append(["Groups:", f"{total} in {request.groups}"])
     arms = analysis.recipe.arms
     if plan.cost:
-        rows.append(["Cost:", ", ".join(f"{c:g} for {arms[a]}" for a, c in plan.cost.items())])
+        amounts = {
+            arms[a]: analysis.design.names[c.column] if isinstance(c, CostTerm) else f"{c:g}"
+            for a, c in plan.cost.items()
+        }
+        rows.append(["Cost:", ", ".join(f"{c} for {arm}" for arm, c in amounts.items())])
     if plan.budget:
         rows.append(
             [

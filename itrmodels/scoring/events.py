@@ -63,7 +63,7 @@ class Events:
             size, events = size / effect[:, None], events / effect[:, None]
         fewest = np.where(timed_share < _COMMON_SHARE, events, np.inf).min(axis=2).mean(axis=0)
         phased = None if keeps_early_scoring(plan) else _caution(events, timed_share)
-        charged = (cohort.charge != 0)[cohort.policies].any(axis=(0, 1))
+        charged = (cohort.charge != 0).any(axis=0)[cohort.policies].any(axis=(0, 1))
         bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
         tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, plan))
         return cls(share, rate, size, fewest, bounded, tops, times, phased)

@@ -32,8 +32,9 @@ class Cohort:
     """Patients on whom policies are scored, with their held-out results for each repeat.
 
     Arms are numbered by their place in ``arms``. ``y`` is (repeat, patient), ``means`` is
-    (repeat, patient, arm), and ``policies`` is (repeat, patient, policy). ``charge`` is what each
-    arm's cost takes from the outcome. Patients who got none of ``arms`` count through ``means``.
+    (repeat, patient, arm), and ``policies`` is (repeat, patient, policy). ``charge`` is (patient,
+    arm), of what costs take from the outcome. Patients who got none of ``arms`` count through
+    ``means``.
     """
 
     patients: Study
@@ -109,7 +110,7 @@ class Cohort:
             policies.astype(np.int16),
             quantities,
             plan.direction,
-            plan.direction * np.array([plan.cost.get(arm, 0.0) for arm in arms]),
+            plan.charges(arms, patients.x),
         )
 
     @property
@@ -139,7 +140,7 @@ class Cohort:
     def take(self, rows: NDArray) -> "Cohort":
         """The patients of a mask."""
         by_repeat = {name: getattr(self, name)[:, rows] for name in ("y", "means", "policies")}
-        own = {name: getattr(self, name)[rows] for name in ("probability", "mass")}
+        own = {name: getattr(self, name)[rows] for name in ("probability", "mass", "charge")}
         return replace(self, patients=self.patients.take(rows), **own, **by_repeat)
 
     @property
@@ -172,7 +173,8 @@ class Cohort:
 
         That is AIPW if ``augmented``, and otherwise normalized IPW.
         """
-        y = np.nan_to_num(self.y[repeat] - self.charge[self.received])[:, None]
+        paid = self.charge[np.arange(len(mass)), self.received]
+        y = np.nan_to_num(self.y[repeat] - paid)[:, None]
         followed = self.following(repeat, mass)
         if augmented:
             predicted = self.predicted(repeat)

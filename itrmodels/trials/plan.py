@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.trials.categories import Category
+from itrmodels.trials.costs import Cost, CostTerm, Price, amounts
 from itrmodels.trials.study import Pair
 from itrmodels.version import __version__
 
@@ -47,7 +49,7 @@ class Plan:
     flags: tuple[int, ...] = ()
     horizon: float | None = None
     estimand: str = "rmst"
-    cost: Mapping[int, float] = field(default_factory=dict)
+    cost: Mapping[int, Cost] = field(default_factory=dict)
     budget: Mapping[int, float] = field(default_factory=dict)
     max_depth: int = 2
     apart: frozenset[tuple[int, int]] = frozenset()
@@ -77,6 +79,15 @@ class Plan:
             apart=frozenset(links(self.apart).values()),
         )
 
-    def price(self, pair: Pair) -> float:
+    def price(self, pair: Pair) -> Price:
         """How much more the pair's plus arm costs than its minus arm."""
-        return self.cost.get(pair.plus, 0.0) - self.cost.get(pair.minus, 0.0)
+        return Price(self.cost.get(pair.plus, 0.0), self.cost.get(pair.minus, 0.0))
+
+    def charges(self, arms: Iterable[int], x: NDArray) -> NDArray:
+        """What each arm's cost takes from the outcome, as (patient, arm)."""
+        return self.direction * np.column_stack([amounts(self.cost.get(a, 0.0), x) for a in arms])
+
+    @property
+    def cost_only(self) -> list[int]:
+        """The terms that are there only as costs."""
+        return [own.column for own in self.cost.values() if isinstance(own, CostTerm) and own.added]

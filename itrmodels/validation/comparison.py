@@ -69,16 +69,17 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
             raise refuse(name, "larger_is_better")
         if (plan.horizon, plan.estimand) != (first_plan.horizon, first_plan.estimand):
             raise refuse(name, "horizon or estimand")
-        if plan.cost != first_plan.cost:
-            raise refuse(name, "cost")
     used = np.array([dataset.used for dataset, _ in entries.values()])
     common, notes = np.logical_and.reduce(used), []
     if lost := int(used.any(axis=0).sum() - common.sum()):
         notes.append(f"{lost} patients whom only some models can use are left out of all.")
         warn(notes[0], MissingDataWarning)
     cut = [d.trials.take([common[s.row] for s in d.trials.studies]) for d, _ in entries.values()]
-    for (name, (dataset, _)), trials in zip(entries.items(), cut, strict=True):
+    for (name, (dataset, plan)), trials in zip(entries.items(), cut, strict=True):
         for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
+            every = range(trials.n_arms)
+            if not np.array_equal(plan.charges(every, mine.x), first_plan.charges(every, theirs.x)):
+                raise refuse(name, "cost")
             arms = [dataset.recipe.arms[a] for a in mine.arm]
             if (
                 arms != [first.recipe.arms[a] for a in theirs.arm]

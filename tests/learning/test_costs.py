@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from itrmodels import SepL
+from itrmodels import SepL, compare, load_rule
 from tests.benchmarks.designs import regret
 from tests.helpers import trial
 
@@ -71,7 +71,12 @@ def test_slack_zero_and_tied_budgets():
     ("options", "message"),
     [
         ({"cost": {"b": 1}}, "'b', which is no arm. Did you mean 'B'"),
-        ({"cost": {"B": -1}}, "at least 0"),
+        ({"cost": {"B": np.nan}}, "must be a number, a column name or values"),
+        ({"cost": {"B": "fee"}}, "'fee'"),
+        ({"cost": {"B": "g"}}, "'g'"),
+        ({"cost": {"B": "y"}}, "known before treatment"),
+        ({"cost": {"B": [1, 2]}}, "has 2 values but the data have 2000 rows"),
+        ({"cost": {"B": DATA.k.mask(DATA.index < 3)}}, "'B', 'k', is missing for 3 patients"),
         ({"cost": 1}, "must map arms"),
         ({"budget": {"B": 30}}, "from 0 to 1"),
         ({"budget": {"A": 0.3, "B": 0.6}}, "impossible.*0.9"),
@@ -92,3 +97,86 @@ def test_a_tree_spends_a_budget_that_is_smaller_than_the_subgroup_that_gains(sca
     model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")
     given = model.fit(budget={scarce: 0.2}, max_depth=depth).predict() == scarce
     assert 0.199 < given.mean() <= 0.2 and (data.a[given] > 0.45).all()
+
+
+def priced(data, seed):
+    return data.assign(fee=np.random.default_rng(seed).normal(0.5, 2, len(data)))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "preset", "most"),
+    [
+        ("linear", "default", 0.005),
+        ("linear", "paper", 0.02),
+        ("rbf", "default", 0.01),
+        ("tree", "default", 0.16),
+    ],
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_each_patients_own_cost_counts_in_fitting_and_in_prediction(
+    kernel, preset, most, sign, tmp_path
+):
+    data, new = priced(DATA, 0).eval(f"y = {sign} * y"), priced(NEW[:3000], 1)
+    own = model(data, kernel=kernel, larger_is_better=sign > 0)
+    results = own.fit(cost={"B": "fee", "A": -0.2}, preset=preset)
+    assert regret(new.contrast - new.fee - 0.2, results.decision_function(new)) < most
+    net, gross = results.effect(new[:50]), own.fit(preset=preset).effect(new[:50])
+    np.testing.assert_allclose(net.estimate, gross.estimate - new.fee[:50] - 0.2, atol=1e-9)
+    np.testing.assert_allclose(results.expected(new[:50]) @ [-sign, sign], net.estimate, atol=1e-9)
+    results.rules["s1"].save(tmp_path / "rule.json", allow_patient_data=True)
+    assert load_rule(tmp_path / "rule.json").predict(new).equals(results.predict(new))
+    with pytest.raises((KeyError, ValueError), match="'fee'"):
+        results.predict(NEW)
+
+
+def test_each_patients_own_cost_counts_in_evaluation():
+    data, new = priced(DATA, 0), priced(NEW, 1)
+    results = model(data).fit(cost={"B": "fee"})
+    paid = new.fee * (results.predict(new) == "B")
+    net, gross = (results.evaluate(new, outcome=y, n_boot=50).table.loc["s1"] for y in (None, "y"))
+    assert net.estimate["value"] == pytest.approx(gross.estimate["value"] - paid.mean(), abs=0.01)
+    assert net.estimate["value[B]"] == pytest.approx(
+        gross.estimate["value[B]"] - new.fee.mean(), abs=0.01
+    )
+    assert abs(results.value.item() - net.estimate["value"]) < 3 * results.value_se.item()
+    assert "fee for B" in str(results.summary())
+
+
+def test_a_cost_may_be_values_or_a_term_of_the_rule():
+    data = priced(DATA, 0)
+    named, given = (model(data).fit(cost={"B": own}) for own in ("fee", data.fee.to_numpy()))
+    assert named.predict().equals(given.predict()) and given.params.index[-1] == "cost[B]"
+    assert "cost[B]" not in data and model(data).fit(cost={"B": data.fee}).params.equals(
+        named.params
+    )
+    results = model().fit(cost={"B": "a"})
+    assert list(results.params.index) == ["Intercept", "a", "b"]
+    assert regret(NEW.contrast - NEW.a, results.decision_function(NEW)) < 0.005
+    wider = SepL.from_formula("y ~ a + b + k", data, "arm")
+    assert compare({"two": named, "three": wider.fit(cost={"B": "fee"})}, n_splits=2)
+    with pytest.raises(ValueError, match="differ in their cost"):
+        compare({"two": named, "three": wider.fit(cost={"B": "k"})}, n_splits=2)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_kernel_is_chosen_under_the_budget(preset):
+    """Everyone gains, so only a budget makes the curve matter."""
+    data = trial(0, 1000, effect=lambda f: 1 + f.a**2, noise=0.5)
+    auto = model(data, kernel="auto")
+    assert hasattr(auto.fit(preset=preset), "params")
+    given = auto.fit(budget={"B": 0.3}, preset=preset).predict() == "B"
+    assert data.contrast[given].sum() > 0.9 * data.contrast.nlargest(300).sum()
+    assert hasattr(model(kernel="auto").fit(budget={"B": 0.3}), "params")
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_the_penalty_is_tuned_as_it_would_be_at_the_cost_that_spends_the_budget(kernel):
+    data = trial(0, 800, effect=lambda f: 8 + f.a + 0.4 * f.b**2)
+    own = model(data, kernel=kernel)
+    held, free = own.fit(budget={"B": 0.3}), own.fit()
+    costly = own.fit(cost={"B": free.effect().estimate.quantile(0.7)})
+    grids = [results.cv_results.value.to_numpy() for results in (held, costly, free)]
+    np.testing.assert_allclose(grids[0], grids[1], rtol=0.1)
+    assert held.tuning.lam.item() == pytest.approx(costly.tuning.lam.item(), rel=0.1)
+    assert grids[0][0] < grids[2][0] / 4 and held.effect().equals(free.effect())
+    assert np.corrcoef(held.decision_function(), costly.decision_function())[0, 1] > 0.999
