@@ -1,69 +1,135 @@
 """Holding a rule to a budget: raise the scarce arm's price until few enough patients get it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.separate import LearnedRule, Working, final_decision
+from itrmodels.learning.presets import PRESETS
+from itrmodels.learning.separate import Working, final_decision
+from itrmodels.learning.tuning import Search, default_grid
 from itrmodels.solving.kernels import Decision
-from itrmodels.solving.spaces import Trees
+from itrmodels.solving.spaces import Smooth, Trees
 from itrmodels.solving.trees import Tree
 from itrmodels.solving.trimming import Trimmer
+from itrmodels.trials.plan import Plan
 
 _DOUBLINGS, _HALVINGS = 60, 8
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
-def within_budget(working: Working, minus: float, plus: float, trims: bool) -> LearnedRule:
-    """The rule, changed if need be so that at most these shares of its patients get each arm.
+@dataclass(frozen=True)
+class Limit:
+    """The largest ``share`` of a rule's patients that may be on one ``side``, 1 or -1."""
 
-    With ``trims``, a tree may have a threshold moved to use the budget up.
-    """
-    rule, x = working.rule, working.sample.patients.x
-    mass = working.sample.mass / working.sample.mass.sum()
-    side, limit = (1, plus) if mass @ (rule.decision(x) >= 0) > plus else (-1, minus)
+    side: int
+    share: float
 
-    def fits(decision: Decision) -> bool:
-        return mass @ ((decision(x) >= 0) == (side > 0)) <= limit + _ROUNDING
+    def allows(self, values: NDArray, mass: NDArray) -> bool:
+        """Whether these decision values keep to it."""
+        return np.average((values >= 0) == (self.side > 0), weights=mass) <= self.share + ROUNDING
 
-    def priced(price: float) -> tuple[Decision, bool]:
-        problem = replace(working.problem, signed=working.problem.signed - side * price)
-        return final_decision(problem, working.setting)
+    def shift(self, values: NDArray, mass: NDArray) -> float:
+        """What to take from the values, for as many patients as are allowed to be on that side."""
+        return self.side * threshold(self.side * values, mass / mass.sum(), self.share)
 
-    if min(minus, plus) == 0:
-        return replace(rule, decision=_constant(rule.decision, 1.0 if plus else -1.0))
-    if fits(rule.decision):
-        return rule
-    low, high = 0.0, float(np.abs(working.problem.signed).mean()) or 1.0
+
+def binding(working: Working, shares: tuple[float, float]) -> Limit | None:
+    """Of the largest shares of the minus and the plus arm, the one that the rule passes."""
+    values, mass = working.rule.decision(working.sample.patients.x), working.sample.mass
+    limits = map(Limit, (-1, 1), shares)
+    return next((own for own in limits if not own.share or not own.allows(values, mass)), None)
+
+
+def within_budget(working: Working, index: int, shares: tuple[float, float], plan: Plan) -> Working:
+    """The rule, changed if need be so that at most these shares of its patients get each arm."""
+    if (limit := binding(working, shares)) is None:
+        return working
+    if not limit.share:
+        decision = _constant(working.rule.decision, -float(limit.side))
+        return replace(working, rule=replace(working.rule, decision=decision))
+    prices, refines = _prices(working, limit), PRESETS[plan.preset].refines_budgets
+    if refines and isinstance(working.problem.space, Smooth):
+        working = _retuned(working, prices[1], index, plan)
+        prices = _prices(working, limit)
+    # No price need give the limit exactly, so the last rule that passes it is cut back.
+    (passing, converged), space = _priced(working, prices[0]), working.problem.space
+    x, mass = working.sample.patients.x, working.sample.mass / working.sample.mass.sum()
+    if not isinstance(space, Trees):
+        decision = replace(passing, intercept=passing.intercept - limit.shift(passing(x), mass))
+    else:
+        decision = _priced(working, prices[1])[0]
+        assert decision.tree and passing.tree
+        if refines or not Limit(-limit.side, shares[limit.side < 0]).allows(decision(x), mass):
+            gains, limits = (
+                np.outer(mass * working.problem.signed, [-1, 1]),
+                np.add(shares, ROUNDING),
+            )
+            trimmer = Trimmer(space.shape, x, mass, gains, limits, working.setting[0])
+            tree = trimmer.best([decision.tree, trimmer.trimmed(passing.tree)])
+            decision = replace(decision, tree=tree)
+    rule = replace(working.rule, decision=decision, converged=working.rule.converged and converged)
+    return replace(working, rule=rule, price=prices[1])
+
+
+def held_out_choices(working: Working, shares: tuple[float, float]) -> NDArray:
+    """Which patients get the plus arm from the rule fitted without their fold, within budget."""
+    x, mass = working.sample.patients.x, working.sample.mass
+    chosen = np.zeros(len(x), dtype=bool)
+    for fold, decision in enumerate(working.fold_decisions):
+        rows = working.problem.folds == fold
+        values = decision(x[rows])
+        if working.price:
+            limit = Limit(1 if working.price > 0 else -1, shares[working.price > 0])
+            values = values - limit.shift(values, mass[rows])
+        chosen[rows] = values >= 0
+    return chosen if min(shares) else np.full(len(x), shares[1] > 0)
+
+
+def _priced(working: Working, price: float) -> tuple[Decision, bool]:
+    """The rule where the plus arm costs this much more, and whether its solver converged."""
+    problem = replace(working.problem, signed=working.problem.signed - price)
+    return final_decision(problem, working.setting)
+
+
+def _prices(working: Working, limit: Limit) -> tuple[float, float]:
+    """A price at which the rule passes the limit, and one near it at which it does not."""
+
+    def fits(price: float) -> bool:
+        decision = _priced(working, price)[0]
+        return limit.allows(decision(working.sample.patients.x), working.sample.mass)
+
+    low, high = 0.0, limit.side * (float(np.abs(working.problem.signed).mean()) or 1.0)
     for _ in range(_DOUBLINGS):
-        if fits((best := priced(high))[0]):
+        if fits(high):
             break
         low, high = high, 2 * high
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        if fits((tried := priced(middle))[0]):
-            high, best = middle, tried
-        else:
-            low = middle
-    # No price need give the limit exactly, so the last rule that passes it is cut back.
-    (decision, converged), space = best, working.problem.space
-    if decision.tree is None:
-        decision, converged = priced(low)
-        shift = side * _threshold(side * decision(x), mass, limit)
-        decision = replace(decision, intercept=decision.intercept - shift)
-    elif trims and isinstance(space, Trees) and (passing := priced(low)[0].tree):
-        gains = np.outer(mass * working.problem.signed, [-1, 1])
-        limits = np.array([minus, plus]) + _ROUNDING
-        trimmer = Trimmer(space.shape, x, mass, gains, limits, working.setting[0])
-        decision = replace(decision, tree=trimmer.best([decision.tree, trimmer.trimmed(passing)]))
-    return replace(rule, decision=decision, converged=rule.converged and converged)
+        low, high = (low, middle) if fits(middle) else (middle, high)
+    return low, high
 
 
-def _threshold(values: NDArray, mass: NDArray, limit: float) -> float:
+def _retuned(working: Working, price: float, index: int, plan: Plan) -> Working:
+    """With the labels and the penalty that suit the boundary at this price."""
+    problem = replace(working.problem, contrasts=working.problem.contrasts.priced(price, plan))
+    priced = replace(problem, signed=problem.signed - price)
+    search = Search(plan, working.setting.copy())
+    grid = plan.lam.get(index) or default_grid("lam", priced, plan)
+    search.tune(priced, priced.signed, 0, grid, "lam")
+    rule = replace(
+        working.rule,
+        lam=float(search.setting[0]),
+        curves=(*search.curves, *(c for c in working.rule.curves if c.parameter != "lam")),
+        converged=working.rule.converged and search.converged,
+    )
+    return replace(working, rule=rule, problem=problem, setting=search.setting)
+
+
+def threshold(values: NDArray, mass: NDArray, limit: float) -> float:
     """The point, midway between two patients, that at most ``limit`` of the mass lies above."""
     distinct, which = np.unique(-values, return_inverse=True)
-    kept = int(np.searchsorted(np.bincount(which, mass).cumsum(), limit + _ROUNDING, "right"))
+    kept = int(np.searchsorted(np.bincount(which, mass).cumsum(), limit + ROUNDING, "right"))
     edges = np.r_[distinct[0] - 1, distinct, distinct[-1] + 1]
     return float(-(edges[kept] + edges[kept + 1]) / 2)
 

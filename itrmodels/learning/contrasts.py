@@ -12,6 +12,7 @@ from itrmodels.effects.effect import Effect
 from itrmodels.learning.agreement import Precision, Support
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
+from itrmodels.trials.plan import Plan
 
 
 class Contrasts(Protocol):
@@ -36,6 +37,9 @@ class Contrasts(Protocol):
     @property
     def emphasis(self) -> NDArray | None:
         """Each term's weight in an RBF kernel's distance, if they are to differ."""
+
+    def priced(self, price: float, plan: Plan) -> "Contrasts":
+        """As they would be if the plus arm cost this much more."""
 
     def total(self, signed: NDArray) -> NDArray:
         """The weight of rows with these contrasts, over both labels."""

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-import numpy as np
-
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import EffectModel
-from itrmodels.learning.budget import within_budget
+from itrmodels.learning.budget import binding, held_out_choices, within_budget
 from itrmodels.learning.fusion import Fusion
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
@@ -64,23 +62,18 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     repairs = fit_repairs(trials, plan)
     trials = repaired(trials, repairs)
     model, preset = EffectModel(trials, plan), PRESETS[plan.preset]
-    if plan.kernel == "auto":
-        fitted = _simpler_unless_worse(
-            *(fit_rules(model, replace(plan, kernel=k), repairs) for k in ("linear", "rbf"))
-        )
-    else:
-        fitted = fit_rules(model, plan, repairs)
-    rules = [
-        within_budget(
-            own,
-            plan.budget.get(pair.minus, 1.0),
-            plan.budget.get(pair.plus, 1.0),
-            preset.trims_trees,
-        )
-        if plan.budget
-        else own.rule
-        for own, pair in zip(fitted, trials.pairs, strict=True)
-    ]
+    kernels = ("linear", "rbf") if plan.kernel == "auto" else (plan.kernel,)
+    plans = [replace(plan, kernel=kernel) for kernel in kernels]
+    free = [fit_rules(model, own, repairs) for own in plans]
+    fitted = _simpler_unless_worse(free, [(1.0, 1.0)] * len(trials.pairs))
+    shares = [plan.shares(pair) for pair in trials.pairs]
+    if plan.budget and any(map(binding, fitted, shares)):
+        held = [
+            [within_budget(working, k, shares[k], own) for k, working in enumerate(rules)]
+            for rules, own in zip(free, plans, strict=True)
+        ]
+        fitted = _simpler_unless_worse(held, shares)
+    rules = [own.rule for own in fitted]
     if not preset.reads_effects:
         effects = fit_effects(model, replace(plan, kernel=rules[0].decision.kind), repairs)
         rules = [replace(rule, effect=effect) for rule, effect in zip(rules, effects, strict=True)]
@@ -117,16 +110,15 @@ def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list
     return [Fusion(trials, plan, index, with_patients(index), alone).fit() for index in rules]
 
 
-def _simpler_unless_worse(linear: list[Working], curved: list[Working]) -> list[Working]:
-    """The linear rules, unless the curved ones clearly do better on held-out patients."""
+def _simpler_unless_worse(
+    by_kernel: Sequence[list[Working]], shares: Sequence[tuple[float, float]]
+) -> list[Working]:
+    """The first kernel's rules, unless a second's clearly do better on held-out patients."""
     gain = bar = 0.0
-    for straight, bent in zip(linear, curved, strict=True):
-        x, folds, mass = bent.sample.patients.x, bent.problem.folds, bent.sample.mass
-        change = np.zeros(len(x))
-        for fold, (f, g) in enumerate(
-            zip(straight.fold_decisions, bent.fold_decisions, strict=True)
-        ):
-            change[folds == fold] = (g(x[folds == fold]) >= 0) * 1.0 - (f(x[folds == fold]) >= 0)
-        gain += mass @ (change * bent.problem.signed)
-        bar += mass.sum() * bent.problem.contrasts.clear_gain(change)
-    return curved if gain > bar else linear
+    for straight, bent, own in zip(*by_kernel, shares, strict=True) if by_kernel[1:] else ():
+        change = 1.0 * held_out_choices(bent, own) - held_out_choices(straight, own)
+        # Under a budget the two differ a little in their shares, which is no merit of either.
+        price = bent.price if straight.price else 0.0
+        gain += bent.sample.mass @ (change * (bent.problem.signed - price))
+        bar += bent.sample.mass.sum() * bent.problem.contrasts.clear_gain(change)
+    return by_kernel[int(gain > bar)]

@@ -28,7 +28,8 @@ class Preset:
     for a tree, ``lam`` is in standard errors of the average contrast. Tuning uses at most
     ``tuning_rows`` patients. With ``reads_effects``, the contrasts come from the effect
     model. With ``codes_every_level``, a category has no reference level, and a tree asks about any
-    set of its labels. With ``trims_trees``, a tree's threshold may be moved to use up a budget.
+    set of its labels. With ``refines_budgets``, the penalty is tuned under a budget, and a tree's
+    threshold may be moved to use it up.
     """
 
     contrasts: Callable[[Sample, Plan, Price, Sequence[Part]], Contrasts]
@@ -38,7 +39,7 @@ class Preset:
     rank: Rank
     reads_effects: bool
     codes_every_level: bool
-    trims_trees: bool
+    refines_budgets: bool
 
 
 PRESETS = {
@@ -55,7 +56,7 @@ PRESETS = {
         rank=Rank(exact_rows=1500, landmarks=1500, median_rows=400, leading=200, tolerance=1e-6),
         reads_effects=True,
         codes_every_level=True,
-        trims_trees=True,
+        refines_budgets=True,
     ),
     "paper": Preset(
         PrintedContrasts.fit,
@@ -69,6 +70,6 @@ PRESETS = {
         rank=Rank(exact_rows=1500, landmarks=500, median_rows=3000, leading=1500),
         reads_effects=False,
         codes_every_level=False,
-        trims_trees=False,
+        refines_budgets=False,
     ),
 }

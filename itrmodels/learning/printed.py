@@ -1,7 +1,7 @@
 """The contrasts of ``preset="paper"``, which must never change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +55,10 @@ class PrintedContrasts:
     def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
         odds = (1 - sample.probability) / sample.probability
         return outcome - least_squares(terms, outcome, sample.mass * odds)
+
+    def priced(self, price: float, plan: Plan) -> "PrintedContrasts":
+        """Nothing but the values depends on it."""
+        return replace(self, value=self.value - price)
 
     def total(self, signed: NDArray) -> NDArray:
         """Each row has one label."""

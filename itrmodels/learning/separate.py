@@ -46,19 +46,24 @@ class LearnedRule:
 
 @dataclass(frozen=True)
 class Working:
-    """A rule, with the problem and the setting that gave it, for the steps that follow."""
+    """A rule, with the problem and the setting that gave it, for the steps that follow.
+
+    ``price`` is what a budget adds to the plus arm's.
+    """
 
     rule: LearnedRule
     sample: Sample
     problem: Problem
     setting: NDArray
     cv: int
+    price: float = 0.0
 
     @cached_property
     def fold_decisions(self) -> list[Decision]:
         """The rule refitted without each tuning fold."""
         settings = np.tile(self.setting, (self.cv, 1))
-        solved = self.problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
+        problem = replace(self.problem, signed=self.problem.signed - self.price)
+        solved = problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
         return [solved.decision(fold) for fold in range(self.cv)]
 
 

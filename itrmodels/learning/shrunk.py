@@ -1,7 +1,7 @@
 """The contrasts of the default preset. docs/methods.md derives them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,6 +131,15 @@ class ShrunkContrasts:
         return Effect(
             model, self.direction, adjustment, filler, noise, rule, joint, prognosis, self.price
         )
+
+    def priced(self, price: float, plan: Plan) -> "ShrunkContrasts":
+        """What the rule cannot express matters more where the boundary runs through it."""
+        patients, is_linear = self.sample.patients, plan.kernel == "linear"
+        net = (
+            self.direction * _modelled(self.sample, self.parts)[1] - self.price(patients.x) - price
+        )
+        softness = _within_reach(self.sample, self.parts[0].model, net, is_linear)[0]
+        return replace(self, value=self.value - price, softness=softness)
 
     def total(self, signed: NDArray) -> NDArray:
         """Both labels get some weight, so rows far from the boundary still inform it."""

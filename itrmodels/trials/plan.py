@@ -83,6 +83,10 @@ class Plan:
         """How much more the pair's plus arm costs than its minus arm."""
         return Price(self.cost.get(pair.plus, 0.0), self.cost.get(pair.minus, 0.0))
 
+    def shares(self, pair: Pair) -> tuple[float, float]:
+        """The largest shares of a rule's patients that may get its minus and its plus arm."""
+        return self.budget.get(pair.minus, 1.0), self.budget.get(pair.plus, 1.0)
+
     def charges(self, arms: Iterable[int], x: NDArray) -> NDArray:
         """What each arm's cost takes from the outcome, as (patient, arm)."""
         return self.direction * np.column_stack([amounts(self.cost.get(a, 0.0), x) for a in arms])
