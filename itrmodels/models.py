@@ -384,6 +384,11 @@ def _external_rules(external: Any) -> tuple[Rule, ...]:
             "external must be a Rule or a list of them, from results.rules or load_rule(path), "
             f"not {type(external).__name__}."
         )
+    if external is not None and (joint := [rule.name for rule in rules if len(rule.arms) > 2]):
+        raise ValueError(
+            f"external needs rules between two arms, and {listing(joint)} has more. Pass those in "
+            "results.rules."
+        )
     return () if external is None else rules
 
 

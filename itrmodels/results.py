@@ -189,11 +189,33 @@ class ITRResults:
             table[name] = arm_labels(table[name], self.rules[name].arms)
         return self._analysis.squeeze(table)
 
+    @property
+    def joint_rules(self) -> dict[Any, Rule]:
+        """Under ``kernel="tree"``, the one ``Rule`` over all the arms of each study with over two.
+
+        It is what ``recommend`` follows. Pooled studies share one, named after its arms.
+        """
+        analysis = self._analysis
+        return {
+            name: Rule(
+                name,
+                tuple(analysis.recipe.arms[arm] for arm in choice.arms),
+                analysis.recipe.request.outcome.label,
+                len(analysis.trials.of(choice.studies)),
+                None,
+                analysis.design_for(choice.numbers),
+                choice.tree,
+            )
+            for name, choice in analysis.joint_trees.items()
+            if choice.tree
+        }
+
     def recommend(self, data: Any = None, indirect: bool = False) -> pd.DataFrame:
         """Choose among all arms, using every rule.
 
         Where several arms of one study beat its comparator, the one with the largest
-        expected effect is chosen. Where studies of the same two arms disagree by no more
+        expected effect is chosen. A tree is one over all the study's arms, and a budget limits an
+        arm's share of this choice. Where studies of the same two arms disagree by no more
         than chance, their mean effect decides.
 
         Parameters
@@ -621,7 +643,8 @@ class ITRResults:
         Parameters
         ----------
         study : label, optional
-            One rule's name; by default all.
+            A name in ``rules`` or ``joint_rules``. By default all are drawn, except the two-arm
+            rules that a tree over more arms takes the place of.
         ax : Axes or sequence of Axes, optional
             Where to draw.
 

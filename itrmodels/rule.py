@@ -12,6 +12,7 @@ from itrmodels.data.extras import patient_frame
 from itrmodels.formulas.design import Design, spread
 from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.solving.kernels import Decision
+from itrmodels.solving.trees import places
 from itrmodels.storage import rulefile
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import row_blocks
@@ -22,25 +23,26 @@ _BLOCK_MILLIONS = 16  # cells of the design in memory at once
 @versioned
 @dataclass(frozen=True, eq=False, repr=False)
 class Rule:
-    """A fitted choice between two arms, from ``results.rules`` or ``load_rule``.
+    """A fitted choice between arms, from ``results.rules``, ``joint_rules`` or ``load_rule``.
 
     Attributes
     ----------
     name : label
         The rule's name in the fit that made it.
     arms : tuple
-        The arm recommended where f(x) < 0, and the one where f(x) >= 0.
+        The arm recommended where f(x) < 0, and the one where f(x) >= 0. A tree from
+        ``joint_rules`` has more arms, and no f(x).
     outcome : str
         The outcome that the rule was learned for.
     nobs : int
-        The number of patients in its two arms.
+        The number of patients in its arms.
     reliability : float or None
         How well those patients determined it, from 0 to 1. The default preset
         uses this to weigh a donor. None under ``preset="paper"``.
     """
 
     name: Any
-    arms: tuple[Any, Any]
+    arms: tuple[Any, ...]
     outcome: str
     nobs: int
     reliability: float | None
@@ -49,8 +51,8 @@ class Rule:
 
     @property
     def comparator(self) -> Any:
-        """The arm recommended where f(x) >= 0."""
-        return self.arms[1]
+        """The arm recommended where f(x) >= 0; None with more than two."""
+        return self.arms[1] if len(self.arms) == 2 else None
 
     def decision_function(self, data: Any) -> pd.Series:
         """Compute f(x) for each patient.
@@ -66,6 +68,11 @@ class Rule:
             On the index of ``data``; NaN where a covariate is missing, unless the rule was
             fitted with ``missing="keep"``.
         """
+        if len(self.arms) > 2:
+            raise ValueError(f"A rule among {len(self.arms)} arms has no one score. Use predict().")
+        return self._values(data)
+
+    def _values(self, data: Any) -> pd.Series:
         frame = patient_frame(data, self.design)
         values, factors = [], self.design.factors
         # A block at a time, so that a wide rule needs no more memory than a narrow one.
@@ -94,7 +101,7 @@ class Rule:
         pandas.Series
             Arm labels on the index of ``data``; missing where ``decision_function`` is.
         """
-        return arm_labels(self.decision_function(data), self.arms)
+        return arm_labels(self._values(data), self.arms)
 
     def save(self, path: str | os.PathLike[str], *, allow_patient_data: bool = False) -> None:
         """Write the rule as versioned JSON, replacing ``path`` atomically.
@@ -155,9 +162,9 @@ def load_rule(path: str | os.PathLike[str]) -> Rule:
     return Rule(**rulefile.read(path))
 
 
-def arm_labels(decisions: pd.Series, arms: tuple[Any, Any]) -> pd.Series:
+def arm_labels(decisions: pd.Series, arms: tuple[Any, ...]) -> pd.Series:
     """The arms that decision values recommend."""
-    position = np.where(decisions.isna(), 2, decisions >= 0)
+    position = np.where(decisions.isna(), len(arms), places(decisions.to_numpy(), len(arms)))
     labels = np.fromiter([*arms, None], dtype=object)[position]
     series = pd.Series(labels, decisions.index, name=decisions.name, dtype=object)
     return series if decisions.isna().any() else series.infer_objects()

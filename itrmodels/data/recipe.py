@@ -61,13 +61,15 @@ class Recipe:
         """By name, the studies in which one choice among all arms is made: each, unless pooled."""
         if not self.request.pool:
             return {name: (k,) for k, name in enumerate(self.studies)}
-        trials, found = Trials((), self.pairs), dict[str, tuple[int, ...]]()
-        for k in range(len(self.studies)):
-            pairs = [self.pairs[index] for index in trials.rules_of(k)]
-            arms = (self.arms[arm] for arm in (*(pair.minus for pair in pairs), pairs[0].plus))
-            name = reduce(comparison_name, arms)
-            found[name] = *found.get(name, ()), k
+        found = {}
+        for rules, studies in Trials((), self.pairs).layouts.items():
+            arms = *(self.pairs[k].minus for k in rules), self.pairs[rules[0]].plus
+            found[reduce(comparison_name, (self.arms[arm] for arm in arms))] = studies
         return found
+
+    def layout_name(self, studies: tuple[int, ...]) -> Any:
+        """The key of these studies in ``layouts``."""
+        return next(name for name, own in self.layouts.items() if own == studies)
 
     def populations(self, trials: Trials) -> dict[str, Study]:
         """The patients of each study, or of those that a rule pools, by what messages call them."""

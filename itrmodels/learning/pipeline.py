@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-from itrmodels.effects.effect import Effect
 from itrmodels.effects.linking import EffectModel
 from itrmodels.learning.budget import binding, held_out_choices, within_budget
+from itrmodels.learning.choice import Choice, choose
 from itrmodels.learning.fusion import Fusion
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
@@ -18,11 +18,15 @@ from itrmodels.trials.study import Trials
 
 @dataclass(frozen=True)
 class Fit:
-    """The rules, the candidates that the screen added to their terms, and the repairs."""
+    """The rules, the candidates that the screen added to their terms, and the repairs.
+
+    ``choices`` are the decisions among more than two arms that the rules do not make themselves.
+    """
 
     rules: tuple[LearnedRule, ...]
     screened: tuple[int, ...]
     repairs: tuple[Repair, ...] = ()
+    choices: tuple[Choice, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -61,29 +65,41 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     trials = trials.with_candidates(screened)
     repairs = fit_repairs(trials, plan)
     trials = repaired(trials, repairs)
-    model, preset = EffectModel(trials, plan), PRESETS[plan.preset]
+    model = EffectModel(trials, plan)
+    free, rules = _free_and_held(model, plan, repairs)
+    if not PRESETS[plan.preset].reads_effects:
+        modelled = modelled_rules(model, replace(plan, kernel=free[0].decision.kind), repairs)
+        free, rules = (
+            [replace(rule, effect=other.effect) for rule, other in zip(own, modelled, strict=True)]
+            for own in (free, rules)
+        )
+        if plan.kernel == "tree" and not plan.lam:  # the printed price is for noisier contrasts
+            free = modelled
+    return Fit(tuple(rules), tuple(screened), repairs, tuple(choose(trials, plan, free)))
+
+
+def _free_and_held(
+    model: EffectModel, plan: Plan, repairs: Sequence[Repair]
+) -> tuple[list[LearnedRule], list[LearnedRule]]:
+    """The rules without any budget, and within it. Each set has the kernel that suits it."""
     kernels = ("linear", "rbf") if plan.kernel == "auto" else (plan.kernel,)
     plans = [replace(plan, kernel=kernel) for kernel in kernels]
-    free = [fit_rules(model, own, repairs) for own in plans]
-    fitted = _simpler_unless_worse(free, [(1.0, 1.0)] * len(trials.pairs))
-    shares = [plan.shares(pair) for pair in trials.pairs]
-    if plan.budget and any(map(binding, fitted, shares)):
-        held = [
+    by_kernel = [fit_rules(model, own, repairs) for own in plans]
+    shares = [plan.shares(pair) for pair in model.trials.pairs]
+    free = held = _simpler_unless_worse(by_kernel, [(1.0, 1.0)] * len(shares))
+    if plan.budget and any(map(binding, free, shares)):
+        by_kernel = [
             [within_budget(working, k, shares[k], own) for k, working in enumerate(rules)]
-            for rules, own in zip(free, plans, strict=True)
+            for rules, own in zip(by_kernel, plans, strict=True)
         ]
-        fitted = _simpler_unless_worse(held, shares)
-    rules = [own.rule for own in fitted]
-    if not preset.reads_effects:
-        effects = fit_effects(model, replace(plan, kernel=rules[0].decision.kind), repairs)
-        rules = [replace(rule, effect=effect) for rule, effect in zip(rules, effects, strict=True)]
-    return Fit(tuple(rules), tuple(screened), repairs)
+        held = _simpler_unless_worse(by_kernel, shares)
+    return [own.rule for own in free], [own.rule for own in held]
 
 
-def fit_effects(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Effect]:
-    """The effects that the default preset gives, for rules that were learned without them."""
+def modelled_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[LearnedRule]:
+    """The default preset's rules, whose effects serve those that were learned without any."""
     plan = replace(plan, preset="default", lam={}, l1_ratio=0.0)
-    return [own.rule.effect for own in fit_rules(model, plan, repairs) if own.rule.effect]
+    return [own.rule for own in fit_rules(model, plan, repairs)]
 
 
 def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:

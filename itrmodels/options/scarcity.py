@@ -105,11 +105,12 @@ def read_budget(given: Any, dataset: Dataset) -> dict[int, float]:
         raise ValueError(
             f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
         )
-    for name, pair in zip(recipe.rule_names, recipe.pairs, strict=True):
-        if (total := sum(budget.get(arm, 1.0) for arm in pair.arms)) < 1 - 1e-9:
+    for name, studies in recipe.layouts.items():
+        arms = np.unique(dataset.trials.studies[studies[0]].arm)
+        if (total := sum(budget.get(arm, 1.0) for arm in arms)) < 1 - 1e-9:
             raise ValueError(
-                f"The budget is impossible: the rule {name!r} gives each patient one of "
-                f"{listing(recipe.arms[arm] for arm in pair.arms)}, whose shares add up to "
+                f"The budget is impossible: each patient of {name!r} gets one of "
+                f"{listing(recipe.arms[arm] for arm in arms)}, whose shares add up to "
                 f"{total:g}. They must add up to at least 1."
             )
     return {arm: float(share) for arm, share in budget.items()}

@@ -20,7 +20,7 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
-from itrmodels.learning.pipeline import fit_effects
+from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.questions.expectation import ANY_STUDY, expected
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
@@ -48,7 +48,8 @@ class Effects:
             return own
         with single_threaded():
             plan = replace(analysis.plan, kernel=fit.kernel)
-            return fit_effects(EffectModel(analysis.complete, plan), plan, fit.repairs)
+            rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
+        return [rule.effect for rule in rules if rule.effect]
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""
@@ -192,6 +193,10 @@ class Effects:
         analysis, trials = self.analysis, self.analysis.trials
         index, x, usable = self._terms(data, analysis.chosen(None), range(trials.n_arms))
         plus = np.array([rule.decision(x) >= 0 for rule in analysis.fit.rules])
+        for choice in analysis.fit.choices:
+            plus[list(choice.numbers)] = False
+        for choice in analysis.fit.choices:  # pooled ones may share a rule
+            plus[list(choice.numbers)] |= list(choice.as_rules(x).values())
         choices = Choices(trials, plus, cache(self.network), x, bool(analysis.plan.budget))
         rows, which = recommend(choices, analysis.recipe.arms[: trials.n_arms], indirect)
         position = np.full(len(index), len(rows))

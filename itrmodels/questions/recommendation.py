@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
+from itrmodels.learning.choice import best_arm
 from itrmodels.questions.network import Network
-from itrmodels.scoring.scores import best_arm
 from itrmodels.trials.study import Trials
 
 _CONTRADICTION = 0.05  # the level, over a comparison's studies, at which each side must be shown

@@ -1,5 +1,6 @@
 """Summaries of a fit and of an evaluation."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
     if overview.joint is not None:
         joint = overview.joint.labelled(alpha)
         several = joint.index.get_level_values("study").isin(multi_arm_studies(analysis))
-        tables += value_tables(joint[several], alpha, title=_JOINT_TITLE)
+        tables += [*value_tables(joint[several], alpha, title=_JOINT_TITLE), *_choices(analysis)]
     tables += [_arms(analysis), *_rules(analysis), *_tuning(analysis)]
     tables += value_tables(estimates.labelled(alpha), alpha)
     if overview.competing is not None:
@@ -190,6 +191,21 @@ def _arms(analysis: Analysis) -> Table:
     header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
     header += ["Competing"] * analysis.trials.has_competing
     return Table("Arms", [*header, "Recommended to"], rows, 3)
+
+
+def _choices(analysis: Analysis) -> Iterator[Table]:
+    """For each decision among more than two arms: the arms' shares, and any tree."""
+    for choice in analysis.fit.choices:
+        name, arms = analysis.recipe.layout_name(choice.studies), analysis.recipe.arms
+        labels, shares = (
+            [arms[a] for a in choice.arms],
+            choice.shares(analysis.complete.of(choice.studies)),
+        )
+        rows = [[str(arm), f"{share:.1%}"] for arm, share in zip(labels, shares, strict=True)]
+        yield Table(f"Recommended among all arms: {name}", ["Arm", "Share"], rows)
+        if choice.tree and choice.tree.tree:
+            lines = if_then_lines(analysis.design, choice.tree.tree, labels)
+            yield Table(f"Tree over all arms: {name}", [], [[line] for line in lines])
 
 
 def _rules(analysis: Analysis) -> list[Table]:

@@ -23,12 +23,14 @@ class HeldOut:
 
     ``y`` is each study's outcome after repair. By rule, ``means`` has the minus and the plus
     arm's, ``plus`` marks who is recommended the plus arm, and ``effect`` is its expected advantage.
+    Where the fit has a decision among more arms, ``chosen`` is ``plus`` as that would have it.
     """
 
     y: Sequence[NDArray]
     means: Sequence[NDArray]
     plus: Sequence[NDArray] = ()
     effect: Sequence[NDArray] = ()
+    chosen: Sequence[NDArray] = ()
 
 
 def has_outcomes(patients: Study, arms: Sequence[int], least: int) -> bool:
@@ -88,6 +90,18 @@ def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
     return [rule.decision(test.population(k).x) >= 0 for k, rule in enumerate(fit.rules)]
 
 
+def joint_recommendations(fit: Fit, test: Trials) -> list[NDArray]:
+    """The same, under the fit's decisions among more arms; empty if it has none."""
+    found = recommendations(fit, test) if fit.choices else []
+    test, layouts = test.with_candidates(fit.screened), test.layouts
+    for choice in fit.choices:
+        for study in layouts.get(choice.numbers, ()):
+            for k, plus in choice.as_rules(test.studies[study].x).items():
+                source = test.population(k).source
+                found[k][slice(None) if source is None else source == study] = plus
+    return found
+
+
 def expected_effects(fit: Fit, test: Trials) -> list[NDArray]:
     """For each rule, the plus arm's expected advantage in those patients."""
     test = test.with_candidates(fit.screened)
@@ -97,10 +111,10 @@ def expected_effects(fit: Fit, test: Trials) -> list[NDArray]:
 def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
     """Everything that the fit says of the test patients."""
     plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]
-    effect = expected_effects(fit, test)
+    effect, chosen = expected_effects(fit, test), joint_recommendations(fit, test)
     test = repaired(test.with_candidates(fit.screened), fit.repairs)
     if plan.pool or not all(known):
         train = repaired(train.with_candidates(fit.screened), fit.repairs)
     return HeldOut(
-        [study.y for study in test.studies], _means(train, test, plan, known), plus, effect
+        [study.y for study in test.studies], _means(train, test, plan, known), plus, effect, chosen
     )

@@ -4,10 +4,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from itrmodels.learning.pipeline import learn
-from itrmodels.scoring.holdout import HeldOut, expected_effects, recommendations
+from itrmodels.scoring.holdout import (
+    HeldOut,
+    expected_effects,
+    joint_recommendations,
+    recommendations,
+)
 from itrmodels.scoring.parallel import run_all
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
@@ -35,7 +39,10 @@ def _without(trials: Trials, plan: Plan, fold: list[int]) -> tuple[dict[int, tup
     trials = replace(trials, pairs=tuple(trials.pairs[k] for k in kept))
     plan = plan.renumbered({old: new for new, old in enumerate([*kept, *externals])})
     fit, test = learn(trials.take([~mask for mask in held]), plan), trials.take(held)
-    found = zip(recommendations(fit, test), expected_effects(fit, test), strict=True)
+    plus = recommendations(fit, test)
+    found = zip(
+        plus, expected_effects(fit, test), joint_recommendations(fit, test) or plus, strict=True
+    )
     return dict(zip(kept, found, strict=True)), fit.converged
 
 
@@ -43,14 +50,11 @@ def left_out(trials: Trials, plan: Plan, n_jobs: int | None) -> tuple[HeldOut, i
     """The pooled rules' results, as one repeat, and the number of refits that did not converge."""
     folds = study_folds(trials)
     results = run_all(partial(_without, trials, plan), folds, n_jobs, "Leaving studies out")
-    plus: list[NDArray] = []
-    effect: list[NDArray] = []
+    sizes = [len(trials.of(pair.studies)) for pair in trials.pairs]
+    plus, effect, chosen = ([np.zeros((1, n), kind) for n in sizes] for kind in (bool, float, bool))
     for index in range(len(trials.pairs)):
-        patients = trials.population(index)
-        plus.append(np.zeros((1, len(patients)), dtype=bool))
-        effect.append(np.zeros((1, len(patients))))
-        for fold, (found, _) in zip(folds, results, strict=True):
-            if patients.source is not None:
-                rows = np.isin(patients.source, fold)
-                plus[-1][0, rows], effect[-1][0, rows] = found[index]
-    return HeldOut([], [], plus, effect), sum(not converged for _, converged in results)
+        source = trials.population(index).source
+        for fold, (found, _) in zip(folds, results, strict=True) if source is not None else ():
+            for part, values in zip((plus, effect, chosen), found[index], strict=True):
+                part[index][0, np.isin(np.asarray(source), fold)] = values
+    return HeldOut([], [], plus, effect, chosen), sum(not converged for _, converged in results)

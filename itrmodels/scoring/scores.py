@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.learning.choice import best_arm
 from itrmodels.scoring.holdout import HeldOut
 from itrmodels.scoring.labels import REFERENCE, Label
 from itrmodels.scoring.releases import keeps_early_scoring
@@ -79,7 +80,7 @@ class Cohort:
         choice = best_arm(
             *(
                 _by_rule(trials, rules, studies, part)
-                for part in (held.plus, held.effect or held.plus)
+                for part in (held.chosen or held.plus, held.effect or held.plus)
             )
         )
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(means)))], axis=2)
@@ -245,15 +246,6 @@ def arm_means(
 def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
     """Mask of the rule's population who are in its cohort."""
     return trials.pairs[index].members(trials.population(index)) | (not keeps_early_scoring(plan))
-
-
-def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
-    """Within a study, the rule whose minus arm is best, or one past the last for the comparator.
-
-    The first axis is the study's rules. Of the arms that beat the comparator, the one with the
-    largest expected advantage wins.
-    """
-    return np.where(plus.all(axis=0), len(plus), np.where(plus, np.inf, effect).argmin(axis=0))
 
 
 def once(held: HeldOut) -> HeldOut:

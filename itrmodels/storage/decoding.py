@@ -214,8 +214,9 @@ def _decision(content: Mapping[str, Any], design: Design) -> Decision:
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a ``Rule``."""
     design, reliability = _design(content), content["reliability"]
-    arms = tuple(map(_label, _list(content["arms"], "arms", 2)))
-    require(len(set(arms)) == 2, "it should name two different arms")
+    arms = tuple(map(_label, _list(content["arms"], "arms", MAX_COLUMNS)))
+    most = len(arms) if content["tree"] is not None and content["version"] > 2 else 2
+    require(2 <= len(set(arms)) == len(arms) <= most, "it should name two different arms")
     is_share = type(reliability) is float and 0 < reliability < 1
     require(reliability is None or is_share, "its reliability is outside (0, 1)")
     return {

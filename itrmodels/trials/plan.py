@@ -84,8 +84,12 @@ class Plan:
         return Price(self.cost.get(pair.plus, 0.0), self.cost.get(pair.minus, 0.0))
 
     def shares(self, pair: Pair) -> tuple[float, float]:
-        """The largest shares of a rule's patients that may get its minus and its plus arm."""
-        return self.budget.get(pair.minus, 1.0), self.budget.get(pair.plus, 1.0)
+        """The largest shares of a rule's patients that may get its minus and its plus arm.
+
+        Where those leave patients to a third arm, only the choice among all can keep to them.
+        """
+        shares = self.budget.get(pair.minus, 1.0), self.budget.get(pair.plus, 1.0)
+        return shares if sum(shares) > 1 - 1e-9 else (1.0, 1.0)
 
     def charges(self, arms: Iterable[int], x: NDArray) -> NDArray:
         """What each arm's cost takes from the outcome, as (patient, arm)."""

@@ -249,6 +249,15 @@ class Trials:
         pluses = [self.pairs[index].plus for index in rules]
         return [index for index in rules if self.pairs[index].plus == max(pluses, key=pluses.count)]
 
+    @property
+    def layouts(self) -> dict[tuple[int, ...], tuple[int, ...]]:
+        """By ``rules_of`` them, the studies in which one choice among all arms is made."""
+        found: dict[tuple[int, ...], tuple[int, ...]] = {}
+        for study in sorted({k for pair in self.pairs for k in pair.studies}):
+            rules = tuple(self.rules_of(study))
+            found[rules] = *found.get(rules, ()), study
+        return found
+
     def siblings(self, rule: int) -> list[int]:
         """The rules with this one's patients and plus arm, itself included."""
         own = self.pairs[rule]

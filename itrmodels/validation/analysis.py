@@ -20,6 +20,7 @@ from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.levels import Folding
 from itrmodels.formulas.units import with_short_cuts
 from itrmodels.learning import joining
+from itrmodels.learning.choice import Choice
 from itrmodels.learning.pipeline import Fit
 from itrmodels.learning.separate import LearnedRule
 from itrmodels.nuisance.repair import repaired
@@ -152,7 +153,16 @@ class Analysis:
             replace(rule, decision=shortened(rule.decision, self.complete.population(k).x))
             for k, rule in enumerate(self.fit.rules)
         )
-        return replace(self, fit=replace(self.fit, rules=rules))
+        choices = tuple(
+            replace(own, tree=own.tree and shortened(own.tree, self.complete.of(own.studies).x))
+            for own in self.fit.choices
+        )
+        return replace(self, fit=replace(self.fit, rules=rules, choices=choices))
+
+    @property
+    def joint_trees(self) -> dict[Any, Choice]:
+        """The choices that are a tree over more than two arms, by their studies' name."""
+        return {self.recipe.layout_name(own.studies): own for own in self.fit.choices if own.tree}
 
     def decisions(self, index: int) -> NDArray:
         """A rule's f(x) on its training patients."""

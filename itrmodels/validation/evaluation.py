@@ -23,7 +23,13 @@ from itrmodels.scoring.crossfit import (
     fold_splits,
 )
 from itrmodels.scoring.estimates import Estimates
-from itrmodels.scoring.holdout import HeldOut, apply_fit, expected_effects, recommendations
+from itrmodels.scoring.holdout import (
+    HeldOut,
+    apply_fit,
+    expected_effects,
+    joint_recommendations,
+    recommendations,
+)
 from itrmodels.scoring.leave_out import MAX_REFITS, left_out
 from itrmodels.scoring.meta import FEW_STUDIES, LITTLE_KNOWN
 from itrmodels.scoring.recalibration import recalibrated
@@ -145,7 +151,8 @@ class Evaluator:
                 # The training data may lack this outcome, lose it in another way, or have
                 # another level.
                 effects = expected_effects(fit, test) if question.joint else []
-                held = once(HeldOut([], [], recommendations(fit, test), effects))
+                chosen = joint_recommendations(fit, test)
+                held = once(HeldOut([], [], recommendations(fit, test), effects, chosen))
                 return table.estimates(_with_own_outcomes(held, table, fit.screened))
             held = once(apply_fit(fit, analysis.trials, test, plan))
         if not keeps_early_scoring(plan):

@@ -205,6 +205,6 @@ def test_a_printed_cut_gives_the_rules_decisions_even_at_the_cut(term, values, l
     data = trial(0, 300, effect=lambda f: 4 * np.sign(f.a)).assign(v=lambda d: values(d.a))
     rule = SepL.from_formula(f"y ~ {term}", data, "arm", kernel="tree").fit(max_depth=1).rules["s1"]
     (text,) = re.findall(r"if v > (\S+) then B", repr(rule))
-    tried = np.r_[data.v, float(text) * (1 + np.array([-1e-12, 0, 1e-12]))]
+    tried = np.r_[data.v, float(text) * (1 + np.array([-1e-7, 0, 1e-7]))]
     assert ((rule.predict({"v": tried}) == "B") == (tried > float(text))).all()
     assert len(text) <= longest

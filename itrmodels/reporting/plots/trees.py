@@ -1,57 +1,64 @@
 """The drawing of a tree."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from itrmodels.reporting.conditions import condition
 from itrmodels.reporting.plots import figures
-from itrmodels.solving.trees import reaching
+from itrmodels.solving.trees import Path, Tree, places, reaching
+from itrmodels.trials.study import Study
 from itrmodels.validation.analysis import Analysis
 
 
 def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Questions from the top down, with each leaf's arm and its share of the patients."""
-    chosen = analysis.chosen(study)
-    trees = [tree for k in chosen if (tree := analysis.fit.rules[k].decision.tree)]
-    if not trees:
+    if analysis.fit.kernel != "tree":
         raise ValueError("plot_tree() needs kernel='tree'. For this rule, use plot_decision().")
-    leaves = [tree.leaves for tree in trees]
+    joint = {name: own for name, own in analysis.joint_trees.items() if study in (None, name)}
+    chosen = [] if joint and study is not None else analysis.chosen(study)
+    shown: dict[Any, tuple[Any, tuple[int, ...], Study]] = {
+        name: (own.tree and own.tree.tree, own.arms, analysis.complete.of(own.studies))
+        for name, own in joint.items()
+    }
+    for k in (k for k in chosen if not any(k in own.numbers for own in joint.values())):
+        patients = analysis.sample(k).patients
+        patients = replace(patients, weight=analysis.sample(k).mass / patients.shift)
+        tree = analysis.fit.rules[k].decision.tree
+        shown[analysis.names[k]] = tree, analysis.trials.pairs[k].arms, patients
+    leaves = [tree.leaves for tree, *_ in shown.values()]
     width, depth = max(map(len, leaves)), max(len(path) for own in leaves for path in own)
     size = max(1.5 * width, 4.0), 1.6 + 1.1 * depth
-    figure, axes = figures.panels(ax, analysis.names[chosen], size, 1 + (width <= 4))
-    for index, tree, own, one in zip(chosen, trees, leaves, axes, strict=True):
-        sample, colours = analysis.sample(index), figures.rule_colours(analysis, index)
-        places = {}
-        for path, node in tree.nodes():
-            below = [k for k, leaf in enumerate(own) if leaf[: len(path)] == path]
-            x, y = places[path] = float(np.mean(below)), -len(path)
-            if node.is_leaf:
-                share = np.average(reaching(path, sample.patients.x), weights=sample.mass)
-                arm = figures.label(analysis.arms(index)[node.value >= 0], 14)
-                text = f"{arm}\n{share:.0%} of patients"
-                edge = {"ec": colours[node.value >= 0], "lw": 2.5}
-            else:
-                text, edge = (
-                    figures.label(f"{condition(analysis.design, node, True)}?", 22),
-                    {"ec": figures.INK},
-                )
-            box = {"boxstyle": "round,pad=0.45", "fc": "white", **edge}
-            one.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box)
-            if path:
-                start = places[path[:-1]]
-                one.plot([start[0], x], [start[1], y], color=figures.INK, lw=1, zorder=0)
-                backing = {"fc": "white", "ec": "none", "pad": 1}
-                one.text(
-                    (start[0] + x) / 2,
-                    y + 0.5,
-                    "yes" if path[-1][1] else "no",
-                    ha="center",
-                    va="center",
-                    fontsize=8,
-                    bbox=backing,
-                )
-        one.set(xlim=(-0.6, len(own) - 0.4), ylim=(-depth - 0.4, 0.4))
-        one.set_axis_off()
+    figure, axes = figures.panels(ax, list(shown), size, 1 + (width <= 4))
+    for own, one in zip(shown.values(), axes, strict=True):
+        _draw(one, analysis, *own)
+        one.set_ylim(-depth - 0.4, 0.4)
     return figure
+
+
+def _draw(ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patients: Study) -> None:
+    leaves, points = tree.leaves, dict[Path, tuple[float, int]]()
+    for path, node in tree.nodes():
+        below = [k for k, leaf in enumerate(leaves) if leaf[: len(path)] == path]
+        x, y = points[path] = float(np.mean(below)), -len(path)
+        edge: dict[str, Any] = {"ec": figures.INK}
+        if node.is_leaf:
+            share = np.average(reaching(path, patients.x), weights=patients.weight * patients.shift)
+            arm = arms[int(places(node.value, len(arms)))]
+            text = f"{figures.label(analysis.recipe.arms[arm], 14)}\n{share:.0%} of patients"
+            edge = {"ec": figures.arm_colour(arm), "lw": 2.5}
+        else:
+            text = figures.label(f"{condition(analysis.design, node, True)}?", 22)
+        box = {"boxstyle": "round,pad=0.45", "fc": "white", **edge}
+        ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box)
+        if path:
+            start, answer = points[path[:-1]], "yes" if path[-1][1] else "no"
+            ax.plot([start[0], x], [start[1], y], color=figures.INK, lw=1, zorder=0)
+            style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8}
+            backing = {"fc": "white", "ec": "none", "pad": 1}
+            ax.text((start[0] + x) / 2, y + 0.5, answer, bbox=backing, **style)
+    ax.set_xlim(-0.6, len(leaves) - 0.4)
+    ax.set_axis_off()

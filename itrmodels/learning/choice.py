@@ -1,0 +1,155 @@
+"""One decision among three arms or more: a tree over all of them, or one within a budget."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.learning.budget import ROUNDING, threshold
+from itrmodels.learning.separate import LearnedRule
+from itrmodels.solving.growing import Growth, Shape
+from itrmodels.solving.kernels import Decision
+from itrmodels.solving.trees import Tree, places
+from itrmodels.solving.trimming import Trimmer
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Study, Trials
+
+_MAX_RAISES, _TREE_PRICES = 200, 8
+
+
+def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
+    """Within a study, the rule whose minus arm is best, or one past the last for the comparator.
+
+    The first axis is the study's rules. Of the arms that beat the comparator, the one with the
+    largest expected advantage wins.
+    """
+    return np.where(plus.all(axis=0), len(plus), np.where(plus, np.inf, effect).argmin(axis=0))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The decision for the patients of some ``studies``, among ``arms`` in order of their codes.
+
+    The rules with these ``numbers`` set each of ``minus`` against the other arm, and ``free`` are
+    those rules without any budget. They decide, unless there is a ``tree``, or the budget binds
+    and gives each arm one of ``prices``. It does so for the ``scarce`` arms.
+    """
+
+    studies: tuple[int, ...]
+    numbers: tuple[int, ...]
+    arms: tuple[int, ...]
+    minus: tuple[int, ...]
+    free: tuple[LearnedRule, ...]
+    tree: Decision | None = None
+    prices: NDArray | None = None
+    scarce: tuple[int, ...] = ()
+
+    def __call__(self, x: NDArray) -> NDArray:
+        """The code of each patient's arm."""
+        if self.tree is not None:
+            return np.take(self.arms, places(self.tree(x), len(self.arms)))
+        if self.prices is not None:
+            return np.take(self.arms, (self.levels(x) - self.prices).argmax(axis=1))
+        plus = np.array([rule.decision(x) >= 0 for rule in self.free])
+        return np.take(
+            [*self.minus, *set(self.arms) - set(self.minus)], best_arm(plus, self._effects(x))
+        )
+
+    def _effects(self, x: NDArray) -> NDArray:
+        return np.array([rule.effect(x) for rule in self.free if rule.effect])
+
+    def levels(self, x: NDArray) -> NDArray:
+        """Each arm's expected advantage over the comparator, as (patient, arm)."""
+        levels = np.zeros((len(x), len(self.arms)))
+        levels[:, np.searchsorted(self.arms, self.minus)] = -self._effects(x).T
+        return levels
+
+    def shares(self, patients: Study) -> NDArray:
+        """Each arm's, of the population that these patients stand for."""
+        given = np.searchsorted(self.arms, self(patients.x))
+        return np.bincount(given, _mass(patients), len(self.arms))
+
+    def as_rules(self, x: NDArray) -> dict[int, NDArray]:
+        """By rule, where it would have to pick its plus arm for the rules to make this decision."""
+        given = self(x)
+        return {k: given != arm for k, arm in zip(self.numbers, self.minus, strict=True)}
+
+
+def _mass(patients: Study) -> NDArray:
+    return patients.weight * patients.shift / (patients.weight @ patients.shift)
+
+
+def choose(trials: Trials, plan: Plan, free: Sequence[LearnedRule]) -> Iterator[Choice]:
+    """A choice for each study of more than two arms that needs one, or for pooled studies."""
+    for numbers, studies in trials.layouts.items():
+        pairs = [trials.pairs[k] for k in numbers]
+        arms = tuple(sorted({arm for pair in pairs for arm in pair.arms}))
+        limits = np.array([plan.budget.get(arm, 1.0) for arm in arms])
+        if len(arms) > 2 and (plan.kernel == "tree" or limits.min() < 1):
+            minus, rules = tuple(pair.minus for pair in pairs), tuple(free[k] for k in numbers)
+            choice, patients = Choice(studies, numbers, arms, minus, rules), trials.of(studies)
+            held = _as_tree if plan.kernel == "tree" else _priced
+            yield held(choice, patients.for_learning(), limits, plan)
+
+
+def _priced(choice: Choice, patients: Study, limits: NDArray, plan: Plan) -> Choice:
+    if limits.min() > 0 and (choice.shares(patients) <= limits + ROUNDING).all():
+        return choice
+    prices = clearing_prices(choice.levels(patients.x), _mass(patients), limits)
+    return replace(choice, prices=prices, scarce=tuple(np.compress(prices > 0, choice.arms)))
+
+
+def clearing_prices(levels: NDArray, mass: NDArray, limits: NDArray) -> NDArray:
+    """The least prices at which no arm is the best for more than its limit of the ``mass``.
+
+    An arm's price rises until it keeps only those who gain most over their next best. That sends
+    patients to the others, whose prices may then have to rise too.
+    """
+    prices, tried = np.where(limits > 0, 0.0, np.inf), []
+    for _ in range(_MAX_RAISES):
+        net = levels - prices
+        excess = np.bincount(net.argmax(axis=1), mass, len(limits)) - limits
+        tried.append((excess.max(), prices.copy()))
+        if excess[arm := excess.argmax()] <= ROUNDING:
+            break
+        margin = net[:, arm] - np.delete(net, arm, axis=1).max(axis=1)
+        prices[arm] += max(threshold(margin, mass, limits[arm]), 0)
+    return min(tried, key=lambda own: own[0])[1]
+
+
+def _as_tree(choice: Choice, patients: Study, limits: NDArray, plan: Plan) -> Choice:
+    x, mass, levels = patients.x, _mass(patients), choice.levels(patients.x)
+    # A split costs what it does in a rule between two of these arms, on average over them all.
+    noise = {arm: 1 / np.count_nonzero(patients.arm == arm) for arm in choice.arms}
+    shared = sum(noise.values()) - sum(noise[arm] for arm in choice.minus)
+    units = [
+        r.lam / np.sqrt(noise[arm] + shared)
+        for r, arm in zip(choice.free, choice.minus, strict=True)
+    ]
+    price = float(np.mean(units) * np.sqrt(2 * np.mean(list(noise.values()))) / 2)
+    gains = mass[:, None] * levels
+    shape = Shape.of(x, gains[:, 1:] - gains[:, :1], plan.categories, plan.max_depth, plan.min_leaf)
+
+    def grow(prices: NDArray) -> Tree:
+        net = gains - np.outer(mass, prices)
+
+        def value(rows: NDArray) -> float:
+            return Tree.giving(int(net[rows].sum(axis=0).argmax())).value
+
+        return Growth(shape, x, len(x), net[:, 1:] - net[:, :1], price, value).tree()
+
+    trimmer = Trimmer(shape, x, mass, gains, limits + ROUNDING, price)
+    tree = grow(0 * limits)
+    if (is_scarce := trimmer.shares(tree) > trimmer.limits).any():
+        # No prices need make a tree spend the budget, so those near the patients' own are tried.
+        spread = np.ptp(levels, axis=1)
+        prices = np.minimum(clearing_prices(levels, mass, limits), 2 * spread.max())
+        step, found = mass @ spread, [tree, *map(Tree.giving, range(len(limits)))]
+        for _ in range(_TREE_PRICES):
+            found.append(grow(prices))
+            is_over, step = trimmer.shares(found[-1]) > trimmer.limits, step / 2
+            prices = np.maximum(prices + np.where(is_over, step, -step) * (limits > 0), 0)
+        tree = trimmer.best(map(trimmer.trimmed, dict.fromkeys(found)))
+    decision = replace(choice.free[0].decision, tree=tree)
+    return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

@@ -1,0 +1,130 @@
+"""One decision among three arms, against the truth and against a linear program."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import linprog
+
+from itrmodels import IntLF, IntLS, SepL, load_rule
+from itrmodels.learning.choice import clearing_prices
+from tests.helpers import stack, trial
+
+ARMS = ["A", "B", "ctrl"]
+
+
+def slopes(f):
+    return [1.5 + 0.5 * f.a, 0.8 + 1.1 * f.a, 0 * f.a]
+
+
+def boxes(f):
+    return [2.0 * ((f.a > 0) & (f.b > 0)), 2.0 * ((f.a > 0) & (f.b <= 0)), 2.0 * (f.a <= 0)]
+
+
+def three(seed, means, n=1200, name="s1"):
+    data = trial(seed, n, name, effect=lambda f: 0).assign(arm=np.resize(ARMS, n))
+    data[ARMS] = np.transpose(means(data))
+    return data.assign(y=data.y + value(data, data.arm))
+
+
+def value(data, given):
+    return data[ARMS].to_numpy()[np.arange(len(data)), pd.Index(ARMS).get_indexer(given)]
+
+
+def fit(data, fitting=None, method=IntLF, **options):
+    options = {"comparator": "ctrl"} | options
+    return method.from_formula("y ~ a + b", data, "arm", **options).fit(**fitting or {})
+
+
+def most(levels, mass, limits):
+    """The best value within the limits, if patients could be divided between arms."""
+    n, arms = levels.shape
+    each, used = np.kron(np.eye(n), np.ones(arms)), np.kron(mass, np.eye(arms))
+    return -linprog(-(mass[:, None] * levels).ravel(), used, limits, each, np.ones(n)).fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("limits", [[0.1, 1, 1, 1], [0.1, 0.15, 1, 0.3], [0.3, 0.3, 0.41, 0]])
+def test_prices_give_the_linear_programs_optimum(seed, limits):
+    rng = np.random.default_rng(seed)
+    levels, mass = rng.normal([1, 0.5, 0, 0], size=(300, 4)), rng.uniform(1, 2, 300)
+    mass /= mass.sum()
+    given = (levels - clearing_prices(levels, mass, np.array(limits))).argmax(axis=1)
+    assert (np.bincount(given, mass, 4) <= np.add(limits, 1e-9)).all()
+    assert mass @ levels[np.arange(300), given] == pytest.approx(
+        most(levels, mass, limits), abs=0.015
+    )
+
+
+@pytest.mark.parametrize(("kernel", "loss"), [("linear", 0.02), ("auto", 0.02), ("tree", 0.04)])
+@pytest.mark.parametrize(
+    "budget", [{"A": 0.3}, {"A": 0.3, "B": 0.2}, {"A": 0.3, "ctrl": 0.02}, {"A": 0}]
+)
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_scarce_arm_goes_to_those_who_gain_most_over_their_next_best(
+    kernel, loss, budget, preset
+):
+    data = three(0, slopes)
+    best = fit(data, {"budget": budget, "preset": preset}, kernel=kernel).recommend().best
+    assert all((best == arm).mean() <= share + 1e-9 for arm, share in budget.items())
+    limits = [budget.get(arm, 1) for arm in ARMS]
+    ideal = most(data[ARMS].to_numpy(), np.full(len(data), 1 / len(data)), limits)
+    assert value(data, best).mean() > ideal - loss
+
+
+@pytest.mark.parametrize("kernel", ["linear", "auto", "tree"])
+def test_a_budget_that_only_a_rule_of_two_arms_would_pass_changes_no_recommendation(kernel):
+    data = three(0, slopes)
+    free, held = (fit(data, {"budget": b}, kernel=kernel) for b in (None, {"B": 0.4}))
+    assert (free.predict(study="s1: B") == "B").mean() > 0.6
+    assert held.recommend().equals(free.recommend())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_one_tree_decides_and_can_be_printed_drawn_and_saved(sign, preset, tmp_path):
+    data, new = three(0, boxes).eval(f"y = {sign} * y"), three(1, boxes)
+    results = fit(data, {"preset": preset}, kernel="tree", larger_is_better=sign > 0)
+    rule, best = results.joint_rules["s1"], results.recommend(new).best
+    assert value(new, best).mean() > 1.93 and list(results.rules) == ["s1: A", "s1: B"]
+    rule.save(tmp_path / "rule.json")
+    for own in rule, load_rule(tmp_path / "rule.json"), pickle.loads(pickle.dumps(rule)):
+        assert (own.predict(new) == best).all()
+    lines = [line.strip(" >") for line in repr(rule).splitlines()[1:]]
+    for line in lines:
+        condition, arm = line.removeprefix("if ").split(" then ")
+        assert (best[new.eval(condition)] == arm).all() and line in str(results.summary())
+    (ax,) = results.plot_tree().axes
+    assert sorted(t.get_text().split()[0] for t in ax.texts if "%" in t.get_text()) == ARMS
+    assert len(results.plot_tree("s1: A").axes) == 1
+    with pytest.raises(ValueError, match="3 arms has no one score"):
+        rule.decision_function(new)
+    with pytest.raises(ValueError, match="between two arms, and 's1' has more"):
+        IntLS.from_formula("y ~ a + b", new, "arm", external=rule)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+@pytest.mark.parametrize("pool", [False, True])
+def test_the_joint_evaluation_scores_that_decision(kernel, pool):
+    data = stack(*(three(k, slopes, 600, f"s{k}") for k in range(1 + 2 * pool)))
+    results = fit(data, {"budget": {"A": 0.1, "B": 0.1}}, SepL, kernel=kernel, pool=pool)
+    new = three(9, slopes, 6000, "s0")
+    gain = (value(new, results.recommend(new).best) - new.ctrl).mean()
+    for options in [{}, {"data": new}, *[{"holdout": "study"}] * pool]:
+        row = results.evaluate(joint=True, n_boot=100, **options).table.iloc[-1]
+        assert abs(row.estimate - gain) < 3 * row.se < 0.25 and row.name[-1] == "gain[ctrl]"
+
+
+def test_a_cost_for_each_patient_and_min_leaf_apply_to_the_one_tree():
+    data = three(0, lambda f: [2 + 0 * f.a, 1 + 0 * f.a, 0 * f.a]).eval("fee = 2 * k")
+    results = fit(data, {"cost": {"A": "fee", "B": "k"}}, kernel="tree")
+    best = results.recommend().best
+    assert set(best[data.k == 0]) == {"A"} and set(best[data.k > 1]) == {"ctrl"}
+    coarse = fit(data, {"cost": {"A": "fee", "B": "k"}, "min_leaf": 350}, kernel="tree")
+    assert coarse.recommend().best.value_counts().min() >= 350 > (best == "A").sum()
+
+
+def test_shares_that_leave_some_patient_without_an_arm_are_refused():
+    with pytest.raises(ValueError, match=r"impossible.*'s1'.*'A', 'B', 'ctrl'.*0.9"):
+        fit(three(0, slopes), {"budget": dict.fromkeys(ARMS, 0.3)})
