@@ -9,6 +9,7 @@ import patsy
 
 from itrmodels import arguments
 from itrmodels.checks.allocation import check_allocation
+from itrmodels.checks.budgets import check_budget
 from itrmodels.checks.donors import check_donors
 from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
 from itrmodels.checks.reach import check_ranges
@@ -304,7 +305,8 @@ class ITRModel:
             negative, and may be a column name or values. New patients then need that column,
             which for unnamed values is ``"cost[<arm>]"``.
         budget : mapping, optional
-            For some arms, the largest share of a rule's population that may get it.
+            For some arms, the largest share of a rule's population that may get it. With
+            three arms or more in a study, it limits the arm's share of ``recommend``.
         max_depth : int
             For ``kernel="tree"``: the most questions asked about a patient, from 1 to 5.
         min_leaf : int, optional
@@ -348,6 +350,7 @@ class ITRModel:
             trials = with_weights(dataset.trials, plan)
             notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
             fit = learn(trials, plan)
+            notes += check_budget(trials, plan, fit, dataset.recipe)
             notes += check_allocation(dataset, plan, fit.screened)
             notes += check_follow_up_weights(
                 trials.with_candidates(fit.screened), fit.repairs, dataset.recipe

@@ -68,7 +68,8 @@ def within_budget(working: Working, index: int, shares: tuple[float, float], pla
             trimmer = Trimmer(space.shape, x, mass, gains, limits, working.setting[0])
             tree = trimmer.best([decision.tree, trimmer.trimmed(passing.tree)])
             decision = replace(decision, tree=tree)
-    rule = replace(working.rule, decision=decision, converged=working.rule.converged and converged)
+    converged &= working.rule.converged
+    rule = replace(working.rule, decision=decision, converged=converged, scarce=limit.side)
     return replace(working, rule=rule, price=prices[1])
 
 

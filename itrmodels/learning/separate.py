@@ -30,6 +30,7 @@ class LearnedRule:
     """A fitted rule and its tuning. The kappas are keyed by donor.
 
     ``joined`` are the donors whose patients are in the model that its contrasts came from.
+    ``scarce`` is the side, 1 or -1, on which a budget binds.
     """
 
     decision: Decision
@@ -42,6 +43,7 @@ class LearnedRule:
     outcome: OutcomeModel | None
     effect: Effect | None = None
     joined: tuple[int, ...] = ()
+    scarce: int = 0
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from itrmodels import IntLF, IntLS, SepL, load_rule
+from itrmodels import DesignWarning, IntLF, IntLS, SepL, load_rule
 from itrmodels.learning.choice import clearing_prices
 from tests.helpers import stack, trial
 
@@ -128,3 +128,13 @@ def test_a_cost_for_each_patient_and_min_leaf_apply_to_the_one_tree():
 def test_shares_that_leave_some_patient_without_an_arm_are_refused():
     with pytest.raises(ValueError, match=r"impossible.*'s1'.*'A', 'B', 'ctrl'.*0.9"):
         fit(three(0, slopes), {"budget": dict.fromkeys(ARMS, 0.3)})
+
+
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+def test_ties_that_leave_a_budget_unspent_or_unmet_are_named(kernel):
+    data = three(0, lambda f: [2 + (f.a > 0), 1 + 0 * f.a, 0 * f.a]).eval("high = a > 0")
+    model = SepL.from_formula("y ~ high", data, "arm", kernel=kernel)
+    with pytest.warns(DesignWarning, match="0.0% get 'A', though the budget allows 30.0%"):
+        model.fit(budget={"A": 0.3})
+    with pytest.raises(ValueError, match="'A', 'B', 'ctrl' cannot all be met in 's1'"):
+        model.fit(budget=dict.fromkeys(ARMS, 0.4))

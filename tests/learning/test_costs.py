@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from itrmodels import SepL, compare, load_rule
+from itrmodels import DesignWarning, SepL, compare, load_rule
 from tests.benchmarks.designs import regret
 from tests.helpers import trial
 
@@ -61,9 +61,13 @@ def test_the_budget_is_that_of_the_weighted_population_and_holds_in_every_fold()
 def test_slack_zero_and_tied_budgets():
     assert model().fit(budget={"B": 0.9}).params.equals(model().fit().params)
     assert (model().fit(budget={"B": 0}).predict(NEW.eval("a = 100 * a")) == "A").all()
-    coarse = SepL.from_formula("y ~ k", trial(0, 1000, effect=lambda f: 1 + f.k), "arm").fit(
-        budget={"B": 0.3}
-    )
+    tied = SepL.from_formula("y ~ k", trial(0, 1000, effect=lambda f: 1 + f.k), "arm")
+    with pytest.raises(ValueError, match=r"budgets for 'A', 'B' cannot all be met in 's1'"):
+        tied.fit(budget={"A": 0.7, "B": 0.3})
+    with pytest.warns(
+        DesignWarning, match=r"'s1', \d\d.\d% get 'B', though the budget allows 30.0%"
+    ):
+        coarse = tied.fit(budget={"B": 0.3})
     assert list(coarse.predict({"k": range(5)})) == list("AAAAB")
 
 
@@ -180,3 +184,11 @@ def test_the_penalty_is_tuned_as_it_would_be_at_the_cost_that_spends_the_budget(
     assert held.tuning.lam.item() == pytest.approx(costly.tuning.lam.item(), rel=0.1)
     assert grids[0][0] < grids[2][0] / 4 and held.effect().equals(free.effect())
     assert np.corrcoef(held.decision_function(), costly.decision_function())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+def test_budgets_on_both_arms_both_hold(kernel, preset):
+    data = trial(0, 600, effect=lambda f: 2)
+    results = model(data, kernel=kernel).fit(budget={"A": 0.45, "B": 0.6}, preset=preset)
+    assert 0.55 <= (results.predict() == "B").mean() <= 0.6

@@ -170,6 +170,7 @@ def test_an_ordered_category_is_cut_only_along_its_order():
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("budget", [None, {"B": 0.12}])
+@pytest.mark.filterwarnings("ignore:.*though the budget allows")
 def test_no_leaf_is_smaller_than_min_leaf(preset, budget):
     data = trial(0, 1000, effect=lambda f: np.where(f.a > 1.3, 6, -1) + 1.5 * (f.b > 1))
     model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")

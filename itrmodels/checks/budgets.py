@@ -1,0 +1,71 @@
+"""Whether the fitted decisions keep to the budget, and use it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.data.recipe import Recipe
+from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.learning.pipeline import Fit
+from itrmodels.nuisance.repair import repaired
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import Sample
+from itrmodels.trials.study import Trials
+
+_PATIENTS = 2  # by so many, whole patients may miss a share
+_UNSPENT = 0.1  # of a budget that binds
+
+
+def _decisions(
+    trials: Trials, fit: Fit, recipe: Recipe
+) -> Iterator[tuple[Any, dict, tuple, NDArray]]:
+    """For each: its name, its arms' shares, the scarce arms, and its patients' weights."""
+    for choice in fit.choices:
+        patients = trials.of(choice.studies)
+        shares = dict(zip(choice.arms, choice.shares(patients), strict=True))
+        yield (
+            recipe.layout_name(choice.studies),
+            shares,
+            choice.scarce,
+            patients.weight * patients.shift,
+        )
+    for (k,) in (rules for rules in trials.layouts if len(rules) == 1):
+        pair, rule = trials.pairs[k], fit.rules[k]
+        sample = Sample.of(trials, pair)
+        plus = np.average(rule.decision(sample.patients.x) >= 0, weights=sample.mass)
+        scarce = (pair.arms[rule.scarce > 0],) * abs(rule.scarce)
+        yield recipe.rule_names[k], {pair.minus: 1 - plus, pair.plus: plus}, scarce, sample.mass
+
+
+def check_budget(trials: Trials, plan: Plan, fit: Fit, recipe: Recipe) -> list[str]:
+    """Refuse a budget that was not met, and warn of one that is left unspent. Returns the notes."""
+    if not plan.budget:
+        return []
+    trials, notes = repaired(trials.with_candidates(fit.screened), fit.repairs), []
+    remedy = "Add a term that tells patients apart" + ", allow a larger tree" * (
+        fit.kernel == "tree"
+    )
+    for name, shares, scarce, mass in _decisions(trials, fit, recipe):
+        slack, limits = (
+            _PATIENTS * mass.max() / mass.sum(),
+            {a: plan.budget.get(a, 1) for a in shares},
+        )
+        if over := [arm for arm in shares if shares[arm] > limits[arm] + slack]:
+            raise ValueError(
+                f"The budgets for {listing(recipe.arms[a] for a in shares if limits[a] < 1)} "
+                f"cannot all be met in {name!r}: patients who are tied in the rule get one arm, "
+                f"and {recipe.arms[over[0]]!r} would go to {shares[over[0]]:.1%}. {remedy}, or "
+                "raise a budget."
+            )
+        notes += [
+            f"In {name!r}, {shares[arm]:.1%} get {recipe.arms[arm]!r}, though the budget allows "
+            f"{limits[arm]:.1%} and more would gain. The rule cannot take only some of the next "
+            f"patients, who are tied in it. {remedy}, or draw lots among them."
+            for arm in scarce
+            if limits[arm] - shares[arm] > max(_UNSPENT * limits[arm], slack)
+        ]
+    for note in notes:
+        warn(note, DesignWarning)
+    return notes
