@@ -33,6 +33,7 @@ from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.bootstrap import refit_bootstrap
 from itrmodels.validation.evaluation import Evaluator
+from itrmodels.validation.lottery import Lotteries
 from itrmodels.validation.question import N_BOOT, Question
 from itrmodels.validation.subgroups import Subgroups
 
@@ -478,6 +479,9 @@ class ITRResults:
             if analysis.trials.has_competing
             else None,
             self._averages if analysis.plan.pool else None,
+            Lotteries(analysis, self._evaluator.cross_fit(draw_seed(0), 1, True)[0].held)
+            if analysis.plan.budget
+            else None,
         )
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:

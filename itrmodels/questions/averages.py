@@ -194,8 +194,9 @@ class Averages:
             evidence.effects.setdefault(edge, {})[study] = found
 
     def _direct(self, cohort: Cohort, members: NDArray, arms: tuple[int, ...], n: int) -> Direct:
-        policies = (1 + cohort.arms.index(arm) for arm in arms)
-        cohort = replace(cohort, quantities=(Quantity(Label("gain"), *policies),))
+        first, *others = (1 + cohort.arms.index(arm) for arm in arms)
+        quantity = Quantity(Label("gain"), first, others[0] if others else None)
+        cohort = replace(cohort, quantities=(quantity,))
         masses, patients, plan = cohort.mass * members, cohort.patients, self.plan
         found = measure(cohort, masses, True, None, 0)
         given = [members[0] & (patients.arm == arm) & ~np.isnan(patients.y) for arm in arms]

@@ -15,6 +15,7 @@ from itrmodels.reporting.averages_summary import average_findings, conflict_find
 from itrmodels.reporting.wording import amount
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.lottery import Lotteries
 
 _MAX_PAIRS = 6
 _VERDICTS = {
@@ -33,7 +34,7 @@ class Overview:
     ``joint`` is there if a study has more than two arms, and ``similarity`` if the rules were
     fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
-    ``averages`` are there if the rules are pooled.
+    ``averages`` are there if the rules are pooled, and ``lotteries`` under a budget.
     """
 
     estimates: Estimates
@@ -42,6 +43,7 @@ class Overview:
     curved: dict[int, float]
     competing: Estimates | None = None
     averages: Averages | None = None
+    lotteries: Lotteries | None = None
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
@@ -55,22 +57,24 @@ def where(preposition: str, name: object) -> str:
     return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
-def _verdict(subject: str, table: pd.DataFrame, alpha: float) -> str:
-    gains = {row["label"].policy: row for _, row in table.iterrows() if row["label"].kind == "gain"}
-    doubtful = [arm for arm, gain in gains.items() if not gain["lower"] > 0]
-    best = min(doubtful or gains, key=lambda arm: gains[arm]["estimate"])
-    if gains[best]["se"] == 0:
-        return (
-            f"{subject} is not clearly better than the best single arm: it gives everyone {best}."
-        )
+def _verdict(
+    subject: str, table: pd.DataFrame, lotteries: pd.DataFrame | None, alpha: float
+) -> str:
+    """Against each arm for everyone or, where a budget forbids that, against its ``lotteries``."""
+    rows = (row for _, row in table.iterrows() if row["label"].kind == "gain")
+    gains, rival = {f"everyone {row['label'].policy}": row for row in rows}, "single arm"
+    if lotteries is not None:
+        gains, rival = {str(k): row for k, row in lotteries.iterrows()}, "lottery within the budget"
+    doubtful = [given for given, gain in gains.items() if not gain["lower"] > 0]
+    best = min(doubtful or gains, key=lambda given: gains[given]["estimate"])
     claim = (
-        "is not clearly better than the best single arm"
+        f"is not clearly better than the best {rival}"
         if doubtful
-        else "is better than any single arm"
+        else f"is better than any {rival}"
     )
-    return (
-        f"{subject} {claim}: its gain over giving everyone {best} is {amount(gains[best], alpha)}."
-    )
+    if gains[best]["se"] == 0:
+        return f"{subject} {claim}: it gives {best}."
+    return f"{subject} {claim}: its gain over giving {best} is {amount(gains[best], alpha)}."
 
 
 def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
@@ -89,7 +93,8 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
             else f"The rule{where('for', name)}"
         )
         table = joint if name in several else by_rule
-        found.append(_verdict(subject, table.xs(name, level="study"), alpha))
+        lotteries = overview.lotteries.table(name, alpha) if overview.lotteries else None
+        found.append(_verdict(subject, table.xs(name, level="study"), lotteries, alpha))
     if overview.competing is not None:
         found += _raised_competing(overview.competing.labelled(alpha), alpha)
     if overview.similarity is not None:

@@ -21,11 +21,15 @@ RULE, OPPOSITE, MINUS, PLUS = range(4)  # the policies of a two-arm rule
 
 @dataclass(frozen=True)
 class Quantity:
-    """The value of one policy, by its number, or its advantage over another."""
+    """The value of one policy, by its number, or its advantage over another.
+
+    In place of that other, a ``lottery`` has each policy's chance.
+    """
 
     label: Label
     policy: int
     versus: int | None = None
+    lottery: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -147,9 +151,11 @@ class Cohort:
     @property
     def combinations(self) -> NDArray:
         """From the policies' values to the quantities."""
-        matrix = np.zeros((len(self.quantities), self.policies.shape[2]), dtype=int)
+        matrix = np.zeros((len(self.quantities), self.policies.shape[2]))
         for row, quantity in zip(matrix, self.quantities, strict=True):
-            row[quantity.policy] = 1 if quantity.versus is None else self.direction
+            is_value = quantity.versus is None and not quantity.lottery
+            row[quantity.policy] = 1 if is_value else self.direction
+            row[: len(quantity.lottery)] -= self.direction * np.array(quantity.lottery)
             if quantity.versus is not None:
                 row[quantity.versus] = -self.direction
         return matrix.T

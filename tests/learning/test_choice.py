@@ -138,3 +138,8 @@ def test_ties_that_leave_a_budget_unspent_or_unmet_are_named(kernel):
         model.fit(budget={"A": 0.3})
     with pytest.raises(ValueError, match="'A', 'B', 'ctrl' cannot all be met in 's1'"):
         model.fit(budget=dict.fromkeys(ARMS, 0.4))
+
+
+def test_the_lottery_gives_the_best_arms_first():
+    results = fit(three(0, slopes), {"budget": {"A": 0.2, "B": 0.3}}, SepL)
+    assert "giving A to 20%, B to 30% and ctrl to 50% at random" in results.summary().findings[0]

@@ -1,5 +1,8 @@
+import re
+
 import numpy as np
 import pytest
+from scipy import stats
 
 from itrmodels import DesignWarning, SepL, compare, load_rule
 from tests.benchmarks.designs import regret
@@ -192,3 +195,19 @@ def test_budgets_on_both_arms_both_hold(kernel, preset):
     data = trial(0, 600, effect=lambda f: 2)
     results = model(data, kernel=kernel).fit(budget={"A": 0.45, "B": 0.6}, preset=preset)
     assert 0.55 <= (results.predict() == "B").mean() <= 0.6
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_under_a_budget_the_finding_is_against_a_lottery(slope, sign):
+    data = trial(0, 1500, effect=lambda f: 2 + slope * f.a).eval(f"y = {sign} * y")
+    results = model(data, larger_is_better=sign > 0).fit(budget={"B": 0.4})
+    finding = results.summary().findings[0]
+    assert ("is better than any lottery within the budget" in finding) == bool(slope)
+    numbers = finding.split("B to 40% and A to 60% at random is ")[1].replace("95%", "")
+    estimate, lower, upper = map(float, re.findall(r"-?\d+\.\d+", numbers))
+    gains = results.evaluate().table.estimate["s1"]
+    assert estimate == pytest.approx(0.4 * gains["gain[B]"] + 0.6 * gains["gain[A]"], abs=0.006)
+    assert lower < slope * stats.norm.pdf(stats.norm.ppf(0.6)) < upper
+    # Given the rule, that is the covariance of the effect with being treated.
+    assert 1 <= (upper - lower) / 3.92 / (2 * (0.24 / 1500) ** 0.5) < 2
