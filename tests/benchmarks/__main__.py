@@ -11,6 +11,7 @@ from pathlib import Path
 NAMES = [
     "truth",
     "accuracy",
+    "others",
     "intervals",
     "drawn",
     "lost_data",

@@ -9,7 +9,7 @@ from joblib import Memory
 
 from tests.benchmarks import designs, peers, real
 
-_MEMORY = Memory(Path(__file__).with_name(".cache"), verbose=0)
+MEMORY = Memory(Path(__file__).with_name(".cache"), verbose=0)
 EFFECT_PATIENTS = 200
 
 
@@ -47,7 +47,7 @@ def _varying(frame, columns):
     return [name for name in columns if frame[name].nunique() > 1]
 
 
-@_MEMORY.cache
+@MEMORY.cache
 def _on_design(name, data, source):
     design, new, rows = all_designs()[name], population(name), []
     methods = peers.ALONE | peers.BORROWING | {"policy tree": peers.policy_tree}
@@ -73,7 +73,7 @@ def on_design(name, seed):
     return _on_design(name, all_designs()[name].draw(seed), inspect.getsource(peers))
 
 
-@_MEMORY.cache
+@MEMORY.cache
 def _on_drawn(name, seed, source):
     design = real.DRAWN[name]
     data, rest = design.split(seed)

@@ -1,16 +1,16 @@
 """Synthetic designs that others published, each with its true effect.
 
-Covariates are uniform on the unit cube. In the formulas, ``x[1]`` is the first of them.
+Covariates are uniform on the unit cube, or standard normal. In the formulas, ``x[1]`` is the first of them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
 from itrmodels import IntLF, SepL
 
@@ -32,6 +32,8 @@ class Published:
     estimated_propensity: bool = True
     method: type = SepL
     options: dict = field(default_factory=dict)
+    is_normal: bool = False
+    reserved: bool = False
 
     @property
     def columns(self):
@@ -39,7 +41,9 @@ class Published:
 
     def draw(self, seed, n=None):
         rng, n = np.random.default_rng(seed), n or self.n
-        frame = pd.DataFrame(rng.random((n, self.p)), columns=self.columns)
+        frame = pd.DataFrame(
+            _covariates(rng.random((n, self.p)), self.is_normal), columns=self.columns
+        )
         x = _numbered(frame.to_numpy())
         chances = self.chances(x)
         arm = (rng.random(n) > np.cumsum(chances, axis=0)[:-1]).sum(axis=0)
@@ -71,6 +75,10 @@ class Published:
         return self.method.from_formula(f"{self.response} {terms}", data, "arm", **given | options)
 
 
+def _covariates(uniform, is_normal):
+    return ndtri(uniform) if is_normal else uniform
+
+
 def _numbered(x):
     return dict(enumerate(x.T, 1))
 
@@ -94,20 +102,21 @@ def _by_region(*rows):
     return lambda x: np.array(rows)[_region(x)].T
 
 
-# Nie and Wager (2021), and Wager and Athey (2018)
+# Nie and Wager (2021), Wager and Athey (2018), and Athey, Tibshirani and Wager (2019)
 
 
 def _scaled(mean_outcome, effect, propensity, effect_sd, **options):
-    """The effect gets this SD. The mean outcome, unless it is constant, gets SD 1."""
+    """The effect gets this SD, and the mean outcome SD 1, unless they are constant."""
 
     @cache
     def spreads():
-        x = _numbered(stats.qmc.Sobol(5, scramble=False).random_base2(16))
+        grid = stats.qmc.Sobol(5, scramble=False).random_base2(16)
+        x = _numbered(_covariates(grid + 2**-17, True) if options.get("is_normal") else grid)
         return mean_outcome(x).std(), effect(x).std()
 
     def means(x):
         level = mean_outcome(x) / (spreads()[0] or 1.0)
-        tau = effect_sd * effect(x) / spreads()[1]
+        tau = effect(x) * (effect_sd / spreads()[1] if spreads()[1] else 1)
         return np.array([level + (w - propensity(x)) * tau for w in (0, 1)])
 
     return Published(means, _two_arms(propensity), **options)
@@ -130,16 +139,65 @@ def _confounded(effect_sd):
     return _scaled(mean_outcome, effect, propensity, effect_sd)
 
 
-def _two_steps(effect_sd):
-    def step(u):
-        return 1 + expit(20 * (u - 1 / 3))
+def _even(x):
+    return np.full(len(x[1]), 0.5)
 
+
+def _humped(x):
+    return (1 + 20 * x[1] * (1 - x[1]) ** 3) / 4
+
+
+def _steps(x):
+    return (1 + expit(20 * (x[1] - 1 / 3))) * (1 + expit(20 * (x[2] - 1 / 3)))
+
+
+def _two_steps(effect_sd):
+    return _scaled(lambda x: 0 * x[1], _steps, _even, effect_sd, estimated_propensity=False)
+
+
+def _on_a_slope(effect, effect_sd):
     return _scaled(
-        lambda x: 0 * x[1],
-        lambda x: step(x[1]) * step(x[2]),
-        lambda x: np.full(len(x[1]), 0.5),
+        lambda x: 2 * x[1] - 1 + _humped(x) * effect(x), effect, _humped, effect_sd, reserved=True
+    )
+
+
+def _setup(baseline, effect, propensity, effect_sd, **options):
+    def mean_outcome(x):
+        return baseline(x) + (propensity(x) - 0.5) * effect(x)
+
+    return _scaled(mean_outcome, effect, propensity, effect_sd, is_normal=True, **options)
+
+
+def _setup_b(effect_sd):
+    return _setup(
+        lambda x: np.maximum(x[1] + x[2], x[3]).clip(0) + (x[4] + x[5]).clip(0),
+        lambda x: x[1] + np.logaddexp(0, x[2]),
+        _even,
         effect_sd,
         estimated_propensity=False,
+    )
+
+
+def _setup_c():
+    return _setup(
+        lambda x: 2 * np.logaddexp(0, x[1] + x[2] + x[3]),
+        lambda x: 1 + 0 * x[1],
+        lambda x: expit(-x[2] - x[3]),
+        None,
+        reserved=True,
+    )
+
+
+def _setup_d(effect_sd):
+    def arms(x):
+        return np.array([x[4] + x[5], x[1] + x[2] + x[3]]).clip(0)
+
+    return _setup(
+        lambda x: arms(x).mean(axis=0),
+        lambda x: arms(x)[1] - arms(x)[0],
+        lambda x: 1 / (1 + np.exp(-x[1]) + np.exp(-x[2])),
+        effect_sd,
+        reserved=True,
     )
 
 
@@ -161,10 +219,6 @@ def _survival(restricted_mean, event, end, propensity, horizon):
     )
 
 
-def _humped(x):
-    return (1 + 20 * x[1] * (1 - x[1]) ** 3) / 4
-
-
 def _lognormal_survival():
     def location(x, w):
         low, root = x[1] < 0.5, np.sqrt(x[2])
@@ -181,6 +235,23 @@ def _lognormal_survival():
 
     return _survival(
         restricted_mean, lambda rng, x, w: rng.lognormal(location(x, w)), end, _humped, 1.5
+    )
+
+
+def _weibull_survival():
+    def rate(x, w):
+        return np.exp(x[1] + (x[2] - 0.5) * w)
+
+    def restricted_mean(x, w, horizon):
+        reach = rate(x, w) * np.sqrt(horizon)
+        return 2 * (1 - (1 + reach) * np.exp(-reach)) / rate(x, w) ** 2
+
+    return _survival(
+        restricted_mean,
+        lambda rng, x, w: rng.exponential(1 / rate(x, w)) ** 2,
+        lambda rng, x, w: rng.uniform(0, 3, len(w)),
+        _humped,
+        2,
     )
 
 
@@ -218,4 +289,13 @@ PUBLISHED = {
         lambda x: expit(x[1]) * expit(x[2]),
         3,
     ),
+}
+FURTHER = {
+    "survival 1, 5,000 patients": replace(PUBLISHED["survival 1"], n=5000),
+    **{f"setup B, effect SD {sd:g}": _setup_b(sd) for sd in (0.1, 1)},
+    **{f"confounded steps, effect SD {sd:g}": _on_a_slope(_steps, sd) for sd in (0.1, 1)},
+    "no effect, confounded": _on_a_slope(lambda x: 0 * x[1], None),
+    "setup C, constant effect": _setup_c(),
+    **{f"setup D, effect SD {sd:g}": _setup_d(sd) for sd in (0.1, 1)},
+    "survival 2": replace(_weibull_survival(), reserved=True),
 }

@@ -1,0 +1,101 @@
+"""Regret and the effect's error on the designs that others published, beside the best peer."""
+
+import time
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from itrmodels import SepL
+from tests.benchmarks import effect_peers
+from tests.benchmarks.designs import regret
+from tests.benchmarks.harness import collect, geometric, markdown
+from tests.benchmarks.published import CONTROL, FURTHER, PUBLISHED
+
+RUNS = 50
+DESIGNS = {name: own for name, own in (PUBLISHED | FURTHER).items() if name != "three arms"}
+THREE_ARMS, ARMS = PUBLISHED["three arms"], ["arm0", "arm1", "arm2"]
+# What R's packages reached in an earlier study of these designs, over 10 to 20 runs.
+FROM_R = {
+    ("RMSE", "confounded, effect SD 0.1"): 0.16,  # grf
+    ("RMSE", "two steps, effect SD 1"): 0.28,  # bcf
+    ("RMSE", "survival 1, 5,000 patients"): 0.029,  # grf
+    ("regret", "survival 3"): 0.077,  # coxph
+    ("regret", "survival 4"): 0.026,  # coxph
+}
+
+
+@cache
+def population(name):
+    return (PUBLISHED | FURTHER)[name].draw(10**6, 2000)
+
+
+def two_arms(name, seed, with_peers=True):
+    """Regret is with the median effect as a cost, so that it matters whom a rule picks."""
+    design, new = DESIGNS[name], population(name)
+    data = design.draw(seed)
+    truth = design.effect(new, ARMS[:2], data)
+    cost = float(np.median(truth))
+    results = design.model(data, kernel="auto").fit(cost={"arm1": cost})
+    ours = cost - results._effects.models[0](new[design.columns].to_numpy())
+    found = {"ours": (ours, -results.decision_function(new))}
+    if with_peers:
+        found |= {
+            k: (own, own - cost) for k, own in effect_peers.effects(design, data, new).items()
+        }
+    rows = [("RMSE", k, np.sqrt(np.mean((own - truth) ** 2))) for k, (own, _) in found.items()]
+    if np.ptp(truth) > 1e-9:
+        rows += [("regret", k, regret(truth - cost, own)) for k, (_, own) in found.items()]
+    return [(name, *row) for row in rows]
+
+
+def three_arms(seed):
+    data, new, rows = THREE_ARMS.draw(seed), population("three arms"), []
+    means = np.transpose([THREE_ARMS.effect(new, (CONTROL, arm)) for arm in ARMS])
+    for kernel in ("tree", "auto", "linear"):
+        best = THREE_ARMS.model(data, kernel=kernel).fit().recommend(new).best
+        given = means[np.arange(len(new)), pd.Index(ARMS).get_indexer(best)]
+        rows.append(("three arms", "regret", kernel, np.mean(means.max(axis=1) - given)))
+    return rows
+
+
+def one_run(seed):
+    return [*three_arms(seed), *(row for name in DESIGNS for row in two_arms(name, seed))]
+
+
+def tree_cost(n):
+    """The time of a tree among three arms, in trees between two on as many rows."""
+    spent = np.zeros((7, 2))
+    for seed, k in np.ndindex(spent.shape):
+        data = THREE_ARMS.draw(seed, 2 * n).query("arm != 'arm2' or @k == 0")[:n]
+        formula, start = "y ~ " + " + ".join(THREE_ARMS.columns), time.process_time()
+        SepL.from_formula(formula, data, "arm", kernel="tree", propensity="p").fit()
+        spent[seed, k] = time.process_time() - start
+    return np.divide(*np.median(spent, axis=0))
+
+
+def tables(rows):
+    means = rows.groupby(["measure", "design", "method"], sort=False).result.mean()
+    table = means.drop("three arms", level="design").unstack(sort=False)
+    table["R"] = pd.Series(FROM_R)
+    table["ratio"] = table.ours / table.drop(columns="ours").min(axis=1)
+    is_reserved = np.array([DESIGNS[name].reserved for _, name in table.index])
+    lines = [
+        f"- {measure[0].upper()}{measure[1:]} over the best peer's: mean **{geometric(own):.2f}**, "
+        f"{geometric(table.ratio[is_reserved][measure]):.2f} in the reserved designs, and at worst "
+        f"{own.max():.2f}."
+        for measure, own in table.ratio.groupby("measure", sort=False)
+    ]
+    three = ", ".join(f"{v:.3f} for `{k}`" for k, v in means["regret", "three arms"].items())
+    lines.append(f"- Three arms: a regret of {three}. policytree reached 0.114.")
+    costs = " and ".join(f"{tree_cost(n):.1f} with {n:,} rows" for n in (1000, 20_000))
+    lines.append(f"- The time of a tree among three arms, in trees between two: {costs}.")
+    shown = table.sort_index(level="measure", sort_remaining=False, kind="stable").rename(
+        lambda name: name + " †" * DESIGNS[name].reserved, level="design"
+    )
+    formats = ["{:.3f}"] * (table.shape[1] - 1) + ["{:.2f}"]
+    return {"others": "\n".join([*lines, "", markdown(shown, formats)])}
+
+
+def run(runs, jobs):
+    return tables(collect(one_run, runs, jobs, ["design", "measure", "method", "result"]))
