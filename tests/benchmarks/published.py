@@ -152,7 +152,7 @@ def _steps(x):
 
 
 def _two_steps(effect_sd):
-    return _scaled(lambda x: 0 * x[1], _steps, _even, effect_sd, estimated_propensity=False)
+    return _scaled(lambda x: _steps(x) / 2, _steps, _even, effect_sd, estimated_propensity=False)
 
 
 def _on_a_slope(effect, effect_sd):
