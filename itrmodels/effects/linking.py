@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.effects.anchors import over_anchors
 from itrmodels.effects.joint import Joint, first_stage, second_stage
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.effects.rows import Rows
@@ -63,9 +64,16 @@ class EffectModel:
         is_even = not donors or all((study.fusion >= 1).all() for study in trials.studies)
         key = *((rule, sign * first) for rule, sign in signs.items()), None if is_even else index
         if key not in self._fits:
-            prognoses = first_stage(self._rows(index, signs, is_even), self.plan.flags)
-            turned = np.array([signs[k] for own in prognoses for k in own.rows.rules]) * first * 1.0
-            self._fits[key] = prognoses, second_stage(prognoses, turned)
+            rows = self._rows(index, signs, is_even)
+            turned = np.array([signs[k] for own in rows for k in own.rules]) * first * 1.0
+            prognoses = first_stage(rows, self.plan.flags)
+            joint = second_stage(prognoses, turned)
+            # Where the comparator links these studies to others, the data have settled which it is.
+            if len({tuple(trials.pairs[k].arms for k in own.rules) for own in rows}) == 1:
+                joint = over_anchors(
+                    joint, rows, lambda own: second_stage(first_stage(own, self.plan.flags), turned)
+                )
+            self._fits[key] = prognoses, joint
         (prognoses, joint), pair = self._fits[key], trials.pairs[index]
         own = next(prognosis for prognosis in prognoses if index in prognosis.rows.rules)
         offset = self._offsets[pair.studies][pair.members(trials.population(index))]

@@ -92,6 +92,12 @@ class Rows:
         source = None if self.source is None else self.source[rows]
         return aligned(values, source, self.arm[rows], self.weight[rows])
 
+    def anchored(self, arm: int) -> "Rows":
+        """With this arm in the place of the plus arm, and that in its."""
+        order = np.arange(len(self.rules) + 1)
+        order[[arm, -1]] = order[[-1, arm]]
+        return replace(self, arm=order[self.arm])
+
     @property
     def shares(self) -> NDArray:
         """Each arm's share of the weight."""
