@@ -24,6 +24,7 @@ class Prognosis:
     used, mean, root : the main effect's terms in ``basis``, and their prior, which holds what
         other studies say of them. Its covariance is ``root.T @ root``.
     working, precision : the regression's response and weights
+    coef : the main effect's, for every term
     main, residual : each row's main effect, and its standardized residual from the whole fit
     freedom, shrinkage, variance : by (layer, term), as the sweeps left them
     tails : the noise's variance over that of the working response, whose tails may be cut back
@@ -45,6 +46,7 @@ class Prognosis:
     variance: NDArray
     tails: float
     design_effect: float
+    coef: NDArray | None = None
 
     def rescaled(self, scale: Scale, rows: Rows) -> "Prognosis":
         """In another unit, and with these rows' stand-ins. A logit has only one unit."""
@@ -109,6 +111,7 @@ class _Regression:
             variance=hierarchy.variance[layers],
             tails=likelihood.tails,
             design_effect=float(np.median(self.inflation[1:])),
+            coef=posterior.totals[index][0],
         )
 
 

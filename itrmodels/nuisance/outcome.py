@@ -144,7 +144,8 @@ class AdaptiveModel:
         """From not knowing on which side of a threshold a patient is."""
         steps, level = self.basis.kind == STEP, self.basis.level
         sides = terms[steps] + (0 if level is None else level[steps, None])
-        return self.contrast_coefficients[steps] ** 2 @ (1 - sides**2)
+        is_threshold = [bool(step.conditions) for step in self.basis.steps]
+        return self.contrast_coefficients[steps] ** 2 * is_threshold @ (1 - sides**2)
 
     def _mean(self, terms: NDArray) -> NDArray:
         linear = (self.by_arm * self.posterior.coef) @ terms

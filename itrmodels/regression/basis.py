@@ -102,7 +102,7 @@ class Basis:
 
     def with_steps(self, steps: Sequence[Step]) -> "Basis":
         """The basis with these threshold terms last."""
-        columns = [[condition.column for condition in step.conditions[:2]] for step in steps]
+        columns = [[c.column for c in step.conditions[:2]] or [len(self.center)] for step in steps]
         parents = np.array([[own[0], own[-1]] for own in columns], dtype=int)
         return replace(
             self,
