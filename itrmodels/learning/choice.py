@@ -7,15 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.budget import ROUNDING, threshold
-from itrmodels.learning.separate import LearnedRule
+from itrmodels.learning.presets import PRESETS
+from itrmodels.learning.separate import LearnedRule, Working
+from itrmodels.learning.shrunk import ShrunkContrasts
 from itrmodels.solving.growing import Growth, Shape
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import Tree, places
 from itrmodels.solving.trimming import Trimmer
+from itrmodels.trials.folds import group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Study, Trials
 
 _MAX_RAISES, _TREE_PRICES = 200, 8
+# The model smooths over corners that a tree can follow, so the tree hears the outcomes too.
+_CORRECTION = 1 / 3
 
 
 def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
@@ -80,8 +85,13 @@ def _mass(patients: Study) -> NDArray:
     return patients.weight * patients.shift / (patients.weight @ patients.shift)
 
 
-def choose(trials: Trials, plan: Plan, free: Sequence[LearnedRule]) -> Iterator[Choice]:
-    """A choice for each study of more than two arms that needs one, or for pooled studies."""
+def choose(
+    trials: Trials, plan: Plan, free: Sequence[LearnedRule], modelled: Sequence[Working]
+) -> Iterator[Choice]:
+    """A choice for each study of more than two arms that needs one, or for pooled studies.
+
+    The ``free`` rules have no budget, and the ``modelled`` ones are the default preset's.
+    """
     for numbers, studies in trials.layouts.items():
         pairs = [trials.pairs[k] for k in numbers]
         arms = tuple(sorted({arm for pair in pairs for arm in pair.arms}))
@@ -89,11 +99,14 @@ def choose(trials: Trials, plan: Plan, free: Sequence[LearnedRule]) -> Iterator[
         if len(arms) > 2 and (plan.kernel == "tree" or limits.min() < 1):
             minus, rules = tuple(pair.minus for pair in pairs), tuple(free[k] for k in numbers)
             choice, patients = Choice(studies, numbers, arms, minus, rules), trials.of(studies)
-            held = _as_tree if plan.kernel == "tree" else _priced
-            yield held(choice, patients.for_learning(), limits, plan)
+            if plan.kernel == "tree":
+                own = [modelled[k] for k in numbers]
+                yield _as_tree(choice, patients.for_learning(), limits, plan, own)
+            else:
+                yield _priced(choice, patients.for_learning(), limits)
 
 
-def _priced(choice: Choice, patients: Study, limits: NDArray, plan: Plan) -> Choice:
+def _priced(choice: Choice, patients: Study, limits: NDArray) -> Choice:
     if limits.min() > 0 and (choice.shares(patients) <= limits + ROUNDING).all():
         return choice
     prices = clearing_prices(choice.levels(patients.x), _mass(patients), limits)
@@ -118,17 +131,32 @@ def clearing_prices(levels: NDArray, mass: NDArray, limits: NDArray) -> NDArray:
     return min(tried, key=lambda own: own[0])[1]
 
 
-def _as_tree(choice: Choice, patients: Study, limits: NDArray, plan: Plan) -> Choice:
+def _corrections(choice: Choice, patients: Study, rules: Sequence[Working]) -> NDArray:
+    """What AIPW adds to the modelled outcomes, as (patient, arm)."""
+    residual = np.zeros(1 + max(own.sample.patients.row.max() for own in rules))
+    for own in rules:
+        assert isinstance(contrasts := own.problem.contrasts, ShrunkContrasts)
+        residual[own.sample.patients.row] = contrasts.residual
+    received = patients.arm[:, None] == choice.arms
+    return received * (residual[patients.row] / patients.probability)[:, None]
+
+
+def _split_price(choice: Choice, plan: Plan, corrections: NDArray, patients: Study) -> float:
+    """As in a rule between two of these arms, and more for the noise that the corrections bring."""
+    if any(k in plan.lam for k in choice.numbers):
+        return float(np.mean([rule.lam for rule in choice.free])) / 2
+    errors = group_sums(_mass(patients)[:, None] * corrections, patients.group)
+    se = np.sqrt(2 * (errors**2).sum(axis=0).mean())
+    return float(se * (PRESETS["default"].lam["tree"][0] + _CORRECTION) / 2)
+
+
+def _as_tree(
+    choice: Choice, patients: Study, limits: NDArray, plan: Plan, rules: Sequence[Working]
+) -> Choice:
     x, mass, levels = patients.x, _mass(patients), choice.levels(patients.x)
-    # A split costs what it does in a rule between two of these arms, on average over them all.
-    noise = {arm: 1 / np.count_nonzero(patients.arm == arm) for arm in choice.arms}
-    shared = sum(noise.values()) - sum(noise[arm] for arm in choice.minus)
-    units = [
-        r.lam / np.sqrt(noise[arm] + shared)
-        for r, arm in zip(choice.free, choice.minus, strict=True)
-    ]
-    price = float(np.mean(units) * np.sqrt(2 * np.mean(list(noise.values()))) / 2)
-    gains = mass[:, None] * levels
+    corrections = _corrections(choice, patients, rules)
+    gains = mass[:, None] * (levels + _CORRECTION * corrections)
+    price = _split_price(choice, plan, corrections, patients)
     shape = Shape.of(x, gains[:, 1:] - gains[:, :1], plan.categories, plan.max_depth, plan.min_leaf)
 
     def grow(prices: NDArray) -> Tree:

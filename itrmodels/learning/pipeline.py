@@ -66,21 +66,21 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     repairs = fit_repairs(trials, plan)
     trials = repaired(trials, repairs)
     model = EffectModel(trials, plan)
-    free, rules = _free_and_held(model, plan, repairs)
+    free, held = _free_and_held(model, plan, repairs)
+    modelled = free
     if not PRESETS[plan.preset].reads_effects:
-        modelled = modelled_rules(model, replace(plan, kernel=free[0].decision.kind), repairs)
-        free, rules = (
-            [replace(rule, effect=other.effect) for rule, other in zip(own, modelled, strict=True)]
-            for own in (free, rules)
-        )
-        if plan.kernel == "tree" and not plan.lam:  # the printed price is for noisier contrasts
-            free = modelled
-    return Fit(tuple(rules), tuple(screened), repairs, tuple(choose(trials, plan, free)))
+        modelled = modelled_rules(model, replace(plan, kernel=free[0].rule.decision.kind), repairs)
+    unlimited, rules = (
+        [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]
+        for own in (free, held)
+    )
+    choices = choose(trials, plan, unlimited, modelled)
+    return Fit(tuple(rules), tuple(screened), repairs, tuple(choices))
 
 
 def _free_and_held(
     model: EffectModel, plan: Plan, repairs: Sequence[Repair]
-) -> tuple[list[LearnedRule], list[LearnedRule]]:
+) -> tuple[list[Working], list[Working]]:
     """The rules without any budget, and within it. Each set has the kernel that suits it."""
     kernels = ("linear", "rbf") if plan.kernel == "auto" else (plan.kernel,)
     plans = [replace(plan, kernel=kernel) for kernel in kernels]
@@ -93,13 +93,13 @@ def _free_and_held(
             for rules, own in zip(by_kernel, plans, strict=True)
         ]
         held = _simpler_unless_worse(by_kernel, shares)
-    return [own.rule for own in free], [own.rule for own in held]
+    return free, held
 
 
-def modelled_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[LearnedRule]:
+def modelled_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
     """The default preset's rules, whose effects serve those that were learned without any."""
     plan = replace(plan, preset="default", lam={}, l1_ratio=0.0)
-    return [own.rule for own in fit_rules(model, plan, repairs)]
+    return fit_rules(model, plan, repairs)
 
 
 def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:

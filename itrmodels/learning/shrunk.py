@@ -58,7 +58,8 @@ class ShrunkContrasts:
     ``value`` keeps ``residual_share`` of the AIPW correction. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
     ``probes`` are the features along which the model was checked, and ``between`` is the
-    variance of a new study's average effect about that of any pooled ones.
+    variance of a new study's average effect about that of any pooled ones. ``residual`` is each
+    outcome less the model's, turned the good way.
     """
 
     sample: Sample
@@ -75,6 +76,7 @@ class ShrunkContrasts:
     probes: FeatureMap
     between: float
     price: Price
+    residual: NDArray
 
     @classmethod
     def fit(
@@ -110,6 +112,7 @@ class ShrunkContrasts:
             probes,
             between_variance(sample, residual, se),
             price,
+            plan.direction * sample.sign * correction * sample.probability,
         )
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:

@@ -49,7 +49,7 @@ class Effects:
         with single_threaded():
             plan = replace(analysis.plan, kernel=fit.kernel)
             rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
-        return [rule.effect for rule in rules if rule.effect]
+        return [own.rule.effect for own in rules if own.rule.effect]
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""
