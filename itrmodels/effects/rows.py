@@ -10,9 +10,12 @@ from scipy.special import expit, logit
 
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.weighting import identified
-from itrmodels.regression.adaptive import ADAPTIVE_ROWS
+from itrmodels.regression.adaptive import ADAPTIVE_ROWS, fit_adaptive
+from itrmodels.regression.basis import Basis
 from itrmodels.regression.least_squares import least_squares
+from itrmodels.regression.likelihoods import Logistic
 from itrmodels.regression.noise import Cells, Noise
+from itrmodels.regression.prior import Prior
 from itrmodels.trials.folds import at_most_by_arm
 from itrmodels.trials.sample import counting_weights
 from itrmodels.trials.strata import aligned, freedom_left
@@ -71,6 +74,8 @@ class Rows:
             weight *= _overlap(patients, arm) * (
                 identified(patients.probability, arm == 1) if estimated else 1
             )
+            if estimated:
+                weight *= _rebalancing(patients, arm == 1, weight)
         weight = counting_weights(weight)
         discount = trust[kept] * freedom_left(patients.source, arm, patients.group)
         return cls(
@@ -163,6 +168,21 @@ def _overlap(patients: Study, arm: NDArray) -> NDArray | float:
         return 1.0
     explained = np.clip(least_squares(patients.x, odds, patients.weight), odds.min(), odds.max())
     return expit(explained) * expit(-explained)
+
+
+def _rebalancing(patients: Study, plus: NDArray, weight: NDArray) -> NDArray:
+    """The chance of the other arm, as far as the terms still predict the arm under ``weight``.
+
+    A model of the propensity may lack a curve or a product. If it is right, this is constant.
+    """
+    basis = Basis.learn(patients.x, 0.0 * plus, 1.0 * plus)
+    # Groups may have been given one arm, and then count once.
+    weight = counting_weights(weight) * patients.count_units(plus | ~plus) / len(plus)
+    terms = basis(patients.x)
+    prior = Prior.of(np.zeros(len(terms), dtype=bool), basis.kind, basis.parents)
+    fit = fit_adaptive(terms, prior, Logistic(1.0 * plus, weight))
+    chance, share = expit(fit.coef @ terms[fit.active]), np.average(plus, weights=weight)
+    return np.where(plus, (1 - chance) / (1 - share), chance / share)
 
 
 def with_stand_ins(rows: Sequence[Rows]) -> list[Rows]:
