@@ -70,11 +70,16 @@ OPTIONS = {
     "lasso": ({}, {"l1_ratio": 0.5}),
     "fusion": ({}, {"fusion_weights": lambda frame: frame.k > 1}),
     "cost": ({}, {"cost": {"B": 0.2}}),
+    "fee": ({}, {"cost": {"B": "w"}}),
     "budget": ({}, {"budget": {"B": 0.2}}),
 }
 NEW = patients(2)
 REFUSED = {("rbf", "lasso"), ("auto", "lasso"), ("tree", "lasso")}
-PAIRS = [(a, b) for a, b in combinations(OPTIONS, 2) if not OPTIONS[a][0].keys() & OPTIONS[b][0]]
+PAIRS = [
+    (a, b)
+    for a, b in combinations(OPTIONS, 2)
+    if not any(first.keys() & second for first, second in zip(OPTIONS[a], OPTIONS[b], strict=True))
+]
 
 
 def fit(*names, method=IntLF):
@@ -113,6 +118,7 @@ def test_every_pair(first, second):
         (IntLF, "rmst keep groups arms weights screen target"),
         (IntLF, "survival keep groups rbf paper cost"),
         (IntLF, "competing keep groups tree cost"),
+        (IntLF, "binary keep arms tree fee budget target"),
         (IntLS, "binary keep groups tree external budget smaller"),
         (SepL, "keep auto formula propensity arms paper"),
     ],

@@ -30,10 +30,16 @@ def gappy(seed, n):
 
 
 @pytest.mark.parametrize("batch", range(SCALE))
-@pytest.mark.parametrize("kind", ["version 1", "linear", "rbf", "tree"])
+@pytest.mark.parametrize("kind", ["version 1", "linear", "rbf", "tree", "joint"])
 def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
     rng, new, refused, path = np.random.default_rng(batch), trial(0, 20), 0, FIXTURE
-    if kind != "version 1":
+    if kind == "joint":
+        data = trial(0, 300).assign(arm=np.resize(list("ABC"), 300))
+        data["y"] += 3 * (data.arm == data.g.map({"u": "A", "v": "B", "w": "C"}))
+        rule = SepL.from_formula("y ~ a + g", data, "arm", kernel="tree").fit().joint_rules["s1"]
+        rule.save(path := tmp_path / "r.json")
+        assert '"labels"' in path.read_text()
+    elif kind != "version 1":
         model = SepL.from_formula(
             "y ~ ns(a, 2) + b + g + I(!b > 0 | k %in% 1:2)",
             gappy(0, 40),
@@ -57,7 +63,7 @@ def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
         else:
             node[key] = JUNK[rng.integers(len(JUNK))]
         try:
-            values = load_rule(signed(content, tmp_path / "e.json")).decision_function(new)
+            values = load_rule(signed(content, tmp_path / "e.json"))._values(new)
         except ValueError as error:
             assert str(error).endswith((".", "?")) and len(str(error)) < 1000
             refused += 1

@@ -78,7 +78,9 @@ def measure(names, *, cross_fitted=False, seed=0, mistake=None):
     scored = studies if cross_fitted else simulate(world, rng)
     sign = 1 if world.model.get("larger_is_better", True) else -1
     cost = {}
-    if world.cost:
+    if isinstance(world.cost, str):
+        cost["drug"] = world.cost
+    elif world.cost:
         cost["drug"] = world.cost * (studies[0].means.drug - studies[0].means.control).std()
 
     model = {"formula": f"{world.outcome.formula} ~ {' + '.join(TERMS)}", "data": _frame(studies)}
@@ -104,16 +106,27 @@ def measure(names, *, cross_fitted=False, seed=0, mistake=None):
         for arm in study.means.columns[1:]:
             rule = study.name if joint is None else f"{study.name}: {arm}"
             rule = f"{arm} vs control" if pool else rule
-            found += _rule_checks(world, study, results, rule, arm, sign, cost.get(arm, 0))
+            found += _rule_checks(world, study, results, rule, arm, sign, _paid(study, cost, arm))
             for each in ("control", arm):
                 quantity = "value" if joint is None else f"value in the rule for {arm}"
-                estimate, charge = values[rule, f"value[{each}]"], sign * cost.get(each, 0)
+                estimate, charge = (
+                    values[rule, f"value[{each}]"],
+                    sign * other.mass @ _paid(other, cost, each),
+                )
                 found.append(value_check(other, each, estimate, charge, quantity))
         for arm in [] if joint is None else study.means:
-            estimate, charge = joint[study.name, f"value[{arm}]"], sign * cost.get(arm, 0)
+            estimate, charge = (
+                joint[study.name, f"value[{arm}]"],
+                sign * other.mass @ _paid(other, cost, arm),
+            )
             found.append(value_check(other, arm, estimate, charge, "joint value"))
         checks += [(study, check) for check in found]
     return gathered(checks)
+
+
+def _paid(study, cost, arm):
+    amount = cost.get(arm, 0)
+    return study.data[amount].to_numpy() if isinstance(amount, str) else amount + 0 * study.mass
 
 
 def _frame(studies):

@@ -39,7 +39,7 @@ class Feature:
     target_slopes: tuple = None  # of the target's log density, on the terms
     dropout: Callable = None  # log odds of a missing outcome
     gap: Callable = None  # log odds of a missing x2
-    cost: float = None  # of the drug, in SDs of its effect
+    cost: float | str = None  # of the drug: in SDs of its effect, or a column
     adjusted_for: tuple = None  # the terms that the analyst's outcome model has
 
 
@@ -92,6 +92,7 @@ FEATURES = {
     ),
     "few groups": Feature(groups=20, model={"groups": "clinic"}),
     "cost": Feature(cost=0.9),
+    "cost by patient": Feature(cost="x3"),
     "budget": Feature(fit={"budget": {"drug": 0.2}}),
     "tree": Feature(
         effect=lambda p: 2.4 * ((p.x1 < 0) & (p.x3 > 0)) - 0.6, model={"kernel": "tree"}
@@ -109,6 +110,7 @@ INCOMPATIBLE = {
     **dict.fromkeys(
         combinations(("censored", "competing risks", "binary"), 2), "a model has one outcome"
     ),
+    ("cost", "cost by patient"): "an arm has one cost",
     ("known propensity", "estimated propensity"): "propensity= takes one or the other",
     ("tree", "rbf"): "kernel= takes one or the other",
     ("IntLF", "IntLS"): "a model has one method",

@@ -26,6 +26,7 @@ HARD = [
 COVERING = [
     ("three arms", "estimated propensity"),
     ("smaller is better", "cost"),
+    ("three arms", "cost by patient"),
     ("censored", "IntLF"),
     ("competing risks", "gaps"),
     ("binary", "budget"),
