@@ -10,14 +10,14 @@ from itrmodels.effects.prognosis import Prognosis
 from itrmodels.regression.basis import Basis
 from itrmodels.regression.steps import Step
 
-_ODDS = 0.1
+_ODDS = 0.1  # it is one candidate, and needs no search
 # A score that is mostly noise would fit the outcomes that it came from.
 _MIN_RELIABILITY = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
 class RiskScore(Step):
-    """The main effect, as one more term beside the steps. It has mean 1/2 and SD 1/2, as they may."""
+    """The main effect, as a term beside the steps. Like an even step, it has mean and SD 1/2."""
 
     basis: Basis
     used: NDArray

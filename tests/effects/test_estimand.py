@@ -191,3 +191,16 @@ def test_studies_that_were_fitted_apart_are_compared_in_one_unit(unit):
     data["y"] = np.where(data.study == "s2", unit * data.y + 6 * data.b, data.y)
     row = IntLS.from_formula("y ~ a + b", data, "arm").fit().similarity.iloc[0]
     assert row.correlation > 0.98 and ("a" in row.differs) == (unit > 1)
+
+
+def test_a_product_that_the_estimated_propensity_lacks_is_balanced_too():
+    data, rng = trial(0, 3000), np.random.default_rng(1)
+    plus = rng.random(3000) < 1 / (1 + np.exp(-data.a * data.b))
+    data["arm"] = np.where(plus, "B", "A")
+    results = SepL.from_formula("y ~ a + b", data, "arm", propensity="~ a + b").fit()
+    rows = results._effects.models[0].prognosis.rows
+    gaps = [
+        np.diff([np.average(rows.x.prod(axis=1), weights=w * (rows.arm == k)) for k in (0, 1)])
+        for w in (1, rows.weight)
+    ]
+    assert gaps[0] > 0.6 and abs(gaps[1]) < 0.05

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from itrmodels import IntLF, SepL
@@ -106,3 +107,26 @@ def test_a_threshold_is_sought_in_linked_studies_whichever_side_their_shared_arm
     ]
     np.testing.assert_allclose(effects[0], -effects[1], atol=1e-6)
     assert np.mean(np.abs(effects[0] - data.contrast) < 0.4) > 0.9
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+def test_an_effect_that_follows_prognosis_takes_its_shape(share):
+    """Prognosis is far better determined than the effect, whose twelve slopes are all faint."""
+    errors, columns = [], [f"x{k}" for k in range(12)]
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(500, 12)), columns=columns)
+        outlook, plus = data.to_numpy() @ np.resize([0.8, -0.5, 0.3], 12), rng.random(500) < 0.5
+        data["arm"] = np.where(plus, "B", "A")
+        data["y"] = outlook * (1 + share * plus) + rng.normal(size=500)
+        effect = SepL.from_formula(f"y ~ {' + '.join(columns)}", data, "arm").fit().effect()
+        assert np.mean(np.abs(effect.estimate - share * outlook) < 2 * effect.se) > 0.85
+        errors.append([np.std(effect.estimate - share * outlook), effect.se.mean()])
+    assert np.mean(errors, axis=0)[0] < 0.22 and np.mean(errors, axis=0)[1] < 0.35
+
+
+def test_noise_that_differs_by_arm_is_not_taken_for_prognosis():
+    data = trial(0, 400, effect=lambda f: 0)
+    data["y"] = np.random.default_rng(5).normal(size=400) * np.where(data.arm == "B", 3, 0.3)
+    model = SepL.from_formula("y ~ a + b + k + g", data, "arm").fit()._effects.models[0].model
+    assert all(step.conditions for step in model.basis.steps)

@@ -143,3 +143,27 @@ def test_ties_that_leave_a_budget_unspent_or_unmet_are_named(kernel):
 def test_the_lottery_gives_the_best_arms_first():
     results = fit(three(0, slopes), {"budget": {"A": 0.2, "B": 0.3}}, SepL)
     assert "giving A to 20%, B to 30% and ctrl to 50% at random" in results.summary().findings[0]
+
+
+@pytest.mark.parametrize("method", [SepL, IntLF])
+@pytest.mark.parametrize(
+    ("kernel", "budget"), [("tree", None), ("tree", {"A": 0.2}), ("linear", {"A": 0.1})]
+)
+def test_the_comparator_does_not_matter(method, kernel, budget):
+    data = three(0, lambda f: np.add(boxes(f), slopes(f)) / 2, 500)
+    first, *others = (
+        fit(data, {"budget": budget}, method, kernel=kernel, comparator=c) for c in ARMS
+    )
+    for other in others:
+        assert other.recommend().equals(first.recommend())
+        np.testing.assert_allclose(other.expected(), first.expected(), atol=1e-6)
+
+
+def test_the_tree_finds_corners_that_the_model_smooths_over_and_ignores_noise():
+    new, values, leaves = three(99, boxes), [], []
+    for seed in range(10):
+        faint = three(seed, lambda f: np.array(boxes(f)) / 4, 700)
+        values.append(value(new, fit(faint, kernel="tree").recommend(new).best).mean())
+        flat = fit(three(seed, lambda f: [0.5 + 0 * f.a, 0 * f.a, 0 * f.a], 700), kernel="tree")
+        leaves.append(len(flat.joint_rules["s1"].decision.tree.leaves))
+    assert np.mean(values) > 1.45 and np.mean(leaves) < 1.3
