@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from itrmodels.effects.combination import Combination
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.prognosis import Prognosis, fit_prognosis
-from itrmodels.effects.risk import propose_score
+from itrmodels.effects.proposals import propose_score, propose_steps
 from itrmodels.effects.rows import Rows, with_stand_ins
 from itrmodels.effects.scaling import Scale, centred_terms, common_scales
-from itrmodels.effects.thresholds import propose_steps
 from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.regression.adaptive import AdaptiveFit
-from itrmodels.regression.basis import Basis
+from itrmodels.regression.basis import STEP, Basis
 
 
 @dataclass(frozen=True)
@@ -127,6 +126,8 @@ def _rule_models(
     posterior = AdaptiveFit(
         np.r_[main, active + len(study.basis.kind)], np.r_[study.main - drag @ coef, coef], root
     )
+    # Prognosis is made of other terms, which would give back whatever it added.
+    spare[:, study.basis.kind == STEP] *= [bool(step.conditions) for step in study.basis.steps]
     codes = rows.codes[np.r_[0 * main, layer + 1]]
     return {
         rule: AdaptiveModel(

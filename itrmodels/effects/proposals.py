@@ -1,6 +1,7 @@
-"""Where to look for threshold terms: in each rule's contrast, and in all of them together."""
+"""The moderators that the data propose beyond the basis: thresholds, and prognosis itself."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,9 @@ from itrmodels.regression.steps import N_CUTS, Step, StepSearch
 from itrmodels.trials.folds import at_most
 
 _ROWS = 5000  # enough to place a threshold
+_SCORE_ODDS = 0.1  # it is one candidate, and needs no search
+# A score that is mostly noise would fit the outcomes that it came from.
+_MIN_RELIABILITY = 0.8
 
 
 def propose_steps(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> list[Step]:
@@ -47,3 +51,36 @@ def _contrast_rows(prognosis: Prognosis, rule: int) -> tuple[NDArray, NDArray, N
         score - information * score.sum() / information.sum(),
         information,
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskScore(Step):
+    """The main effect, since an effect often grows with risk. Like a step, it has SD 1/2."""
+
+    basis: Basis
+    used: NDArray
+    coef: NDArray
+    intercept: float
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.intercept + self.coef @ self.basis(x, self.used)
+
+
+def propose_score(prognoses: Sequence[Prognosis], basis: Basis) -> list[Step]:
+    """The studies' mean main effect, if that is well determined."""
+    sizes = np.array([own.precision.sum() for own in prognoses])
+    coef = np.average(np.array([own.coef for own in prognoses]), 0, sizes)
+    used = np.flatnonzero(coef[1:]) + 1
+    if not len(used):
+        return []
+    values = coef[used] @ basis(np.vstack([own.rows.x for own in prognoses]), used)
+    noise = sum(own.freedom[0, 1:].sum() * own.design_effect for own in prognoses) / sizes.sum()
+    if noise >= (1 - _MIN_RELIABILITY) * values.var():
+        return []
+    scale = 2 * values.std()
+    middle = 0.5 - values.mean() / scale
+    return [
+        RiskScore(
+            (), _SCORE_ODDS, basis=basis, used=used, coef=coef[used] / scale, intercept=middle
+        )
+    ]
