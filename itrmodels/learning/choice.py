@@ -135,7 +135,8 @@ def _corrections(choice: Choice, patients: Study, rules: Sequence[Working]) -> N
     """What AIPW adds to the modelled outcomes, as (patient, arm)."""
     residual = np.zeros(1 + max(own.sample.patients.row.max() for own in rules))
     for own in rules:
-        assert isinstance(contrasts := own.problem.contrasts, ShrunkContrasts)
+        contrasts = own.problem.contrasts
+        assert isinstance(contrasts, ShrunkContrasts)
         residual[own.sample.patients.row] = contrasts.residual
     received = patients.arm[:, None] == choice.arms
     return received * (residual[patients.row] / patients.probability)[:, None]

@@ -1,6 +1,6 @@
 """Synthetic designs that others published, each with its true effect.
 
-Covariates are uniform on the unit cube, or standard normal. In the formulas, ``x[1]`` is the first of them.
+Covariates are uniform on the unit cube, or standard normal. In the formulas, ``x[1]`` is the first.
 """
 
 from collections.abc import Callable

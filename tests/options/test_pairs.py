@@ -123,6 +123,7 @@ def test_every_pair(first, second):
         (SepL, "keep auto formula propensity arms paper"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*though the budget allows")
 def test_many_options_serve_every_result(method, names, tmp_path):
     results = fit(*names.split(), method=method)
     new = NEW.assign(study_="one")
