@@ -68,8 +68,12 @@ class Recipe:
         return found
 
     def layout_name(self, studies: tuple[int, ...]) -> Any:
-        """The key of these studies in ``layouts``."""
-        return next(name for name, own in self.layouts.items() if own == studies)
+        """The key of these studies in ``layouts``, or else the name of all their arms."""
+        if names := [name for name, own in self.layouts.items() if own == studies]:
+            return names[0]
+        pairs = [pair for pair in self.pairs if pair.study in studies]
+        arms = *sorted({pair.minus for pair in pairs}), pairs[0].plus
+        return reduce(comparison_name, (self.arms[arm] for arm in arms))
 
     def populations(self, trials: Trials) -> dict[str, Study]:
         """The patients of each study, or of those that a rule pools, by what messages call them."""

@@ -38,13 +38,15 @@ class Choice:
 
     The rules with these ``numbers`` set each of ``minus`` against the other arm, and ``free`` are
     those rules without any budget. They decide, unless there is a ``tree``, or the budget binds
-    and gives each arm one of ``prices``. It does so for the ``scarce`` arms.
+    and gives each arm one of ``prices``. It does so for the ``scarce`` arms. Where several rules
+    have one arm, ``weights``, which is (arm, rule), takes the mean of their effects.
     """
 
     studies: tuple[int, ...]
     numbers: tuple[int, ...]
     arms: tuple[int, ...]
     minus: tuple[int, ...]
+    weights: NDArray
     free: tuple[LearnedRule, ...]
     tree: Decision | None = None
     prices: NDArray | None = None
@@ -54,21 +56,18 @@ class Choice:
         """The code of each patient's arm."""
         if self.tree is not None:
             return np.take(self.arms, places(self.tree(x), len(self.arms)))
-        if self.prices is not None:
-            return np.take(self.arms, (self.levels(x) - self.prices).argmax(axis=1))
-        plus = np.array([rule.decision(x) >= 0 for rule in self.free])
-        return np.take(
-            [*self.minus, *set(self.arms) - set(self.minus)], best_arm(plus, self._effects(x))
-        )
-
-    def _effects(self, x: NDArray) -> NDArray:
-        return np.array([rule.effect(x) for rule in self.free if rule.effect])
+        levels = self.levels(x)
+        if self.prices is None:
+            votes = (self.weights @ [rule.decision(x) < 0 for rule in self.free]).T
+            # An arm must beat the comparator by its rules or, where those differ, by its effect.
+            wins = (votes > 1 - ROUNDING) | ((votes > 0) & (levels > 0))
+            wins |= ~wins.any(axis=1, keepdims=True) & ~self.weights.any(axis=1)
+            return np.take(self.arms, np.where(wins, levels, -np.inf).argmax(axis=1))
+        return np.take(self.arms, (levels - self.prices).argmax(axis=1))
 
     def levels(self, x: NDArray) -> NDArray:
         """Each arm's expected advantage over the comparator, as (patient, arm)."""
-        levels = np.zeros((len(x), len(self.arms)))
-        levels[:, np.searchsorted(self.arms, self.minus)] = -self._effects(x).T
-        return levels
+        return -(self.weights @ np.array([rule.effect(x) for rule in self.free if rule.effect])).T
 
     def shares(self, patients: Study) -> NDArray:
         """Each arm's, of the population that these patients stand for."""
@@ -77,6 +76,8 @@ class Choice:
 
     def as_rules(self, x: NDArray) -> dict[int, NDArray]:
         """By rule, where it would have to pick its plus arm for the rules to make this decision."""
+        if self.tree is None and self.prices is None:
+            return {k: own.decision(x) >= 0 for k, own in zip(self.numbers, self.free, strict=True)}
         given = self(x)
         return {k: given != arm for k, arm in zip(self.numbers, self.minus, strict=True)}
 
@@ -88,22 +89,40 @@ def _mass(patients: Study) -> NDArray:
 def choose(
     trials: Trials, plan: Plan, free: Sequence[LearnedRule], modelled: Sequence[Working]
 ) -> Iterator[Choice]:
-    """A choice for each study of more than two arms that needs one, or for pooled studies.
+    """The choices that the rules do not make themselves.
 
     The ``free`` rules have no budget, and the ``modelled`` ones are the default preset's.
     """
-    for numbers, studies in trials.layouts.items():
+    for numbers, studies in _with_repeats_together(trials).items():
         pairs = [trials.pairs[k] for k in numbers]
-        arms = tuple(sorted({arm for pair in pairs for arm in pair.arms}))
+        arms, minus = _arms(trials, numbers), tuple(pair.minus for pair in pairs)
         limits = np.array([plan.budget.get(arm, 1.0) for arm in arms])
-        if len(arms) > 2 and (plan.kernel == "tree" or limits.min() < 1):
-            minus, rules = tuple(pair.minus for pair in pairs), tuple(free[k] for k in numbers)
-            choice, patients = Choice(studies, numbers, arms, minus, rules), trials.of(studies)
-            if plan.kernel == "tree":
-                own = [modelled[k] for k in numbers]
-                yield _as_tree(choice, patients.for_learning(), limits, plan, own)
+        is_tree = plan.kernel == "tree" and len(arms) > 2
+        if len(numbers) > 1 and (is_tree or limits.min() < 1):
+            weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
+            weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+            choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
+            patients = trials.of(studies).for_learning() if plan.pool else trials.of(studies)
+            if is_tree:
+                yield _as_tree(choice, patients, limits, plan, [modelled[k] for k in numbers])
             else:
-                yield _priced(choice, patients.for_learning(), limits)
+                yield _priced(choice, patients, limits)
+
+
+def _arms(trials: Trials, rules: Sequence[int]) -> tuple[int, ...]:
+    return tuple(sorted({arm for k in rules for arm in trials.pairs[k].arms}))
+
+
+def _with_repeats_together(trials: Trials) -> dict[tuple[int, ...], tuple[int, ...]]:
+    """The layouts, and then the rules and studies of all those that are within one's arms."""
+    found = trials.layouts
+    sets = {rules: {trials.pairs[k].arms for k in rules} for rules in found}
+    for whole in sorted(map(set, dict.fromkeys(map(frozenset, sets.values()))), key=len):
+        inside = [rules for rules, own in sets.items() if own <= whole]
+        numbers = tuple(sorted({k for rules in inside for k in rules}))
+        if len(numbers) > len(whole) and not any(whole < own for own in sets.values()):
+            found[numbers] = tuple(sorted(k for rules in inside for k in found[rules]))
+    return found
 
 
 def _priced(choice: Choice, patients: Study, limits: NDArray) -> Choice:

@@ -38,6 +38,12 @@ class Fit:
         """The class of the rules, which ``kernel="auto"`` leaves to the data."""
         return self.rules[0].decision.kind
 
+    @property
+    def widest_choices(self) -> list[Choice]:
+        """Those that ``recommend`` follows: no other is for their rules and more."""
+        sets = [set(choice.numbers) for choice in self.choices]
+        return [c for c in self.choices if not any(set(c.numbers) < other for other in sets)]
+
     def freeze(self, plan: Plan) -> Plan:
         """The plan with the kernel and every tuning parameter fixed as they were chosen here."""
 

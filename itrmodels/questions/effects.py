@@ -193,11 +193,11 @@ class Effects:
         analysis, trials = self.analysis, self.analysis.trials
         index, x, usable = self._terms(data, analysis.chosen(None), range(trials.n_arms))
         plus = np.array([rule.decision(x) >= 0 for rule in analysis.fit.rules])
-        for choice in analysis.fit.choices:
-            plus[list(choice.numbers)] = False
-        for choice in analysis.fit.choices:  # pooled ones may share a rule
+        ruled = analysis.fit.widest_choices
+        plus[[k for choice in ruled for k in choice.numbers]] = False
+        for choice in ruled:  # they may share a rule
             plus[list(choice.numbers)] |= list(choice.as_rules(x).values())
-        choices = Choices(trials, plus, cache(self.network), x, bool(analysis.plan.budget))
+        choices = Choices(trials, plus, cache(self.network), x)
         rows, which = recommend(choices, analysis.recipe.arms[: trials.n_arms], indirect)
         position = np.full(len(index), len(rows))
         position[usable] = which

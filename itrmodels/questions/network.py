@@ -67,12 +67,7 @@ class Network:
     @cached_property
     def sizes(self) -> NDArray:
         """For each rule, the size of a mean that would be as precise as its average effect."""
-        arms = [self.trials.population(k).arm for k in range(len(self.edges))]
-        counts = [
-            [(own == a).sum() for a in p.arms]
-            for own, p in zip(arms, self.trials.pairs, strict=True)
-        ]
-        return 1 / (1 / np.array(counts)).sum(axis=1)
+        return np.array([pair.precision(self.trials) for pair in self.trials.pairs])
 
     @cached_property
     def precision(self) -> NDArray:

@@ -37,14 +37,12 @@ class Choices:
     """Which patients each rule gives its ``plus`` arm, as (rule, patient).
 
     Most recommendations need no effects, so the ``network`` is asked for late.
-    Under a budget, studies of the same arms ``vote``, since their effects know of no budget.
     """
 
     trials: Trials
     plus: NDArray
     network: Callable[[], Network]
     x: NDArray
-    vote: bool
 
     @cached_property
     def comparisons(self) -> dict[tuple[int, int], list[int]]:
@@ -68,9 +66,7 @@ class Choices:
         contradicted = np.zeros(len(plus), dtype=bool)
         if is_split.any():
             effects, x = self._effects(arms, is_split), self.x[is_split]
-            plus[is_split] = (
-                self._mean(arms, self.plus[rules][:, is_split] - 0.5 if self.vote else effects) >= 0
-            )
+            plus[is_split] = self._mean(arms, effects) >= 0
             # Only where both signs occur can the standard errors matter.
             both = (effects.max(axis=0) > 0) & (effects.min(axis=0) < 0)
             z = effects[:, both] / [self.network().effects[k].se(x[both]) for k in rules]

@@ -176,6 +176,11 @@ class Pair:
         """The number of patients in either arm."""
         return int(self.members(trials.of(self.studies)).sum())
 
+    def precision(self, trials: "Trials") -> float:
+        """The size of a mean that would be as precise as the difference between the arms."""
+        arm = trials.of(self.studies).arm
+        return float(1 / sum(1 / np.count_nonzero(arm == own) for own in self.arms))
+
     def patients(self, trials: "Trials") -> Study:
         """The patients in either arm."""
         study = trials.of(self.studies)

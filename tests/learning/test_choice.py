@@ -167,3 +167,28 @@ def test_the_tree_finds_corners_that_the_model_smooths_over_and_ignores_noise():
         flat = fit(three(seed, lambda f: [0.5 + 0 * f.a, 0 * f.a, 0 * f.a], 700), kernel="tree")
         leaves.append(len(flat.joint_rules["s1"].decision.tree.leaves))
     assert np.mean(values) > 1.45 and np.mean(leaves) < 1.3
+
+
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+@pytest.mark.parametrize("arms", [[ARMS] * 2, [ARMS, ["A", "ctrl"]], [["A", "ctrl"]] * 3])
+def test_unpooled_studies_of_the_same_arms_make_one_decision_within_the_budget(arms, kernel):
+    studies = [
+        three(k, lambda f, k=k: np.roll(slopes(f), k == 1, 0), 300, f"s{k}") for k in range(3)
+    ]
+    data = stack(*(own[own.arm.isin(kept)] for own, kept in zip(studies, arms, strict=False)))
+    results = fit(
+        data,
+        {"budget": {"ctrl": 0.05, "B": 0.2} if len(arms) == 2 else {"A": 0.3}},
+        SepL,
+        kernel=kernel,
+    )
+    best = results.recommend().best
+    assert all(
+        (best == a).mean() <= b + 1e-9
+        for a, b in ([("ctrl", 0.05), ("B", 0.2)] if len(arms) == 2 else [("A", 0.3)])
+    )
+    if kernel == "tree" and len(arms) == 2:
+        assert (results.joint_rules["A vs B vs ctrl"].predict(data) == best).all()
+        assert "Tree over all arms: A vs B vs ctrl" in str(results.summary())
+    free, slack = (fit(data, {"budget": b}, SepL, kernel=kernel) for b in (None, {"ctrl": 0.9}))
+    assert slack.recommend().equals(free.recommend())
