@@ -44,9 +44,16 @@ def check_budget(trials: Trials, plan: Plan, fit: Fit, recipe: Recipe) -> list[s
     if not plan.budget:
         return []
     trials, notes = repaired(trials.with_candidates(fit.screened), fit.repairs), []
-    remedy = "Add a term that tells patients apart" + ", allow a larger tree" * (
-        fit.kernel == "tree"
+    cause, remedy = (
+        "patients who are tied in the rule get one arm",
+        "Add a term that tells them apart",
     )
+    if fit.kernel == "tree":
+        cause = (
+            f"no tree of max_depth={plan.max_depth} and min_leaf={plan.min_leaf} was found that "
+        )
+        cause += "divides the patients so"
+        remedy = "Allow more or smaller leaves, add a term"
     for name, shares, scarce, mass in _decisions(trials, fit, recipe):
         slack, limits = (
             _PATIENTS * mass.max() / mass.sum(),
@@ -55,14 +62,13 @@ def check_budget(trials: Trials, plan: Plan, fit: Fit, recipe: Recipe) -> list[s
         if over := [arm for arm in shares if shares[arm] > limits[arm] + slack]:
             raise ValueError(
                 f"The budgets for {listing(recipe.arms[a] for a in shares if limits[a] < 1)} "
-                f"cannot all be met in {name!r}: patients who are tied in the rule get one arm, "
+                f"cannot all be met in {name!r}: {cause}, "
                 f"and {recipe.arms[over[0]]!r} would go to {shares[over[0]]:.1%}. {remedy}, or "
                 "raise a budget."
             )
         notes += [
             f"In {name!r}, {shares[arm]:.1%} get {recipe.arms[arm]!r}, though the budget allows "
-            f"{limits[arm]:.1%} and more would gain. The rule cannot take only some of the next "
-            f"patients, who are tied in it. {remedy}, or draw lots among them."
+            f"{limits[arm]:.1%} and more would gain: {cause}. {remedy}, or draw lots for the rest."
             for arm in scarce
             if limits[arm] - shares[arm] > max(_UNSPENT * limits[arm], slack)
         ]

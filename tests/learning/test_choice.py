@@ -192,3 +192,14 @@ def test_unpooled_studies_of_the_same_arms_make_one_decision_within_the_budget(a
         assert "Tree over all arms: A vs B vs ctrl" in str(results.summary())
     free, slack = (fit(data, {"budget": b}, SepL, kernel=kernel) for b in (None, {"ctrl": 0.9}))
     assert slack.recommend().equals(free.recommend())
+
+
+@pytest.mark.parametrize("rest", [1, 0.4])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tree_spends_two_budgets_though_everyone_gains_alike(seed, rest):
+    data = three(seed, lambda f: [2 + 0 * f.a, 1 + 0 * f.a, 0 * f.a], 600)
+    results = fit(data, {"budget": {"A": 0.3, "B": 0.3, "ctrl": rest}}, SepL, kernel="tree")
+    shares = results.recommend().best.value_counts(normalize=True)
+    np.testing.assert_allclose(shares[ARMS], [0.3, 0.3, 0.4], atol=0.02)
+    with pytest.warns(DesignWarning, match="0.0% get 'A'.*min_leaf=70"):
+        fit(data, {"budget": {"A": 0.1}, "min_leaf": 70}, SepL, kernel="tree")
