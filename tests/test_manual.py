@@ -48,7 +48,7 @@ def test_links_resolve_and_the_lists_are_whole():
         ("quickstart", "Value of the rule", 0),
         ("star", "Value if all get regular+aide", 1),
         ("colon", "Choosing among all arms", 1),
-        ("periodontal", "Clinic is KY or MN", 3),
+        ("periodontal", "Clinic is one of (KY, MN)", 3),
         ("depression", "IntLF-EEG", 4),
         ("simulation", "RMSE", 4),
         ("two_sites", "external: synthetic_2", 1),

@@ -1,6 +1,7 @@
 """A tree in words: its conditions in the user's names and units."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from itrmodels.formulas.allowlist import column_name
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.units import written_cut
-from itrmodels.solving.trees import Tree, places
+from itrmodels.solving.trees import Path, Tree, places
 
 
 def _among(factor: Factor, inside: NDArray) -> str:
@@ -21,9 +22,9 @@ def _among(factor: Factor, inside: NDArray) -> str:
     )
     negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
     listed = [str(levels[k]) for k in np.flatnonzero(inside != negated)]
-    if negated and len(listed) > 1:
-        return f"{name} is none of {', '.join(listed)}"
-    return f"{name} is {'not ' * negated}{' or '.join(listed) or 'unknown'}"
+    if len(listed) > 1:
+        return f"{name} is {'none' if negated else 'one'} of ({', '.join(listed)})"
+    return f"{name} is {'not ' * negated}{''.join(listed) or 'unknown'}"
 
 
 def condition(design: Design, split: Tree, passed: bool) -> str:
@@ -43,18 +44,20 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
     return f"{name} {'>' if passed else '<='} {cut}"
 
 
-def _needed(path: Sequence[tuple[Tree, bool]]) -> list[tuple[Tree, bool]]:
-    """The steps of a path, less those that a tighter cut on the same term implies."""
-    return [
-        (split, passed)
-        for split, passed in path
-        if not any(
-            split.category is None
-            and (other.column, side) == (split.column, passed)
-            and (other.cut > split.cut if passed else other.cut < split.cut)
-            for other, side in path
-        )
-    ]
+def _needed(path: Path) -> list[tuple[Tree, bool]]:
+    """The steps of a path, with those about one category as one, and only the tightest cuts."""
+    steps: dict[Any, tuple[Tree, bool]] = {}
+    for split, passed in path:
+        if (category := split.category) is not None:
+            labels = set(split.labels) if passed else set(range(len(category))) - set(split.labels)
+            if category.factor in steps:
+                labels &= set(steps[category.factor][0].labels)
+            steps[category.factor] = replace(split, labels=tuple(labels)), True
+        elif (known := steps.get(key := (split.column, passed))) is None or (
+            (split.cut > known[0].cut) == passed
+        ):
+            steps[key] = split, passed
+    return list(steps.values())
 
 
 def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:

@@ -144,9 +144,9 @@ def labelled(seed, helped, n=1500):
     ("helped", "line"),
     [
         (lambda d: d.site == "a", "if site is a then B"),
-        (lambda d: d.site.isin(list("aceg")), "if site is a or c or e or g then B"),
-        (lambda d: ~d.site.isin(list("bh")), "if site is none of b, h then B"),
-        (lambda d: d.grade >= "y", "if grade is y or x then B"),
+        (lambda d: d.site.isin(list("aceg")), "if site is one of (a, c, e, g) then B"),
+        (lambda d: ~d.site.isin(list("bh")), "if site is none of (b, h) then B"),
+        (lambda d: d.grade >= "y", "if grade is one of (y, x) then B"),
     ],
 )
 def test_a_tree_asks_about_a_set_of_labels_or_an_order(site, helped, line, tmp_path):
@@ -164,6 +164,7 @@ def test_an_ordered_category_is_cut_only_along_its_order():
     data = labelled(0, lambda d: d.grade == "w")
     model = SepL.from_formula("y ~ grade", data, "arm", kernel="tree")
     assert ((model.fit().predict() == "B") == data.helped).all()
+    assert "\n  if grade is w then B" in repr(model.fit().rules["s1"])
     given = (model.fit(max_depth=1).predict() == "B").groupby(data.grade, observed=True).mean()
     assert given.is_monotonic_increasing or given.is_monotonic_decreasing
 
