@@ -194,12 +194,14 @@ def _as_tree(
         spread = np.ptp(levels, axis=1)
         prices = np.minimum(clearing_prices(levels, mass, limits), 2 * spread.max())
         is_scarce |= prices > 0
-        step, found = mass @ spread, [tree, *map(Tree.giving, range(len(limits)))]
+        step, found = mass @ spread, [tree]
         for _ in range(_TREE_PRICES):
             found.append(grow(prices))
             is_over, step = trimmer.shares(found[-1]) > trimmer.limits, step / 2
             prices = np.maximum(prices + np.where(is_over, step, -step) * (limits > 0), 0)
-        distinct = {places(own(x), len(limits)).tobytes(): own for own in found}
+        passing = [own for own in found if (trimmer.shares(own) > trimmer.limits).any()]
+        starts = tree, passing[-1], trimmer.best([*found, *map(Tree.giving, range(len(limits)))])
+        distinct = {places(own(x), len(limits)).tobytes(): own for own in starts}
         tree = trimmer.best(map(trimmer.trimmed, distinct.values()))
     decision = replace(choice.free[0].decision, tree=tree)
     return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

@@ -67,7 +67,11 @@ class Trimmer:
                 arm = places(node.value, len(shares))
                 axes = [*map(Axis, self.shape.cuts.columns.tolist())]
                 axes += [Axis(category=category) for category in self.shape.categories]
-                others = [Tree.giving(k) for k in np.flatnonzero(shares < self.limits) if k != arm]
+                others = [
+                    Tree.giving(k)
+                    for k in np.flatnonzero(shares < self.limits).tolist()
+                    if k != arm
+                ]
                 sides = [both for other in others for both in ((node, other), (other, node))]
                 options = [(axis, *both) for axis in axes for both in sides]
             rows = reaching(path, self.x)

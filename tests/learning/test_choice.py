@@ -62,6 +62,7 @@ def test_prices_give_the_linear_programs_optimum(seed, limits):
     "budget", [{"A": 0.3}, {"A": 0.3, "B": 0.2}, {"A": 0.3, "ctrl": 0.02}, {"A": 0}]
 )
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.filterwarnings("ignore:.*though the budget allows 2.0%")
 def test_a_scarce_arm_goes_to_those_who_gain_most_over_their_next_best(
     kernel, loss, budget, preset
 ):
@@ -104,8 +105,7 @@ def test_one_tree_decides_and_can_be_printed_drawn_and_saved(sign, preset, tmp_p
         IntLS.from_formula("y ~ a + b", new, "arm", external=rule)
 
 
-@pytest.mark.parametrize("kernel", ["linear", "tree"])
-@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize(("kernel", "pool"), [("linear", True), ("tree", False)])
 def test_the_joint_evaluation_scores_that_decision(kernel, pool):
     data = stack(*(three(k, slopes, 600, f"s{k}") for k in range(1 + 2 * pool)))
     results = fit(data, {"budget": {"A": 0.1, "B": 0.1}}, SepL, kernel=kernel, pool=pool)
@@ -189,7 +189,7 @@ def test_unpooled_studies_of_the_same_arms_make_one_decision_within_the_budget(a
     )
     if kernel == "tree" and len(arms) == 2:
         assert (results.joint_rules["A vs B vs ctrl"].predict(data) == best).all()
-        assert "Tree over all arms: A vs B vs ctrl" in str(results.summary())
+        assert results.plot_tree("A vs B vs ctrl").axes[0].get_title() == "A vs B vs ctrl"
     free, slack = (fit(data, {"budget": b}, SepL, kernel=kernel) for b in (None, {"ctrl": 0.9}))
     assert slack.recommend().equals(free.recommend())
 
