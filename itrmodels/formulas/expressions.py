@@ -53,12 +53,14 @@ class Expression:
 
     ``label`` is what the user wrote, and ``namespace`` holds the caller's objects. Unless it
     ``follows_r``, conditions add and compare as in NumPy, as they did before release 0.3.0.
+    It ``is_ordered`` if it declares an order for a category.
     """
 
     label: str
     code: str
     namespace: Mapping[str, Any] = field(default_factory=dict)
     follows_r: bool = False
+    is_ordered: bool = False
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":

@@ -150,7 +150,7 @@ def learn_factor(
 ) -> tuple[Factor, Any]:
     """The factor as the training rows fix it, and the contrast that ``C()`` asked for."""
     expression, options = _unwrap_categorical(expression)
-    is_column = expression.is_column
+    is_column, is_ordered = expression.is_column, expression.is_ordered
     for name in expression.columns:
         if is_column and options is None:
             columns[name].refuse_dates()
@@ -188,7 +188,7 @@ def learn_factor(
             )
         if options is None:
             refuse_confusable(value.name, levels, f" To keep them, write C({expression.label}).")
-        factor = Factor(expression, tuple(levels), is_ordered=value.is_ordered)
+        factor = Factor(expression, tuple(levels), is_ordered=is_ordered or value.is_ordered)
     return factor, contrast
 
 

@@ -160,9 +160,12 @@ def test_a_tree_asks_about_a_set_of_labels_or_an_order(site, helped, line, tmp_p
     assert line in repr(loaded) and loaded.predict(data).equals(results.predict())
 
 
-def test_an_ordered_category_is_cut_only_along_its_order():
+@pytest.mark.parametrize("term", ["grade", "ordered(grade)", "factor(grade, ordered=TRUE)"])
+def test_an_ordered_category_is_cut_only_along_its_order(term):
     data = labelled(0, lambda d: d.grade == "w")
-    model = SepL.from_formula("y ~ grade", data, "arm", kernel="tree")
+    if term != "grade":
+        data["grade"] = data.grade.cat.as_unordered()
+    model = SepL.from_formula(f"y ~ {term}", data, "arm", kernel="tree")
     assert ((model.fit().predict() == "B") == data.helped).all()
     assert "\n  if grade is w then B" in repr(model.fit().rules["s1"])
     given = (model.fit(max_depth=1).predict() == "B").groupby(data.grade, observed=True).mean()

@@ -59,7 +59,9 @@ class Names:
     def resolved(self, tree: ast.expr, label: str, kept: Collection[str] = ()) -> Expression:
         """The expression for a syntax tree, which this changes."""
         resolver = _Resolver(self, tree, label, kept)
-        return Expression(label, ast.unparse(resolver.visit(tree)), resolver.namespace, True)
+        found = resolver.visit(tree)
+        is_ordered = bool(getattr(found, "is_ordered", False))
+        return Expression(label, ast.unparse(found), resolver.namespace, True, is_ordered)
 
     def column(self, node: ast.AST) -> Column | None:
         """The column, if the node is one."""
