@@ -76,7 +76,9 @@ def tree_cost(n):
 
 def tables(rows):
     means = rows.groupby(["measure", "design", "method"], sort=False).result.mean()
-    table = means.drop("three arms", level="design").unstack(sort=False)
+    keys = [(measure, name) for measure in ("regret", "RMSE") for name in DESIGNS]
+    table = means.unstack().reindex(keys)[["ours", "OLS", "R-lasso", "forest", "Cox"]]
+    table = table.dropna(subset="ours")
     table["R"] = pd.Series(FROM_R)
     table["ratio"] = table.ours / table.drop(columns="ours").min(axis=1)
     is_reserved = np.array([DESIGNS[name].reserved for _, name in table.index])
@@ -90,9 +92,7 @@ def tables(rows):
     lines.append(f"- Three arms: a regret of {three}. policytree reached 0.114.")
     costs = " and ".join(f"{tree_cost(n):.1f} with {n:,} rows" for n in (1000, 20_000))
     lines.append(f"- The time of a tree among three arms, in trees between two: {costs}.")
-    shown = table.sort_index(level="measure", sort_remaining=False, kind="stable").rename(
-        lambda name: name + " †" * DESIGNS[name].reserved, level="design"
-    )
+    shown = table.rename(lambda name: name + " †" * DESIGNS[name].reserved, level="design")
     formats = ["{:.3f}"] * (table.shape[1] - 1) + ["{:.2f}"]
     return {"others": "\n".join([*lines, "", markdown(shown, formats)])}
 
