@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from itrmodels.effects.combination import Combination
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.prognosis import Prognosis, fit_prognosis
-from itrmodels.effects.proposals import propose_score, propose_steps
+from itrmodels.effects.proposals import propose_score, propose_steps, propose_thresholds
 from itrmodels.effects.rows import Rows, with_stand_ins
 from itrmodels.effects.scaling import Scale, centred_terms, common_scales
 from itrmodels.nuisance.outcome import AdaptiveModel
@@ -64,7 +64,11 @@ def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence
 def second_stage(prognoses: Sequence[Prognosis], signs: NDArray) -> Joint:
     """Each rule's model. ``signs`` are as in ``Combination.of``."""
     basis = replace(prognoses[0].basis, level=None, stand_in=None)
-    steps = [*propose_steps(prognoses, basis, signs), *propose_score(prognoses, basis)]
+    steps = [
+        *propose_steps(prognoses, basis, signs),
+        *propose_thresholds(prognoses),
+        *propose_score(prognoses, basis),
+    ]
     return _combined(prognoses, basis.with_steps(steps), signs)
 
 

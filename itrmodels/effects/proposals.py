@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.prognosis import Prognosis
-from itrmodels.regression.basis import Basis
+from itrmodels.regression.basis import CURVE, INTERCEPT, Basis
 from itrmodels.regression.cuts import Cuts
-from itrmodels.regression.steps import N_CUTS, Step, StepSearch
+from itrmodels.regression.steps import FOUND_ODDS, N_CUTS, Step, StepSearch
+from itrmodels.regression.thresholds import explained, place
 from itrmodels.trials.folds import at_most
 
 _ROWS = 5000  # enough to place a threshold
@@ -30,7 +31,15 @@ def propose_steps(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) 
         searches.append((np.vstack(x), turned, np.concatenate(information)))
     thinned = [[values[at_most(_ROWS, len(values))] for values in own] for own in searches]
     cuts = Cuts.learn(thinned[-1][0] if signs.any() else _all_rows(prognoses[0]), columns, N_CUTS)
-    return [step for x, *rows in thinned for step in StepSearch(x, cuts, *rows).run()]
+    caution = max(_worst_design_effect(own) / own.design_effect for own in prognoses)
+    return [step for x, *rows in thinned for step in StepSearch(x, cuts, *rows).run(caution)]
+
+
+def _worst_design_effect(prognosis: Prognosis) -> float:
+    """That of a threshold which whole groups pass, if each group's rows were copies."""
+    group = prognosis.rows.group
+    sizes = np.ones(1) if group is None else np.unique(group, return_counts=True)[1]
+    return max(prognosis.design_effect, 1.0) * float(sizes @ sizes / sizes.sum())
 
 
 def _all_rows(prognosis: Prognosis) -> NDArray:
@@ -51,6 +60,38 @@ def _contrast_rows(prognosis: Prognosis, rule: int) -> tuple[NDArray, NDArray, N
         score - information * score.sum() / information.sum(),
         information,
     )
+
+
+def propose_thresholds(prognoses: Sequence[Prognosis]) -> list[Step]:
+    """Where prognosis jumps the effect may too, and prognosis shows the place far better."""
+    basis = prognoses[0].basis
+    is_curve = basis.kind == CURVE
+    bent = is_curve & np.any([own.coef for own in prognoses], axis=0)
+    steps = []
+    for column in np.unique(basis.parents[0, bent]):
+        wanted = np.flatnonzero((basis.parents == column).all(axis=0) | (basis.kind == INTERCEPT))
+        by_study = [_bends(own, wanted, _ROWS // len(prognoses)) for own in prognoses]
+        x, terms, rows = (np.hstack(part) for part in zip(*by_study, strict=True))
+        smooth = terms[~is_curve[wanted]]
+        if np.ptp(x[column]):
+            condition, evidence, _ = place(x.T, int(column), True, rows, smooth)
+            # It pays for the choice of column, and must beat the curves at Akaike's price.
+            curves = (explained(terms, *rows) - explained(smooth, *rows)) / 2
+            if evidence > max(np.log(len(basis.curved)), curves - is_curve[wanted].sum()):
+                steps.append(Step((condition,), FOUND_ODDS))
+    return steps
+
+
+def _bends(prognosis: Prognosis, wanted: NDArray, limit: int) -> tuple[NDArray, NDArray, NDArray]:
+    """By column: some rows, their terms, and the score and information of a fit without curves."""
+    assert prognosis.coef is not None
+    rows, basis = prognosis.rows, prognosis.basis
+    kept = at_most(max(limit, 1), len(rows.x))
+    terms, precision = basis(rows.x[kept], wanted), prognosis.precision[kept]
+    curves = (prognosis.coef * (basis.kind == CURVE))[wanted] @ terms
+    residual = prognosis.residual[kept] * np.sqrt(rows.weight[kept] / precision) + curves
+    information = precision / _worst_design_effect(prognosis)
+    return rows.x[kept].T, terms, np.array([information * residual, information])
 
 
 @dataclass(frozen=True, kw_only=True)

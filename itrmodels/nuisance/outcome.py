@@ -117,7 +117,7 @@ class AdaptiveModel:
         for block in row_blocks(len(x), 4 * len(self.basis.kind)):
             terms = self.basis(x[block])
             slope = self._slope(terms[self.term])
-            apart = self.spare @ terms**2 + self._position_variance(terms)
+            apart = self.spare @ terms**2 + self._position_variance(x[block])
             apart += 0 if missed is None else missed(x[block])
             error = self._error(terms[self.term], slope)
             variance[block] = np.einsum("ij,ij->i", error, error)
@@ -140,12 +140,12 @@ class AdaptiveModel:
         risk = self._mean(terms)
         return risk * (1 - risk)
 
-    def _position_variance(self, terms: NDArray) -> NDArray:
+    def _position_variance(self, x: NDArray) -> NDArray:
         """From not knowing on which side of a threshold a patient is."""
-        steps, level = self.basis.kind == STEP, self.basis.level
-        sides = terms[steps] + (0 if level is None else level[steps, None])
-        is_threshold = [bool(step.conditions) for step in self.basis.steps]
-        return self.contrast_coefficients[steps] ** 2 * is_threshold @ (1 - sides**2)
+        heights = 2 * self.contrast_coefficients[self.basis.kind == STEP]
+        x = x if self.basis.stand_in is None else self.basis.stand_in(x)
+        doubts = np.reshape([step.doubt(x) for step in self.basis.steps], (-1, len(x)))
+        return heights**2 @ doubts
 
     def _mean(self, terms: NDArray) -> NDArray:
         linear = (self.by_arm * self.posterior.coef) @ terms

@@ -9,27 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from itrmodels.regression.cuts import Cuts
+from itrmodels.regression.thresholds import MIN_SHARE, Condition, explained, place
 from itrmodels.trials.study import varies
 
 # Enough for a small tree. The grid only finds a threshold; every value is then tried.
 _MAX_STEPS, _MAX_CONDITIONS, _STARTS = 4, 3, 3
 N_CUTS = 15
-_MIN_SHARE = 0.03  # a smaller subgroup would fit a handful of patients
-_NEGLIGIBLE = 1e-6
-
-
-@dataclass(frozen=True)
-class Condition:
-    """The ``chance`` of passing a threshold, at these values of one column."""
-
-    column: int
-    knots: NDArray
-    chance: NDArray
-
-    def __call__(self, x: NDArray) -> NDArray:
-        return np.interp(x[:, self.column], self.knots, self.chance)
+FOUND_ODDS = 0.5  # of a threshold that is known to be there, which needs no search
 
 
 def _inside(conditions: Sequence[Condition], x: NDArray) -> NDArray:
@@ -46,6 +35,13 @@ class Step:
     def __call__(self, x: NDArray) -> NDArray:
         """Each row's chance of passing every condition."""
         return _inside(self.conditions, x)
+
+    def doubt(self, x: NDArray) -> NDArray:
+        """The posterior variance of that, since the thresholds' places are not known."""
+        if not self.conditions:
+            return np.zeros(len(x))
+        square = math.prod(condition.mean_square(x) for condition in self.conditions)
+        return np.maximum(square - self(x) ** 2, 0)
 
 
 def first_best(values: NDArray) -> NDArray:
@@ -68,10 +64,14 @@ class StepSearch:
         self.passes = (x.T[cuts.columns, None] > cuts.table[..., None]).reshape(-1, len(x)) * 1.0
         self.rows, self.n_varying = np.array([score, information]), int(varies(x).sum())
 
-    def run(self) -> list[Step]:
-        """One step after another, while their likelihood ratios outweigh their odds."""
+    def run(self, caution: float = 1.0) -> list[Step]:
+        """One step after another, while their likelihood ratios outweigh their odds.
+
+        A step's variance may be up to ``caution`` times what the information implies.
+        """
         score, information = self.rows
         found: list[Step] = []
+        parts: list[Step] = []
         fitted = np.ones((1, len(self.x)))
         while len(found) < _MAX_STEPS:
             gram = (fitted * information) @ fitted.T
@@ -83,9 +83,31 @@ class StepSearch:
             step = self._soften(conditions)
             if gain / 2 + math.log(step.odds) <= 0:
                 break
+            if not found:  # the later ones only patch it
+                parts = self._parts(step, caution)
             found.append(step)
             fitted = np.vstack([fitted, step(self.x)])
-        return found
+        return found + parts
+
+    def _parts(self, step: Step, caution: float) -> list[Step]:
+        """Thresholds that matter together may also matter alone, if they are truly there.
+
+        That is as far as the subgroup, after paying for its search, beats its columns' lines.
+        """
+        if len(step.conditions) < 2:
+            return []
+        lines = self.x.T[[condition.column for condition in step.conditions]]
+        lines = (lines - lines.mean(axis=1, keepdims=True)) / lines.std(axis=1, keepdims=True)
+        ones = np.ones(len(self.x))
+        gains = [explained(np.vstack([ones, own]), *self.rows) for own in (step(self.x), lines)]
+        odds = FOUND_ODDS * expit((gains[0] - gains[1]) / 2 / caution + math.log(step.odds))
+        if odds <= self._odds(1):
+            return []
+        return [
+            Step((condition,), odds)
+            for condition, line in zip(step.conditions, lines, strict=True)
+            if ((line > line.min()) & (line < line.max())).any()  # or else it is that line
+        ]
 
     def _odds(self, count: int) -> float:
         """The prior of one choice of columns and sides, where one step in all is expected."""
@@ -97,7 +119,7 @@ class StepSearch:
         """The squared z-value of subgroups with these sums; 0 for one too small or too large."""
         share = information / self.total
         variance = share * (1 - share)
-        variance[variance < _MIN_SHARE * (1 - _MIN_SHARE)] = np.inf
+        variance[variance < MIN_SHARE * (1 - MIN_SHARE)] = np.inf
         return score**2 / (self.total * variance)
 
     def _within(self, masks: NDArray) -> NDArray:
@@ -134,18 +156,12 @@ class StepSearch:
     def _soften(self, conditions: Sequence[tuple[int, int]]) -> Step:
         """Each threshold's posterior over all positions, given the other conditions."""
         step: list[Condition] = []
-        odds = self._odds(len(conditions))
+        odds, ones = self._odds(len(conditions)), np.ones((1, len(self.x)))
         for k, (above, cut) in enumerate(conditions):
             column = int(self.cuts.step(cut)[0])
-            others = self._mask(conditions[k + 1 :]) * _inside(step, self.x)
-            values, rank = np.unique(self.x[:, column], return_inverse=True)
-            below = np.array([np.bincount(rank, row * others) for row in self.rows]).cumsum(axis=1)
-            gain = self._gain(*(below[:, -1:] - below if above else below)[:, :-1])
-            if len(gain):
-                passed = np.r_[0, np.exp((gain - gain.max()) / 2).cumsum()]
-                odds *= passed[-1] / len(gain)
-                passed /= passed[-1]
-                first, last = np.searchsorted(passed, [_NEGLIGIBLE, 1 - _NEGLIGIBLE])
-                kept, chance = slice(first - 1, last + 1), passed if above else 1 - passed
-                step.append(Condition(column, values[kept], chance[kept]))
+            if np.ptp(self.x[:, column]):
+                others = self._mask(conditions[k + 1 :]) * _inside(step, self.x)
+                condition, mean, best = place(self.x, column, bool(above), self.rows, ones, others)
+                odds *= math.exp(mean - best)
+                step.append(condition)
         return Step(tuple(step), odds)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from itrmodels.learning import joining
-from itrmodels.regression.steps import Condition, Step
+from itrmodels.regression.steps import Step
+from itrmodels.regression.thresholds import Condition
 
 State = dict[str, Any]
 

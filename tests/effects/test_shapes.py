@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy.special import expit
 
 from itrmodels import IntLF, SepL
 from itrmodels.effects.misfit import _prior_sample
 from itrmodels.regression.basis import PRODUCT
+from itrmodels.regression.steps import FOUND_ODDS, Step
+from itrmodels.regression.thresholds import place
 from tests.helpers import stack, trial
 
 
@@ -32,10 +36,61 @@ def test_a_subgroup_of_up_to_three_conditions_is_found(inside):
 
 
 def test_a_patient_at_a_threshold_gets_the_doubt_about_its_position():
-    results, effect, new = fit(lambda f: 2.0 * (f.a > 0.37), n=400)
+    results, effect, new = fit(lambda f: 4.0 * (f.a > 0.37), n=400)
     near = new[:200].assign(a=np.linspace(0.2, 0.55, 200))
-    at = results.effect(near).eval("gap = abs(estimate - 1)").nsmallest(1, "gap")
-    assert at.se.item() == pytest.approx(1, abs=0.2) and effect.se.median() < 0.4
+    at = results.effect(near).eval("gap = abs(estimate - 2)").nsmallest(1, "gap")
+    assert at.se.item() == pytest.approx(2, abs=0.3) and effect.se.median() < 0.4
+
+
+def steps_of(results):
+    return results._effects.models[0].model.basis.steps
+
+
+def test_a_threshold_s_posterior_is_that_of_one_regression_for_each_place():
+    rng = np.random.default_rng(0)
+    x, weight, others = rng.integers(9, size=(200, 1)) * 1.0, *rng.uniform(0.5, 1, (2, 200))
+    y = 0.3 * x[:, 0] + 0.8 * others * (x[:, 0] < 4.5) + rng.normal(size=200)
+    known = np.array([np.ones(200), x[:, 0]])
+
+    def squares(*terms):
+        return sm.WLS(y, np.vstack([known, *terms]).T, weight).fit().ssr
+
+    ratios = np.exp([(squares() - squares(others * (x[:, 0] <= c))) / 2 for c in range(8)])
+    condition, mean, best = place(x, 0, False, np.array([weight * y, weight]), known, others)
+    assert np.exp([mean, best]) == pytest.approx([ratios.mean(), ratios.max()])
+    expected = 1 - np.r_[0, ratios.cumsum()] / ratios.sum()
+    assert condition(np.arange(9.0)[:, None]) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_gradual_threshold_is_a_ramp_whose_middle_is_not_in_doubt(sign):
+    x = np.random.default_rng(0).random((5000, 1))
+    ramp = expit(sign * (x[:, 0] - 0.4) / 0.06)
+    condition = place(x, 0, sign > 0, np.array([3 * ramp, 1 + 0 * ramp]), np.ones((1, 5000)))[0]
+    assert condition(x) == pytest.approx(ramp, abs=0.06)
+    assert Step((condition,), 1).doubt(x).max() < 0.005
+
+
+def test_thresholds_that_matter_together_are_offered_alone_unless_lines_do_as_well():
+    def alone(effect):
+        steps = steps_of(fit(effect)[0])
+        return {s.conditions[0].column for s in steps if len(s.conditions) == 1 and s.odds > 0.4}
+
+    assert alone(lambda f: 2.0 * (f.a > 0) * (f.b > 0)) == {0, 1}
+    assert alone(lambda f: f.a + f.b) == set()
+
+
+def test_a_jump_in_prognosis_shows_where_a_faint_one_in_the_effect_is():
+    errors = []
+    for seed in range(6):
+        data = trial(seed, 1500, effect=lambda f: 0.6 * (f.a > 0.5))
+        data["y"] += 2 * (data.a > 0.5)
+        effect = SepL.from_formula("y ~ a + b + k", data, "arm").fit().effect()
+        errors.append(np.std(effect.estimate - data.contrast))
+    assert np.mean(errors) < 0.11
+    data["y"] += 2 * np.sin(2 * data.a) - 2 * (data.a > 0.5)
+    smooth = SepL.from_formula("y ~ a + b + k", data, "arm").fit()
+    assert not any(step.odds == FOUND_ODDS for step in steps_of(smooth))
 
 
 def test_a_search_pays_for_what_it_tried():
