@@ -70,9 +70,8 @@ def _hierarchy(studies: Sequence[StudyEvidence], loadings: NDArray) -> Hierarchy
     if not all(study.extends for study in studies):
         return Hierarchy(basis, parts, loads, largest, families=families)
     in_main = np.linalg.norm([own.shrinkage[0] for own in first], axis=0)
-    hierarchy = Hierarchy(
-        basis, parts, loads, largest, np.r_[in_main, np.zeros(len(basis.steps))], families
-    )
+    in_main = np.pad(in_main, (0, len(basis.kind) - len(in_main)))
+    hierarchy = Hierarchy(basis, parts, loads, largest, in_main, families)
     shrinkage = np.vstack([own.shrinkage[1:] for own in first])
     variance = np.vstack([own.variance[1:] for own in first])
     hierarchy.start_from(1 + np.flatnonzero(is_free), shrinkage[is_free], variance[is_free])

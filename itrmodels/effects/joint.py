@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 from itrmodels.effects.combination import Combination
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.prognosis import Prognosis, fit_prognosis
-from itrmodels.effects.proposals import propose_score, propose_steps, propose_thresholds
+from itrmodels.effects.proposals import (
+    propose_chances,
+    propose_score,
+    propose_steps,
+    propose_thresholds,
+)
 from itrmodels.effects.rows import Rows, with_stand_ins
 from itrmodels.effects.scaling import Scale, centred_terms, common_scales
 from itrmodels.nuisance.outcome import AdaptiveModel
@@ -50,7 +55,8 @@ def first_stage(rows: Sequence[Rows], flags: Sequence[int]) -> list[Prognosis]:
     """The studies' main effects, on one basis."""
     rows = with_stand_ins(rows)
     scales = common_scales(rows)
-    return fit_prognosis(rows, scales, _common_basis(rows, scales, flags))
+    basis = _common_basis(rows, scales, flags)
+    return fit_prognosis(rows, scales, basis.with_steps(propose_chances(rows, basis)))
 
 
 def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence[int]) -> Basis:
@@ -130,7 +136,7 @@ def _rule_models(
     posterior = AdaptiveFit(
         np.r_[main, active + len(study.basis.kind)], np.r_[study.main - drag @ coef, coef], root
     )
-    # Prognosis is made of other terms, which would give back whatever it added.
+    # A score is made of other terms, which would give back whatever it added.
     spare[:, study.basis.kind == STEP] *= [bool(step.conditions) for step in study.basis.steps]
     codes = rows.codes[np.r_[0 * main, layer + 1]]
     return {

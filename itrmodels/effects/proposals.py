@@ -1,12 +1,14 @@
-"""The moderators that the data propose beyond the basis: thresholds, and prognosis itself."""
+"""The terms that the data propose beyond the basis: thresholds, prognosis and the propensity."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from itrmodels.effects.prognosis import Prognosis
+from itrmodels.effects.rows import Rows, fit_allocation
 from itrmodels.regression.basis import CURVE, INTERCEPT, Basis
 from itrmodels.regression.cuts import Cuts
 from itrmodels.regression.steps import FOUND_ODDS, N_CUTS, Step, StepSearch
@@ -125,3 +127,27 @@ def propose_score(prognoses: Sequence[Prognosis], basis: Basis) -> list[Step]:
             (), _SCORE_ODDS, basis=basis, used=used, coef=coef[used] / scale, intercept=middle
         )
     ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chance(RiskScore):
+    """A study's propensity, as far as the terms explain it."""
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return expit(super().__call__(x))
+
+
+def propose_chances(rows: Sequence[Rows], basis: Basis) -> list[Step]:
+    """For the main effect, each propensity that has shapes which its model lacks.
+
+    What the basis misses of those shapes is left unbalanced, and biases the effect as far as the
+    main effect has it too.
+    """
+    steps: list[Step] = []
+    for own in rows:
+        if own.is_mismodelled:
+            fit = fit_allocation(basis, own.x, own.arm == 1, own.trust, own.group)
+            steps.append(
+                Chance((), FOUND_ODDS, basis=basis, used=fit.active, coef=fit.coef, intercept=0.0)
+            )
+    return steps

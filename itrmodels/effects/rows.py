@@ -10,8 +10,8 @@ from scipy.special import expit, logit
 
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.weighting import identified
-from itrmodels.regression.adaptive import ADAPTIVE_ROWS, fit_adaptive
-from itrmodels.regression.basis import Basis
+from itrmodels.regression.adaptive import ADAPTIVE_ROWS, AdaptiveFit, fit_adaptive
+from itrmodels.regression.basis import LINE, Basis
 from itrmodels.regression.least_squares import least_squares
 from itrmodels.regression.likelihoods import Logistic
 from itrmodels.regression.noise import Cells, Noise
@@ -42,7 +42,8 @@ class Rows:
     which is in ``weight`` already. ``arm`` is the rule whose minus arm the patient got, or one
     past the last for the plus arm, which the rules share. With ``has_even_chances``, every patient
     had the same propensities, and the rows of a group have one weight. Where rows are
-    pooled from each ``source``, the outcome and the terms vary only within those.
+    pooled from each ``source``, the outcome and the terms vary only within those. The propensity
+    ``is_mismodelled`` if the arm depends on a curve or a product that its model lacks.
     """
 
     rules: tuple[int, ...]
@@ -56,6 +57,7 @@ class Rows:
     has_even_chances: bool
     stand_in: StandIn | None = None
     source: NDArray | None = None
+    is_mismodelled: bool = False
 
     @classmethod
     def of(
@@ -70,12 +72,14 @@ class Rows:
         patients = study.take(kept).for_learning()
         arm = (patients.arm[:, None] == arms).argmax(axis=1)
         weight = patients.weight * patients.shift * share[patients.arm] / patients.probability
+        is_mismodelled = False
         if np.count_nonzero(share) == 2:
             weight *= _overlap(patients, arm) * (
                 identified(patients.probability, arm == 1) if estimated else 1
             )
             if estimated:
-                weight *= _rebalancing(patients, arm == 1, weight)
+                factor, is_mismodelled = _rebalancing(patients, arm == 1, weight)
+                weight *= factor
         weight = counting_weights(weight)
         discount = trust[kept] * freedom_left(patients.source, arm, patients.group)
         return cls(
@@ -90,6 +94,7 @@ class Rows:
             _is_constant(patients.probability, arm)
             and _is_constant(patients.weight * patients.shift * trust[kept], patients.group),
             source=patients.source,
+            is_mismodelled=is_mismodelled,
         )
 
     def aligned(self, values: NDArray, rows: NDArray | slice = slice(None)) -> NDArray:
@@ -170,19 +175,33 @@ def _overlap(patients: Study, arm: NDArray) -> NDArray | float:
     return expit(explained) * expit(-explained)
 
 
-def _rebalancing(patients: Study, plus: NDArray, weight: NDArray) -> NDArray:
+def _rebalancing(patients: Study, plus: NDArray, weight: NDArray) -> tuple[NDArray, bool]:
     """The chance of the other arm, as far as the terms still predict the arm under ``weight``.
 
     A model of the propensity may lack a curve or a product. If it is right, this is constant.
+    The second value says whether any was clearly needed.
     """
     basis = Basis.learn(patients.x, 0.0 * plus, 1.0 * plus)
-    # Groups may have been given one arm, and then count once.
-    weight = counting_weights(weight) * patients.count_units(plus | ~plus) / len(plus)
-    terms = basis(patients.x)
-    prior = Prior.of(np.zeros(len(terms), dtype=bool), basis.kind, basis.parents)
-    fit = fit_adaptive(terms, prior, Logistic(1.0 * plus, weight))
-    chance, share = expit(fit.coef @ terms[fit.active]), np.average(plus, weights=weight)
-    return np.where(plus, (1 - chance) / (1 - share), chance / share)
+    fit = fit_allocation(basis, patients.x, plus, weight, patients.group)
+    chance, share = (
+        expit(fit.coef @ basis(patients.x, fit.active)),
+        np.average(plus, weights=weight),
+    )
+    is_clear = np.abs(fit.coef) > 2 * np.linalg.norm(fit.root, axis=0)
+    return (
+        np.where(plus, (1 - chance) / (1 - share), chance / share),
+        bool((is_clear & (basis.kind[fit.active] > LINE)).any()),
+    )
+
+
+def fit_allocation(
+    basis: Basis, x: NDArray, plus: NDArray, weight: NDArray, group: NDArray | None
+) -> AdaptiveFit:
+    """The adaptive regression of the arm. Groups may have been given one, and so count once."""
+    units = len(plus) if group is None else len(np.unique(group))
+    prior = Prior.of(np.zeros(len(basis.kind), dtype=bool), basis.kind, basis.parents)
+    likelihood = Logistic(1.0 * plus, counting_weights(weight) * units / len(plus))
+    return fit_adaptive(basis(x), prior, likelihood)
 
 
 def with_stand_ins(rows: Sequence[Rows]) -> list[Rows]:

@@ -106,7 +106,7 @@ class Basis:
         parents = np.array([[own[0], own[-1]] for own in columns], dtype=int)
         return replace(
             self,
-            steps=tuple(steps),
+            steps=(*self.steps, *steps),
             kind=np.append(self.kind, np.full(len(steps), STEP)),
             parents=np.hstack([self.parents, parents.reshape(-1, 2).T]),
         )

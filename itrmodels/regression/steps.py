@@ -18,7 +18,7 @@ from itrmodels.trials.study import varies
 # Enough for a small tree. The grid only finds a threshold; every value is then tried.
 _MAX_STEPS, _MAX_CONDITIONS, _STARTS = 4, 3, 3
 N_CUTS = 15
-FOUND_ODDS = 0.5  # of a threshold that is known to be there, which needs no search
+FOUND_ODDS = 0.5  # of a term that is known to be there, which needs no search
 
 
 def _inside(conditions: Sequence[Condition], x: NDArray) -> NDArray:

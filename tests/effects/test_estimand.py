@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from itrmodels import IntLF, IntLS, OverlapWarning, SepL
+from tests.benchmarks.published import PUBLISHED
 from tests.helpers import FORMULA, stack, trial, two_trials
 
 
@@ -204,3 +205,14 @@ def test_a_product_that_the_estimated_propensity_lacks_is_balanced_too():
         for w in (1, rows.weight)
     ]
     assert gaps[0] > 0.6 and abs(gaps[1]) < 0.05
+
+
+def test_a_shape_that_is_left_unbalanced_is_offered_to_the_main_effect():
+    """The basis holds only part of the wave that both the arm and the outcome follow."""
+    design, new = PUBLISHED["confounded, effect SD 0.1"], PUBLISHED["three arms"].draw(0)
+    truth = design.effect(new, ("arm1", "arm0"))
+    fits = [design.model(design.draw(seed, 2000)).fit() for seed in range(6)]
+    assert abs(np.mean([fit.effect(new).estimate - truth for fit in fits])) < 0.15  # or 0.18
+    data = trial(0, 2000)
+    right = SepL.from_formula("y ~ a + b", data, "arm", propensity="~ a + b").fit()
+    assert not right._effects.models[0].prognosis.basis.steps
