@@ -88,6 +88,11 @@ def tables(rows):
         f"{own.max():.2f}."
         for measure, own in table.ratio.groupby("measure", sort=False)
     ]
+    flexible = table.ours / table.drop(columns=["ours", "OLS", "ratio"]).min(axis=1)
+    lines.append(
+        f"- Without least squares among the peers, the means are {geometric(flexible['regret']):.2f} "
+        f"and {geometric(flexible['RMSE']):.2f}."
+    )
     three = ", ".join(f"{v:.3f} for `{k}`" for k, v in means["regret", "three arms"].items())
     lines.append(f"- Three arms: a regret of {three}. policytree reached 0.114.")
     costs = " and ".join(f"{tree_cost(n):.1f} with {n:,} rows" for n in (1000, 20_000))

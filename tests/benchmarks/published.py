@@ -110,7 +110,7 @@ def _scaled(mean_outcome, effect, propensity, effect_sd, **options):
 
     @cache
     def spreads():
-        grid = stats.qmc.Sobol(5, scramble=False).random_base2(16)
+        grid = stats.qmc.Sobol(6, scramble=False).random_base2(16)
         x = _numbered(_covariates(grid + 2**-17, True) if options.get("is_normal") else grid)
         return mean_outcome(x).std(), effect(x).std()
 
@@ -156,8 +156,15 @@ def _two_steps(effect_sd):
 
 
 def _on_a_slope(effect, effect_sd):
+    return _scaled(lambda x: 2 * x[1] - 1 + _humped(x) * effect(x), effect, _humped, effect_sd)
+
+
+def _peak(effect_sd):
+    def effect(x):
+        return 4 * expit(12 * (x[1] - 0.5)) * expit(12 * (x[2] - 0.5))
+
     return _scaled(
-        lambda x: 2 * x[1] - 1 + _humped(x) * effect(x), effect, _humped, effect_sd, reserved=True
+        lambda x: effect(x) / 2, effect, _even, effect_sd, estimated_propensity=False, reserved=True
     )
 
 
@@ -184,7 +191,6 @@ def _setup_c():
         lambda x: 1 + 0 * x[1],
         lambda x: expit(-x[2] - x[3]),
         None,
-        reserved=True,
     )
 
 
@@ -197,7 +203,29 @@ def _setup_d(effect_sd):
         lambda x: arms(x)[1] - arms(x)[0],
         lambda x: 1 / (1 + np.exp(-x[1]) + np.exp(-x[2])),
         effect_sd,
-        reserved=True,
+    )
+
+
+# Athey and Imbens (2016), as grf generates them
+
+
+def _randomized(baseline, effect, effect_sd):
+    def mean_outcome(x):
+        return baseline(x) + effect(x) / 2
+
+    options = {"is_normal": True, "estimated_propensity": False, "reserved": True}
+    return _scaled(mean_outcome, effect, _even, effect_sd, **options)
+
+
+def _one_slope(effect_sd):
+    return _randomized(lambda x: x[1] / 2 + x[2], lambda x: x[1] / 4, effect_sd)
+
+
+def _two_hinges(effect_sd):
+    return _randomized(
+        lambda x: (x[1] + x[2]) / 2 + x[3] + x[4] + x[5] + x[6],
+        lambda x: (x[1].clip(0) + x[2].clip(0)) / 2,
+        effect_sd,
     )
 
 
@@ -297,5 +325,8 @@ FURTHER = {
     "no effect, confounded": _on_a_slope(lambda x: 0 * x[1], None),
     "setup C, constant effect": _setup_c(),
     **{f"setup D, effect SD {sd:g}": _setup_d(sd) for sd in (0.1, 1)},
-    "survival 2": replace(_weibull_survival(), reserved=True),
+    "survival 2": _weibull_survival(),
+    **{f"peak, effect SD {sd:g}": _peak(sd) for sd in (0.1, 1)},
+    **{f"one slope, effect SD {sd:g}": _one_slope(sd) for sd in (0.1, 1)},
+    **{f"two hinges, effect SD {sd:g}": _two_hinges(sd) for sd in (0.1, 1)},
 }
