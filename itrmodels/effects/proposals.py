@@ -68,7 +68,7 @@ def propose_thresholds(prognoses: Sequence[Prognosis]) -> list[Step]:
     """Where prognosis jumps the effect may too, and prognosis shows the place far better."""
     basis = prognoses[0].basis
     is_curve = basis.kind == CURVE
-    bent = is_curve & np.any([own.coef for own in prognoses], axis=0)
+    bent = is_curve & np.any([own.coef != 0 for own in prognoses], axis=0)
     steps = []
     for column in np.unique(basis.parents[0, bent]):
         wanted = np.flatnonzero((basis.parents == column).all(axis=0) | (basis.kind == INTERCEPT))

@@ -90,7 +90,7 @@ def tables(rows):
     ]
     flexible = table.ours / table.drop(columns=["ours", "OLS", "ratio"]).min(axis=1)
     lines.append(
-        f"- Without least squares among the peers, the means are {geometric(flexible['regret']):.2f} "
+        f"- Without OLS among the peers, the means are {geometric(flexible['regret']):.2f} "
         f"and {geometric(flexible['RMSE']):.2f}."
     )
     three = ", ".join(f"{v:.3f} for `{k}`" for k, v in means["regret", "three arms"].items())
