@@ -10,6 +10,7 @@ from itrmodels.learning.budget import ROUNDING, threshold
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.separate import LearnedRule, Working
 from itrmodels.learning.shrunk import ShrunkContrasts
+from itrmodels.nuisance.filling import Filler
 from itrmodels.solving.growing import Growth, Shape
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import Tree, places
@@ -39,7 +40,8 @@ class Choice:
     The rules with these ``numbers`` set each of ``minus`` against the other arm, and ``free`` are
     those rules without any budget. They decide, unless there is a ``tree``, or the budget binds
     and gives each arm one of ``prices``. It does so for the ``scarce`` arms. Where several rules
-    have one arm, ``weights``, which is (arm, rule), takes the mean of their effects.
+    have one arm, ``weights``, which is (arm, rule), takes the mean of their effects. Studies that
+    fill gaps each in their own way get one ``filler``.
     """
 
     studies: tuple[int, ...]
@@ -51,6 +53,7 @@ class Choice:
     tree: Decision | None = None
     prices: NDArray | None = None
     scarce: tuple[int, ...] = ()
+    filler: Filler | None = None
 
     def __call__(self, x: NDArray) -> NDArray:
         """The code of each patient's arm."""
@@ -67,11 +70,16 @@ class Choice:
 
     def levels(self, x: NDArray) -> NDArray:
         """Each arm's expected advantage over the comparator, as (patient, arm)."""
+        x = x if self.filler is None else self.filler(x)
         return -(self.weights @ np.array([rule.effect(x) for rule in self.free if rule.effect])).T
+
+    def terms(self, patients: Study) -> NDArray:
+        """These repaired patients' terms, with any gaps filled as the decision fills them."""
+        return patients.x if self.filler is None else self.filler(patients.measured)
 
     def shares(self, patients: Study) -> NDArray:
         """Each arm's, of the population that these patients stand for."""
-        given = np.searchsorted(self.arms, self(patients.x))
+        given = np.searchsorted(self.arms, self(patients.measured if self.filler else patients.x))
         return np.bincount(given, _mass(patients), len(self.arms))
 
     def as_rules(self, x: NDArray) -> dict[int, NDArray]:
@@ -103,6 +111,8 @@ def choose(
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
             patients = trials.of(studies).for_learning() if plan.pool else trials.of(studies)
+            if plan.keeps_missing and len(studies) > 1 and not plan.pool:
+                choice = replace(choice, filler=Filler.learn(patients.measured, patients.weight))
             if is_tree:
                 yield _as_tree(choice, patients, limits, plan, [modelled[k] for k in numbers])
             else:
@@ -128,7 +138,7 @@ def _with_repeats_together(trials: Trials) -> dict[tuple[int, ...], tuple[int, .
 def _priced(choice: Choice, patients: Study, limits: NDArray) -> Choice:
     if limits.min() > 0 and (choice.shares(patients) <= limits + ROUNDING).all():
         return choice
-    prices = clearing_prices(choice.levels(patients.x), _mass(patients), limits)
+    prices = clearing_prices(choice.levels(choice.terms(patients)), _mass(patients), limits)
     return replace(choice, prices=prices, scarce=tuple(np.compress(prices > 0, choice.arms)))
 
 
@@ -173,7 +183,8 @@ def _split_price(choice: Choice, plan: Plan, corrections: NDArray, patients: Stu
 def _as_tree(
     choice: Choice, patients: Study, limits: NDArray, plan: Plan, rules: Sequence[Working]
 ) -> Choice:
-    x, mass, levels = patients.x, _mass(patients), choice.levels(patients.x)
+    x, mass = choice.terms(patients), _mass(patients)
+    levels = choice.levels(x)
     corrections = _corrections(choice, patients, rules)
     gains = mass[:, None] * (levels + _CORRECTION * corrections)
     price = _split_price(choice, plan, corrections, patients)
@@ -203,5 +214,6 @@ def _as_tree(
         starts = tree, passing[-1], trimmer.best([*found, *map(Tree.giving, range(len(limits)))])
         distinct = {places(own(x), len(limits)).tobytes(): own for own in starts}
         tree = trimmer.best(map(trimmer.trimmed, distinct.values()))
-    decision = replace(choice.free[0].decision, tree=tree)
+    first = choice.free[0].decision
+    decision = replace(first, tree=tree, filler=choice.filler or first.filler)
     return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

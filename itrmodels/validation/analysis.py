@@ -154,7 +154,9 @@ class Analysis:
             for k, rule in enumerate(self.fit.rules)
         )
         choices = tuple(
-            replace(own, tree=own.tree and shortened(own.tree, self.complete.of(own.studies).x))
+            replace(
+                own, tree=own.tree and shortened(own.tree, own.terms(self.complete.of(own.studies)))
+            )
             for own in self.fit.choices
         )
         return replace(self, fit=replace(self.fit, rules=rules, choices=choices))

@@ -203,3 +203,14 @@ def test_a_tree_spends_two_budgets_though_everyone_gains_alike(seed, rest):
     np.testing.assert_allclose(shares[ARMS], [0.3, 0.3, 0.4], atol=0.02)
     with pytest.warns(DesignWarning, match="0.0% get 'A'.*min_leaf=70"):
         fit(data, {"budget": {"A": 0.1}, "min_leaf": 70}, SepL, kernel="tree")
+
+
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+def test_unpooled_studies_fill_gaps_in_one_way_for_their_one_decision(kernel):
+    data = stack(*(three(k, slopes, 300, f"s{k}").eval(f"a = a + {2 * k}") for k in range(2)))
+    data["a"] = data.a.mask(data.index % 4 == 0)
+    first, second = (
+        fit(own, {"budget": {"A": 0.2}}, SepL, kernel=kernel, missing="keep").recommend().best
+        for own in (data, data.replace({"study": {"s0": "z"}}))
+    )
+    assert 0.18 < (first == "A").mean() <= 0.2 and (first != second).mean() < 0.01
