@@ -72,6 +72,22 @@ def check_budget(trials: Trials, plan: Plan, fit: Fit, recipe: Recipe) -> list[s
             for arm in scarce
             if limits[arm] - shares[arm] > max(_UNSPENT * limits[arm], slack)
         ]
+    notes += _apart(trials, plan, recipe)
     for note in notes:
         warn(note, DesignWarning)
     return notes
+
+
+def _apart(trials: Trials, plan: Plan, recipe: Recipe) -> Iterator[str]:
+    """The arms whose budget ``recommend`` cannot follow, as it joins several decisions on them."""
+    made = {frozenset(trials.pairs[k].arms for k in rules) for rules in trials.layouts}
+    widest = [own for own in made if not any(own < other for other in made)]
+    for arm, limit in plan.budget.items():
+        sharing = [own for own in widest if any(arm in pair for pair in own)]
+        if 0 < limit < 1 and len(sharing) > 1 and max(map(len, sharing)) > 1:
+            yield (
+                f"The budget for {recipe.arms[arm]!r} holds within each study's arms, but the "
+                "studies that have it differ in their other arms and are not decided together. So "
+                "recommend() may give it to more patients, or to far fewer. Check its share there, "
+                "or give the arm a cost instead."
+            )

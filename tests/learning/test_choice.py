@@ -214,3 +214,11 @@ def test_unpooled_studies_fill_gaps_in_one_way_for_their_one_decision(kernel):
         for own in (data, data.replace({"study": {"s0": "z"}}))
     )
     assert 0.18 < (first == "A").mean() <= 0.2 and (first != second).mean() < 0.01
+
+
+@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize("arms", [{"B": "C"}, {"ctrl": None}])
+def test_a_budget_on_an_arm_that_is_decided_twice_is_said_not_to_hold(arms, pool):
+    data = stack(three(0, slopes, 300), three(1, slopes, 300, "s2").replace({"arm": arms}).dropna())
+    with pytest.warns(DesignWarning, match="budget for 'A' holds within each study's arms"):
+        fit(data, {"budget": {"A": 0.2}}, SepL, pool=pool)
