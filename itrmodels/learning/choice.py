@@ -211,9 +211,12 @@ def _as_tree(
             is_over, step = trimmer.shares(found[-1]) > trimmer.limits, step / 2
             prices = np.maximum(prices + np.where(is_over, step, -step) * (limits > 0), 0)
         passing = [own for own in found if (trimmer.shares(own) > trimmer.limits).any()]
-        starts = tree, passing[-1], trimmer.best([*found, *map(Tree.giving, range(len(limits)))])
-        distinct = {places(own(x), len(limits)).tobytes(): own for own in starts}
-        tree = trimmer.best(map(trimmer.trimmed, distinct.values()))
+        found += map(Tree.giving, range(len(limits)))
+        for starts in (tree, passing[-1], trimmer.best(found)), found:  # the likeliest first
+            distinct = {places(own(x), len(limits)).tobytes(): own for own in starts}
+            tree = trimmer.best([tree, *map(trimmer.trimmed, distinct.values())])
+            if (trimmer.shares(tree) <= trimmer.limits).all():
+                break
     first = choice.free[0].decision
     decision = replace(first, tree=tree, filler=choice.filler or first.filler)
     return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

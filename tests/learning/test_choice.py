@@ -222,3 +222,17 @@ def test_a_budget_on_an_arm_that_is_decided_twice_is_said_not_to_hold(arms, pool
     data = stack(three(0, slopes, 300), three(1, slopes, 300, "s2").replace({"arm": arms}).dropna())
     with pytest.warns(DesignWarning, match="budget for 'A' holds within each study's arms"):
         fit(data, {"budget": {"A": 0.2}}, SepL, pool=pool)
+
+
+@pytest.mark.filterwarnings("ignore:.*though the budget allows")
+def test_budgets_that_two_cuts_could_meet_are_met_whatever_the_best_tree_asks():
+    for seed in range(6):
+        by_label = np.random.default_rng(seed).normal(0, 1.5, (3, 2, 5))
+        data = three(
+            seed,
+            lambda f, m=by_label: m[:, 0, f.k] + m[:, 1, (f.g == "u") * 1] * (f.a > 0).values,
+            400,
+        )
+        model = SepL.from_formula("y ~ a + C(k) + g", data, "arm", kernel="tree")
+        best = model.fit(budget=dict.fromkeys(ARMS, 0.35)).recommend().best
+        assert best.value_counts(normalize=True).max() <= 0.35 + 2 / 400
