@@ -160,7 +160,9 @@ def test_a_tree_asks_about_a_set_of_labels_or_an_order(site, helped, line, tmp_p
     assert line in repr(loaded) and loaded.predict(data).equals(results.predict())
 
 
-@pytest.mark.parametrize("term", ["grade", "ordered(grade)", "factor(grade, ordered=TRUE)"])
+@pytest.mark.parametrize(
+    "term", ["grade", "ordered(grade)", "ordered(factor(grade))", "factor(grade, ordered=TRUE)"]
+)
 def test_an_ordered_category_is_cut_only_along_its_order(term):
     data = labelled(0, lambda d: d.grade == "w")
     if term != "grade":

@@ -87,10 +87,10 @@ def _as_numeric(x: Node) -> Node:
 
 def _factor(x: Node, levels: Node | None = None, *, ordered: Node = FALSE) -> Node:
     inner = x.args[0] if isinstance(x, ast.Call) and ast.unparse(x.func) == "C" else x
-    if levels is None and inner is not x:
-        return x
-    factor = call("C", inner, levels=levels)
-    factor.is_ordered = value_of(ordered, "ordered")  # type: ignore[attr-defined]
+    is_factor = levels is None and inner is not x
+    factor = x if is_factor else call("C", inner, levels=levels)
+    was_ordered = getattr(factor, "is_ordered", False)
+    factor.is_ordered = value_of(ordered, "ordered") or was_ordered  # type: ignore[attr-defined]
     return factor
 
 
