@@ -185,3 +185,9 @@ def test_noise_that_differs_by_arm_is_not_taken_for_prognosis():
     data["y"] = np.random.default_rng(5).normal(size=400) * np.where(data.arm == "B", 3, 0.3)
     model = SepL.from_formula("y ~ a + b + k + g", data, "arm").fit()._effects.models[0].model
     assert all(step.conditions for step in model.basis.steps)
+
+
+def test_no_threshold_sets_a_handful_of_patients_apart():
+    x = np.arange(200.0)[:, None]
+    evidence = place(x, 0, True, np.array([8.0 * (x[:, 0] > 198), np.ones(200)]), np.ones((1, 200)))
+    assert evidence[2] == pytest.approx((8 * 0.97) ** 2 / (200 * 0.03 * 0.97) / 2, rel=0.2)

@@ -236,3 +236,22 @@ def test_budgets_that_two_cuts_could_meet_are_met_whatever_the_best_tree_asks():
         model = SepL.from_formula("y ~ a + C(k) + g", data, "arm", kernel="tree")
         best = model.fit(budget=dict.fromkeys(ARMS, 0.35)).recommend().best
         assert best.value_counts(normalize=True).max() <= 0.35 + 2 / 400
+
+
+@pytest.mark.parametrize("weighting", ["weights", "target"])
+def test_a_budget_and_its_lottery_are_for_the_weighted_population(weighting):
+    data = three(0, slopes, 3000).eval("w = exp(0.5 * a)")
+    given = "w" if weighting == "weights" else data.sample(6000, None, True, "w", 0)
+    results = fit(data, {"budget": {"A": 0.2, "B": 0.3}}, SepL, **{weighting: given})
+    best = results.recommend().best
+    assert np.average(best == "A", weights=data.w) == pytest.approx(0.2, abs=0.015)
+    gain = np.average(value(data, best) - data[ARMS] @ [0.2, 0.3, 0.5], weights=data.w)
+    row = results._overview.lotteries.table("s1", 0.05).nsmallest(1, "estimate").iloc[0]
+    unweighted = np.mean(value(data, best) - data[ARMS] @ [0.2, 0.3, 0.5])
+    assert abs(row.estimate - gain) < min(3 * row.se, abs(row.estimate - unweighted))
+
+
+def test_a_large_study_outweighs_a_small_one_in_their_one_decision():
+    large, small = three(0, slopes, 3000), three(1, lambda f: -3 * np.array(slopes(f)), 150, "s2")
+    best = fit(stack(large, small), {"budget": {"A": 0.3}}, SepL).recommend(large).best
+    assert (best == "A").mean() > 0.25 and value(large, best).mean() > 1.1
