@@ -63,7 +63,7 @@ def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence
     y = [own.y - scale.origin for own, scale in zip(rows, scales, strict=True)]
     code = [(own.arm == len(own.rules)) - own.shares[-1] for own in rows]
     return Basis.learn(
-        np.vstack([own.x for own in rows]), np.concatenate(code), np.concatenate(y), flags
+        np.vstack([own.x for own in rows]), np.concatenate(code), np.concatenate(y), flags, True
     )
 
 

@@ -61,11 +61,19 @@ class Basis:
     level: NDArray | None = None
 
     @classmethod
-    def learn(cls, x: NDArray, code: NDArray, y: NDArray, flags: Sequence[int] = ()) -> "Basis":
+    def learn(
+        cls,
+        x: NDArray,
+        code: NDArray,
+        y: NDArray,
+        flags: Sequence[int] = (),
+        seeks_products: bool = False,
+    ) -> "Basis":
         """Fix the terms on training rows; ``code`` is the centred treatment.
 
         The ``flags`` of missing values seldom matter, so each gets only a line, and that is
-        given the sparse prior of a square.
+        given the sparse prior of a square. A basis that ``seeks_products`` also pairs covariates
+        that moderate only together.
         """
         p = x.shape[1]
         center = x.mean(axis=0)
@@ -75,7 +83,7 @@ class Basis:
         bounds = np.clip([z.min(axis=0), z.max(axis=0)], -_MAX_SDS, _MAX_SDS)
         held = np.clip(z, *bounds)
         is_flag = np.isin(np.arange(p), flags)
-        ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y)
+        ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y, seeks_products)
         curved, paired = np.sort(ranked[:_MAX_CURVED]), np.sort(ranked[:_MAX_PAIRED])
         pairs = paired[np.array(np.triu_indices(len(paired), 1))]
         means, squares = (((v.T @ v) / len(x))[tuple(pairs)] for v in (held, held * held))
@@ -141,7 +149,7 @@ class Basis:
         return terms if wanted is None else terms[place[wanted] - 1]
 
 
-def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:
+def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray, seeks_products: bool) -> NDArray:
     varying = np.flatnonzero(z.any(axis=0))
     if len(varying) <= _MAX_PAIRED:
         return varying
@@ -150,4 +158,10 @@ def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray) -> NDArray:
     square /= np.maximum(square.std(axis=0), 1e-3)
     responses = np.array([y - y.mean(), code / (code.std() or 1.0) * (y - y.mean())])
     relevance = ((responses @ z) ** 2 + 0.5 * (responses @ square) ** 2).sum(axis=0)
+    if seeks_products:
+        moderation = responses[1] - responses[1].mean()
+        products = ((z.T * moderation) @ z) ** 2
+        np.fill_diagonal(products, 0)
+        by_chance = 4 * np.log(len(varying)) * (moderation @ moderation)  # the largest of them all
+        relevance += np.maximum(products.max(axis=0) - by_chance, 0)
     return varying[np.argsort(-relevance, kind="stable")]

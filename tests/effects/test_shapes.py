@@ -191,3 +191,12 @@ def test_no_threshold_sets_a_handful_of_patients_apart():
     x = np.arange(200.0)[:, None]
     evidence = place(x, 0, True, np.array([8.0 * (x[:, 0] > 198), np.ones(200)]), np.ones((1, 200)))
     assert evidence[2] == pytest.approx((8 * 0.97) ** 2 / (200 * 0.03 * 0.97) / 2, rel=0.2)
+
+
+def test_two_of_many_covariates_that_moderate_only_together_are_found():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x, plus = rng.normal(size=(600, 40)), rng.random(600) < 0.5
+        contrast = x[:, 7] * x[:, 31]
+        y = (plus - 0.5) * contrast + rng.normal(size=600)
+        assert np.std(SepL(y, x, plus * 1).fit().effect().estimate - contrast) < 0.4
