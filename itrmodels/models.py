@@ -284,7 +284,9 @@ class ITRModel:
             preset, IntLF also fits a joint outcome model with each donor whose
             ``kappa_cross`` is not fixed at 0. For a tree, ``lam`` is the price of a split.
         l1_ratio : float, optional
-            The lasso's share of a linear rule's penalty, from 0 to 1. Both presets use 0.
+            From 0, the default, to 1. For a linear rule, the lasso's share of the penalty. For
+            ``kernel="rbf"``, the strength of an L1 penalty on a scale for each term; the rule does
+            not depend on a term whose scale is 0.
         cv : int
             Folds for tuning.
         preset : {"default", "paper"}

@@ -27,6 +27,10 @@ class Contrasts(Protocol):
         """The standard error of the average contrast."""
 
     @property
+    def joint_se(self) -> float:
+        """The same, with what else the contrasts have learned from."""
+
+    @property
     def precision(self) -> Precision | None:
         """How well the contrasts are determined, if the preset knows."""
 

@@ -51,6 +51,11 @@ class PrintedContrasts:
         """The standard error of the average contrast."""
         return self.sample.standard_error(self.value)
 
+    @property
+    def joint_se(self) -> float:
+        """They have learned from nothing else."""
+        return self.se
+
     @staticmethod
     def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
         odds = (1 - sample.probability) / sample.probability

@@ -17,6 +17,7 @@ from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.solving.growing import Shape
 from itrmodels.solving.kernels import Decision, FeatureMap
+from itrmodels.solving.scales import learn_scales
 from itrmodels.solving.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
 from itrmodels.solving.spaces import Smooth, Space, Trees
 from itrmodels.trials.folds import assign_folds
@@ -121,10 +122,21 @@ def _space(
             Shape.of(x, advantage, plan.categories, plan.max_depth, plan.min_leaf), filler
         ), x
     feature_map = FeatureMap.linear(x, sample.mass, plan.standardize)
+    lasso = plan.l1_ratio
     if plan.kernel == "rbf":
-        feature_map = feature_map.curved(
-            x, plan.sigma, PRESETS[plan.preset].rank, contrasts.emphasis
-        )
+        emphasis, lasso = contrasts.emphasis, 0.0
+        if plan.l1_ratio:
+            emphasis = _selected(sample, contrasts, plan.l1_ratio, feature_map)
+        feature_map = feature_map.curved(x, plan.sigma, PRESETS[plan.preset].rank, emphasis)
     features = feature_map(x)
-    geometry = Geometry.of(features, rotate=plan.l1_ratio == 0)
-    return Smooth(replace(feature_map, filler=filler), geometry, plan.l1_ratio), features
+    geometry = Geometry.of(features, rotate=lasso == 0)
+    return Smooth(replace(feature_map, filler=filler), geometry, lasso), features
+
+
+def _selected(sample: Sample, contrasts: Contrasts, share: float, scaling: FeatureMap) -> NDArray:
+    """Each term's weight in the kernel's distance, of which the largest is 1 and some are 0."""
+    scales = learn_scales(
+        sample.patients.x, contrasts.value, sample.mass, contrasts.joint_se, share
+    )
+    scales /= np.where(scales > 0, scaling.inverse_scale, 1)
+    return scales / (scales.max(initial=0) or 1.0)

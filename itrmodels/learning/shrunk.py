@@ -98,6 +98,7 @@ class ShrunkContrasts:
         share = _misfit_share(directions, sample.mass * correction, patients.group)
         net = plan.direction * contrast - price(patients.x)
         weighs_terms = plan.kernel == "rbf" and plan.sigma is None and plan.standardize
+        weighs_terms &= not plan.l1_ratio
         return cls(
             sample,
             net + plan.direction * share * correction,
@@ -114,6 +115,11 @@ class ShrunkContrasts:
             price,
             plan.direction * sample.sign * correction * sample.probability,
         )
+
+    @property
+    def joint_se(self) -> float:
+        """As if each donor in the model had as many patients."""
+        return self.se / np.sqrt(1 + len(self.parts[-1].donors))
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
         """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""

@@ -71,7 +71,8 @@ class Search:
         candidates[:, position] = grid
         scores = self._cross_validate(problem, target, candidates)
         slack = _ROUNDING * np.abs(target).mean()
-        slack += problem.contrasts.tie(scores, parameter, sparse=self.plan.l1_ratio > 0)
+        sparse = self.plan.l1_ratio > 0 and self.plan.kernel == "linear"
+        slack += problem.contrasts.tie(scores, parameter, sparse)
         tied = np.flatnonzero(scores >= scores.max() - slack)
         # Grids ascend: ties go to more penalty and to less borrowing.
         chosen = 0 if barred else int(tied[-1] if parameter == "lam" else tied[0])

@@ -57,8 +57,8 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     l1_ratio = 0.0 if options.l1_ratio is None else options.l1_ratio
     if not arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
-    if l1_ratio and plan.kernel != "linear":
-        raise ValueError(f"l1_ratio needs kernel='linear', not kernel={plan.kernel!r}.")
+    if l1_ratio and plan.kernel not in ("linear", "rbf"):
+        raise ValueError(f"l1_ratio needs kernel='linear' or 'rbf', not kernel={plan.kernel!r}.")
     for name, value, methods in (
         ("kappa", options.kappa, "IntLS or IntLF"),
         ("kappa_cross", options.kappa_cross, "IntLF"),

@@ -209,7 +209,9 @@ def _choices(analysis: Analysis) -> Iterator[Table]:
 
 
 def _rules(analysis: Analysis) -> list[Table]:
-    """Coefficients or if-then lines. An RBF rule has neither."""
+    """Coefficients, if-then lines, or the terms that an RBF rule selected."""
+    if analysis.fit.kernel == "rbf" and analysis.plan.l1_ratio:
+        return [_selection(analysis)]
     if analysis.fit.kernel != "linear":
         return [
             Table(
@@ -226,6 +228,15 @@ def _rules(analysis: Analysis) -> list[Table]:
         for term, row in zip(params.index, params.to_numpy(), strict=True)
     ]
     return [Table("Coefficients of f(x), in each term's own units", ["", *map(str, params)], rows)]
+
+
+def _selection(analysis: Analysis) -> Table:
+    names, rows = analysis.design.names, []
+    for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
+        assert rule.decision.kernel
+        kept = [names[k] for k in np.flatnonzero(rule.decision.kernel.inverse_scale)]
+        rows.append([str(name), ", ".join(kept) or "none", str(len(names) - len(kept))])
+    return Table("Terms selected", ["Rule", "Kept", "Dropped"], rows, 2)
 
 
 def _tuning(analysis: Analysis) -> list[Table]:

@@ -53,6 +53,8 @@ def kernel_line(analysis: Analysis) -> str:
     rank, trials = PRESETS[plan.preset].rank, analysis.trials
     sampled = rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows
     approximate = f" ({rank.landmarks} Nystroem features)" * sampled
+    if plan.l1_ratio:
+        return f"Gaussian RBF kernel{approximate}, with terms selected (l1_ratio {plan.l1_ratio:g})"
     return f"Gaussian RBF kernel{approximate} on {terms}{chosen}"
 
 

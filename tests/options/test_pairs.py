@@ -74,7 +74,7 @@ OPTIONS = {
     "budget": ({}, {"budget": {"B": 0.2}}),
 }
 NEW = patients(2)
-REFUSED = {("rbf", "lasso"), ("auto", "lasso"), ("tree", "lasso")}
+REFUSED = {("auto", "lasso"), ("tree", "lasso")}
 PAIRS = [
     (a, b)
     for a, b in combinations(OPTIONS, 2)
