@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import comb, softmax
 
 from itrmodels.effects.elimination import SHARED, Posterior
-from itrmodels.effects.evidence import StudyEvidence
+from itrmodels.effects.evidence import Summary
 from itrmodels.effects.hierarchy import Hierarchy
 from itrmodels.regression.adaptive import FLAT_VARIANCE
 from itrmodels.regression.basis import LINE
@@ -41,7 +41,7 @@ class Structure:
         return spare[study.layers] + np.outer(study.load**2, spare[SHARED])
 
 
-def fit_structure(studies: Sequence[StudyEvidence], loadings: NDArray) -> Structure:
+def fit_structure(studies: Sequence[Summary], loadings: NDArray) -> Structure:
     """Sweep until the fit settles, and estimate the evidence for this structure."""
     hierarchy, evidence = _hierarchy(studies, loadings), [study.evidence for study in studies]
     information = np.concatenate([[1 / s.sampling] * len(s.inflation) for s in studies])
@@ -59,22 +59,24 @@ def fit_structure(studies: Sequence[StudyEvidence], loadings: NDArray) -> Struct
     return _freed(_scored(loadings, posterior, found, hierarchy.live), studies, hierarchy.loads)
 
 
-def _hierarchy(studies: Sequence[StudyEvidence], loadings: NDArray) -> Hierarchy:
+def _hierarchy(studies: Sequence[Summary], loadings: NDArray) -> Hierarchy:
     """A structure's priors. They start from the first stage's, if the basis is that stage's."""
-    basis, first = studies[0].basis, [study.prognosis for study in studies]
-    counts, is_free = [len(own.rows.rules) for own in first], loadings == 0
+    basis, counts = studies[0].basis, [len(study.rules) for study in studies]
+    is_free, first = loadings == 0, [study.start for study in studies if study.start]
     parts = np.r_[CONTRAST, np.where(is_free, CONTRAST, OWN_CONTRAST)]
     loads = np.split(loadings, np.cumsum(counts)[:-1])
-    largest = np.repeat([1.0, *(own.scale.spread**2 for own in first)], [1, *counts])
+    largest = np.repeat([1.0, *(study.spread**2 for study in studies)], [1, *counts])
     families = _families(loadings)
-    if not all(study.extends for study in studies):
+    if not first:
         return Hierarchy(basis, parts, loads, largest, families=families)
     in_main = np.linalg.norm([own.shrinkage[0] for own in first], axis=0)
     in_main = np.pad(in_main, (0, len(basis.kind) - len(in_main)))
     hierarchy = Hierarchy(basis, parts, loads, largest, in_main, families)
     shrinkage = np.vstack([own.shrinkage[1:] for own in first])
     variance = np.vstack([own.variance[1:] for own in first])
-    hierarchy.start_from(1 + np.flatnonzero(is_free), shrinkage[is_free], variance[is_free])
+    started = np.flatnonzero(np.repeat([study.start is not None for study in studies], counts))
+    is_free = is_free[started]
+    hierarchy.start_from(1 + started[is_free], shrinkage[is_free], variance[is_free])
     if not is_free.all():
         shared = shrinkage[~is_free].max(axis=0), variance[~is_free].mean(axis=0)
         hierarchy.start_from(SHARED, *shared)
@@ -91,9 +93,7 @@ def _families(loadings: NDArray) -> NDArray | None:
     return np.r_[0, np.where(loadings != 0, 1, 2 + np.arange(len(loadings)))]
 
 
-def _freed(
-    structure: Structure, studies: Sequence[StudyEvidence], loads: Sequence[NDArray]
-) -> Structure:
+def _freed(structure: Structure, studies: Sequence[Summary], loads: Sequence[NDArray]) -> Structure:
     """The structure with its average effects shrunk only for the noise within groups.
 
     Groups whose effects differ leave the average in other groups uncertain, but not that in these.
@@ -126,13 +126,13 @@ class Combination:
     weights: NDArray
 
     @classmethod
-    def of(cls, studies: Sequence[StudyEvidence], signs: NDArray) -> "Combination":
+    def of(cls, studies: Sequence[Summary], signs: NDArray) -> "Combination":
         """``signs`` turn the rules' contrasts to a common side. Where all are 0, none is shared."""
         separate = fit_structure(studies, 0 * signs)
         if not signs.any():
             return cls([separate], np.ones(1))
         z = separate.posterior.mean * np.sqrt(separate.posterior.cavity[0])
-        scales = [s.prognosis.scale.spread for s in studies for _ in s.prognosis.rows.rules]
+        scales = [study.spread for study in studies for _ in study.rules]
         others = _other_loadings(signs, z[SHARED + 1 :], np.array(scales))
         structures = [separate, *(fit_structure(studies, own) for own in [signs, *others])]
         prior = np.log([_SEPARATE, _ALIKE, *(_OTHER / _choices(own * signs) for own in others)])

@@ -16,28 +16,47 @@ _NOTABLE = 1.25  # a curve with a smaller design effect, in typical ones, is not
 
 
 @dataclass(frozen=True)
-class StudyEvidence:
-    """The evidence on the coefficients b of a study's contrasts, on ``basis``.
+class Summary:
+    """All that the second stage needs: the evidence on the coefficients b of some contrasts.
 
     Attributes
     ----------
-    extends : whether ``basis`` starts with the first stage's terms
     sampling : a typical coefficient's variance
+    spread : the outcome's SD, in the unit of the coefficients
     inflation : by (rule, term), the sandwich variance over the evidence's, where that is more
     between_groups : each average effect's design effect if groups hold several arms, or else 1
     overlap : by two rules, their estimates' correlation over that which equal noise would give
-    main, drag, error : given b, the main effect's coefficients are ``main - drag @ b``, with the
-        covariance ``error.T @ error``
+    start : a first stage on the leading terms of ``basis``, from whose priors the sweeps start
     """
 
-    prognosis: Prognosis
+    rules: tuple[int, ...]
     basis: Basis
-    extends: bool
     evidence: Evidence
     sampling: float
+    spread: float
     inflation: NDArray
     between_groups: NDArray
     overlap: NDArray
+    start: Prognosis | None
+
+    @staticmethod
+    def plain(
+        rule: int, basis: Basis, evidence: Evidence, sampling: float, spread: float
+    ) -> "Summary":
+        """That of one contrast, whose evidence already has its true variance."""
+        ones = np.ones((1, len(basis.kind))), np.ones(1), np.ones((1, 1))
+        return Summary((rule,), basis, evidence, sampling, spread, *ones, None)
+
+
+@dataclass(frozen=True)
+class StudyEvidence(Summary):
+    """The summary of a study whose patients are at hand.
+
+    Given b, the main effect's coefficients are ``main - drag @ b``, with the covariance
+    ``error.T @ error``.
+    """
+
+    prognosis: Prognosis
     main: NDArray
     drag: NDArray
     error: NDArray
@@ -60,14 +79,16 @@ class StudyEvidence:
             prognosis, levels, kept, terms, basis.kind
         )
         return cls(
-            prognosis,
+            prognosis.rows.rules,
             basis,
-            extends,
             blurred(Evidence(information / typical, score / typical), further.ravel()),
             typical / (levels or prognosis).precision.sum(),
+            prognosis.scale.spread,
             inflation,
             between,
             _overlap(prognosis, levels),
+            prognosis if extends else None,
+            prognosis,
             prognosis.mean + alone @ error,
             error.T @ explained,
             np.sqrt(typical) * error,

@@ -1,6 +1,6 @@
 """Both stages, for one study or for several that are linked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.combination import Combination
-from itrmodels.effects.evidence import StudyEvidence
+from itrmodels.effects.evidence import StudyEvidence, Summary
 from itrmodels.effects.prognosis import Prognosis, fit_prognosis
 from itrmodels.effects.proposals import (
     propose_chances,
@@ -21,6 +21,9 @@ from itrmodels.effects.scaling import Scale, centred_terms, common_scales
 from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.regression.adaptive import AdaptiveFit
 from itrmodels.regression.basis import STEP, Basis
+
+# Adds to the studies' evidence what came from elsewhere, and may append further summaries.
+Supplement = Callable[[list[StudyEvidence]], Sequence[Summary]]
 
 
 @dataclass(frozen=True)
@@ -67,19 +70,25 @@ def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence
     )
 
 
-def second_stage(prognoses: Sequence[Prognosis], signs: NDArray) -> Joint:
-    """Each rule's model. ``signs`` are as in ``Combination.of``."""
+def second_stage(
+    prognoses: Sequence[Prognosis], signs: Mapping[int, int], supplement: Supplement = list
+) -> Joint:
+    """Each rule's model. ``signs`` turn the rules to a common side, and 0 leaves one on its own."""
     basis = replace(prognoses[0].basis, level=None, stand_in=None)
+    turned = np.array([signs[rule] for own in prognoses for rule in own.rows.rules], float)
     steps = [
-        *propose_steps(prognoses, basis, signs),
+        *propose_steps(prognoses, basis, turned * (len(turned) > 1)),
         *propose_thresholds(prognoses),
         *propose_score(prognoses, basis),
     ]
-    return _combined(prognoses, basis.with_steps(steps), signs)
+    return _combined(prognoses, basis.with_steps(steps), signs, supplement)
 
 
 def side_by_side(
-    prognoses: Sequence[Prognosis], signs: Mapping[int, int], flags: Sequence[int]
+    prognoses: Sequence[Prognosis],
+    signs: Mapping[int, int],
+    flags: Sequence[int],
+    supplement: Supplement = list,
 ) -> Joint:
     """Compare studies that were fitted apart, by their evidence on one basis and in one unit.
 
@@ -91,17 +100,29 @@ def side_by_side(
         own.rescaled(scale, filled)
         for own, scale, filled in zip(prognoses, scales, rows, strict=True)
     ]
-    turned = np.array([signs.get(rule, 0.0) for own in rows for rule in own.rules])
-    return _combined(prognoses, _common_basis(rows, scales, flags), turned)
+    return _combined(prognoses, _common_basis(rows, scales, flags), signs, supplement)
 
 
-def _combined(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> Joint:
+def _combined(
+    prognoses: Sequence[Prognosis],
+    basis: Basis,
+    by_rule: Mapping[int, int],
+    supplement: Supplement,
+) -> Joint:
     centred = centred_terms(basis, [prognosis.rows for prognosis in prognoses])
-    studies = [StudyEvidence.of(p, *own) for p, own in zip(prognoses, centred, strict=True)]
+    studies = supplement(
+        [StudyEvidence.of(p, *own) for p, own in zip(prognoses, centred, strict=True)]
+    )
+    signs = np.array([by_rule.get(rule, 0.0) for study in studies for rule in study.rules], float)
     combined = Combination.of(studies, signs)
     models: dict[int, AdaptiveModel] = {}
-    for study, posterior in zip(studies, combined.averaged(), strict=True):
-        models |= _rule_models(study, *posterior)
+    for study, (coef, error, spare) in zip(studies, combined.averaged(), strict=True):
+        # A score is made of other terms, which would give back whatever it added.
+        spare[:, basis.kind == STEP] *= [bool(step.conditions) for step in basis.steps]
+        if isinstance(study, StudyEvidence):
+            models |= _rule_models(study, coef, error, spare)
+        else:
+            models |= _contrast_model(study, coef, error, spare, prognoses[0].scale.unit)
     separate = combined.structures[0].posterior
     estimates, variances, within = [], [], {}
     for k, study in enumerate(studies):
@@ -110,7 +131,7 @@ def _combined(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) -> J
         covariance = covariance * spread[:, :, None] * spread[:, None] * study.overlap
         estimates.append(estimate.T)
         variances.append(np.maximum(covariance.diagonal(0, 1, 2).T, 1e-100))
-        for (a, first), (b, second) in permutations(enumerate(study.prognosis.rows.rules), 2):
+        for (a, first), (b, second) in permutations(enumerate(study.rules), 2):
             within[first, second] = covariance[:, a, b]
     return Joint(
         models,
@@ -136,8 +157,6 @@ def _rule_models(
     posterior = AdaptiveFit(
         np.r_[main, active + len(study.basis.kind)], np.r_[study.main - drag @ coef, coef], root
     )
-    # A score is made of other terms, which would give back whatever it added.
-    spare[:, study.basis.kind == STEP] *= [bool(step.conditions) for step in study.basis.steps]
     codes = rows.codes[np.r_[0 * main, layer + 1]]
     return {
         rule: AdaptiveModel(
@@ -152,3 +171,14 @@ def _rule_models(
         )
         for k, rule in enumerate(rows.rules)
     }
+
+
+def _contrast_model(
+    study: Summary, coef: NDArray, error: NDArray, spare: NDArray, unit: float
+) -> dict[int, AdaptiveModel]:
+    """The model of a study that came without its patients, which has no main effect."""
+    active = np.flatnonzero(error.any(axis=0))
+    posterior = AdaptiveFit(active, coef[active], error[:, active])
+    by_arm = np.outer([-1, 1], np.ones(len(active)))
+    model = AdaptiveModel(study.basis, posterior, active, by_arm, 0.0, unit, False, 4 * spare[0])
+    return {study.rules[0]: model}

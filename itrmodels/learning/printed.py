@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.effects.linking import Part
 from itrmodels.learning.agreement import Support
+from itrmodels.linking.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.regression.least_squares import least_squares

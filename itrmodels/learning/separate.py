@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.effects.effect import Effect
-from itrmodels.effects.linking import Part
 from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.tuning import Curve, Search, default_grid
+from itrmodels.linking.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.solving.growing import Shape

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 from itrmodels.effects.between import between_variance
 from itrmodels.effects.effect import Effect
-from itrmodels.effects.linking import Part
 from itrmodels.learning.agreement import Precision, Support, blend_weights
+from itrmodels.linking.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, shuffled_change
 from itrmodels.nuisance.weighting import identified

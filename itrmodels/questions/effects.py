@@ -14,13 +14,13 @@ from scipy.special import ndtri
 from itrmodels.checks.reach import check_reach
 from itrmodels.data.arms import comparison_name
 from itrmodels.effects.effect import Effect
-from itrmodels.effects.linking import EffectModel
 from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, suggestion, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import modelled_rules
+from itrmodels.linking.model import EffectModel
 from itrmodels.questions.expectation import ANY_STUDY, expected
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from itrmodels.effects.effect import Effect
 from itrmodels.effects.joint import Joint, side_by_side
-from itrmodels.effects.linking import EffectModel
 from itrmodels.effects.prognosis import Prognosis
+from itrmodels.linking.model import EffectModel
 from itrmodels.regression.basis import INTERCEPT, LINE, STEP
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Link

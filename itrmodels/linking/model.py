@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.effects.anchors import over_anchors
 from itrmodels.effects.joint import Joint, first_stage, second_stage
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.effects.rows import Rows
+from itrmodels.linking.anchors import over_anchors
 from itrmodels.nuisance.outcome import AdaptiveModel, training_means
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.strata import means_by
@@ -65,7 +65,7 @@ class EffectModel:
         key = *((rule, sign * first) for rule, sign in signs.items()), None if is_even else index
         if key not in self._fits:
             rows = self._rows(index, signs, is_even)
-            turned = np.array([signs[k] for own in rows for k in own.rules]) * first * 1.0
+            turned = {rule: sign * first for rule, sign in signs.items()}
             prognoses = first_stage(rows, self.plan.flags)
             joint = second_stage(prognoses, turned)
             # Where the comparator links these studies to others, the data have settled which it is.
