@@ -269,6 +269,7 @@ class ITRModel:
         budget: Mapping[Any, float] | None = None,
         max_depth: int = 2,
         min_leaf: int | None = None,
+        fair: Any = None,
         rng: Rng = 0,
     ) -> ITRResults:
         """Learn the rules.
@@ -313,6 +314,10 @@ class ITRModel:
             For ``kernel="tree"``: the most questions asked about a patient, from 1 to 5.
         min_leaf : int, optional
             For ``kernel="tree"``: the fewest of a rule's patients in a leaf, without weights.
+        fair : column name or values, optional
+            Subgroups. Each rule makes the largest of their regrets as small as its form allows,
+            and need not read the column. A subgroup's regret is what it loses against the best
+            treatment for its own patients.
         rng : int or numpy.random.Generator
             Source of the folds.
 
@@ -345,6 +350,7 @@ class ITRModel:
             budget=budget,
             max_depth=max_depth,
             min_leaf=min_leaf,
+            fair=fair,
             rng=rng,
         )
         dataset, plan = specify_fit(self._dataset, self._plan, options)

@@ -36,6 +36,7 @@ from itrmodels.validation.evaluation import Evaluator
 from itrmodels.validation.lottery import Lotteries
 from itrmodels.validation.question import N_BOOT, Question
 from itrmodels.validation.subgroups import Subgroups
+from itrmodels.validation.without import Without
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -482,7 +483,13 @@ class ITRResults:
             Lotteries(analysis, self._evaluator.cross_fit(draw_seed(0), 1, True)[0].held)
             if analysis.plan.budget
             else None,
+            self._without("fair"),
         )
+
+    def _without(self, option: str) -> Without | None:
+        if not getattr(self._analysis.plan, option):
+            return None
+        return Without(self._analysis, self._cross_fit(), draw_seed(0), option)
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
         return self._estimates.table.xs(quantity, level="quantity")[column].rename(name).copy()

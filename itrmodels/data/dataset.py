@@ -27,6 +27,7 @@ from itrmodels.formulas.design import Design
 from itrmodels.formulas.formula import Terms
 from itrmodels.formulas.labels import find_label, refuse_confusable
 from itrmodels.formulas.limits import MAX_COLUMNS
+from itrmodels.formulas.names import find_column
 from itrmodels.trials.study import ExternalPair, Study, Trials
 
 _MIN_OUTCOMES = 2
@@ -45,6 +46,7 @@ class Dataset:
     dropped: str
     notes: tuple[str, ...]
     target: pd.DataFrame | None = None
+    fair: tuple[Any, tuple[Any, ...]] | None = None  # the column, and the subgroups' labels
 
     @classmethod
     def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
@@ -107,10 +109,22 @@ class Dataset:
         recipe, trials = replace(self.recipe, **designs), replace(self.trials, studies=studies)
         return replace(self, recipe=recipe, trials=trials)
 
-    def with_fusion_weights(self, weights: NDArray) -> "Dataset":
-        """Set each patient's multiplier of kappa from one value for each row of ``frame``."""
-        studies = tuple(replace(s, fusion=weights[s.row]) for s in self.trials.studies)
+    def with_field(self, name: str, values: NDArray) -> "Dataset":
+        """Set a field of every study, from one value for each row of ``frame``."""
+        studies = tuple(replace(s, **{name: values[s.row]}) for s in self.trials.studies)
         return replace(self, trials=replace(self.trials, studies=studies))
+
+    def refuse_later(self, column: Column, role: str) -> None:
+        """Refuse the treatment or the outcome, where a baseline column is needed."""
+        request, frame = self.recipe.request, self.frame
+        later = [request.treatment, request.outcome.label]
+        later += request.response.columns if request.event else ()
+        if (find_column(frame, column.name) or column.name) in [
+            find_column(frame, name) or name for name in later
+        ]:
+            raise ValueError(
+                f"{role}={column.name!r} is not known before treatment. Use a baseline column."
+            )
 
     def unmeasured(self, study: int) -> list[str]:
         """The covariates that a study has no values of, which only ``missing="keep"`` allows."""

@@ -13,6 +13,10 @@ from itrmodels.data.rows import non_negative
 from itrmodels.exceptions import MissingDataWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
+from itrmodels.formulas.labels import refuse_confusable
+from itrmodels.trials.study import Trials
+
+MISSING_GROUP, MAX_GROUPS = "(missing)", 30
 
 
 def named_or_given(frame: pd.DataFrame, values: Any, role: str) -> Column:
@@ -21,6 +25,18 @@ def named_or_given(frame: pd.DataFrame, values: Any, role: str) -> Column:
         return Column.read(frame, values)
     series = aligned(values, frame, role)
     return Column.of(series, series.name or role)
+
+
+def subgroup_labels(column: Column, trials: Trials, role: str) -> list[Any]:
+    """The values that these patients have, if they are few enough to be subgroups."""
+    levels = column.take(np.concatenate([study.row for study in trials.studies])).levels()
+    if len(levels) > MAX_GROUPS:
+        raise ValueError(
+            f"{role}={column.name!r} has {len(levels)} values ({listing(levels, 3)}), and the "
+            f"limit is {MAX_GROUPS}. Group it first, as with pandas.cut."
+        )
+    refuse_confusable(column.name, levels)
+    return levels
 
 
 def patient_frame(data: Any, design: Design) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from functools import cache
 
 from itrmodels.learning.budget import binding, held_out_choices, within_budget
 from itrmodels.learning.choice import Choice, choose
+from itrmodels.learning.fairness import fairest
 from itrmodels.learning.fusion import Fusion
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
@@ -91,6 +92,11 @@ def _free_and_held(
     kernels = ("linear", "rbf") if plan.kernel == "auto" else (plan.kernel,)
     plans = [replace(plan, kernel=kernel) for kernel in kernels]
     by_kernel = [fit_rules(model, own, repairs) for own in plans]
+    if plan.fair:
+        by_kernel = [
+            [fairest(working, model, k, own) for k, working in enumerate(rules)]
+            for rules, own in zip(by_kernel, plans, strict=True)
+        ]
     shares = [plan.shares(pair) for pair in model.trials.pairs]
     free = held = _simpler_unless_worse(by_kernel, [(1.0, 1.0)] * len(shares))
     if plan.budget and any(map(binding, free, shares)):
@@ -141,6 +147,6 @@ def _simpler_unless_worse(
         change = 1.0 * held_out_choices(bent, own) - held_out_choices(straight, own)
         # Under a budget the two differ a little in their shares, which is no merit of either.
         price = bent.price if straight.price else 0.0
-        gain += bent.sample.mass @ (change * (bent.problem.signed - price))
+        gain += bent.problem.mass @ (change * (bent.problem.signed - price))
         bar += bent.sample.mass.sum() * bent.problem.contrasts.clear_gain(change)
     return by_kernel[int(gain > bar)]

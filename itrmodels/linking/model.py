@@ -79,6 +79,14 @@ class EffectModel:
         offset = self._offsets[pair.studies][pair.members(trials.population(index))]
         return Part(index, joint.models[index], offset, own, joint, donors)
 
+    def patients(self, studies: tuple[int, ...]) -> Study:
+        """Those of these studies, with the outcome and the terms that the model is fitted to."""
+        study = self.trials.of(studies)
+        study = replace(study, y=study.y - self._offsets[studies])
+        if unused := self.plan.cost_only:
+            study = replace(study, x=study.x * ~np.isin(np.arange(study.x.shape[1]), unused))
+        return study
+
     def _rows(self, index: int, rules: Mapping[int, int], is_even: bool) -> list[Rows]:
         """Each study's rows. A donor's count as far as their fusion weights allow."""
         trials, rows = self.trials, []
@@ -87,13 +95,10 @@ class EffectModel:
             pair = trials.pairs[rule]
             together.setdefault((pair.studies, pair.plus), {})[rule] = pair
         for (studies, _), pairs in together.items():
-            study = trials.of(studies)
+            study = self.patients(studies)
             trust = np.ones(len(study)) if is_even else np.minimum(study.fusion, 1)
             if index in pairs:
                 trust[pairs[index].members(study)] = 1
-            study = replace(study, y=study.y - self._offsets[studies])
-            if unused := self.plan.cost_only:
-                study = replace(study, x=study.x * ~np.isin(np.arange(study.x.shape[1]), unused))
             rows.append(Rows.of(study, pairs, trust, self.plan.estimates_propensity))
         return rows
 

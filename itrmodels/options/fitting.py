@@ -14,6 +14,7 @@ from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import Learner
 from itrmodels.options import grids
+from itrmodels.options.fairness import with_subgroups
 from itrmodels.options.scarcity import read_budget, with_costs
 from itrmodels.solving.trees import MAX_DEPTH
 from itrmodels.trials.folds import Rng, draw_seed
@@ -38,6 +39,7 @@ class FitOptions:
     budget: Any = None
     max_depth: Any = 2
     min_leaf: Any = None
+    fair: Any = None
     rng: Rng = 0
 
 
@@ -51,8 +53,8 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     if options.fusion_weights is not None:
         if plan.method == "SepL":
             raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
-        dataset = dataset.with_fusion_weights(
-            extras.fusion_multipliers(dataset, options.fusion_weights)
+        dataset = dataset.with_field(
+            "fusion", extras.fusion_multipliers(dataset, options.fusion_weights)
         )
     l1_ratio = 0.0 if options.l1_ratio is None else options.l1_ratio
     if not arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
@@ -84,7 +86,7 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         seed=draw_seed(options.rng),
     )
     dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
-    return dataset, plan
+    return with_subgroups(dataset, plan, options.fair)
 
 
 def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str) -> dict[str, Any]:

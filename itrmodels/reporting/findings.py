@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import pandas as pd
 
 from itrmodels.data.arms import comparison_name
-from itrmodels.data.request import ONLY_STUDY
 from itrmodels.exceptions import listing
 from itrmodels.questions.averages import Averages
 from itrmodels.questions.similarity import AVERAGE_EFFECT
 from itrmodels.reporting.averages_summary import average_findings, conflict_findings
-from itrmodels.reporting.wording import amount
+from itrmodels.reporting.without import fairness_findings
+from itrmodels.reporting.wording import amount, where
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.lottery import Lotteries
+from itrmodels.validation.without import Without
 
 _MAX_PAIRS = 6
 _VERDICTS = {
@@ -34,7 +35,8 @@ class Overview:
     ``joint`` is there if a study has more than two arms, and ``similarity`` if the rules were
     fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
-    ``averages`` are there if the rules are pooled, and ``lotteries`` under a budget.
+    ``averages`` are there if the rules are pooled, and ``lotteries`` under a budget. ``fair``
+    says what that option did.
     """
 
     estimates: Estimates
@@ -44,17 +46,13 @@ class Overview:
     competing: Estimates | None = None
     averages: Averages | None = None
     lotteries: Lotteries | None = None
+    fair: Without | None = None
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
     """The names of the studies with more than two arms."""
     layouts = analysis.recipe.layouts.items()
     return [name for name, (k, *_) in layouts if len(analysis.trials.rules_of(k)) > 1]
-
-
-def where(preposition: str, name: object) -> str:
-    """The study or rule that a sentence is about, unless it is the only one and has no name."""
-    return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
 def _verdict(
@@ -95,6 +93,8 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
         table = joint if name in several else by_rule
         lotteries = overview.lotteries.table(name, alpha) if overview.lotteries else None
         found.append(_verdict(subject, table.xs(name, level="study"), lotteries, alpha))
+    if overview.fair is not None:
+        found += fairness_findings(analysis, overview.fair, alpha)
     if overview.competing is not None:
         found += _raised_competing(overview.competing.labelled(alpha), alpha)
     if overview.similarity is not None:

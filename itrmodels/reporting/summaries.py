@@ -13,6 +13,7 @@ from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings import Overview, findings, multi_arm_studies
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value, significant
+from itrmodels.reporting.without import fairness_tables
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.labels import Label
 from itrmodels.trials.costs import CostTerm
@@ -31,6 +32,8 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float) -> Documen
         tables += [*value_tables(joint[several], alpha, title=_JOINT_TITLE), *_choices(analysis)]
     tables += [_arms(analysis), *_rules(analysis), *_tuning(analysis)]
     tables += value_tables(estimates.labelled(alpha), alpha)
+    if overview.fair is not None:
+        tables += fairness_tables(analysis, overview.fair, alpha)
     if overview.competing is not None:
         tables += _competing_tables(analysis, overview.competing, alpha)
     tables += gap_tables(analysis)
@@ -159,6 +162,8 @@ def _settings(analysis: Analysis) -> Table:
                 ", ".join(f"at most {100 * b:g}% get {arms[a]}" for a, b in plan.budget.items()),
             ]
         )
+    if dataset.fair:
+        rows.append(["Fair across:", str(dataset.fair[0])])
     if plan.screen:
         kept = ", ".join(request.candidates[k] for k in analysis.fit.screened)
         rows.append(["Screen:", f"{kept}, from {len(request.candidates)} candidates"])

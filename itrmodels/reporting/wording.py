@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from itrmodels.data.request import ONLY_STUDY
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import unwrapped
 from itrmodels.reporting.tables import confidence, decimals_for, fixed
@@ -24,6 +25,11 @@ DEFINITIONS = (
 def outcome_line(label: str, direction: int) -> str:
     """The outcome and which way is good."""
     return f"{label} ({'larger' if direction > 0 else 'smaller'} is better)"
+
+
+def where(preposition: str, name: object) -> str:
+    """The study or rule that a sentence is about, unless it is the only one and has no name."""
+    return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
 def amount(row: pd.Series, alpha: float) -> str:

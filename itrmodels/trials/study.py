@@ -43,6 +43,7 @@ class Study:
     source : where studies are pooled, the number of each row's own
     unfilled : ``x`` as it was before its gaps were filled
     competing : whether the time ended in another event, which rules out ``event``
+    subgroup : code of the subgroup that the rule must be fair to
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
@@ -64,6 +65,7 @@ class Study:
     unfilled: NDArray | None = None
     competing: NDArray | None = None
     source: NDArray | None = None
+    subgroup: NDArray | None = None
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():

@@ -1,24 +1,22 @@
 """The subgroups of an evaluation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.data.extras import named_or_given
-from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.data.extras import MAX_GROUPS, MISSING_GROUP, named_or_given, subgroup_labels
+from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.formulas.columns import Column
-from itrmodels.formulas.labels import refuse_confusable
 from itrmodels.formulas.names import find_column
 from itrmodels.scoring.scores import RULE, Cohort
 from itrmodels.trials.study import Trials
 from itrmodels.validation.analysis import Analysis
 
-RECOMMENDED, MISSING_GROUP = "recommended", "(missing)"
-_MAX_GROUPS = 30
+RECOMMENDED = "recommended"
 _ORDERED = 0.98  # share of pairs in order, from which groups are taken to be cut from a score
 
 
@@ -34,25 +32,9 @@ class Subgroups:
         """From ``by``, for these patients."""
         if isinstance(by, str) and by == RECOMMENDED and find_column(frame, by) is None:
             return cls()
-        column, request = named_or_given(frame, by, "by"), analysis.recipe.request
-        later = [
-            request.treatment,
-            request.outcome.label,
-            *(request.response.columns if request.event else ()),
-        ]
-        if (find_column(frame, column.name) or column.name) in [
-            find_column(frame, n) or n for n in later
-        ]:
-            raise ValueError(
-                f"by={column.name!r} is not known before treatment. Use a baseline column."
-            )
-        levels = column.take(np.concatenate([study.row for study in trials.studies])).levels()
-        if len(levels) > _MAX_GROUPS:
-            raise ValueError(
-                f"by={column.name!r} has {len(levels)} values ({listing(levels, 3)}), and the "
-                f"limit is {_MAX_GROUPS}. Group it first, as with pandas.cut."
-            )
-        refuse_confusable(column.name, levels)
+        column = named_or_given(frame, by, "by")
+        replace(analysis.dataset, frame=frame).refuse_later(column, "by")
+        levels = subgroup_labels(column, trials, "by")
         codes, notes = column.codes(levels), []
         if trials is analysis.trials and _follow_the_rule(column, codes, analysis):
             notes.append(
@@ -101,6 +83,6 @@ def _follow_the_rule(column: Column, codes: NDArray, analysis: Analysis) -> bool
             return True
         if is_sign or _in_order(f, group) >= _ORDERED:
             cut_from = [term for term in x.T if _in_order(term, group) == 1]
-            if not cut_from or (is_sign and all(len(np.unique(t)) > _MAX_GROUPS for t in cut_from)):
+            if not cut_from or (is_sign and all(len(np.unique(t)) > MAX_GROUPS for t in cut_from)):
                 return True
     return False

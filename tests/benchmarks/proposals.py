@@ -1,10 +1,11 @@
 """The proposals of the paper's Discussion: selection, fairness and a second outcome."""
 
 import time
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 from scipy.special import ndtr
 
 from itrmodels import SepL
@@ -83,7 +84,65 @@ def selection_table(rows):
     return markdown(table, ["{:.3f}"] * 2 + ["{:.2f}"] + ["{:.1f}"] * 3)
 
 
-PARTS = {"selection": (selection, selection_table)}
+def _majority(x):
+    return 0.2 + x[0]
+
+
+# The minority's effect.
+MINORITIES = {
+    "another moderator": lambda x: 0.2 + x[1],
+    "a further moderator": lambda x: 0.2 + x[0] + 1.5 * x[1],
+    "another average": lambda x: x[0] - 0.8,
+    "alike": _majority,
+}
+
+
+def fair_trial(seed, n, minority):
+    rng = np.random.default_rng([seed, 22])
+    x, is_small = rng.standard_normal((5, n)), rng.random(n) < 0.15
+    contrast = np.where(is_small, MINORITIES[minority](x), _majority(x))
+    data = _trial(rng, x, contrast, x[2] + 0.5 * x[0] + 0.5 * is_small)
+    return data.assign(subgroup=np.where(is_small, "small", "large"))
+
+
+def worst_regret(new, scores):
+    lost = np.abs(new.contrast) * ((scores >= 0) != (new.contrast >= 0))
+    return lost.groupby(new.subgroup).mean().max()
+
+
+@cache
+def least_worst(minority):
+    """That of any linear rule, by a search over those in the two moderators."""
+    new = fair_trial(10**6, 10 * NEW_PATIENTS, minority)
+
+    def worst(point):
+        return worst_regret(new, np.cos(point[0]) * new.x1 + np.sin(point[0]) * new.x2 + point[1])
+
+    grid = (slice(-0.1, 1.7, 0.15), slice(-1, 1, 0.2))
+    return new, worst(optimize.brute(worst, grid))
+
+
+def fairness(seed):
+    for minority in MINORITIES:
+        model = SepL.from_formula(_formula(5), fair_trial(seed, 2000, minority), "arm")
+        new, least = least_worst(minority)
+        for preset in ("default", "paper"):
+            row = {"minority": minority, "preset": preset, "least": least}
+            for name, fair in (("plain", None), ("fair", "subgroup")):
+                scores = model.fit(preset=preset, fair=fair).decision_function(new)
+                row[f"worst, {name}"] = worst_regret(new, scores)
+                row[f"overall, {name}"] = regret(new.contrast, scores)
+            yield row
+
+
+def fairness_table(rows):
+    table = rows.groupby(["minority", "preset"], sort=False).agg(rms)
+    table["worst over least"] = table["worst, fair"] / table.least.where(table.least > 1e-3)
+    table["overall ratio"] = table["overall, fair"] / table["overall, plain"]
+    return markdown(table, ["{:.3f}"] * 5 + ["{:.2f}"] * 2)
+
+
+PARTS = {"selection": (selection, selection_table), "fairness": (fairness, fairness_table)}
 
 
 def _listed(name, seed):

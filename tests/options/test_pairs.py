@@ -69,12 +69,17 @@ OPTIONS = {
     "screen": ({}, {"screen": (["k", "extra"], 1)}),
     "lasso": ({}, {"l1_ratio": 0.5}),
     "fusion": ({}, {"fusion_weights": lambda frame: frame.k > 1}),
+    "fair": ({}, {"fair": patients(0).extra > 0}),
     "cost": ({}, {"cost": {"B": 0.2}}),
     "fee": ({}, {"cost": {"B": "w"}}),
     "budget": ({}, {"budget": {"B": 0.2}}),
 }
 NEW = patients(2)
-REFUSED = {("auto", "lasso"), ("tree", "lasso")}
+REFUSED = {
+    ("auto", "lasso"): "l1_ratio.*kernel='auto'",
+    ("tree", "lasso"): "l1_ratio.*kernel='tree'",
+    ("fair", "budget"): "fair.*budget",
+}
 PAIRS = [
     (a, b)
     for a, b in combinations(OPTIONS, 2)
@@ -104,7 +109,7 @@ def fingerprint(*names):
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_every_pair(first, second):
     if (first, second) in REFUSED:
-        with pytest.raises(ValueError, match=f"l1_ratio.*kernel='{first}'"):
+        with pytest.raises(ValueError, match=REFUSED[first, second]):
             fit(first, second)
         return
     for added, other in ((first, second), (second, first)):

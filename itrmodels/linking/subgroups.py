@@ -1,0 +1,30 @@
+"""Each subgroup's own effects, from the effect model with the subgroups as linked studies."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.effects.joint import first_stage, second_stage
+from itrmodels.effects.rows import Rows
+from itrmodels.linking.model import EffectModel
+from itrmodels.trials.sample import Sample
+
+_MIN_UNITS = 3  # in each arm; a resample may leave a subgroup with fewer than the data had
+
+
+def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[NDArray, NDArray]:
+    """For each of a rule's patients, the contrast in their subgroup and that in the whole study."""
+    pair, plan, x = model.trials.pairs[index], model.plan, sample.patients.x
+    study, whole = model.patients(pair.studies), model.alone(index).model.contrast(x)
+    parts = {int(code): study.take(study.subgroup == code) for code in np.unique(study.subgroup)}
+    rows = [
+        Rows.of(own, {code: pair}, np.ones(len(own)), plan.estimates_propensity)
+        for code, own in parts.items()
+        if min(own.count_units(own.arm == arm) for arm in pair.arms) >= _MIN_UNITS
+    ]
+    contrast = whole.copy()
+    if len(rows) > 1:
+        alike = {own.rules[0]: 1 for own in rows}
+        for code, own in second_stage(first_stage(rows, plan.flags), alike).models.items():
+            members = sample.patients.subgroup == code
+            contrast[members] = own.contrast(x[members])
+    return contrast, whole

@@ -1,0 +1,52 @@
+"""What fairness cost, in a table and a sentence."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed
+from itrmodels.reporting.wording import amount, where
+from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.without import EVERYONE, Without
+
+
+def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator[Table]:
+    """For each rule, every subgroup's value with fairness and without."""
+    assert analysis.dataset.fair
+    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    header = [str(column), "With", "Without", "Gain", f"[{confidence(alpha)}", "CI]"]
+    for index, name in enumerate(analysis.names):
+        own = {code: table for (k, code), table in found.items() if k == index}
+        decimals = decimals_for(table.se["with"] for table in own.values())
+        rows = [
+            [
+                "Everyone" if code is None else str(labels[code]),
+                *(
+                    fixed(n, decimals)
+                    for n in (*table.estimate, *table.loc["gain", "lower":"upper"])
+                ),
+            ]
+            for code, table in own.items()
+        ]
+        yield Table(f"Value with and without fairness: {name}", header, rows)
+
+
+def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterator[str]:
+    """Each rule's price overall, and the subgroup that gains most."""
+    assert analysis.dataset.fair
+    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    for index, name in enumerate(analysis.names):
+        gains = {code: table.loc["gain"] for (k, code), table in found.items() if k == index}
+        overall = gains.pop(EVERYONE)
+        price = {"estimate": -overall.estimate, "lower": -overall.upper, "upper": -overall.lower}
+        best = max(gains, key=lambda code: gains[code].lower)
+        assert best is not None
+        helped = (
+            f"The subgroup {labels[best]} gains {amount(gains[best], alpha)}."
+            if gains[best].lower > 0
+            else "No subgroup clearly gains."
+        )
+        yield (
+            f"The price of fairness across {column}{where('in', name)} is a loss overall of "
+            f"{amount(pd.Series(price | {'se': overall.se}), alpha)}. {helped}"
+        )
