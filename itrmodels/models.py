@@ -50,7 +50,7 @@ class ITRModel:
         Each patient's study. By default there is one.
     comparator, kernel, sigma, propensity, outcome_model, larger_is_better
         As in ``from_formula``.
-    weights, external, target, subset, missing, groups, horizon, estimand, pool
+    weights, external, target, subset, missing, groups, horizon, estimand, pool, auxiliary
         As in ``from_formula``.
     """
 
@@ -79,6 +79,7 @@ class ITRModel:
         horizon: float | None = None,
         estimand: str = "rmst",
         pool: bool = False,
+        auxiliary: Any = None,
     ) -> None:
         options = ModelOptions(
             treatment=treatment,
@@ -98,6 +99,7 @@ class ITRModel:
             horizon=horizon,
             estimand=estimand,
             pool=pool,
+            auxiliary=auxiliary,
         )
         frame = frames.covariate_frame(exog).copy()
         parts = (endog.time, endog.event, endog.competing) if isinstance(endog, Surv) else (endog,)
@@ -106,7 +108,8 @@ class ITRModel:
         ]
         if labelled and not isinstance(exog, pd.DataFrame | pd.Series):
             frame.index = labelled[0].index
-        roles = (treatment, study, weights, propensity, groups, *(parts if len(parts) > 1 else ()))
+        roles: tuple = (treatment, study, weights, propensity, groups, auxiliary)
+        roles += parts if len(parts) > 1 else ()
         taken = [find_column(frame, v) for v in roles if isinstance(v, str)]
         terms = formulas.Terms.of_columns(name for name in frame.columns if name not in taken)
         if isinstance(endog, Surv):
@@ -142,6 +145,7 @@ class ITRModel:
         horizon: float | None = None,
         estimand: str = "rmst",
         pool: bool = False,
+        auxiliary: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
     ) -> Self:
         """Build a model from a formula.
@@ -207,6 +211,10 @@ class ITRModel:
             Whether to learn one rule for each comparison, from all the studies that made it, for
             a patient in a new study like these. It is named ``"<arm> vs <arm>"``, with the arm for
             f(x) >= 0 second. Equal labels are taken to be equal treatments.
+        auxiliary : column name or values, optional
+            A second outcome of the same patients, such as remission, to borrow from as far as its
+            effect is like the main outcome's. Its unit and sign do not matter, it may have gaps,
+            and new patients do not need it. The rule and its value are for the main outcome.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller, 1 its caller.
 
@@ -232,6 +240,7 @@ class ITRModel:
             horizon=horizon,
             estimand=estimand,
             pool=pool,
+            auxiliary=auxiliary,
         )
         reader = formulas.FormulaReader(
             frames.as_frame(data).copy(), formulas.caller_scope(eval_env)

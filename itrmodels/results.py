@@ -484,6 +484,7 @@ class ITRResults:
             if analysis.plan.budget
             else None,
             self._without("fair"),
+            self._without("auxiliary"),
         )
 
     def _without(self, option: str) -> Without | None:

@@ -47,6 +47,7 @@ class Dataset:
     notes: tuple[str, ...]
     target: pd.DataFrame | None = None
     fair: tuple[Any, tuple[Any, ...]] | None = None  # the column, and the subgroups' labels
+    auxiliary: Any = None  # the column
 
     @classmethod
     def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
@@ -92,7 +93,11 @@ class Dataset:
         rows = usable_rows(self.frame, self.selected, recipe.request)
         if rows.note != self.dropped:
             warn(rows.note, MissingDataWarning)
-        trials = replace(self.trials, studies=recipe.split(self.frame, rows))
+        studies = tuple(
+            replace(new, auxiliary=old.take(np.isin(old.row, new.row)).auxiliary)
+            for new, old in zip(recipe.split(self.frame, rows), self.trials.studies, strict=True)
+        )
+        trials = replace(self.trials, studies=studies)
         notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
         return replace(self, recipe=recipe, trials=trials, dropped=rows.note, notes=tuple(notes))
 

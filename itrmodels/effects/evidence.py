@@ -1,6 +1,7 @@
 """A study's evidence on its contrasts, with the main effect integrated out."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,13 +54,15 @@ class StudyEvidence(Summary):
     """The summary of a study whose patients are at hand.
 
     Given b, the main effect's coefficients are ``main - drag @ b``, with the covariance
-    ``error.T @ error``.
+    ``error.T @ error``. By rule, ``helped`` has the probability that a second outcome's effect is
+    like this one's, and the share that it added to the information.
     """
 
     prognosis: Prognosis
     main: NDArray
     drag: NDArray
     error: NDArray
+    helped: Mapping[int, tuple[float, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, prognosis: Prognosis, basis: Basis, terms: NDArray) -> "StudyEvidence":

@@ -34,7 +34,8 @@ class Joint:
     are the structures' posterior probabilities. ``estimate``, ``se`` and ``alone`` are (rule,
     term) when each rule has its own contrast: a coefficient before shrinking, its standard
     error, and the coefficient after. All are turned to the common side. ``within`` has the
-    estimates' covariance, before turning, for two rules of one study.
+    estimates' covariance, before turning, for two rules of one study. ``helped`` is as in
+    ``StudyEvidence``.
     """
 
     models: dict[int, AdaptiveModel]
@@ -45,6 +46,7 @@ class Joint:
     se: NDArray
     alone: NDArray
     within: Mapping[tuple[int, int], NDArray] | None = None
+    helped: Mapping[int, tuple[float, float]] | None = None
 
     def difference(self, rule: int, other: int) -> NDArray:
         """By term, the z-value of the difference between two rules' unshrunk coefficients."""
@@ -142,6 +144,7 @@ def _combined(
         np.sqrt(np.vstack(variances)),
         separate.mean[1:] * signs[:, None],
         within,
+        {k: v for own in studies if isinstance(own, StudyEvidence) for k, v in own.helped.items()},
     )
 
 

@@ -58,6 +58,7 @@ class Rows:
     stand_in: StandIn | None = None
     source: NDArray | None = None
     is_mismodelled: bool = False
+    auxiliary: NDArray | None = None
 
     @classmethod
     def of(
@@ -95,12 +96,21 @@ class Rows:
             and _is_constant(patients.weight * patients.shift * trust[kept], patients.group),
             source=patients.source,
             is_mismodelled=is_mismodelled,
+            auxiliary=patients.auxiliary,
         )
 
     def aligned(self, values: NDArray, rows: NDArray | slice = slice(None)) -> NDArray:
         """These rows' ``values``, without their differences between pooled studies."""
         source = None if self.source is None else self.source[rows]
         return aligned(values, source, self.arm[rows], self.weight[rows])
+
+    def of_outcome(self, y: NDArray) -> "Rows":
+        """The rows that have this other outcome, with it."""
+        seen = ~np.isnan(y)
+        arrays = ("x", "weight", "trust", "arm", "group", "source")
+        kept = {name: own[seen] for name in arrays if (own := getattr(self, name)) is not None}
+        rows = replace(self, auxiliary=None, **kept)
+        return replace(rows, y=rows.aligned(y[seen]))
 
     def anchored(self, arm: int) -> "Rows":
         """With this arm in the place of the plus arm, and that in its."""

@@ -1,15 +1,17 @@
 """A fit's effect model: which studies are fitted together, and each rule's part in that."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.effects.evidence import StudyEvidence, Summary
 from itrmodels.effects.joint import Joint, first_stage, second_stage
 from itrmodels.effects.prognosis import Prognosis
 from itrmodels.effects.rows import Rows
 from itrmodels.linking.anchors import over_anchors
+from itrmodels.linking.auxiliary import with_auxiliary
 from itrmodels.nuisance.outcome import AdaptiveModel, training_means
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.strata import means_by
@@ -66,13 +68,18 @@ class EffectModel:
         if key not in self._fits:
             rows = self._rows(index, signs, is_even)
             turned = {rule: sign * first for rule, sign in signs.items()}
-            prognoses = first_stage(rows, self.plan.flags)
-            joint = second_stage(prognoses, turned)
+
+            def supplement(studies: list[StudyEvidence]) -> Sequence[Summary]:
+                return list(map(with_auxiliary, studies)) if self.plan.auxiliary else studies
+
+            def fit(rows: list[Rows]) -> tuple[list[Prognosis], Joint]:
+                prognoses = first_stage(rows, self.plan.flags)
+                return prognoses, second_stage(prognoses, turned, supplement)
+
+            prognoses, joint = fit(rows)
             # Where the comparator links these studies to others, the data have settled which it is.
             if len({tuple(trials.pairs[k].arms for k in own.rules) for own in rows}) == 1:
-                joint = over_anchors(
-                    joint, rows, lambda own: second_stage(first_stage(own, self.plan.flags), turned)
-                )
+                joint = over_anchors(joint, rows, lambda own: fit(own)[1])
             self._fits[key] = prognoses, joint
         (prognoses, joint), pair = self._fits[key], trials.pairs[index]
         own = next(prognosis for prognosis in prognoses if index in prognosis.rows.rules)

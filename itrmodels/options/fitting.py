@@ -47,6 +47,11 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     """The model's dataset and plan, completed by the options of ``fit``."""
     dataset, keep = _with_candidates(dataset, options.screen)
     preset = arguments.one_of("preset", options.preset, PRESETS)
+    if plan.auxiliary and not PRESETS[preset].reads_effects:
+        raise ValueError(
+            f"auxiliary cannot be combined with preset={preset!r}, whose rules read no effect "
+            "model. Use the default preset."
+        )
     if PRESETS[preset].codes_every_level:
         dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
     dataset, plan = with_costs(dataset, plan, options.cost)

@@ -11,10 +11,12 @@ from itrmodels import arguments
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.frames import named_frame
+from itrmodels.data.frames import attach, named_frame
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
+from itrmodels.data.surv import Surv
 from itrmodels.formulas.formula import FormulaReader, Response, Terms
 from itrmodels.nuisance.estimators import Learner
+from itrmodels.options.auxiliary import with_second_outcome
 from itrmodels.trials.plan import Plan
 
 KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
@@ -41,6 +43,7 @@ class ModelOptions:
     horizon: Any
     estimand: Any
     pool: Any
+    auxiliary: Any
 
 
 def specify_model(
@@ -58,7 +61,15 @@ def specify_model(
     given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
     roles, selected = read_roles(frame, by_study, options.subset, **given)
     named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
-    reader = reader.without(["study", *roles.values(), *named])
+    second = []
+    if options.auxiliary is not None:
+        if isinstance(options.auxiliary, Surv):
+            raise TypeError(
+                "auxiliary cannot be censored. Pass whether the event had happened by some time, "
+                "and leave that blank where it is not known."
+            )
+        second = [attach(frame, options.auxiliary, "auxiliary")]
+    reader = reader.without(["study", *roles.values(), *named, *second])
     response, terms = formula(reader)
     reader = reader.without(response.columns)
     outcome_terms, outcome_model = read_outcome_model(options.outcome_model, reader)
@@ -79,6 +90,8 @@ def specify_model(
         **propensity,
     )
     dataset = Dataset.prepare(frame, selected, request)
+    if second:
+        dataset, plan = with_second_outcome(dataset, *second), replace(plan, auxiliary=True)
     recipe, target = dataset.recipe, None
     _check_classifier(outcome_model, dataset)
     if response.event is not None:

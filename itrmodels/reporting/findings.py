@@ -11,7 +11,7 @@ from itrmodels.exceptions import listing
 from itrmodels.questions.averages import Averages
 from itrmodels.questions.similarity import AVERAGE_EFFECT
 from itrmodels.reporting.averages_summary import average_findings, conflict_findings
-from itrmodels.reporting.without import fairness_findings
+from itrmodels.reporting.without import auxiliary_findings, fairness_findings
 from itrmodels.reporting.wording import amount, where
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
@@ -36,7 +36,7 @@ class Overview:
     fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
     ``averages`` are there if the rules are pooled, and ``lotteries`` under a budget. ``fair``
-    says what that option did.
+    and ``auxiliary`` say what those options did.
     """
 
     estimates: Estimates
@@ -47,6 +47,7 @@ class Overview:
     averages: Averages | None = None
     lotteries: Lotteries | None = None
     fair: Without | None = None
+    auxiliary: Without | None = None
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
@@ -95,6 +96,8 @@ def findings(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
         found.append(_verdict(subject, table.xs(name, level="study"), lotteries, alpha))
     if overview.fair is not None:
         found += fairness_findings(analysis, overview.fair, alpha)
+    if overview.auxiliary is not None:
+        found += auxiliary_findings(analysis, overview.auxiliary, alpha)
     if overview.competing is not None:
         found += _raised_competing(overview.competing.labelled(alpha), alpha)
     if overview.similarity is not None:

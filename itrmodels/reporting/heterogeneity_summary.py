@@ -7,9 +7,8 @@ import pandas as pd
 from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.findings import where
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
-from itrmodels.reporting.wording import amount
+from itrmodels.reporting.wording import amount, where
 from itrmodels.validation.analysis import Analysis
 
 

@@ -162,6 +162,8 @@ def _settings(analysis: Analysis) -> Table:
                 ", ".join(f"at most {100 * b:g}% get {arms[a]}" for a, b in plan.budget.items()),
             ]
         )
+    if plan.auxiliary:
+        rows.append(["Second outcome:", str(dataset.auxiliary)])
     if dataset.fair:
         rows.append(["Fair across:", str(dataset.fair[0])])
     if plan.screen:

@@ -1,4 +1,4 @@
-"""What fairness cost, in a table and a sentence."""
+"""What fairness cost, and how much a second outcome helped."""
 
 from collections.abc import Iterator
 
@@ -50,3 +50,18 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
             f"The price of fairness across {column}{where('in', name)} is a loss overall of "
             f"{amount(pd.Series(price | {'se': overall.se}), alpha)}. {helped}"
         )
+
+
+def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> Iterator[str]:
+    """For each rule that had a second outcome: its likeness, its information, and its gain."""
+    found = auxiliary.rows(alpha)
+    for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
+        joint = rule.effect and rule.effect.joint
+        if joint and index in (helped := joint.helped or {}):
+            alike, added = helped[index]
+            yield (
+                f"The second outcome, {analysis.dataset.auxiliary}, is worth about {added:.0%} "
+                f"more patients{where('in', name)}. Its effect follows the main outcome's with "
+                f"probability {min(max(alike, 0.01), 0.99):.2f}, and the rule's gain from it is "
+                f"{amount(found[index, EVERYONE].loc['gain'], alpha)}."
+            )

@@ -26,7 +26,8 @@ class Plan:
     terms, then its candidates. ``flags`` are the terms that mark a missing value. ``cost`` and
     ``budget`` are keyed by arm. ``apart`` holds each (rule, donor) whose patients must not be
     fitted together. A tree asks about ``categories`` by their labels. ``version`` is the release
-    that made the plan. A ``fair`` rule looks to the studies' ``subgroup``.
+    that made the plan. A ``fair`` rule looks to the studies' ``subgroup``, and with ``auxiliary``
+    the effect model borrows from theirs.
     """
 
     method: str = "SepL"
@@ -58,6 +59,7 @@ class Plan:
     categories: tuple[Category, ...] = ()
     min_leaf: int = 1
     fair: bool = False
+    auxiliary: bool = False
 
     @property
     def estimates_propensity(self) -> bool:

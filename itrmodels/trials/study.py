@@ -44,6 +44,7 @@ class Study:
     unfilled : ``x`` as it was before its gaps were filled
     competing : whether the time ended in another event, which rules out ``event``
     subgroup : code of the subgroup that the rule must be fair to
+    auxiliary : a second outcome to borrow from; NaN where it is missing
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
@@ -66,6 +67,7 @@ class Study:
     competing: NDArray | None = None
     source: NDArray | None = None
     subgroup: NDArray | None = None
+    auxiliary: NDArray | None = None
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():

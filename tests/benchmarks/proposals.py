@@ -142,7 +142,75 @@ def fairness_table(rows):
     return markdown(table, ["{:.3f}"] * 5 + ["{:.2f}"] * 2)
 
 
-PARTS = {"selection": (selection, selection_table), "fairness": (fairness, fairness_table)}
+def _sparse(x):
+    return 0.2 + 0.6 * x[0] - 0.5 * x[1]
+
+
+def _dense(x):
+    return 0.1 + 0.28 * np.resize([1, -1], 8) @ x
+
+
+def _other(x):
+    return 0.3 + 0.6 * x[3] + 0.5 * x[4]
+
+
+# The second outcome's effect, given the main one's; its noise's correlation; and how it is seen.
+SECOND = {
+    "alike": (lambda x, main: main, 0, lambda z, rng: z),
+    "alike, correlated noise": (lambda x, main: main, 0.4, lambda z, rng: z),
+    "alike, yes or no, reversed": (lambda x, main: main, 0, lambda z, rng: z < 0),
+    "alike, twice as clear, half missing": (
+        lambda x, main: 2 * main,
+        0.3,
+        lambda z, rng: np.where(rng.random(len(z)) < 0.5, 40 * z, np.nan),
+    ),
+    "unrelated": (lambda x, main: _other(x), 0, lambda z, rng: z),
+    "unrelated, correlated noise": (lambda x, main: _other(x), 0.7, lambda z, rng: z),
+    "only the noise is shared": (lambda x, main: 0, 0.7, lambda z, rng: z),
+    "pure noise": (lambda x, main: 0, 0, lambda z, rng: z),
+}
+MAIN = {"sparse": _sparse, "dense": _dense}
+
+
+def auxiliary_trial(seed, n, main, second):
+    (effect, correlation, seen), rng = SECOND[second], np.random.default_rng([seed, 23])
+    x = rng.standard_normal((8, n))
+    data = _trial(rng, x, MAIN[main](x), x[2] + 0.5 * x[0])
+    noise = correlation * data.noise + np.sqrt(1 - correlation**2) * rng.standard_normal(n)
+    latent = 0.5 * x[2] + ((data.arm == "B") - 0.5) * effect(x, data.contrast) + noise
+    return data.assign(second=seen(latent, rng))
+
+
+def auxiliary(seed):
+    for main in MAIN:
+        new, plain = auxiliary_trial(10**6, NEW_PATIENTS, main, "alike"), None
+        for second in SECOND:
+            data = auxiliary_trial(seed, 200, main, second)
+            plain = plain or SepL.from_formula(_formula(8), data, "arm").fit()
+            helped = SepL.from_formula(_formula(8), data, "arm", auxiliary="second").fit()
+            effect = helped.effect(new[:200])
+            yield {
+                "second outcome": second,
+                "main effect": main,
+                "without": regret(new.contrast, plain.decision_function(new)),
+                "with": regret(new.contrast, helped.decision_function(new)),
+                "effects covered": new.contrast[:200].between(effect.lower, effect.upper).mean(),
+            }
+
+
+def auxiliary_table(rows):
+    by_design = rows.groupby(["main effect", "second outcome"], sort=False)
+    table = by_design[["without", "with"]].agg(rms)
+    table["ratio"] = table["with"] / table.without
+    table["effects covered"] = by_design["effects covered"].mean()
+    return markdown(table, ["{:.3f}", "{:.3f}", "{:.2f}", "{:.0%}"])
+
+
+PARTS = {
+    "selection": (selection, selection_table),
+    "fairness": (fairness, fairness_table),
+    "auxiliary": (auxiliary, auxiliary_table),
+}
 
 
 def _listed(name, seed):

@@ -65,6 +65,7 @@ OPTIONS = {
     "smaller": ({"larger_is_better": False}, {}),
     "arms": ({"study": np.full(260, "one"), "comparator": "B"}, {}),
     "pool": ({"study": np.repeat(["s1", "x", "s2", "y"], 65), "pool": True, "comparator": "B"}, {}),
+    "auxiliary": ({"auxiliary": patients(0).eval("y + 2 * (arm == 'B') * a - extra")}, {}),
     "paper": ({}, {"preset": "paper"}),
     "screen": ({}, {"screen": (["k", "extra"], 1)}),
     "lasso": ({}, {"l1_ratio": 0.5}),
@@ -78,6 +79,7 @@ NEW = patients(2)
 REFUSED = {
     ("auto", "lasso"): "l1_ratio.*kernel='auto'",
     ("tree", "lasso"): "l1_ratio.*kernel='tree'",
+    ("auxiliary", "paper"): "auxiliary.*preset='paper'",
     ("fair", "budget"): "fair.*budget",
 }
 PAIRS = [
