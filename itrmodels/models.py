@@ -11,6 +11,7 @@ from itrmodels import arguments
 from itrmodels.checks.allocation import check_allocation
 from itrmodels.checks.budgets import check_budget
 from itrmodels.checks.donors import check_donors
+from itrmodels.checks.files import check_files
 from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
 from itrmodels.checks.reach import check_ranges
 from itrmodels.data import frames
@@ -189,7 +190,8 @@ class ITRModel:
         weights : column name or values, optional
             Sampling weights. Only their ratios within a study matter.
         external : Rule or sequence of Rule, optional
-            Rules learned elsewhere, on other patients, to borrow from.
+            Rules learned elsewhere, on other patients, to borrow from. ``IntLF`` uses a file that
+            was saved with ``evidence=True`` as it would the patients.
         target : DataFrame, optional
             Covariates from the population that the rule is meant for. Each study is
             reweighted to it, for learning and for evaluation.
@@ -258,6 +260,7 @@ class ITRModel:
     ) -> None:
         self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
         self._notes = check_donors(self._dataset, self.method) + check_ranges(self._dataset)
+        self._notes += check_files(self._dataset, self._plan)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
 

@@ -1,7 +1,8 @@
 """The results of a fit."""
 
 import os
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,10 @@ from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.questions.averages import Averages
 from itrmodels.questions.description import describe
+from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects, importance
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
+from itrmodels.questions.joints import Joints
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
@@ -86,6 +89,14 @@ class ITRResults:
                 zip(analysis.recipe.rule_names, analysis.fit.rules, strict=True)
             )
         }
+        self._restore()
+
+    def _restore(self) -> None:
+        """Let each rule summarize its patients, which it cannot once it has been pickled."""
+        names = self._analysis.recipe.rule_names
+        for name in set(names) & set(self.rules):
+            summarize = partial(digest, self._analysis, names.index(name))
+            self.rules[name] = replace(self.rules[name], summarize=summarize)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -114,13 +125,13 @@ class ITRResults:
         ``probability`` is the joint model's that they share a pattern, and ``correlation`` is
         between the two effects, each estimated from its own patients. ``differs`` names the
         terms on which they clearly differ, and "average effect" if that does. An external
-        rule is "not tested", and has only the correlation of the two scores.
+        rule without evidence is "not tested", and has only the correlation of the two scores.
         """
         return self._similarity.copy()
 
     @cached_property
     def _similarity(self) -> pd.DataFrame:
-        return similarity(self._analysis, self._effects.models)
+        return similarity(self._analysis, Joints(self._analysis, self._effects.models))
 
     @property
     def importance(self) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """One treatment rule, on its own."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import places
 from itrmodels.storage import rulefile
 from itrmodels.storage.pickles import versioned
+from itrmodels.trials.digest import Digest
 from itrmodels.trials.folds import row_blocks
 
 _BLOCK_MILLIONS = 16  # cells of the design in memory at once
@@ -48,6 +50,15 @@ class Rule:
     reliability: float | None
     design: Design
     decision: Decision
+    digest: Digest | None = None
+    # It holds the patients, so a pickle leaves it behind.
+    summarize: Callable[[], Digest] | None = None
+    _unpickled: ClassVar = ("summarize",)
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether it came from a file that was saved with ``evidence=True``."""
+        return self.digest is not None
 
     @property
     def comparator(self) -> Any:
@@ -103,7 +114,13 @@ class Rule:
         """
         return arm_labels(self._values(data), self.arms)
 
-    def save(self, path: str | os.PathLike[str], *, allow_patient_data: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        allow_patient_data: bool = False,
+        evidence: bool = False,
+    ) -> None:
         """Write the rule as versioned JSON, replacing ``path`` atomically.
 
         Parameters
@@ -113,11 +130,15 @@ class Rule:
         allow_patient_data : bool
             Needed for an RBF rule, whose file holds training patients' covariates, and
             can give away their outcomes and arms.
+        evidence : bool
+            Whether to add a summary of the rule's own study, which ``IntLF(external=...)`` uses as
+            it would the patients. docs/rule-files.md says what that reveals.
 
         Raises
         ------
         ValueError
-            If a formula term is not on the allow-list.
+            If a formula term is not on the allow-list, or the evidence would expose fewer than
+            five patients.
         """
         if self.decision.kernel and not flag("allow_patient_data", allow_patient_data):
             raise ValueError(
@@ -126,7 +147,19 @@ class Rule:
                 "allow_patient_data=True if all of that may be shared, or fit a linear rule "
                 "or a tree."
             )
-        rulefile.write(path, vars(self))
+        digest = self._evidence() if flag("evidence", evidence) else None
+        rulefile.write(path, vars(self) | {"digest": digest})
+
+    def _evidence(self) -> Digest:
+        if self.digest:
+            return self.digest
+        if self.summarize is None:
+            raise ValueError(
+                f"The rule {self.name!r} has no evidence to save. That takes its patients, so save "
+                "it from results.rules; a rule that was loaded or pickled on its own has none, "
+                "and nor has a tree among more than two arms."
+            )
+        return self.summarize()
 
     def __repr__(self) -> str:
         if tree := self.decision.tree:

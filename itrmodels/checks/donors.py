@@ -13,11 +13,13 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
     if method == "SepL" and externals:
         raise ValueError("SepL does not borrow, so external= needs IntLS.")
     pools = any(pair.others for pair in trials.pairs)
-    if method != "SepL" and local == 1 and not pools and (method == "IntLF" or not externals):
+    usable = trials.files if method == "IntLF" else externals
+    if method != "SepL" and local == 1 and not pools and not usable:
         raise ValueError(
             f"{method} needs a second study that shares an arm, and the data have one two-arm "
             "study. Name the column of studies in study=, or use SepL. To borrow from a saved "
-            "rule without its patients, use IntLS with external=."
+            "rule without its patients, use IntLS with external=, or IntLF with a file that was "
+            "saved with evidence=True."
         )
     links = [trials.links(index) for index in range(local)]
     lenders = {link.donor for own in links for link in own}
@@ -57,6 +59,9 @@ def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
     recipe, trials = dataset.recipe, dataset.trials
     return any(
         set(map(tidy, rule.arms)) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
-        and (rule.name == name != ONLY_STUDY or rule.nobs == pair.size(trials))
+        and (
+            (rule.name == name != ONLY_STUDY and not (recipe.request.pool and rule.digest))
+            or (rule.nobs == pair.size(trials) and not rule.digest)  # a digest's marks would tell
+        )
         for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
     )

@@ -61,6 +61,7 @@ class Dataset:
                 arms.index(find_label(rule.arms[0], arms)),
                 rule.nobs,
                 rule.reliability,
+                rule.digest,
             )
             for rule in request.externals
         )

@@ -115,9 +115,11 @@ class Recipe:
         request, columns, n = self.request, rows.columns, len(rows)
         study = rows.study.known_codes(self.studies)
         arm = columns[request.treatment].known_codes(self.arms)
-        external = np.empty((n, len(request.externals)))
+        external, foreign = np.empty((n, len(request.externals))), []
         for k, rule in enumerate(request.externals):
-            external[:, k] = _external_values(rule, columns, study)
+            terms = _external_terms(rule, columns, study)
+            external[:, k] = rule.decision(terms)
+            foreign += [rule.digest.terms(terms)] if rule.digest else []
         response = [factor for factor in (self.outcome, self.event, self.competing) if factor]
         everyone = Study(
             row=rows.position,
@@ -128,6 +130,7 @@ class Recipe:
             confounders=self.propensity_design.build(columns, n),
             candidates=Design().with_columns(request.candidates).build(columns, n),
             external=external,
+            foreign=np.hstack(foreign) if foreign else None,
             weight=np.ones(n)
             if request.weights is None
             else columns[request.weights].numbers() + 0,
@@ -168,13 +171,13 @@ class Recipe:
         return probability
 
 
-def _external_values(rule: ExternalRule, columns: Mapping[Any, Column], study: NDArray) -> NDArray:
-    """An external rule's decision values. Gaps that it cannot fill are filled within each study."""
+def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: NDArray) -> NDArray:
+    """An external rule's terms. Gaps that it cannot fill are filled within each study."""
     x = rule.design.build(columns, len(study))
     if not rule.design.keeps_gaps:
         for rows in (study == k for k in np.unique(study)):
             x[rows] = filled(x[rows])
-    return rule.decision(x)
+    return x if rule.decision.filler is None else rule.decision.filler(x)
 
 
 def _group_codes(frame: pd.DataFrame, rows: UsableRows, name: Any) -> NDArray:

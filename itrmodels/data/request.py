@@ -1,6 +1,6 @@
 """What the user asked for: which columns play which part."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -16,6 +16,8 @@ from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.formula import FormulaReader, Response, Terms
 from itrmodels.formulas.labels import plain
 from itrmodels.formulas.names import find_column, folded
+from itrmodels.solving.kernels import Decision
+from itrmodels.trials.digest import Digest
 
 ONLY_STUDY = "study"
 
@@ -34,7 +36,11 @@ class ExternalRule(Protocol):
     @property
     def design(self) -> Design: ...
     @property
-    def decision(self) -> Callable[[NDArray], NDArray]: ...
+    def decision(self) -> Decision: ...
+    @property
+    def outcome(self) -> str: ...
+    @property
+    def digest(self) -> Digest | None: ...
 
 
 @dataclass(frozen=True)

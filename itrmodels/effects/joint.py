@@ -56,10 +56,12 @@ class Joint:
         return np.diff(self.estimate[both], axis=0)[0] / np.sqrt(variance)
 
 
-def first_stage(rows: Sequence[Rows], flags: Sequence[int]) -> list[Prognosis]:
+def first_stage(
+    rows: Sequence[Rows], flags: Sequence[int], linear: bool = False
+) -> list[Prognosis]:
     """The studies' main effects, on one basis."""
     rows = with_stand_ins(rows)
-    scales = common_scales(rows)
+    scales = common_scales(rows, linear)
     basis = _common_basis(rows, scales, flags)
     return fit_prognosis(rows, scales, basis.with_steps(propose_chances(rows, basis)))
 
@@ -97,7 +99,7 @@ def side_by_side(
     ``signs`` are by rule, and a rule without one stays on its own.
     """
     rows = with_stand_ins([own.rows for own in prognoses])
-    scales = common_scales(rows)
+    scales = common_scales(rows, not any(own.scale.binary for own in prognoses))
     prognoses = [
         own.rescaled(scale, filled)
         for own, scale, filled in zip(prognoses, scales, rows, strict=True)

@@ -59,6 +59,7 @@ class Rows:
     source: NDArray | None = None
     is_mismodelled: bool = False
     auxiliary: NDArray | None = None
+    foreign: NDArray | None = None
 
     @classmethod
     def of(
@@ -97,6 +98,7 @@ class Rows:
             source=patients.source,
             is_mismodelled=is_mismodelled,
             auxiliary=patients.auxiliary,
+            foreign=patients.foreign,
         )
 
     def aligned(self, values: NDArray, rows: NDArray | slice = slice(None)) -> NDArray:
@@ -109,7 +111,7 @@ class Rows:
         seen = ~np.isnan(y)
         arrays = ("x", "weight", "trust", "arm", "group", "source")
         kept = {name: own[seen] for name in arrays if (own := getattr(self, name)) is not None}
-        rows = replace(self, auxiliary=None, **kept)
+        rows = replace(self, auxiliary=None, foreign=None, **kept)
         return replace(rows, y=rows.aligned(y[seen]))
 
     def anchored(self, arm: int) -> "Rows":

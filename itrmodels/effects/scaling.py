@@ -23,12 +23,12 @@ class Scale:
     binary: bool
 
 
-def common_scales(rows: Sequence[Rows]) -> list[Scale]:
-    """One unit for all the studies, and an origin for each."""
+def common_scales(rows: Sequence[Rows], linear: bool = False) -> list[Scale]:
+    """One unit for all the studies, and an origin for each. A ``linear`` model has no logits."""
     low, unit, binary = unit_scale(
         np.concatenate([own.y for own in rows]), np.concatenate([own.weight for own in rows])
     )
-    if binary or not unit:
+    if (binary and not linear) or not unit:
         return [Scale(low, unit, 1.0, binary)] * len(rows)
     means = [np.average(own.y, weights=own.weight) for own in rows]
     squares = np.array([r.weight @ (r.y - mean) ** 2 for r, mean in zip(rows, means, strict=True)])
@@ -51,8 +51,13 @@ def centred_terms(basis: Basis, rows: Sequence[Rows]) -> list[tuple[Basis, NDArr
     for terms, own, mean, size in zip(found, rows, means, sizes, strict=True):
         gap = mean - common
         chance = ((terms * terms) @ own.weight / size - mean**2) * (1 / size - 1 / sizes.sum())
-        level = common + gap * np.clip(1 - _CHANCE_Z**2 * chance / (gap**2 + 1e-300), 0, 1)
+        level = common + beyond_chance(gap, chance)
         level[0] = 0
         terms -= level[:, None]
         centred.append((replace(basis, level=level, stand_in=own.stand_in), terms))
     return centred
+
+
+def beyond_chance(gap: NDArray, variance: NDArray) -> NDArray:
+    """The gaps between means, as far as their sampling ``variance`` does not explain them."""
+    return gap * np.clip(1 - _CHANCE_Z**2 * variance / (gap**2 + 1e-300), 0, 1)

@@ -20,6 +20,7 @@ _STEPS = 1.5 * 0.82 ** np.arange(20)
 def fairest(working: Working, model: EffectModel, index: int, plan: Plan) -> Working:
     """The rule under the weights that gave the least worst regret. Its tuning stays."""
     sample, problem = working.sample, working.problem
+    assert sample.patients.subgroup is not None
     x, subgroup = sample.patients.x, np.unique(sample.patients.subgroup, return_inverse=True)[1]
     if not subgroup.any():
         return working

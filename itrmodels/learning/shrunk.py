@@ -89,6 +89,11 @@ class ShrunkContrasts:
         if patients.source is not None:  # the model has no level of any one study
             residual = residual - np.average(residual, weights=sample.mass / sample.probability)
         correction = sample.sign * sample.aligned(residual) / sample.probability
+        average = np.average(contrast, weights=sample.mass)
+        if others := [(mean - average, variance) for mean, variance in parts[-1].pooled]:
+            correction -= np.average(
+                correction, weights=sample.mass
+            )  # nor any one's average effect
         if plan.estimates_propensity:
             correction *= identified(sample.probability, sample.sign > 0)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
@@ -111,7 +116,7 @@ class ShrunkContrasts:
             modelled,
             plan.direction,
             probes,
-            between_variance(sample, residual, se),
+            between_variance(sample, residual, se, others),
             price,
             plan.direction * sample.sign * correction * sample.probability,
         )

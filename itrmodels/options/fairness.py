@@ -48,6 +48,7 @@ def _refuse_small(dataset: Dataset) -> None:
     units, most = "outcomes" if recipe.request.groups is None else "groups with outcomes", 0
     for rule, pair in zip(recipe.rule_names, trials.pairs, strict=True):
         patients = pair.patients(trials)
+        assert patients.subgroup is not None
         present, observed = np.unique(patients.subgroup), ~np.isnan(patients.y)
         most = max(most, len(present))
         for code, arm in product(present if len(present) > 1 else (), pair.arms):

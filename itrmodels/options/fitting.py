@@ -52,6 +52,11 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
             f"auxiliary cannot be combined with preset={preset!r}, whose rules read no effect "
             "model. Use the default preset."
         )
+    if plan.method == "IntLF" and dataset.trials.files and not PRESETS[preset].reads_effects:
+        raise ValueError(
+            f"The evidence in external cannot be combined with preset={preset!r}, whose IntLF "
+            "needs the patients themselves. Use the default preset, or IntLS."
+        )
     if PRESETS[preset].codes_every_level:
         dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
     dataset, plan = with_costs(dataset, plan, options.cost)

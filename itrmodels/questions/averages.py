@@ -10,6 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.arms import comparison_name
+from itrmodels.exceptions import DesignWarning, warn
+from itrmodels.questions.filed import filed_averages
 from itrmodels.questions.network import incidence, path_weights
 from itrmodels.scoring.estimates import limits
 from itrmodels.scoring.events import Events
@@ -19,12 +21,14 @@ from itrmodels.scoring.meta import Pooled, combined, moderated
 from itrmodels.scoring.proportions import ceiling
 from itrmodels.scoring.scores import Cohort, Quantity
 from itrmodels.scoring.variance import Precise, measure, modelled_variance
+from itrmodels.trials.digest import Mean
 from itrmodels.trials.folds import group_sums
 from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis, ordered_index
 from itrmodels.validation.subgroups import Subgroups
 
 POOLED, INDIRECT = "pooled", "indirect"
+FILES_LEFT_OUT = "The evidence in external rules has no subgroups, so by= leaves it out."
 _MIN_UNITS = 2  # in an arm of a study's subgroup, for it to have a variance
 
 Edge = tuple[int, int]  # an estimate is the first arm's mean less the second's
@@ -44,6 +48,12 @@ class Direct:
     units: int
     errors: NDArray
     target: float
+
+    @classmethod
+    def from_file(cls, mean: Mean, sign: int = 1, target: float = 0.0) -> "Direct":
+        """One that came without its patients."""
+        found = Precise(np.r_[sign * mean.estimate], np.r_[mean.variance], np.r_[mean.freedom])
+        return cls(found, Events.none(1), mean.size, mean.units, np.empty(0), target)
 
 
 @dataclass(frozen=True)
@@ -138,6 +148,15 @@ class Averages:
         self.analysis, self.is_grouped = analysis, subgroups is not None
         self.plan = replace(analysis.plan, direction=1, cost={})
         self._ruled = {pair.arms for pair in analysis.trials.pairs}
+        files = [file.pair.arms for file in analysis.trials.files.values()]
+        for own in files:
+            self._ruled |= set() if own[::-1] in self._ruled else {own}
+        self.arms = sorted({*range(analysis.trials.n_arms), *(arm for own in files for arm in own)})
+        # A file's study is numbered after those at hand, by its place among the external rules.
+        self.names = [
+            *analysis.recipe.studies,
+            *analysis.recipe.donor_names[len(analysis.trials.pairs) :],
+        ]
         self.top = ceiling(analysis.trials.everyone, self.plan)
         self.groups: dict[Any, Evidence] = {}
         self.too_small: list[tuple[Any, int]] = []
@@ -154,6 +173,10 @@ class Averages:
             raise ValueError(
                 f"No subgroup of by= has {_MIN_UNITS} outcomes in two arms of a study. Use fewer."
             )
+        if not self.is_grouped:
+            self._add_files(self.groups[None])
+        elif trials.files:
+            warn(FILES_LEFT_OUT, DesignWarning)
         order = list((subgroups and subgroups.masks) or self.groups)
         self.groups = {label: self.groups[label] for label in order if label in self.groups}
         self.overall: Averages = Averages(analysis, held, None) if self.is_grouped else self
@@ -161,7 +184,7 @@ class Averages:
             (label, edge): found
             for label, evidence in self.groups.items()
             for edge in self.edges
-            if (found := evidence.indirect(edge, trials.n_arms))
+            if (found := evidence.indirect(edge, len(arms)))
         }
 
     def oriented(self, first: int, second: int) -> Edge:
@@ -192,6 +215,14 @@ class Averages:
         for edge in (self.oriented(*both) for both in combinations(arms, 2)):
             found = self._direct(cohort, members, edge, len(whole.mass))
             evidence.effects.setdefault(edge, {})[study] = found
+
+    def _add_files(self, evidence: Evidence) -> None:
+        for file, average, target in filed_averages(self.analysis):
+            edge, study = self.oriented(*file.pair.arms), file.pair.study
+            sign = 1 if edge[0] == file.pair.plus else -1
+            evidence.effects.setdefault(edge, {})[study] = Direct.from_file(average, sign, target)
+            for arm, mean in zip(file.pair.arms, file.digest.arms, strict=True):
+                evidence.means.setdefault(arm, {})[study] = Direct.from_file(mean)
 
     def _direct(self, cohort: Cohort, members: NDArray, arms: tuple[int, ...], n: int) -> Direct:
         first, *others = (1 + cohort.arms.index(arm) for arm in arms)
@@ -225,7 +256,7 @@ class Averages:
     def edges(self) -> list[Edge]:
         """Every two arms. Those with a rule come first."""
         trials = self.analysis.trials
-        every = (self.oriented(*both) for both in combinations(range(trials.n_arms), 2))
+        every = (self.oriented(*both) for both in combinations(self.arms, 2))
         return list(dict.fromkeys([*(pair.arms for pair in trials.pairs), *every]))
 
     def _keys(self) -> Iterator[tuple[tuple, Edge, Any, Evidence]]:
@@ -242,7 +273,7 @@ class Averages:
         for key, edge, label, evidence in self._keys():
             studies = evidence.effects.get(edge, {})
             for k, own in studies.items():
-                rows[*key, self.analysis.recipe.studies[k]] = own.precise, own.events
+                rows[*key, self.names[k]] = own.precise, own.events
             if len(studies) > 1:
                 rows[*key, POOLED] = evidence.pooled(edge).precise, Events.none(1)
             if (label, edge) in self.indirect:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from itrmodels.linking.files import count_of
 from itrmodels.questions.averages import Averages, pool
 from itrmodels.questions.description import Covariate, covariates, moments, standardized_difference
 from itrmodels.scoring.estimates import limits
@@ -41,12 +42,21 @@ def gaps(averages: Averages) -> Iterator[Gap]:
         sides[arms] = *sides.get(arms, ()), k
     # Standardized to a target, the studies' own patients no longer matter.
     described = covariates(analysis)[0] if analysis.plan.target is None else []
+    files = analysis.trials.files if analysis.plan.target is None else {}
     for arm in range(analysis.trials.n_arms) if averages.indirect else ():
-        bridges = list(combinations([side for arms, side in sides.items() if arm in arms], 2))
-        if bridges:
-            yield from _in_results(averages, arm, bridges)
-            for covariate in described:
-                yield from _in_patients(averages, arm, bridges, covariate, len(described))
+        local = {arms: side for arms, side in sides.items() if arm in arms}
+        bridges = list(combinations(local.values(), 2))
+        filed = [
+            (side, number)
+            for (arms, side), (number, file) in product(local.items(), files.items())
+            if arm in file.pair.arms and set(arms) != set(file.pair.arms)
+        ]
+        if every := bridges + [(side, (files[number].pair.study,)) for side, number in filed]:
+            yield from _in_results(averages, arm, every)
+        for covariate in described if bridges else ():
+            yield from _in_patients(averages, arm, bridges, covariate, len(described))
+        for side, number in filed:
+            yield from _in_file(averages, arm, side, number, len(filed))
 
 
 def _in_results(
@@ -90,3 +100,19 @@ def _in_patients(
         yield Gap(
             arm, covariate, (first, second), (moments(values[first])[1], moments(values[second])[1])
         )
+
+
+def _in_file(averages: Averages, arm: int, side: Side, number: int, count: int) -> Iterator[Gap]:
+    """The terms of a file on which its study's patients differ from those of one side."""
+    trials, request = averages.analysis.trials, averages.analysis.recipe.request
+    file, foreign = trials.files[number], trials.of(side).foreign
+    assert foreign is not None
+    terms, names = file.digest.terms, request.externals[number - len(trials.pairs)].design.names
+    lines = foreign[:, file.place][:, : len(terms.columns)]
+    chance = np.sqrt(1 / len(lines) + 1 / count_of(file))
+    bar = max(_NOTABLE, -ndtri(_LEVEL / 2 / count / max(lines.shape[1], 1)) * chance)
+    gaps = lines.mean(axis=0)
+    for k in np.flatnonzero(np.abs(gaps) > bar * np.sqrt((1 + lines.var(axis=0)) / 2)):
+        name, there = names[terms.columns[k]], terms.center[k] + terms.scale[k] * terms.means[k]
+        means = there + terms.scale[k] * gaps[k], there
+        yield Gap(arm, Covariate(name, name, np.empty(0), False), (side, (file.pair.study,)), means)

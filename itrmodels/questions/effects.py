@@ -20,8 +20,9 @@ from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import modelled_rules
-from itrmodels.linking.model import EffectModel
+from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
+from itrmodels.questions.joints import Joints
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
 from itrmodels.scoring.proportions import ceiling
@@ -53,7 +54,18 @@ class Effects:
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""
-        return Network(self.analysis.trials, self.models, study)
+        files = self._in_files
+        return Network(self.analysis.trials, [*self.models, *files.values()], study, tuple(files))
+
+    @cached_property
+    def _in_files(self) -> dict[int, Effect]:
+        """The effects in the studies of rule files, but for those that are pooled into a rule."""
+        analysis, trials = self.analysis, self.analysis.trials
+        pooled = pooled_files(trials, analysis.chosen(None), trials.files)
+        merged = {n for n, (rule, _) in pooled.items() if n in analysis.fit.rules[rule].joined}
+        apart = [n for n in trials.files if not (analysis.plan.pool and n in merged)]
+        joints = Joints(analysis, self.models)
+        return {number: joints.effect_in_file(number) for number in apart}
 
     def _terms(self, data: Any, rules: Sequence[int], arms: Iterable[int]) -> tuple:
         """As ``Analysis.terms_of``, and warns if the patients are unlike those given an arm."""
@@ -107,10 +119,13 @@ class Effects:
             )
         first, second = self._connected(arms, network)
         path = network.path(first, second)
-        index, x, usable = self._terms(data, list(path), (first, second))
+        trials = self.analysis.trials
+        rules = list(path) if max(path) < len(trials.pairs) else self.analysis.chosen(None)
+        given = [arm for arm in (first, second) if arm < trials.n_arms]
+        index, x, usable = self._terms(data, rules, given)
         found = network.advantage(path, x), network.se(path, x)
         self._check_loops(network, x)
-        pair = replace(self.analysis.trials.pairs[next(iter(path))], plus=first, minus=second)
+        pair = replace(trials.pairs[rules[0]], plus=first, minus=second)
         return pd.DataFrame(self._limits(found, pair, x, usable, alpha), index)
 
     def _connected(self, arms: Any, network: Network) -> tuple[int, int]:
@@ -152,7 +167,7 @@ class Effects:
             own = Column.read(frame, column).codes(analysis.recipe.studies)
         table = np.full((len(index), len(arms)), np.nan)
         network = self.network(number)
-        if (own == ANY_STUDY).any() and np.ptp(network.component):
+        if (own == ANY_STUDY).any() and np.ptp(network.component[: len(arms)]):
             raise ValueError(
                 f"No chain of studies connects {arms[0]!r} with "
                 f"{arms[np.argmax(network.component != network.component[0])]!r}, so their "

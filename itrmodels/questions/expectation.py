@@ -27,12 +27,12 @@ def expected(
     """
     trials, plan = analysis.trials, analysis.plan
     charge = plan.charges(range(trials.n_arms), x)
-    levels = plan.direction * network.levels(x) + charge
+    levels = plan.direction * network.levels(x)[:, : trials.n_arms] + charge
     anchors = np.array([trials.rules_of(k)[0] for k in range(len(trials.studies))])
     total, weight = np.zeros((2, *levels.shape))
     for rule in np.unique(anchors):
         arms, middle = list(trials.pairs[rule].arms), _Middle.of(analysis, network, rule, x)
-        is_connected = network.component == network.component[arms[0]]
+        is_connected = network.component[: trials.n_arms] == network.component[arms[0]]
         relative = levels - levels[:, arms].mean(axis=1, keepdims=True)
         for own in np.flatnonzero(anchors == rule).tolist():
             rows = (study == ANY_STUDY) | (study == own)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from itrmodels.effects.effect import Effect
 from itrmodels.trials.folds import at_most, row_blocks
-from itrmodels.trials.study import Trials
+from itrmodels.trials.study import Pair, Trials
 
 _NEGLIGIBLE = 1e-6  # as a rule's part in a comparison
 _CONFLICT_Z, _CONFLICT_ROWS = 3.3, 500  # a two-sided level of 0.1%
@@ -45,19 +45,25 @@ class Network:
     """The rules' effects as differences between the arms' levels, which are larger where better.
 
     Where several rules, or several paths, join two arms, each counts by its number of patients.
-    Those of a given ``study`` decide between its own arms.
+    Those of a given ``study`` decide between its own arms. The ``effects`` are the rules', and
+    then those of the ``files`` with these numbers.
     """
 
     trials: Trials
     effects: Sequence[Effect]
     study: int | None = None
+    files: tuple[int, ...] = ()
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The arms of each effect."""
+        return [*self.trials.pairs, *(self.trials.files[number].pair for number in self.files)]
 
     @cached_property
     def edges(self) -> NDArray:
         """A row for each rule."""
-        return incidence(
-            [(pair.plus, pair.minus) for pair in self.trials.pairs], self.trials.n_arms
-        )
+        ends = [(pair.plus, pair.minus) for pair in self.pairs]
+        return incidence(ends, 1 + max(map(max, ends)))
 
     @cached_property
     def component(self) -> NDArray:
@@ -67,12 +73,13 @@ class Network:
     @cached_property
     def sizes(self) -> NDArray:
         """For each rule, the size of a mean that would be as precise as its average effect."""
-        return np.array([pair.precision(self.trials) for pair in self.trials.pairs])
+        files = (self.trials.files[number].digest.average.size for number in self.files)
+        return np.array([*(pair.precision(self.trials) for pair in self.trials.pairs), *files])
 
     @cached_property
     def precision(self) -> NDArray:
         """How much each rule counts."""
-        is_own = [pair.studies == (self.study,) for pair in self.trials.pairs]
+        is_own = [pair.studies == (self.study,) for pair in self.pairs]
         return self.sizes * np.where(is_own, _NEGLIGIBLE**-2.5, 1)
 
     @cached_property
@@ -100,13 +107,13 @@ class Network:
             together.setdefault(id(self.effects[k].model.posterior), {})[k] = part
         by_arms: dict[frozenset[int], NDArray | float] = {}
         for parts in together.values():
-            arms = frozenset(arm for k in parts for arm in self.trials.pairs[k].arms)
+            arms = frozenset(arm for k in parts for arm in self.pairs[k].arms)
             by_arms[arms] = by_arms.get(arms, 0.0) + np.sqrt(self._variance(parts, x))
         return np.sqrt(sum(se**2 for se in by_arms.values()))
 
     def conflicts(self, x: NDArray) -> list[tuple[int, int]]:
         """The comparisons whose rules clearly differ from the levels, for some patient."""
-        arms, found = [pair.arms for pair in self.trials.pairs], []
+        arms, found = [pair.arms for pair in self.pairs], []
         x = x[at_most(_CONFLICT_ROWS, len(x))]
         for own in dict.fromkeys(arms):
             direct = self.precision * [own == other for other in arms]

@@ -1,20 +1,15 @@
 """How alike a rule's and a donor's treatment effects look, and where they differ."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from itrmodels.effects.effect import Effect
-from itrmodels.effects.joint import Joint, side_by_side
-from itrmodels.effects.prognosis import Prognosis
-from itrmodels.linking.model import EffectModel
+from itrmodels.effects.joint import Joint
+from itrmodels.questions.joints import Joints
 from itrmodels.regression.basis import INTERCEPT, LINE, STEP
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Link
-from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
 
 AVERAGE_EFFECT = "average effect"
@@ -26,53 +21,21 @@ _ROWS = 2000
 _COLUMNS = ["study", "donor", "verdict", "probability", "correlation", "differs"]
 
 
-def similarity(analysis: Analysis, effects: Sequence[Effect]) -> pd.DataFrame:
+def similarity(analysis: Analysis, joints: Joints) -> pd.DataFrame:
     """A row for each rule and donor."""
     rules, names, rows = analysis.fit.rules, analysis.recipe.donor_names, []
-    joints = _Joints(analysis, effects)
-    n_pairs = len(
-        {frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d < len(rules)}
-    )
+    tested = {*range(len(rules)), *analysis.trials.files}
+    n_pairs = len({frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d in tested})
     for k, rule in enumerate(rules):
         for link in analysis.trials.links(k):
             if link.donor in rule.kappa:
                 found = (
                     _local(analysis, k, link, joints.of(k, link), n_pairs)
-                    if link.donor < len(rules)
+                    if link.donor in tested
                     else _external(analysis, k, link)
                 )
                 rows.append((names[k], names[link.donor], *found))
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(_COLUMNS[:2])
-
-
-class _Joints:
-    """The combinations of evidence in which rules and their donors stand together."""
-
-    def __init__(self, analysis: Analysis, effects: Sequence[Effect]) -> None:
-        self.analysis, self.effects = analysis, effects
-        self.found = [effect.joint for effect in effects if effect.joint]
-
-    def of(self, index: int, link: Link) -> Joint:
-        """The fit's own or, where it kept the two apart, one of their studies' evidence."""
-        for joint in [self.effects[index].joint, *self.found]:
-            signs = dict(zip(joint.models, joint.signs, strict=True)) if joint else {}
-            if joint and signs.get(index, 0) * signs.get(link.donor, 0) == link.sign:
-                return joint
-        analysis, local = self.analysis, len(self.effects)
-        links = [own for own in analysis.trials.links(index) if own.donor < local]
-        signs = {own.donor: own.sign for own in links} | {index: 1}
-        with single_threaded():
-            by_study = {analysis.trials.siblings(rule)[0]: rule for rule in sorted(signs)}
-            prognoses = [self._prognosis(rule) for rule in by_study.values()]
-            self.found.append(side_by_side(prognoses, signs, analysis.plan.flags))
-        return self.found[-1]
-
-    def _prognosis(self, rule: int) -> Prognosis:
-        """That of the rule's study on its own, which the fit has unless it joined the study."""
-        analysis, effect = self.analysis, self.effects[rule]
-        if effect.prognosis and effect.joint and not effect.joint.signs.any():
-            return effect.prognosis
-        return EffectModel(analysis.complete, analysis.plan).alone(rule).prognosis
 
 
 def _correlation(first: NDArray, second: NDArray) -> float:
@@ -80,7 +43,7 @@ def _correlation(first: NDArray, second: NDArray) -> float:
 
 
 def _external(analysis: Analysis, index: int, link: Link) -> tuple:
-    """A rule file holds no effects to test, so only the two rules' scores are compared."""
+    """A rule without evidence has no effects to test, so only the scores are compared."""
     theirs = analysis.sample(index).patients.external[:, link.donor - len(analysis.fit.rules)]
     return "not tested", np.nan, _correlation(analysis.decisions(index), link.sign * theirs), ()
 

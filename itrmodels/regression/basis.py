@@ -8,27 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.regression.steps import Step
+from itrmodels.trials.digest import MAX_SDS, shapes
 from itrmodels.trials.study import varies
 
 INTERCEPT, LINE, SQUARE, CURVE, PRODUCT, STEP = range(6)
 N_KINDS = 6
 # Beyond these counts only the covariates most related to the outcome get such terms.
 _MAX_CURVED, _MAX_PAIRED = 40, 16
-_MAX_SDS = 5  # a stray covariate value must not dominate a curve or a product
 
 
-def _shapes(z: NDArray) -> NDArray:
-    """Six functions of each covariate, as (covariate, shape, row). The last three are bounded."""
-    shapes = np.empty((len(z), 6, z.shape[1]))
-    shapes[:, 0], shapes[:, 1], shapes[:, 2], shapes[:, 3] = 1, z, z * z, np.tanh(z)
-    bump = np.exp(-shapes[:, 2], out=shapes[:, 4])
-    np.multiply(z, bump**2, out=shapes[:, 5])
-    return shapes
-
-
-def _orthonormalizer(shapes: NDArray) -> NDArray:
+def _orthonormalizer(values: NDArray) -> NDArray:
     """Gram-Schmidt coefficients by covariate; zero for shapes that its values cannot tell apart."""
-    gram = shapes @ shapes.transpose(0, 2, 1) / shapes.shape[2]
+    gram = values @ values.transpose(0, 2, 1) / values.shape[2]
     mixing = np.zeros_like(gram)
     for k in range(gram.shape[1]):
         row = -np.einsum("pji,pjl,pl->pi", mixing, mixing, gram[:, k])
@@ -80,7 +71,7 @@ class Basis:
         scale = np.where(varies(x), x.std(axis=0), np.inf)
         z = (x - center) / scale
         # Curves and products stay flat outside the training range.
-        bounds = np.clip([z.min(axis=0), z.max(axis=0)], -_MAX_SDS, _MAX_SDS)
+        bounds = np.clip([z.min(axis=0), z.max(axis=0)], -MAX_SDS, MAX_SDS)
         held = np.clip(z, *bounds)
         is_flag = np.isin(np.arange(p), flags)
         ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y, seeks_products)
@@ -100,7 +91,7 @@ class Basis:
             scale,
             bounds,
             curved,
-            _orthonormalizer(_shapes(held.T[curved]))[:, 2:],
+            _orthonormalizer(shapes(held.T[curved]))[:, 2:],
             pairs,
             means,
             np.where(spread > 1e-6, spread, np.inf),
@@ -137,8 +128,8 @@ class Basis:
         z = np.ascontiguousarray(((x - self.center) / self.scale).T)
         terms[0], terms[1 : ends[0]] = 1, z[lines]
         held = np.clip(z, *self.bounds[..., None])
-        shapes = _shapes(held[self.curved[curved]])
-        np.matmul(self.mixing[curved], shapes, out=curves.reshape(-1, 4, len(x)))
+        values = shapes(held[self.curved[curved]])
+        np.matmul(self.mixing[curved], values, out=curves.reshape(-1, 4, len(x)))
         np.multiply(held[self.pairs[0, paired]], held[self.pairs[1, paired]], out=products)
         products -= self.pair_center[paired, None]
         products /= self.pair_scale[paired, None]

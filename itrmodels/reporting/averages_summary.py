@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.exceptions import listing
-from itrmodels.questions.averages import INDIRECT, POOLED, Averages
+from itrmodels.questions.averages import FILES_LEFT_OUT, INDIRECT, POOLED, Averages
 from itrmodels.questions.bridges import Gap, Side, gaps
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
@@ -90,7 +90,7 @@ def average_findings(averages: Averages, alpha: float, direct_only: bool = False
         if (said := said + 1) > _MAX_FINDINGS:
             yield "The other comparisons are in the tables of average_effects()."
             return
-        names = [analysis.recipe.studies[k] for k in studies]
+        names = [averages.names[k] for k in studies]
         source = POOLED if len(names) > 1 else [*names, INDIRECT][0]
         row = table.loc[averages.name(edge), source]
         first, second = (analysis.recipe.arms[arm] for arm in edge)
@@ -144,9 +144,7 @@ def _doubts(averages: Averages, alpha: float) -> Iterator[str]:
 
 def _means(averages: Averages, gap: Gap) -> str:
     def called(side: Side) -> str:
-        return f"{averages.analysis.recipe.studies[side[0]]}" + f" and {len(side) - 1} like it" * (
-            len(side) > 1
-        )
+        return f"{averages.names[side[0]]}" + f" and {len(side) - 1} like it" * (len(side) > 1)
 
     decimals = max(decimals_for([abs(np.subtract(*gap.means))]) - 1, 0)
     return " and ".join(
@@ -177,6 +175,14 @@ def _method_notes(averages: Averages, table: pd.DataFrame) -> Iterator[str]:
         + ", before any cost" * any(analysis.plan.cost.values())
         + ". Each study's is adjusted for the covariates, by the cross-fitted scores of evaluate()."
     )
+    if analysis.trials.files and averages.is_grouped:
+        yield FILES_LEFT_OUT
+    elif analysis.trials.files:
+        yield "An external rule's estimate is the one saved with it" + (
+            "."
+            if analysis.plan.target is None
+            else ", standardized by its regression on its terms."
+        )
     if POOLED in sources:
         yield (
             "Pooled estimates allow the effect to vary between studies, by Paule and Mandel's SD. "

@@ -85,8 +85,9 @@ def outcome_model_line(analysis: Analysis) -> str:
     """The model behind the contrasts and the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
     two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
-    is_pooled = any(pair.others for pair in analysis.trials.pairs)
-    kind = "logistic regression" if two_valued and not is_pooled else "regression"
+    is_linear = any(pair.others for pair in analysis.trials.pairs)
+    is_linear |= any(d in analysis.trials.files for rule in analysis.fit.rules for d in rule.joined)
+    kind = "logistic regression" if two_valued and not is_linear else "regression"
     if plan.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         adaptive = f"adaptive {kind}{joint}"

@@ -14,7 +14,7 @@ LITTLE_KNOWN = (
     "closely, and such agreement may be chance."
 )
 _LEVEL = 0.975  # at which two intervals are compared
-_MOST_FREEDOM = 1e6
+MOST_FREEDOM = 1e6
 _GRID, _HALVINGS = 200, 50  # for the variances between studies that the data allow
 # Studies' true variances for one patient are taken to differ by this coefficient of variation.
 _VARIANCE_CV = 0.3
@@ -22,7 +22,7 @@ _VARIANCE_CV = 0.3
 
 def t_quantile(freedom: NDArray | float, level: float) -> NDArray:
     """Student's quantile, which is the normal's for infinite freedom."""
-    return special.stdtrit(np.minimum(freedom, _MOST_FREEDOM), level)
+    return special.stdtrit(np.minimum(freedom, MOST_FREEDOM), level)
 
 
 def at_least(between: Precise, within: Precise) -> Precise:
@@ -33,7 +33,7 @@ def at_least(between: Precise, within: Precise) -> Precise:
     variance = np.maximum(between.variance, within.variance)
     halves = [t_quantile(own.freedom, _LEVEL) * np.sqrt(own.variance) for own in (between, within)]
     multiple = np.maximum(*halves) / np.sqrt(np.where(variance > 0, variance, np.nan))
-    is_normal = ~(multiple > t_quantile(_MOST_FREEDOM / 10, _LEVEL))
+    is_normal = ~(multiple > t_quantile(MOST_FREEDOM / 10, _LEVEL))
     freedom = np.where(
         is_normal, np.inf, special.stdtridf(_LEVEL, np.where(is_normal, 2, multiple))
     )

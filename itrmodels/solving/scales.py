@@ -8,11 +8,12 @@ from scipy import optimize
 
 from itrmodels.regression.adaptive import inverse_root
 from itrmodels.solving.kernels import FeatureMap
+from itrmodels.trials.digest import MAX_SDS
 from itrmodels.trials.folds import at_most
 
 # These bound the work.
 _ROWS, _LANDMARKS, _MOST_TERMS, _ROUNDS = 20_000, 64, 24, 3
-_JITTER, _MAX_SDS = 1e-6, 5
+_JITTER = 1e-6
 # At the start two patients are about one kernel width apart. The largest scale makes a term's
 # SD several widths, which is as fine as the landmarks can follow.
 _FIRST_NORM, _LARGEST = 0.7, 3.0
@@ -107,7 +108,7 @@ def learn_scales(x: NDArray, contrast: NDArray, mass: NDArray, se: float, share:
         return scales
     spread = np.average(y**2, weights=mass)
     noise = max(noise, _JITTER * spread)
-    z = np.clip(standard(x), -_MAX_SDS, _MAX_SDS)
+    z = np.clip(standard(x), -MAX_SDS, MAX_SDS)
     model = Regression(z, y, mass / noise, max(noise, spread))
     price, residual, tried = share * np.log(2 * count), y, standard.inverse_scale == 0
     for _ in range(_ROUNDS):

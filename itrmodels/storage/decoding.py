@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from itrmodels.formulas import allowlist
 from itrmodels.formulas.design import Design, Part
@@ -16,39 +15,14 @@ from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.nuisance.filling import Filler
 from itrmodels.solving.kernels import Decision, Gaussian
 from itrmodels.solving.trees import MAX_DEPTH, Tree
+from itrmodels.storage.entries import count, items, named, numbers, require, text
+from itrmodels.storage.evidence import decode_evidence
 from itrmodels.trials.categories import Category
 
 MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
 MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
 MAX_WORK = 160_000  # steps for one patient, where an addition is one
 _FACTOR_STEPS, _LEVEL_STEPS = 10, 2
-
-
-def require(condition: Any, cause: str) -> None:
-    """Refuse the file, with the ``cause``, unless the condition holds."""
-    if not condition:
-        raise ValueError(cause)
-
-
-def _list(value: Any, what: str, most: int) -> list:
-    require(isinstance(value, list), f"its {what} should be a list")
-    require(len(value) <= most, f"it has more {what} than the limit of {most}")
-    return value
-
-
-def _entries(value: Any, what: str) -> dict:
-    require(isinstance(value, dict), f"its {what} should have named entries")
-    return value
-
-
-def _text(value: Any, what: str) -> str:
-    require(isinstance(value, str), f"its {what} should be text")
-    return value
-
-
-def _count(value: Any, low: int, high: float, what: str) -> int:
-    require(type(value) is int and low <= value <= high, f"its {what} is out of range")
-    return value
 
 
 def _label(value: Any) -> Any:
@@ -58,47 +32,28 @@ def _label(value: Any) -> Any:
     return value
 
 
-def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
-    if not shape:
-        return type(value) in (int, float)
-    if type(value) is not list or len(value) != shape[0]:
-        return False
-    if len(shape) == 1:
-        return set(map(type, value)) <= {int, float}
-    return all(_has_shape(row, shape[1:]) for row in value)
-
-
-def _numbers(value: Any, shape: tuple[int, ...], what: str) -> NDArray:
-    cause = f"its {what} should be finite numbers of shape {shape}"
-    require(_has_shape(value, shape), cause)
-    array = np.array(value, dtype=float).reshape(shape)
-    require(np.isfinite(array).all(), cause)
-    return array
-
-
 def _factor(entry: Mapping[str, Any], follows_r: bool) -> Factor:
     code, levels = entry["code"], entry["levels"]
-    expression = Expression(_text(entry["label"], "term's label"), code, follows_r=follows_r)
+    expression = Expression(text(entry["label"], "term's label"), code, follows_r=follows_r)
     try:
         allowed = len(code) <= MAX_CODE and expression.portable
     except (SyntaxError, RecursionError, MemoryError):
         allowed = False
     require(allowed, f"the term {code[:80]!r} is not on the allow-list")
     if levels is not None:
-        levels = tuple(map(_label, _list(levels, "levels", MAX_COLUMNS + 1)))
+        levels = tuple(map(_label, items(levels, "levels", MAX_COLUMNS + 1)))
         require(0 < len(levels) == len(set(levels)), "a factor's levels are empty or repeated")
-    return Factor(expression, levels, _count(entry["width"], 1, MAX_COLUMNS, "factor width"))
+    return Factor(expression, levels, count(entry["width"], 1, MAX_COLUMNS, "factor width"))
 
 
 def _factors(entries: Any, r_logic: Any) -> tuple[tuple[Factor, ...], int]:
     """The factors, and their work for one patient."""
-    entries = [_entries(entry, "factor") for entry in _list(entries, "factors", MAX_PARTS)]
-    length = sum(len(_text(entry["code"], "term's code")) for entry in entries)
+    entries = [named(entry, "factor") for entry in items(entries, "factors", MAX_PARTS)]
+    length = sum(len(text(entry["code"], "term's code")) for entry in entries)
     require(length <= MAX_TOTAL_CODE, f"its terms are longer than {MAX_TOTAL_CODE} characters")
     factors, work = [], 0
     following = {
-        _count(k, 0, len(entries) - 1, "factor number")
-        for k in _list(r_logic, "r_logic", MAX_PARTS)
+        count(k, 0, len(entries) - 1, "factor number") for k in items(r_logic, "r_logic", MAX_PARTS)
     }
     for k, entry in enumerate(entries):
         factors.append(factor := _factor(entry, k in following))
@@ -113,36 +68,35 @@ def _check_work(work: int) -> None:
 
 
 def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
-    position = _count(_entries(entry, "part")["factor"], 0, len(factors) - 1, "factor number")
+    position = count(named(entry, "part")["factor"], 0, len(factors) - 1, "factor number")
     levels, contrast = factors[position].levels, entry["contrast"]
     if levels is None:
         require(contrast is None, "a numeric factor has a contrast")
         return position, None
     require(contrast and isinstance(contrast, list), "a categorical factor has no contrast matrix")
-    width = len(_list(contrast[0], "contrast columns", MAX_COLUMNS))
-    return position, _numbers(contrast, (len(levels), width), "contrast")
+    width = len(items(contrast[0], "contrast columns", MAX_COLUMNS))
+    return position, numbers(contrast, (len(levels), width), "contrast")
 
 
 def _design(content: Mapping[str, Any]) -> Design:
     factors, work = _factors(content["factors"], content["r_logic"])
     entries = [
-        _list(block, "parts", MAX_PARTS) for block in _list(content["blocks"], "blocks", MAX_PARTS)
+        items(block, "parts", MAX_PARTS) for block in items(content["blocks"], "blocks", MAX_PARTS)
     ]
     require(all(entries), "a block is empty")
     require(sum(map(len, entries)) <= MAX_PARTS, f"its blocks have more than {MAX_PARTS} parts")
     design = Design(factors, tuple(tuple(_part(p, factors) for p in block) for block in entries))
-    width = _count(design.width, 0, MAX_COLUMNS, "number of design columns")
+    width = count(design.width, 0, MAX_COLUMNS, "number of design columns")
     _check_work(work + sum(len(block) * design.block_width(block) for block in design.blocks))
     kept = tuple(
-        _count(k, 0, width - 1, "kept column")
-        for k in _list(content["kept"], "kept columns", width)
+        count(k, 0, width - 1, "kept column") for k in items(content["kept"], "kept columns", width)
     )
-    names = tuple(_text(name, "terms") for name in _list(content["terms"], "terms", width))
+    names = tuple(text(name, "terms") for name in items(content["terms"], "terms", width))
     in_order = list(kept) == sorted(set(kept))
     require(in_order and len(kept) == len(names), "its kept columns do not match its terms")
     unread = tuple(
-        _text(name, "unread columns")
-        for name in _list(content["unread"], "unread columns", MAX_PARTS)
+        text(name, "unread columns")
+        for name in items(content["unread"], "unread columns", MAX_PARTS)
     )
     keeps_gaps = content["filler"] is not None
     require(
@@ -153,22 +107,20 @@ def _design(content: Mapping[str, Any]) -> Design:
 
 
 def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:
-    size = len(_list(entry["landmarks"], "landmarks", MAX_LANDMARKS))
+    size = len(items(entry["landmarks"], "landmarks", MAX_LANDMARKS))
     kernel = Gaussian(
-        _numbers(entry["center"], (p,), "center"),
-        _numbers(entry["inverse_scale"], (p,), "inverse_scale"),
-        float(_numbers(entry["sigma"], (), "sigma")),
-        _numbers(entry["landmarks"], (size, p), "landmarks"),
+        numbers(entry["center"], (p,), "center"),
+        numbers(entry["inverse_scale"], (p,), "inverse_scale"),
+        float(numbers(entry["sigma"], (), "sigma")),
+        numbers(entry["landmarks"], (size, p), "landmarks"),
     )
     require(kernel.sigma > 0, "its sigma is not positive")
     return kernel
 
 
 def _filler(entry: Mapping[str, Any], p: int) -> Filler:
-    center, scale = (
-        _numbers(entry[name], (p,), f"filler's {name}") for name in ("center", "scale")
-    )
-    precision = _numbers(entry["precision"], (p, p), "filler's precision")
+    center, scale = (numbers(entry[name], (p,), f"filler's {name}") for name in ("center", "scale"))
+    precision = numbers(entry["precision"], (p, p), "filler's precision")
     with np.errstate(all="ignore"):
         valid = np.allclose(precision, precision.T) and (np.linalg.eigvalsh(precision) > 0).all()
     require(valid and (scale >= 0).all(), "its filler is not a normal distribution")
@@ -176,55 +128,58 @@ def _filler(entry: Mapping[str, Any], p: int) -> Filler:
 
 
 def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: int = 0) -> Tree:
-    node = _entries(next(nodes, None), "tree's nodes")
+    node = named(next(nodes, None), "tree's nodes")
     if "value" in node:
-        return Tree(float(_numbers(node["value"], (), "leaf's value")))
+        return Tree(float(numbers(node["value"], (), "leaf's value")))
     require(depth < MAX_DEPTH, f"its tree is deeper than {MAX_DEPTH}")
     below, above = (_tree(nodes, p, known, depth + 1) for _ in range(2))
     if "factor" in node:
-        factor = _count(node["factor"], 0, MAX_COLUMNS, "tree's factor")
+        factor = count(node["factor"], 0, MAX_COLUMNS, "tree's factor")
         require(factor in known, "its tree asks about the labels of a term that has none")
         size = len(known[factor])
         labels = (
-            _count(k, 0, size - 1, "tree's label") for k in _list(node["labels"], "labels", size)
+            count(k, 0, size - 1, "tree's label") for k in items(node["labels"], "labels", size)
         )
         return Tree(0.0, -1, 0.0, below, above, known[factor], tuple(labels))
-    split = _count(node["term"], 0, p - 1, "tree's term"), float(_numbers(node["cut"], (), "cut"))
+    split = count(node["term"], 0, p - 1, "tree's term"), float(numbers(node["cut"], (), "cut"))
     return Tree(0.0, *split, below, above)
 
 
 def _decision(content: Mapping[str, Any], design: Design) -> Decision:
     kernel = filler = tree = None
     p = len(design.names)
-    size, intercept = p, float(_numbers(content["intercept"], (), "intercept"))
+    size, intercept = p, float(numbers(content["intercept"], (), "intercept"))
     if content["kernel"] is not None:
-        kernel = _kernel(_entries(content["kernel"], "kernel"), p)
+        kernel = _kernel(named(content["kernel"], "kernel"), p)
         size = len(kernel.landmarks)
     if content["filler"] is not None:
-        filler = _filler(_entries(content["filler"], "filler"), p)
+        filler = _filler(named(content["filler"], "filler"), p)
     if content["tree"] is not None:
-        nodes = iter(_list(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
+        nodes = iter(items(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
         tree, size = _tree(nodes, p, {own.factor: own for own in categories(design)}), 0
         require(
             not list(nodes) and not kernel and not intercept, "its tree has something left over"
         )
-    return Decision(intercept, _numbers(content["coef"], (size,), "coef"), kernel, filler, tree)
+    return Decision(intercept, numbers(content["coef"], (size,), "coef"), kernel, filler, tree)
 
 
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of a ``Rule``."""
     design, reliability = _design(content), content["reliability"]
-    arms = tuple(map(_label, _list(content["arms"], "arms", MAX_COLUMNS)))
+    arms = tuple(map(_label, items(content["arms"], "arms", MAX_COLUMNS)))
     most = len(arms) if content["tree"] is not None and content["version"] > 2 else 2
     require(2 <= len(set(arms)) == len(arms) <= most, "it should name two different arms")
+    evidence = content["evidence"]
+    require(evidence is None or len(arms) == 2, "it has evidence, and more than two arms")
     is_share = type(reliability) is float and 0 < reliability < 1
     require(reliability is None or is_share, "its reliability is outside (0, 1)")
     return {
         "name": _label(content["name"]),
         "arms": arms,
-        "outcome": _text(content["outcome"], "outcome"),
-        "nobs": _count(content["nobs"], 1, 1e15, "nobs"),
+        "outcome": text(content["outcome"], "outcome"),
+        "nobs": count(content["nobs"], 1, 1e15, "nobs"),
         "reliability": reliability,
         "design": design,
         "decision": _decision(content, design),
+        "digest": None if evidence is None else decode_evidence(evidence, len(design.names)),
     }

@@ -10,6 +10,7 @@ from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.solving.trees import Tree
 from itrmodels.storage.decoding import MAX_CODE
+from itrmodels.storage.evidence import encode_evidence
 
 
 def _label(label: Any) -> Any:
@@ -72,4 +73,5 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
         "coef": decision.coef.tolist(),
         "kernel": _arrays(decision.kernel),
         "tree": decision.tree and [_node(node) for _, node in decision.tree.nodes()],
+        "evidence": rule["digest"] and encode_evidence(rule["digest"]),
     }

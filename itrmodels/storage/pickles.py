@@ -47,10 +47,16 @@ MOVED_CLASSES = {"nuisance.basis.StandIn": "effects.rows.StandIn"}
 
 
 def versioned(cls: Class) -> Class:
-    """Make a public class's pickles carry ``VERSION``, and refuse those of a later one."""
+    """Make a public class's pickles carry ``VERSION``, and refuse those of a later one.
+
+    They lack the attributes in its ``_unpickled``, and its ``_restore`` is called once one is read.
+    """
 
     def stamped(self: Any) -> State:
-        return vars(self) | {_STAMP: VERSION}
+        left_out = getattr(cls, "_unpickled", ())
+        return {k: value for k, value in vars(self).items() if k not in left_out} | {
+            _STAMP: VERSION
+        }
 
     def checked(state: State) -> State:
         if (found := state.get(_STAMP, 1)) > VERSION:
@@ -66,7 +72,12 @@ def versioned(cls: Class) -> Class:
 
 
 def _restore_through(cls: Any, change: Callable[[State], State]) -> None:
-    cls.__setstate__ = lambda self, state: self.__dict__.update(change(state))
+    def restore(self: Any, state: State) -> None:
+        self.__dict__.update(change(state))
+        if hasattr(cls, "_restore"):
+            self._restore()
+
+    cls.__setstate__ = restore
 
 
 def install() -> None:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from itrmodels.storage.decoding import decode, require
+from itrmodels.storage.decoding import decode
 from itrmodels.storage.encoding import encode
+from itrmodels.storage.entries import require
 from itrmodels.storage.files import write_atomically
 
 FORMAT, VERSION = "itrmodels.rule", 3
@@ -19,7 +20,7 @@ MAX_BYTES, MAX_NESTING, MAX_VALUES = 64 * 2**20, 12, 4_000_000
 # What each version added, with the value that means the same as its absence before.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"filler": None, "unread": [], "tree": None},
-    3: {"r_logic": []},
+    3: {"r_logic": [], "evidence": None},
 }
 
 

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.trials.digest import Digest
 from itrmodels.trials.strata import aligned
 
 
@@ -45,6 +46,7 @@ class Study:
     competing : whether the time ended in another event, which rules out ``event``
     subgroup : code of the subgroup that the rule must be fair to
     auxiliary : a second outcome to borrow from; NaN where it is missing
+    foreign : the terms of each external rule's digest, side by side
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
@@ -68,6 +70,7 @@ class Study:
     source: NDArray | None = None
     subgroup: NDArray | None = None
     auxiliary: NDArray | None = None
+    foreign: NDArray | None = None
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():
@@ -193,12 +196,22 @@ class Pair:
 
 @dataclass(frozen=True)
 class ExternalPair:
-    """The arms of a rule learned elsewhere, and how well it was determined."""
+    """The arms of a rule learned elsewhere, how well it was determined, and any evidence."""
 
     plus: int
     minus: int
     nobs: int
     reliability: float | None
+    digest: Digest | None = None
+
+
+@dataclass(frozen=True)
+class File:
+    """An external rule's evidence, its arms, and where its terms are in ``Study.foreign``."""
+
+    digest: Digest
+    pair: Pair
+    place: slice
 
 
 @dataclass(frozen=True)
@@ -222,6 +235,17 @@ class Trials:
     def n_arms(self) -> int:
         """One more than the largest code of a local arm."""
         return 1 + max(max(pair.arms) for pair in self.pairs)
+
+    @property
+    def files(self) -> dict[int, File]:
+        """By their numbers as donors, the external rules that came with evidence."""
+        found, start = {}, 0
+        for k, own in enumerate(self.externals):
+            if own.digest:
+                place = slice(start, start := start + len(own.digest.terms.means))
+                pair = Pair(len(self.studies) + k, own.plus, own.minus)
+                found[len(self.pairs) + k] = File(own.digest, pair, place)
+        return found
 
     @property
     def has_competing(self) -> bool:

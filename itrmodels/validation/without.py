@@ -33,7 +33,9 @@ class Without:
             quantities = Quantity(value, RULE), Quantity(value, last), Quantity(value, RULE, last)
             cohort = replace(cohort.beside(other[index]), quantities=quantities)
             subgroup = cohort.patients.subgroup
-            codes = np.unique(subgroup[cohort.compared]).tolist() if option == "fair" else []
+            codes = []
+            if option == "fair" and subgroup is not None:
+                codes = np.unique(subgroup[cohort.compared]).tolist()
             for code in [*codes, EVERYONE]:
                 own = cohort if code is EVERYONE else cohort.take(subgroup == code)
                 masses = np.broadcast_to(own.mass, own.policies.shape[:2])
