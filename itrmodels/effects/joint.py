@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.effects.combination import Combination
 from itrmodels.effects.evidence import StudyEvidence, Summary
-from itrmodels.effects.prognosis import Prognosis, fit_prognosis
+from itrmodels.effects.prognosis import Prognosis, Reports, fit_prognosis
 from itrmodels.effects.proposals import (
     propose_chances,
     propose_score,
@@ -57,13 +57,13 @@ class Joint:
 
 
 def first_stage(
-    rows: Sequence[Rows], flags: Sequence[int], linear: bool = False
+    rows: Sequence[Rows], flags: Sequence[int], linear: bool = False, reports: Reports | None = None
 ) -> list[Prognosis]:
     """The studies' main effects, on one basis."""
     rows = with_stand_ins(rows)
     scales = common_scales(rows, linear)
     basis = _common_basis(rows, scales, flags)
-    return fit_prognosis(rows, scales, basis.with_steps(propose_chances(rows, basis)))
+    return fit_prognosis(rows, scales, basis.with_steps(propose_chances(rows, basis)), reports)
 
 
 def _common_basis(rows: Sequence[Rows], scales: Sequence[Scale], flags: Sequence[int]) -> Basis:

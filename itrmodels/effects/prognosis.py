@@ -1,6 +1,6 @@
 """The first stage: each study's main effect is learned, so that it can be taken out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,6 +55,19 @@ class Prognosis:
         ratio = self.scale.unit / scale.unit
         moved = {name: getattr(self, name) * ratio for name in ("mean", "root", "working", "main")}
         return replace(self, rows=rows, scale=scale, precision=self.precision / ratio**2, **moved)
+
+
+@dataclass(frozen=True)
+class Reported:
+    """What a study without patients says of its main effect. The rest is as in ``Summary``."""
+
+    evidence: Evidence
+    sampling: float
+    spread: float
+
+
+# Such reports, on the bases of these studies and in this unit.
+Reports = Callable[[Sequence[Rows], Sequence[Basis], float], Sequence[Reported]]
 
 
 class _Regression:
@@ -115,31 +128,43 @@ class _Regression:
         )
 
 
-def fit_prognosis(rows: Sequence[Rows], scales: Sequence[Scale], basis: Basis) -> list[Prognosis]:
+def fit_prognosis(
+    rows: Sequence[Rows], scales: Sequence[Scale], basis: Basis, reports: Reports | None = None
+) -> list[Prognosis]:
     """Fit the studies with a contrast for each rule, and main effects that may be shared."""
     studies = [
         _Regression(own, scale, *centred)
         for own, scale, centred in zip(rows, scales, centred_terms(basis, rows), strict=True)
     ]
-    several = len(studies) > 1
-    parts = [[OWN_MAIN if several else MAIN] + [CONTRAST] * len(own.rules) for own in rows]
+    others = reports(rows, [study.basis for study in studies], scales[0].unit) if reports else ()
+    several = len(studies) + len(others) > 1
+    counts = [*(len(own.rules) for own in rows), *(0 for _ in others)]
+    parts = [[OWN_MAIN if several else MAIN] + [CONTRAST] * count for count in counts]
     loads = [np.eye(len(own))[0] * several for own in parts]
-    largest = np.repeat([1.0, *(scale.spread**2 for scale in scales)], [1, *map(len, parts)])
+    spreads = [1.0, *(scale.spread for scale in scales), *(own.spread for own in others)]
+    largest = np.repeat(np.square(spreads), [1, *map(len, parts)])
     hierarchy = Hierarchy(basis, np.concatenate([[MAIN], *parts]), loads, largest)
-    posterior = hierarchy.posterior([study.evidence() for study in studies])
-    while not hierarchy.settled:
-        _sweep(studies, hierarchy, posterior)
-        posterior = hierarchy.posterior([study.evidence() for study in studies])
-    return [study.result(hierarchy, posterior, k) for k, study in enumerate(studies)]
+    while True:
+        evidence = [*(study.evidence() for study in studies), *(own.evidence for own in others)]
+        posterior = hierarchy.posterior(evidence)
+        if hierarchy.settled:
+            return [study.result(hierarchy, posterior, k) for k, study in enumerate(studies)]
+        _sweep(studies, others, hierarchy, posterior)
 
 
-def _sweep(studies: Sequence[_Regression], hierarchy: Hierarchy, posterior: Posterior) -> None:
+def _sweep(
+    studies: Sequence[_Regression],
+    others: Sequence[Reported],
+    hierarchy: Hierarchy,
+    posterior: Posterior,
+) -> None:
     """Move the priors, and then each study's likelihood."""
-    information = np.array([1 / study.likelihood.sampling for study in studies])
-    shares = information / information.sum()
-    inflation = np.vstack(
-        [shares @ [s.inflation[0] for s in studies], *(s.inflation for s in studies)]
+    information = 1 / np.r_[[s.likelihood.sampling for s in studies], [o.sampling for o in others]]
+    inflations = [s.inflation for s in studies] + [np.ones_like(hierarchy.variance[:1])] * len(
+        others
     )
+    shares = information / information.sum()
+    inflation = np.vstack([shares @ [own[0] for own in inflations], *inflations])
     by_layer = np.repeat([information.sum(), *information], [1, *map(len, hierarchy.loads)])
     found = hierarchy.shrink(posterior, inflation.mean(axis=1) / by_layer, inflation)
     hierarchy.move(posterior, found)
@@ -147,6 +172,6 @@ def _sweep(studies: Sequence[_Regression], hierarchy: Hierarchy, posterior: Post
     freedom[hierarchy.live] = found.freedom
     freedom *= posterior.variance > 0
     for study, own, total, share in zip(
-        studies, posterior.studies, posterior.totals, shares, strict=True
+        studies, posterior.studies, posterior.totals, shares, strict=False
     ):
         study.update(total, freedom[own.layers] + own.load[:, None] * (share * freedom[SHARED]))

@@ -33,11 +33,11 @@ def propose_steps(prognoses: Sequence[Prognosis], basis: Basis, signs: NDArray) 
         searches.append((np.vstack(x), turned, np.concatenate(information)))
     thinned = [[values[at_most(_ROWS, len(values))] for values in own] for own in searches]
     cuts = Cuts.learn(thinned[-1][0] if signs.any() else _all_rows(prognoses[0]), columns, N_CUTS)
-    caution = max(_worst_design_effect(own) / own.design_effect for own in prognoses)
+    caution = max(worst_design_effect(own) / own.design_effect for own in prognoses)
     return [step for x, *rows in thinned for step in StepSearch(x, cuts, *rows).run(caution)]
 
 
-def _worst_design_effect(prognosis: Prognosis) -> float:
+def worst_design_effect(prognosis: Prognosis) -> float:
     """That of a threshold which whole groups pass, if each group's rows were copies."""
     group = prognosis.rows.group
     sizes = np.ones(1) if group is None else np.unique(group, return_counts=True)[1]
@@ -92,7 +92,7 @@ def _bends(prognosis: Prognosis, wanted: NDArray, limit: int) -> tuple[NDArray, 
     terms, precision = basis(rows.x[kept], wanted), prognosis.precision[kept]
     curves = (prognosis.coef * (basis.kind == CURVE))[wanted] @ terms
     residual = prognosis.residual[kept] * np.sqrt(rows.weight[kept] / precision) + curves
-    information = precision / _worst_design_effect(prognosis)
+    information = precision / worst_design_effect(prognosis)
     return rows.x[kept].T, terms, np.array([information * residual, information])
 
 

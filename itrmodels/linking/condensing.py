@@ -1,4 +1,4 @@
-"""One rule's own patients, condensed to a regression of its contrast on a few terms."""
+"""One rule's own patients, condensed to regressions on a few terms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,43 +9,76 @@ from numpy.typing import NDArray
 from itrmodels.effects.elimination import Evidence
 from itrmodels.effects.evidence import StudyEvidence
 from itrmodels.effects.joint import first_stage
+from itrmodels.effects.proposals import worst_design_effect
 from itrmodels.effects.rows import Rows
 from itrmodels.effects.scaling import centred_terms
 from itrmodels.linking.exposure import FEWEST, isolating
 from itrmodels.regression.adaptive import inverse_root
 from itrmodels.regression.basis import LINE, PRODUCT, STEP, Basis
-from itrmodels.trials.digest import MAX_CURVES, N_SHAPES, Terms
+from itrmodels.trials.digest import MAX_CURVES, N_SHAPES, Coefficients, Terms
 
 _INDEPENDENT = 1e-6  # the share of a term's information that those before it must leave
 
 
 def condensed(
-    rows: Rows, flags: Sequence[int], refuse: Callable[[int], Exception]
-) -> tuple[Terms, NDArray, NDArray, float]:
-    """The terms, the unshrunk estimates, their covariance, and the outcome's SD.
+    rows: Rows, y: NDArray, flags: Sequence[int], refuse: Callable[[int], Exception]
+) -> tuple[Terms, Coefficients, Coefficients, float]:
+    """The terms, the regressions of the contrast and of prognosis, and the outcome's SD.
 
-    ``refuse`` makes the error for a column that would expose too few patients.
+    ``y`` is the rows' outcome without any offset. ``refuse`` makes the error for a column that
+    would expose too few patients.
     """
-    (prognosis,) = first_stage([rows], flags, linear=True)
-    ((basis, values),) = centred_terms(replace(prognosis.basis, level=None), [rows])
-    evidence, used = StudyEvidence.of(prognosis, basis, values).evidence, [0]
+    (first,) = first_stage([rows], flags, linear=True)
+    ((basis, values),) = centred_terms(replace(first.basis, level=None), [rows])
+    contrast, weight = StudyEvidence.of(first, basis, values).evidence, rows.weight
+    code = rows.codes[1, rows.arm]
+    rest = y - np.average(y, weights=weight)
+    rest -= code * np.average(code * rest, weights=weight) / np.average(code**2, weights=weight)
+    main = Evidence((values * weight) @ values.T, values @ (weight * rest))
+    used = _chosen(rows, basis, values, (contrast, main), refuse)
+    # Prognosis only takes noise out of another study, so a cautious variance costs little.
+    plain = _solved(main, used, 1.0)
+    squares = weight @ (rest - plain.estimate @ values[used]) ** 2
+    noise = squares / max(weight.sum() - len(used), 1) * worst_design_effect(first)
+    unit, columns = first.scale.unit, basis.parents[0, used][basis.kind[used] == LINE]
+    return (
+        _terms(basis, used[1:], columns),
+        _solved(contrast, used, 2 * unit),
+        replace(plain, covariance=max(noise, _INDEPENDENT * unit**2) * plain.covariance),
+        float(np.sqrt(np.cov(y, aweights=weight))),
+    )
+
+
+def _chosen(
+    rows: Rows,
+    basis: Basis,
+    values: NDArray,
+    parts: tuple[Evidence, Evidence],
+    refuse: Callable[[int], Exception],
+) -> list[int]:
+    """The intercept, the lines that differ, and the strongest curves of each part in turn."""
+    used = [0]
     for line in np.flatnonzero(basis.kind == LINE):
-        used += [int(line)] * bool(_strength(evidence, used)[line] >= 0)
+        used += [int(line)] * bool(_strength(parts[0], used)[line] >= 0)
     if (term := isolating(rows, values[used])) is not None:
         raise refuse(int(basis.parents[0, used[max(term, 1)]]))
-    columns = basis.parents[0, used[1:]]
-    is_open = (basis.kind > LINE) & (basis.kind != STEP) & np.isin(basis.parents, columns).all(0)
-    # The strongest curves are added whether or not they are needed, so that the size tells nothing.
-    while len(used) < min(1 + len(columns) + MAX_CURVES, len(rows.y) // FEWEST):
-        strength = np.where(is_open, _strength(evidence, used), -1)
-        if strength[best := int(strength.argmax())] < 0:
+    is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
+    is_open &= (basis.kind > LINE) & (basis.kind != STEP)
+    # Curves are added whether or not they are needed, so that a file's size tells nothing.
+    most = min(len(used) + MAX_CURVES, len(rows.y) // FEWEST)
+    while len(used) < most:
+        strengths = np.array([_strength(part, used) for part in parts])
+        if not (is_open := is_open & (strengths >= 0).all(axis=0)).any():
             break
+        best = int(np.where(is_open, strengths[len(used) % 2], -1).argmax())
         is_open[best] = False
         used += [best] * (isolating(rows, values[[*used, best]]) is None)
+    return used
+
+
+def _solved(evidence: Evidence, used: list[int], unit: float) -> Coefficients:
     root = inverse_root(evidence.information[np.ix_(used, used)])
-    unit, covariance = 2 * prognosis.scale.unit, root.T @ root
-    estimate = unit * covariance @ evidence.score[used]
-    return _terms(basis, used[1:], columns), estimate, unit**2 * covariance, prognosis.scale.unit
+    return Coefficients(unit * root.T @ (root @ evidence.score[used]), unit**2 * root.T @ root)
 
 
 def _strength(evidence: Evidence, used: list[int]) -> NDArray:

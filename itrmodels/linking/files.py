@@ -1,6 +1,6 @@
 """The evidence in rule files, carried over to the basis of the studies at hand."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 
 from itrmodels.effects.elimination import Evidence
 from itrmodels.effects.evidence import StudyEvidence, Summary
+from itrmodels.effects.prognosis import Reported
+from itrmodels.effects.rows import Rows
 from itrmodels.effects.scaling import beyond_chance
 from itrmodels.regression.adaptive import inverse_root
+from itrmodels.regression.basis import Basis
 from itrmodels.regression.least_squares import coefficients
+from itrmodels.trials.digest import Coefficients
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import File
 
@@ -28,17 +32,15 @@ class _Local:
     unit: float
 
     @classmethod
-    def of(cls, studies: Sequence[StudyEvidence]) -> "_Local":
-        rows = [study.prognosis.rows for study in studies]
+    def of(cls, rows: Sequence[Rows], bases: Sequence[Basis], unit: float) -> "_Local":
         sizes, terms, foreign = np.array([len(own.x) for own in rows]), [], []
-        for study, own in zip(studies, rows, strict=True):
+        for basis, own in zip(bases, rows, strict=True):
             assert own.foreign is not None
             kept = at_most(-(-_ROWS * len(own.x) // sizes.sum()), len(own.x))
-            terms.append(replace(study.basis, level=None)(own.x[kept]).T)
+            terms.append(replace(basis, level=None)(own.x[kept]).T)
             foreign.append(own.foreign[kept])
-        level = np.average(np.array([study.basis.level for study in studies]), 0, sizes)
-        unit = studies[0].prognosis.scale.unit or 1.0
-        return cls(np.vstack(terms) - level, np.vstack(foreign), level, sizes.sum(), unit)
+        level = np.average(np.array([basis.level for basis in bases]), 0, sizes)
+        return cls(np.vstack(terms) - level, np.vstack(foreign), level, sizes.sum(), unit or 1.0)
 
     def carried(self, file: File) -> tuple[NDArray, NDArray, NDArray]:
         """Each term's slopes on the file's terms, its mean there, and that beyond chance.
@@ -57,14 +59,28 @@ class _Local:
         there[0] = 0
         return slopes, there, beyond_chance(there, whole * (1 / self.size + 1 / count_of(file)))
 
-    def evidence(self, file: File, slopes: NDArray, means: NDArray) -> Evidence:
-        """On coefficients whose terms have these ``slopes`` and ``means`` in the file's study."""
-        matrix = np.zeros((len(file.digest.estimate), len(means)))
-        matrix[0], matrix[1 : 1 + len(slopes)] = means, slopes
-        matrix[0, 0] = 1
-        root = inverse_root(file.digest.covariance.copy())
-        scaled = 2 * self.unit * root @ matrix  # a coefficient is half a contrast
-        return Evidence(scaled.T @ scaled, root @ file.digest.estimate @ scaled)
+
+def _evidence(found: Coefficients, slopes: NDArray, means: NDArray, unit: float) -> Evidence:
+    """On coefficients in this ``unit``, whose terms have these slopes and means in its study."""
+    matrix = np.zeros((len(found.estimate), len(means)))
+    matrix[0], matrix[1 : 1 + len(slopes)] = means, slopes
+    matrix[0, 0] = 1
+    root = inverse_root(found.covariance.copy())
+    scaled = unit * root @ matrix
+    return Evidence(scaled.T @ scaled, root @ found.estimate @ scaled)
+
+
+def main_effects(
+    files: Iterable[File], rows: Sequence[Rows], bases: Sequence[Basis], unit: float
+) -> list[Reported]:
+    """What each file says of prognosis, for the first stage of these studies."""
+    local, found = _Local.of(rows, bases, unit), []
+    for file in files:
+        own, slopes = file.digest.prognosis, local.carried(file)[0]
+        evidence = _evidence(own, slopes, 0 * local.level, local.unit)
+        sampling, spread = own.covariance[0, 0] / local.unit**2, file.digest.sd / local.unit
+        found.append(Reported(evidence, sampling, spread))
+    return found
 
 
 def count_of(file: File) -> int:
@@ -83,7 +99,9 @@ def with_files(
     """
     if not files:
         return list(studies)
-    local, found = _Local.of(studies), list[Summary](studies)
+    rows, found = [study.prognosis.rows for study in studies], list[Summary](studies)
+    # A coefficient is half a contrast.
+    local = _Local.of(rows, [study.basis for study in studies], 2 * studies[0].prognosis.scale.unit)
     for k, study in enumerate(studies):
         for layer, rule in enumerate(study.rules):
             if own := [(files[n], sign) for n, (into, sign) in pooled.items() if into == rule]:
@@ -92,9 +110,9 @@ def with_files(
         if number not in pooled:
             slopes, there, apart = local.carried(file)
             basis = replace(studies[0].basis, level=local.level + apart, stand_in=None)
-            sampling = file.digest.covariance[0, 0] / (2 * local.unit) ** 2
-            evidence = local.evidence(file, slopes, there - apart)
-            spread = file.digest.sd / local.unit
+            sampling = file.digest.contrast.covariance[0, 0] / local.unit**2
+            evidence = _evidence(file.digest.contrast, slopes, there - apart, local.unit)
+            spread = 2 * file.digest.sd / local.unit
             found.append(Summary.plain(number, basis, evidence, sampling, spread))
     return found
 
@@ -112,7 +130,7 @@ def _pooled(
     alone, gaps = information[block, block][0, 0], np.zeros(size)
     for file, sign in files:
         slopes, there, _ = local.carried(file)
-        added = local.evidence(file, slopes, np.zeros(size))
+        added = _evidence(file.digest.contrast, slopes, np.zeros(size), local.unit)
         information[block, block] += added.information
         score[block] += sign * added.score
         gaps += added.information[0, 0] * (there + local.level - study.basis.level)

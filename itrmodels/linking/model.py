@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from itrmodels.effects.prognosis import Prognosis
 from itrmodels.effects.rows import Rows
 from itrmodels.linking.anchors import over_anchors
 from itrmodels.linking.auxiliary import with_auxiliary
-from itrmodels.linking.files import with_files
+from itrmodels.linking.files import main_effects, with_files
 from itrmodels.nuisance.outcome import AdaptiveModel, training_means
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.strata import means_by
@@ -95,12 +96,16 @@ class EffectModel:
         files: Mapping[int, File],
         pooled: Mapping[int, tuple[int, int]],
     ) -> tuple[list[Prognosis], Joint]:
+        # A user's outcome model has taken prognosis out already.
+        shares_prognosis = files and self.plan.outcome_model is None
+        reports = partial(main_effects, files.values()) if shares_prognosis else None
+
         def supplement(studies: list[StudyEvidence]) -> Sequence[Summary]:
             own = list(map(with_auxiliary, studies)) if self.plan.auxiliary else studies
             return with_files(own, files, pooled)
 
         def fit(rows: list[Rows]) -> tuple[list[Prognosis], Joint]:
-            prognoses = first_stage(rows, self.plan.flags, linear=bool(files))
+            prognoses = first_stage(rows, self.plan.flags, bool(files), reports)
             return prognoses, second_stage(prognoses, signs, supplement)
 
         prognoses, joint = fit(rows)

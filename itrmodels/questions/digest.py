@@ -32,9 +32,15 @@ def digest(analysis: Analysis, index: int) -> Digest:
         return _exposes(f"the term {names[column]!r}, alone or with others, sets them apart")
 
     with single_threaded():
-        study = EffectModel(analysis.complete, plan).patients(pair.studies)
-        rows = Rows.of(study, {index: pair}, np.ones(len(study)), plan.estimates_propensity)
-        regression = condensed(rows, plan.flags, refuse)
+        complete = analysis.complete
+        rows, plain = (
+            Rows.of(study, {index: pair}, np.ones(len(study)), plan.estimates_propensity)
+            for study in (
+                EffectModel(complete, plan).patients(pair.studies),
+                complete.of(pair.studies),
+            )
+        )
+        regression = condensed(rows, plain.y, plan.flags, refuse)
         evidence = _own_averages(analysis, index).groups[None]
     average = _mean(list(evidence.effects[pair.arms].values()))
     minus, plus = (_mean(list(evidence.means[arm].values())) for arm in pair.arms)

@@ -28,8 +28,10 @@ def filed_averages(analysis: Analysis) -> Iterator[tuple[File, Mean, float]]:
         except ValueError as error:
             raise ValueError(f"The external rule {rule.name!r} needs more. {error}") from None
         terms = np.c_[np.ones(len(x)), digest.terms((rule.decision.filler or filled)(x))]
-        means, sampling = terms.mean(axis=0), np.var(terms @ digest.estimate) / len(x)
-        variance = means @ digest.covariance @ means + sampling
-        variance += max(digest.average.variance - digest.covariance[0, 0], 0)
-        found = replace(digest.average, estimate=means @ digest.estimate, variance=variance)
+        means, sampling = terms.mean(axis=0), np.var(terms @ digest.contrast.estimate) / len(x)
+        variance = means @ digest.contrast.covariance @ means + sampling
+        variance += max(digest.average.variance - digest.contrast.covariance[0, 0], 0)
+        found = replace(
+            digest.average, estimate=means @ digest.contrast.estimate, variance=variance
+        )
         yield file, found, float(sampling)

@@ -44,7 +44,7 @@ class Joints:
         joint = next(joints, None) or self._side_by_side({rule: 0, number: 0})
         nothing = Decision(0.0, np.zeros(len(self.analysis.design.names)))
         # Its study may have been several, whose variation only the average's variance holds.
-        doubt = max(file.digest.average.variance - file.digest.covariance[0, 0], 0)
+        doubt = max(file.digest.average.variance - file.digest.contrast.covariance[0, 0], 0)
         filler, price = self.effects[rule].filler, plan.price(file.pair)
         return Effect(joint.models[number], plan.direction, nothing, filler, doubt, price=price)
 

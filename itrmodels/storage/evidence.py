@@ -7,7 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.storage.entries import count, items, named, numbers, require, text
-from itrmodels.trials.digest import MAX_CURVES, MAX_LINES, N_SHAPES, Digest, Endpoint, Mean, Terms
+from itrmodels.trials.digest import (
+    MAX_CURVES,
+    MAX_LINES,
+    N_SHAPES,
+    Coefficients,
+    Digest,
+    Endpoint,
+    Mean,
+    Terms,
+)
 
 MAX_MARKS, _MARK_LENGTH = 10_000, 64
 # Amounts in SDs are within the first of these, and SDs within the second, so no fit overflows.
@@ -18,9 +27,10 @@ _MIN_EIGENVALUE = 1e-12
 def encode_evidence(digest: Digest) -> dict[str, Any]:
     """The entries."""
     return {
-        "terms": {name: values.tolist() for name, values in vars(digest.terms).items()},
-        "estimate": digest.estimate.tolist(),
-        "covariance": digest.covariance.tolist(),
+        **{
+            part: {name: values.tolist() for name, values in vars(getattr(digest, part)).items()}
+            for part in ("terms", "contrast", "prognosis")
+        },
         "sd": float(digest.sd),
         "average": vars(digest.average),
         "arms": [vars(arm) for arm in digest.arms],
@@ -55,16 +65,17 @@ def _terms(entry: Mapping[str, Any], p: int) -> Terms:
     )
 
 
-def _covariance(value: Any, size: int, sd: float) -> NDArray:
-    most = (sd * _MOST_SDS) ** 2
-    matrix = _within(value, (size, size), "covariance", -most, most)
+def _coefficients(value: Any, size: int, sd: float) -> Coefficients:
+    entry, most = named(value, "evidence's regressions"), (sd * _MOST_SDS) ** 2
+    estimate = _within(entry["estimate"], (size,), "estimate", -sd * _MOST_SDS, sd * _MOST_SDS)
+    matrix = _within(entry["covariance"], (size, size), "covariance", -most, most)
     cause = "its evidence's covariance is not symmetric and positive definite"
     require((matrix.diagonal() >= (sd / _MOST_SDS) ** 2).all(), cause)
     spread = np.sqrt(matrix.diagonal())
     correlation = matrix / spread / spread[:, None]
     is_symmetric = np.allclose(correlation, correlation.T, 0, 1e-9)
     require(is_symmetric and np.linalg.eigvalsh(correlation)[0] > _MIN_EIGENVALUE, cause)
-    return matrix
+    return Coefficients(estimate, matrix)
 
 
 def _mean(value: Any, sd: float) -> Mean:
@@ -110,8 +121,8 @@ def decode_evidence(value: Any, p: int) -> Digest:
     require(average.variance > 0, "its evidence's average has no variance")
     return Digest(
         terms,
-        _within(entry["estimate"], (size,), "estimate", -sd * _MOST_SDS, sd * _MOST_SDS),
-        _covariance(entry["covariance"], size, sd),
+        _coefficients(entry["contrast"], size, sd),
+        _coefficients(entry["prognosis"], size, sd),
         sd,
         average,
         (arms[0], arms[1]),

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_SDS = 5  # a stray covariate value must not dominate a curve or a product
-N_SHAPES, MAX_CURVES, MAX_LINES = 6, 10, 300
+N_SHAPES, MAX_CURVES, MAX_LINES = 6, 14, 300
 
 
 def shapes(z: NDArray) -> NDArray:
@@ -43,6 +43,14 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Coefficients:
+    """Those of an intercept and the terms, without shrinkage."""
+
+    estimate: NDArray
+    covariance: NDArray
+
+
+@dataclass(frozen=True)
 class Mean:
     """An estimate, with Student's ``freedom``, from so many patients or groups.
 
@@ -69,15 +77,15 @@ class Endpoint:
 
 @dataclass(frozen=True)
 class Digest:
-    """The plus arm's mean less the minus arm's, as a regression on an intercept and ``terms``.
+    """Regressions on ``terms``: of the plus arm's mean less the minus arm's, and of their mean.
 
     ``sd`` is the outcome's. ``average`` is that difference in the whole study, and ``arms`` are the
     minus and the plus arm's means. Another summary of the same patients has one of the ``marks``.
     """
 
     terms: Terms
-    estimate: NDArray
-    covariance: NDArray
+    contrast: Coefficients
+    prognosis: Coefficients
     sd: float
     average: Mean
     arms: tuple[Mean, Mean]
