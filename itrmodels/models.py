@@ -259,8 +259,8 @@ class ITRModel:
         options: ModelOptions,
     ) -> None:
         self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
-        self._notes = check_donors(self._dataset, self.method) + check_ranges(self._dataset)
-        self._notes += check_files(self._dataset, self._plan)
+        self._notes = check_files(self._dataset, self._plan)
+        self._notes += check_donors(self._dataset, self.method) + check_ranges(self._dataset)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
 

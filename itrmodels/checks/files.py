@@ -81,8 +81,8 @@ def check_files(dataset: Dataset, plan: Plan) -> list[str]:
         if same := [seen[mark] for mark in file.digest.marks if mark in seen]:
             raise ValueError(
                 f"The same study is given twice: the evidence of the external rule {rule.name!r} "
-                f"is from the patients of {same[0]}, who would count double. Leave one out, or save "
-                "one without evidence."
+                f"is from the patients of {same[0]}, who would count double. Leave one out, or "
+                "save one without evidence."
             )
         seen |= dict.fromkeys(file.digest.marks, f"the external rule {rule.name!r} before it")
         _refuse_other_endpoint(rule, file.digest.endpoint, endpoint(trials.everyone, plan))

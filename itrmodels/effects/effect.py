@@ -33,6 +33,7 @@ class Effect:
     joint: Joint | None = None
     prognosis: Prognosis | None = None
     price: Price = FREE
+    pools_files: bool = False
 
     def __call__(self, x: NDArray) -> NDArray:
         x = x if self.filler is None else self.filler(x)
@@ -49,4 +50,5 @@ class Effect:
 
     @cached_property
     def _missed(self) -> Misfit | None:
-        return Misfit.of(self.model, self.prognosis, self.rule) if self.prognosis else None
+        first = self.prognosis
+        return Misfit.of(self.model, first, self.rule, self.pools_files) if first else None

@@ -72,8 +72,13 @@ class Misfit:
     variance: float
 
     @classmethod
-    def of(cls, model: AdaptiveModel, prognosis: Prognosis, rule: int) -> "Misfit | None":
-        """From the residuals of one rule's patients. None where its contrast is constant."""
+    def of(
+        cls, model: AdaptiveModel, prognosis: Prognosis, rule: int, is_part: bool = False
+    ) -> "Misfit | None":
+        """From the residuals of one rule's patients. None where its contrast is constant.
+
+        Where their study ``is_part`` of a pool, its own average effect is no missed shape.
+        """
         kept, plus = prognosis.rows.of_rule(rule, _ROWS)
         x = prognosis.rows.x[kept]
         working, precision = (values[kept] for values in _independent_rows(prognosis))
@@ -84,6 +89,7 @@ class Misfit:
         absorbed, linear = _absorbed(shapes, error, weight), model.linear(model.basis(x))
         left = shapes - error @ absorbed
         residual = working - prognosis.rows.aligned(np.where(plus, linear[1], linear[0]), kept)
+        residual -= is_part * code * ((precision * code) @ residual / weight.sum())
         information, axes = np.linalg.eigh((shapes.T * weight) @ left)
         score = (precision * code * residual) @ shapes @ axes
         # The process has unit variance, of which the landmarks miss a part that no fit can take.

@@ -141,9 +141,18 @@ class ShrunkContrasts:
             adjustment = self.probes.decision(mean - center @ coef, coef)
         noise = (self.residual_share * self.se) ** 2 * (size + 1) + self.between
         joint, prognosis = self.parts[-1].joint, self.parts[0].prognosis
-        rule = self.parts[0].rule
+        rule, pools = self.parts[0].rule, bool(self.parts[0].pooled)
         return Effect(
-            model, self.direction, adjustment, filler, noise, rule, joint, prognosis, self.price
+            model,
+            self.direction,
+            adjustment,
+            filler,
+            noise,
+            rule,
+            joint,
+            prognosis,
+            self.price,
+            pools,
         )
 
     def priced(self, price: float, plan: Plan) -> "ShrunkContrasts":

@@ -32,18 +32,20 @@ def condensed(
     ((basis, values),) = centred_terms(replace(first.basis, level=None), [rows])
     contrast, weight = StudyEvidence.of(first, basis, values).evidence, rows.weight
     code = rows.codes[1, rows.arm]
+    unit, information = first.scale.unit, (values * weight) @ values.T
     rest = y - np.average(y, weights=weight)
-    rest -= code * np.average(code * rest, weights=weight) / np.average(code**2, weights=weight)
-    main = Evidence((values * weight) @ values.T, values @ (weight * rest))
+    main = Evidence(information, values @ (weight * rest))
     used = _chosen(rows, basis, values, (contrast, main), refuse)
+    difference = _solved(contrast, used, 2 * unit)
+    rest -= code / 2 * (difference.estimate @ values[used])
+    plain = _solved(Evidence(information, values @ (weight * rest)), used, 1.0)
     # Prognosis only takes noise out of another study, so a cautious variance costs little.
-    plain = _solved(main, used, 1.0)
     squares = weight @ (rest - plain.estimate @ values[used]) ** 2
     noise = squares / max(weight.sum() - len(used), 1) * worst_design_effect(first)
-    unit, columns = first.scale.unit, basis.parents[0, used][basis.kind[used] == LINE]
+    columns = basis.parents[0, used][basis.kind[used] == LINE]
     return (
         _terms(basis, used[1:], columns),
-        _solved(contrast, used, 2 * unit),
+        difference,
         replace(plain, covariance=max(noise, _INDEPENDENT * unit**2) * plain.covariance),
         float(np.sqrt(np.cov(y, aweights=weight))),
     )

@@ -15,6 +15,7 @@ def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[
     """For each of a rule's patients, the contrast in their subgroup and that in the whole study."""
     pair, plan, x = model.trials.pairs[index], model.plan, sample.patients.x
     study, whole = model.patients(pair.studies), model.alone(index).model.contrast(x)
+    assert study.subgroup is not None
     parts = {int(code): study.take(study.subgroup == code) for code in np.unique(study.subgroup)}
     rows = [
         Rows.of(own, {code: pair}, np.ones(len(own)), plan.estimates_propensity)

@@ -257,7 +257,8 @@ class Averages:
         """Every two arms. Those with a rule come first."""
         trials = self.analysis.trials
         every = (self.oriented(*both) for both in combinations(self.arms, 2))
-        return list(dict.fromkeys([*(pair.arms for pair in trials.pairs), *every]))
+        filed = (self.oriented(*file.pair.arms) for file in trials.files.values())
+        return list(dict.fromkeys([*(pair.arms for pair in trials.pairs), *filed, *every]))
 
     def _keys(self) -> Iterator[tuple[tuple, Edge, Any, Evidence]]:
         for edge in self.edges:

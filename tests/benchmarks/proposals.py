@@ -28,6 +28,7 @@ def _trial(rng, x, contrast, prognosis):
         arm=np.where(plus, "B", "A"),
         contrast=contrast,
         noise=noise,
+        prognosis=prognosis,
         y=prognosis + (plus - 0.5) * contrast + noise,
     )
 

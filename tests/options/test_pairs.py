@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from itrmodels import IntLF, IntLS, SepL, compare, load_rule
+from tests.benchmarks.files import through_file
 from tests.helpers import stack, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
@@ -34,13 +35,15 @@ def patients(seed):
 
 @cache
 def donor():
-    return (
-        SepL.from_formula(
-            "y ~ a + b", patients(20).head(130).replace({"arm": {"A": "Z"}}), "arm", comparator="B"
-        )
-        .fit()
-        .rules["s1"]
-    )
+    data = patients(20).head(130).replace({"arm": {"A": "Z"}})
+    return SepL.from_formula("y ~ a + b", data, "arm", comparator="B").fit().rules["s1"]
+
+
+@cache
+def evidence(outcome, **endpoint):
+    data = patients(40).head(130).replace({"arm": {"A": "Y"}})
+    model = SepL.from_formula(f"{outcome} ~ a + b", data, "arm", comparator="B", **endpoint)
+    return through_file(model.fit().rules["s1"])
 
 
 # What each option adds to the model's arguments, and to those of fit.
@@ -61,6 +64,7 @@ OPTIONS = {
     "formula": ({"outcome_model": "~ k + a"}, {}),
     "learner": ({"outcome_model": GridSearchCV(Ridge(), {"alpha": [1]}, cv=2)}, {}),
     "external": ({"external": donor}, {"kappa": 0.3}),
+    "evidence": ({"external": evidence}, {}),
     "subset": ({"subset": np.arange(260) % 9 > 0}, {}),
     "smaller": ({"larger_is_better": False}, {}),
     "arms": ({"study": np.full(260, "one"), "comparator": "B"}, {}),
@@ -80,6 +84,7 @@ REFUSED = {
     ("auto", "lasso"): "l1_ratio.*kernel='auto'",
     ("tree", "lasso"): "l1_ratio.*kernel='tree'",
     ("auxiliary", "paper"): "auxiliary.*preset='paper'",
+    ("evidence", "paper"): "evidence.*preset='paper'",
     ("fair", "budget"): "fair.*budget",
 }
 PAIRS = [
@@ -91,7 +96,11 @@ PAIRS = [
 
 def fit(*names, method=IntLF):
     built = {key: value for name in names for key, value in OPTIONS[name][0].items()}
-    built |= {"external": donor()} if "external" in built else {}
+    if "evidence" in names:
+        endpoint = {k: built[k] for k in ("horizon", "estimand", "larger_is_better") if k in built}
+        built["external"] = evidence(built.get("outcome", "y"), **endpoint)
+    elif "external" in names:
+        built["external"] = donor()
     formula = f"{built.pop('outcome', 'y')} ~ {built.pop('terms', 'a + b')}"
     model = method.from_formula(formula, patients(0), "arm", **built)
     return model.fit(**{key: value for name in names for key, value in OPTIONS[name][1].items()})
@@ -127,6 +136,7 @@ def test_every_pair(first, second):
         (IntLF, "competing keep groups tree cost"),
         (IntLF, "binary keep arms tree fee budget target"),
         (IntLS, "binary keep groups tree external budget smaller"),
+        (IntLF, "rmst keep pool evidence auxiliary fair rbf lasso"),
         (SepL, "keep auto formula propensity arms paper"),
     ],
 )

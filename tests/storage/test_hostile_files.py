@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from itrmodels import SepL, load_rule
+from itrmodels import IntLF, SepL, load_rule
 from tests.formulas.test_fuzz import SCALE
 from tests.helpers import run_python, trial
 from tests.storage.test_rule_files import FIXTURE, signed
@@ -70,6 +70,66 @@ def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
         else:
             assert np.isfinite(values).all()
     assert 120 < refused < 250
+
+
+@pytest.fixture(scope="module")
+def evidence(tmp_path_factory):
+    path = tmp_path_factory.mktemp("evidence") / "r.json"
+    data = trial(1, 40, "s2", ("C", "B"))
+    SepL.from_formula("y ~ a + b", data, "arm").fit().rules["s2"].save(path, evidence=True)
+    return json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("batch", range(SCALE))
+@pytest.mark.filterwarnings("ignore::itrmodels.DesignWarning")
+def test_random_edits_of_the_evidence_give_a_finite_fit_or_fail_cleanly(evidence, batch, tmp_path):
+    rng, data, refused = np.random.default_rng(batch), trial(0, 40), 0
+    for _ in range(200):
+        content = copy.deepcopy(evidence)
+        top = rng.choice(list(own := content["evidence"]))
+        found = [(own, top), *(places(own[top]) if isinstance(own[top], dict | list) else ())]
+        node, key = found[rng.integers(len(found))]
+        if rng.random() < 0.1:
+            del node[key]
+        else:
+            node[key] = [*JUNK[:13], 0, 1e8, -1e8, 1e-8, 1e99, 1e-99][rng.integers(19)]
+        try:
+            rule = load_rule(signed(content, tmp_path / "e.json"))
+            results = IntLF.from_formula("y ~ a + b", data, "arm", external=rule).fit()
+        except ValueError as error:
+            assert str(error).endswith(".") and len(str(error)) < 1000
+            refused += 1
+        else:
+            assert np.isfinite(results.effect(arms=("A", "C"))).all(axis=None)
+    assert 120 < refused < 200
+
+
+@pytest.mark.parametrize("part", ["contrast", "prognosis"])
+@pytest.mark.parametrize("fault", ["indefinite", "asymmetric", "singular", "negative"])
+def test_a_covariance_that_is_none_is_refused(evidence, part, fault, tmp_path):
+    content = copy.deepcopy(evidence)
+    matrix = np.array(content["evidence"][part]["covariance"])
+    beyond = 2 * np.sqrt(matrix[0, 0] * matrix[1, 1])
+    if fault == "indefinite":
+        matrix[0, 1] = matrix[1, 0] = beyond
+    elif fault == "asymmetric":
+        matrix[0, 1] += beyond / 10
+    else:
+        matrix = np.ones_like(matrix) if fault == "singular" else -matrix
+    content["evidence"][part]["covariance"] = matrix.tolist()
+    with pytest.raises(ValueError, match="covariance is not symmetric and positive definite"):
+        load_rule(signed(content, tmp_path / "e.json"))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("columns", [0] * 301), ("parents", [[0, 0]] * 15), ("marks", [""] * 10_001)],
+)
+def test_evidence_past_its_limits_is_refused(evidence, name, value, tmp_path):
+    content = copy.deepcopy(evidence)
+    (content["evidence"] if name == "marks" else content["evidence"]["terms"])[name] = value
+    with pytest.raises(ValueError, match="than the limit of"):
+        load_rule(signed(content, tmp_path / "e.json"))
 
 
 def costly(content):

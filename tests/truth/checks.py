@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning
+from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning, SepL
+from tests.benchmarks.files import through_file
 from tests.truth import best_rules
 from tests.truth.features import TERMS, combined
-from tests.truth.simulator import pooled, simulate, target_population, visible_terms
+from tests.truth.simulator import another, pooled, simulate, target_population, visible_terms
 
 # About 4.4 standard errors. The whole grid has some thousand checks, so a sound package fails
 # any of them by chance in about 1% of versions.
@@ -94,6 +95,10 @@ def measure(names, *, cross_fitted=False, seed=0, mistake=None):
     with warnings.catch_warnings():
         for category in (DesignWarning, MissingDataWarning, OverlapWarning):
             warnings.simplefilter("ignore", category)  # the designs are meant to be awkward
+        if world.from_file:
+            donor = SepL.from_formula(treatment="arm", **model | {"data": another(world, rng)})
+            (rule,) = donor.fit().rules.values()
+            model["external"] = through_file(rule, allow_patient_data=True)
         results = world.method.from_formula(treatment="arm", **model).fit(**fit)
         values = results.evaluate(new).table.estimate
         joint = results.evaluate(new, joint=True).table.estimate if len(world.arms) > 2 else None

@@ -32,6 +32,7 @@ class Feature:
     arms: tuple = None
     studies: int = None
     rival: bool = None  # whether every second study tests another drug
+    from_file: bool = None  # whether only a file's evidence is had of one more study
     groups: int = None  # in a study
     unequal_groups: bool = None
     weight: Callable = None  # the part of a weight that the terms do not explain
@@ -104,6 +105,12 @@ FEATURES = {
     "IntLS": Feature(method=IntLS, studies=2, rival=True),
     "many small studies": Feature(studies=24),
     "pooled": Feature(studies=12, model={"pool": True}),
+    "evidence": Feature(method=IntLF, from_file=True),
+    "auxiliary": Feature(model={"auxiliary": "second"}),
+    "fair": Feature(fit={"fair": "side"}),
+    "selection": Feature(
+        effect=lambda p: 1.1 * (1 - p.x3**2), model={"kernel": "rbf"}, fit={"l1_ratio": 1}
+    ),
 }
 
 INCOMPATIBLE = {
@@ -113,6 +120,11 @@ INCOMPATIBLE = {
     ("cost", "cost by patient"): "an arm has one cost",
     ("known propensity", "estimated propensity"): "propensity= takes one or the other",
     ("tree", "rbf"): "kernel= takes one or the other",
+    ("tree", "selection"): "kernel= takes one or the other",
+    ("IntLS", "evidence"): "a model has one method",
+    ("paper", "evidence"): "it is refused",
+    ("paper", "auxiliary"): "it is refused",
+    ("budget", "fair"): "it is refused",
     ("IntLF", "IntLS"): "a model has one method",
 }
 PAIRS = [pair for pair in combinations(FEATURES, 2) if pair not in INCOMPATIBLE]

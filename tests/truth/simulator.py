@@ -34,6 +34,12 @@ def simulate(world, rng):
     return [_study(world, k, ROWS // world.studies, rng) for k in range(world.studies)]
 
 
+def another(world, rng):
+    """One more study, of another drug, whose effect is partly different."""
+    study = _study(world, 2 * world.studies + 1, ROWS // 2, rng)
+    return study.data[study.data.arm != "third"].replace({"arm": {"drug": "far", "rival": "far"}})
+
+
 def pooled(studies):
     """Those with the same arms as one, in which each counts by its rows."""
     found = []
@@ -94,6 +100,12 @@ def _study(world, k, n, rng):
     name = f"study{k + 1:02}"
     data = rows[[*TERMS, "z", "p", "w"]].join(outcome)
     data = data.assign(study=name, arm=np.array(labels)[arm], clinic=unit)
+    if "auxiliary" in world.model:  # its effect is partly the main one's, and its noise too
+        second = data.y + rows.treated * (0.3 + 0.2 * rows.x3) * data.y.std()
+        second += data.y.std() * rng.standard_normal(n)
+        data["second"] = second.mask(rng.random(n) < expit(rows.x1 - 1))
+    if "fair" in world.fit:  # the subgroups are alike, so the best rule is the fairest
+        data["side"] = rng.random(n) < 0.3
     inverse = np.asarray(seen / (rows.p * followed))
     scores = [_scores(world, data, inverse * (arm == a)) for a in range(len(labels))]
     means = pd.DataFrame(world.outcome.mean(index), columns=labels)

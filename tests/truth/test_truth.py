@@ -37,6 +37,9 @@ COVERING = [
     ("target", "rbf"),
     ("three arms", "pooled"),
     ("known propensity", "pooled"),
+    ("censored", "evidence"),
+    ("gaps", "auxiliary"),
+    ("fair", "selection"),
 ]
 CROSS_FITTED = [("three arms", "cost"), ("known propensity", "few groups"), ("gaps", "weights")]
 
