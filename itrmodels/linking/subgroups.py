@@ -1,5 +1,7 @@
 """Each subgroup's own effects, from the effect model with the subgroups as linked studies."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +14,12 @@ _MIN_UNITS = 3  # in each arm; a resample may leave a subgroup with fewer than t
 
 
 def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[NDArray, NDArray]:
-    """For each of a rule's patients, the contrast in their subgroup and that in the whole study."""
+    """For each of a rule's patients, the contrast in their subgroup and that in the whole study.
+
+    Neither has borrowed, so their difference can be added to a contrast that has.
+    """
+    if model.plan.auxiliary:
+        model = EffectModel(model.trials, replace(model.plan, auxiliary=False))
     pair, plan, x = model.trials.pairs[index], model.plan, sample.patients.x
     study, whole = model.patients(pair.studies), model.alone(index).model.contrast(x)
     assert study.subgroup is not None

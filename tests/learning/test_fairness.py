@@ -1,12 +1,14 @@
 """Rules that are fair across subgroups."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from itrmodels import IntLF, SepL
 from tests.benchmarks.designs import regret
-from tests.benchmarks.proposals import fair_trial, worst_regret
+from tests.benchmarks.proposals import auxiliary_trial, fair_trial, worst_regret
 from tests.helpers import stack, trial
 
 FORMULA = "y ~ x1 + x2 + x3"
@@ -90,3 +92,14 @@ def test_what_cannot_be_fair_is_refused_by_name(model, options, message):
     data = data.assign(rare=data.index % 40 == 0, gappy=data.g.mask(data.index == 3))
     with pytest.raises(ValueError, match=message):
         IntLF.from_formula("y ~ a + b", data, "arm", comparator="B", **model).fit(**options)
+
+
+def test_a_fair_rule_keeps_what_a_second_outcome_lent():
+    losses, new = [], auxiliary_trial(99, 4000, "dense", "alike")
+    formula = f"y ~ {' + '.join(new.filter(like='x'))}"
+    for seed, auxiliary in product(range(4), ("second", None)):
+        data = auxiliary_trial(seed, 300, "dense", "alike")
+        model = SepL.from_formula(formula, data, "arm", auxiliary=auxiliary)
+        scores = model.fit(fair=data.index % 2).decision_function(new)
+        losses.append(regret(new.contrast, scores))
+    assert np.mean(losses[::2]) < 0.8 * np.mean(losses[1::2])
