@@ -19,6 +19,7 @@ from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import File
 
 _ROWS = 5000  # enough to express one basis in another
+_UNSEEN = 1e-9  # a mean square, of terms whose SD in their own study is 1
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,23 @@ class _Local:
         there[0] = 0
         return slopes, there, beyond_chance(there, whole * (1 / self.size + 1 / count_of(file)))
 
+    def evidence(
+        self, file: File, found: Coefficients, slopes: NDArray, means: NDArray
+    ) -> Evidence:
+        """On coefficients whose terms have these slopes and means in the file's study.
 
-def _evidence(found: Coefficients, slopes: NDArray, means: NDArray, unit: float) -> Evidence:
-    """On coefficients in this ``unit``, whose terms have these slopes and means in its study."""
-    matrix = np.zeros((len(found.estimate), len(means)))
-    matrix[0], matrix[1 : 1 + len(slopes)] = means, slopes
-    matrix[0, 0] = 1
-    root = inverse_root(found.covariance.copy())
-    scaled = unit * root @ matrix
-    return Evidence(scaled.T @ scaled, root @ found.estimate @ scaled)
+        What does not vary in the patients at hand, such as a label that none has, is held at their
+        value. So its coefficient counts only toward the effect there.
+        """
+        matrix = np.zeros((len(found.estimate), len(means)))
+        matrix[0], matrix[1 : 1 + len(slopes)] = means, slopes
+        matrix[0, 0] = 1
+        theirs = np.c_[np.ones(len(self.foreign)), self.foreign[:, file.place]]
+        sizes, axes = np.linalg.eigh(theirs.T @ theirs)
+        seen = axes.T[sizes > _UNSEEN * len(theirs)]
+        root = inverse_root(seen @ found.covariance @ seen.T) @ seen
+        scaled = self.unit * root @ matrix
+        return Evidence(scaled.T @ scaled, root @ found.estimate @ scaled)
 
 
 def main_effects(
@@ -77,7 +86,7 @@ def main_effects(
     local, found = _Local.of(rows, bases, unit), []
     for file in files:
         own, slopes = file.digest.prognosis, local.carried(file)[0]
-        evidence = _evidence(own, slopes, 0 * local.level, local.unit)
+        evidence = local.evidence(file, own, slopes, 0 * local.level)
         sampling, spread = own.covariance[0, 0] / local.unit**2, file.digest.sd / local.unit
         found.append(Reported(evidence, sampling, spread))
     return found
@@ -111,7 +120,7 @@ def with_files(
             slopes, there, apart = local.carried(file)
             basis = replace(studies[0].basis, level=local.level + apart, stand_in=None)
             sampling = file.digest.contrast.covariance[0, 0] / local.unit**2
-            evidence = _evidence(file.digest.contrast, slopes, there - apart, local.unit)
+            evidence = local.evidence(file, file.digest.contrast, slopes, there - apart)
             spread = 2 * file.digest.sd / local.unit
             found.append(Summary.plain(number, basis, evidence, sampling, spread))
     return found
@@ -130,7 +139,7 @@ def _pooled(
     alone, gaps = information[block, block][0, 0], np.zeros(size)
     for file, sign in files:
         slopes, there, _ = local.carried(file)
-        added = _evidence(file.digest.contrast, slopes, np.zeros(size), local.unit)
+        added = local.evidence(file, file.digest.contrast, slopes, np.zeros(size))
         information[block, block] += added.information
         score[block] += sign * added.score
         gaps += added.information[0, 0] * (there + local.level - study.basis.level)

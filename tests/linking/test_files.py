@@ -269,3 +269,18 @@ def test_evidence_for_something_else_is_refused_or_doubted():
         fit(IntLF, ours.eval("z = y"), "z ~ a + b", external=rule)
     with pytest.warns(DesignWarning, match="values of 'b' lie far.*Check the units"):
         fit(IntLF, ours.eval("b = b + 30"), external=rule)
+
+
+@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize("term", ["g", "I(1 * (g == 'w'))"])
+def test_a_label_that_no_patient_here_has_is_not_averaged_in(term, pool):
+    def effect(frame):
+        return 0.3 + frame.a + 2 * (frame.g == "w")
+
+    ours = trial(0, 600, effect=effect).query("g != 'w'")
+    theirs = trial(1, 4000, "s2", ("A" if pool else "C", "B"), effect=effect)
+    rule = filed(theirs, f"y ~ a + {term}")
+    results = fit(IntLF, ours, "y ~ a + g", external=rule, pool=pool)
+    found = results.effect(ours, arms=("B", rule.arms[0])).estimate
+    assert (found - ours.contrast).abs().mean() < 0.15
+    assert results.similarity.verdict.item() == "alike"
