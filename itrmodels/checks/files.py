@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.request import ExternalRule
+from itrmodels.data.request import ONLY_STUDY, ExternalRule
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.scoring.proportions import ceiling, is_time
@@ -16,7 +17,7 @@ from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import File, Study
 
 _TELLING = 10  # a column with more distinct values tells one study from another
-_MARKED_COLUMNS, MARK_DIGITS = 8, 12
+MARKED_COLUMNS, _MARK_DIGITS = 16, 12
 _FAR_SDS, _ABSURD_SDS = 3, 1e6
 _SPARE_ROWS = 10
 
@@ -32,38 +33,44 @@ def endpoint(patients: Study, plan: Plan) -> Endpoint:
     )
 
 
-def marks(dataset: Dataset, studies: Sequence[int]) -> tuple[str, ...]:
-    """Short hashes by which these studies' patients are known again, in any order of rows."""
-    found = []
+def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> tuple[str, ...]:
+    """Short hashes by which these studies are known again, from at ``most`` so many columns each.
+
+    Each is of one sorted column and of totals, so none ties a patient's outcome to a covariate.
+    """
+    found, recipe = [], dataset.recipe
     for k in studies:
-        study, frame = dataset.trials.studies[k], dataset.frame
+        study, name = dataset.trials.studies[k], recipe.studies[k]
         if _is_telling(study.y):
             found.append(_mark("", study.y))
             continue
-        columns = (Column.read(frame, name) for name in sorted(dataset.recipe.design.columns))
-        numbers = (own.values[study.row] for own in columns if own.values.dtype == float)
-        telling = list(filter(_is_telling, numbers))[:_MARKED_COLUMNS]
+        totals = f"{np.nansum(study.y):.6g}"
+        own = [_mark(totals, values) for values in islice(_measurements(dataset, study), most)]
         # Two studies may have the same counts by chance, so those need the same name too.
-        found += [_mark("", study.y, own) for own in telling] or [
-            _mark(
-                str(dataset.recipe.studies[k]),
-                study.y,
-                np.bincount(study.arm)[study.arm],
-                *study.x.T[:1],
-            )
-        ]
+        if name != ONLY_STUDY or not own:
+            own.append(_mark(f"{totals} {name}", np.bincount(study.arm)[study.arm]))
+        found += own
     return tuple(found)
+
+
+def _measurements(dataset: Dataset, study: Study) -> Iterator[NDArray]:
+    """The covariates that tell a study apart, and then such other columns as are not counters."""
+    frame, covariates = dataset.frame, dataset.recipe.request.covariates
+    columns = [Column.read(frame, name).values for name in sorted(covariates, key=str)]
+    for k, values in enumerate([*columns, *frame.select_dtypes(float).to_numpy(float).T]):
+        own = values[study.row]
+        if own.dtype == float and _is_telling(own):
+            yield from [own] * bool(k < len(columns) or (own != own.round())[~np.isnan(own)].any())
 
 
 def _is_telling(values: NDArray) -> bool:
     return len(np.unique(values)) > _TELLING
 
 
-def _mark(name: str, *columns: NDArray) -> str:
+def _mark(text: str, values: NDArray) -> str:
     with np.errstate(over="ignore"):  # single precision survives a trip through a text file
-        table = np.nan_to_num(np.array(columns, dtype="<f4"), nan=-np.inf) + 0
-    raw = table[:, np.lexsort(table)].tobytes()
-    return hashlib.sha256(name.encode() + raw).hexdigest()[:MARK_DIGITS]
+        raw = np.sort(np.nan_to_num(values.astype("<f4"), nan=-np.inf) + 0).tobytes()
+    return hashlib.sha256(text.encode() + raw).hexdigest()[:_MARK_DIGITS]
 
 
 def check_files(dataset: Dataset, plan: Plan) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from itrmodels.checks.files import endpoint, marks
+from itrmodels.checks.files import MARKED_COLUMNS, endpoint, marks
 from itrmodels.effects.rows import Rows
 from itrmodels.linking.condensing import condensed
 from itrmodels.linking.exposure import FEWEST, unusual
@@ -49,7 +49,7 @@ def digest(analysis: Analysis, index: int) -> Digest:
         replace(average, estimate=-average.estimate),
         (minus, plus),
         endpoint(analysis.trials.of(pair.studies), plan),
-        marks(analysis.dataset, pair.studies),
+        marks(analysis.dataset, pair.studies, MARKED_COLUMNS),
     )
 
 

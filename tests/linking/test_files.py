@@ -284,3 +284,13 @@ def test_a_label_that_no_patient_here_has_is_not_averaged_in(term, pool):
     found = results.effect(ours, arms=("B", rule.arms[0])).estimate
     assert (found - ours.contrast).abs().mean() < 0.15
     assert results.similarity.verdict.item() == "alike"
+
+
+def test_a_binary_study_is_known_by_any_measurement_and_not_by_who_had_the_event():
+    data = trial(0, 300, "study").eval("y = y > 5")
+    first, second = (filed(data, f"y ~ {term}") for term in "ab")
+    for ours, rules in (data, [first]), (trial(1, 300).eval("y = y > 5"), [first, second]):
+        with pytest.raises(ValueError, match="same study is given twice"):
+            fit(IntLF, ours, "y ~ b", external=rules, pool=True)
+    shuffled = filed(data.assign(y=data.y.to_numpy()[::-1]), "y ~ a")
+    assert shuffled.digest.marks == first.digest.marks
