@@ -43,7 +43,8 @@ class Rows:
     past the last for the plus arm, which the rules share. With ``has_even_chances``, every patient
     had the same propensities, and the rows of a group have one weight. Where rows are
     pooled from each ``source``, the outcome and the terms vary only within those. The propensity
-    ``is_mismodelled`` if the arm depends on a curve or a product that its model lacks.
+    ``is_mismodelled`` if the arm depends on a curve or a product that its model lacks. The
+    last three fields are the study's.
     """
 
     rules: tuple[int, ...]
@@ -60,6 +61,7 @@ class Rows:
     is_mismodelled: bool = False
     auxiliary: NDArray | None = None
     foreign: NDArray | None = None
+    row: NDArray | None = None
 
     @classmethod
     def of(
@@ -99,6 +101,7 @@ class Rows:
             is_mismodelled=is_mismodelled,
             auxiliary=patients.auxiliary,
             foreign=patients.foreign,
+            row=patients.row,
         )
 
     def aligned(self, values: NDArray, rows: NDArray | slice = slice(None)) -> NDArray:
@@ -109,7 +112,7 @@ class Rows:
     def of_outcome(self, y: NDArray) -> "Rows":
         """The rows that have this other outcome, with it."""
         seen = ~np.isnan(y)
-        arrays = ("x", "weight", "trust", "arm", "group", "source")
+        arrays = ("x", "weight", "trust", "arm", "group", "source", "row")
         kept = {name: own[seen] for name in arrays if (own := getattr(self, name)) is not None}
         rows = replace(self, auxiliary=None, foreign=None, **kept)
         return replace(rows, y=rows.aligned(y[seen]))

@@ -21,12 +21,16 @@ _INDEPENDENT = 1e-6  # the share of a term's information that those before it mu
 
 
 def condensed(
-    rows: Rows, y: NDArray, flags: Sequence[int], refuse: Callable[[int], Exception]
+    rows: Rows,
+    y: NDArray,
+    observed: NDArray,
+    flags: Sequence[int],
+    refuse: Callable[[int], Exception],
 ) -> tuple[Terms, Coefficients, Coefficients, float]:
     """The terms, the regressions of the contrast and of prognosis, and the outcome's SD.
 
-    ``y`` is the rows' outcome without any offset. ``refuse`` makes the error for a column that
-    would expose too few patients.
+    ``y`` is the rows' outcome without any offset, and ``observed`` marks where it is no stand-in.
+    ``refuse`` makes the error for a column that would expose too few patients.
     """
     (first,) = first_stage([rows], flags, linear=True)
     ((basis, values),) = centred_terms(replace(first.basis, level=None), [rows])
@@ -35,7 +39,7 @@ def condensed(
     unit, information = first.scale.unit, (values * weight) @ values.T
     rest = y - np.average(y, weights=weight)
     main = Evidence(information, values @ (weight * rest))
-    used = _chosen(rows, basis, values, (contrast, main), refuse)
+    used = _chosen(rows, observed, basis, values, (contrast, main), refuse)
     difference = _solved(contrast, used, 2 * unit)
     rest -= code / 2 * (difference.estimate @ values[used])
     plain = _solved(Evidence(information, values @ (weight * rest)), used, 1.0)
@@ -53,6 +57,7 @@ def condensed(
 
 def _chosen(
     rows: Rows,
+    observed: NDArray,
     basis: Basis,
     values: NDArray,
     parts: tuple[Evidence, Evidence],
@@ -62,7 +67,7 @@ def _chosen(
     used = [0]
     for line in np.flatnonzero(basis.kind == LINE):
         used += [int(line)] * bool(_strength(parts[0], used)[line] >= 0)
-    if (term := isolating(rows, values[used])) is not None:
+    if (term := isolating(rows, observed, values[used])) is not None:
         raise refuse(int(basis.parents[0, used[max(term, 1)]]))
     is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
     is_open &= (basis.kind > LINE) & (basis.kind != STEP)
@@ -74,7 +79,7 @@ def _chosen(
             break
         best = int(np.where(is_open, strengths[len(used) % 2], -1).argmax())
         is_open[best] = False
-        used += [best] * (isolating(rows, values[[*used, best]]) is None)
+        used += [best] * (isolating(rows, observed, values[[*used, best]]) is None)
     return used
 
 

@@ -9,6 +9,7 @@ from itrmodels.trials.study import Study
 
 FEWEST = 5
 _ISOLATED = 0.99  # the share of a combination's squares in some patients, from which it is theirs
+_WILD = 0.9  # the same share, for one patient's outcome
 
 
 def unusual(patients: Study, values: NDArray) -> int:
@@ -18,12 +19,19 @@ def unusual(patients: Study, values: NDArray) -> int:
     return patients.count_units(known & (values != distinct[counts.argmax()])) if known.any() else 0
 
 
-def isolating(rows: Rows, terms: NDArray) -> int | None:
+def is_dominated(y: NDArray, weight: NDArray) -> bool:
+    """Whether a few outcomes outweigh the rest, so that slopes would trace those patients."""
+    squares = np.sort((weight * (y - np.median(y))) ** 2)[::-1]
+    total = squares.sum()
+    return bool(squares[0] > _WILD * total or squares[: FEWEST - 1].sum() > _ISOLATED * total)
+
+
+def isolating(rows: Rows, observed: NDArray, terms: NDArray) -> int | None:
     """The term that is most of a combination which sets too few apart in an arm; None if none.
 
-    ``terms`` are (term, row), and the first is the intercept.
+    ``terms`` are (term, row), and the first is the intercept. Only the ``observed`` count.
     """
-    for members in (rows.arm == 0, rows.arm == 1):
+    for members in ((rows.arm == arm) & observed for arm in (0, 1)):
         own, weight = terms[:, members], rows.weight[members]
         axes = orthonormal(own, weight) * np.sqrt(weight)
         # One of such a set has a leverage of a quarter or more, and the others are its nearest.

@@ -7,7 +7,7 @@ import numpy as np
 from itrmodels.checks.files import MARKED_COLUMNS, endpoint, marks
 from itrmodels.effects.rows import Rows
 from itrmodels.linking.condensing import condensed
-from itrmodels.linking.exposure import FEWEST, unusual
+from itrmodels.linking.exposure import FEWEST, is_dominated, unusual
 from itrmodels.linking.model import EffectModel
 from itrmodels.questions.averages import Averages, Direct, pool
 from itrmodels.scoring.crossfit import cross_fit
@@ -40,7 +40,10 @@ def digest(analysis: Analysis, index: int) -> Digest:
                 complete.of(pair.studies),
             )
         )
-        regression = condensed(rows, plain.y, plan.flags, refuse)
+        raw = analysis.trials.of(pair.studies)
+        assert rows.row is not None
+        observed = np.isin(rows.row, raw.row[~np.isnan(raw.y)])
+        regression = condensed(rows, plain.y, observed, plan.flags, refuse)
         evidence = _own_averages(analysis, index).groups[None]
     average = _mean(list(evidence.effects[pair.arms].values()))
     minus, plus = (_mean(list(evidence.means[arm].values())) for arm in pair.arms)
@@ -65,17 +68,23 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
     pair, recipe, plan = analysis.trials.pairs[index], analysis.recipe, analysis.plan
     raw, patients = pair.patients(analysis.trials), pair.patients(analysis.complete)
     units = "patients" if raw.group is None else "groups"
-    is_event = raw.y if raw.event is None else raw.event & (raw.y <= plan.horizon)
-    count = unusual(raw, is_event) if raw.event is None else raw.count_units(is_event)
-    if count < FEWEST:
-        outcome = recipe.request.outcome.label
-        raise _exposes(f"the outcome {outcome!r} sets only {count} {units} apart", "Wait for more")
-    varying = np.flatnonzero(patients.varies_within)
+    outcome = f"the outcome {recipe.request.outcome.label!r}"
+    columns = np.setdiff1d(np.flatnonzero(patients.varies_within), [*plan.flags, *plan.cost_only])
     for arm in pair.arms:
-        own, where = patients.take(patients.arm == arm), f"{units} in arm {recipe.arms[arm]!r}"
-        if (count := raw.count_units((raw.arm == arm) & ~np.isnan(raw.y))) < FEWEST:
+        members = (raw.arm == arm) & ~np.isnan(raw.y)
+        own, seen = patients.take(members), raw.take(members)
+        where = f"{units} in arm {recipe.arms[arm]!r}"
+        if (count := raw.count_units(members)) < FEWEST:
             raise _exposes(f"there are only {count} {where}", "Wait for more")
-        for column in np.setdiff1d(varying, [*plan.flags, *plan.cost_only]):
+        count = unusual(seen, seen.y)
+        if seen.event is not None:
+            count = seen.count_units(seen.event & (seen.y <= plan.horizon))
+        if 0 < count < FEWEST:
+            raise _exposes(f"{outcome} sets only {count} {where} apart", "Wait for more")
+        if count and is_dominated(own.y, own.weight / own.probability):
+            cause = f"in arm {recipe.arms[arm]!r}, a few values or weights of {outcome} outweigh the rest"
+            raise _exposes(cause, "Check or transform them")
+        for column in columns:
             if (count := unusual(own, own.measured[:, column])) < FEWEST:
                 term = analysis.design.names[column]
                 raise _exposes(f"the term {term!r} sets only {count} {where} apart")

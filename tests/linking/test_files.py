@@ -225,15 +225,21 @@ def test_neither_the_file_nor_a_pickled_rule_holds_the_patients(tmp_path):
         ("y ~ a + site", "paper", r"term 'site.*alone or with others"),
         ("y ~ a + old + older", "default", "term 'old.*alone or with others"),
         ("y ~ a + stray", "default", "term 'stray'"),
-        ("rare ~ a + b", "default", "outcome 'rare' sets only 4 patients"),
+        ("rare ~ a + b", "default", "outcome 'rare' sets only 2 patients"),
+        ("lopsided ~ a", "default", "outcome 'lopsided' sets only 1 patients in arm 'A'"),
+        ("stray ~ a", "default", "in arm 'A', a few values or weights of the outcome 'stray'"),
+        ("gappy ~ a + few", "default", "term 'few.*' sets only 1 patients"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
 def test_a_summary_that_would_expose_a_few_is_refused_by_term(formula, preset, message, tmp_path):
     data = trial(0, 300).assign(arm=np.resize(["A", "B"], 300))
     data = data.assign(rare=data.index < 4, site=data.g.mask(data.index < 6, "first"))
     data = data.assign(old=1.0 * (data.index < 100), older=1.0 * (data.index < 96))
     data["stray"] = data.b.mask(data.index == 0, 999)
-    rule = fit(SepL, data, formula, {"preset": preset}).rules["s1"]
+    data = data.assign(lopsided=data.index.isin([0, *range(1, 40, 2)]), few=data.index < 12)
+    data["gappy"] = data.y.mask(data.index < 10)
+    rule = fit(SepL, data, formula, {"preset": preset}, missing="keep").rules["s1"]
     with pytest.raises(ValueError, match=f"fewer than 5 patients.*{message}"):
         rule.save(tmp_path / "r.json", evidence=True)
     assert not list(tmp_path.iterdir())
