@@ -22,8 +22,11 @@ from itrmodels.version import __version__
 
 
 def digest(analysis: Analysis, index: int) -> Digest:
-    """That of one rule's patients, whatever the fit borrowed."""
-    pair, plan, names = analysis.trials.pairs[index], analysis.plan, analysis.design.names
+    """That of one rule's patients, whatever the fit borrowed and whichever its target."""
+    studies = tuple(replace(s, shift=np.ones(len(s))) for s in analysis.trials.studies)
+    trials, plan = replace(analysis.trials, studies=studies), replace(analysis.plan, target=None)
+    analysis = replace(analysis, trials=trials, plan=plan)
+    pair, names = trials.pairs[index], analysis.design.names
     if len(names) > MAX_LINES:
         raise ValueError(f"Evidence holds at most {MAX_LINES} terms, not {len(names)}. Use fewer.")
     _refuse_few(analysis, index)

@@ -188,6 +188,7 @@ def test_a_rule_that_borrowed_saves_only_its_own_study(tmp_path):
     alone = saved(fit(SepL, ours).rules["s1"], tmp_path / "r.json")
     for results in (
         fit(IntLF, ours, external=rule),
+        fit(SepL, ours, target=NEW.query("a > -0.5")),
         pickle.loads(pickle.dumps(fit(IntLF, stack(ours, theirs), kernel="tree"))),
     ):
         assert saved(results.rules["s1"], tmp_path / "r.json") == alone
