@@ -55,7 +55,8 @@ class StudyEvidence(Summary):
 
     Given b, the main effect's coefficients are ``main - drag @ b``, with the covariance
     ``error.T @ error``. By rule, ``helped`` has the probability that a second outcome's effect is
-    like this one's, and the share that it added to the information.
+    like this one's, and the share that it added to the information. ``doubt`` is the variance, by
+    (rule, term), from not knowing how alike they are.
     """
 
     prognosis: Prognosis
@@ -63,6 +64,7 @@ class StudyEvidence(Summary):
     drag: NDArray
     error: NDArray
     helped: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    doubt: NDArray | float = 0.0
 
     @classmethod
     def of(cls, prognosis: Prognosis, basis: Basis, terms: NDArray) -> "StudyEvidence":

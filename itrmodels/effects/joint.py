@@ -124,7 +124,7 @@ def _combined(
         # A score is made of other terms, which would give back whatever it added.
         spare[:, basis.kind == STEP] *= [bool(step.conditions) for step in basis.steps]
         if isinstance(study, StudyEvidence):
-            models |= _rule_models(study, coef, error, spare)
+            models |= _rule_models(study, coef, error, spare + study.doubt)
         else:
             models |= _contrast_model(study, coef, error, spare, prognoses[0].scale.unit)
     separate = combined.structures[0].posterior

@@ -34,13 +34,16 @@ def with_auxiliary(study: StudyEvidence) -> StudyEvidence:
     second, correlation = found
     size, helped = len(study.basis.kind), {}
     information, score = study.evidence.information.copy(), study.evidence.score.copy()
+    doubt = np.zeros((len(study.rules), size))
     for layer, rule in enumerate(study.rules):
         own, other = (_marginal(each, layer) for each in (study, second))
-        message, helped[rule] = _message(own, other, correlation, study.prognosis.rows)
+        message, doubt[layer], helped[rule] = _message(
+            own, other, correlation, study.prognosis.rows
+        )
         block = slice(layer * size, (layer + 1) * size)
         information[block, block] += message.information
         score[block] += message.score
-    return replace(study, evidence=Evidence(information, score), helped=helped)
+    return replace(study, evidence=Evidence(information, score), helped=helped, doubt=doubt)
 
 
 def _fitted(first: Prognosis, y: NDArray) -> Prognosis | None:
@@ -70,8 +73,9 @@ def _decorrelated(study: StudyEvidence) -> tuple[Summary, float] | None:
     if rows.auxiliary is None or not first.scale.unit:
         return None
     seen = ~np.isnan(rows.auxiliary)
+    values = rows.auxiliary - rows.auxiliary[seen.argmax()]
     counts = np.bincount(rows.arm[seen], minlength=len(rows.shares))
-    if counts.min() < MIN_VALUES or (plain := _fitted(first, rows.auxiliary)) is None:
+    if counts.min() < MIN_VALUES or (plain := _fitted(first, values)) is None:
         return None
     residuals = _raw_residual(first)[seen], _raw_residual(plain)
     covariance = np.cov(residuals, aweights=plain.rows.weight)
@@ -79,7 +83,7 @@ def _decorrelated(study: StudyEvidence) -> tuple[Summary, float] | None:
     slope = covariance[0, 1] / (covariance[0, 0] or 1.0)
     if abs(correlation) > _MOST_CORRELATION:
         return None
-    if (new := _fitted(first, rows.auxiliary - slope * rows.y)) is None:
+    if (new := _fitted(first, values - slope * (rows.y - rows.y.mean()))) is None:
         return None
     terms = np.ascontiguousarray(new.rows.aligned(study.basis(new.rows.x).T).T)
     second = StudyEvidence.of(new, study.basis, terms)
@@ -106,15 +110,18 @@ def _marginal(study: Summary, layer: int) -> Summary:
 
 def _message(
     own: Summary, other: Summary, correlation: float, rows: Rows
-) -> tuple[Evidence, tuple[float, float]]:
-    """The evidence that ``other`` adds, averaged over how the two may relate, and its help."""
+) -> tuple[Evidence, NDArray, tuple[float, float]]:
+    """The evidence that ``other`` adds, averaged over how the two may relate.
+
+    Also each coefficient's variance between those relations, and the help as in ``StudyEvidence``.
+    """
     loadings = (_MULTIPLES - correlation) / np.sqrt(1 - correlation**2)
     pairs = [np.zeros(2), *(np.array([1.0, loading]) for loading in loadings)]
     structures = [fit_structure([own, other], pair) for pair in pairs]
     weights = softmax(np.log(_PRIOR) + [each.log_evidence for each in structures])
     lines, messages = own.basis.kind <= LINE, []
     for loading, structure in zip(loadings, structures[1:], strict=True):
-        apart = [loading**2, 1] @ structure.posterior.variance[1:]
+        apart = [loading**2, 1] @ (structure.posterior.variance + structure.spare)[1:]
         if rows.group is not None:  # the groups' levels have a correlation of their own
             apart[0] = FLAT_VARIANCE * max(loading**2, 1)
         left = blurred(other.evidence, apart)
@@ -128,4 +135,9 @@ def _message(
         np.tensordot(shares, [each.information for each in messages], 1),
         shares @ [each.score for each in messages],
     )
-    return mixed, (float(weights[2:].sum()), float(shares @ added))
+    totals = np.array([each.posterior.totals[0][0] for each in structures])
+    return (
+        mixed,
+        weights @ (totals - weights @ totals) ** 2,
+        (float(weights[2:].sum()), float(shares @ added)),
+    )

@@ -167,6 +167,11 @@ SECOND = {
     ),
     "unrelated": (lambda x, main: _other(x), 0, lambda z, rng: z),
     "unrelated, correlated noise": (lambda x, main: _other(x), 0.7, lambda z, rng: z),
+    "faint and unrelated, noise nearly the same": (
+        lambda x, main: 0.25 * x[1],
+        0.9,
+        lambda z, rng: z,
+    ),
     "only the noise is shared": (lambda x, main: 0, 0.7, lambda z, rng: z),
     "pure noise": (lambda x, main: 0, 0, lambda z, rng: z),
 }

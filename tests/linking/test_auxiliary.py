@@ -65,13 +65,14 @@ def test_a_copy_of_the_outcome_adds_nothing():
     data = auxiliary_trial(0, 300, "dense", "alike")
     plain, copied = fit(data, None), fit(data, 3 - 2 * data.y.to_numpy())
     pd.testing.assert_frame_equal(copied.effect(), plain.effect())
+    assert "adds nothing: it has too few" in copied.summary().findings[-1]
     assert fit(data, data.y > 0).effect().se.mean() > 0.9 * plain.effect().se.mean()
 
 
 def test_its_unit_sign_and_labels_change_nothing():
     data = auxiliary_trial(1, 300, "sparse", "alike, yes or no, reversed")
     labelled = data.second.map({True: "in remission", False: "not"}).rename("labelled")
-    for other in (1e4 - 70.0 * data.second.to_numpy(), labelled):
+    for other in (1e12 - 70.0 * data.second.to_numpy(), labelled):
         np.testing.assert_allclose(fit(data, other).effect(), fit(data).effect(), atol=1e-6)
     arrays = SepL(data.y, data[[*COLUMNS, "second"]], data.arm, auxiliary="second").fit()
     np.testing.assert_allclose(arrays.params, fit(data).params)
@@ -126,3 +127,11 @@ def test_a_study_that_did_not_measure_it_is_fitted_without():
 def test_what_is_no_second_outcome_is_refused(given, message):
     with pytest.raises((ValueError, TypeError), match=message):
         SepL.from_formula("y ~ a + b", trial(0), "arm", auxiliary=given)
+
+
+def test_with_groups_it_does_not_move_the_average_effect():
+    data = auxiliary_trial(0, 600, "dense", "alike").eval("site = index // 2")
+    shifted = data.second + 0.2 * (data.arm == "B")
+    for groups, is_moved in (None, True), ("site", False):
+        first, second = (fit(data, own, groups=groups).effect() for own in ("second", shifted))
+        assert (abs((first - second).estimate.mean()) > 0.01) == is_moved
