@@ -125,6 +125,7 @@ class Dataset:
         request, frame = self.recipe.request, self.frame
         later = [request.treatment, request.outcome.label]
         later += request.response.columns if request.event else ()
+        later += [self.auxiliary] * (self.auxiliary is not None)
         if (find_column(frame, column.name) or column.name) in [
             find_column(frame, name) or name for name in later
         ]:

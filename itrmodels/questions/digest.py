@@ -85,7 +85,7 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
         if 0 < count < FEWEST:
             raise _exposes(f"{outcome} sets only {count} {where} apart", "Wait for more")
         if count and is_dominated(own.y, own.weight / own.probability):
-            cause = f"in arm {recipe.arms[arm]!r}, a few values or weights of {outcome} outweigh the rest"
+            cause = f"in arm {recipe.arms[arm]!r}, a few values or weights of {outcome} dominate"
             raise _exposes(cause, "Check or transform them")
         for column in columns:
             if (count := unusual(own, own.measured[:, column])) < FEWEST:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from itrmodels.linking.model import pooled_files
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
 from itrmodels.reporting.averages_summary import variation_notes
@@ -131,10 +132,12 @@ def _settings(analysis: Analysis) -> Table:
         ["Outcome model:", wording.outcome_model_line(analysis)],
     ]
     if plan.pool:
-        counts = zip(analysis.names, analysis.trials.pairs, strict=True)
-        rows.insert(
-            3, ["Studies pooled:", ", ".join(f"{len(p.studies)} for {name}" for name, p in counts)]
-        )
+        trials, counts = analysis.trials, []
+        for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
+            filed = len(set(pooled_files(trials, [k], trials.files)) & set(rule.joined))
+            own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
+            counts.append(f"{own} for {name}")
+        rows.insert(3, ["Studies pooled:", ", ".join(counts)])
     if request.weights is not None:
         rows.append(["Weights:", str(request.weights)])
     if plan.target is not None:

@@ -47,21 +47,27 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
             else "No subgroup clearly gains."
         )
         yield (
-            f"The price of fairness across {column}{where('in', name)} is a loss overall of "
+            f"The price of fairness across {column}{where('in', name)}, as value lost overall, is "
             f"{amount(pd.Series(price | {'se': overall.se}), alpha)}. {helped}"
         )
 
 
 def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> Iterator[str]:
-    """For each rule that had a second outcome: its likeness, its information, and its gain."""
+    """For each rule, the second outcome's likeness, its information, and its gain."""
     found = auxiliary.rows(alpha)
     for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
         joint = rule.effect and rule.effect.joint
-        if joint and index in (helped := joint.helped or {}):
-            alike, added = helped[index]
+        subject = f"The second outcome, {analysis.dataset.auxiliary},"
+        if not joint or index not in (helped := joint.helped or {}):
             yield (
-                f"The second outcome, {analysis.dataset.auxiliary}, is worth about {added:.0%} "
-                f"more patients{where('in', name)}. Its effect follows the main outcome's with "
-                f"probability {min(max(alike, 0.01), 0.99):.2f}, and the rule's gain from it is "
-                f"{amount(found[index, EVERYONE].loc['gain'], alpha)}."
+                f"{subject} adds nothing{where('in', name)}: it has too few values, or the main "
+                "outcome and the terms all but determine it."
             )
+            continue
+        (alike, added), gain = helped[index], found[index, EVERYONE].loc["gain"]
+        result = f"the rule's gain from it is {amount(gain, alpha)}"
+        yield (
+            f"{subject} is worth about {added:.0%} more patients{where('in', name)}. Its effect "
+            f"follows the main outcome's with probability {min(max(alike, 0.01), 0.99):.2f}, and "
+            f"{result if gain.se else 'it changed no held-out recommendation'}."
+        )

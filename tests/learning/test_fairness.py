@@ -43,12 +43,14 @@ def test_subgroups_that_are_alike_cost_next_to_nothing():
 
 
 def test_weights_decide_a_subgroup_s_own_regret():
-    """Weighted, the small subgroup's effect is the large one's, so nothing is to be traded."""
-    data = fair_trial(0, 6000, "alike")
-    ghosts = fair_trial(1, 12_000, "another moderator").query("subgroup == 'small'")
-    data = stack(data.assign(w=1.0), ghosts.assign(w=1e-3))
-    scores = fit(data, {"weights": "w"}).decision_function(NEW)
-    assert regret(0.2 + NEW.x1, scores) < 0.01
+    """The small subgroup's effect is the large one's, but where its patients weigh nothing."""
+    data = fair_trial(0, 12_000, "alike")
+    is_ghost = (data.subgroup == "small") & (data.x2 > 1)
+    data["y"] += is_ghost * np.where(data.arm == "B", -6, 6)
+    scores = fit(data.assign(w=np.where(is_ghost, 1e-3, 1)), {"weights": "w"}).decision_function(
+        NEW
+    )
+    assert regret(0.2 + NEW.x1, scores) < 0.005
 
 
 def test_labels_and_their_order_change_nothing():
@@ -71,7 +73,7 @@ def test_the_summary_gives_the_values_that_evaluate_does_with_and_without():
         assert shown[column].tolist() == pytest.approx(expected, abs=1e-3)
     assert shown[3].tolist() == pytest.approx((shown[1] - shown[2]).tolist(), abs=2e-3)
     text = " ".join(str(fair.summary()).split())
-    assert f"loss overall of {-shown.loc['Everyone', 3]:.2f}" in text
+    assert f"value lost overall, is {-shown.loc['Everyone', 3]:.2f}" in text
     assert "The subgroup small gains" in text
 
 

@@ -114,7 +114,7 @@ def test_a_curve_and_a_population_that_differs_are_carried_over():
     findings = (
         fit(IntLF, ours.eval("b = b + 1"), external=pair()[2]).average_effects().summary().findings
     )
-    assert f"b is {ours.b.mean() + 1:.1f} in s1 and {pair()[1].b.mean():z.1f} in" in findings[-1]
+    assert f"b is {ours.b.mean() + 1:.2f} in s1 and {pair()[1].b.mean():.2f} in" in findings[-1]
 
 
 def test_an_opposed_donor_is_named_and_turned():
