@@ -31,7 +31,8 @@ class LearnedRule:
     """A fitted rule and its tuning. The kappas are keyed by donor.
 
     ``joined`` are the donors whose patients are in the model that its contrasts came from.
-    ``scarce`` is the side, 1 or -1, on which a budget binds.
+    ``scarce`` is the side, 1 or -1, on which a budget binds. It ``is_reweighted`` if fairness
+    changed it.
     """
 
     decision: Decision
@@ -45,6 +46,7 @@ class LearnedRule:
     effect: Effect | None = None
     joined: tuple[int, ...] = ()
     scarce: int = 0
+    is_reweighted: bool = False
 
 
 @dataclass(frozen=True)

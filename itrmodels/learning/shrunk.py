@@ -217,10 +217,15 @@ class ShrunkContrasts:
     def clear_gain(self, change: NDArray) -> float:
         """A share of the regret that the contrasts' own error is expected to cost any rule."""
         error = self.precision.spread * np.sqrt(1 - self.precision.reliability) + self.se
-        z = np.abs(self.value) / (error or 1.0)
-        regret = error * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+        regret = expected_regret(self.value, error)
         noise = self.residual_share * self.sample.standard_error(change * self.value)
         return _CLEAR_GAIN * float(np.average(regret, weights=self.sample.mass)) + noise
+
+
+def expected_regret(contrast: NDArray, error: NDArray | float) -> NDArray:
+    """What following the sign of a contrast with this posterior SD is expected to lose."""
+    z = np.abs(contrast) / np.where(error, error, 1.0)
+    return error * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
 
 
 def _within_reach(

@@ -13,8 +13,8 @@ from itrmodels.trials.sample import Sample
 _MIN_UNITS = 3  # in each arm; a resample may leave a subgroup with fewer than the data had
 
 
-def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[NDArray, NDArray]:
-    """For each of a rule's patients, the contrast in their subgroup and that in the whole study.
+def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[NDArray, ...]:
+    """For each of a rule's patients, the contrast in their subgroup, its SD, and the study's.
 
     Neither has borrowed, so their difference can be added to a contrast that has.
     """
@@ -29,10 +29,11 @@ def subgroup_contrasts(model: EffectModel, index: int, sample: Sample) -> tuple[
         for code, own in parts.items()
         if min(own.count_units(own.arm == arm) for arm in pair.arms) >= _MIN_UNITS
     ]
-    contrast = whole.copy()
+    contrast, error = whole.copy(), np.zeros(len(x))
     if len(rows) > 1:
         alike = {own.rules[0]: 1 for own in rows}
         for code, own in second_stage(first_stage(rows, plan.flags), alike).models.items():
             members = sample.patients.subgroup == code
             contrast[members] = own.contrast(x[members])
-    return contrast, whole
+            error[members] = np.sqrt(own.contrast_variance(x[members]))
+    return contrast, error, whole

@@ -37,6 +37,12 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
     (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
     for index, name in enumerate(analysis.names):
         gains = {code: table.loc["gain"] for (k, code), table in found.items() if k == index}
+        if not analysis.fit.rules[index].is_reweighted:
+            yield (
+                f"Fairness across {column} leaves the rule{where('for', name)} as it was: no other "
+                "of its form clearly lowers the largest regret."
+            )
+            continue
         overall = gains.pop(EVERYONE)
         price = {"estimate": -overall.estimate, "lower": -overall.upper, "upper": -overall.lower}
         best = max(gains, key=lambda code: gains[code].lower)
