@@ -27,8 +27,8 @@ class Contrasts(Protocol):
         """The standard error of the average contrast."""
 
     @property
-    def joint_se(self) -> float:
-        """The same, with what else the contrasts have learned from."""
+    def resolution(self) -> float:
+        """The standard error against which a term's part in the contrasts is judged."""
 
     @property
     def precision(self) -> Precision | None:

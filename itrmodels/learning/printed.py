@@ -52,8 +52,8 @@ class PrintedContrasts:
         return self.sample.standard_error(self.value)
 
     @property
-    def joint_se(self) -> float:
-        """They have learned from nothing else."""
+    def resolution(self) -> float:
+        """The contrasts are raw."""
         return self.se
 
     @staticmethod

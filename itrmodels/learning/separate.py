@@ -138,7 +138,7 @@ def _space(
 def _selected(sample: Sample, contrasts: Contrasts, share: float, scaling: FeatureMap) -> NDArray:
     """Each term's weight in the kernel's distance, of which the largest is 1 and some are 0."""
     scales = learn_scales(
-        sample.patients.x, contrasts.value, sample.mass, contrasts.joint_se, share
+        sample.patients.x, contrasts.value, sample.mass, contrasts.resolution, share
     )
     scales /= np.where(scales > 0, scaling.inverse_scale, 1)
     return scales / (scales.max(initial=0) or 1.0)

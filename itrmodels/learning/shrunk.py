@@ -36,6 +36,7 @@ _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
 _CLEAR_GAIN = 0.4  # a curved rule must gain this share of the regret that the posterior expects
 # Summaries of the model are averages over patients, and settle well before these counts.
 _PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
+_RESOLUTION = 0.5  # standard errors; shrinking leaves a chance term less, and a true one more
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
@@ -122,9 +123,9 @@ class ShrunkContrasts:
         )
 
     @property
-    def joint_se(self) -> float:
-        """As if each donor in the model had as many patients."""
-        return self.se / np.sqrt(1 + len(self.parts[-1].donors))
+    def resolution(self) -> float:
+        """Finer than raw contrasts allow: the model has dropped chance terms, and heard donors."""
+        return _RESOLUTION * self.se / np.sqrt(1 + len(self.parts[-1].donors))
 
     def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
         """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""

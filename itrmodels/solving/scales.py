@@ -17,6 +17,8 @@ _JITTER = 1e-6
 # At the start two patients are about one kernel width apart. The largest scale makes a term's
 # SD several widths, which is as fine as the landmarks can follow.
 _FIRST_NORM, _LARGEST = 0.7, 3.0
+# A fit shrinks a scale only to this share, or one long step could set a needed one to 0 for good.
+_FLOOR, _FIRST_STEP = 0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,14 @@ class Regression:
         )
         return (self.precision * self.y) @ residual / 2 + volume, -2 * scales * slope, residual
 
-    def penalized(self, start: NDArray, lasso: NDArray | float) -> tuple[NDArray, NDArray]:
-        """The scales under an L1 penalty, and the residuals. One that starts at 0 stays there."""
+    def residual(self, scales: NDArray) -> NDArray:
+        """What the process with these scales leaves of the contrasts."""
+        terms = np.flatnonzero(scales)
+        return self.misfit(scales[terms], terms)[2] if len(terms) else self.y
+
+    def penalized(self, start: NDArray, lasso: NDArray | float) -> NDArray:
+        """The scales under an L1 penalty. One that starts at 0 stays there."""
         terms, scales = np.flatnonzero(start), np.zeros(len(start))
-        if not len(terms):
-            return scales, self.y
         # In units of the start, every scale has a like curvature.
         unit, price = start[terms], (lasso * start)[terms]
 
@@ -59,16 +64,18 @@ class Regression:
             value, slope, _ = self.misfit(relative * unit, terms)
             return value + price @ relative, slope * unit + price
 
+        # The solver's first step is the gradient itself, which must not reach the floor.
+        size = max(np.abs(objective(np.ones(len(terms)))[1]).max(), 1) / _FIRST_STEP
         found = optimize.minimize(
-            objective,
+            lambda relative: tuple(part / size for part in objective(relative)),
             np.ones(len(terms)),
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(0, _LARGEST / unit),
-            options={"gtol": 1e-2, "ftol": 1e-7, "maxiter": 60},
+            bounds=optimize.Bounds(_FLOOR, _LARGEST / unit),
+            options={"gtol": 1e-2 / size, "ftol": 1e-8, "maxiter": 60},
         )
         scales[terms] = found.x * unit
-        return scales, self.misfit(scales[terms], terms)[2]
+        return scales
 
     def signals(self, residual: NDArray) -> NDArray:
         """For each term, the largest squared z-value of its line, its curves or a product."""
@@ -93,10 +100,10 @@ def _distances(weight: NDArray, first: NDArray, second: NDArray) -> NDArray:
 
 
 def learn_scales(x: NDArray, contrast: NDArray, mass: NDArray, se: float, share: float) -> NDArray:
-    """Each term's scale, in its own unit. ``se`` is the average contrast's.
+    """Each term's scale, in its own unit. ``se`` sets the noise, as that of a mean.
 
-    The penalty is adaptive, so that every term that stays pays about the same: a ``share`` of the
-    log likelihood that naming one term and its sign costs.
+    The penalty is adaptive, so that every term that stays pays about the same: a ``share`` of a
+    price that grows with the number of terms to choose from.
     """
     rows = at_most(_ROWS, len(x))
     noise = se**2 * len(x)
@@ -110,16 +117,19 @@ def learn_scales(x: NDArray, contrast: NDArray, mass: NDArray, se: float, share:
     noise = max(noise, _JITTER * spread)
     z = np.clip(standard(x), -MAX_SDS, MAX_SDS)
     model = Regression(z, y, mass / noise, max(noise, spread))
-    price, residual, tried = share * np.log(2 * count), y, standard.inverse_scale == 0
+    price, residual, tried = share * np.log(2 * count) / 2, y, np.zeros(len(scales), dtype=bool)
     for _ in range(_ROUNDS):
         # A scale of 0 has no gradient, so terms enter by what they show in the residuals.
-        signals = model.signals(residual) * ~tried
+        signals = model.signals(residual) * (scales == 0)
+        signals *= ~tried | (signals > 2 * np.log(2 * count))  # a second chance, if beyond chance
         signals[np.argsort(-signals, kind="stable")[_MOST_TERMS:]] = 0
         signals *= signals > 1 + price
         if not signals.any():
             break
         tried |= signals > 0
         entering = np.sqrt(signals / max(signals.sum(), model.precision @ (y - residual) ** 2))
-        first, _ = model.penalized(scales + _FIRST_NORM * entering, price)
-        scales, residual = model.penalized(first, price / np.where(first > 0, first, 1))
+        first = model.penalized(np.minimum(scales + _FIRST_NORM * entering, _LARGEST), price)
+        scales = model.penalized(first, price / np.where(first > 0, first, 1))
+        scales *= scales > 1.01 * _FLOOR * first
+        residual = model.residual(scales)
     return scales * standard.inverse_scale

@@ -90,3 +90,11 @@ def test_a_moderator_that_only_the_donor_can_confirm_is_kept():
     data = stack(*(trial(k, 150, f"s{k}", (f"A{k}", "B"), effect=faint) for k in range(10)))
     results = IntLF.from_formula("y ~ a + b + k", data, "arm", kernel="rbf").fit(l1_ratio=1)
     assert (results.importance.loc["a"] > 0.5).all()
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_moderators_are_not_lost_among_many_that_go_with_them(preset):
+    data = selection_trial(1006, 600, "bowl, correlated")
+    model = SepL.from_formula(FORMULA, data, "arm", kernel="rbf")
+    found = kept(model.fit(l1_ratio=1, preset=preset))
+    assert {"x1", "x2"} <= found and len(found) <= 4
