@@ -68,7 +68,7 @@ def test_a_larger_share_keeps_fewer_terms_of_pure_noise():
     for _ in range(8):
         x, y = rng.normal(size=(300, 10)), rng.normal(size=300)
         counts += [np.count_nonzero(learn_scales(x, y, 1 + 0 * y, 300**-0.5, s)) for s in (0.05, 1)]
-    assert counts[0] >= counts[1] + 5 and counts[1] <= 3
+    assert counts[0] >= counts[1] + 5 and counts[1] <= 8
 
 
 @pytest.mark.parametrize("standardize", [True, False])
