@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from itrmodels import IntLF, IntLS, SepL, compare, load_rule
 from tests.benchmarks.files import through_file
+from tests.formulas.test_fuzz import SCALE
 from tests.helpers import stack, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
@@ -93,6 +94,8 @@ PAIRS = [
     for a, b in combinations(OPTIONS, 2)
     if not any(first.keys() & second for first, second in zip(OPTIONS[a], OPTIONS[b], strict=True))
 ]
+# A third, in which every option still has several partners, keeps the usual run short.
+PAIRS = [pair for k, pair in enumerate(PAIRS) if SCALE > 1 or k % 3 == 0 or pair in REFUSED]
 
 
 def fit(*names, method=IntLF):
