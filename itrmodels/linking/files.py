@@ -58,7 +58,7 @@ class _Local:
         slopes *= np.clip(1 - by_chance / (explained + 1e-300), 0, 1)
         there = mean - center @ slopes
         there[0] = 0
-        return slopes, there, beyond_chance(there, whole * (1 / self.size + 1 / count_of(file)))
+        return slopes, there, beyond_chance(there, whole * (1 / self.size + 1 / file.digest.units))
 
     def evidence(
         self, file: File, found: Coefficients, slopes: NDArray, means: NDArray
@@ -90,11 +90,6 @@ def main_effects(
         sampling, spread = own.covariance[0, 0] / local.unit**2, file.digest.sd / local.unit
         found.append(Reported(evidence, sampling, spread))
     return found
-
-
-def count_of(file: File) -> int:
-    """The patients, or groups, behind a file."""
-    return sum(arm.units for arm in file.digest.arms)
 
 
 def with_files(

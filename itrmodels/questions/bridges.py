@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from itrmodels.linking.files import count_of
 from itrmodels.questions.averages import Averages, pool
 from itrmodels.questions.description import Covariate, covariates, moments, standardized_difference
 from itrmodels.scoring.estimates import limits
@@ -109,7 +108,7 @@ def _in_file(averages: Averages, arm: int, side: Side, number: int, count: int) 
     assert foreign is not None
     terms, names = file.digest.terms, request.externals[number - len(trials.pairs)].design.names
     lines = foreign[:, file.place][:, : len(terms.columns)]
-    chance = np.sqrt(1 / len(lines) + 1 / count_of(file))
+    chance = np.sqrt(1 / len(lines) + 1 / file.digest.units)
     bar = max(_NOTABLE, -ndtri(_LEVEL / 2 / count / max(lines.shape[1], 1)) * chance)
     gaps = lines.mean(axis=0)
     for k in np.flatnonzero(np.abs(gaps) > bar * np.sqrt((1 + lines.var(axis=0)) / 2)):

@@ -29,8 +29,7 @@ def filed_averages(analysis: Analysis) -> Iterator[tuple[File, Mean, float]]:
             raise ValueError(f"The external rule {rule.name!r} needs more. {error}") from None
         terms = np.c_[np.ones(len(x)), digest.terms((rule.decision.filler or filled)(x))]
         means, sampling = terms.mean(axis=0), np.var(terms @ digest.contrast.estimate) / len(x)
-        variance = means @ digest.contrast.covariance @ means + sampling
-        variance += max(digest.average.variance - digest.contrast.covariance[0, 0], 0)
+        variance = means @ digest.contrast.covariance @ means + sampling + digest.between
         found = replace(
             digest.average, estimate=means @ digest.contrast.estimate, variance=variance
         )

@@ -43,9 +43,7 @@ class Joints:
         rule = next(k for k, own in enumerate(trials.pairs) if set(own.arms) & set(file.pair.arms))
         joint = next(joints, None) or self._side_by_side({rule: 0, number: 0})
         nothing = Decision(0.0, np.zeros(len(self.analysis.design.names)))
-        # Its study may have been several, whose variation only the average's variance holds.
-        doubt = max(file.digest.average.variance - file.digest.contrast.covariance[0, 0], 0)
-        filler, price = self.effects[rule].filler, plan.price(file.pair)
+        filler, price, doubt = self.effects[rule].filler, plan.price(file.pair), file.digest.between
         return Effect(joint.models[number], plan.direction, nothing, filler, doubt, price=price)
 
     def _side_by_side(self, signs: Mapping[int, int]) -> Joint:

@@ -91,3 +91,13 @@ class Digest:
     arms: tuple[Mean, Mean]
     endpoint: Endpoint
     marks: tuple[str, ...]
+
+    @property
+    def between(self) -> float:
+        """The average's variance beyond the regression's, as where the study was several."""
+        return max(self.average.variance - self.contrast.covariance[0, 0], 0)
+
+    @property
+    def units(self) -> int:
+        """The patients, or groups, behind it."""
+        return sum(arm.units for arm in self.arms)
