@@ -8,6 +8,7 @@ from itrmodels.trials.folds import group_sums
 from itrmodels.trials.study import varies
 
 _SPARE_UNITS = 5  # patients, or groups, beyond the number of terms
+_ENOUGH = 10  # patients behind a slope, from which its degrees of freedom soon reach the usual ones
 
 
 def project(
@@ -20,7 +21,8 @@ def project(
     """Weighted least squares slopes, with jackknife variances: HC3, or CR3 for groups.
 
     A term that is constant, or that the others determine, gets NaN. Only the ``compared`` rows'
-    scores hold an outcome, so only they give degrees of freedom.
+    scores hold an outcome, so only they give degrees of freedom. A slope that rests on one
+    patient or group, as a rare label's may, has no variance that the data could show.
     """
     found = np.full((3, x.shape[1]), np.nan)
     used, root = np.flatnonzero(varies(x)), np.sqrt(mass)
@@ -35,10 +37,14 @@ def project(
     left, back = left[:, rank], right[rank].T / values[rank]
     coef = left.T @ (root * score)
     residual = root * score - left @ coef
+    pulls = root[:, None] * left @ back[1:].T  # of each row's score on each slope
     # statsmodels has no CR3, and its HC3 divides by zero at a category with one patient.
     if group is None:
-        moves = left * (residual / np.maximum(1 - (left**2).sum(axis=1), 1e-8))[:, None]
-        freedom = np.full(len(used), compared.sum() - rank.sum())
+        spare = 1 - (left**2).sum(axis=1)
+        moves = left * (residual / np.maximum(spare, 1e-8))[:, None]
+        few = np.maximum(np.minimum(_units(pulls), _units(pulls[compared])) - 1, 1)
+        freedom = np.minimum(compared.sum() - rank.sum(), few * np.maximum(few / _ENOUGH, 1))
+        is_lone = (pulls[spare < 1e-8] ** 2).sum(axis=0) > (pulls**2).sum(axis=0) / 2
     else:
         moves, order = group_sums(left * residual[:, None], group), np.argsort(group, kind="stable")
         for move, own in zip(
@@ -47,11 +53,18 @@ def project(
             strict=True,
         ):
             move[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(move)) - own.T @ own, move)
-        freedom = cluster_freedom(np.abs((root * compared)[:, None] * left @ back[1:].T), group)
+        freedom = cluster_freedom(np.abs(compared[:, None] * pulls), group)
+        is_lone = _units(np.sqrt(group_sums(pulls**2, group))) < 1.5
     found[:, used] = (
         (back @ coef)[1:] / scale,
         ((moves @ back.T) ** 2).sum(axis=0)[1:] / scale**2,
         freedom,
     )
+    found[1, used[is_lone]] = np.nan
     found[:, used[(right[~rank, 1:] ** 2).sum(axis=0) > 1e-8]] = np.nan
     return Precise(*found)
+
+
+def _units(pulls: NDArray) -> NDArray:
+    """For each slope, the number of equal pulls that would make its variance as uncertain."""
+    return (pulls**2).sum(axis=0) ** 2 / np.maximum((pulls**4).sum(axis=0), 1e-300)
