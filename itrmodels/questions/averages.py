@@ -154,15 +154,13 @@ class Averages:
         self.arms = sorted({*range(analysis.trials.n_arms), *(arm for own in files for arm in own)})
         # A file's study is numbered after those at hand, by its place among the external rules.
         self.names = [
-            *analysis.recipe.studies,
+            *(f"{s} (study)" if s in (POOLED, INDIRECT) else s for s in analysis.recipe.studies),
             *analysis.recipe.donor_names[len(analysis.trials.pairs) :],
         ]
         self.top = ceiling(analysis.trials.everyone, self.plan)
         self.groups: dict[Any, Evidence] = {}
         self.too_small: list[tuple[Any, int]] = []
         trials, arms = analysis.trials, analysis.recipe.arms
-        if clash := {POOLED, INDIRECT} & set(analysis.recipe.studies):
-            raise ValueError(f"A study is named {clash.pop()!r}, as some rows are. Rename it.")
         for study in range(len(trials.studies)):
             cohort = Cohort.of_studies(trials, (study,), held, self.plan, arms)
             everyone = [(None, np.ones(cohort.policies.shape[:2], dtype=bool))]
@@ -180,12 +178,14 @@ class Averages:
         order = list((subgroups and subgroups.masks) or self.groups)
         self.groups = {label: self.groups[label] for label in order if label in self.groups}
         self.overall: Averages = Averages(analysis, held, None) if self.is_grouped else self
-        self.indirect = {
-            (label, edge): found
-            for label, evidence in self.groups.items()
-            for edge in self.edges
-            if (found := evidence.indirect(edge, len(arms)))
-        }
+        self._indirect: dict[tuple[Any, Edge], tuple[Precise, Precise | None] | None] = {}
+
+    def indirect(self, label: Any, edge: Edge) -> tuple[Precise, Precise | None] | None:
+        """That of a subgroup's ``Evidence``. Many arms have too many to work them all out."""
+        if (label, edge) not in self._indirect:
+            n_arms = len(self.analysis.recipe.arms)
+            self._indirect[label, edge] = self.groups[label].indirect(edge, n_arms)
+        return self._indirect[label, edge]
 
     def oriented(self, first: int, second: int) -> Edge:
         """Two arms in the order of their rule, or else in sort order."""
@@ -260,25 +260,30 @@ class Averages:
         filed = (self.oriented(*file.pair.arms) for file in trials.files.values())
         return list(dict.fromkeys([*(pair.arms for pair in trials.pairs), *filed, *every]))
 
-    def _keys(self) -> Iterator[tuple[tuple, Edge, Any, Evidence]]:
-        for edge in self.edges:
+    @property
+    def direct_edges(self) -> list[Edge]:
+        """The comparisons that some study made."""
+        return [e for e in self.edges if any(e in own.effects for own in self.groups.values())]
+
+    def _keys(self, edges: Sequence[Edge]) -> Iterator[tuple[tuple, Edge, Any, Evidence]]:
+        for edge in edges:
             for label, evidence in self.groups.items():
                 yield (self.name(edge), *[label] * self.is_grouped), edge, label, evidence
 
     def _index(self, keys: Sequence[tuple], *last: str) -> pd.Index:
         return ordered_index(keys, ["comparison", *["group"] * self.is_grouped, *last])
 
-    def table(self, alpha: float) -> pd.DataFrame:
-        """Estimates and intervals, by comparison and source."""
+    def table(self, alpha: float, edges: Sequence[Edge] | None = None) -> pd.DataFrame:
+        """Estimates and intervals, by comparison and source; by default for every two arms."""
         rows: dict[tuple, tuple[Precise, Events]] = {}
-        for key, edge, label, evidence in self._keys():
+        for key, edge, label, evidence in self._keys(edges or self.edges):
             studies = evidence.effects.get(edge, {})
             for k, own in studies.items():
                 rows[*key, self.names[k]] = own.precise, own.events
             if len(studies) > 1:
                 rows[*key, POOLED] = evidence.pooled(edge).precise, Events.none(1)
-            if (label, edge) in self.indirect:
-                rows[*key, INDIRECT] = self.indirect[label, edge][0], Events.none(1)
+            if bridged := self.indirect(label, edge):
+                rows[*key, INDIRECT] = bridged[0], Events.none(1)
         found, events = zip(*rows.values(), strict=True)
         table = limits(Precise.joined(found), alpha, Events.joined(list(events)))
         return self._within_range(table, "estimate", "lower", "upper").set_axis(
@@ -293,7 +298,7 @@ class Averages:
         """The variation between studies, for each comparison that several made."""
         rows = {
             key: evidence.pooled(edge).variation(alpha)
-            for key, edge, _, evidence in self._keys()
+            for key, edge, _, evidence in self._keys(self.direct_edges)
             if len(evidence.effects.get(edge, ())) > 1
         }
         columns = ["studies", "sd", "i2", "q", "pvalue", "prediction_lower", "prediction_upper"]
@@ -304,7 +309,7 @@ class Averages:
         """The direct estimate less the indirect, for each comparison that has both."""
         rows = {
             key: gap
-            for key, edge, label, _ in self._keys()
-            if (gap := self.indirect.get((label, edge), (None, None))[1])
+            for key, edge, label, _ in self._keys(self.direct_edges)
+            if (gap := (self.indirect(label, edge) or (None, None))[1])
         }
         return limits(Precise.joined(list(rows.values())), alpha).set_axis(self._index(list(rows)))

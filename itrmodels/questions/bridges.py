@@ -42,7 +42,8 @@ def gaps(averages: Averages) -> Iterator[Gap]:
     # Standardized to a target, the studies' own patients no longer matter.
     described = covariates(analysis)[0] if analysis.plan.target is None else []
     files = analysis.trials.files if analysis.plan.target is None else {}
-    for arm in range(analysis.trials.n_arms) if averages.indirect else ():
+    is_bridged = any(averages.indirect(None, edge) for edge in averages.edges)
+    for arm in range(analysis.trials.n_arms) if is_bridged else ():
         local = {arms: side for arms, side in sides.items() if arm in arms}
         bridges = list(combinations(local.values(), 2))
         filed = [
