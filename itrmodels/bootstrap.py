@@ -162,11 +162,24 @@ class BootstrapResults(ShownAsSummary):
             shares.append(spread(np.divide(agreeing, len(refits)), complete))
         return analysis.squeeze(pd.DataFrame(np.transpose(shares), index, analysis.names[chosen]))
 
-    def summary(self, alpha: float = 0.05) -> Document:
-        """Standard errors and ``1 - alpha`` intervals, as a statsmodels ``Summary``."""
+    def summary(self, alpha: float = 0.05, *, details: bool = False) -> Document:
+        """Standard errors and intervals, as a statsmodels ``Summary``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' confidence level.
+        details : bool
+            Whether to print every rule's tables, where over three rules get only a row each.
+        """
         coefficients = self._spread(alpha, coefficients=True) if self._coefficients else None
         labels = [label for k in range(len(self._analysis.names)) for label in self._labels(k)]
         values = self._spread(alpha, coefficients=False).assign(label=labels)
         return resampling_summaries.bootstrap_summary(
-            self._analysis, self._replicates, values, coefficients, alpha
+            self._analysis,
+            self._replicates,
+            values,
+            coefficients,
+            alpha,
+            arguments.flag("details", details),
         )

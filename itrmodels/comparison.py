@@ -60,10 +60,18 @@ class Comparison(ShownAsSummary):
         rates = splits.agreement
         self.agreement = pd.DataFrame({"agreement": rates.mean(), "agreement_sd": rates.std()})
 
-    def summary(self) -> Document:
-        """The three tables, as a statsmodels ``Summary``."""
+    def summary(self, *, details: bool = False) -> Document:
+        """The three tables, as a statsmodels ``Summary``.
+
+        Parameters
+        ----------
+        details : bool
+            Whether to print every rule's tables, where over three rules get only a row each.
+        """
         tables = self.table, self.differences, self.agreement
-        return resampling_summaries.comparison_summary(self._splits, *tables)
+        return resampling_summaries.comparison_summary(
+            self._splits, *tables, arguments.flag("details", details)
+        )
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Plot each strategy's mean value and its SD over splits, with a panel for each rule."""

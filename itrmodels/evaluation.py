@@ -1,5 +1,6 @@
 """The result of ``evaluate``."""
 
+from itrmodels import arguments
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.scoring.estimates import Estimates
@@ -32,6 +33,14 @@ class Evaluation(ShownAsSummary):
         self.nobs = estimates.nobs.copy()
         self.alpha = alpha
 
-    def summary(self) -> Document:
-        """The table, and how it was estimated, as a statsmodels ``Summary``."""
-        return summaries.evaluation_summary(self._estimates, self.alpha)
+    def summary(self, *, details: bool = False) -> Document:
+        """The table, and how it was estimated, as a statsmodels ``Summary``.
+
+        Parameters
+        ----------
+        details : bool
+            Whether to print every rule's tables, where over three rules get only a row each.
+        """
+        return summaries.evaluation_summary(
+            self._estimates, self.alpha, arguments.flag("details", details)
+        )

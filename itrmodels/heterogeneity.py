@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from itrmodels import arguments
 from itrmodels.questions.heterogeneity import Findings
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
@@ -38,9 +39,17 @@ class Heterogeneity(ShownAsSummary):
         self.table = findings.table.copy()
         self.moderators = findings.moderators.copy()
 
-    def summary(self) -> Document:
-        """Both tables, and what they show, as a statsmodels ``Summary``."""
-        return heterogeneity_summary(self._analysis, self._findings)
+    def summary(self, *, details: bool = False) -> Document:
+        """Both tables, and what they show, as a statsmodels ``Summary``.
+
+        Parameters
+        ----------
+        details : bool
+            Whether to print every rule's tables, where over three rules get only a row each.
+        """
+        return heterogeneity_summary(
+            self._analysis, self._findings, arguments.flag("details", details)
+        )
 
     def plot(self, study: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the effect in each group, and the gain at every share of patients treated.

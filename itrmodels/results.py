@@ -26,7 +26,7 @@ from itrmodels.questions.joints import Joints
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.findings import Overview, multi_arm_studies
+from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import Estimates
@@ -55,7 +55,8 @@ class ITRResults:
     ``study`` argument of every method takes a rule's name.
 
     Every plot returns a Matplotlib figure and never calls ``show``. Its ``ax`` is one
-    Axes for each panel, or a single Axes, whose place is then divided among them.
+    Axes for each panel, or a single Axes, whose place is then divided among them. Over four
+    rules get a denser form, such as a row each, unless each is given its own Axes.
 
     Attributes
     ----------
@@ -94,6 +95,8 @@ class ITRResults:
     def _restore(self) -> None:
         """Let each rule summarize its patients, which it cannot once it has been pickled."""
         names = self._analysis.recipe.rule_names
+        if not hasattr(vars(self).get("_overview"), "shares"):
+            vars(self).pop("_overview", None)  # that of 0.2.0 lacks parts, and is rebuilt
         for name in set(names) & set(self.rules):
             summarize = partial(digest, self._analysis, names.index(name))
             self.rules[name] = replace(self.rules[name], summarize=summarize)
@@ -484,13 +487,14 @@ class ITRResults:
         analysis = self._analysis
         return Overview(
             self._estimates,
+            self._averages,
+            self._effects.shares(),
             self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
             self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
             curved_gains(analysis, self._cross_fit()),
             self._evaluator.competing_event(draw_seed(0))
             if analysis.trials.has_competing
             else None,
-            self._averages if analysis.plan.pool else None,
             Lotteries(analysis, self._evaluator.cross_fit(draw_seed(0), 1, True)[0].held)
             if analysis.plan.budget
             else None,
@@ -557,24 +561,28 @@ class ITRResults:
         replicates = refit_bootstrap(self._analysis, n_boot, retune, draw_seed(rng), n_jobs)
         return BootstrapResults(self._analysis, replicates)
 
-    def summary(self, alpha: float = 0.05) -> Document:
-        """Summarize the rules and their cross-fitted value.
+    @arguments.suggests_keywords
+    def summary(self, alpha: float = 0.05, *, details: bool = False) -> Document:
+        """Summarize which arm is better, whether tailoring adds to that, and the rules.
 
         Parameters
         ----------
         alpha : float
             One minus the intervals' confidence level.
+        details : bool
+            Whether to print the tuning, the notes on method, and every rule's tables where over
+            three rules get only a row each. The summary's ``tables`` has them all in any case.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        alpha = arguments.fraction("alpha", alpha)
-        return summaries.fit_summary(self._analysis, self._overview, alpha)
+        alpha, details = arguments.fraction("alpha", alpha), arguments.flag("details", details)
+        return summaries.fit_summary(self._analysis, self._overview, alpha, details)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the summary, the figures and the method as one offline HTML page.
+        """Write a report in the form of a trial paper, as one offline HTML page.
 
         Parameters
         ----------
@@ -585,13 +593,13 @@ class ITRResults:
         -------
         pathlib.Path
         """
-        from itrmodels.reporting.report import write_report
+        from itrmodels.reporting.report.sections import write_report
 
         varied = self.heterogeneity()._findings
         return write_report(path, self._effects, self._overview, self._cross_fit(), varied)
 
     def plot_value(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
-        """Plot each rule's value beside treating everyone alike, with ``1 - alpha`` intervals.
+        """Draw a forest plot of each rule's value, beside giving everyone one arm.
 
         Parameters
         ----------
@@ -773,11 +781,14 @@ class ITRResults:
 
         return plot_tuning(self._analysis, study, ax)
 
-    def plot_network(self, *, ax: Any = None) -> "Figure":
-        """Draw who borrowed from whom, with an arrow from each donor.
+    def plot_network(self, *, view: str | None = None, ax: Any = None) -> "Figure":
+        """Draw the arms as nodes, with the studies that compared them on the edges.
 
         Parameters
         ----------
+        view : {"arms", "borrowing"}, optional
+            That network, or who borrowed from whom: arrows for up to four rules, and a grid for
+            more. By default it is the network, with any arrows beside it in a new figure.
         ax : Axes or sequence of Axes, optional
             Where to draw.
 
@@ -787,7 +798,8 @@ class ITRResults:
         """
         from itrmodels.reporting.plots.network import plot_network
 
-        return plot_network(self._analysis, ax)
+        view = view and arguments.one_of("view", view, ("arms", "borrowing"))
+        return plot_network(self._analysis, view, ax)
 
     def __repr__(self) -> str:
         plan = self._analysis.plan

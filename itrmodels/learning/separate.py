@@ -48,6 +48,16 @@ class LearnedRule:
     scarce: int = 0
     is_reweighted: bool = False
 
+    @property
+    def pulled(self) -> list[int]:
+        """The donors toward whose rules it leans."""
+        return [d for d in self.kappa if self.kappa[d] or self.kappa_cross[d]]
+
+    @property
+    def lenders(self) -> list[int]:
+        """The donors from which it took anything."""
+        return [d for d in self.kappa if d in self.joined or self.kappa[d] or self.kappa_cross[d]]
+
 
 @dataclass(frozen=True)
 class Working:

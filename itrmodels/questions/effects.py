@@ -19,6 +19,7 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
+from itrmodels.learning.choice import best_arm
 from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
@@ -51,6 +52,34 @@ class Effects:
             plan = replace(analysis.plan, kernel=fit.kernel)
             rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
         return [own.rule.effect for own in rules if own.rule.effect]
+
+    def shares(self) -> dict[Any, dict[Any, float]]:
+        """The share given each arm, by the name of each rule and each choice among more arms."""
+        analysis, found = self.analysis, {}
+        for name, studies in analysis.recipe.layouts.items():
+            if len(rules := analysis.trials.rules_of(studies[0])) > 1:
+                arms, shares = self._shares_among(rules, studies)
+                found[name] = {
+                    analysis.recipe.arms[a]: own for a, own in zip(arms, shares, strict=True)
+                }
+        for k, name in enumerate(analysis.names):
+            plus = analysis.plus_share(k)
+            found[name] = dict(zip(analysis.arms(k), (1 - plus, plus), strict=True))
+        return found
+
+    def _shares_among(
+        self, rules: Sequence[int], studies: tuple[int, ...]
+    ) -> tuple[Sequence[int], NDArray]:
+        fit, pairs = self.analysis.fit, self.analysis.trials.pairs
+        patients = self.analysis.complete.of(studies)
+        if choices := [own for own in fit.choices if studies[0] in own.studies]:
+            return choices[0].arms, choices[0].shares(patients)
+        given = best_arm(
+            np.array([fit.rules[k].decision(patients.x) >= 0 for k in rules]),
+            np.array([self.models[k](patients.x) for k in rules]),
+        )
+        mass = np.bincount(given, patients.weight * patients.shift, len(rules) + 1)
+        return [*(pairs[k].minus for k in rules), pairs[rules[0]].plus], mass / mass.sum()
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""

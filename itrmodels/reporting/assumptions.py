@@ -6,16 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from itrmodels.formulas.columns import Column
-from itrmodels.reporting.tables import Table
+from itrmodels.reporting.tables import FEW, Table, as_details
+from itrmodels.reporting.wording import joined, quantity
 from itrmodels.validation.analysis import Analysis
-
-# By estimand, and by whether an event competes.
-_VALUES = {
-    ("rmst", False): "the mean event-free time up to time {0}",
-    ("survival", False): "the probability of being event-free at time {0}",
-    ("rmst", True): "{0} less the mean time lost to the event by time {0}",
-    ("survival", True): "one less the cumulative incidence of the event at time {0}",
-}
 
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
@@ -25,11 +18,10 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
         request.outcome_terms.factors
     )
     if plan.horizon is not None:
-        competing = analysis.trials.has_competing
-        value = _VALUES[plan.estimand, competing].format(f"{plan.horizon:g}")
-        times = "both events" if competing else "the event time"
+        times = "both events" if analysis.trials.has_competing else "the event time"
         yield (
-            f"A value is {value}. Censoring is assumed to be independent of {times}, given {given}."
+            f"A value is the {quantity(analysis)}. Censoring is assumed to be independent of "
+            f"{times}, given {given}."
         )
     if any(np.isnan(study.y).any() for study in studies):
         yield (
@@ -56,9 +48,10 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
                 "Filled in from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-    for name, own in lacking.items():
-        if own and not plan.pool:
-            yield f"{name} did not measure {', '.join(own)}, so its rule does without."
+    for own in dict.fromkeys(tuple(own) for own in lacking.values() if own and not plan.pool):
+        places = [name for name, theirs in lacking.items() if tuple(theirs) == own]
+        rules = "its rule does" if len(places) == 1 else "their rules do"
+        yield f"{joined(places, 6)} did not measure {', '.join(own)}, so {rules} without."
     if request.groups is not None:
         yield (
             f"The groups in {request.groups} are assumed to be independent of each other, and a "
@@ -83,4 +76,4 @@ def gap_tables(analysis: Analysis) -> list[Table]:
         ]
         header = ["", *(f"{recipe.arms[arm]} (n = {(study.arm == arm).sum()})" for arm in arms)]
         tables.append(Table(f"Missing values, all kept: {label}", header, rows))
-    return tables
+    return as_details(tables, len(tables) > FEW)

@@ -1,21 +1,32 @@
 """The summary of the average effects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
-from itrmodels.exceptions import listing
-from itrmodels.questions.averages import FILES_LEFT_OUT, INDIRECT, POOLED, Averages
+from itrmodels.questions.averages import FILES_LEFT_OUT, INDIRECT, POOLED, Averages, Edge
 from itrmodels.questions.bridges import Gap, Side, gaps
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
+from itrmodels.reporting.findings.averages import (
+    average_findings,
+    conflict_findings,
+    indirect_findings,
+)
+from itrmodels.reporting.tables import (
+    Table,
+    confidence,
+    decimals_for,
+    fixed,
+    p_value,
+    short_decimals,
+)
 from itrmodels.scoring.meta import FEW_STUDIES, LITTLE_KNOWN
 from itrmodels.validation.question import outcome_label
 
-_MAX_FINDINGS, _MAX_GAPS = 6, 4
+_MAX_INDIRECT, _MAX_GAPS = 10, 4
 
 
 def outcome_line(averages: Averages) -> str:
@@ -25,33 +36,59 @@ def outcome_line(averages: Averages) -> str:
     return wording.outcome_line(label, analysis.plan.direction)
 
 
+def shown_edges(averages: Averages) -> list[Edge]:
+    """The comparisons to print or draw. Those that no study made are left out if they are many."""
+    direct = averages.direct_edges
+    return direct if len(averages.edges) - len(direct) > _MAX_INDIRECT else averages.edges
+
+
 def averages_summary(averages: Averages, alpha: float) -> Document:
-    """A table for each comparison, then the variation between studies and the tests."""
-    table, between, consistency = (
-        f(alpha) for f in (averages.table, averages.between, averages.consistency)
+    """Each comparison's sources, then the variation between studies and the tests."""
+    edges, between, consistency = (
+        shown_edges(averages),
+        averages.between(alpha),
+        averages.consistency(alpha),
     )
+    table = averages.table(alpha, edges)
     header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]", "p"]
-    parts = table.groupby(
-        level=list(range(table.index.nlevels - 1)) if averages.is_grouped else 0, sort=False
-    )
-    tables = [
-        Table(_name(key), header, _rows(part.index.get_level_values("source"), part))
-        for key, part in parts
+    names = [_name(key[:-1]) for key in table.index]
+    rows = _rows(table.index.get_level_values("source"), table)
+    rows = [
+        [name * (name != last), *row]
+        for name, last, row in zip(names, ["", *names], rows, strict=False)
     ]
-    tables.append(_between_table(between, decimals_for(table["se"]), alpha))
-    names = list(map(_name, consistency.index))
-    tables.append(Table("Direct less indirect estimate", header, _rows(names, consistency)))
-    found = [] if averages.is_grouped else list(average_findings(averages, alpha))
-    found += _doubts(averages.overall, alpha)
+    tables = [
+        Table("First arm less second", ["Comparison", "Source", *header[1:]], rows, 2),
+        _between_table(between, decimals_for(table["se"]), alpha),
+        Table(
+            "Direct less indirect estimate",
+            header,
+            _rows(map(_name, consistency.index), consistency),
+        ),
+    ]
+    found = [] if averages.is_grouped else [*average_findings(averages, alpha, with_files=True)]
+    found += further_findings(averages, alpha)
     notes = [*variation_notes(averages, alpha), *_method_notes(averages, table)]
+    if len(edges) < len(averages.edges):
+        notes.append(
+            "The comparisons that no study made are too many to print. They are in .table."
+        )
     return Document(f"Average effects on {outcome_line(averages)}", tables, notes, found)
+
+
+def further_findings(averages: Averages, alpha: float) -> Iterator[str]:
+    """The indirect comparisons, and what speaks against them or against a pool."""
+    if not averages.is_grouped:
+        yield from indirect_findings(averages, alpha, shown_edges(averages))
+    yield from conflict_findings(averages.overall, alpha)
+    yield from _gaps_in_bridges(averages.overall)
 
 
 def _name(key: object) -> str:
     return ", group ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def _rows(names: pd.Index | list[str], table: pd.DataFrame) -> list[list[str]]:
+def _rows(names: Iterable, table: pd.DataFrame) -> list[list[str]]:
     decimals = decimals_for(table["se"])
     return [
         [
@@ -80,50 +117,7 @@ def _between_table(between: pd.DataFrame, decimals: int, alpha: float) -> Table:
     return Table("Variation between studies", header, rows)
 
 
-def average_findings(averages: Averages, alpha: float, direct_only: bool = False) -> Iterator[str]:
-    """Which arm of each comparison is better on average, by its best evidence."""
-    table, analysis, said = averages.table(alpha), averages.analysis, 0
-    for edge in averages.edges:
-        studies = averages.groups[None].effects.get(edge, {})
-        if not (studies or ((None, edge) in averages.indirect and not direct_only)):
-            continue
-        if (said := said + 1) > _MAX_FINDINGS:
-            yield "The other comparisons are in the tables of average_effects()."
-            return
-        names = [averages.names[k] for k in studies]
-        source = POOLED if len(names) > 1 else [*names, INDIRECT][0]
-        row = table.loc[averages.name(edge), source]
-        first, second = (analysis.recipe.arms[arm] for arm in edge)
-        better = (
-            (first, second) if row["estimate"] * analysis.plan.direction > 0 else (second, first)
-        )
-        claim = (
-            "{} is better than {}".format(*better)
-            if row["lower"] > 0 or row["upper"] < 0
-            else f"neither {first} nor {second} is shown to be better"
-        )
-        where = {0: "By indirect comparison", 1: f"In {source}"}.get(
-            len(names), f"Over {len(names)} studies"
-        )
-        yield f"{where}, {claim} on average: {first} less {second} is {wording.amount(row, alpha)}."
-
-
-def conflict_findings(averages: Averages, alpha: float) -> Iterator[str]:
-    """The comparisons on which a loop of studies disagrees."""
-    consistency = averages.consistency(alpha)
-    if len(conflicts := consistency.index[consistency["pvalue"] < alpha]):
-        yield f"Direct and indirect evidence disagree on {listing(conflicts)}."
-
-
-def _doubts(averages: Averages, alpha: float) -> Iterator[str]:
-    """What speaks against a pooled or an indirect estimate."""
-    between = averages.between(alpha)
-    if len(varied := between.index[between["pvalue"] < alpha]):
-        yield (
-            f"The effect differs between the studies of {listing(varied)}, so read the prediction "
-            "interval too."
-        )
-    yield from conflict_findings(averages, alpha)
+def _gaps_in_bridges(averages: Averages) -> Iterator[str]:
     for arm, own in groupby(gaps(averages), key=lambda gap: gap.arm):
         found, name = list(own), averages.analysis.recipe.arms[arm]
         if results := [gap for gap in found if gap.covariate is None]:
@@ -146,7 +140,7 @@ def _means(averages: Averages, gap: Gap) -> str:
     def called(side: Side) -> str:
         return f"{averages.names[side[0]]}" + f" and {len(side) - 1} like it" * (len(side) > 1)
 
-    decimals = max(decimals_for([abs(np.subtract(*gap.means))]) - 1, 0)
+    decimals = max(short_decimals([abs(np.subtract(*gap.means))]), 0)
     return " and ".join(
         f"{fixed(mean, decimals)} in {called(side)}"
         for mean, side in zip(gap.means, gap.sides, strict=True)
@@ -157,7 +151,9 @@ def variation_notes(averages: Averages, alpha: float) -> list[str]:
     """Where the studies are too few to show how they vary."""
     between = averages.between(alpha)
     few = between.index[between["studies"] <= FEW_STUDIES].unique("comparison")
-    return [f"With two or three studies of {listing(few)}, {LITTLE_KNOWN}"] * bool(len(few))
+    return [f"With two or three studies of {wording.joined(few, 6)}, {LITTLE_KNOWN}"] * bool(
+        len(few)
+    )
 
 
 def _method_notes(averages: Averages, table: pd.DataFrame) -> Iterator[str]:

@@ -82,12 +82,16 @@ def _outcomes(description: Description) -> Table:
     ]
     header = ["Study", "Arm", *(name if name == "n" else name.capitalize() for name in counts)]
     rows = [[*map(str, key), *map(str, row)] for key, row in table[counts].iterrows()]
+    title = f"Outcome: {description.outcome}"
     if description.horizon is not None:
-        return Table(
-            f"Outcome: {description.outcome}, by time {description.horizon:g}", header, rows, 2
-        )
-    rows = [
-        [*row, cell] for row, cell in zip(rows, _cells(table, description.is_binary), strict=True)
-    ]
-    last = "Number (%)" if description.is_binary else "Mean (SD)"
-    return Table(f"Outcome: {description.outcome}", [*header, last], rows, 2)
+        title += f", by time {description.horizon:g}"
+    else:
+        header.append("Number (%)" if description.is_binary else "Mean (SD)")
+        for row, cell in zip(rows, _cells(table, description.is_binary), strict=True):
+            row.append(cell)
+    studies, arms = (list(dict.fromkeys(row[k] for row in rows)) for k in (0, 1))
+    if len(studies) <= _MAX_COLUMNS or len(arms) > 2:
+        return Table(title, header, rows, 2)
+    cells = {(study, arm): own for study, arm, *own in rows}
+    header = ["Study", *(f"{arm}: {name}" for arm in arms for name in header[2:])]
+    return Table(title, header, [[s, *(c for arm in arms for c in cells[s, arm])] for s in studies])

@@ -44,7 +44,10 @@ def _source(table: SimpleTable) -> Table:
 
 
 class Document(Summary):
-    """A title, findings, tables and notes, as text, HTML, LaTeX or CSV."""
+    """A title, findings, tables and notes, as text, HTML, LaTeX or CSV.
+
+    ``tables`` has them all, and some are shown only with ``details``.
+    """
 
     def __init__(
         self,
@@ -52,16 +55,21 @@ class Document(Summary):
         tables: Sequence[Table],
         notes: Sequence[str],
         findings: Sequence[str] = (),
+        details: bool = False,
     ) -> None:
         super().__init__()
         self.title, self.notes, self.findings = title, list(notes), list(findings)
+        self.details = details
         self.tables = [_EscapingTable(table) for table in tables if table.rows]
+
+    @property
+    def shown(self) -> list[Table]:
+        """The tables that are printed."""
+        return [table for table in map(_source, self.tables) if self.details or not table.is_detail]
 
     def _render(self, renderer: Callable[[render.Page], str]) -> str:
         notes = self.notes + ([self.extra_txt] if self.extra_txt else [])
-        return renderer(
-            render.Page(self.title, self.findings, list(map(_source, self.tables)), notes)
-        )
+        return renderer(render.Page(self.title, self.findings, self.shown, notes))
 
     def as_text(self) -> str:
         """Plain text in 80 columns."""
@@ -84,7 +92,7 @@ class Document(Summary):
 
     def __reduce__(self) -> tuple:
         parts = self.title, list(map(_source, self.tables)), self.notes, self.findings
-        return Document, parts, {"extra_txt": self.extra_txt}
+        return Document, (*parts, self.details), {"extra_txt": self.extra_txt}
 
 
 class ShownAsSummary(ABC):

@@ -1,35 +1,92 @@
 """The summary of ``heterogeneity``."""
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator
 
 import pandas as pd
 
 from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, p_value
-from itrmodels.reporting.wording import amount, where
+from itrmodels.reporting.tables import (
+    FEW,
+    Table,
+    as_details,
+    confidence,
+    decimals_for,
+    fixed,
+    interval,
+    p_value,
+    short_decimals,
+)
+from itrmodels.reporting.wording import amount, by_chance, joined, where
 from itrmodels.validation.analysis import Analysis
 
 
-def heterogeneity_findings(analysis: Analysis, found: Findings) -> Iterator[str]:
-    """For each rule, whether the effect varies, and the terms that pass a corrected test."""
+def _clear_terms(found: Findings, name: object) -> list[str]:
+    """Those that pass a test which allows for their number."""
+    slopes = _of(found.moderators, name)
+    return list(slopes.index[slopes["pvalue"] * slopes["pvalue"].count() < ALPHA])
+
+
+def heterogeneity_findings(
+    analysis: Analysis, found: Findings, tailored: Container = ()
+) -> Iterator[str]:
+    """Whether each effect varies. It must for the ``tailored`` rules, which beat both arms."""
+    if len(analysis.names) > FEW:
+        yield _tally(analysis, found, tailored)
+        return
     for index, name in enumerate(analysis.names):
         minus, plus = analysis.arms(index)
-        autoc, slopes = found.table.loc[(name, "autoc")], _of(found.moderators, name)
-        claim = (
-            "varies between patients"
-            if autoc["lower"] > 0
-            else "is not shown to vary between patients"
+        autoc, terms = found.table.loc[(name, "autoc")], joined(_clear_terms(found, name), 6)
+        subject = (
+            f"The advantage of {plus} over {minus}{where('in', name) * (not analysis.plan.pool)}"
         )
-        clear = slopes.index[slopes["pvalue"] * slopes["pvalue"].count() < ALPHA]
-        terms = f" Allowing for the number tested, it changes with {', '.join(clear)}." * bool(
-            len(clear)
-        )
-        yield (
-            f"The advantage of {plus} over {minus}{where('in', name)} {claim}: the area under "
-            f"the targeting curve is {amount(autoc, ALPHA)}.{terms}"
-        )
+        area = f"the area under the targeting curve is {amount(autoc, ALPHA)}."
+        changes = f"changes with {terms}, allowing for the number of terms tested."
+        if autoc["lower"] > 0:
+            yield f"{subject} varies between patients: {area}" + f" It {changes}" * bool(terms)
+        elif terms:
+            yield f"{subject} {changes} The ranking of patients by all terms is less sure: {area}"
+        elif name in tailored:
+            yield f"{subject} varies, as tailoring gains. The other tests are less sure: {area}"
+        else:
+            yield f"{subject} is not shown to vary between patients: {area}"
+
+
+def _tally(analysis: Analysis, found: Findings, tailored: Container) -> str:
+    terms = Counter(term for name in analysis.names for term in _clear_terms(found, name))
+    varied = [
+        name
+        for name in analysis.names
+        if found.table["lower"][name, "autoc"] > 0 or _clear_terms(found, name) or name in tailored
+    ]
+    every = f"the {len(analysis.names)} rules"
+    if not varied:
+        return f"The effect is not shown to vary between patients for any of {every}."
+    changes = joined((f"{term} in {count}" for term, count in terms.most_common()), FEW)
+    return (
+        f"Some test shows that the effect varies between patients for {len(varied)} of {every}: "
+        f"{joined(varied, FEW)}.{by_chance(len(analysis.names), 1.5 * ALPHA)}"
+        + f" It changes with {changes}."
+        * bool(terms)
+    )
+
+
+def _by_rule(analysis: Analysis, found: Findings) -> Table:
+    areas = found.table.xs("autoc", level="quantity")
+    decimals = short_decimals(areas["se"])
+    rows = [
+        [
+            str(name),
+            ", ".join(_clear_terms(found, name)),
+            interval(row, decimals),
+            p_value(row["pvalue"]),
+        ]
+        for name, row in areas.iterrows()
+    ]
+    header = ["", "Changes with", f"Area ({confidence(ALPHA)} CI)", "p"]
+    return Table("Moderators, and the area under the targeting curve", header, rows, 2)
 
 
 def _of(table: pd.DataFrame, name: object) -> pd.DataFrame:
@@ -51,7 +108,7 @@ def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
     return Table(title, ["", "Estimate", "SE", f"[{confidence(ALPHA)}", "CI]", "p"], cells)
 
 
-def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
+def heterogeneity_summary(analysis: Analysis, found: Findings, details: bool) -> Document:
     """Each rule's tests, groups and moderators."""
     tables = []
     for index, name in enumerate(analysis.names):
@@ -63,6 +120,8 @@ def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
             _table(f"Advantage of {plus} over {minus}: {name}", tests, labels),
             _table(f"Change in it for one unit of each term: {name}", slopes, slopes.index),
         ]
+    if is_many := len(analysis.names) > FEW:
+        tables = [*as_details(tables), _by_rule(analysis, found)]
     notes = [
         *found.notes,
         "Each patient's effect is predicted by a model fitted without them. Group 1 has the lowest "
@@ -70,6 +129,7 @@ def heterogeneity_summary(analysis: Analysis, found: Findings) -> Document:
         "and the slope is 1 when they also have the right spread.",
         "The terms' slopes are least squares on doubly robust scores, each given the other terms. "
         "Their p-values are not adjusted for the number of terms.",
+        *[wording.EACH_RULE] * (is_many and not details),
     ]
     title = f"Heterogeneity of the effect on {wording.model_outcome(analysis)}"
-    return Document(title, tables, notes, list(heterogeneity_findings(analysis, found)))
+    return Document(title, tables, notes, list(heterogeneity_findings(analysis, found)), details)

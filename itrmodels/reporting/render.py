@@ -5,13 +5,14 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
 from itrmodels.reporting.tables import Table
 
-WIDTH, _GAP, _MIN_LABEL = 80, 2, 24
+WIDTH, _GAP, _MIN_LABEL = 80, 2, 18
+_LATEX_ROWS = 36  # lines in a tabular, which cannot run over a page
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -32,6 +33,7 @@ class Page(NamedTuple):
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    indent = indent or "  " * text.startswith("  ")  # a row under a heading
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
@@ -53,13 +55,20 @@ def _panels(table: Table) -> list[dict[int, int]]:
     return panels
 
 
+def _wrapped(table: Table, panel: dict[int, int]) -> list[list[list[str]]]:
+    """The lines of each cell of each row of a panel."""
+    return [[_wrap(row[k], width) for k, width in panel.items()] for row in table.lines]
+
+
 def _text_table(table: Table) -> list[str]:
-    out = ["", *_wrap(table.title, WIDTH), "-" * WIDTH] if table.title else []
+    out = []
+    if table.title:
+        *out, last = _wrap(f"--- {table.title}", WIDTH - 4, "    ")
+        out.append(f"{last} ".ljust(WIDTH, "-"))
     for number, panel in enumerate(_panels(table)):
         out += [""] * (number > 0)
-        for row in table.lines:
-            wrapped = [_wrap(row[k], width) for k, width in panel.items()]
-            for parts in zip_longest(*wrapped, fillvalue=""):
+        for row in _wrapped(table, panel):
+            for parts in zip_longest(*row, fillvalue=""):
                 cells = [
                     part.ljust(width) if k < table.labels else part.rjust(width)
                     for part, (k, width) in zip(parts, panel.items(), strict=True)
@@ -89,11 +98,13 @@ def html_table(table: Table) -> str:
     for row in table.lines:
         tag = "th" if row is table.header else "td"
         sides = ["left"] * table.labels + ["right"] * (len(row) - table.labels)
+        sides[0] += ";padding-left:1.6em" * row[0].startswith("  ")
         cells = [
             f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
             for side, cell in zip(sides, row, strict=True)
         ]
-        out.append(f"<tr>{''.join(cells)}</tr>")
+        line = f"<tr>{''.join(cells)}</tr>"
+        out.append(f"<thead>{line}</thead>" if row is table.header else line)
     return "\n".join([*out, "</table>"])
 
 
@@ -107,23 +118,49 @@ def as_html(page: Page) -> str:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
+    escaped = "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
+    return re.sub(r"([-'`!?])(?=[-'`])", r"\1{}", escaped)  # or they would join as ligatures
+
+
+def _latex_row(cells: list[list[str]], labels: int) -> str:
+    """A label is wrapped by its column, and a number's header is stacked."""
+    parts = [
+        r"\shortstack[r]{" + r"\\{}".join(map(_latex, lines)) + "}"
+        if k >= labels and len(lines) > 1
+        else r"\raggedright " * (len(lines) > 1 and k < len(cells) - 1) + _latex(" ".join(lines))
+        for k, lines in enumerate(cells)
+    ]
+    # The braces stop a leading [ or * from being read as part of the command before.
+    return r"\quad" * cells[0][0].startswith("  ") + "{}" + " & ".join(parts) + r" \\"
+
+
+def _tabulars(table: Table, panel: dict[int, int]) -> Iterator[list[str]]:
+    """A panel, in pieces that each fit a page."""
+    rows, widths = _wrapped(table, panel), list(panel.values())
+    layout = "".join(
+        rf"p{{{0.85 * width / WIDTH:.2f}\linewidth}}"
+        if any(len(row[k]) > 1 for row in rows)
+        else "l"
+        for k, width in enumerate(widths[: table.labels])
+    )
+    start = [rf"\begin{{tabular}}{{{layout}{'r' * (len(panel) - table.labels)}}}", r"\toprule"]
+    if table.header:
+        start += [_latex_row(rows.pop(0), table.labels), r"\midrule"]
+    pieces, height = [list[str]()], 0
+    for row in rows:
+        if (height := height + max(map(len, row))) > _LATEX_ROWS and pieces[-1]:
+            pieces, height = [*pieces, []], max(map(len, row))
+        pieces[-1].append(_latex_row(row, table.labels))
+    for piece in pieces:
+        yield [*start, *piece, r"\bottomrule", r"\end{tabular}\par\medskip"]
 
 
 def latex_table(table: Table) -> str:
-    """One tabular, which needs the booktabs package, as statsmodels' do."""
-    widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
-    wrapped = rf"p{{{0.6 / (table.labels if table.header else 1):.2f}\linewidth}}"
-    layout = "".join(wrapped if width > 40 else "l" for width in widths[: table.labels])
-    layout += "r" * (len(widths) - table.labels)
-    out = [r"\begin{center}"]
+    """Tabulars that fit a page, and need the booktabs package, as statsmodels' do."""
+    out = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}"]
     out += [rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip"] * bool(table.title)
-    out += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule"]
-    for row in table.lines:
-        # The braces stop a leading [ or * from being read as part of the command before.
-        out.append("{}" + " & ".join(map(_latex, row)) + r" \\")
-        out += [r"\midrule"] * (row is table.header)
-    return "\n".join([*out, r"\bottomrule", r"\end{tabular}", r"\end{center}"])
+    out += [line for panel in _panels(table) for own in _tabulars(table, panel) for line in own]
+    return "\n".join([*out, r"\end{center}"])
 
 
 def as_latex(page: Page) -> str:
@@ -138,7 +175,7 @@ def as_latex(page: Page) -> str:
 
 def _csv_cell(cell: str) -> str:
     """A spreadsheet would run text that starts like a formula, unless an apostrophe leads."""
-    is_number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( \([\d.e+-]+\))?", cell)
+    is_number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( \([\d.e+, -]+\))?", cell)
     return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not is_number else cell
 
 

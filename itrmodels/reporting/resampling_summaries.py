@@ -4,8 +4,16 @@ import pandas as pd
 
 from itrmodels.reporting import wording
 from itrmodels.reporting.document import Document
-from itrmodels.reporting.summaries import value_tables
-from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed, significant
+from itrmodels.reporting.tables import (
+    FEW,
+    Table,
+    as_details,
+    confidence,
+    decimals_for,
+    fixed,
+    significant,
+)
+from itrmodels.reporting.value_tables import condensed_values, value_tables
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.bootstrap import Replicates
 from itrmodels.validation.comparison import SplitResults
@@ -17,9 +25,10 @@ def bootstrap_summary(
     values: pd.DataFrame,
     coefficients: pd.DataFrame | None,
     alpha: float,
+    details: bool,
 ) -> Document:
     """Out-of-bag values, and the coefficients if the rules are linear."""
-    plan = analysis.plan
+    plan, is_many = analysis.plan, len(analysis.names) > FEW
     settings = [
         ["Outcome:", wording.model_outcome(analysis)],
         ["Replicates:", f"{len(replicates.done)} used, {len(replicates.failures)} failed"],
@@ -41,13 +50,15 @@ def bootstrap_summary(
                 [term, *map(significant, [value, *row])]
                 for (term, value), row in zip(fitted.items(), spread, strict=True)
             ]
-            tables.append(Table(f"Coefficients of f(x): {name}", header, rows))
+            tables.append(Table(f"Coefficients of f(x): {name}", header, rows, is_detail=is_many))
         notes.append(
             "Each refit's coefficients are scaled so that its f(x) has the fitted rule's root mean "
             "square, so a term that dominates the rule varies very little. The intervals describe "
             "the rule's direction, shrinkage included. They are not tests of effect modification."
         )
-    return Document(f"Refit bootstrap of {plan.method}", tables, notes)
+    tables += condensed_values(values, alpha)
+    notes += [wording.EACH_RULE] * (is_many and not details)
+    return Document(f"Refit bootstrap of {plan.method}", tables, notes, details=details)
 
 
 def _mean_sd_rows(table: pd.DataFrame, columns: list[str], decimals: int) -> list[list[str]]:
@@ -61,7 +72,11 @@ def _mean_sd_rows(table: pd.DataFrame, columns: list[str], decimals: int) -> lis
 
 
 def comparison_summary(
-    splits: SplitResults, table: pd.DataFrame, differences: pd.DataFrame, agreement: pd.DataFrame
+    splits: SplitResults,
+    table: pd.DataFrame,
+    differences: pd.DataFrame,
+    agreement: pd.DataFrame,
+    details: bool,
 ) -> Document:
     """The paper's Table 2, with each model paired against the first."""
     tables, both = [], ["value", "benefit"]
@@ -83,13 +98,28 @@ def comparison_summary(
         ]
         title = f"{study}: paired differences from {first}, and agreement with it"
         tables.append(Table(title, ["", "Value", "Benefit", "Agreement"], rows))
+    if is_many := len(table.index.unique("study")) > FEW:
+        tables = [*as_details(tables), _values_by_study(table)]
     notes = [
         *splits.notes,
         f"Every model was fitted and tuned on the same {len(splits.draws)} splits, and scored by "
         f"AIPW on the {splits.test_size:.0%} of patients held out.",
         "An SD over splits is not a standard error: the splits reuse the same patients. For "
         "intervals and tests, use evaluate().",
+        *[wording.EACH_RULE] * (is_many and not details),
     ]
     return Document(
-        f"Comparison on {wording.outcome_line(splits.outcome, splits.direction)}", tables, notes
+        f"Comparison on {wording.outcome_line(splits.outcome, splits.direction)}",
+        tables,
+        notes,
+        details=details,
     )
+
+
+def _values_by_study(table: pd.DataFrame) -> Table:
+    """Each study's first two rows give everyone one of its arms, and the others are the models."""
+    decimals, rows = decimals_for(table["value_sd"]), []
+    for study, own in table.groupby(level="study", sort=False):
+        rows.append([str(study), *(row[-1] for row in _mean_sd_rows(own, ["value"], decimals))])
+    models = [str(model) for _, model in own.index[2:]]
+    return Table("Value: mean (SD) over splits", ["", "First arm", "Second arm", *models], rows)

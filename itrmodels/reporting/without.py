@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 
-import pandas as pd
-
 from itrmodels.reporting.tables import Table, confidence, decimals_for, fixed
-from itrmodels.reporting.wording import amount, where
+from itrmodels.reporting.wording import amount, negated, where
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.without import EVERYONE, Without
 
@@ -44,7 +42,6 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
             )
             continue
         overall = gains.pop(EVERYONE)
-        price = {"estimate": -overall.estimate, "lower": -overall.upper, "upper": -overall.lower}
         best = max(gains, key=lambda code: gains[code].lower)
         assert best is not None
         helped = (
@@ -54,7 +51,7 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
         )
         yield (
             f"The price of fairness across {column}{where('in', name)}, as value lost overall, is "
-            f"{amount(pd.Series(price | {'se': overall.se}), alpha)}. {helped}"
+            f"{amount(negated(overall), alpha)}. {helped}"
         )
 
 

@@ -1,6 +1,7 @@
 """Plain statements of how a fit and its evaluation were made."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,19 @@ import pandas as pd
 from itrmodels.data.request import ONLY_STUDY
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import unwrapped
-from itrmodels.reporting.tables import confidence, decimals_for, fixed
+from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
 from itrmodels.scoring.crossfit import N_FOLDS, N_REPEATS
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import FEW_EVENTS
 from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.question import outcome_label
+from itrmodels.validation.question import outcome_label, quantity_name
 
 DEFINITIONS = (
     "Value is the mean outcome if patients follow the rule. Benefit compares the rule with "
     "giving each patient the other arm. Gain compares it with giving everyone one arm, and so "
     "shows whether tailoring helps. A positive benefit or gain favours the rule."
 )
+EACH_RULE = "For each rule's own tables, use summary(details=True)."
 
 
 def outcome_line(label: str, direction: int) -> str:
@@ -32,11 +34,56 @@ def where(preposition: str, name: object) -> str:
     return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
-def amount(row: pd.Series, alpha: float) -> str:
-    """An estimate and its interval."""
-    decimals = max(decimals_for([row["se"]]) - 1, 0)
+def joined(items: Iterable[object], most: int | None = None) -> str:
+    """A list in a sentence. Beyond ``most`` items, the others are counted."""
+    names = list(map(str, items))
+    if most is not None and len(names) > most + 1:
+        names = [*names[:most], f"{len(names) - most} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def counted(number: int, one: str, several: str = "") -> str:
+    """A number of things."""
+    return f"{number:,} {one if number == 1 else several or one + 's'}"
+
+
+def sentence(text: str) -> str:
+    """With a capital. It must not start with a user's label."""
+    return text[:1].upper() + text[1:]
+
+
+def negated(row: pd.Series) -> pd.Series:
+    """An estimate and its interval, for the difference the other way round."""
+    ends = {"estimate": -row["estimate"], "lower": -row["upper"], "upper": -row["lower"]}
+    return pd.Series(ends | {"se": row["se"]})
+
+
+def amount(row: pd.Series, alpha: float, decimals: int | None = None) -> str:
+    """An estimate and its interval, by default to two digits of its standard error."""
+    decimals = short_decimals([row["se"]]) if decimals is None else decimals
     estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
     return f"{estimate} ({confidence(alpha)} CI {lower} to {upper})"
+
+
+def by_chance(tests: int, level: float) -> str:
+    """How many of several tests would pass at this level, were there nothing to find."""
+    expected = tests * level
+    return f" Of so many tests, about {expected:.0f} could pass by chance." * (expected > 0.5)
+
+
+def folded(notes: Iterable[str]) -> list[str]:
+    """Of many notes that differ only in names and numbers, as for each study, the first."""
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        kinds.setdefault(re.sub(r"(?:'[^']*'|\"[^\"]*\"|\d[\d.%]*)(?:, )?", "", note), []).append(
+            note
+        )
+    more = "{} summary(details=True) has {} more notes like this."
+    return [
+        note
+        for own in kinds.values()
+        for note in (own if len(own) <= FEW else [more.format(own[0], len(own) - 1)])
+    ]
 
 
 def model_outcome(analysis: Analysis) -> str:
@@ -45,23 +92,31 @@ def model_outcome(analysis: Analysis) -> str:
     return outcome_line(outcome_label(label, analysis.trials, plan), plan.direction)
 
 
-def kernel_line(analysis: Analysis) -> str:
-    """The class of rules and the penalty."""
+def quantity(analysis: Analysis, net: bool = True) -> str:
+    """What a value is, such as a probability of being event-free; ``net`` of any cost."""
+    name = quantity_name(analysis.recipe.request.outcome.label, analysis.trials, analysis.plan)
+    return name + ", net of cost" * (net and any(analysis.plan.cost.values()))
+
+
+def kernel_line(analysis: Analysis, prose: bool = False) -> str:
+    """The class of rules and the penalty; in ``prose``, without the terms."""
     plan, kernel = analysis.plan, analysis.fit.kernel
     chosen = "; chosen from the data" * (plan.kernel == "auto")
+    if prose:
+        chosen = ", and was chosen from the data between a linear and a curved one" * bool(chosen)
     if kernel == "linear":
         penalties = {0.0: "ridge", 1.0: "lasso"}
         penalty = penalties.get(plan.l1_ratio, f"elastic net (l1_ratio {plan.l1_ratio:g})")
-        return f"linear, {penalty} penalty{chosen}"
-    terms = ", ".join(analysis.design.written_names)
+        return f"linear, {'with the ' * prose}{penalty} penalty{chosen}"
+    terms = f" on {', '.join(analysis.design.written_names)}" * (not prose)
     if kernel == "tree":
-        return f"tree of depth at most {plan.max_depth} on {terms}"
+        return f"tree of depth at most {plan.max_depth}{terms}"
     rank, trials = PRESETS[plan.preset].rank, analysis.trials
     sampled = rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows
     approximate = f" ({rank.landmarks} Nystroem features)" * sampled
     if plan.l1_ratio:
         return f"Gaussian RBF kernel{approximate}, with terms selected (l1_ratio {plan.l1_ratio:g})"
-    return f"Gaussian RBF kernel{approximate} on {terms}{chosen}"
+    return f"Gaussian RBF kernel{approximate}{terms}{chosen}"
 
 
 def propensity_line(analysis: Analysis) -> str:
@@ -102,48 +157,48 @@ def outcome_model_line(analysis: Analysis) -> str:
     return f"{name} on {', '.join(terms) or 'the terms of the rule'}"
 
 
-def estimation_note(estimates: Estimates) -> str:
-    """How value and benefit were estimated."""
+def estimation_method(estimates: Estimates) -> str:
+    """How value and benefit were estimated, to follow the word "estimated"."""
     estimator = estimates.estimator.upper()
-    errors = f"Standard errors bootstrap patients' scores ({estimates.n_boot} resamples)"
+    errors = f"Standard errors came from {estimates.n_boot} resamples of the patients' scores"
     if estimates.freedom is not None:
         errors = (
-            "Standard errors are cluster-robust, with a small-sample correction and t intervals,"
+            "Standard errors were cluster-robust, with a small-sample correction and t intervals"
         )
     if estimates.left_out:
         return (
-            f"Estimated by {estimator}: each study is scored by rules fitted and tuned without it. "
-            "Standard errors come from the variation between studies, with t intervals that are "
-            "never narrower than if the studies did not differ."
+            f"by {estimator}: each study was scored by rules learned without it. Standard errors "
+            "came from the variation between studies, with t intervals that are never narrower "
+            "than if the studies did not differ."
         )
     if not estimates.cross_fitted:
-        return (
-            f"Estimated by {estimator}, for the fitted rules on new patients. {errors.rstrip(',')}."
-        )
+        return f"by {estimator}, for the fitted rules on new patients. {errors}."
     return (
-        f"Estimated by {estimator} with {N_FOLDS}-fold cross-fitting, repeated {N_REPEATS} times: "
-        "each patient is scored by a rule fitted and tuned without them. "
-        f"{errors} and add the variance between repeats."
+        f"by {estimator} with {N_FOLDS}-fold cross-fitting, repeated {N_REPEATS} times: each "
+        f"patient was scored by a rule learned without them. {errors}, and include the variance "
+        "between repeats."
     )
 
 
 def probability_notes(estimates: Estimates) -> list[str]:
-    """What the numbers are for a yes/no outcome, and where events are few."""
-    if estimates.events is None:
-        return []
-    notes = ["A value is a probability, and a benefit or gain is a risk difference."] * bool(
-        (estimates.events.bounded & ~estimates.events.is_time & ~estimates.events.is_value).any()
+    """What the numbers are for a yes/no outcome."""
+    events = estimates.events
+    return ["A value is a probability, and a benefit or gain is a risk difference."] * bool(
+        events is not None and (events.bounded & ~events.is_time & ~events.is_value).any()
     )
-    if estimates.events.few.any():
-        caution = estimates.events.caution[estimates.events.few]
-        where = dict.fromkeys(
-            ", ".join(map(str, key[:-1])) for key in estimates.table.index[estimates.events.few]
-        )
-        notes.append(
-            f"There are few events in {'; '.join(where)}: under {FEW_EVENTS} with the outcome, or "
-            "without it, in an arm. Those intervals are exact or score intervals, not the estimate "
-            "plus or minus two standard errors."
-            + " Near that number, they lie between the two."
-            * bool((caution < 1).any())
-        )
-    return notes
+
+
+def few_events_notes(estimates: Estimates, details: bool) -> list[str]:
+    """Where events are few, and what that does to the intervals."""
+    if estimates.events is None or not (few := estimates.events.few).any():
+        return []
+    places = dict.fromkeys(", group ".join(map(str, k[:-1])) for k in estimates.table.index[few])
+    start = "There are few events" + f" in {joined(places, 6)}" * (list(places) != [ONLY_STUDY])
+    if not details:
+        return [f"{start}, so intervals lean to exact ones."]
+    return [
+        f"{start}: under {FEW_EVENTS} with the outcome, or without it, in an arm. Those intervals "
+        "are exact or score intervals, not the estimate plus or minus two standard errors."
+        + " Near that number, they lie between the two."
+        * bool((estimates.events.caution[few] < 1).any())
+    ]

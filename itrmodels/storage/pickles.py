@@ -43,7 +43,10 @@ MOVED = {
     **_moved("inference.", "questions.", "effects heterogeneity targeting curves"),
 }
 # Classes that left their modules.
-MOVED_CLASSES = {"nuisance.basis.StandIn": "effects.rows.StandIn"}
+MOVED_CLASSES = {
+    "nuisance.basis.StandIn": "effects.rows.StandIn",
+    "reporting.findings.Overview": "reporting.overview.Overview",
+}
 
 
 def versioned(cls: Class) -> Class:

@@ -214,6 +214,16 @@ class Analysis:
         )
 
     @property
+    def standardized_params(self) -> pd.DataFrame:
+        """The change in f(x) for one SD of each term, in each rule's own patients."""
+        columns = (self.sample(k).patients.x[:, self.design.written] for k in self.chosen(None))
+        return self.params[1:] * np.transpose([x.std(axis=0) for x in columns])
+
+    def plus_share(self, index: int) -> float:
+        """That of a rule's population whom it gives its plus arm."""
+        return float(np.average(self.decisions(index) >= 0, weights=self.sample(index).mass))
+
+    @property
     def tuning(self) -> pd.DataFrame:
         """Rule by tuning parameter; each kappa is the largest over the rule's donors."""
         rows = [

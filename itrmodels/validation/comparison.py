@@ -23,7 +23,7 @@ from itrmodels.trials.folds import shuffled_strata, units
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 from itrmodels.validation.analysis import ordered_index
-from itrmodels.validation.question import Endpoint, outcome_label
+from itrmodels.validation.question import Endpoint, outcome_label, quantity_name
 from itrmodels.validation.tabulation import missing_outcome_notes
 
 Entry = tuple[Dataset, Plan]
@@ -33,7 +33,8 @@ Entry = tuple[Dataset, Plan]
 class SplitResults:
     """``draws`` has a row for each split and columns (study, model, value or benefit).
 
-    ``agreement`` has a row for each split and columns (study, model, versus).
+    ``agreement`` has a row for each split and columns (study, model, versus). ``quantity`` says
+    what a value is, from 0.3.0 on.
     """
 
     draws: pd.DataFrame
@@ -43,6 +44,7 @@ class SplitResults:
     direction: int
     test_size: float
     notes: tuple[str, ...]
+    quantity: str = ""
 
 
 def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], list[str]]:
@@ -203,4 +205,6 @@ def run_splits(
         judging.direction,
         test_size,
         tuple(notes),
+        quantity_name(label if endpoint else recipe.request.outcome.label, judge, judging)
+        + ", net of cost" * any(judging.cost.values()),
     )

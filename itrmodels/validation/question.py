@@ -8,6 +8,7 @@ import pandas as pd
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data.outcomes import Outcome
 from itrmodels.data.recipe import Recipe
+from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
@@ -18,6 +19,12 @@ _SUMMARIES = {
     ("survival", False): "event-free at",
     ("rmst", True): "time not lost to the event by",
     ("survival", True): "1 - cumulative incidence at",
+}
+_QUANTITIES = {
+    ("rmst", False): "mean event-free time up to",
+    ("survival", False): "probability of being event-free at",
+    ("rmst", True): "mean time not lost to the event by",
+    ("survival", True): "probability of not having had the event by",
 }
 
 
@@ -53,6 +60,13 @@ def outcome_label(label: str, trials: Trials, plan: Plan) -> str:
     if plan.horizon is not None:
         label = f"{label}, {_SUMMARIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
     return label + ", net of cost" * any(plan.cost.values())
+
+
+def quantity_name(label: str, trials: Trials, plan: Plan) -> str:
+    """What a value is, before any cost, for an outcome with this label."""
+    if plan.horizon is not None:
+        return f"{_QUANTITIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
+    return f"{'probability of' if ceiling(trials.everyone, plan) else 'mean'} {label}"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,10 +54,7 @@ def test_a_study_keeps_its_own_average_effect_and_its_own_terms():
     row = results.similarity.loc[("s1", "s2")]
     assert row.verdict == "partly alike" and set(row.differs) == {"b", "average effect"}
     text = " ".join(str(results.summary()).split())
-    assert (
-        "look partly alike. They seem to differ in how they vary with b and in their average."
-        in text
-    )
+    assert "look partly alike, and differ in b and their averages." in text
 
 
 def test_prognosis_is_shared_too():

@@ -79,7 +79,7 @@ def test_labels_stay_text(awkward, tmp_path):
     assert "'=1+1" in awkward.summary().as_csv()
     page = awkward.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "http" not in re.sub('src="data:[^"]*"', "", page)
-    assert page.count("<img") == 9 and "numpy" in page and not plt.get_fignums()
+    assert page.count("<figure") == 7 and "numpy" in page and not plt.get_fignums()
 
 
 @pytest.mark.parametrize("name", PLOTS)
@@ -120,10 +120,16 @@ def test_a_summary_takes_statsmodels_additions_and_pickles_with_them(fitted):
         assert "&lt;b&gt;" in shown.as_html() and "row,1.5,<b>" in shown.as_csv()
 
 
-def test_the_decision_plot_leaves_out_where_a_term_is_undefined(tmp_path):
+def test_the_decision_plot_leaves_out_where_a_term_is_undefined():
     data = trial(0, 150).eval("high = 3 + a + 0.3 * b")
     results = SepL.from_formula("y ~ np.log(high - a) + a", data, "arm").fit()
-    assert results.report(tmp_path / "report.html").read_text().count("<img") == 8
+    shaded = np.vstack(
+        [
+            own.vertices
+            for own in results.plot_decision("a", "high").axes[0].collections[0].get_paths()
+        ]
+    )
+    assert len(shaded) and (shaded[:, 1] > shaded[:, 0]).all()
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])

@@ -12,9 +12,11 @@ from itrmodels.exceptions import suggestion
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.questions.targeting import SHARES
-from itrmodels.reporting.plots import figures
+from itrmodels.reporting.plots import figures, rows
 from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
+from itrmodels.reporting.plots.panels import Panels, is_dense, share_scale
 from itrmodels.reporting.tables import confidence
+from itrmodels.reporting.wording import quantity
 from itrmodels.scoring.estimates import limits
 from itrmodels.trials.folds import at_most
 from itrmodels.validation.analysis import Analysis
@@ -22,9 +24,9 @@ from itrmodels.validation.analysis import Analysis
 _POINTS, _MAX_PATIENTS, _MAX_LEVELS = 80, 1500, 6
 
 
-def _advantage(analysis: Analysis, index: int) -> str:
-    minus, plus = analysis.arms(index)
-    return figures.label(f"Advantage of {plus} over {minus}", 40)
+def _advantage(analysis: Analysis, chosen: list[int], width: int = 44) -> str:
+    minus, plus = figures.side_names(analysis, chosen)
+    return figures.label(f"Advantage of {plus} over {minus}, in {quantity(analysis)}", width)
 
 
 def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
@@ -44,8 +46,8 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
     chosen = [k for k in analysis.chosen(study) if x in analysis.design_for([k]).columns]
     if not chosen:
         raise ValueError(f"{study!r} did not measure {x!r}. Choose another column or study.")
-    figure, axes = figures.panels(ax, analysis.names[chosen], (5.2, 4.2))
-    for index, one in zip(chosen, axes, strict=True):
+    panels, shared = Panels.by_rule(ax, analysis, chosen, (5.2, 4.2)), "xy"
+    for index, one in zip(chosen, panels.axes, strict=True):
         columns, design = patient_columns(analysis, index), analysis.design_for([index])
         column = columns[x]
         levels, known = column.levels(), np.flatnonzero(~column.missing)
@@ -53,8 +55,8 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         values: Any = levels if is_category else np.linspace(levels[0], levels[-1], _POINTS)
         frame = typical_patients(columns, {x: values})
         defined = where_defined(design, frame)
-        rows, terms, usable = analysis.terms_of(frame[defined], design)
-        table = pd.DataFrame(effects.of_rule(index, terms, usable, alpha), rows).reindex(
+        places, terms, usable = analysis.terms_of(frame[defined], design)
+        table = pd.DataFrame(effects.of_rule(index, terms, usable, alpha), places).reindex(
             frame.index
         )
         shown = known[at_most(_MAX_PATIENTS, len(known))]
@@ -64,6 +66,7 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         )
         legend = f"Typical patient, with {confidence(alpha)} interval"
         if is_category:
+            shared = "y"  # a study may lack a label
             places = column.codes(levels)[shown] + np.random.default_rng(0).uniform(
                 -0.2, 0.2, len(shown)
             )
@@ -78,15 +81,21 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         one.scatter(places, own, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
         one.axhline(0, color=figures.INK, linewidth=0.8)
         caption = "\nDots: each patient's own estimate"
-        one.set(xlabel=figures.label(x, 50) + caption, ylabel=_advantage(analysis, index))
-        one.legend(frameon=False, fontsize=9)
-    return figure
+        advantage = (
+            _advantage(analysis, chosen, 70) if panels.small else _advantage(analysis, [index])
+        )
+        one.set(xlabel=figures.label(x, 50) + caption, ylabel=advantage)
+        panels.legend(one)
+    return panels.finish(shared)
 
 
 def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any) -> Figure:
     """For each rule, the groups' effects and the gain at every share treated."""
     chosen = analysis.chosen(study)
-    figure, axes = figures.panels(ax, analysis.names[np.repeat(chosen, 2)], (5.0, 3.8))
+    if is_dense(len(chosen), ax):
+        return _row_for_each_rule(analysis, found, chosen, ax)
+    panels = Panels(ax, analysis.names[np.repeat(chosen, 2)], (5.0, 3.8))
+    axes = panels.axes
     for index, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
         rule, (minus, plus) = found.rules[index], analysis.arms(index)
         colour, places = (
@@ -103,7 +112,7 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
         left.set(
             xticks=places,
             xlabel="Group, from the lowest predicted effect",
-            ylabel=_advantage(analysis, index),
+            ylabel=_advantage(analysis, [index], 40),
         )
         curve = limits(rule.curve, ALPHA)
         right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
@@ -114,9 +123,33 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
         right.xaxis.set_major_formatter(PercentFormatter(1))
         right.set(
             xlabel=figures.label(f"Share of patients given {plus}"),
-            ylabel=figures.label(f"Gain over all {minus}", 40),
+            ylabel=figures.label(f"Gain over all {minus}, in {quantity(analysis)}", 40),
         )
         for one in (left, right):
             one.axhline(0, color=figures.INK, linewidth=0.8)
-            one.legend(frameon=False, fontsize=9)
-    return figure
+            panels.legend(one)
+    for same in (axes[::2], axes[1::2]):
+        share_scale(same, "y")
+    return panels.figure
+
+
+def _row_for_each_rule(analysis: Analysis, found: Findings, chosen: list[int], ax: Any) -> Figure:
+    panels = rows.forests(ax, figures.rule_names(analysis, chosen), 2)
+    (left, right), level = panels.axes, f"\nwith {confidence(ALPHA)} intervals"
+    tables = [found.table.xs(analysis.names[index], level="study") for index in chosen]
+    for side, (place, name) in enumerate([(2, "lowest"), (-1, "highest")]):
+        rows.intervals(
+            left,
+            pd.DataFrame([table.iloc[place] for table in tables]),
+            0.36 * side - 0.18,
+            fmt="o^"[side],
+            color=figures.PALETTE[side],
+            label=f"Group with the {name} predicted effect",
+        )
+    rows.legend_above(left)
+    rows.intervals(right, pd.DataFrame([table.loc["autoc"] for table in tables]))
+    left.set_xlabel(_advantage(analysis, chosen, 36) + level)
+    right.set_xlabel(f"Area under the targeting curve{level}")
+    for one in panels.axes:
+        one.axvline(0, color=figures.INK, linewidth=0.8)
+    return panels.figure

@@ -1,18 +1,15 @@
-"""What all plots share: colours, labels and panels."""
+"""What all plots share: colours and labels."""
 
-import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from itrmodels.data.arms import comparison_name
+from itrmodels.reporting.wording import sentence
 from itrmodels.validation.analysis import Analysis
 
 # Okabe and Ito's colours, then some of Paul Tol's: both sets are colour-blind-safe.
@@ -37,6 +34,11 @@ def label(text: Any, width: int = 46) -> str:
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
+def lines_in(texts: Iterable[str]) -> int:
+    """The most that any of these wrapped labels has."""
+    return 1 + max((text.count("\n") for text in texts), default=0)
+
+
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:
     """Label rows 0, 1, ... from the top."""
     ax.set_yticks(range(len(names)), [label(name) for name in names], fontsize=9)
@@ -51,48 +53,38 @@ def row_panel_size(names: Sequence[Any], row: float = 0.26) -> tuple[float, floa
     return 4.2 + 0.07 * longest, 1.9 + len(names) * max(row, 0.16 * max(map(len, lines)))
 
 
-def arm_legend(ax: Axes, colours: Sequence[str], texts: Sequence[str]) -> None:
-    """Name the panel and its colours, above the axes."""
-    handles = [Patch(color=c, label=label(t, 50)) for c, t in zip(colours, texts, strict=True)]
-    ax.legend(
-        handles=handles[::-1],
-        title=ax.get_title(),
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        frameon=False,
-        fontsize=9,
-        title_fontsize=12,
+def rule_names(analysis: Analysis, chosen: Sequence[int]) -> list[str]:
+    """For rows or small panels: with each rule's arms, where those differ and are not its name."""
+    arms = [analysis.arms(k) for k in chosen]
+    if analysis.plan.pool or len(set(arms)) == 1:
+        return [str(analysis.names[k]) for k in chosen]
+    return [
+        f"{analysis.names[k]} ({comparison_name(*own)})"
+        for k, own in zip(chosen, arms, strict=True)
+    ]
+
+
+def side_names(analysis: Analysis, chosen: Sequence[int]) -> tuple[str, str]:
+    """The arm that all these rules have on each side or, if they differ, its place in a name."""
+    minus, plus = ({analysis.arms(k)[side] for k in chosen} for side in (0, 1))
+    return (
+        str(*minus) if len(minus) == 1 else "the first arm",
+        str(*plus) if len(plus) == 1 else "the second arm",
     )
-    ax.set_title("")
 
 
-def panels(
-    ax: Any, titles: Sequence[Any], size: tuple[float, float], columns: int = 2
-) -> tuple[Figure, list[Axes]]:
-    """A titled Axes for each of ``titles``: new, given, or made by dividing the one given."""
-    count = len(titles)
-    columns = min(count, columns)
-    shape = math.ceil(count / columns), columns
-    if ax is None:
-        figure = plt.figure(figsize=(size[0] * columns, size[1] * shape[0]), layout="constrained")
-        axes = [figure.add_subplot(*shape, k + 1) for k in range(count)]
-    else:
-        axes = list(np.ravel(ax))
-        if not axes or not all(isinstance(one, Axes) for one in axes):
-            raise TypeError(f"ax must be a Matplotlib Axes or a sequence of them, not {ax!r}.")
-        figure, place = axes[0].figure.figure, axes[0].get_subplotspec()
-        if len(axes) == 1 < count and place is not None:
-            grid = place.subgridspec(*shape)
-            axes[0].set_subplotspec(grid[0])
-            axes += [axes[0].figure.add_subplot(grid[k]) for k in range(1, count)]
-        if len(axes) != count:
-            raise ValueError(
-                f"This plot has {count} panels. Pass as many Axes, or choose a study=."
-            )
-    for one, title in zip(axes, titles, strict=True):
-        one.set_title(label(title, 40))
-        one.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+def side_colours(analysis: Analysis, chosen: Sequence[int]) -> tuple[str, str]:
+    """The colours that go with those names: an arm's own, or one that no arm has."""
+    minus, plus = ({rule_colours(analysis, k)[side] for k in chosen} for side in (0, 1))
+    return minus.pop() if len(minus) == 1 else "#999999", plus.pop() if len(
+        plus
+    ) == 1 else "#6b4c2a"
+
+
+def value_label(quantity: str, direction: int, spread: str, width: int = 56) -> str:
+    """For an axis of values, which are drawn with this ``spread``."""
+    good = "Larger" if direction > 0 else "Smaller"
+    return f"{label(sentence(quantity), width)}\n{label(f'{good} is better. {spread}', width)}"
 
 
 def term_names(analysis: Analysis) -> tuple[str, ...]:

@@ -6,44 +6,49 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from itrmodels.data.request import ONLY_STUDY
 from itrmodels.questions.averages import INDIRECT, POOLED, Averages
-from itrmodels.reporting.averages_summary import outcome_line
+from itrmodels.reporting.averages_summary import shown_edges
 from itrmodels.reporting.plots import figures
-from itrmodels.reporting.tables import confidence, decimals_for, fixed
+from itrmodels.reporting.plots.panels import Panels
+from itrmodels.reporting.plots.rows import forest_size, write_beside
+from itrmodels.reporting.tables import confidence, fixed, short_decimals
+from itrmodels.reporting.wording import quantity
 
-_ROW, _MANY_ROWS, _TIGHT_ROW = 0.25, 40, 0.17  # inches
 _DIAMOND = 0.32
 
 
 def plot_forest(averages: Averages, alpha: float, ax: Any) -> Figure:
     """A row for each source under each comparison's name, all on one scale."""
-    table, between = averages.table(alpha), averages.between(alpha)
+    table, between = averages.table(alpha, shown_edges(averages)), averages.between(alpha)
     names: list[str] = []
     rows: dict[int, tuple[Any, pd.Series]] = {}
-    last = None
+    last, is_flat = None, table.index.droplevel("source").is_unique
     for (*key, source), row in table.iterrows():
-        if key != last:
-            names.append(", group ".join(map(str, last := key)))
-        rows[len(names)] = source, row
-        names.append(str(source))
+        heading = ", group ".join(map(str, key))
+        names += [heading] * (key != last and not is_flat)
+        rows[len(names)], last = (source, row), key
+        flat = heading + f" ({source})" * (source != ONLY_STUDY)
+        names.append(flat if is_flat else str(source))
         if source == POOLED:
             found = between.loc[tuple(key) if len(key) > 1 else key[0]]
             rows[len(names)] = None, found.rename(lambda name: name.removeprefix("prediction_"))
             names.append("a new study")
-    width, height = figures.row_panel_size(names, _ROW if len(names) < _MANY_ROWS else _TIGHT_ROW)
-    figure, (one,) = figures.panels(ax, [""], (width + 2.5, height - 0.6))
+    width, height = forest_size(names)
+    panels = Panels(ax, [""], (width + 1.8, height - 0.7))
+    (one,), analysis = panels.axes, averages.analysis
     figures.name_rows(one, names)
     for place, tick in enumerate(one.get_yticklabels()):
         tick.set_fontweight("normal" if place in rows else "bold")
-    decimals = max(decimals_for([table["se"].median()]) - 1, 0)
     for place, (source, row) in rows.items():
-        _draw(one, place, source, row, decimals)
+        _draw(one, place, source, row, short_decimals([table["se"].median()]))
     one.axvline(0, color=figures.INK, linewidth=0.8)
     one.tick_params(axis="y", length=0)
     one.spines["left"].set_visible(False)
-    what = figures.label(f"First arm less second: {outcome_line(averages)}", 50)
-    one.set_xlabel(f"{what}\nwith {confidence(alpha)} intervals")
-    return figure
+    what = figures.label(f"First arm less second, in {quantity(analysis, net=False)}", 56)
+    side = "first" if analysis.plan.direction > 0 else "second"
+    one.set_xlabel(f"{what}\nAbove 0 favours the {side}. Bars are {confidence(alpha)} intervals.")
+    return panels.figure
 
 
 def _draw(ax: Axes, place: int, source: Any, row: pd.Series, decimals: int) -> None:
@@ -70,4 +75,4 @@ def _draw(ax: Axes, place: int, source: Any, row: pd.Series, decimals: int) -> N
             )
             face = figures.INK if is_direct else "white"
             ax.plot(centre, place, "s" if is_direct else "o", color=figures.INK, mfc=face, ms=5)
-    ax.annotate(text, (1.03, place), xycoords=ax.get_yaxis_transform(), va="center", fontsize=9)
+    write_beside(ax, place, text)

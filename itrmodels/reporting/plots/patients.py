@@ -1,5 +1,6 @@
 """Plots of who is recommended what."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from itrmodels.formulas.design import spread
 from itrmodels.nuisance.filling import mean_filled
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.grids import patient_columns, typical_patients, where_defined
+from itrmodels.reporting.plots.panels import Panels, is_dense
+from itrmodels.reporting.plots.rows import colour_table
 from itrmodels.trials.folds import at_most
 from itrmodels.validation.analysis import Analysis
 
@@ -23,56 +26,78 @@ def _scaled(x: NDArray) -> NDArray:
     return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
 
 
-def _legend_texts(analysis: Analysis, index: int) -> list[str]:
-    plus = analysis.decisions(index) >= 0
-    counts = (~plus).sum(), plus.sum()
-    return [f"Recommended {a} (n = {n})" for a, n in zip(analysis.arms(index), counts, strict=True)]
+def _key(panels: Panels, analysis: Analysis, chosen: list[int], index: int) -> Sequence[str]:
+    """Name a panel's two colours, and return them. Small panels share theirs, by side."""
+    plus, ax = analysis.decisions(index) >= 0, panels.axes[chosen.index(index)]
+    counts = zip(analysis.arms(index), ((~plus).sum(), plus.sum()), strict=True)
+    colours: Sequence[str] = figures.rule_colours(analysis, index)
+    names: Sequence[str] = [f"{arm} (n = {n})" for arm, n in counts]
+    if panels.small:
+        colours, names = (
+            figures.side_colours(analysis, chosen),
+            figures.side_names(analysis, chosen),
+        )
+    panels.colour_legend(ax, colours, [f"Recommended {name}" for name in names])
+    return colours
 
 
 def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """A column for each patient, in order of f(x)."""
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
     width, height = figures.row_panel_size(names)
-    figure, axes = figures.panels(ax, analysis.names[chosen], (width + 1.2, height + 0.3))
-    for index, one in zip(chosen, axes, strict=True):
+    panels = Panels.by_rule(
+        ax, analysis, chosen, (width + 1.2, height + 0.3 + is_dense(len(chosen), ax))
+    )
+    for index, one in zip(chosen, panels.axes, strict=True):
         decisions = analysis.decisions(index)
         order = np.argsort(decisions, kind="stable")[at_most(_MAX_PATIENTS, len(decisions))]
         scaled = _scaled(figures.term_values(analysis, index))[order].T
         image = one.imshow(
             scaled, cmap="PRGn", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
         )
-        split, colours = (decisions[order] < 0).sum(), figures.rule_colours(analysis, index)
+        split, colours = (decisions[order] < 0).sum(), _key(panels, analysis, chosen, index)
         one.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
         one.axvline(split - 0.5, color=figures.INK, linewidth=1.2)
         figures.name_rows(one, names)
         one.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
-        sampled = f" ({len(order)} at random)" * (len(order) < len(decisions))
+        sampled = f" ({len(order)} at random)" * (len(order) < len(decisions) and not panels.small)
         one.set_xlabel(f"Patients{sampled}, in order of f(x)")
-        shrink = min(0.9, 4 / height)
-        one.figure.colorbar(image, ax=one, label="SDs from the mean", extend="both", shrink=shrink)
-        figures.arm_legend(one, colours, _legend_texts(analysis, index))
-    return figure
+    for own in [panels.axes] if panels.small else panels.axes:
+        shrink = 0.4 if panels.small else min(0.9, 4 / height)
+        panels.figure.colorbar(
+            image, ax=own, label="SDs from the mean", extend="both", shrink=shrink
+        )
+    return panels.finish()
+
+
+def _group_means(analysis: Analysis, index: int) -> NDArray:
+    """The scaled terms' means among those recommended each arm; NaN where nobody is."""
+    scaled, plus = _scaled(figures.term_values(analysis, index)), analysis.decisions(index) >= 0
+    nobody = np.full(scaled.shape[1], np.nan)
+    return np.array([scaled[own].mean(axis=0) if own.any() else nobody for own in (~plus, plus)])
 
 
 def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Mean scaled terms in each recommended group."""
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
-    figure, axes = figures.panels(ax, analysis.names[chosen], figures.row_panel_size(names, 0.3))
-    for index, one in zip(chosen, axes, strict=True):
-        scaled, plus = _scaled(figures.term_values(analysis, index)), analysis.decisions(index) >= 0
-        colours = figures.rule_colours(analysis, index)
-        for group, colour, offset in zip((~plus, plus), colours, (0.2, -0.2), strict=True):
-            if group.any():
-                one.barh(
-                    np.arange(len(names)) + offset, scaled[group].mean(axis=0), 0.4, color=colour
-                )
-        if plus.all() or not plus.any():
+    means = np.array([_group_means(analysis, index) for index in chosen])
+    if is_dense(len(chosen), ax):
+        minus, plus = figures.side_names(analysis, chosen)
+        table = pd.DataFrame(means[:, 1] - means[:, 0], figures.rule_names(analysis, chosen), names)
+        meaning = f"Mean in those recommended {plus} less that for {minus}, in SDs"
+        return colour_table(ax, table, f"{meaning}. Grey: one arm for all")
+    panels = Panels.by_rule(ax, analysis, chosen, figures.row_panel_size(names, 0.3))
+    for index, one, own in zip(chosen, panels.axes, means, strict=True):
+        colours = _key(panels, analysis, chosen, index)
+        for mean, colour, offset in zip(own, colours, (0.2, -0.2), strict=True):
+            if not np.isnan(mean).any():
+                one.barh(np.arange(len(names)) + offset, mean, 0.4, color=colour)
+        if np.isnan(own).any():
             one.set_xlim(-1, 1)  # or rounding error would fill the panel
         one.axvline(0, color=figures.INK, linewidth=0.8)
         figures.name_rows(one, names)
         one.set_xlabel("Group mean, in SDs from the study's mean")
-        figures.arm_legend(one, colours, _legend_texts(analysis, index))
-    return figure
+    return panels.finish("x")
 
 
 def numeric_columns(analysis: Analysis) -> list[str]:
@@ -127,13 +152,14 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
         raise ValueError("plot_decision() needs two different numeric columns of the rule.")
     others = (name for name in numeric if name not in (x, y))
     across, up, chosen = x or next(others), y or next(others), analysis.chosen(study)
-    figure, axes = figures.panels(ax, analysis.names[chosen], (5.2, 5.2))
-    for index, one in zip(chosen, axes, strict=True):
-        columns, colours = patient_columns(analysis, index), figures.rule_colours(analysis, index)
+    panels = Panels.by_rule(ax, analysis, chosen, (5.2, 4.8))
+    for index, one in zip(chosen, panels.axes, strict=True):
+        columns = patient_columns(analysis, index)
         if lacking := [name for name in (across, up) if name not in columns]:
-            one.text(0.5, 0.5, figures.label(f"{lacking[0]} was not measured"), ha="center")
+            one.text(0.5, 0.5, figures.label(f"{lacking[0]} was not measured", 24), ha="center")
             one.set_axis_off()
             continue
+        colours = _key(panels, analysis, chosen, index)
         points = np.array([columns[across].values, columns[up].values])
         grid, surface = _surface(analysis, index, columns, (across, up))
         if len(known := surface[~np.isnan(surface)]):
@@ -145,9 +171,13 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):
             one.scatter(
-                points[0, group], points[1, group], s=14, color=colour, marker=marker, linewidths=0
+                points[0, group],
+                points[1, group],
+                s=5 if panels.small else 14,
+                color=colour,
+                marker=marker,
+                linewidths=0,
             )
         caption = "\nShading: other covariates at their median or mode" * (len(columns) > 2)
         one.set(xlabel=figures.label(across, 50) + caption, ylabel=figures.label(up, 50))
-        figures.arm_legend(one, colours, _legend_texts(analysis, index))
-    return figure
+    return panels.finish("xy")

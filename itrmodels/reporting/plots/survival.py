@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.questions.curves import SHOWN, Curves, survival_curves
 from itrmodels.reporting.plots import figures
+from itrmodels.reporting.plots.panels import Panels
 from itrmodels.reporting.tables import confidence
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import limits
@@ -47,15 +48,17 @@ def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArra
 def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, ax: Any) -> Figure:
     """A panel for each rule."""
     chosen, competing = analysis.chosen(study), analysis.trials.has_competing
-    shown = "Cumulative incidence" if competing else "Share event-free"
-    figure, axes = figures.panels(ax, analysis.names[chosen], (5.4, 4.8))
-    for index, one in zip(chosen, axes, strict=True):
+    shown = "Cumulative incidence" if competing else "Probability of being event-free"
+    panels = Panels.by_rule(ax, analysis, chosen, (5.4, 4.8))
+    time = figures.label(f"Time ({', '.join(analysis.recipe.outcome.expression.columns)})")
+    for index, one in zip(chosen, panels.axes, strict=True):
+        like = chosen if panels.small else [index]
         with single_threaded():
             curves = survival_curves(analysis, done, index)
         bands = _bands(curves, alpha)
         estimate, *edges = 1 - bands if competing else bands
-        names = [f"{analysis.plan.method} rule", *(f"All {arm}" for arm in analysis.arms(index))]
-        colours = [figures.INK, *figures.rule_colours(analysis, index)]
+        names = ["The rule", *(f"All get {arm}" for arm in figures.side_names(analysis, like))]
+        colours = [figures.INK, *figures.side_colours(analysis, like)]
         for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
             one.plot(
                 curves.times,
@@ -67,11 +70,12 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
             )
             one.fill_between(curves.times, *(e[k] for e in edges), color=colour, alpha=0.13, lw=0)
         ticks = np.linspace(0, len(curves.times) - 1, _TICKS).astype(int)
-        _numbers_at_risk(one, curves, colours, ticks)
+        if not panels.small:
+            _numbers_at_risk(one, curves, colours, ticks)
         one.set(
-            xticks=curves.times[ticks],
-            xlabel="Time",
-            ylabel=f"{shown}, with {confidence(alpha)} intervals",
+            xticks=curves.times[ticks[:: 1 + panels.small]],
+            xlabel=time,
+            ylabel=f"{shown},\nwith {confidence(alpha)} intervals",
         )
-        one.legend(frameon=False, fontsize=9, loc="upper left" if competing else "lower left")
-    return figure
+        panels.legend(one, loc="upper left" if competing else "lower left")
+    return panels.finish("xy")

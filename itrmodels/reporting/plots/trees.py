@@ -1,5 +1,6 @@
 """The drawing of a tree."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,14 @@ from matplotlib.figure import Figure
 
 from itrmodels.reporting.conditions import condition
 from itrmodels.reporting.plots import figures
+from itrmodels.reporting.plots.panels import Panels, is_dense
+from itrmodels.reporting.tables import FEW
+from itrmodels.reporting.wording import joined
 from itrmodels.solving.trees import Path, Tree, places, reaching
 from itrmodels.trials.study import Study
 from itrmodels.validation.analysis import Analysis
+
+_Shown = tuple[Any, tuple[int, ...], Study]  # a tree, its arms and its patients
 
 
 def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
@@ -20,7 +26,7 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
         raise ValueError("plot_tree() needs kernel='tree'. For this rule, use plot_decision().")
     joint = {name: own for name, own in analysis.joint_trees.items() if study in (None, name)}
     chosen = [] if joint and study is not None else analysis.chosen(study)
-    shown: dict[Any, tuple[Any, tuple[int, ...], Study]] = {
+    shown: dict[Any, _Shown] = {
         name: (own.tree and own.tree.tree, own.arms, analysis.complete.of(own.studies))
         for name, own in joint.items()
     }
@@ -29,14 +35,26 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
         patients = replace(patients, weight=analysis.sample(k).mass / patients.shift)
         tree = analysis.fit.rules[k].decision.tree
         shown[analysis.names[k]] = tree, analysis.trials.pairs[k].arms, patients
+    if is_dense(len(shown), ax):
+        shown = _without_repeats(analysis, shown)
     leaves = [tree.leaves for tree, *_ in shown.values()]
     width, depth = max(map(len, leaves)), max(len(path) for own in leaves for path in own)
     size = max(1.5 * width, 4.0), 1.6 + 1.1 * depth
-    figure, axes = figures.panels(ax, list(shown), size, 1 + (width <= 4))
-    for own, one in zip(shown.values(), axes, strict=True):
+    columns = max(1 + (width <= 4), round(math.sqrt(len(shown) * size[1] / size[0])))
+    panels = Panels(ax, list(shown), size, columns)
+    for own, one in zip(shown.values(), panels.axes, strict=True):
         _draw(one, analysis, *own)
         one.set_ylim(-depth - 0.4, 0.4)
-    return figure
+    return panels.figure
+
+
+def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, _Shown]:
+    """The trees that ask nothing are drawn once for each arm."""
+    same: dict[Any, list] = {}
+    for name, (tree, arms, _) in shown.items():
+        given = analysis.recipe.arms[arms[int(places(tree.value, len(arms)))]]
+        same.setdefault((given,) if tree.is_leaf else (None, name), []).append(name)
+    return {joined(names, FEW): shown[names[0]] for names in same.values()}
 
 
 def _draw(ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patients: Study) -> None:

@@ -1,0 +1,1 @@
+"""What the results show, in sentences that a clinician can read."""

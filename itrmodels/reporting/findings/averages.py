@@ -1,0 +1,146 @@
+"""Which arm is better on average, and by how much."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from itrmodels.data.request import ONLY_STUDY
+from itrmodels.questions.averages import INDIRECT, POOLED, Averages, Edge
+from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
+from itrmodels.reporting.wording import amount, by_chance, joined, negated, sentence
+from itrmodels.scoring.estimates import limits
+from itrmodels.scoring.meta import FEW_STUDIES
+
+
+@dataclass(frozen=True)
+class Lead:
+    """By how much the ``ahead`` arm beats the other, by the evidence of a ``source``."""
+
+    ahead: Any
+    behind: Any
+    row: pd.Series
+    source: str
+
+    @classmethod
+    def of(cls, averages: Averages, edge: Edge, row: pd.Series, source: str) -> "Lead":
+        """From a row of the table of averages."""
+        first, second = (averages.analysis.recipe.arms[arm] for arm in edge)
+        row = row if averages.analysis.plan.direction > 0 else negated(row)
+        if row["estimate"] > 0:
+            return cls(first, second, row, source)
+        return cls(second, first, negated(row), source)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval leaves out no difference."""
+        return bool(self.row["lower"] > 0)
+
+    def said(self, average: str, alpha: float) -> str:
+        """As a sentence."""
+        size, start = amount(self.row, alpha), f"{self.source}, " * bool(self.source)
+        if self.is_clear:
+            return f"{start}{self.ahead} is better than {self.behind} {average}, by {size}."
+        return sentence(
+            f"{start}neither {self.ahead} nor {self.behind} is shown to be better {average}: "
+            f"{self.ahead} leads by {size}."
+        )
+
+
+def _on_average(averages: Averages) -> str:
+    return "on average" + ", before cost" * any(averages.analysis.plan.cost.values())
+
+
+def _in(study: Any) -> str:
+    return "" if study == ONLY_STUDY else f"In {study}"
+
+
+def average_findings(averages: Averages, alpha: float, with_files: bool = False) -> Iterator[str]:
+    """For each comparison that a study at hand made, or ``with_files`` that any did."""
+    local, average = len(averages.analysis.recipe.studies), _on_average(averages)
+    made = {
+        edge: [averages.names[k] for k in studies]
+        for edge in averages.direct_edges
+        if min(studies := averages.groups[None].effects[edge]) < local or with_files
+    }
+    table, leads, alone = averages.table(alpha, list(made)), [], {}
+    for edge, names in made.items():
+        rows = table.loc[averages.name(edge)]
+        alone[edge] = [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
+        if len(names) > 1:
+            leads.append(Lead.of(averages, edge, rows.loc[POOLED], f"Over {len(names)} studies"))
+        else:
+            leads += alone[edge]
+    if len(leads) > FEW:
+        yield from _grouped(leads, average, alpha)
+    elif not averages.analysis.plan.pool and sum(map(len, alone.values())) <= FEW:
+        # Each has its own rule, and so few say little of how studies vary.
+        yield from (lead.said(average, alpha) for own in alone.values() for lead in own)
+    else:
+        for edge, lead in zip(made, leads, strict=True):
+            yield lead.said(average, alpha) + _in_these_studies(averages, edge, lead, alpha)
+
+
+def _in_these_studies(averages: Averages, edge: Edge, pooled: Lead, alpha: float) -> str:
+    """A pool can be unclear where its patients show a clear effect, which needs explaining."""
+    if pooled.is_clear or len(averages.groups[None].effects[edge]) < 2:
+        return ""
+    common = Lead.of(
+        averages, edge, limits(averages.groups[None].pooled(edge).within, alpha).iloc[0], ""
+    )
+    return (
+        " That allows for variation between studies. If they had one effect, "
+        f"{common.ahead} would be better, by {amount(common.row, alpha)}."
+    ) * common.is_clear
+
+
+def indirect_findings(averages: Averages, alpha: float, edges: Iterable[Edge]) -> Iterator[str]:
+    """For those of the comparisons that no study made, but that shared arms give."""
+    direct, source = averages.direct_edges, "By indirect comparison"
+    if not (edges := [e for e in edges if e not in direct and averages.indirect(None, e)]):
+        return
+    table = averages.table(alpha, edges).xs(INDIRECT, level="source")
+    leads = [Lead.of(averages, e, table.loc[averages.name(e)], source) for e in edges]
+    if len(leads) > FEW:
+        yield f"{source}, {' '.join(_grouped(leads, _on_average(averages), alpha, False))}"
+    else:
+        yield from (lead.said(_on_average(averages), alpha) for lead in leads)
+
+
+def _grouped(leads: list[Lead], average: str, alpha: float, starts: bool = True) -> Iterator[str]:
+    """A sentence for each arm that beats others, from the one that beats most."""
+    wins: dict[Any, list[Lead]] = {}
+    for lead in (lead for lead in leads if lead.is_clear):
+        wins.setdefault(lead.ahead, []).append(lead)
+    winners = sorted(wins, key=lambda arm: -len(wins[arm]))
+    for arm in winners[:FEW]:
+        beaten = [f"{lead.behind} by {amount(lead.row, alpha)}" for lead in wins[arm]]
+        yield f"{arm} is better {average}{',' * (',' in average)} than {joined(beaten, FEW)}."
+    if rest := [f"{arm} than {lead.behind}" for arm in winners[FEW:] for lead in wins[arm]]:
+        yield f"Also better: {joined(rest, FEW)}."
+    if unclear := [f"{lead.ahead} vs {lead.behind}" for lead in leads if not lead.is_clear]:
+        which = f"{'the other' if wins else 'any of the'} {len(unclear)} comparisons"
+        which = joined(unclear) if len(unclear) <= FEW else which
+        text = f"neither arm is shown to be better {average} in {which}."
+        yield (sentence(text) if starts or wins else text) + by_chance(
+            len(leads) * bool(wins), alpha
+        )
+
+
+def conflict_findings(averages: Averages, alpha: float) -> Iterator[str]:
+    """The comparisons on which the studies, or a loop of them, disagree."""
+    between, consistency = averages.between(alpha), averages.consistency(alpha)
+    varied = between[between["pvalue"] < alpha]
+    if len(varied) > 1 or (len(varied) and varied["studies"].iloc[0] <= FEW_STUDIES):
+        yield f"The average effect differs between the studies of {joined(varied.index, FEW)}."
+    elif len(varied):
+        (name, row), decimals = next(varied.iterrows()), short_decimals(varied["sd"])
+        ends = (fixed(row[f"prediction_{end}"], decimals) for end in ("lower", "upper"))
+        yield (
+            f"The average effect differs between the studies of {name}. In a new study, the first "
+            f"less the second could be {' to '.join(ends)} "
+            f"({confidence(alpha)} prediction interval)."
+        )
+    if len(conflicts := consistency.index[consistency["pvalue"] < alpha]):
+        yield f"Direct and indirect evidence disagree on {joined(conflicts, FEW)}."

@@ -1,0 +1,120 @@
+"""What each rule does: how many get each arm, and who."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels.formulas.allowlist import column_name
+from itrmodels.questions.effects import importance
+from itrmodels.reporting.overview import Overview, decision_names
+from itrmodels.reporting.tables import FEW
+from itrmodels.reporting.wording import joined, where
+from itrmodels.scoring.labels import Label
+from itrmodels.validation.analysis import Analysis
+
+NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
+_LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
+
+
+def rule_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
+    """First the rules that give nearly everyone one arm, then those that divide the patients."""
+    shares = {name: overview.shares[name] for name in decision_names(analysis)}
+    most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
+    alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
+    dividing = [name for name in shares if name not in alike]
+    pulls = _pulls(analysis) if dividing else pd.DataFrame()
+    if len(shares) > FEW:
+        yield _tally(alike, dividing, pulls)
+        return
+    is_only = analysis.plan.pool and len(shares) == 1
+    if given := [(name, _nearly_all(arm, shares[name][arm])) for name, arm in alike.items()]:
+        (first, text), *others = given
+        text += "".join(f", and that for {name} {own}" for name, own in others)
+        text += f".{_refits(overview, alike)}"
+        yield f"The rule{where('for', first) * (not is_only)} gives {text}"
+    for name in dividing:
+        ranked = sorted(shares[name].items(), key=lambda item: -item[1])
+        parts = joined(f"{arm} to {_percent(share)}" for arm, share in ranked if share)
+        reason = _reason(analysis, name, pulls[name]) if name in pulls else ""
+        yield f"The rule{where('for', name) * (not is_only)} gives {parts}.{reason}"
+
+
+def _refits(overview: Overview, alike: dict[Any, Any]) -> str:
+    """A rule that gives everyone one arm may seem to gain, or lose, over doing just that."""
+    differs = any(
+        row["se"] > 0 and row["label"] == Label("gain", str(alike[name]))
+        for estimates in filter(None, (overview.joint, overview.estimates))
+        for (name, _), row in estimates.labelled(0.5).iterrows()
+        if name in alike and overview.shares[name][alike[name]] > _ALL
+    )
+    return " The gain above comes from refits that did otherwise." * differs
+
+
+def _percent(share: float) -> str:
+    if not 0.005 < share < 0.995:
+        return "under 1%" if share < 0.5 else "over 99%"
+    return f"{share:.0%}"
+
+
+def _nearly_all(arm: Any, share: float) -> str:
+    return f"everyone {arm}" if share > _ALL else f"nearly everyone {arm} ({_percent(share)})"
+
+
+def _pulls(analysis: Analysis) -> pd.DataFrame:
+    """Terms by rule: how far each moves f(x), with its sign if the rule is linear."""
+    if analysis.fit.kernel != "linear":
+        return importance(analysis)
+    return analysis.standardized_params
+
+
+def _leading(pull: pd.Series) -> pd.Series:
+    pull = pull.iloc[np.argsort(-pull.abs().to_numpy(), kind="stable")]
+    return pull[pull.abs() > _LEADING * pull.abs().max()]
+
+
+def _reason(analysis: Analysis, name: Any, pull: pd.Series) -> str:
+    if (leading := _leading(pull)).empty:
+        return ""
+    index = analysis.index_of(name)
+    if len(leading) > FEW or not all(_is_slope(analysis, index, term) for term in leading.index):
+        return f" It depends most on {joined(leading.index, FEW)}."
+    sides = joined(f"{'higher' if own > 0 else 'lower'} {term}" for term, own in leading.items())
+    return f" It leans to {analysis.arms(index)[1]} mainly with {sides}."
+
+
+def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
+    """Whether a term is a measurement that the rule reads only as a line, so its sign tells all."""
+    design, column = analysis.design, analysis.design.names.index(term)
+    block = design.source(column)[0]
+    factor = design.factors[block[0][0]]
+    name = column_name(factor.expression.tree)
+    readers = sum(
+        name in design.factors[k].expression.columns for own in design.blocks for k, _ in own
+    )
+    return bool(
+        analysis.fit.kernel == "linear"
+        and name
+        and factor.levels is None
+        and len(block) == 1
+        and readers == 1
+        and len(np.unique(analysis.sample(index).patients.x[:, column])) > 2
+    )
+
+
+def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: pd.DataFrame) -> str:
+    parts = []
+    if given := Counter(alike.values()).most_common():
+        arms = joined((f"{arm} in {count}" for arm, count in given), FEW)
+        which = given[0][0] if len(given) == 1 else f"one arm ({arms})"
+        parts.append((len(alike), "give", f"everyone or nearly everyone {which}"))
+    if dividing:
+        first = Counter(t for n in dividing if n in pulls for t in _leading(pulls[n]).index[:1])
+        by = f", most often by {first.most_common(1)[0][0]}" if first else ""
+        parts.append((len(dividing), "divide", f"the patients{by}"))
+    if len(parts) == 1:
+        return "All {} rules {} {}.".format(*parts[0])
+    said = (f"{count} {verb}{'s' * (count == 1)} {rest}" for count, verb, rest in parts)
+    return f"Of the {len(alike) + len(dividing)} rules, {', and '.join(said)}."

@@ -1,0 +1,189 @@
+"""Tables of a fit itself: its settings, arms, rules and tuning."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from itrmodels.linking.model import pooled_files
+from itrmodels.reporting import wording
+from itrmodels.reporting.conditions import if_then_lines
+from itrmodels.reporting.tables import Table, significant
+from itrmodels.trials.costs import CostTerm
+from itrmodels.trials.sample import effective_size
+from itrmodels.validation.analysis import Analysis
+
+
+def cost_line(analysis: Analysis) -> str:
+    """Each arm's cost, or the column that holds it."""
+    names, arms = analysis.design.names, analysis.recipe.arms
+    return ", ".join(
+        f"{names[cost.column] if isinstance(cost, CostTerm) else format(cost, 'g')} for {arms[arm]}"
+        for arm, cost in analysis.plan.cost.items()
+    )
+
+
+def budget_line(analysis: Analysis) -> str:
+    """Each arm's largest share."""
+    limits, arms = analysis.plan.budget.items(), analysis.recipe.arms
+    return ", ".join(f"at most {100 * most:g}% get {arms[arm]}" for arm, most in limits)
+
+
+def settings_table(analysis: Analysis) -> Table:
+    """The options in force."""
+    plan, request, dataset = analysis.plan, analysis.recipe.request, analysis.dataset
+    used, comparator = dataset.used.sum(), analysis.recipe.comparator
+    shared = "no single comparator" if comparator is None else f"comparator {comparator}"
+    outside = f", {(~dataset.selected).sum()} outside the subset" * (not dataset.selected.all())
+    rows = [
+        ["Outcome:", wording.model_outcome(analysis)],
+        ["Treatment:", f"{request.treatment}; {shared}"],
+        ["Patients:", f"{used} used, {dataset.selected.sum() - used} dropped{outside}"],
+        ["Preset:", f"{plan.preset} (itrmodels {plan.version})"],
+        ["Rule:", wording.kernel_line(analysis)],
+        ["Propensity:", wording.propensity_line(analysis)],
+        ["Outcome model:", wording.outcome_model_line(analysis)],
+    ]
+    if plan.pool:
+        trials, counts = analysis.trials, []
+        for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
+            filed = len(set(pooled_files(trials, [k], trials.files)) & set(rule.joined))
+            own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
+            counts.append(f"{own} for {name}")
+        rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
+    if request.weights is not None:
+        rows.append(["Weights:", str(request.weights)])
+    if plan.target is not None:
+        rows.append(["Target:", f"reweighted to a population of {len(plan.target)} rows"])
+    if plan.target is not None or request.weights is not None:
+        sizes = [
+            f"{effective_size(analysis.sample(k).mass):.0f} in {name}"
+            for k, name in enumerate(analysis.names)
+        ]
+        rows.append(["Effective sample size:", wording.joined(sizes, 6)])
+    if request.groups is not None:
+        total = sum(len(np.unique(s.group)) for s in analysis.trials.studies if s.group is not None)
+        rows.append(["Groups:", f"{total} in {request.groups}"])
+    if plan.cost:
+        rows.append(["Cost:", cost_line(analysis)])
+    if plan.budget:
+        rows.append(["Budget:", budget_line(analysis)])
+    if plan.auxiliary:
+        rows.append(["Second outcome:", str(dataset.auxiliary)])
+    if dataset.fair:
+        rows.append(["Fair across:", str(dataset.fair[0])])
+    if plan.screen:
+        kept = ", ".join(request.candidates[k] for k in analysis.fit.screened)
+        rows.append(["Screen:", f"{kept}, from {len(request.candidates)} candidates"])
+    if any((study.fusion != 1).any() for study in analysis.trials.studies):
+        rows.append(["Local fusion:", "kappa is scaled for each patient"])
+    rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
+    return Table("", [], rows, labels=2)
+
+
+def arms_table(analysis: Analysis) -> Table:
+    """Each rule's arms, their patients, and the share to whom each is recommended."""
+    rows, horizon = [], analysis.plan.horizon
+    for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
+        study, share = analysis.trials.population(index), analysis.plus_share(index)
+        sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
+        for label, arm, where, chosen in sides:
+            own = study.arm == arm
+            kinds = (kind for kind in (study.event, study.competing) if kind is not None)
+            events = [str((own & kind & (study.y <= horizon)).sum()) for kind in kinds]
+            rows.append(
+                [
+                    str(label),
+                    str(analysis.recipe.arms[arm]),
+                    where,
+                    str(own.sum()),
+                    *events,
+                    f"{chosen:.1%}",
+                ]
+            )
+    header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
+    header += ["Competing"] * analysis.trials.has_competing
+    return Table("Arms", [*header, "Recommended to"], rows, 3)
+
+
+def choice_tables(analysis: Analysis) -> Iterator[Table]:
+    """For each decision among more than two arms: the arms' shares, and any tree."""
+    for choice in analysis.fit.choices:
+        name, arms = analysis.recipe.layout_name(choice.studies), analysis.recipe.arms
+        labels, shares = (
+            [arms[a] for a in choice.arms],
+            choice.shares(analysis.complete.of(choice.studies)),
+        )
+        rows = [[str(arm), f"{share:.1%}"] for arm, share in zip(labels, shares, strict=True)]
+        yield Table(f"Recommended among all arms: {name}", ["Arm", "Share"], rows)
+        if choice.tree and choice.tree.tree:
+            lines = if_then_lines(analysis.design, choice.tree.tree, labels)
+            yield Table(f"Tree over all arms: {name}", [], [[line] for line in lines])
+
+
+def rule_tables(analysis: Analysis) -> list[Table]:
+    """Coefficients, if-then lines, or the terms that an RBF rule selected."""
+    if analysis.fit.kernel == "rbf" and analysis.plan.l1_ratio:
+        return [_selection(analysis)]
+    if analysis.fit.kernel != "linear":
+        return [
+            Table(
+                f"Tree: {analysis.names[k]}",
+                [],
+                [[line] for line in if_then_lines(analysis.design, tree, analysis.arms(k))],
+            )
+            for k, rule in enumerate(analysis.fit.rules)
+            if (tree := rule.decision.tree)
+        ]
+    params = analysis.params
+    rows = [
+        [term, *map(significant, row)]
+        for term, row in zip(params.index, params.to_numpy(), strict=True)
+    ]
+    return [Table("Coefficients of f(x), in each term's own units", ["", *map(str, params)], rows)]
+
+
+def _selection(analysis: Analysis) -> Table:
+    names, rows = analysis.design.names, []
+    for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
+        assert rule.decision.kernel
+        kept = [names[k] for k in np.flatnonzero(rule.decision.kernel.inverse_scale)]
+        rows.append([str(name), ", ".join(kept) or "none", str(len(names) - len(kept))])
+    return Table("Terms selected", ["Rule", "Kept", "Dropped"], rows, 2)
+
+
+def tuning_tables(analysis: Analysis) -> list[Table]:
+    """The penalties, and what each rule borrowed."""
+    plan, donors = analysis.plan, analysis.recipe.donor_names
+    tuned = any(rule.curves for rule in analysis.fit.rules)
+    title = f"Tuning ({plan.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
+    rows: list[list[Any]] = []
+    for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
+        sources = wording.joined((donors[d] for d in rule.lenders), 6)
+        sources += " (joint model)" * bool(rule.joined)
+        rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
+        rows[-1] += [significant(rule.decision.kernel.sigma)] if rule.decision.kernel else []
+    tables = [
+        Table(
+            title,
+            ["Rule", "Borrowed from", "lam", *["sigma"] * (analysis.fit.kernel == "rbf")],
+            rows,
+            2,
+        )
+    ]
+    kappas = ["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]
+    rows = [
+        [
+            str(donors[k]),
+            str(donors[link.donor]),
+            str(analysis.recipe.arms[link.arm]),
+            *(significant(getattr(rule, kappa)[link.donor]) for kappa in kappas),
+        ]
+        for k, rule in enumerate(analysis.fit.rules)
+        for link in analysis.trials.links(k)
+        if (d := link.donor) in rule.kappa and (d in rule.pulled or d not in rule.joined)
+    ]
+    return [
+        *tables,
+        Table("Borrowing (0 is none)", ["Rule", "Donor", "Shared arm", *kappas], rows, 3),
+    ]

@@ -1,0 +1,265 @@
+"""The report's sections, in a trial paper's order."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from itrmodels.questions.description import describe
+from itrmodels.questions.effects import Effects
+from itrmodels.questions.heterogeneity import ALPHA, Findings
+from itrmodels.reporting import fit_tables, summaries, wording
+from itrmodels.reporting.assumptions import assumptions, gap_tables
+from itrmodels.reporting.averages_summary import averages_summary, further_findings
+from itrmodels.reporting.baseline_summary import baseline_parts
+from itrmodels.reporting.findings.answers import advice, answers
+from itrmodels.reporting.findings.likeness import likeness_findings
+from itrmodels.reporting.findings.rules import NEARLY_ALL
+from itrmodels.reporting.findings.tailoring import verdicts
+from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings, heterogeneity_summary
+from itrmodels.reporting.overview import Overview
+from itrmodels.reporting.plots.effects import plot_effect, plot_heterogeneity
+from itrmodels.reporting.plots.estimates import plot_params, plot_value
+from itrmodels.reporting.plots.forest import plot_forest
+from itrmodels.reporting.plots.network import plot_network
+from itrmodels.reporting.plots.panels import MANY
+from itrmodels.reporting.plots.patients import numeric_columns, plot_decision, plot_profile
+from itrmodels.reporting.plots.survival import plot_survival
+from itrmodels.reporting.plots.trees import plot_tree
+from itrmodels.reporting.report.flow import flow_table
+from itrmodels.reporting.report.methods import methods, software
+from itrmodels.reporting.report.page import Page
+from itrmodels.reporting.tables import FEW, as_details
+from itrmodels.reporting.value_tables import (
+    BY_STUDY,
+    competing_tables,
+    condensed_values,
+    study_table,
+    value_tables,
+)
+from itrmodels.reporting.without import fairness_tables
+from itrmodels.scoring.crossfit import CrossFit
+from itrmodels.storage.files import write_atomically
+from itrmodels.validation.analysis import Analysis
+
+_GENERAL = (
+    "Treatment is assumed to be randomized, or else the propensity to hold every confounder.",
+    "The estimates describe averages over patients like these, not any one patient.",
+    "No interval allows for other analyses that were tried. Confirm a rule in new patients before "
+    "it guides care.",
+)
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    effects: Effects,
+    overview: Overview,
+    done: CrossFit,
+    varied: Findings,
+) -> Path:
+    """Write the page."""
+    page = Page(f"Treatment effects and rules for {overview.estimates.outcome}")
+    report = _Report(page, effects.analysis, effects, overview, done, varied)
+    sections = {
+        "Findings": report.findings,
+        "Methods": report.methods,
+        "Patients": report.patients,
+        "Average effects": report.average_effects,
+        "The rule" + "s" * (len(effects.analysis.names) > 1): report.rules,
+        "Validation": report.validation,
+        "Does the effect vary?": report.heterogeneity,
+        "Assumptions": report.assumptions,
+        "Settings and software": report.settings,
+    }
+    with plt.ioff():
+        for heading, write in sections.items():
+            page.heading(heading)
+            write()
+    return write_atomically(path, page.as_html())
+
+
+@dataclass(frozen=True)
+class _Report:
+    """Each method writes one section."""
+
+    page: Page
+    analysis: Analysis
+    effects: Effects
+    overview: Overview
+    done: CrossFit
+    varied: Findings
+
+    @property
+    def has_panels(self) -> bool:
+        """Whether the rules are few enough for a panel each."""
+        return len(self.analysis.names) <= MANY
+
+    def findings(self) -> None:
+        found, varies = verdicts(self.overview, ALPHA), list[str]()
+        if self.analysis.design.names:
+            tailored = {name for name, own in found.items() if own.is_better}
+            varies += heterogeneity_findings(self.analysis, self.varied, tailored)
+        self.page.points([*answers(self.analysis, self.overview, ALPHA), *varies])
+        self.page.paragraphs(wording.folded(self.analysis.notes))
+
+    def methods(self) -> None:
+        self.page.paragraphs(methods(self.analysis, self.overview, ALPHA))
+
+    def patients(self) -> None:
+        page, analysis = self.page, self.analysis
+        _, (covariates, *others), notes = baseline_parts(describe(analysis))
+        page.tables([flow_table(analysis)], numbered=False)  # so that Table 1 is the usual one
+        page.note(filter(None, [analysis.dataset.dropped]))
+        page.tables([replace(covariates, title="Baseline characteristics"), *others])
+        page.note(notes)
+        page.tables(gap_tables(analysis))
+
+    def average_effects(self) -> None:
+        page, averages = self.page, self.overview.averages
+        summary, said = (
+            averages_summary(averages, ALPHA),
+            set(answers(self.analysis, self.overview, ALPHA)),
+        )
+        page.paragraphs(text for text in further_findings(averages, ALPHA) if text not in said)
+        if len(averages.names) > 1:
+            network = plot_network(self.analysis, "arms", None)
+            page.figure(network, "The arms, and the studies that compared them.")
+        page.tables(summary.shown)
+        page.note(summary.notes)
+        page.figure(
+            plot_forest(averages, ALPHA, None),
+            "Average effects. A square is a study, a diamond a pool, and a circle is indirect.",
+        )
+
+    def rules(self) -> None:
+        page, analysis, kernel = self.page, self.analysis, self.analysis.fit.kernel
+        page.paragraphs(
+            ["A rule turns a patient's baseline data into a score, f(x), whose sign picks an arm."]
+        )
+        is_few = len(analysis.names) <= FEW
+        arms = (
+            fit_tables.arms_table(analysis)
+            if is_few
+            else study_table(analysis, self.overview, ALPHA)
+        )
+        # One column for each rule's coefficients would not fit.
+        rules = as_details(
+            fit_tables.rule_tables(analysis), kernel == "linear" and not self.has_panels
+        )
+        page.tables([*fit_tables.choice_tables(analysis), arms, *rules])
+        page.note(
+            [BY_STUDY] * (not is_few)
+            + [summaries.ONLY_THE_SIGN] * (kernel == "linear" and self.has_panels)
+        )
+        divides = any(max(own.values()) < NEARLY_ALL for own in self.overview.shares.values())
+        if not (analysis.design.names and divides):
+            return
+        if kernel == "linear":
+            page.figure(
+                plot_params(analysis, None, None),
+                "How much each term counts in f(x).",
+                self.has_panels,
+            )
+        elif kernel == "tree" and self.has_panels:
+            page.figure(
+                plot_tree(analysis, None, None), "Each rule, as questions about the patient.", True
+            )
+        elif self.has_panels and len(numeric_columns(analysis)) > 1:
+            page.figure(
+                plot_decision(analysis, None, None, None, None),
+                "Recommendations over two covariates. Each point is a patient, coloured by the "
+                "recommendation from all their covariates.",
+                True,
+            )
+        page.figure(
+            plot_profile(analysis, None, None),
+            "How the patients recommended each arm differ.",
+            self.has_panels,
+        )
+
+    def validation(self) -> None:
+        page, analysis, overview = self.page, self.analysis, self.overview
+        values = overview.estimates.labelled(ALPHA)
+        page.paragraphs([wording.DEFINITIONS])
+        for tables in summaries.joint_tables(analysis, overview, ALPHA):
+            page.tables(tables)
+        page.tables([*value_tables(values, ALPHA), *condensed_values(values, ALPHA)])
+        if overview.fair is not None:
+            page.tables(fairness_tables(analysis, overview.fair, ALPHA))
+        if overview.competing is not None:
+            page.tables(
+                replace(t, is_detail=False)
+                for t in competing_tables(analysis, overview.competing, ALPHA)
+            )
+        page.note(
+            [
+                *wording.probability_notes(overview.estimates),
+                *wording.few_events_notes(overview.estimates, True),
+            ]
+        )
+        page.figure(
+            plot_value(analysis, overview.estimates, None, ALPHA, None),
+            "The value of each rule, beside giving everyone one arm. To compare them, read the "
+            "gains, not the overlap of the values' intervals.",
+        )
+        if analysis.plan.horizon is not None:
+            share = (
+                "who have had the event" if analysis.trials.has_competing else "still event-free"
+            )
+            page.figure(
+                plot_survival(analysis, self.done, None, ALPHA, None),
+                f"The share {share} under each rule, beside giving everyone one arm.",
+                self.has_panels,
+            )
+
+    def heterogeneity(self) -> None:
+        page, analysis = self.page, self.analysis
+        if not analysis.design.names:
+            page.paragraphs(["The rule has no terms, so this was not tested."])
+            return
+        summary = heterogeneity_summary(analysis, self.varied, False)
+        page.tables(summary.shown)
+        page.note(note for note in summary.notes if note != wording.EACH_RULE)
+        curve = (
+            "the gain from treating the most promising patients first"
+            if self.has_panels
+            else "the area under the targeting curve"
+        )
+        page.figure(
+            plot_heterogeneity(analysis, self.varied, None, None),
+            "The effect seen in groups of patients, sorted by the effect predicted without them; "
+            f"and {curve}.",
+            self.has_panels,
+        )
+        if self.has_panels and (numeric := numeric_columns(analysis)):
+            page.figure(
+                plot_effect(self.effects, numeric[0], None, ALPHA, None),
+                "The modelled effect along the covariate that is most related to the rule's score.",
+                True,
+            )
+
+    def assumptions(self) -> None:
+        shown = {*self.analysis.notes, self.analysis.dataset.dropped}
+        cautions = [
+            note for note in summaries.cautions(self.analysis, self.overview) if note not in shown
+        ]
+        self.page.points([*_GENERAL[:1], *assumptions(self.analysis), *cautions, *_GENERAL[1:]])
+
+    def settings(self) -> None:
+        page, analysis = self.page, self.analysis
+        tuning, borrowing = fit_tables.tuning_tables(analysis)
+        settings = replace(fit_tables.settings_table(analysis), title="Settings")
+        page.tables([settings, *as_details([tuning, borrowing], len(analysis.names) > FEW)])
+        if likeness := list(likeness_findings(analysis, self.overview.similarity)):
+            page.paragraphs(
+                [
+                    " ".join(
+                        [
+                            "For borrowing, the joint model judged how alike the rules are.",
+                            *likeness,
+                        ]
+                    )
+                ]
+            )
+        page.paragraphs([*advice(analysis, self.overview), software()])

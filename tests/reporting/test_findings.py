@@ -1,0 +1,134 @@
+"""The findings say what the numbers do, in order, and never two things at once."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from itrmodels import IntLF, SepL
+from itrmodels.reporting import wording
+from itrmodels.reporting.findings.tailoring import Verdict
+from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings
+from itrmodels.scoring.labels import Label
+from tests.helpers import stack, trial
+
+AMOUNT = r"(\S+) \(95% CI (\S+) to ([^)]+)\)"
+
+
+def numbers(finding):
+    return [float(own) for own in re.search(AMOUNT, finding).groups()]
+
+
+def fit(data, formula="y ~ a + b", fitting=None, **options):
+    return SepL.from_formula(formula, data, "arm", **options).fit(**fitting or {})
+
+
+def test_two_real_trials_are_answered_in_order_and_in_about_60_lines(read_trial):
+    formula, data = "Surv(days, event) ~ age + male + karnof + cd4", read_trial("actg_175_320")
+    results = IntLF.from_formula(formula, data, "arm", horizon=365, estimand="survival").fit()
+    first, second, *tailoring, rules = results.summary().findings[:5]
+    assert first.startswith("In ACTG175, dual is better than mono on average")
+    assert second.startswith("In ACTG320, triple is better than dual on average")
+    # Kaplan and Meier's differences, by lifelines.
+    assert [numbers(own)[0] for own in (first, second)] == pytest.approx([0.086, 0.088], abs=0.012)
+    assert all("tailoring is not clearly better" in own for own in tailoring)
+    assert re.search("everyone dual.*ACTG320.*everyone triple", rules)
+    assert len(str(results.summary()).splitlines()) <= 63
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_better_arm_the_gain_and_the_rule_are_the_true_ones(direction):
+    data = trial(0, 1500, effect=lambda f: 0.5 - 2 * f.b).eval("y = @direction * y")
+    results = fit(data, larger_is_better=direction > 0)
+    average, tailoring, rule = results.summary().findings
+    assert average.startswith("In s1, B is better than A on average, by")
+    assert numbers(average)[1] < data.contrast.mean() < numbers(average)[2]
+    assert "is better than any single arm: its gain over giving everyone B" in tailoring
+    assert numbers(tailoring)[1] < np.maximum(-data.contrast, 0).mean() < numbers(tailoring)[2]
+    share = (results.predict() == "B").mean()
+    assert f"gives B to {share:.0%} and A to {1 - share:.0%}." in rule
+    side = "higher" if results.comparator == "A" else "lower"
+    assert rule.endswith(f"It leans to {results.comparator} mainly with {side} b.")
+
+
+def test_a_term_that_is_also_squared_gets_no_direction():
+    data = trial(0, 300, effect=lambda f: 3 * f.a)
+    assert fit(data, "y ~ a + I(a^2)").summary().findings[2].endswith("It depends most on a.")
+
+
+def test_a_cost_is_named_on_both_sides_of_a_reversal():
+    data = trial(0, 400, effect=lambda f: 1.0)
+    average, tailoring, rule = fit(data, fitting={"cost": {"B": 3}}).summary().findings
+    assert "B is better than A on average, before cost" in average
+    assert "net of cost" in tailoring and rule == "The rule for s1 gives everyone A."
+
+
+def test_the_shares_among_three_arms_are_those_of_recommend():
+    data = stack(trial(0, 200), trial(1, 200, arms=("C", "B"), effect=lambda f: f.b - f.a))
+    results = fit(data.assign(w=1 + 3 * (data.a > 0)), comparator="B", weights="w")
+    weights = (1 + 3 * (data.a > 0)).groupby(results.recommend().best).sum()
+    (rule,) = (own for own in results.summary().findings if own.startswith("The rule"))
+    assert all(f"{arm} to {own / weights.sum():.0%}" in rule for arm, own in weights.items())
+
+
+def test_an_unclear_pool_of_clear_studies_says_why():
+    sizes = enumerate((0.6, 1.2))
+    data = stack(*(trial(k, 300, f"s{k}", effect=lambda f, own=own: own) for k, own in sizes))
+    said = fit(data, pool=True).summary().findings[0]
+    assert "neither B nor A is shown" in said and "If they had one effect, B would be" in said
+    assert "In s0, B is better" in fit(data, comparator="B").summary().findings[0]
+
+
+def verdict(estimate, se):
+    rows = pd.DataFrame({"estimate": [estimate, 0.09], "se": [se, 0.02]})
+    rows = rows.eval("lower = estimate - 1.96 * se").eval("upper = estimate + 1.96 * se")
+    return Verdict.of(rows.assign(label=[Label("gain", "B"), Label("gain", "A")])).said(0.05)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "se", "claim", "size"),
+    [
+        (-0.000008, 0.00001, "not clearly better", "under 0.001 either way."),
+        (-0.00003, 0.00001, "not clearly better", "under 0.001 either way."),
+        (0, 0, "not clearly better", "0, since its refits all did the same."),
+        (-0.0017, 0.0033, "not clearly better", "-0.002 (95% CI -0.008 to 0.005)."),
+        (-0.02, 0.005, "worse", "-0.020 (95% CI -0.030 to -0.010)."),
+        (0.0002, 0.00005, "better than any", "0.000200 (95% CI 0.000102 to 0.000298)."),
+    ],
+)
+def test_a_gain_has_the_digits_of_the_difference_between_arms(estimate, se, claim, size):
+    assert verdict(estimate, se).startswith(f"is {claim}") and verdict(estimate, se).endswith(size)
+
+
+def test_large_errors_round_to_their_own_size():
+    row = pd.Series({"estimate": 45678.9, "se": 1234.5, "lower": 43259.3, "upper": 48098.5})
+    assert wording.amount(row, 0.05) == "45700 (95% CI 43300 to 48100)"
+
+
+@pytest.mark.parametrize("area", [-1, 1])
+@pytest.mark.parametrize("pvalue", [0.5, 0.001])
+@pytest.mark.parametrize("tailored", [(), ("s1",)])
+def test_an_effect_is_not_shown_to_vary_only_if_nothing_shows_it(fitted, area, pvalue, tailored):
+    found = fitted.heterogeneity()._findings
+    found.table["lower"], found.moderators["pvalue"] = area, pvalue
+    said = next(heterogeneity_findings(fitted._analysis, found, tailored))
+    assert ("not shown to vary" in said) == (area < 0 and pvalue > 0.05 and not tailored)
+    assert ("changes with" in said) == (pvalue < 0.05)
+
+
+def test_details_are_printed_on_request_and_always_keep_their_place(fitted):
+    short, full = fitted.summary(), fitted.summary(details=True)
+    for form in ("as_text", "as_html", "as_latex", "as_csv"):
+        for phrase in ("Tuning", "repeated 4 times"):
+            assert phrase in " ".join(getattr(full, form)().split())
+            assert phrase not in " ".join(getattr(short, form)().split())
+    starts = ["", "Arms", "Coefficients", "Tuning", "Value", "Value"]
+    assert [(table.title or " ").split(" ")[0] for table in short.tables] == starts
+
+
+def test_notes_that_repeat_for_many_studies_are_counted():
+    notes = [f"Constant in study 's{k}': {', '.join([repr('a')] * k)}." for k in range(1, 6)]
+    first, other = wording.folded([*notes, "Another."])
+    assert first.startswith(notes[0]) and "4 more notes" in first and other == "Another."
+    assert wording.folded(notes[:3]) == notes[:3]
