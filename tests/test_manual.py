@@ -9,6 +9,7 @@ import pytest
 
 import itrmodels
 from itrmodels.formulas.allowlist import NUMPY_FUNCTIONS
+from tests.benchmarks import page
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -50,8 +51,10 @@ def test_links_resolve_and_the_lists_are_whole():
         ("colon", "Choosing among all arms", 1),
         ("periodontal", "Clinic is one of (KY, MN)", 3),
         ("depression", "IntLF-EEG", 4),
-        ("simulation", "RMSE", 4),
-        ("two_sites", "external: synthetic_2", 1),
+        ("simulation", "RMSE", 8),
+        ("pooling", "The rule gives everyone indomethacin", 2),
+        ("bridging", "By indirect comparison, neither", 2),
+        ("two_sites", "The rule for NY gives everyone T", 2),
     ],
 )
 def test_vignettes_run(name, phrase, files, tmp_path, monkeypatch, capsys):
@@ -59,3 +62,7 @@ def test_vignettes_run(name, phrase, files, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(tmp_path)])
     runpy.run_path(str(ROOT / "vignettes" / f"{name}.py"))
     assert phrase in capsys.readouterr().out and len(list(tmp_path.iterdir())) == files
+
+
+def test_the_benchmark_page_shows_the_figures_of_its_data_files():
+    assert page.updated() == TEXT["benchmarks.md"]

@@ -1,33 +1,17 @@
-"""Run benchmarks and rewrite their tables in docs/benchmarks.md.
+"""Run benchmarks, write their tables to docs/benchmarks/, and update docs/benchmarks.md.
 
 python -m tests.benchmarks [--jobs N] [--runs N] [name ...]
 """
 
 import argparse
-import re
 from importlib import import_module
-from pathlib import Path
 
-NAMES = [
-    "truth",
-    "accuracy",
-    "others",
-    "intervals",
-    "drawn",
-    "lost_data",
-    "competing",
-    "coverage",
-    "refit_coverage",
-    "pooling",
-    "pooled_coverage",
-    "files",
-    "proposals",
-    "proposal_coverage",
-    "paper",
-    "extensions",
-    "speed",
-]
-PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+from tests.benchmarks import page
+from tests.benchmarks.harness import save
+
+NAMES = ["truth", "peer_regrets", "accuracy", "others", "intervals", "drawn", "lost_data"]
+NAMES += ["competing", "coverage", "refit_coverage", "pooling", "pooled_coverage", "files"]
+NAMES += ["proposals", "proposal_coverage", "paper", "extensions", "speed"]
 
 
 def main():
@@ -40,12 +24,12 @@ def main():
         parser.error(f"unknown benchmark {unknown}")
     for name in options.names or NAMES:
         benchmark = import_module(f"tests.benchmarks.{name}")
-        for section, text in benchmark.run(options.runs or benchmark.RUNS, options.jobs).items():
-            print(f"## {section}\n\n{text}\n", flush=True)
+        for title, table in benchmark.run(options.runs or benchmark.RUNS, options.jobs).items():
+            print(f"{title}\n{table.to_string(float_format='{:.3f}'.format)}\n", flush=True)
             if not options.runs:
-                start, end = f"<!-- {section} -->", f"<!-- /{section} -->"
-                before, _, after = re.split(f"{start}|{end}", PAGE.read_text(encoding="utf-8"))
-                PAGE.write_text(f"{before}{start}\n\n{text}\n\n{end}{after}", encoding="utf-8")
+                save(title, table)
+        if not options.runs:
+            page.PAGE.write_text(page.updated(), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,16 @@
-"""With a competing event: the coverage of intervals, and the cost of a fit."""
+"""The coverage of intervals with a competing event."""
 
-import time
-import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from itrmodels import OverlapWarning, SepL
-from tests.benchmarks.harness import collect, markdown
+from itrmodels import SepL
+from tests.benchmarks.harness import collect
 from tests.benchmarks.incomplete import HORIZON, Competing
 
 RUNS = 400
 COMPETING = "Surv(time, status == 1, competing=status == 2) ~ x1 + x2 + x3"
-CENSORED = "Surv(time, event) ~ x1 + x2 + x3"
-TIMED = {400: 60, 20_000: 6}  # patients, and pairs of fits
 
 
 def fit(formula, data, estimand="rmst"):
@@ -46,24 +42,6 @@ def one_run(seed):
     return rows
 
 
-def cost(n, pairs):
-    """Processor time over that with the competing event as censoring, the two taken in turns."""
-    spent = {COMPETING: 0.0, CENSORED: 0.0}
-    for seed in range(pairs):
-        data = Competing(loss_slope=0.3).draw(seed, n).eval("event = status == 1")
-        for formula in list(spent)[:: (-1) ** seed]:
-            start = time.process_time()
-            fit(formula, data)
-            spent[formula] += time.process_time() - start
-    return spent[COMPETING] / spent[CENSORED]
-
-
 def run(runs, jobs):
     rows = collect(one_run, runs, jobs, ["estimand", "quantity", "covered"])
-    table = pd.pivot_table(rows, "covered", "estimand", "quantity", sort=False)
-    with warnings.catch_warnings(action="ignore", category=OverlapWarning):
-        costs = [f"**{cost(n, pairs):.2f}** with {n:,} patients" for n, pairs in TIMED.items()]
-    return {
-        "competing": f"{markdown(100 * table, '{:.1f}')}\n\nThe time of a fit, over that of one "
-        f"which takes the competing event as censoring, is {' and '.join(costs)}."
-    }
+    return {"competing": pd.pivot_table(rows, "covered", "estimand", "quantity", sort=False)}

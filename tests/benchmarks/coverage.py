@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 from tests.benchmarks.scenarios import SCENARIOS, covered, jointly_covered
 
 RUNS = 400
@@ -43,8 +43,8 @@ def tables(rows):
     )
     ignored = rates.filter(like="if ignored")
     return {
-        "coverage": markdown(pd.concat([rates[COVERAGE], ignored], axis=1), "{:.1%}"),
-        "heterogeneity": markdown(tests.dropna(how="all"), "{:.1%}"),
+        "coverage": pd.concat([rates[COVERAGE], ignored], axis=1),
+        "heterogeneity": tests.dropna(how="all"),
     }
 
 

@@ -2,7 +2,7 @@
 
 from itrmodels import IntLF, SepL
 from tests.benchmarks import peer_results, real
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 
 RUNS = 100
 
@@ -29,4 +29,4 @@ def run(runs, jobs):
     by_seed = rows.pivot_table("value", "seed", "method")
     table.loc["mean"] = by_seed.mean()
     table.loc["SE of its gap from IntLF"] = by_seed.sub(by_seed.IntLF, axis=0).sem().drop("IntLF")
-    return {"drawn": markdown(table, "{:.1f}")}
+    return {"drawn": table}

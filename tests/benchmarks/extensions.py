@@ -5,7 +5,7 @@ import pandas as pd
 
 from itrmodels import IntLF, SepL
 from tests.benchmarks.designs import regret
-from tests.benchmarks.harness import collect, markdown, rms
+from tests.benchmarks.harness import collect, rms
 
 RUNS = 100
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
@@ -76,4 +76,4 @@ def run(runs, jobs):
     rows = collect(one_run, runs, jobs, ["measure", "preset", "result"]).astype({"result": float})
     groups = rows.groupby(["measure", "preset"], sort=False).result
     table = groups.apply(lambda r: rms(r) if "regret" in r.name[0] else r.mean())
-    return {"extensions": markdown(table.unstack().loc[rows.measure.unique(), list(PRESETS)])}
+    return {"extensions": table.unstack().loc[rows.measure.unique(), list(PRESETS)]}

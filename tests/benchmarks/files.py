@@ -3,11 +3,9 @@
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from itrmodels import IntLF, IntLS, SepL, load_rule
 from tests.benchmarks.designs import DESIGNS, regret
-from tests.benchmarks.harness import collect, geometric, markdown, rms
+from tests.benchmarks.harness import collect, rms
 
 RUNS = 100
 NAMES = [
@@ -70,14 +68,7 @@ def tables(rows):
     table["over patients"] = table.evidence / table.patients
     table["over SepL"] = table.evidence / table.SepL
     table["donor's effects covered"] = by_design.covered.mean()
-    mean, worst = geometric(table["over patients"]), np.max(table["over SepL"][:, "conflict"])
-    lines = [
-        f"- Regret from the evidence over that from the patients: **{mean:.2f}**.",
-        f"- Over SepL's, where the studies conflict: at most **{worst:.2f}**.",
-        "",
-        markdown(table, ["{:.3f}"] * 4 + ["{:.2f}"] * 2 + ["{:.0%}"]),
-    ]
-    return {"files": "\n".join(lines)}
+    return {"files": table}
 
 
 def run(runs, jobs):

@@ -2,12 +2,15 @@
 
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning
 from itrmodels.scoring.parallel import run_all
+
+TABLES = Path(__file__).parents[2] / "docs" / "benchmarks"
 
 
 def _quietly(task, seed):
@@ -33,12 +36,9 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def markdown(table, formats="{:.3f}"):
-    """A frame as a Markdown table; ``formats`` is one format, or one for each column."""
-    formats = [formats] * table.shape[1] if isinstance(formats, str) else formats
-    lines = [[*table.index.names, *table.columns]]
-    lines.append(["---"] * table.index.nlevels + ["---:"] * table.shape[1])
-    for key, row in table.iterrows():
-        cells = ["" if pd.isna(v) else f.format(v) for f, v in zip(formats, row, strict=True)]
-        lines.append([*(key if isinstance(key, tuple) else [key]), *cells])
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+def save(name, table):
+    table.to_csv(TABLES / f"{name}.csv", float_format="%.5g", lineterminator="\n")
+
+
+def load(name):
+    return pd.read_csv(TABLES / f"{name}.csv")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from itrmodels import IntLF
 from tests.benchmarks.designs import DESIGNS, Design, dense
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 from tests.benchmarks.published import PUBLISHED
 
 RUNS = 100
@@ -71,22 +71,5 @@ def by_design(rows):
     )
 
 
-def _marked(name):
-    if name in PUBLISHED:
-        return f"{name} (published)"
-    return f"{name} ({TWO_STUDIES[name].relation})" + " †" * TWO_STUDIES[name].reserved
-
-
-def tables(rows):
-    table = by_design(rows)
-    findings = [
-        f"- Median width: **{table['width in RMSEs'].median():.1f}** RMSEs.",
-        f"- Mean coverage: **{table.coverage.mean():.1%}**.",
-        f"- Lowest coverage: **{table.coverage.min():.1%}** ({table.coverage.idxmin()}).",
-    ]
-    shown = markdown(table.rename(_marked), ["{:.1%}", "{:.3f}", "{:.1f}"])
-    return {"effects": "\n".join([*findings, "", shown])}
-
-
 def run(runs, jobs):
-    return tables(collect(one_run, runs, jobs))
+    return {"intervals": by_design(collect(one_run, runs, jobs))}

@@ -4,7 +4,7 @@ import numpy as np
 
 from itrmodels import IntLF, SepL
 from tests.benchmarks.designs import DESIGNS, regret
-from tests.benchmarks.harness import collect, geometric, markdown, rms
+from tests.benchmarks.harness import collect, rms
 from tests.benchmarks.incomplete import HORIZON, Weibull, proportional
 
 RUNS = 400
@@ -87,8 +87,7 @@ def one_run(seed):
 def _table(table, ours, theirs):
     table = table[[ours, theirs]].dropna()
     table["ratio"] = table[ours] / table[theirs]
-    table.loc["geometric mean", "ratio"] = geometric(table.ratio)
-    return markdown(table, ["{:.3f}", "{:.3f}", "{:.2f}"])
+    return table
 
 
 def run(runs, jobs):

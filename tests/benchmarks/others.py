@@ -1,15 +1,13 @@
 """Regret and the effect's error on the designs that others published, beside the best peer."""
 
-import time
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from itrmodels import SepL
 from tests.benchmarks import effect_peers
 from tests.benchmarks.designs import regret
-from tests.benchmarks.harness import collect, geometric, markdown
+from tests.benchmarks.harness import collect
 from tests.benchmarks.published import CONTROL, FURTHER, PUBLISHED
 
 RUNS = 50
@@ -23,6 +21,7 @@ FROM_R = {
     ("regret", "survival 3"): 0.077,  # coxph
     ("regret", "survival 4"): 0.026,  # coxph
 }
+POLICYTREE = 0.114  # its regret among three arms, in the same study
 
 
 @cache
@@ -63,17 +62,6 @@ def one_run(seed):
     return [*three_arms(seed), *(row for name in DESIGNS for row in two_arms(name, seed))]
 
 
-def tree_cost(n):
-    """The time of a tree among three arms, in trees between two on as many rows."""
-    spent = np.zeros((7, 2))
-    for seed, k in np.ndindex(spent.shape):
-        data = THREE_ARMS.draw(seed, 2 * n).query("arm != 'arm2' or @k == 0")[:n]
-        formula, start = "y ~ " + " + ".join(THREE_ARMS.columns), time.process_time()
-        SepL.from_formula(formula, data, "arm", kernel="tree", propensity="p").fit()
-        spent[seed, k] = time.process_time() - start
-    return np.divide(*np.median(spent, axis=0))
-
-
 def tables(rows):
     means = rows.groupby(["measure", "design", "method"], sort=False).result.mean()
     keys = [(measure, name) for measure in ("regret", "RMSE") for name in DESIGNS]
@@ -81,25 +69,11 @@ def tables(rows):
     table = table.dropna(subset="ours")
     table["R"] = pd.Series(FROM_R)
     table["ratio"] = table.ours / table.drop(columns="ours").min(axis=1)
-    is_reserved = np.array([DESIGNS[name].reserved for _, name in table.index])
-    lines = [
-        f"- {measure[0].upper()}{measure[1:]} over the best peer's: mean **{geometric(own):.2f}**, "
-        f"{geometric(table.ratio[is_reserved][measure]):.2f} in the reserved designs, and at worst "
-        f"{own.max():.2f}."
-        for measure, own in table.ratio.groupby("measure", sort=False)
-    ]
-    flexible = table.ours / table.drop(columns=["ours", "OLS", "ratio"]).min(axis=1)
-    lines.append(
-        f"- Without OLS among the peers, the means are {geometric(flexible['regret']):.2f} "
-        f"and {geometric(flexible['RMSE']):.2f}."
-    )
-    three = ", ".join(f"{v:.3f} for `{k}`" for k, v in means["regret", "three arms"].items())
-    lines.append(f"- Three arms: a regret of {three}. policytree reached 0.114.")
-    costs = " and ".join(f"{tree_cost(n):.1f} with {n:,} rows" for n in (1000, 20_000))
-    lines.append(f"- The time of a tree among three arms, in trees between two: {costs}.")
-    shown = table.rename(lambda name: name + " †" * DESIGNS[name].reserved, level="design")
-    formats = ["{:.3f}"] * (table.shape[1] - 1) + ["{:.2f}"]
-    return {"others": "\n".join([*lines, "", markdown(shown, formats)])}
+    table["ratio without OLS"] = table.ours / table[["R-lasso", "forest", "Cox", "R"]].min(axis=1)
+    table["reserved"] = [DESIGNS[name].reserved for _, name in table.index]
+    three = means["regret", "three arms"].rename("regret").to_frame()
+    three.loc["policytree"] = POLICYTREE
+    return {"published": table, "three_arms": three}
 
 
 def run(runs, jobs):

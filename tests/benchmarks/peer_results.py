@@ -4,13 +4,11 @@ import inspect
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 from joblib import Memory
 
 from tests.benchmarks import designs, peers, real
 
 MEMORY = Memory(Path(__file__).with_name(".cache"), verbose=0)
-EFFECT_PATIENTS = 200
 
 
 def all_designs():
@@ -49,26 +47,14 @@ def _varying(frame, columns):
 
 @MEMORY.cache
 def _on_design(name, data, source):
-    design, new, rows = all_designs()[name], population(name), []
+    design, new = all_designs()[name], population(name)
     methods = peers.ALONE | peers.BORROWING | {"policy tree": peers.policy_tree}
-    del methods["causal forest"]  # fitted below, where its intervals are read too
-    for study, method, decision in _decisions(
-        methods, data, design.columns, new, design.confounded
-    ):
-        rows.append((study, method, designs.regret(new[study].contrast, decision)))
-    for study, frame in data.groupby("study"):
-        forest = peers.fitted_causal_forest(*_arrays(frame, design.columns), design.confounded)
-        x, truth = new[study][design.columns].to_numpy(), new[study].contrast.to_numpy()
-        rows.append((study, "causal forest", designs.regret(truth, forest.effect(x))))
-        lower, upper = forest.effect_interval(x[:EFFECT_PATIENTS])
-        truth = truth[:EFFECT_PATIENTS]
-        rows.append((study, "forest coverage", np.mean((lower <= truth) & (truth <= upper))))
-        rows.append((study, "forest width", np.mean(upper - lower)))
-    return [(name, *row) for row in rows]
+    found = _decisions(methods, data, design.columns, new, design.confounded)
+    return [(name, study, m, designs.regret(new[study].contrast, f)) for study, m, f in found]
 
 
 def on_design(name, seed):
-    """Rows of (design, study, measure, result): each peer's regret, and the forest's intervals."""
+    """Rows of (design, study, peer, regret)."""
     # The data and the peers' source are in the key, so a change to either empties the cache.
     return _on_design(name, all_designs()[name].draw(seed), inspect.getsource(peers))
 

@@ -40,7 +40,7 @@ def lasso(x, treated, y, confounded=False):
     return lambda new: rule(new - centre)
 
 
-def fitted_causal_forest(x, treated, y, confounded=False):
+def causal_forest(x, treated, y, confounded=False):
     from econml.dml import CausalForestDML
 
     model = CausalForestDML(
@@ -50,11 +50,7 @@ def fitted_causal_forest(x, treated, y, confounded=False):
         n_jobs=1,
         random_state=0,
     )
-    return model.fit(y, treated, X=x)
-
-
-def causal_forest(x, treated, y, confounded=False):
-    return fitted_causal_forest(x, treated, y, confounded).effect
+    return model.fit(y, treated, X=x).effect
 
 
 def policy_forest(x, treated, y, confounded=False):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from itrmodels import SepL
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 from tests.benchmarks.replicates import Replicates
 
 RUNS = 400
@@ -62,4 +62,4 @@ def one_run(seed):
 
 def run(runs, jobs):
     table = collect(one_run, runs, jobs).groupby(["studies", "SD between"]).mean()
-    return {"pooled_coverage": markdown(table, "{:.1%}")}
+    return {"pooled_coverage": table}

@@ -1,7 +1,5 @@
-"""The pooled rule beside pooled regressions and a forest, in real trials, and its cost."""
+"""The pooled rule beside pooled regressions and a forest, and in real trials."""
 
-import time
-import tracemalloc
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -11,10 +9,10 @@ import pandas as pd
 import statsmodels.api as sm
 from sklearn.linear_model import RidgeCV
 
-from itrmodels import IntLF, ITRWarning, SepL
+from itrmodels import SepL
 from tests.benchmarks import peers, real
 from tests.benchmarks.designs import regret
-from tests.benchmarks.harness import collect, markdown, rms
+from tests.benchmarks.harness import collect, rms
 from tests.benchmarks.replicates import Replicates
 
 RUNS = 100
@@ -128,41 +126,6 @@ def one_run(seed):
     return [(seed, *row) for row in rows]
 
 
-def cost(first, second, repeats=3):
-    """The first task's processor time and peak memory over the second's."""
-    spent, peaks = np.zeros((repeats, 2)), []
-    for repeat, k in np.ndindex(repeats, 2):
-        start = time.process_time()
-        (first, second)[k]()
-        spent[repeat, k] = time.process_time() - start
-    for task in first, second:
-        tracemalloc.start()
-        task()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    return np.divide(*np.median(spent, axis=0)), np.divide(*peaks)
-
-
-def costs():
-    def fit(formula, data, **options):
-        return lambda: IntLF.from_formula(
-            formula, data, "arm", comparator=data.arm.iloc[0], **options
-        ).fit()
-
-    design = DESIGNS["6 x 100, SD 0.3"]
-    many, few = (fit(design.formula, design.draw(0, count), pool=True) for count in (300, 30))
-    rows = {
-        "300 studies over 30: the fit": cost(many, few),
-        "The same, with `summary()`": cost(lambda: many().summary(), lambda: few().summary(), 1),
-    }
-    if real.available():
-        formula, data = DRAWN["manylabs2_framing"][0], patients("manylabs2_framing")
-        rows["Many Labs, pooled over unpooled"] = cost(
-            fit(formula, data, pool=True), fit(formula, data)
-        )
-    return pd.DataFrame(rows, ["time", "memory"]).T.rename_axis("IntLF")
-
-
 def run(runs, jobs):
     rows = collect(one_run, runs, jobs, ["seed", "design", "method", "value"])
     regrets = rows[rows.design.isin(DESIGNS)].pivot_table(
@@ -170,9 +133,7 @@ def run(runs, jobs):
     )
     for label in ("default", "auto"):
         regrets[f"{label} to best regression"] = regrets[label] / regrets[REGRESSIONS].min(axis=1)
-    with warnings.catch_warnings(action="ignore", category=ITRWarning):
-        tables = {"pooled_cost": markdown(costs(), "{:.2f}")}
-    tables["pooling"] = markdown(regrets, ["{:.3f}"] * 6 + ["{:.2f}"] * 2)
+    tables = {"pooling": regrets}
     if real.available():
         gains = rows[rows.design.isin(DRAWN)].pivot(
             index=["design", "seed"], columns="method", values="value"
@@ -180,10 +141,6 @@ def run(runs, jobs):
         table = gains.groupby("design").mean()
         table["SE of the latter"] = gains["pooled better arm"].groupby("design").sem()
         table["SE of their gap"] = gains.diff(axis=1).iloc[:, 1].groupby("design").sem()
-        tables["pooled_drawn"] = markdown(
-            table[
-                ["pooled rule", "pooled better arm", "SE of the latter", "SE of their gap"]
-            ].rename_axis("file"),
-            "{:.2f}",
-        )
+        columns = ["pooled rule", "pooled better arm", "SE of the latter", "SE of their gap"]
+        tables["pooled_drawn"] = table[columns].rename_axis("file")
     return tables

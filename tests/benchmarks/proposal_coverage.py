@@ -7,7 +7,7 @@ import numpy as np
 from itrmodels import IntLF, SepL
 from tests.benchmarks import proposals
 from tests.benchmarks.files import through_file
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 
 RUNS = 400
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
@@ -59,7 +59,7 @@ def one_run(seed):
 
 
 def tables(rows):
-    return {"proposal_coverage": markdown(rows.groupby("with", sort=False).mean(), "{:.1%}")}
+    return {"proposal_coverage": rows.groupby("with", sort=False).mean()}
 
 
 def run(runs, jobs):

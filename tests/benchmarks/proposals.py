@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from itrmodels import SepL
 from tests.benchmarks.designs import regret
-from tests.benchmarks.harness import collect, markdown, rms
+from tests.benchmarks.harness import collect, rms
 
 RUNS = 100
 NEW_PATIENTS = 4000
@@ -82,7 +82,7 @@ def selection_table(rows):
     table["ratio"] = table.selected / table.plain
     table = table.join(means[["moderators kept", "others kept"]])
     table["time"] = means["selected time"] / means["plain time"]
-    return markdown(table, ["{:.3f}"] * 2 + ["{:.2f}"] + ["{:.1f}"] * 3)
+    return table
 
 
 def _majority(x):
@@ -140,7 +140,7 @@ def fairness_table(rows):
     table = rows.groupby(["minority", "preset"], sort=False).agg(rms)
     table["worst over least"] = table["worst, fair"] / table.least.where(table.least > 1e-3)
     table["overall ratio"] = table["overall, fair"] / table["overall, plain"]
-    return markdown(table, ["{:.3f}"] * 5 + ["{:.2f}"] * 2)
+    return table
 
 
 def _sparse(x):
@@ -209,7 +209,7 @@ def auxiliary_table(rows):
     table = by_design[["without", "with"]].agg(rms)
     table["ratio"] = table["with"] / table.without
     table["effects covered"] = by_design["effects covered"].mean()
-    return markdown(table, ["{:.3f}", "{:.3f}", "{:.2f}", "{:.0%}"])
+    return table
 
 
 PARTS = {

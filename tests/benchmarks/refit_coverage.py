@@ -1,7 +1,7 @@
 """Coverage of the refit bootstrap's percentile intervals."""
 
 from tests.benchmarks import coverage
-from tests.benchmarks.harness import collect, markdown
+from tests.benchmarks.harness import collect
 from tests.benchmarks.scenarios import SCENARIOS, covered
 
 RUNS = coverage.RUNS
@@ -18,4 +18,4 @@ def one_run(seed):
 
 def run(runs, jobs):
     rates = collect(one_run, runs, jobs).groupby("design", sort=False).mean()
-    return {"refit_coverage": markdown(rates, "{:.1%}")}
+    return {"refit_coverage": rates}

@@ -13,9 +13,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from itrmodels import IntLF
-from tests.benchmarks import incomplete, peers
+from tests.benchmarks import feature_costs, incomplete, peers
 from tests.benchmarks.designs import DESIGNS, Design, regret
-from tests.benchmarks.harness import markdown
 
 RUNS = 7
 LARGE = Design(
@@ -192,6 +191,7 @@ def run(runs, jobs):
         '20,000 groups with `"keep"`, in plain fits, 24,000 rows in six studies': (
             groups_and_gaps_cost()
         ),
+        **feature_costs.rows(),
     }
     table = pd.Series(rows, name="result").rename_axis("measure").to_frame()
-    return {"speed": markdown(table, "{:.2f}")}
+    return {"speed": table}
