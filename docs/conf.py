@@ -2,6 +2,9 @@
 
 import tempfile
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import itrmodels
 
 project, release = "itrmodels", itrmodels.__version__
@@ -27,7 +30,8 @@ numpydoc_show_class_members = False
 templates_path = ["_templates"]
 
 _OUTPUT = tempfile.TemporaryDirectory()  # for the vignettes' own files
-_ORDER = ["quickstart", "colon", "periodontal", "star", "two_sites", "depression", "simulation"]
+_ORDER = ["quickstart", "pooling", "bridging", "two_sites", "colon", "periodontal", "star"]
+_ORDER += ["depression", "simulation"]
 sphinx_gallery_conf = {
     "examples_dirs": "../vignettes",
     "gallery_dirs": "vignettes",
@@ -41,3 +45,18 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
 }
 suppress_warnings = ["config.cache"]  # the two callables above cannot be pickled
+html_math_renderer = "mathml"
+
+
+def _as_mathml(translator, node):
+    """Browsers draw MathML themselves, so the pages need no script and no network."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    translator.body.append(
+        f'<div style="overflow: auto hidden">{mathml}</div>' if is_block else mathml
+    )
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (_as_mathml, None), (_as_mathml, None))
