@@ -157,7 +157,8 @@ def _tabulars(table: Table, panel: dict[int, int]) -> Iterator[list[str]]:
 
 def latex_table(table: Table) -> str:
     """Tabulars that fit a page, and need the booktabs package, as statsmodels' do."""
-    out = [r"\begin{center}\small\setlength{\tabcolsep}{4pt}"]
+    # At this size, 80 digits fit the width of a default article.
+    out = [r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}"]
     out += [rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip"] * bool(table.title)
     out += [line for panel in _panels(table) for own in _tabulars(table, panel) for line in own]
     return "\n".join([*out, r"\end{center}"])
@@ -170,7 +171,7 @@ def as_latex(page: Page) -> str:
     out += [rf"\noindent{{}}{_latex(finding)}\par" for finding in findings]
     out += map(latex_table, tables)
     out += [rf"\noindent{{}}[{k}] {_latex(note)}\par" for k, note in enumerate(notes, 1)]
-    return "\n".join(out) + "\n"
+    return "\n".join([r"\begingroup\sloppy", *out, r"\endgroup", ""])
 
 
 def _csv_cell(cell: str) -> str:
