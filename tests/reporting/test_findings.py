@@ -11,7 +11,7 @@ from itrmodels.reporting import wording
 from itrmodels.reporting.findings.tailoring import Verdict
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings
 from itrmodels.scoring.labels import Label
-from tests.helpers import stack, trial
+from tests.helpers import kaplan_meier, stack, trial
 
 AMOUNT = r"(\S+) \(95% CI (\S+) to ([^)]+)\)"
 
@@ -26,15 +26,22 @@ def fit(data, formula="y ~ a + b", fitting=None, **options):
 
 def test_two_real_trials_are_answered_in_order_and_in_about_60_lines(read_trial):
     formula, data = "Surv(days, event) ~ age + male + karnof + cd4", read_trial("actg_175_320")
-    results = IntLF.from_formula(formula, data, "arm", horizon=365, estimand="survival").fit()
+    results = IntLF.from_formula(formula, data, "arm", horizon=300, estimand="survival").fit()
     first, second, *tailoring, rules = results.summary().findings[:5]
     assert first.startswith("In ACTG175, dual is better than mono on average")
     assert second.startswith("In ACTG320, triple is better than dual on average")
-    # Kaplan and Meier's differences, by lifelines.
-    assert [numbers(own)[0] for own in (first, second)] == pytest.approx([0.086, 0.088], abs=0.012)
+    free = {
+        key: kaplan_meier(own.days, own.event, 300)["survival"]
+        for key, own in data.groupby(["study", "arm"])
+    }
+    expected = [
+        free["ACTG175", "dual"] - free["ACTG175", "mono"],
+        free["ACTG320", "triple"] - free["ACTG320", "dual"],
+    ]
+    assert [numbers(own)[0] for own in (first, second)] == pytest.approx(expected, abs=0.012)
     assert all("tailoring is not clearly better" in own for own in tailoring)
-    assert re.search("everyone dual.*ACTG320.*everyone triple", rules)
-    assert len(str(results.summary()).splitlines()) <= 63
+    assert re.search("everyone dual.*ACTG320.*everyone triple. The gain for ACTG320 comes", rules)
+    assert len(str(results.summary()).splitlines()) <= 60
 
 
 @pytest.mark.parametrize("direction", [1, -1])

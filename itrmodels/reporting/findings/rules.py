@@ -44,13 +44,17 @@ def rule_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
 
 def _refits(overview: Overview, alike: dict[Any, Any]) -> str:
     """A rule that gives everyone one arm may seem to gain, or lose, over doing just that."""
-    differs = any(
-        row["se"] > 0 and row["label"] == Label("gain", str(alike[name]))
+    names = dict.fromkeys(
+        name
         for estimates in filter(None, (overview.joint, overview.estimates))
         for (name, _), row in estimates.labelled(0.5).iterrows()
-        if name in alike and overview.shares[name][alike[name]] > _ALL
+        if name in alike
+        and overview.shares[name][alike[name]] > _ALL
+        and row["se"] > 0
+        and row["label"] == Label("gain", str(alike[name]))
     )
-    return " The gain above comes from refits that did otherwise." * differs
+    which = "above" if len(overview.shares) == 1 else f"for {joined(names)}"
+    return f" The gain {which} comes from refits that did otherwise." if names else ""
 
 
 def _percent(share: float) -> str:
