@@ -121,10 +121,16 @@ def test_what_was_asked_before_pickling_keeps_its_answer(released):
     folder = released("0.2.0")
     expected, varied = load(folder, "answers"), load(folder, "heterogeneity")
     for fit, kept in load(folder, "objects").items():
-        assert_same(scenarios.answers(fit[0], kept["results"]), expected[fit], fit)
-        assert_same(scenarios.answers(fit[0], pickled_again(kept["results"])), expected[fit], fit)
         np.testing.assert_array_equal(varied[fit].table, expected[fit]["heterogeneity"])
-        np.testing.assert_array_equal(varied[fit].moderators, expected[fit]["moderators"])
+        then = expected[fit].pop("moderators")
+        np.testing.assert_array_equal(varied[fit].moderators, then)
+        for results in (kept["results"], pickled_again(kept["results"])):
+            found = scenarios.answers(fit[0], results)
+            now = found.pop("moderators")
+            assert_same(found, expected[fit], fit)
+            # That release gave a slope that rests on few patients too many degrees of freedom.
+            np.testing.assert_allclose(now[:, :2], then[:, :2], 1e-9)
+            assert not (now[:, -1] < then[:, -1] * (1 - 1e-9)).any()
         assert "Heterogeneity of the effect" in str(varied[fit].summary())
         assert str(pickled_again(varied[fit])) == str(varied[fit])
     assert all(varied[fit].plot().axes for fit in [("groups", "default"), ("tree", "paper")])
