@@ -36,6 +36,12 @@ def two_trials(seed=0, n=(90, 110)):
     )
 
 
+def finding(results, phrase):
+    """The one finding of the summary that has the phrase."""
+    (found,) = (own for own in results.summary().findings if phrase in own)
+    return found
+
+
 def run_python(code, *arguments, cwd=None):
     done = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, cwd=cwd

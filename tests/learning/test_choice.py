@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from itrmodels import DesignWarning, IntLF, IntLS, SepL, load_rule
 from itrmodels.learning.choice import clearing_prices
-from tests.helpers import stack, trial
+from tests.helpers import finding, stack, trial
 
 ARMS = ["A", "B", "ctrl"]
 
@@ -142,7 +142,7 @@ def test_ties_that_leave_a_budget_unspent_or_unmet_are_named(kernel):
 
 def test_the_lottery_gives_the_best_arms_first():
     results = fit(three(0, slopes), {"budget": {"A": 0.2, "B": 0.3}}, SepL)
-    assert "giving A to 20%, B to 30% and ctrl to 50% at random" in results.summary().findings[0]
+    assert "giving A to 20%, B to 30% and ctrl to 50% at random" in finding(results, "lottery")
 
 
 @pytest.mark.parametrize("method", [SepL, IntLF])

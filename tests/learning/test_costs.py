@@ -6,7 +6,7 @@ from scipy import stats
 
 from itrmodels import DesignWarning, SepL, compare, load_rule
 from tests.benchmarks.designs import regret
-from tests.helpers import trial
+from tests.helpers import finding, trial
 
 DATA, NEW = trial(0, 2000), trial(1, 20_000)
 
@@ -202,9 +202,9 @@ def test_budgets_on_both_arms_both_hold(kernel, preset):
 def test_under_a_budget_the_finding_is_against_a_lottery(slope, sign):
     data = trial(0, 1500, effect=lambda f: 2 + slope * f.a).eval(f"y = {sign} * y")
     results = model(data, larger_is_better=sign > 0).fit(budget={"B": 0.4})
-    finding = results.summary().findings[0]
-    assert ("is better than any lottery within the budget" in finding) == bool(slope)
-    numbers = finding.split("B to 40% and A to 60% at random is ")[1].replace("95%", "")
+    said = finding(results, "lottery")
+    assert ("is better than any lottery within the budget" in said) == bool(slope)
+    numbers = said.split("B to 40% and A to 60% at random is ")[1].replace("95%", "")
     estimate, lower, upper = map(float, re.findall(r"-?\d+\.\d+", numbers))
     gains = results.evaluate().table.estimate["s1"]
     assert estimate == pytest.approx(0.4 * gains["gain[B]"] + 0.6 * gains["gain[A]"], abs=0.006)

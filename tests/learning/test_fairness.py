@@ -7,7 +7,7 @@ import pytest
 from itrmodels import IntLF, SepL
 from tests.benchmarks.designs import regret
 from tests.benchmarks.proposals import fair_trial, worst_regret
-from tests.helpers import stack, trial
+from tests.helpers import finding, stack, trial
 
 FORMULA = "y ~ x1 + x2 + x3"
 NEW = fair_trial(1, 20_000, "another moderator")
@@ -37,7 +37,7 @@ def test_subgroups_that_are_alike_keep_the_plain_rule():
         fits = model.fit(), model.fit(fair="subgroup")
         losses.append([regret(new.contrast, own.decision_function(new)) for own in fits])
     plain, fair = np.mean(losses, axis=0)
-    assert fair == plain and "leaves the rule as it was" in fits[1].summary().findings[1]
+    assert fair == plain and finding(fits[1], "leaves the rule as it was")
 
 
 def test_weights_decide_a_subgroup_s_own_regret():

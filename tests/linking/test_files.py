@@ -60,7 +60,8 @@ def test_the_evidence_gives_what_the_patients_do():
         assert 0.8 < found.se.median() / expected.se.median() < 1.5
     assert apart.effect(NEW).se.mean() < 0.8 * fit(SepL, ours).effect(NEW).se.mean()
     assert apart.similarity.verdict.item() == whole.similarity.verdict["s1", "s2"] == "alike"
-    assert apart.borrowing.kappa_cross.item() > 0 and "joint model" in str(apart.summary())
+    assert apart.borrowing.kappa_cross.item() > 0
+    assert "joint model" in str(apart.summary(details=True))
     assert list(apart.expected()) == ["A", "B"] and set(apart.recommend().best) == {"A", "B"}
 
 

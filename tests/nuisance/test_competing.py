@@ -14,6 +14,7 @@ from itrmodels import SepL, Surv, compare
 from itrmodels.nuisance.censoring import Censoring
 from tests.benchmarks.designs import regret
 from tests.benchmarks.incomplete import HORIZON, Competing
+from tests.helpers import finding
 
 pytestmark = pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
 CUMINC = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "cuminc.csv")
@@ -204,12 +205,12 @@ def test_an_arm_that_kills_is_named_whatever_the_direction_cost_and_estimand():
     results = model(data, "1", larger_is_better=False).fit(cost={"A": 5})
     printed = rows_of(results.summary(), "Incidence")
     assert printed["If all get A"][0] == pytest.approx(died.A, abs=0.002)
-    said = results.summary().findings[1].split("everyone gets A: its incidence is higher by")[1]
+    said = finding(results, "competing").split("everyone gets A: its incidence is higher by")[1]
     excess, _, lower, upper = map(float, re.findall(r"\d+(?:\.\d+)?", said))
     reach = 1.96 * np.sqrt((died * (1 - died) / data.arm.value_counts()).sum())
     expected = died.B - died.A + np.array([0, -reach, reach])
     assert [excess, lower, upper] == pytest.approx(expected, abs=0.01)
-    assert len(model(data, "1").fit(cost={"B": 5}).summary().findings) == 1
+    assert "competing" not in " ".join(model(data, "1").fit(cost={"B": 5}).summary().findings)
 
 
 def test_the_plot_draws_cumulative_incidence():

@@ -75,7 +75,7 @@ def test_the_pooled_row_is_statsmodels_and_the_indirect_one_a_difference():
     text = " ".join(str(found).split())
     assert (
         "little is known of the variation" in text
-        and "differs between the studies of 'A vs B'" in text
+        and "differs between the studies of A vs B" in text
     )
 
 
@@ -169,8 +169,15 @@ def test_the_plot_shows_the_tables_numbers_and_the_result_pickles():
     )
     plt.close(ax.figure)
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
-    with pytest.raises(ValueError, match="A study is named 'pooled'"):
-        fit(study(0, "AB"), study(1, "AB").assign(study="pooled")).average_effects()
+
+
+def test_a_study_named_as_the_pooled_row_keeps_its_own():
+    plain, named = (
+        fit(study(0, "AB"), study(1, "AB").assign(study=name)).average_effects().table
+        for name in ("pool", "pooled")
+    )
+    assert {"pooled", "pooled (study)"} < set(named.index.unique("source"))
+    np.testing.assert_allclose(named.estimate, plain.estimate)
 
 
 def test_a_target_adds_the_variance_of_its_mean_effect():

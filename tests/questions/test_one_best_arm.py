@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from itrmodels import IntLF, SepL
-from tests.helpers import stack, trial
+from tests.helpers import finding, stack, trial
 
 
 def two_good_drugs(seed, n):
@@ -19,7 +19,7 @@ def two_good_drugs(seed, n):
 @pytest.mark.parametrize(
     ("method", "preset"), [(IntLF, "default"), (SepL, "default"), (IntLF, "paper")]
 )
-def test_two_good_drugs_are_told_apart_and_the_summary_leads_with_it(method, preset):
+def test_two_good_drugs_are_told_apart_and_the_summary_says_so(method, preset):
     results = method.from_formula("y ~ a + b", two_good_drugs(0, 600), "arm", comparator="B").fit(
         preset=preset
     )
@@ -29,7 +29,7 @@ def test_two_good_drugs_are_told_apart_and_the_summary_leads_with_it(method, pre
     table = results.evaluate(joint=True).table.loc["s1"]
     assert list(table.index) == ["value", *(f"{q}[{a}]" for q in ("value", "gain") for a in "ACB")]
     assert table.lower["gain[A]"] < 0.6 * np.sqrt(2 / np.pi) < table.upper["gain[A]"]
-    assert "Choosing among all arms of s1 is better" in results.summary().findings[0]
+    assert finding(results, "tailoring").startswith("In s1, tailoring among all arms is better")
 
 
 def test_the_joint_value_on_new_patients_is_that_of_recommend():

@@ -76,7 +76,7 @@ def test_heterogeneity_recovers_the_known_quantities(large):
     table, slopes = found.table.loc["s1"], found.moderators.loc["s1"]
     assert (np.abs(table.estimate - [0.9032 * spread, 1, *quartiles]) < 3 * table.se).all()
     assert (np.abs(slopes.estimate - [1.2, -0.8, 0]) < 3 * slopes.se).all() and table.se.max() < 0.1
-    assert "changes with a, b." in " ".join(str(found).split())
+    assert "changes with a and b," in " ".join(str(found).split())
     curve = found.plot().axes[1].lines[0].get_ydata()
     assert curve[10] == pytest.approx(0.15 + spread * 0.3989, abs=0.08)
 

@@ -98,7 +98,7 @@ def test_latex_compiles_within_the_page(many, tmp_path):
     (tmp_path / "t.tex").write_text(f"{start}{body}\\end{{document}}")
     command = ["pdflatex", "-interaction=nonstopmode", "t.tex"]
     log = subprocess.check_output(command, cwd=tmp_path, text=True)
-    assert not re.search(r"Overfull .(vbox|hbox.*in paragraph at lines \d+--\d+\n \[\])", log)
+    assert "Overfull" not in log
 
 
 def test_the_value_forest_draws_the_values_and_gains(many):
@@ -141,8 +141,8 @@ def test_an_axes_for_each_rule_still_gets_its_panel(many):
 def test_few_panels_share_a_scale_and_name_the_quantity(data):
     data = data[data.study.isin(NAMES[:2])].eval("event = b < 1.5")
     formula = "Surv(exp(y / 5), event) ~ a"
-    results = IntLF.from_formula(formula, data, "arm", horizon=2.5, estimand="survival").fit()
+    results = IntLF.from_formula(formula, data, "arm", horizon=1.5, estimand="survival").fit()
     first, second = results.plot_value().axes
     assert first.get_xlim() == second.get_xlim()
-    assert second.get_xlabel().startswith("Probability of being event-free at 2.5")
+    assert second.get_xlabel().startswith("Probability of being event-free at 1.5")
     assert len({one.get_ylim() for one in results.plot_survival().axes}) == 1

@@ -60,9 +60,10 @@ def test_summaries_fit_80_columns_and_lose_nothing(awkward):
         awkward.evaluate(by=np.arange(200) % 2),
         awkward.bootstrap(3),
         wide.summary(),
+        wide.summary(details=True),
     ):
         assert max(map(len, str(shown).splitlines())) <= 80
-    assert all(f"{value:#.4g}" in str(wide.summary()) for value in wide.params.loc["a"])
+    assert all(f"{value:#.4g}" in str(shown) for value in wide.params.loc["a"])
 
 
 def test_labels_stay_text(awkward, tmp_path):

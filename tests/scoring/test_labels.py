@@ -3,14 +3,14 @@ import pickle
 import pytest
 
 from itrmodels import DesignWarning, SepL
-from tests.helpers import trial
+from tests.helpers import finding, trial
 
 
 @pytest.mark.parametrize("arm", ["dose [mg]", "gain[x]", "]", "reference"])
 def test_any_arm_is_reported_under_its_own_name(arm):
     data = trial(0, 200, arms=("A", arm), effect=lambda f: 3)
     results = SepL.from_formula("y ~ a", data, "arm").fit()
-    assert f"everyone {arm}" in results.summary().findings[0] and results.plot_value()
+    assert finding(results, f"giving everyone {arm} is") and results.plot_value()
     for text in map(str, (results.summary(), results.evaluate(), results.bootstrap(2))):
         assert f"Value if all get {arm}" in text and f"Gain over all {arm}" in text
 

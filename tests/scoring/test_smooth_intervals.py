@@ -87,7 +87,7 @@ def test_a_p_value_matches_an_interval_that_is_between_the_two():
     row = table(results).loc["gain[B]"]
     assert table(results, alpha=row.pvalue).lower["gain[B]"] == pytest.approx(0, abs=1e-8)
     assert row.estimate - row.lower > 1.965 * row.se
-    assert "lie between" in " ".join(str(results.summary()).split())
+    assert "lie between" in " ".join(str(results.summary(details=True)).split())
 
 
 def test_a_fit_of_an_early_release_keeps_its_intervals():
