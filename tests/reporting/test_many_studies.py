@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from itrmodels import IntLF, compare
+from itrmodels import IntLF, SepL, compare
 from tests.helpers import stack, trial
 
 pytestmark = pytest.mark.xdist_group("many studies")
@@ -125,6 +125,13 @@ def test_every_figure_fits_a_page_and_draws(many, name):
     assert max(figure.get_size_inches()) < 13
     if name in ("decision", "effect"):
         assert len({(one.get_xlim(), one.get_ylim()) for one in figure.axes}) == 1
+
+
+def test_many_trees_fit_a_page(data):
+    figure = (
+        SepL.from_formula("y ~ a", data, "arm", comparator="B", kernel="tree").fit().plot_tree()
+    )
+    assert len(figure.axes) > 4 and max(figure.get_size_inches()) < 11
 
 
 def test_the_table_of_coefficients_is_in_sds(many, data):

@@ -35,15 +35,19 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
         patients = replace(patients, weight=analysis.sample(k).mass / patients.shift)
         tree = analysis.fit.rules[k].decision.tree
         shown[analysis.names[k]] = tree, analysis.trials.pairs[k].arms, patients
-    if is_dense(len(shown), ax):
+    if small := is_dense(len(shown), ax):
         shown = _without_repeats(analysis, shown)
     leaves = [tree.leaves for tree, *_ in shown.values()]
     width, depth = max(map(len, leaves)), max(len(path) for own in leaves for path in own)
     size = max(1.5 * width, 4.0), 1.6 + 1.1 * depth
+    if small:
+        size = max(1.05 * width, 2.4), 0.7 + 0.65 * depth
     columns = max(1 + (width <= 4), round(math.sqrt(len(shown) * size[1] / size[0])))
     panels = Panels(ax, list(shown), size, columns)
     for own, one in zip(shown.values(), panels.axes, strict=True):
-        _draw(one, analysis, *own)
+        _draw(one, analysis, *own, font=7 if small else 9)
+        if small:
+            one.title.set_fontsize(8)
         one.set_ylim(-depth - 0.4, 0.4)
     return panels.figure
 
@@ -57,7 +61,9 @@ def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, 
     return {joined(names, FEW): shown[names[0]] for names in same.values()}
 
 
-def _draw(ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patients: Study) -> None:
+def _draw(
+    ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patients: Study, font: int
+) -> None:
     leaves, points = tree.leaves, dict[Path, tuple[float, int]]()
     for path, node in tree.nodes():
         below = [k for k, leaf in enumerate(leaves) if leaf[: len(path)] == path]
@@ -71,11 +77,11 @@ def _draw(ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patie
         else:
             text = figures.label(f"{condition(analysis.design, node, True)}?", 22)
         box = {"boxstyle": "round,pad=0.45", "fc": "white", **edge}
-        ax.text(x, y, text, ha="center", va="center", fontsize=9, bbox=box)
+        ax.text(x, y, text, ha="center", va="center", fontsize=font, bbox=box)
         if path:
             start, answer = points[path[:-1]], "yes" if path[-1][1] else "no"
             ax.plot([start[0], x], [start[1], y], color=figures.INK, lw=1, zorder=0)
-            style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8}
+            style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": font - 1}
             backing = {"fc": "white", "ec": "none", "pad": 1}
             ax.text((start[0] + x) / 2, y + 0.5, answer, bbox=backing, **style)
     ax.set_xlim(-0.6, len(leaves) - 0.4)
