@@ -11,7 +11,7 @@ from itrmodels.reporting import wording
 from itrmodels.reporting.findings.tailoring import Verdict
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings
 from itrmodels.scoring.labels import Label
-from tests.helpers import kaplan_meier, stack, trial
+from tests.helpers import finding, kaplan_meier, stack, trial
 
 AMOUNT = r"(\S+) \(95% CI (\S+) to ([^)]+)\)"
 
@@ -139,3 +139,27 @@ def test_notes_that_repeat_for_many_studies_are_counted():
     first, other = wording.folded([*notes, "Another."])
     assert first.startswith(notes[0]) and "4 more notes" in first and other == "Another."
     assert wording.folded(notes[:3]) == notes[:3]
+
+
+def two_trials_of_three_arms():
+    def own(k, size, third):
+        lead = trial(k, 400, f"s{k}", effect=lambda f: size)
+        return stack(lead, trial(k + 2, 200, f"s{k}", (third, "B"), effect=lambda f: size))
+
+    return stack(own(0, 0.7, "C"), own(1, 1.4, "D"))
+
+
+def test_an_arm_that_wins_in_each_of_two_trials_is_said_to():
+    results = fit(two_trials_of_three_arms(), comparator="B")
+    said = results.summary().findings[0]
+    assert said.startswith("B is better on average than")
+    for study, size in ("s0", 0.7), ("s1", 1.4):
+        _, lower, upper = numbers(said.partition(f"A in {study} by")[2])
+        assert lower < size < upper
+    assert not any("B vs A" in own for own in results.summary().findings if "either" in own)
+
+
+def test_an_unclear_pool_among_many_comparisons_says_why():
+    results = fit(two_trials_of_three_arms(), comparator="B", pool=True)
+    said = finding(results, "If they had one effect, B would be better than A, by")
+    assert "B vs A over 2 studies" in said and 0.7 < numbers(said)[0] < 1.4

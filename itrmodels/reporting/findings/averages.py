@@ -1,7 +1,7 @@
 """Which arm is better on average, and by how much."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -16,12 +16,16 @@ from itrmodels.scoring.meta import FEW_STUDIES
 
 @dataclass(frozen=True)
 class Lead:
-    """By how much the ``ahead`` arm beats the other, by the evidence of a ``source``."""
+    """By how much the ``ahead`` arm beats the other, by the evidence of a ``source``.
+
+    A pool also has the lead that it would show if its studies had a ``common`` effect.
+    """
 
     ahead: Any
     behind: Any
     row: pd.Series
     source: str
+    common: "Lead | None" = None
 
     @classmethod
     def of(cls, averages: Averages, edge: Edge, row: pd.Series, source: str) -> "Lead":
@@ -37,9 +41,14 @@ class Lead:
         """Whether the interval leaves out no difference."""
         return bool(self.row["lower"] > 0)
 
+    @property
+    def rival(self) -> str:
+        """The other arm, and where they met."""
+        return f"{self.behind}" + f" {self.source}" * bool(self.source)
+
     def said(self, average: str, alpha: float) -> str:
         """As a sentence."""
-        size, start = amount(self.row, alpha), f"{self.source}, " * bool(self.source)
+        size, start = amount(self.row, alpha), sentence(f"{self.source}, " * bool(self.source))
         if self.is_clear:
             return f"{start}{self.ahead} is better than {self.behind} {average}, by {size}."
         return sentence(
@@ -53,7 +62,7 @@ def _on_average(averages: Averages) -> str:
 
 
 def _in(study: Any) -> str:
-    return "" if study == ONLY_STUDY else f"In {study}"
+    return "" if study == ONLY_STUDY else f"in {study}"
 
 
 def average_findings(averages: Averages, alpha: float, with_files: bool = False) -> Iterator[str]:
@@ -64,46 +73,51 @@ def average_findings(averages: Averages, alpha: float, with_files: bool = False)
         for edge in averages.direct_edges
         if min(studies := averages.groups[None].effects[edge]) < local or with_files
     }
-    table, leads, alone = averages.table(alpha, list(made)), [], {}
+    table, leads = averages.table(alpha, list(made)), list[Lead]()
     for edge, names in made.items():
         rows = table.loc[averages.name(edge)]
-        alone[edge] = [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
-        if len(names) > 1:
-            leads.append(Lead.of(averages, edge, rows.loc[POOLED], f"Over {len(names)} studies"))
+        # Unpooled studies each have their own rule, and so few say little of how studies vary.
+        if len(names) <= (1 if averages.analysis.plan.pool else FEW):
+            leads += [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
         else:
-            leads += alone[edge]
+            leads.append(_pooled(averages, edge, rows.loc[POOLED], alpha))
     if len(leads) > FEW:
         yield from _grouped(leads, average, alpha)
-    elif not averages.analysis.plan.pool and sum(map(len, alone.values())) <= FEW:
-        # Each has its own rule, and so few say little of how studies vary.
-        yield from (lead.said(average, alpha) for own in alone.values() for lead in own)
     else:
-        for edge, lead in zip(made, leads, strict=True):
-            yield lead.said(average, alpha) + _in_these_studies(averages, edge, lead, alpha)
+        yield from (lead.said(average, alpha) + _if_alike([lead], alpha) for lead in leads)
 
 
-def _in_these_studies(averages: Averages, edge: Edge, pooled: Lead, alpha: float) -> str:
+def _pooled(averages: Averages, edge: Edge, row: pd.Series, alpha: float) -> Lead:
+    evidence = averages.groups[None]
+    lead = Lead.of(averages, edge, row, f"over {len(evidence.effects[edge])} studies")
+    common = limits(evidence.pooled(edge).within, alpha).iloc[0]
+    return replace(lead, common=Lead.of(averages, edge, common, ""))
+
+
+def _if_alike(leads: list[Lead], alpha: float) -> str:
     """A pool can be unclear where its patients show a clear effect, which needs explaining."""
-    if pooled.is_clear or len(averages.groups[None].effects[edge]) < 2:
-        return ""
-    common = Lead.of(
-        averages, edge, limits(averages.groups[None].pooled(edge).within, alpha).iloc[0], ""
-    )
+    said = [
+        f"{own.ahead} would be better{f' than {own.behind}' * (len(leads) > 1)}, by "
+        + amount(own.row, alpha)
+        for lead in leads
+        if not lead.is_clear and (own := lead.common) and own.is_clear
+    ]
     return (
-        " That allows for variation between studies. If they had one effect, "
-        f"{common.ahead} would be better, by {amount(common.row, alpha)}."
-    ) * common.is_clear
+        f" That allows for variation between studies. If they had one effect, {joined(said, FEW)}."
+    ) * bool(said)
 
 
 def indirect_findings(averages: Averages, alpha: float, edges: Iterable[Edge]) -> Iterator[str]:
     """For those of the comparisons that no study made, but that shared arms give."""
-    direct, source = averages.direct_edges, "By indirect comparison"
+    direct, source = averages.direct_edges, "by indirect comparison"
     if not (edges := [e for e in edges if e not in direct and averages.indirect(None, e)]):
         return
     table = averages.table(alpha, edges).xs(INDIRECT, level="source")
     leads = [Lead.of(averages, e, table.loc[averages.name(e)], source) for e in edges]
     if len(leads) > FEW:
-        yield f"{source}, {' '.join(_grouped(leads, _on_average(averages), alpha, False))}"
+        leads = [replace(lead, source="") for lead in leads]
+        said = _grouped(leads, _on_average(averages), alpha, False)
+        yield sentence(f"{source}, {' '.join(said)}")
     else:
         yield from (lead.said(_on_average(averages), alpha) for lead in leads)
 
@@ -115,14 +129,14 @@ def _grouped(leads: list[Lead], average: str, alpha: float, starts: bool = True)
         wins.setdefault(lead.ahead, []).append(lead)
     winners = sorted(wins, key=lambda arm: -len(wins[arm]))
     for arm in winners[:FEW]:
-        beaten = [f"{lead.behind} by {amount(lead.row, alpha)}" for lead in wins[arm]]
+        beaten = [f"{lead.rival} by {amount(lead.row, alpha)}" for lead in wins[arm]]
         yield f"{arm} is better {average}{',' * (',' in average)} than {joined(beaten, FEW)}."
-    if rest := [f"{arm} than {lead.behind}" for arm in winners[FEW:] for lead in wins[arm]]:
+    if rest := [f"{arm} than {lead.rival}" for arm in winners[FEW:] for lead in wins[arm]]:
         yield f"Also better: {joined(rest, FEW)}."
-    if unclear := [f"{lead.ahead} vs {lead.behind}" for lead in leads if not lead.is_clear]:
+    if unclear := [f"{lead.ahead} vs {lead.rival}" for lead in leads if not lead.is_clear]:
         which = f"{'the other' if wins else 'any of the'} {len(unclear)} comparisons"
         which = joined(unclear) if len(unclear) <= FEW else which
-        text = f"neither arm is shown to be better {average} in {which}."
+        text = f"neither arm is shown to be better {average} for {which}.{_if_alike(leads, alpha)}"
         yield (sentence(text) if starts or wins else text) + by_chance(
             len(leads) * bool(wins), alpha
         )
