@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from itrmodels.questions.averages import INDIRECT, POOLED, Edge
-from itrmodels.reporting.findings.tailoring import Verdict, verdicts
-from itrmodels.reporting.overview import Overview
+from itrmodels.reporting.findings.tailoring import LOTTERY, Verdict, verdicts
+from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import (
     FEW,
     Table,
@@ -24,7 +24,6 @@ from itrmodels.trials.study import Pair
 from itrmodels.validation.analysis import Analysis
 
 TITLE, JOINT_TITLE = "Value and benefit", "Choosing among all arms"
-_GAIN = "Gain from tailoring"
 BY_STUDY = (
     "The gain from tailoring is over the single arm, or under a budget the lottery, that is "
     "hardest to beat. Share is that of the patients whom the rule gives the second arm."
@@ -74,6 +73,18 @@ def competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> lis
     return as_details(tables, len(tables) > FEW)
 
 
+def lottery_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
+    """The gains that tailoring is judged by, for each rule or choice that a budget limits."""
+    found = verdicts(overview, alpha)
+    rows = [
+        [str(name), own.given, interval(own.gain, own.decimals)]
+        for name in decision_names(analysis)
+        if (own := found[name]).kind == LOTTERY
+    ]
+    title = f"Gain over the hardest lottery within the budget, with {confidence(alpha)} intervals"
+    return Table(title, ["", "The lottery gives", "Gain"], rows, 2)
+
+
 def _by_rule(table: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
     """The rows of each rule, or of each rule and group."""
     places: dict[tuple, list[int]] = {}
@@ -107,7 +118,7 @@ def condensed_values(
         "",
         *["n"] * (nobs is not None),
         "Value of the rule",
-        _GAIN,
+        "Gain over hardest arm",
         "Over the reference",
     ]
     return [Table(f"{title}, with {confidence(alpha)} intervals", header[: len(rows[0])], rows)]
@@ -145,7 +156,7 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
     width = 5 if len(ruled) > FEW else 3
     return Table(
         f"By study: {difference}, with {confidence(alpha)} intervals",
-        ["", "n", "Difference", _GAIN, "Share"][:width],
+        ["", "n", "Difference", "Gain from tailoring", "Share"][:width],
         [row[:width] for row in rows],
     )
 

@@ -19,7 +19,8 @@ from itrmodels.validation.question import outcome_label, quantity_name
 DEFINITIONS = (
     "Value is the mean outcome if patients follow the rule. Benefit compares the rule with "
     "giving each patient the other arm. Gain compares it with giving everyone one arm, and so "
-    "shows whether tailoring helps. A positive benefit or gain favours the rule."
+    "shows whether tailoring helps, where no budget rules that arm out. A positive benefit or gain "
+    "favours the rule."
 )
 EACH_RULE = "For each rule's own tables, use summary(details=True)."
 

@@ -8,7 +8,8 @@ import pytest
 from itrmodels import IntLF, IntLS, MissingDataWarning, SepL
 from itrmodels.reporting.report.flow import flow_table
 from itrmodels.reporting.report.methods import methods
-from tests.helpers import trial, two_trials
+from itrmodels.reporting.value_tables import lottery_table
+from tests.helpers import stack, trial, two_trials
 
 # Each is to appear only under the case of its name.
 PHRASES = {
@@ -89,3 +90,17 @@ def test_the_report_follows_a_trial_paper(fitted, tmp_path):
     ]
     assert page.index("Patients used and lost") < page.index("Table 1. Baseline characteristics")
     assert all(finding in page for finding in fitted.summary().findings[:4])
+
+
+def test_under_a_budget_validation_has_the_gain_that_the_findings_quote(tmp_path):
+    data = stack(*(trial(k, 150, f"s{k}", effect=lambda f: 2 + f.a) for k in range(5)))
+    results = SepL.from_formula("y ~ a", data, "arm", comparator="B").fit(budget={"B": 0.2})
+    table = lottery_table(results._analysis, results._overview, 0.05)
+    assert [row[1] for row in table.rows] == ["B to 20% and A to 80% at random"] * 5
+    # The top fifth of a normal has a mean of 1.4.
+    gains = [float(row[2].split()[0]) for row in table.rows]
+    assert np.mean(gains) == pytest.approx(0.2 * 1.4, abs=0.1)
+    page = results.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    validation = page.partition("<h2>Validation")[2]
+    assert table.rows[0][2] in validation
+    assert "Gain from tailoring" not in validation + str(results.evaluate())

@@ -12,6 +12,8 @@ from itrmodels.reporting.tables import FEW, fixed, short_decimals
 from itrmodels.reporting.wording import amount, by_chance, joined, sentence
 from itrmodels.validation.analysis import Analysis
 
+LOTTERY = "lottery within the budget"
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -32,7 +34,7 @@ class Verdict:
         kind = "single arm"
         gains = {f"everyone {r['label'].policy}": r for r in rows if not r["label"].is_reference}
         if lotteries is not None:
-            kind, gains = "lottery within the budget", {str(k): r for k, r in lotteries.iterrows()}
+            kind, gains = LOTTERY, {str(k): r for k, r in lotteries.iterrows()}
         doubtful = [given for given, gain in gains.items() if not gain["lower"] > 0]
         best = min(doubtful or gains, key=lambda given: gains[given]["estimate"])
         return cls(kind, best, gains[best], short_decimals(row["se"] for row in rows))

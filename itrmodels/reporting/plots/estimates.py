@@ -82,7 +82,7 @@ def _row_for_each_rule(
     )
     rows.intervals(right, gains)
     right.axvline(0, color=figures.INK, linewidth=0.8)
-    right.set_xlabel("Gain from tailoring,\nover the hardest arm to beat")
+    right.set_xlabel("Gain over giving everyone\nthe arm that is hardest to beat")
     return panels.figure
 
 

@@ -35,6 +35,7 @@ from itrmodels.reporting.value_tables import (
     BY_STUDY,
     competing_tables,
     condensed_values,
+    lottery_table,
     study_table,
     value_tables,
 )
@@ -182,6 +183,7 @@ class _Report:
         page, analysis, overview = self.page, self.analysis, self.overview
         values = overview.estimates.labelled(ALPHA)
         page.paragraphs([wording.DEFINITIONS])
+        page.tables([lottery_table(analysis, overview, ALPHA)])
         for tables in summaries.joint_tables(analysis, overview, ALPHA):
             page.tables(tables)
         page.tables([*value_tables(values, ALPHA), *condensed_values(values, ALPHA)])
