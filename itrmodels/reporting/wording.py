@@ -35,6 +35,11 @@ def where(preposition: str, name: object) -> str:
     return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
+def population(analysis: Analysis) -> str:
+    """Whom an estimate is for, unless that is the study's own patients."""
+    return " in the target population" * (analysis.plan.target is not None)
+
+
 def joined(items: Iterable[object], most: int | None = None) -> str:
     """A list in a sentence. Beyond ``most`` items, the others are counted."""
     names = list(map(str, items))

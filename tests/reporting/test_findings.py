@@ -163,3 +163,12 @@ def test_an_unclear_pool_among_many_comparisons_says_why():
     results = fit(two_trials_of_three_arms(), comparator="B", pool=True)
     said = finding(results, "If they had one effect, B would be better than A, by")
     assert "B vs A over 2 studies" in said and 0.7 < numbers(said)[0] < 1.4
+
+
+def test_findings_for_a_target_population_say_so():
+    data = trial(0, 600, effect=lambda f: 2 * f.a - 0.5)
+    target = trial(1, 600).eval("a = a / 2 + 0.8")
+    average, tailoring, _ = fit(data, target=target).summary().findings
+    assert "B is better than A on average in the target population" in average
+    assert numbers(average)[1] < 1.1 < numbers(average)[2]
+    assert "tailoring in the target population is" in tailoring

@@ -9,7 +9,7 @@ import pandas as pd
 from itrmodels.data.request import ONLY_STUDY
 from itrmodels.questions.averages import INDIRECT, POOLED, Averages, Edge
 from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
-from itrmodels.reporting.wording import amount, by_chance, joined, negated, sentence
+from itrmodels.reporting.wording import amount, by_chance, joined, negated, population, sentence
 from itrmodels.scoring.estimates import limits
 from itrmodels.scoring.meta import FEW_STUDIES
 
@@ -58,7 +58,8 @@ class Lead:
 
 
 def _on_average(averages: Averages) -> str:
-    return "on average" + ", before cost" * any(averages.analysis.plan.cost.values())
+    plan = averages.analysis.plan
+    return "on average" + population(averages.analysis) + ", before cost" * any(plan.cost.values())
 
 
 def _in(study: Any) -> str:

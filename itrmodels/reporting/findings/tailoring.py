@@ -9,7 +9,7 @@ import pandas as pd
 from itrmodels.data.request import ONLY_STUDY
 from itrmodels.reporting.overview import Overview, decision_names, multi_arm_studies
 from itrmodels.reporting.tables import FEW, fixed, short_decimals
-from itrmodels.reporting.wording import amount, by_chance, joined, sentence
+from itrmodels.reporting.wording import amount, by_chance, joined, population, sentence
 from itrmodels.validation.analysis import Analysis
 
 LOTTERY = "lottery within the budget"
@@ -75,7 +75,7 @@ def tailoring_findings(analysis: Analysis, overview: Overview, alpha: float) -> 
     """A sentence for each study or pooled rule, or one for all if they are many."""
     names, found = decision_names(analysis), verdicts(overview, alpha)
     several, pool = multi_arm_studies(analysis), analysis.plan.pool
-    net = ", net of cost," * any(analysis.plan.cost.values())
+    net = population(analysis) + ", net of cost," * any(analysis.plan.cost.values())
     if len(names) <= FEW:
         for name in names:
             place = f"{'for' if pool else 'in'} {name}, " * (

@@ -96,7 +96,11 @@ def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> It
         f"modelled by {model.replace('linear;', 'linear regression, and by', 1)}."
     )
     if analysis.trials.files:
-        yield "A study that came as a file contributed the estimate saved in it."
+        moved = ", standardized to the target by its regression on its terms"
+        yield (
+            "A study that came as a file contributed the estimate saved in it"
+            f"{moved * (analysis.plan.target is not None)}."
+        )
     if POOLED in sources:
         yield (
             "Studies of the same arms were pooled with random effects, by Paule and Mandel's "
