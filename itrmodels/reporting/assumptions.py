@@ -28,7 +28,7 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             f"Missing outcomes are assumed to be missing at random, given {given}, and are made up "
             "for by doubly robust weighting."
         )
-    if plan.keeps_missing and any(np.isnan(study.baseline).any() for study in studies):
+    if has_gaps(analysis):
         yield (
             "Missing covariates are filled in from the others, and being missing may itself inform "
             "the rule. Values assume that future patients have gaps like these."
@@ -57,6 +57,12 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             f"The groups in {request.groups} are assumed to be independent of each other, and a "
             "group's rows not. Values are means over rows."
         )
+
+
+def has_gaps(analysis: Analysis) -> bool:
+    """Whether a study has a covariate for only some of its patients."""
+    gaps = (np.isnan(study.baseline) for study in analysis.trials.studies)
+    return any((own.any(axis=0) & ~own.all(axis=0)).any() for own in gaps)
 
 
 def gap_tables(analysis: Analysis) -> list[Table]:

@@ -143,7 +143,15 @@ def propensity_line(analysis: Analysis) -> str:
 
 
 def outcome_model_line(analysis: Analysis) -> str:
-    """The model behind the contrasts and the AIPW scores."""
+    """The models behind the contrasts and the AIPW scores."""
+    is_apart = analysis.plan.preset == "paper" and analysis.plan.outcome_model is None
+    return (
+        f"linear; {scoring_model(analysis)} for evaluation" if is_apart else scoring_model(analysis)
+    )
+
+
+def scoring_model(analysis: Analysis) -> str:
+    """The model behind the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
     two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
     is_linear = any(pair.others for pair in analysis.trials.pairs)
@@ -151,8 +159,7 @@ def outcome_model_line(analysis: Analysis) -> str:
     kind = "logistic regression" if two_valued and not is_linear else "regression"
     if plan.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
-        adaptive = f"adaptive {kind}{joint}"
-        return adaptive if plan.preset == "default" else f"linear; {adaptive} for evaluation"
+        return f"adaptive {kind}{joint}"
     if plan.outcome_model == "mean":
         return "arm means"
     name = (

@@ -27,6 +27,8 @@ PHRASES = {
     "cost": "net of a cost of 0.2 for B",
     "budget": "at most 30% get B",
     "printed": "as printed",
+    "residuals": "residuals of a linear regression",
+    "unmeasured": "did not measure was left out",
     "tree": "a tree of depth at most 2",
     "screen": "A screen of 2 candidates",
 }
@@ -44,12 +46,18 @@ def sepl(formula="y ~ a", **options):
 CASES = {
     "tuned": lambda: sepl(missing="keep").fit(),
     "joint tuned indirect": lambda: IntLF.from_formula("y ~ a", two_trials(), "arm").fit(),
-    "pulled printed indirect": lambda: IntLS.from_formula("y ~ a", two_trials(), "arm").fit(
-        preset="paper", lam=0.1, kappa=0.5
-    ),
+    "pulled printed residuals indirect": lambda: IntLS.from_formula(
+        "y ~ a", two_trials(), "arm"
+    ).fit(preset="paper", lam=0.1, kappa=0.5),
     "unborrowed indirect": lambda: IntLS.from_formula("y ~ a", two_trials(), "arm").fit(
         lam=0.1, kappa=0
     ),
+    "unmeasured indirect": lambda: SepL.from_formula(
+        "y ~ a + b",
+        two_trials().assign(b=lambda d: d.b.where(d.study == "s1")),
+        "arm",
+        missing="keep",
+    ).fit(lam=0.1),
     "pooled cost": lambda: SepL.from_formula(
         "y ~ a", two_trials().replace({"arm": {"C": "A"}}), "arm", pool=True
     ).fit(lam=0.1, cost={"B": 0.2}),
@@ -67,6 +75,7 @@ def test_the_methods_say_what_was_done_and_nothing_else(case):
     results = CASES[case]()
     text = " ".join(methods(results._analysis, results._overview, 0.05))
     assert {name for name, phrase in PHRASES.items() if phrase in text} == set(case.split())
+    assert "Outcomes were modelled by adaptive" in text
 
 
 def test_patients_used_and_lost_are_counted_by_arm(data):

@@ -8,6 +8,7 @@ import numpy as np
 
 from itrmodels.questions.averages import INDIRECT, POOLED
 from itrmodels.reporting import wording
+from itrmodels.reporting.assumptions import has_gaps
 from itrmodels.reporting.averages_summary import shown_edges
 from itrmodels.reporting.fit_tables import budget_line, cost_line
 from itrmodels.reporting.overview import Overview
@@ -71,9 +72,12 @@ def _data(analysis: Analysis) -> Iterator[str]:
             f"Missing outcomes ({lost:,}) were replaced by doubly robust estimates, from models of "
             "the outcome and of its being observed."
         )
-    if any(np.isnan(study.baseline).any() for study in analysis.trials.studies):
+    if has_gaps(analysis):
         flags = ", with an indicator of being missing" * bool(analysis.design.flags)
         yield f"Missing covariates were filled in from the others{flags}."
+    if any(dataset.unmeasured(k) for k in range(len(analysis.recipe.studies))):
+        fate = "filled in from the others" if plan.pool else "left out of its rule"
+        yield f"A covariate that a study did not measure was {fate}."
     if request.weights is not None:
         yield f"Patients were weighted by {request.weights}."
     if plan.target is not None:
@@ -88,12 +92,12 @@ def _data(analysis: Analysis) -> Iterator[str]:
 def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     averages = overview.averages
     sources = averages.table(alpha, shown_edges(averages)).index.unique("source")
-    propensity, model = wording.propensity_line(analysis), wording.outcome_model_line(analysis)
+    propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
     yield (
         "Average effects were estimated within studies, by cross-fitted augmented inverse "
         "probability weighting (AIPW). Propensities were "
         f"{'taken from ' * (analysis.plan.propensity_model != 'known')}{propensity}. Outcomes were "
-        f"modelled by {model.replace('linear;', 'linear regression, and by', 1)}."
+        f"modelled by {model}."
     )
     if analysis.trials.files:
         moved = ", standardized to the target by its regression on its terms"
@@ -118,8 +122,9 @@ def _rules(analysis: Analysis) -> Iterator[str]:
     which = "A treatment rule was learned" + f" for each {unit}," * (
         len(analysis.names) > 1 or plan.pool
     )
-    variant = "as printed" if plan.preset == "paper" else "in the package's default variant"
-    yield f"{which} by {plan.method} ({_PAPER}), {variant}, with itrmodels {plan.version}."
+    is_printed = plan.preset == "paper"
+    variant = "with its weights as printed" if is_printed else "in the package's default variant"
+    yield f"{which} by {plan.method} ({_PAPER}), {variant}, using itrmodels {plan.version}."
     terms = joined(design.written_names, _MOST_NAMED)
     yield f"Its terms were {terms}." if terms else "The formula gave it no terms."
     if plan.screen:
@@ -134,7 +139,8 @@ def _rules(analysis: Analysis) -> Iterator[str]:
             "shrinkage priors."
         )
     else:
-        yield "It was fitted by outcome-weighted classification."
+        model = "a linear regression" if plan.outcome_model is None else "the outcome model above"
+        yield f"It was fitted by classification, weighted by the residuals of {model}."
     if analysis.joint_trees:
         yield "Among more than two arms, one tree chose for all."
     tuned = {curve.parameter for rule in fit.rules for curve in rule.curves}
