@@ -1,6 +1,7 @@
 """The findings say what the numbers do, in order, and never two things at once."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 from itrmodels import IntLF, SepL
 from itrmodels.reporting import wording
+from itrmodels.reporting.findings.rules import _refits
 from itrmodels.reporting.findings.tailoring import Verdict
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings
 from itrmodels.scoring.labels import Label
@@ -172,3 +174,23 @@ def test_findings_for_a_target_population_say_so():
     assert "B is better than A on average in the target population" in average
     assert numbers(average)[1] < 1.1 < numbers(average)[2]
     assert "tailoring in the target population is" in tailoring
+
+
+def test_a_worse_arm_with_a_less_sure_gain_is_not_called_the_best():
+    assert verdict(0.2, 0.15).startswith(
+        "is not clearly better than every single arm: its gain over giving everyone B"
+    )
+
+
+@pytest.mark.parametrize("own", ["B", "A"])
+def test_refits_explain_only_a_gain_that_is_quoted(own):
+    rows = pd.DataFrame({"estimate": [-0.01, 0.1], "se": 0.03, "study": "s"})
+    rows = rows.eval("lower = estimate - 1.96 * se").set_index("study")
+    rows["label"] = [Label("gain", "B"), Label("gain", "A")]
+    overview = SimpleNamespace(
+        estimates=SimpleNamespace(labelled=lambda alpha: rows),
+        shares={"s": {own: 1.0}},
+        joint=None,
+        lotteries=None,
+    )
+    assert bool(_refits(overview, {"s": own}, 0.05)) == (own == "B")

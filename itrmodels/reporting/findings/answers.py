@@ -21,7 +21,7 @@ def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[st
     yield from average_findings(overview.averages, alpha)
     yield from conflict_findings(overview.averages, alpha)
     yield from tailoring_findings(analysis, overview, alpha)
-    yield from rule_findings(analysis, overview)
+    yield from rule_findings(analysis, overview, alpha)
     if overview.fair is not None:
         yield from fairness_findings(analysis, overview.fair, alpha)
     if overview.auxiliary is not None:

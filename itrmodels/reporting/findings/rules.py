@@ -9,17 +9,17 @@ import pandas as pd
 
 from itrmodels.formulas.allowlist import column_name
 from itrmodels.questions.effects import importance
+from itrmodels.reporting.findings.tailoring import verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, where
-from itrmodels.scoring.labels import Label
 from itrmodels.validation.analysis import Analysis
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
 _LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
 
 
-def rule_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
+def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     """First the rules that give nearly everyone one arm, then those that divide the patients."""
     shares = {name: overview.shares[name] for name in decision_names(analysis)}
     most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
@@ -33,7 +33,7 @@ def rule_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
     if given := [(name, _nearly_all(arm, shares[name][arm])) for name, arm in alike.items()]:
         (first, text), *others = given
         text += "".join(f", and that for {name} {own}" for name, own in others)
-        text += f".{_refits(overview, alike)}"
+        text += f".{_refits(overview, alike, alpha)}"
         yield f"The rule{where('for', first) * (not is_only)} gives {text}"
     for name in dividing:
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
@@ -42,17 +42,16 @@ def rule_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
         yield f"The rule{where('for', name) * (not is_only)} gives {parts}.{reason}"
 
 
-def _refits(overview: Overview, alike: dict[Any, Any]) -> str:
+def _refits(overview: Overview, alike: dict[Any, Any], alpha: float) -> str:
     """A rule that gives everyone one arm may seem to gain, or lose, over doing just that."""
-    names = dict.fromkeys(
+    found = verdicts(overview, alpha)
+    names = [
         name
-        for estimates in filter(None, (overview.joint, overview.estimates))
-        for (name, _), row in estimates.labelled(0.5).iterrows()
-        if name in alike
-        and overview.shares[name][alike[name]] > _ALL
-        and row["se"] > 0
-        and row["label"] == Label("gain", str(alike[name]))
-    )
+        for name, arm in alike.items()
+        if overview.shares[name][arm] > _ALL
+        and found[name].given == f"everyone {arm}"
+        and found[name].gain["se"] > 0
+    ]
     which = "above" if len(overview.shares) == 1 else f"for {joined(names)}"
     return f" The gain {which} comes from refits that did otherwise." if names else ""
 

@@ -19,13 +19,15 @@ LOTTERY = "lottery within the budget"
 class Verdict:
     """A rule's ``gain`` over its hardest rival, which gives ``given`` and is one of a ``kind``.
 
-    ``decimals`` suit the differences between its arms.
+    ``decimals`` suit the differences between its arms. The hardest rival need not be the one that
+    ``is_best``: the gain over a worse one may be the less sure.
     """
 
     kind: str
     given: str
     gain: pd.Series
     decimals: int
+    is_best: bool
 
     @classmethod
     def of(cls, table: pd.DataFrame, lotteries: pd.DataFrame | None = None) -> "Verdict":
@@ -36,8 +38,12 @@ class Verdict:
         if lotteries is not None:
             kind, gains = LOTTERY, {str(k): r for k, r in lotteries.iterrows()}
         doubtful = [given for given, gain in gains.items() if not gain["lower"] > 0]
-        best = min(doubtful or gains, key=lambda given: gains[given]["estimate"])
-        return cls(kind, best, gains[best], short_decimals(row["se"] for row in rows))
+        best, hardest = (
+            min(own, key=lambda given: gains[given]["estimate"])
+            for own in (gains, doubtful or gains)
+        )
+        decimals = short_decimals(row["se"] for row in rows)
+        return cls(kind, hardest, gains[hardest], decimals, hardest == best)
 
     @property
     def is_better(self) -> bool:
@@ -55,7 +61,7 @@ class Verdict:
 
     def said(self, alpha: float) -> str:
         """What follows the word "tailoring"."""
-        claim = "is not clearly better than the best"
+        claim = f"is not clearly better than {'the best' if self.is_best else 'every'}"
         if self.is_better or float(fixed(self.gain["upper"], self.decimals)) < 0:
             claim = "is better than any" if self.is_better else "is worse than the best"
         return f"{claim} {self.kind}: its gain over giving {self.given} is {self.size(alpha)}."
