@@ -20,8 +20,9 @@ from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.questions.averages import Averages
 from itrmodels.questions.description import describe
 from itrmodels.questions.digest import digest
-from itrmodels.questions.effects import Effects, importance
+from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
+from itrmodels.questions.importance import importance
 from itrmodels.questions.joints import Joints
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
@@ -489,6 +490,7 @@ class ITRResults:
             self._estimates,
             self._averages,
             self._effects.shares(),
+            self._effects.drivers(),
             self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
             self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
             curved_gains(analysis, self._cross_fit()),

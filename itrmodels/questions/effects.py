@@ -1,8 +1,8 @@
-"""Each patient's expected treatment effect, and what drives each rule."""
+"""Each patient's expected treatment effect, and who gets which arm."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,15 @@ from itrmodels.learning.choice import best_arm
 from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
+from itrmodels.questions.importance import changes
 from itrmodels.questions.joints import Joints
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
 from itrmodels.scoring.proportions import ceiling
-from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
 
-_IMPORTANCE_ROWS, _SHUFFLES = 1000, 3
 _NOTABLE_MOVE = 0.01  # of an outcome's range, on average over a study's patients
 
 
@@ -56,30 +55,39 @@ class Effects:
     def shares(self) -> dict[Any, dict[Any, float]]:
         """The share given each arm, by the name of each rule and each choice among more arms."""
         analysis, found = self.analysis, {}
-        for name, studies in analysis.recipe.layouts.items():
-            if len(rules := analysis.trials.rules_of(studies[0])) > 1:
-                arms, shares = self._shares_among(rules, studies)
-                found[name] = {
-                    analysis.recipe.arms[a]: own for a, own in zip(arms, shares, strict=True)
-                }
+        for name, (arms, x, mass, choose) in self._choices():
+            given = np.bincount(choose(x), mass, len(analysis.recipe.arms)) / mass.sum()
+            found[name] = {analysis.recipe.arms[arm]: given[arm] for arm in arms}
         for k, name in enumerate(analysis.names):
             plus = analysis.plus_share(k)
             found[name] = dict(zip(analysis.arms(k), (1 - plus, plus), strict=True))
         return found
 
-    def _shares_among(
-        self, rules: Sequence[int], studies: tuple[int, ...]
-    ) -> tuple[Sequence[int], NDArray]:
-        fit, pairs = self.analysis.fit, self.analysis.trials.pairs
-        patients = self.analysis.complete.of(studies)
-        if choices := [own for own in fit.choices if studies[0] in own.studies]:
-            return choices[0].arms, choices[0].shares(patients)
-        given = best_arm(
-            np.array([fit.rules[k].decision(patients.x) >= 0 for k in rules]),
-            np.array([self.models[k](patients.x) for k in rules]),
-        )
-        mass = np.bincount(given, patients.weight * patients.shift, len(rules) + 1)
-        return [*(pairs[k].minus for k in rules), pairs[rules[0]].plus], mass / mass.sum()
+    def drivers(self) -> pd.DataFrame:
+        """Terms by choice among more arms: the share who get another arm if it is shuffled."""
+        found = {
+            name: changes(self.analysis, x, mass, choose, np.not_equal)
+            for name, (_, x, mass, choose) in self._choices()
+        }
+        return pd.DataFrame(found, self.analysis.design.written_names)
+
+    def _choices(self) -> Iterator[tuple[Any, tuple]]:
+        """By name: the arms, the patients' terms and weights, and what gives each an arm."""
+        analysis = self.analysis
+        for name, studies in analysis.recipe.layouts.items():
+            if len(rules := analysis.trials.rules_of(studies[0])) == 1:
+                continue
+            patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
+            mass = patients.weight * patients.shift
+            if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
+                yield name, (own.arms, own.terms(patients), mass, own)
+            else:
+                arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
+                yield name, (arms, patients.x, mass, partial(self._best_arm, rules, arms))
+
+    def _best_arm(self, rules: Sequence[int], arms: Sequence[int], x: NDArray) -> NDArray:
+        wins = np.array([self.analysis.fit.rules[k].decision(x) >= 0 for k in rules])
+        return np.take(arms, best_arm(wins, np.array([self.models[k](x) for k in rules])))
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""
@@ -248,23 +256,3 @@ class Effects:
         rows.append((None, (), "missing covariates"))
         table = pd.DataFrame(rows, columns=["best", "candidates", "status"], dtype=object)
         return table.iloc[position].set_axis(index)
-
-
-def importance(analysis: Analysis) -> pd.DataFrame:
-    """Terms by rule: the share of each term in how much f(x) moves when one is shuffled."""
-    columns, folding = [], analysis.folding
-    for index, rule in enumerate(analysis.fit.rules):
-        sample = analysis.sample(index)
-        rows = at_most(_IMPORTANCE_ROWS, len(sample))
-        x, mass = sample.patients.x[rows][:, folding.written], sample.mass[rows]
-        rng = np.random.default_rng(0)
-        orders = [rng.choice(len(x), len(x), p=mass / mass.sum()) for _ in range(_SHUFFLES)]
-        fitted, change = rule.decision(folding.columns(x)), np.zeros(x.shape[1])
-        for k, column in enumerate(np.eye(x.shape[1], dtype=bool)):
-            shuffled = (folding.columns(np.where(column, x[order], x)) for order in orders)
-            moved = [rule.decision(terms) - fitted for terms in shuffled]
-            change[k] = np.sqrt(np.mean(np.square(moved) @ mass))
-        columns.append(change / (change.sum() or 1.0))
-    return pd.DataFrame(
-        np.transpose(columns), pd.Index(analysis.design.written_names, name="term"), analysis.names
-    )

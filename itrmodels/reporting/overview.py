@@ -17,14 +17,16 @@ class Overview:
     """The default evaluation, the average effects, and what the options did.
 
     ``shares`` has the share of patients given each arm, by the name of each rule and of each
-    choice among more arms. ``joint`` evaluates those choices. ``similarity`` is there if the rules
-    were fitted with a joint model. ``curved`` has the clear gains from a curved rule, by rule.
+    choice among more arms. ``drivers`` has how much each term counts in those choices, and
+    ``joint`` evaluates them. ``similarity`` is there if the rules were fitted with a joint model.
+    ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
     """
 
     estimates: Estimates
     averages: Averages
     shares: dict[Any, dict[Any, float]]
+    drivers: pd.DataFrame
     joint: Estimates | None
     similarity: pd.DataFrame | None
     curved: dict[int, float]

@@ -194,3 +194,12 @@ def test_refits_explain_only_a_gain_that_is_quoted(own):
         lotteries=None,
     )
     assert bool(_refits(overview, {"s": own}, 0.05)) == (own == "B")
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "tree"}])
+def test_a_choice_among_three_arms_names_the_term_that_decides_it(options):
+    # The effect of C varies most, but C is never the best.
+    data = trial(0, 900, effect=lambda f: 2 * f.b)
+    data.loc[:300, "y"], data.loc[:300, "arm"] = data.y - 15 + 4 * data.a, "C"
+    results = fit(data, comparator="B", **options)
+    assert finding(results, "The rule").endswith("It depends most on b.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.formulas.allowlist import column_name
-from itrmodels.questions.effects import importance
+from itrmodels.questions.importance import importance
 from itrmodels.reporting.findings.tailoring import verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
@@ -25,7 +25,7 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
     alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in alike]
-    pulls = _pulls(analysis) if dividing else pd.DataFrame()
+    pulls = dict(_pulls(analysis).items()) | dict(overview.drivers.items()) if dividing else {}
     if len(shares) > FEW:
         yield _tally(alike, dividing, pulls)
         return
@@ -38,7 +38,7 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     for name in dividing:
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
         parts = joined(f"{arm} to {_percent(share)}" for arm, share in ranked if share)
-        reason = _reason(analysis, name, pulls[name]) if name in pulls else ""
+        reason = _reason(analysis, name, pulls[name], name not in overview.drivers)
         yield f"The rule{where('for', name) * (not is_only)} gives {parts}.{reason}"
 
 
@@ -78,14 +78,15 @@ def _leading(pull: pd.Series) -> pd.Series:
     return pull[pull.abs() > _LEADING * pull.abs().max()]
 
 
-def _reason(analysis: Analysis, name: Any, pull: pd.Series) -> str:
+def _reason(analysis: Analysis, name: Any, pull: pd.Series, is_rule: bool) -> str:
     if (leading := _leading(pull)).empty:
         return ""
-    index = analysis.index_of(name)
-    if len(leading) > FEW or not all(_is_slope(analysis, index, term) for term in leading.index):
-        return f" It depends most on {joined(leading.index, FEW)}."
-    sides = joined(f"{'higher' if own > 0 else 'lower'} {term}" for term, own in leading.items())
-    return f" It leans to {analysis.arms(index)[1]} mainly with {sides}."
+    if is_rule and len(leading) <= FEW:
+        index = analysis.index_of(name)
+        if all(_is_slope(analysis, index, term) for term in leading.index):
+            sides = (f"{'higher' if own > 0 else 'lower'} {term}" for term, own in leading.items())
+            return f" It leans to {analysis.arms(index)[1]} mainly with {joined(sides)}."
+    return f" It depends most on {joined(leading.index, FEW)}."
 
 
 def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
@@ -107,14 +108,14 @@ def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
     )
 
 
-def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: pd.DataFrame) -> str:
+def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: dict[Any, pd.Series]) -> str:
     parts = []
     if given := Counter(alike.values()).most_common():
         arms = joined((f"{arm} in {count}" for arm, count in given), FEW)
         which = given[0][0] if len(given) == 1 else f"one arm ({arms})"
         parts.append((len(alike), "give", f"everyone or nearly everyone {which}"))
     if dividing:
-        first = Counter(t for n in dividing if n in pulls for t in _leading(pulls[n]).index[:1])
+        first = Counter(t for n in dividing for t in _leading(pulls[n]).index[:1])
         by = f", most often by {first.most_common(1)[0][0]}" if first else ""
         parts.append((len(dividing), "divide", f"the patients{by}"))
     if len(parts) == 1:
