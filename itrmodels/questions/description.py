@@ -81,20 +81,23 @@ class Description:
     is_binary: bool
 
 
-def describe(analysis: Analysis) -> Description:
-    """The covariates by study, and the outcome by study and arm."""
-    studies = dict(zip(analysis.recipe.studies, analysis.trials.studies, strict=True))
+def describe(analysis: Analysis, by: str = "study") -> Description:
+    """The covariates ``by`` study or arm, and the outcome by both."""
+    parts = dict(zip(analysis.recipe.studies, analysis.trials.studies, strict=True))
+    if by == "arm":
+        everyone, arms = analysis.trials.everyone, analysis.recipe.arms
+        parts = {arms[k]: everyone.take(everyone.arm == k) for k in np.unique(everyone.arm)}
     (described, left_out), rows = covariates(analysis), {}
     for covariate in described:
-        for label, study in studies.items():
+        for label, part in parts.items():
             others = analysis.dataset.used.copy()
-            others[study.row] = False
-            own, rest = covariate.values[study.row], covariate.values[others]
+            others[part.row] = False
+            own, rest = covariate.values[part.row], covariate.values[others]
             count, mean, sd = moments(own)
             gap = standardized_difference(own, rest, covariate.is_share)
             rows[covariate.name, label] = count, len(own) - count, mean, sd, gap
     index, columns = (
-        ordered_index(list(rows), ["covariate", "study"]),
+        ordered_index(list(rows), ["covariate", by]),
         ["n", "missing", "mean", "sd", "smd"],
     )
     y = analysis.trials.everyone.y

@@ -1,4 +1,4 @@
-"""Table 1: the covariates by study, and the outcome by arm."""
+"""Table 1: the covariates by study or arm, and the outcome by arm."""
 
 import pandas as pd
 
@@ -11,15 +11,15 @@ _MAX_COLUMNS = 4  # with more studies, each has a row instead
 
 def baseline_parts(description: Description) -> tuple[str, list[Table], list[str]]:
     """The title, the tables and the notes."""
-    outcomes, several = description.outcomes, len(description.outcomes.index.unique("study")) > 1
-    sizes = (outcomes["n"] + outcomes["missing"]).groupby(level="study", sort=False).sum()
+    outcomes, by = description.outcomes, description.covariates.index.names[1]
+    sizes = (outcomes["n"] + outcomes["missing"]).groupby(level=by, sort=False).sum()
     tables = [_covariates(description, sizes), _missing(description, sizes), _outcomes(description)]
     notes = ["Cells are mean (SD), or number (%), among the patients used, without weights."]
-    if several:
+    if len(sizes) > 1:
         notes.append(
-            "SMD is a standardized difference: one study's mean less that of all the others, over "
+            f"SMD is a standardized difference: one {by}'s mean less that of all the others, over "
             "the root of the mean of their two variances. "
-            + ("It is shown for the second study." if len(sizes) == 2 else "The largest is shown.")
+            + (f"It is shown for the second {by}." if len(sizes) == 2 else "The largest is shown.")
         )
     if description.left_out:
         notes.append(

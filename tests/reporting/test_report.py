@@ -113,3 +113,11 @@ def test_under_a_budget_validation_has_the_gain_that_the_findings_quote(tmp_path
     validation = page.partition("<h2>Validation")[2]
     assert table.rows[0][2] in validation
     assert "Gain from tailoring" not in validation + str(results.evaluate())
+
+
+def test_one_trial_has_its_table_1_by_arm(tmp_path):
+    page = sepl().fit(lam=0.1).report(tmp_path / "report.html").read_text(encoding="utf-8")
+    table = page.partition("Table 1.")[2].partition("</table>")[0]
+    arms = single().groupby("arm").a.agg(["size", "mean", "std"])
+    for arm, (n, mean, sd) in arms.iterrows():
+        assert f"{arm} (n = {n:.0f})" in table and f"{mean:.3f} ({sd:.3f})" in table

@@ -109,7 +109,8 @@ class _Report:
 
     def patients(self) -> None:
         page, analysis = self.page, self.analysis
-        _, (covariates, *others), notes = baseline_parts(describe(analysis))
+        by = "study" if len(analysis.recipe.studies) > 1 else "arm"
+        _, (covariates, *others), notes = baseline_parts(describe(analysis, by))
         page.tables([flow_table(analysis)], numbered=False)  # so that Table 1 is the usual one
         page.note(filter(None, [analysis.dataset.dropped]))
         page.tables([replace(covariates, title="Baseline characteristics"), *others])
