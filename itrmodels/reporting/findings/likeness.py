@@ -42,11 +42,11 @@ def likeness_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> It
                 *["their averages"] * (AVERAGE_EFFECT in row["differs"]),
             ]
         )
-        link = {"alike": "apart from", "unclear": "but differ in"}.get(
-            row["verdict"], "and differ in"
-        )
-        apart = f", {link} {places}" * bool(places)
+        link = "apart from" if row["verdict"] == "alike" else "and differ in"
+        look = f"look {row['verdict']}" + f", {link} {places}" * bool(places)
+        if row["verdict"] == "unclear":
+            look = f"differ in {places}, and cannot otherwise be told alike or apart"
         yield (
             f"The patterns of {analysis.borrowing['shared_arm'][study, donor]}'s advantage in "
-            f"{study} and {donor} look {row['verdict']}{apart}."
+            f"{study} and {donor} {look}."
         )
