@@ -41,6 +41,10 @@ class Lead:
         """Whether the interval leaves out no difference."""
         return bool(self.row["lower"] > 0)
 
+    def confirms(self, other: "Lead") -> bool:
+        """Whether this clearly has the same arm ahead."""
+        return self.is_clear and self.ahead == other.ahead
+
     @property
     def rival(self) -> str:
         """The other arm, and where they met."""
@@ -75,13 +79,17 @@ def average_findings(averages: Averages, alpha: float, with_files: bool = False)
         if min(studies := averages.groups[None].effects[edge]) < local or with_files
     }
     table, leads = averages.table(alpha, list(made)), list[Lead]()
+    is_few = sum(map(len, made.values())) <= FEW
     for edge, names in made.items():
         rows = table.loc[averages.name(edge)]
-        # Unpooled studies each have their own rule, and so few say little of how studies vary.
-        if len(names) <= (1 if averages.analysis.plan.pool else FEW):
-            leads += [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
-        else:
-            leads.append(_pooled(averages, edge, rows.loc[POOLED], alpha))
+        alone = [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
+        if len(alone) > 1:
+            pooled = _pooled(averages, edge, rows.loc[POOLED], alpha)
+            is_hidden = not pooled.is_clear and all(own.confirms(pooled) for own in alone)
+            # Unpooled studies each have their own rule, and a few say little of how studies vary.
+            if averages.analysis.plan.pool or not (is_few or is_hidden):
+                alone = [pooled]
+        leads += alone
     if len(leads) > FEW:
         yield from _grouped(leads, average, alpha)
     else:
