@@ -22,7 +22,6 @@ from itrmodels.questions.description import describe
 from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
-from itrmodels.questions.importance import importance
 from itrmodels.questions.joints import Joints
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
@@ -37,6 +36,7 @@ from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.bootstrap import refit_bootstrap
 from itrmodels.validation.evaluation import Evaluator
+from itrmodels.validation.importance import importance
 from itrmodels.validation.lottery import Lotteries
 from itrmodels.validation.question import N_BOOT, Question
 from itrmodels.validation.subgroups import Subgroups

@@ -23,7 +23,6 @@ from itrmodels.learning.choice import best_arm
 from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
-from itrmodels.questions.importance import changes
 from itrmodels.questions.joints import Joints
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
@@ -31,6 +30,7 @@ from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
+from itrmodels.validation.importance import changes
 
 _NOTABLE_MOVE = 0.01  # of an outcome's range, on average over a study's patients
 

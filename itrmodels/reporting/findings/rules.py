@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.formulas.allowlist import column_name
-from itrmodels.questions.importance import importance
 from itrmodels.reporting.findings.tailoring import verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, where
 from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.importance import importance
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
 _LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
