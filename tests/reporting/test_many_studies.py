@@ -153,3 +153,13 @@ def test_few_panels_share_a_scale_and_name_the_quantity(data):
     assert first.get_xlim() == second.get_xlim()
     assert second.get_xlabel().startswith("Probability of being event-free at 1.5")
     assert len({one.get_ylim() for one in results.plot_survival().axes}) == 1
+
+
+@pytest.mark.parametrize("name", ["params", "profile"])
+def test_a_colour_bar_has_room_for_its_label(name):
+    data = stack(*(trial(k, 60, f"s{k}") for k in range(5)))
+    results = SepL.from_formula("y ~ a + b", data, "arm", comparator="B").fit(lam=0.1)
+    figure = getattr(results, f"plot_{name}")()
+    figure.canvas.draw()
+    label = figure.axes[-1].yaxis.label.get_window_extent()
+    assert label.y0 >= 0 and label.y1 <= figure.bbox.y1

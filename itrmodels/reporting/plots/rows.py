@@ -12,6 +12,7 @@ from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.panels import Panels
 
 _ROW, _MANY_ROWS, _TIGHT_ROW = 0.25, 30, 0.15  # inches
+_LEAST_FOR_A_BAR = 4.2  # inches, for a colour bar's label to fit
 
 
 def forest_size(names: Sequence[Any]) -> tuple[float, float]:
@@ -54,6 +55,7 @@ def colour_table(ax: Any, table: pd.DataFrame, meaning: str) -> Figure:
     """A cell for each number, on one scale about zero."""
     terms = [figures.label(name, 30) for name in table.columns]
     width, height = forest_size(table.index)
+    height = max(height, _LEAST_FOR_A_BAR)
     across = width - 2.4 + max(0.2 * figures.lines_in(terms) * len(terms), 1.5)
     panels = Panels(ax, [""], (across, height - 0.9 + 0.07 * min(max(map(len, terms)), 30)))
     (one,), reach = panels.axes, np.abs(table.fillna(0).to_numpy()).max() or 1.0
@@ -64,5 +66,5 @@ def colour_table(ax: Any, table: pd.DataFrame, meaning: str) -> Figure:
     one.set_xticks(range(len(terms)), terms, rotation=90 * (max(map(len, terms)) > 2), fontsize=9)
     one.set_facecolor("#bbbbbb")
     bar = one.figure.colorbar(image, ax=one, shrink=min(0.9, 4 / height), fraction=0.1)
-    bar.set_label(figures.label(meaning, 44), fontsize=9)
+    bar.set_label(figures.label(meaning, 38), fontsize=9)
     return panels.figure
