@@ -188,7 +188,8 @@ def _as_tree(
     corrections = _corrections(choice, patients, rules)
     gains = mass[:, None] * (levels + _CORRECTION * corrections)
     price = _split_price(choice, plan, corrections, patients)
-    shape = Shape.of(x, gains[:, 1:] - gains[:, :1], plan.categories, plan.max_depth, plan.min_leaf)
+    asked, advantage = patients.blanked(x), gains[:, 1:] - gains[:, :1]
+    shape = Shape.of(asked, advantage, plan.categories, plan.max_depth, plan.min_leaf)
 
     def grow(prices: NDArray) -> Tree:
         net = gains - np.outer(mass, prices)

@@ -115,6 +115,13 @@ class Study:
         """The rule's terms with their gaps, for another study's rule to fill in its own way."""
         return self.x if self.unfilled is None else self.unfilled
 
+    def blanked(self, x: NDArray) -> NDArray:
+        """These patients' filled terms, with those at 0 that none of them had measured.
+
+        Filled in, such a term only repeats the others, and a rule must not be said to read it.
+        """
+        return x if self.unfilled is None else np.where(np.isnan(self.unfilled).all(axis=0), 0, x)
+
     def count_units(self, rows: NDArray) -> int:
         """The number of independent units, patients or groups, among the rows of this mask."""
         return int(rows.sum()) if self.group is None else len(np.unique(self.group[rows]))

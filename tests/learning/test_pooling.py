@@ -236,3 +236,23 @@ def test_each_studys_means_cost_their_degrees_of_freedom():
     ours = np.linalg.norm(np.diff(model.contrast_error(np.array([[-0.5], [0.5]])), axis=0))
     within = smf.ols("y ~ C(study):arm + a * arm", data).fit().bse["a:arm[T.B]"]
     assert ours == pytest.approx(within, rel=0.1)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf", "tree"])
+def test_a_pooled_rule_does_without_a_term_that_none_of_its_studies_measured(kernel):
+    # Filled in, b would be a copy of a, and take some of its part.
+    first = trial(0, 200).eval("b = a + b / 2")
+    second = trial(1, 400, "s2", ("C", "B"), effect=lambda f: 2 * f.a)
+    data = stack(first, second)[["b", "a", "y", "arm", "study"]]
+    data.loc[data.study == "s2", "b"] = np.nan
+    results = SepL.from_formula("y ~ b + a", data, "arm", pool=True, missing="keep", kernel=kernel)
+    assert results.fit().importance["C vs B"].to_dict() == {"b": 0, "a": 1}
+
+
+def test_a_pooled_tree_over_three_arms_does_too():
+    second = trial(1, 600, "s2", ("C", "B"), effect=lambda f: 2 * f.a).assign(b=np.nan)
+    second.loc[:150, "arm"] = "D"
+    data = stack(trial(0, 200).eval("b = a + b / 2"), second)
+    model = SepL.from_formula("y ~ b + a", data, "arm", pool=True, missing="keep", kernel="tree")
+    (tree,) = (own for own in model.fit().summary().tables if "Tree over all" in str(own.title))
+    assert "a <" in str(tree) and "b <" not in str(tree)
