@@ -30,7 +30,7 @@ from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
-from itrmodels.validation.importance import changes
+from itrmodels.validation.importance import changes, whole_terms
 
 _NOTABLE_MOVE = 0.01  # of an outcome's range, on average over a study's patients
 
@@ -64,12 +64,14 @@ class Effects:
         return found
 
     def drivers(self) -> pd.DataFrame:
-        """Terms by choice among more arms: the share who get another arm if it is shuffled."""
+        """Terms by choice that gives several arms: the share given another if it is shuffled."""
+        terms = whole_terms(self.analysis.design)
         found = {
-            name: changes(self.analysis, x, mass, choose, np.not_equal)
+            name: changes(self.analysis, x, mass, choose, np.not_equal, terms.values())
             for name, (_, x, mass, choose) in self._choices()
+            if np.ptp(choose(x))
         }
-        return pd.DataFrame(found, self.analysis.design.written_names)
+        return pd.DataFrame(found, list(terms))
 
     def _choices(self) -> Iterator[tuple[Any, tuple]]:
         """By name: the arms, the patients' terms and weights, and what gives each an arm."""

@@ -1,15 +1,29 @@
 """What drives a rule: how far its answers move when one term is shuffled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels.formulas.design import Design
 from itrmodels.trials.folds import at_most
 from itrmodels.validation.analysis import Analysis
 
 _ROWS, _SHUFFLES = 1000, 3
+
+
+def whole_terms(design: Design) -> dict[str, list[int]]:
+    """By name, each term's places among the written columns. A category or spline has several."""
+    places: dict[tuple[int, ...], list[int]] = {}
+    for place, column in enumerate(design.written):
+        places.setdefault(tuple(k for k, _ in design.source(column)[0]), []).append(place)
+    return {
+        ":".join(design.factors[k].expression.label for k in factors)
+        if len(own) > 1
+        else design.written_names[own[0]]: own
+        for factors, own in places.items()
+    }
 
 
 def changes(
@@ -18,29 +32,32 @@ def changes(
     mass: NDArray,
     answer: Callable[[NDArray], NDArray],
     distance: Callable[[NDArray, NDArray], NDArray],
+    terms: Iterable[Sequence[int]],
 ) -> NDArray:
-    """For each written term, the mean ``distance`` between the answers before and after."""
+    """For each set of written columns, the mean ``distance`` that shuffling moves an answer."""
     rows, folding = at_most(_ROWS, len(x)), analysis.folding
     x, mass = x[rows][:, folding.written], mass[rows] / mass[rows].sum()
     rng = np.random.default_rng(0)
     orders = [rng.choice(len(x), len(x), p=mass) for _ in range(_SHUFFLES)]
-    fitted, change = answer(folding.columns(x)), np.zeros(x.shape[1])
-    for k, column in enumerate(np.eye(x.shape[1], dtype=bool)):
-        shuffled = (folding.columns(np.where(column, x[order], x)) for order in orders)
-        change[k] = np.mean([distance(answer(terms), fitted) @ mass for terms in shuffled])
-    return change
+    fitted, change = answer(folding.columns(x)), []
+    for places in terms:
+        is_moved = np.isin(np.arange(x.shape[1]), places)
+        shuffled = (folding.columns(np.where(is_moved, x[order], x)) for order in orders)
+        change.append(np.mean([distance(answer(own), fitted) @ mass for own in shuffled]))
+    return np.array(change)
 
 
-def importance(analysis: Analysis) -> pd.DataFrame:
-    """Terms by rule: the share of each term in how much f(x) moves when one is shuffled."""
+def importance(analysis: Analysis, terms: dict[str, list[int]] | None = None) -> pd.DataFrame:
+    """Terms by rule: the share of each in how much f(x) moves. By default, a term is a column."""
     columns = []
+    if terms is None:
+        terms = {name: [k] for k, name in enumerate(analysis.design.written_names)}
     for index, rule in enumerate(analysis.fit.rules):
         own = analysis.sample(index)
-        squares = changes(analysis, own.patients.x, own.mass, rule.decision, _squared_gap)
-        columns.append(np.sqrt(squares) / (np.sqrt(squares).sum() or 1.0))
-    return pd.DataFrame(
-        np.transpose(columns), pd.Index(analysis.design.written_names, name="term"), analysis.names
-    )
+        x, places = own.patients.x, terms.values()
+        moved = np.sqrt(changes(analysis, x, own.mass, rule.decision, _squared_gap, places))
+        columns.append(moved / (moved.sum() or 1.0))
+    return pd.DataFrame(np.transpose(columns), pd.Index(list(terms), name="term"), analysis.names)
 
 
 def _squared_gap(first: NDArray, second: NDArray) -> NDArray:

@@ -203,3 +203,16 @@ def test_a_choice_among_three_arms_names_the_term_that_decides_it(options):
     data.loc[:300, "y"], data.loc[:300, "arm"] = data.y - 15 + 4 * data.a, "C"
     results = fit(data, comparator="B", **options)
     assert finding(results, "The rule").endswith("It depends most on b.")
+
+
+@pytest.mark.parametrize(("kernel", "arms"), [("linear", 2), ("rbf", 2), ("linear", 3)])
+def test_a_category_counts_as_one_term(kernel, arms):
+    def site(frame):
+        return np.arange(len(frame)) % 10
+
+    data = trial(0, 900, effect=lambda f: 2.0 * (site(f) % 2 * 2 - 1) + 1.6 * f.a)
+    data["site"] = [f"site {k}" for k in site(data)]
+    if arms == 3:
+        data.loc[:200, "y"], data.loc[:200, "arm"] = data.y - 9, "C"
+    results = fit(data, "y ~ a + site", comparator="B", kernel=kernel)
+    assert finding(results, "The rule").endswith("It depends most on site and a.")

@@ -13,7 +13,7 @@ from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, where
 from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.importance import importance
+from itrmodels.validation.importance import importance, whole_terms
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
 _LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
@@ -68,9 +68,16 @@ def _nearly_all(arm: Any, share: float) -> str:
 
 def _pulls(analysis: Analysis) -> pd.DataFrame:
     """Terms by rule: how far each moves f(x), with its sign if the rule is linear."""
+    terms = whole_terms(analysis.design)
     if analysis.fit.kernel != "linear":
-        return importance(analysis)
-    return analysis.standardized_params
+        return importance(analysis, terms)
+    found = {}
+    for index, (name, params) in enumerate(analysis.params[1:].items()):
+        x, slopes = analysis.sample(index).patients.x[:, analysis.design.written], params.to_numpy()
+        found[name] = [
+            np.copysign((x[:, own] @ slopes[own]).std(), slopes[own[0]]) for own in terms.values()
+        ]
+    return pd.DataFrame(found, list(terms))
 
 
 def _leading(pull: pd.Series) -> pd.Series:
@@ -91,7 +98,10 @@ def _reason(analysis: Analysis, name: Any, pull: pd.Series, is_rule: bool) -> st
 
 def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
     """Whether a term is a measurement that the rule reads only as a line, so its sign tells all."""
-    design, column = analysis.design, analysis.design.names.index(term)
+    design = analysis.design
+    if term not in design.names:
+        return False
+    column = design.names.index(term)
     block = design.source(column)[0]
     factor = design.factors[block[0][0]]
     name = column_name(factor.expression.tree)
