@@ -121,3 +121,9 @@ def test_one_trial_has_its_table_1_by_arm(tmp_path):
     arms = single().groupby("arm").a.agg(["size", "mean", "std"])
     for arm, (n, mean, sd) in arms.iterrows():
         assert f"{arm} (n = {n:.0f})" in table and f"{mean:.3f} ({sd:.3f})" in table
+
+
+def test_the_printed_weights_are_linear_where_the_scores_are_logistic():
+    results = sepl("ends ~ a", outcome_model="linear").fit(preset="paper", lam=0.1)
+    text = " ".join(methods(results._analysis, results._overview, 0.05))
+    assert "modelled by linear logistic" in text and PHRASES["residuals"] in text

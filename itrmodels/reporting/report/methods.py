@@ -139,7 +139,8 @@ def _rules(analysis: Analysis) -> Iterator[str]:
             "shrinkage priors."
         )
     else:
-        model = "a linear regression" if plan.outcome_model is None else "the outcome model above"
+        is_linear = plan.outcome_model in (None, "linear")
+        model = "a linear regression" if is_linear else "the outcome model above"
         yield f"It was fitted by classification, weighted by the residuals of {model}."
     if analysis.joint_trees:
         yield "Among more than two arms, one tree chose for all."
