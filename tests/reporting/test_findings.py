@@ -170,15 +170,16 @@ def test_an_unclear_pool_among_many_comparisons_says_why():
 def test_findings_for_a_target_population_say_so():
     data = trial(0, 600, effect=lambda f: 2 * f.a - 0.5)
     target = trial(1, 600).eval("a = a / 2 + 0.8")
-    average, tailoring, _ = fit(data, target=target).summary().findings
+    average, tailoring, rule = fit(data, target=target).summary().findings
     assert "B is better than A on average in the target population" in average
     assert numbers(average)[1] < 1.1 < numbers(average)[2]
     assert "tailoring in the target population is" in tailoring
+    assert rule.startswith("In the target population, the rule for s1 gives")
 
 
 def test_a_worse_arm_with_a_less_sure_gain_is_not_called_the_best():
     assert verdict(0.2, 0.15).startswith(
-        "is not clearly better than every single arm: its gain over giving everyone B"
+        "is not shown to beat each single arm: its gain over giving everyone B"
     )
 
 
@@ -216,3 +217,13 @@ def test_a_category_counts_as_one_term(kernel, arms):
         data.loc[:200, "y"], data.loc[:200, "arm"] = data.y - 9, "C"
     results = fit(data, "y ~ a + site", comparator="B", kernel=kernel)
     assert finding(results, "The rule").endswith("It depends most on site and a.")
+
+
+def test_two_clearly_opposed_studies_among_others_are_both_named():
+    sizes = {("A", "B"): (2, -1), ("C", "B"): (0,), ("D", "B"): (0,)}
+    cases = enumerate((arms, size) for arms, own in sizes.items() for size in own)
+    data = stack(*(trial(k, 150, f"s{k}", a, effect=lambda f, s=s: s) for k, (a, s) in cases))
+    text = " ".join(fit(data, fitting={"cost": {"B": 0.1}}).summary().findings)
+    assert "B is better on average, before cost, than A in s0" in text
+    assert "A is better on average, before cost, than B in s1" in text
+    assert "shown to be better on average, before cost, for" in text

@@ -41,10 +41,6 @@ class Lead:
         """Whether the interval leaves out no difference."""
         return bool(self.row["lower"] > 0)
 
-    def confirms(self, other: "Lead") -> bool:
-        """Whether this clearly has the same arm ahead."""
-        return self.is_clear and self.ahead == other.ahead
-
     @property
     def rival(self) -> str:
         """The other arm, and where they met."""
@@ -85,7 +81,7 @@ def average_findings(averages: Averages, alpha: float, with_files: bool = False)
         alone = [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
         if len(alone) > 1:
             pooled = _pooled(averages, edge, rows.loc[POOLED], alpha)
-            is_hidden = not pooled.is_clear and all(own.confirms(pooled) for own in alone)
+            is_hidden = not pooled.is_clear and all(own.is_clear for own in alone)
             # Unpooled studies each have their own rule, and a few say little of how studies vary.
             if averages.analysis.plan.pool or not (is_few or is_hidden):
                 alone = [pooled]
@@ -111,9 +107,9 @@ def _if_alike(leads: list[Lead], alpha: float) -> str:
         for lead in leads
         if not lead.is_clear and (own := lead.common) and own.is_clear
     ]
-    return (
-        f" That allows for variation between studies. If they had one effect, {joined(said, FEW)}."
-    ) * bool(said)
+    which = "That" if len(leads) == 1 else "A pooled interval"
+    start = f" {which} allows for variation between studies. If they had one effect,"
+    return f"{start} {joined(said, FEW)}." * bool(said)
 
 
 def indirect_findings(averages: Averages, alpha: float, edges: Iterable[Edge]) -> Iterator[str]:
@@ -134,12 +130,13 @@ def indirect_findings(averages: Averages, alpha: float, edges: Iterable[Edge]) -
 def _grouped(leads: list[Lead], average: str, alpha: float, starts: bool = True) -> Iterator[str]:
     """A sentence for each arm that beats others, from the one that beats most."""
     wins: dict[Any, list[Lead]] = {}
+    average += "," * ("," in average)
     for lead in (lead for lead in leads if lead.is_clear):
         wins.setdefault(lead.ahead, []).append(lead)
     winners = sorted(wins, key=lambda arm: -len(wins[arm]))
     for arm in winners[:FEW]:
         beaten = [f"{lead.rival} by {amount(lead.row, alpha)}" for lead in wins[arm]]
-        yield f"{arm} is better {average}{',' * (',' in average)} than {joined(beaten, FEW)}."
+        yield f"{arm} is better {average} than {joined(beaten, FEW)}."
     if rest := [f"{arm} than {lead.rival}" for arm in winners[FEW:] for lead in wins[arm]]:
         yield f"Also better: {joined(rest, FEW)}."
     if unclear := [f"{lead.ahead} vs {lead.rival}" for lead in leads if not lead.is_clear]:

@@ -11,7 +11,7 @@ from itrmodels.formulas.allowlist import column_name
 from itrmodels.reporting.findings.tailoring import verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
-from itrmodels.reporting.wording import joined, where
+from itrmodels.reporting.wording import joined, population, sentence, where
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.importance import importance, whole_terms
 
@@ -26,20 +26,25 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in alike]
     pulls = dict(_pulls(analysis).items()) | dict(overview.drivers.items()) if dividing else {}
+    whom = f"{population(analysis).strip()}, " * bool(population(analysis))
     if len(shares) > FEW:
-        yield _tally(alike, dividing, pulls)
+        yield sentence(whom + _tally(alike, dividing, pulls))
         return
     is_only = analysis.plan.pool and len(shares) == 1
+
+    def start(name: Any) -> str:
+        return sentence(f"{whom}the rule{where('for', name) * (not is_only)}")
+
     if given := [(name, _nearly_all(arm, shares[name][arm])) for name, arm in alike.items()]:
         (first, text), *others = given
         text += "".join(f", and that for {name} {own}" for name, own in others)
         text += f".{_refits(overview, alike, alpha)}"
-        yield f"The rule{where('for', first) * (not is_only)} gives {text}"
+        yield f"{start(first)} gives {text}"
     for name in dividing:
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
         parts = joined(f"{arm} to {_percent(share)}" for arm, share in ranked if share)
         reason = _reason(analysis, name, pulls[name], name not in overview.drivers)
-        yield f"The rule{where('for', name) * (not is_only)} gives {parts}.{reason}"
+        yield f"{start(name)} gives {parts}.{reason}"
 
 
 def _refits(overview: Overview, alike: dict[Any, Any], alpha: float) -> str:
@@ -129,6 +134,6 @@ def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: dict[Any, pd.Serie
         by = f", most often by {first.most_common(1)[0][0]}" if first else ""
         parts.append((len(dividing), "divide", f"the patients{by}"))
     if len(parts) == 1:
-        return "All {} rules {} {}.".format(*parts[0])
+        return "all {} rules {} {}.".format(*parts[0])
     said = (f"{count} {verb}{'s' * (count == 1)} {rest}" for count, verb, rest in parts)
-    return f"Of the {len(alike) + len(dividing)} rules, {', and '.join(said)}."
+    return f"of the {len(alike) + len(dividing)} rules, {', and '.join(said)}."

@@ -61,7 +61,9 @@ class Verdict:
 
     def said(self, alpha: float) -> str:
         """What follows the word "tailoring"."""
-        claim = f"is not clearly better than {'the best' if self.is_best else 'every'}"
+        claim = "is not clearly better than the best"
+        if not self.is_best:
+            claim = "is not shown to beat each"
         if self.is_better or float(fixed(self.gain["upper"], self.decimals)) < 0:
             claim = "is better than any" if self.is_better else "is worse than the best"
         return f"{claim} {self.kind}: its gain over giving {self.given} is {self.size(alpha)}."
