@@ -1,7 +1,7 @@
 """The results of a fit."""
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -96,8 +96,8 @@ class ITRResults:
     def _restore(self) -> None:
         """Let each rule summarize its patients, which it cannot once it has been pickled."""
         names = self._analysis.recipe.rule_names
-        if not hasattr(vars(self).get("_overview"), "shares"):
-            vars(self).pop("_overview", None)  # that of 0.2.0 lacks parts, and is rebuilt
+        if not all(hasattr(vars(self).get("_overview"), own.name) for own in fields(Overview)):
+            vars(self).pop("_overview", None)  # an earlier release's lacks parts, and is rebuilt
         for name in set(names) & set(self.rules):
             summarize = partial(digest, self._analysis, names.index(name))
             self.rules[name] = replace(self.rules[name], summarize=summarize)
