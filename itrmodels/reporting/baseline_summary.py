@@ -15,7 +15,7 @@ def baseline_parts(description: Description) -> tuple[str, list[Table], list[str
     sizes = (outcomes["n"] + outcomes["missing"]).groupby(level=by, sort=False).sum()
     tables = [_covariates(description, sizes), _missing(description, sizes), _outcomes(description)]
     notes = ["Cells are mean (SD), or number (%), among the patients used, without weights."]
-    if len(sizes) > 1:
+    if len(sizes) > 1 and len(description.covariates):
         notes.append(
             f"SMD is a standardized difference: one {by}'s mean less that of all the others, over "
             "the root of the mean of their two variances. "

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from itrmodels.data.request import ONLY_STUDY
 from itrmodels.questions.averages import INDIRECT, POOLED, Edge
 from itrmodels.reporting.findings.tailoring import LOTTERY, Verdict, verdicts
 from itrmodels.reporting.overview import Overview, decision_names
@@ -77,7 +78,7 @@ def lottery_table(analysis: Analysis, overview: Overview, alpha: float) -> Table
     """The gains that tailoring is judged by, for each rule or choice that a budget limits."""
     found = verdicts(overview, alpha)
     rows = [
-        [str(name), own.given, interval(own.gain, own.decimals)]
+        ["" if name == ONLY_STUDY else str(name), own.given, interval(own.gain, own.decimals)]
         for name in decision_names(analysis)
         if (own := found[name]).kind == LOTTERY
     ]
