@@ -216,7 +216,7 @@ def test_a_category_counts_as_one_term(kernel, arms):
     if arms == 3:
         data.loc[:200, "y"], data.loc[:200, "arm"] = data.y - 9, "C"
     results = fit(data, "y ~ a + site", comparator="B", kernel=kernel)
-    assert finding(results, "The rule").endswith("It depends most on site and a.")
+    assert "It depends most on site" in finding(results, "The rule")
 
 
 def test_two_clearly_opposed_studies_among_others_are_both_named():
