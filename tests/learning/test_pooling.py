@@ -48,11 +48,9 @@ def test_aligned_values_give_the_regression_with_a_term_for_each_study_and_arm()
     within = smf.wls("y ~ study * arm + (a + b):arm", data, weights=data.w).fit().params
     ours = smf.wls("y ~ arm + (a + b):arm", moved, weights=data.w).fit().params
     np.testing.assert_allclose(ours[-4:], within[-4:])
-    cells = data.groupby(["study", "arm"]).apply(
-        lambda d: np.average(d.y, weights=d.w), include_groups=False
-    )
+    cells = data.groupby(["study", "arm"])[["y", "w"]].apply(lambda d: np.average(d.y, weights=d.w))
     standardized = np.average(cells.unstack(), axis=0, weights=data.groupby("study").w.sum())
-    means = moved.groupby("arm").apply(lambda d: np.average(d.y, weights=d.w), include_groups=False)
+    means = moved.groupby("arm")[["y", "w"]].apply(lambda d: np.average(d.y, weights=d.w))
     np.testing.assert_allclose(means, standardized)
 
 

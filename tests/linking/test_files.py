@@ -97,7 +97,8 @@ def test_the_file_s_own_coding_of_the_terms_changes_nothing():
 def test_a_donor_with_fewer_covariates_lends_what_it_has():
     ours, theirs = trial(0, 400), trial(1, 4000, "s2", ("C", "B"))
     results = fit(IntLF, ours, external=filed(theirs[["y", "a", "arm", "study"]], "y ~ a"))
-    slopes = np.linalg.lstsq(sm.add_constant(NEW[["a", "b"]]), results.effect(NEW).estimate)[0]
+    terms = sm.add_constant(NEW[["a", "b"]])
+    slopes = np.linalg.lstsq(terms, results.effect(NEW).estimate, rcond=None)[0]
     assert slopes[1] == pytest.approx(1.2, abs=0.1) and slopes[2] == pytest.approx(-0.8, abs=0.25)
     assert "b" not in results.similarity.differs.item()
 
