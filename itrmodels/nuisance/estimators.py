@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels.regression.least_squares import Plane, coefficients
+
 
 @dataclass(frozen=True)
 class Learner:
@@ -55,6 +57,9 @@ class Fitted:
 
 def fit_estimator(learner: Any, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
     """Fit a seeded clone of an estimator or ``Learner``, or a "linear" or "logistic" regression."""
+    if isinstance(learner, str) and learner == "linear":
+        # Older scikit-learns have no cut-off for collinear terms, and so fit their rounding errors.
+        return Fitted(Plane(*coefficients(x, y, weight)), np.asarray)
     if not isinstance(learner, Learner):
         return _fit(learner, np.array, x, y, weight)
     with suppress(ValueError, TypeError, IndexError, KeyError, AttributeError):
@@ -71,14 +76,12 @@ def fit_estimator(learner: Any, x: NDArray, y: NDArray, weight: NDArray) -> Fitt
 def _fit(estimator: Any, form: Callable, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
     # scikit-learn takes a second to import, and most fits never need it.
     from sklearn import config_context
-    from sklearn.linear_model import LinearRegression, LogisticRegression
+    from sklearn.linear_model import LogisticRegression
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
     if isinstance(estimator, str):
-        linear = estimator == "linear"
-        regression = LinearRegression() if linear else LogisticRegression(max_iter=1000)
-        estimator = make_pipeline(StandardScaler(), regression)
+        estimator = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
     # Weights are routed here by name, which the user's own routing would refuse.
     with config_context(enable_metadata_routing=False):
         model, weights = _seeded(estimator), {}

@@ -1,15 +1,29 @@
 """Weighted least squares that copes with any scale, rank and number of rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.trials.folds import row_blocks
 
 
+@dataclass(frozen=True)
+class Plane:
+    """A linear regression, which is ``mean`` at the ``center``."""
+
+    center: NDArray
+    mean: NDArray
+    coef: NDArray
+
+    def predict(self, x: NDArray) -> NDArray:
+        """Its value for each row."""
+        return self.mean + x @ self.coef - self.center @ self.coef
+
+
 def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
     """Fitted values of the weighted regression of ``y`` on an intercept and ``x``."""
-    center, mean, coef = coefficients(x, y, weight)
-    return mean + x @ coef - center @ coef
+    return Plane(*coefficients(x, y, weight)).predict(x)
 
 
 def coefficients(x: NDArray, y: NDArray, weight: NDArray) -> tuple[NDArray, NDArray, NDArray]:
