@@ -94,7 +94,7 @@ class Rows:
             discount,
             arm,
             patients.group,
-            np.isnan(patients.measured).all(axis=0),
+            patients.unmeasured,
             _is_constant(patients.probability, arm)
             and _is_constant(patients.weight * patients.shift * trust[kept], patients.group),
             source=patients.source,

@@ -115,12 +115,17 @@ class Study:
         """The rule's terms with their gaps, for another study's rule to fill in its own way."""
         return self.x if self.unfilled is None else self.unfilled
 
+    @property
+    def unmeasured(self) -> NDArray:
+        """Mask of the terms that none of these patients has."""
+        return np.isnan(self.measured).all(axis=0)
+
     def blanked(self, x: NDArray) -> NDArray:
         """These patients' filled terms, with those at 0 that none of them had measured.
 
         Filled in, such a term only repeats the others, and a rule must not be said to read it.
         """
-        return x if self.unfilled is None else np.where(np.isnan(self.unfilled).all(axis=0), 0, x)
+        return x if self.unfilled is None else np.where(self.unmeasured, 0, x)
 
     def count_units(self, rows: NDArray) -> int:
         """The number of independent units, patients or groups, among the rows of this mask."""
