@@ -216,7 +216,9 @@ def test_a_category_counts_as_one_term(kernel, arms):
     if arms == 3:
         data.loc[:200, "y"], data.loc[:200, "arm"] = data.y - 9, "C"
     results = fit(data, "y ~ a + site", comparator="B", kernel=kernel)
-    assert "It depends most on site" in finding(results, "The rule")
+    # Among three arms it is changes of arm that count, and a makes under half as many as site.
+    terms = "site and a" if arms == 2 else "site"
+    assert finding(results, "The rule").endswith(f"It depends most on {terms}.")
 
 
 def test_two_clearly_opposed_studies_among_others_are_both_named():
