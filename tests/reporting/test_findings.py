@@ -10,7 +10,7 @@ import pytest
 from itrmodels import IntLF, SepL
 from itrmodels.reporting import wording
 from itrmodels.reporting.findings.rules import _refits
-from itrmodels.reporting.findings.tailoring import Verdict
+from itrmodels.reporting.findings.tailoring import Verdict, tailoring_findings
 from itrmodels.reporting.heterogeneity_summary import heterogeneity_findings
 from itrmodels.scoring.labels import Label
 from tests.helpers import finding, kaplan_meier, stack, trial
@@ -89,10 +89,14 @@ def test_an_unclear_pool_of_clear_studies_says_why():
     assert "In s0, B is better" in fit(data, comparator="B").summary().findings[0]
 
 
-def verdict(estimate, se):
+def judged(estimate, se):
     rows = pd.DataFrame({"estimate": [estimate, 0.09], "se": [se, 0.02]})
     rows = rows.eval("lower = estimate - 1.96 * se").eval("upper = estimate + 1.96 * se")
-    return Verdict.of(rows.assign(label=[Label("gain", "B"), Label("gain", "A")])).said(0.05)
+    return Verdict.of(rows.assign(label=[Label("gain", "B"), Label("gain", "A")]))
+
+
+def verdict(estimate, se):
+    return judged(estimate, se).said(0.05)
 
 
 @pytest.mark.parametrize(
@@ -181,6 +185,17 @@ def test_a_worse_arm_with_a_less_sure_gain_is_not_called_the_best():
     assert verdict(0.2, 0.15).startswith(
         "is not shown to beat each single arm: its gain over giving everyone B"
     )
+
+
+@pytest.mark.parametrize(
+    ("gain", "claim"), [(0, "not clearly better than the best"), (0.2, "not shown to beat each")]
+)
+def test_nor_is_it_among_many_studies(fitted, monkeypatch, gain, claim):
+    found = dict.fromkeys("pqrs", judged(0, 0.15)) | {"t": judged(gain, 0.15)}
+    monkeypatch.setattr("itrmodels.reporting.findings.tailoring.verdicts", lambda *_: found)
+    monkeypatch.setattr("itrmodels.reporting.findings.tailoring.decision_names", lambda _: [*found])
+    (said,) = tailoring_findings(fitted._analysis, None, 0.05)
+    assert said == f"Tailoring is {claim} single arm in any of the 5 studies."
 
 
 @pytest.mark.parametrize("own", ["B", "A"])

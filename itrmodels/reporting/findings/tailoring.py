@@ -61,12 +61,14 @@ class Verdict:
 
     def said(self, alpha: float) -> str:
         """What follows the word "tailoring"."""
-        claim = "is not clearly better than the best"
-        if not self.is_best:
-            claim = "is not shown to beat each"
+        claim = _doubt(self.is_best)
         if self.is_better or float(fixed(self.gain["upper"], self.decimals)) < 0:
             claim = "is better than any" if self.is_better else "is worse than the best"
         return f"{claim} {self.kind}: its gain over giving {self.given} is {self.size(alpha)}."
+
+
+def _doubt(is_best: bool) -> str:
+    return "is not clearly better than the best" if is_best else "is not shown to beat each"
 
 
 def verdicts(overview: Overview, alpha: float) -> dict[Any, Verdict]:
@@ -101,4 +103,5 @@ def tailoring_findings(analysis: Analysis, overview: Overview, alpha: float) -> 
             f"{joined(better, FEW)}.{others}{by_chance(len(names), alpha / 2)}"
         )
     else:
-        yield f"Tailoring{net} is not clearly better than the best {kind} in any of {every}."
+        claim = _doubt(all(found[name].is_best for name in names))
+        yield f"Tailoring{net} {claim} {kind} in any of {every}."
