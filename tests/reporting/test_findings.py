@@ -61,6 +61,27 @@ def test_the_better_arm_the_gain_and_the_rule_are_the_true_ones(direction):
     assert rule.endswith(f"It leans to {results.comparator} mainly with {side} b.")
 
 
+@pytest.mark.parametrize(
+    ("estimand", "what"),
+    [
+        ("rmst", "mean event-free time up to 8"),
+        ("survival", "probability of being event-free at 8"),
+    ],
+)
+def test_a_difference_in_a_time_to_an_event_is_of_the_quantity_named(estimand, what):
+    data = (
+        trial(0, 400, effect=lambda f: 3.0)
+        .eval("time = 8 * exp((y - y.mean()) / 4)")
+        .assign(event=1)
+    )
+    results = fit(data, "Surv(time, event) ~ a + b", horizon=8, estimand=estimand)
+    said = finding(results, f"B is better than A on average, in {what}, by")
+    means = (
+        (data.time.clip(upper=8) if estimand == "rmst" else data.time > 8).groupby(data.arm).mean()
+    )
+    assert numbers(said)[1] < means["B"] - means["A"] < numbers(said)[2]
+
+
 def test_a_term_that_is_also_squared_gets_no_direction():
     data = trial(0, 300, effect=lambda f: 3 * f.a)
     assert fit(data, "y ~ a + I(a^2)").summary().findings[2].endswith("It depends most on a.")

@@ -9,7 +9,15 @@ import pandas as pd
 from itrmodels.data.request import ONLY_STUDY
 from itrmodels.questions.averages import INDIRECT, POOLED, Averages, Edge
 from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
-from itrmodels.reporting.wording import amount, by_chance, joined, negated, population, sentence
+from itrmodels.reporting.wording import (
+    amount,
+    by_chance,
+    joined,
+    negated,
+    population,
+    quantity,
+    sentence,
+)
 from itrmodels.scoring.estimates import limits
 from itrmodels.scoring.meta import FEW_STUDIES
 
@@ -58,8 +66,10 @@ class Lead:
 
 
 def _on_average(averages: Averages) -> str:
-    plan = averages.analysis.plan
-    return "on average" + population(averages.analysis) + ", before cost" * any(plan.cost.values())
+    analysis, plan = averages.analysis, averages.analysis.plan
+    # A time to an event has several summaries, so a bare difference could be of any.
+    what = f", in {quantity(analysis, net=False)}" * (plan.horizon is not None)
+    return f"on average{population(analysis)}{what}" + ", before cost" * any(plan.cost.values())
 
 
 def _in(study: Any) -> str:
