@@ -11,6 +11,7 @@ from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.separate import LearnedRule, Working
 from itrmodels.learning.shrunk import ShrunkContrasts
 from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.repair import Repair, filler_of
 from itrmodels.solving.growing import Growth, Shape
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import Tree, places
@@ -95,7 +96,11 @@ def _mass(patients: Study) -> NDArray:
 
 
 def choose(
-    trials: Trials, plan: Plan, free: Sequence[LearnedRule], modelled: Sequence[Working]
+    trials: Trials,
+    plan: Plan,
+    repairs: Sequence[Repair],
+    free: Sequence[LearnedRule],
+    modelled: Sequence[Working],
 ) -> Iterator[Choice]:
     """The choices that the rules do not make themselves.
 
@@ -110,11 +115,13 @@ def choose(
             weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
-            patients = trials.of(studies).for_learning() if plan.pool else trials.of(studies)
+            patients = trials.of(studies)
             if plan.keeps_missing and len(studies) > 1 and not plan.pool:
                 choice = replace(choice, filler=Filler.learn(patients.measured, patients.weight))
             if is_tree:
-                yield _as_tree(choice, patients, limits, plan, [modelled[k] for k in numbers])
+                filler = choice.filler or filler_of(trials, repairs, studies)
+                rules = [modelled[k] for k in numbers]
+                yield _as_tree(choice, patients, limits, plan, rules, filler)
             else:
                 yield _priced(choice, patients, limits)
 
@@ -181,14 +188,19 @@ def _split_price(choice: Choice, plan: Plan, corrections: NDArray, patients: Stu
 
 
 def _as_tree(
-    choice: Choice, patients: Study, limits: NDArray, plan: Plan, rules: Sequence[Working]
+    choice: Choice,
+    patients: Study,
+    limits: NDArray,
+    plan: Plan,
+    rules: Sequence[Working],
+    filler: Filler | None,
 ) -> Choice:
     x, mass = choice.terms(patients), _mass(patients)
     levels = choice.levels(x)
     corrections = _corrections(choice, patients, rules)
     gains = mass[:, None] * (levels + _CORRECTION * corrections)
     price = _split_price(choice, plan, corrections, patients)
-    asked, advantage = patients.blanked(x), gains[:, 1:] - gains[:, :1]
+    asked, advantage = patients.for_learning().x if plan.pool else x, gains[:, 1:] - gains[:, :1]
     shape = Shape.of(asked, advantage, plan.categories, plan.max_depth, plan.min_leaf)
 
     def grow(prices: NDArray) -> Tree:
@@ -218,6 +230,5 @@ def _as_tree(
             tree = trimmer.best([tree, *map(trimmer.trimmed, distinct.values())])
             if (trimmer.shares(tree) <= trimmer.limits).all():
                 break
-    first = choice.free[0].decision
-    decision = replace(first, tree=tree, filler=choice.filler or first.filler)
+    decision = replace(choice.free[0].decision, tree=tree, filler=filler)
     return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

@@ -12,7 +12,7 @@ from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
 from itrmodels.learning.separate import LearnedRule, Working, fit_separate
 from itrmodels.linking.model import EffectModel
-from itrmodels.nuisance.repair import Repair, fit_repairs, repaired
+from itrmodels.nuisance.repair import Repair, filler_of, fit_repairs, repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
@@ -81,7 +81,7 @@ def learn(trials: Trials, plan: Plan) -> Fit:
         [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]
         for own in (free, held)
     )
-    choices = choose(trials, plan, unlimited, modelled)
+    choices = choose(trials, plan, repairs, unlimited, modelled)
     return Fit(tuple(rules), tuple(screened), repairs, tuple(choices))
 
 
@@ -117,7 +117,7 @@ def modelled_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) ->
 def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
     """Each rule from its contrasts, and then with its donors' rules."""
     trials, reads = model.trials, PRESETS[plan.preset].reads_effects
-    fillers = [repairs[pair.study].terms if repairs else None for pair in trials.pairs]
+    fillers = [filler_of(trials, repairs, pair.studies) for pair in trials.pairs]
 
     @cache  # a donor's SepL rule is fitted only if some rule asks for it
     def alone(index: int) -> Working:

@@ -127,7 +127,7 @@ def _space(
     sample: Sample, contrasts: Contrasts, plan: Plan, filler: Filler | None
 ) -> tuple[Space, NDArray]:
     """The plan's class of rules, and the patients' features in it."""
-    x = sample.patients.blanked(sample.patients.x)
+    x = sample.patients.x
     if plan.kernel == "tree":
         advantage = (sample.mass * contrasts.value)[:, None]
         return Trees(

@@ -47,6 +47,13 @@ class Filler:
         values, vectors = np.linalg.eigh(r)
         return cls(center, scale, (vectors / np.maximum(values, _MIN_EIGENVALUE)) @ vectors.T)
 
+    def without(self, terms: NDArray) -> "Filler":
+        """One that fills the other terms as this does where those of the mask are missing."""
+        if not self.scale[terms].any():
+            return self
+        covariance = np.linalg.inv(self.precision) * np.equal.outer(terms, terms)
+        return Filler(self.center, self.scale * ~terms, np.linalg.inv(covariance))
+
     def __call__(self, x: NDArray) -> NDArray:
         gap = np.isnan(x)
         if not gap.any():

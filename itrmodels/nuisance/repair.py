@@ -4,6 +4,7 @@ Everything after this step sees complete data. A repair is learned on training p
 applied unchanged to those held out.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,6 +70,12 @@ def fit_repairs(trials: Trials, plan: Plan) -> tuple[Repair, ...]:
     if plan.pool and plan.keeps_missing:
         fillers = Repair.of_terms(trials.everyone, plan)
     return tuple(Repair.fit(study, plan, fillers) for study in trials.studies)
+
+
+def filler_of(trials: Trials, repairs: Sequence[Repair], studies: tuple[int, ...]) -> Filler | None:
+    """That of a rule for these repaired studies, which reads no term that none of them measured."""
+    filler = repairs[studies[0]].terms if repairs else None
+    return filler and filler.without(trials.of(studies).unmeasured)
 
 
 def repaired(trials: Trials, repairs: tuple[Repair, ...]) -> Trials:

@@ -69,7 +69,7 @@ def _exposes(cause: str, remedy: str = "Merge its rare values, or leave it out")
 def _refuse_few(analysis: Analysis, index: int) -> None:
     """Refuse an arm, an outcome or a term that rests on too few."""
     pair, recipe, plan = analysis.trials.pairs[index], analysis.recipe, analysis.plan
-    raw, patients = pair.patients(analysis.trials), pair.patients(analysis.complete)
+    raw, patients = pair.patients(analysis.trials), analysis.sample(index).patients
     units = "patients" if raw.group is None else "groups"
     outcome = f"the outcome {recipe.request.outcome.label!r}"
     columns = np.setdiff1d(np.flatnonzero(patients.varies_within), [*plan.flags, *plan.cost_only])

@@ -51,7 +51,7 @@ def _cohort(
     trials, studies = analysis.trials, analysis.trials.pairs[index].studies
     rows = scored_rows(trials, index, analysis.plan)
     cohort = Cohort.of_rule(trials, index, done.held, analysis.plan, analysis.recipe.arms)
-    x = analysis.complete.population(index).take(rows).x
+    x = analysis.complete.population(index).take(rows).for_learning().x
     return cohort, x, done.held.effect[index][:, rows], done.folds(studies)[:, rows]
 
 

@@ -120,13 +120,6 @@ class Study:
         """Mask of the terms that none of these patients has."""
         return np.isnan(self.measured).all(axis=0)
 
-    def blanked(self, x: NDArray) -> NDArray:
-        """These patients' filled terms, with those at 0 that none of them had measured.
-
-        Filled in, such a term only repeats the others, and a rule must not be said to read it.
-        """
-        return x if self.unfilled is None else np.where(self.unmeasured, 0, x)
-
     def count_units(self, rows: NDArray) -> int:
         """The number of independent units, patients or groups, among the rows of this mask."""
         return int(rows.sum()) if self.group is None else len(np.unique(self.group[rows]))
@@ -144,10 +137,17 @@ class Study:
         return varies(within) | np.isnan(within).any(axis=0)
 
     def for_learning(self) -> Self:
-        """With the terms made constant that differ only between pooled studies."""
-        if self.source is None or not len(self) or (kept := self.varies_within).all():
+        """With the terms made constant that can teach these patients' rule nothing.
+
+        Some differ only between pooled studies. Others were never measured, and were filled in
+        from the rest, which they only repeat.
+        """
+        if not len(self):
             return self
-        return replace(self, x=np.where(kept, self.x, self.x[0]))
+        kept = np.ones(self.x.shape[1], bool) if self.source is None else self.varies_within
+        if self.unfilled is not None:
+            kept &= ~self.unmeasured
+        return self if kept.all() else replace(self, x=np.where(kept, self.x, self.x[0]))
 
     @classmethod
     def pooled(cls, studies: Mapping[int, "Study"]) -> "Study":

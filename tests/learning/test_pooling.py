@@ -236,15 +236,15 @@ def test_each_studys_means_cost_their_degrees_of_freedom():
     assert ours == pytest.approx(within, rel=0.1)
 
 
-@pytest.mark.parametrize("kernel", ["linear", "rbf", "tree"])
-def test_a_pooled_rule_does_without_a_term_that_none_of_its_studies_measured(kernel):
+@pytest.mark.parametrize(("kernel", "l1"), [("linear", 0), ("rbf", 0), ("rbf", 1), ("tree", 0)])
+def test_a_pooled_rule_does_without_a_term_that_none_of_its_studies_measured(kernel, l1):
     # Filled in, b would be a copy of a, and take some of its part.
     first = trial(0, 200).eval("b = a + b / 2")
     second = trial(1, 400, "s2", ("C", "B"), effect=lambda f: 2 * f.a)
     data = stack(first, second)[["b", "a", "y", "arm", "study"]]
     data.loc[data.study == "s2", "b"] = np.nan
     results = SepL.from_formula("y ~ b + a", data, "arm", pool=True, missing="keep", kernel=kernel)
-    assert results.fit().importance["C vs B"].to_dict() == {"b": 0, "a": 1}
+    assert results.fit(l1_ratio=l1).importance["C vs B"].to_dict() == {"b": 0, "a": 1}
 
 
 def test_a_pooled_tree_over_three_arms_does_too():
@@ -254,3 +254,25 @@ def test_a_pooled_tree_over_three_arms_does_too():
     model = SepL.from_formula("y ~ b + a", data, "arm", pool=True, missing="keep", kernel="tree")
     (tree,) = (own for own in model.fit().summary().tables if "Tree over all" in str(own.title))
     assert "a <" in str(tree) and "b <" not in str(tree)
+
+
+@pytest.mark.parametrize("budget", [None, {"C": 0.3}])
+def test_nor_does_any_answer_about_its_arms_read_that_term(budget, tmp_path):
+    second = trial(1, 300, "s2", ("C", "B"), effect=lambda f: -1 - f.a).assign(b=np.nan)
+    second.loc[:99, "arm"], second.loc[:99, "y"] = "D", second.y - second.a
+    first = trial(0, 200, effect=lambda f: 9).eval("b = 0.6 * a + 0.8 * b")
+    results = pooled(stack(first, second), missing="keep", comparator="B").fit(budget=budget)
+    apart = SepL.from_formula("y ~ a", second, "arm", comparator="B").fit(budget=budget)
+    new = trial(2, 200)
+    assert results.recommend(new).best.equals(apart.recommend(new).best)
+    ours, theirs = (
+        results.heterogeneity().moderators.loc["C vs B"],
+        apart.heterogeneity().moderators,
+    )
+    assert ours.estimate["a"] == pytest.approx(theirs.estimate["s2: C", "a"], abs=0.05)
+    new.loc[:99, "a"] = np.nan  # b must not even help to fill these
+    pd.testing.assert_frame_equal(
+        results.effect(new)["C vs B"], results.effect(new, "C vs B"), check_names=False
+    )
+    results.rules["C vs B"].save(tmp_path / "rule.json", evidence=True)
+    assert (load_rule(tmp_path / "rule.json").predict(new) == results.predict(new)["C vs B"]).all()

@@ -118,3 +118,13 @@ def test_copies_in_a_group_are_no_evidence_on_who_drops_out():
         analysis = model.fit()._analysis
         chances.append(analysis.fit.repairs[0].outcome.followed(analysis.trials.studies[0]))
     assert np.abs(chances[1][::8] - chances[0]).mean() < 0.03
+
+
+def test_a_filler_without_a_term_fills_as_if_that_were_missing():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 4)) @ rng.normal(size=(4, 4))
+    filler, new, unread = Filler.learn(x), x[:20].copy(), np.arange(4) == 2
+    new[:, 0] = np.nan
+    expected = filler(np.where(unread, np.nan, new))[:, 0]
+    assert filler.without(unread)(new)[:, 0] == pytest.approx(expected)
+    assert filler(new)[:, 0] != pytest.approx(expected, abs=0.01)
