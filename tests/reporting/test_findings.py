@@ -80,6 +80,10 @@ def test_a_difference_in_a_time_to_an_event_is_of_the_quantity_named(estimand, w
         (data.time.clip(upper=8) if estimand == "rmst" else data.time > 8).groupby(data.arm).mean()
     )
     assert numbers(said)[1] < means["B"] - means["A"] < numbers(said)[2]
+    turned = fit(
+        data, "Surv(time, event) ~ a", horizon=8, estimand=estimand, larger_is_better=False
+    )
+    assert finding(turned, f"A is better than B on average, in {what} (smaller is better), by")
 
 
 def test_a_term_that_is_also_squared_gets_no_direction():

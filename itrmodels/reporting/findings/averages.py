@@ -68,7 +68,8 @@ class Lead:
 def _on_average(averages: Averages) -> str:
     analysis, plan = averages.analysis, averages.analysis.plan
     # A time to an event has several summaries, so a bare difference could be of any.
-    what = f", in {quantity(analysis, net=False)}" * (plan.horizon is not None)
+    what = f", in {quantity(analysis, net=False)}" + " (smaller is better)" * (plan.direction < 0)
+    what *= plan.horizon is not None
     return f"on average{population(analysis)}{what}" + ", before cost" * any(plan.cost.values())
 
 
