@@ -40,11 +40,11 @@ def population(analysis: Analysis) -> str:
     return " in the target population" * (analysis.plan.target is not None)
 
 
-def joined(items: Iterable[object], most: int | None = None) -> str:
-    """A list in a sentence. Beyond ``most`` items, the others are counted."""
+def joined(items: Iterable[object], most: int | None = None, rest: str = "{} others") -> str:
+    """A list in a sentence. Beyond ``most`` items, the ``rest`` are counted."""
     names = list(map(str, items))
     if most is not None and len(names) > most + 1:
-        names = [*names[:most], f"{len(names) - most} others"]
+        names = [*names[:most], rest.format(len(names) - most)]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

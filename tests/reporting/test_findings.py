@@ -269,3 +269,8 @@ def test_two_clearly_opposed_studies_among_others_are_both_named():
     assert "B is better on average, before cost, than A in s0" in text
     assert "A is better on average, before cost, than B in s1" in text
     assert "shown to be better on average, before cost, for" in text
+
+
+def test_wins_that_are_not_listed_are_not_counted_as_arms():
+    data = stack(*(trial(k, 80, f"s{k}", (f"A{k}", "B"), effect=lambda f: 3) for k in range(5)))
+    assert fit(data, "y ~ a").summary().findings[0].endswith("and in 2 more comparisons.")

@@ -147,7 +147,7 @@ def _grouped(leads: list[Lead], average: str, alpha: float, starts: bool = True)
     winners = sorted(wins, key=lambda arm: -len(wins[arm]))
     for arm in winners[:FEW]:
         beaten = [f"{lead.rival} by {amount(lead.row, alpha)}" for lead in wins[arm]]
-        yield f"{arm} is better {average} than {joined(beaten, FEW)}."
+        yield f"{arm} is better {average} than {joined(beaten, FEW, 'in {} more comparisons')}."
     if rest := [f"{arm} than {lead.rival}" for arm in winners[FEW:] for lead in wins[arm]]:
         yield f"Also better: {joined(rest, FEW)}."
     if unclear := [f"{lead.ahead} vs {lead.rival}" for lead in leads if not lead.is_clear]:
