@@ -144,10 +144,10 @@ def propensity_line(analysis: Analysis) -> str:
 
 def outcome_model_line(analysis: Analysis) -> str:
     """The models behind the contrasts and the AIPW scores."""
-    is_apart = analysis.plan.preset == "paper" and analysis.plan.outcome_model is None
-    return (
-        f"linear; {scoring_model(analysis)} for evaluation" if is_apart else scoring_model(analysis)
-    )
+    plan, scoring = analysis.plan, scoring_model(analysis)
+    is_apart = plan.preset == "paper" and plan.outcome_model in (None, "linear")
+    is_apart &= not scoring.startswith("linear regression")
+    return f"linear; {scoring} for evaluation" if is_apart else scoring
 
 
 def scoring_model(analysis: Analysis) -> str:

@@ -147,3 +147,13 @@ def test_the_effect_plot_draws_the_effect(fitted, data):
     assert [tick.get_text() for tick in fitted.plot_effect("g").axes[0].get_xticklabels()] == list(
         "uvw"
     )
+
+
+@pytest.mark.parametrize(
+    ("outcome", "line"), [("y", "linear regression on"), ("I(y > 100)", "linear; linear logistic")]
+)
+def test_the_header_names_the_regression_behind_the_papers_weights(outcome, line):
+    data = trial(0).eval("y = y - y.mean() + 100")
+    model = SepL.from_formula(f"{outcome} ~ a", data, "arm", outcome_model="linear")
+    summary = model.fit(preset="paper").summary()
+    assert f"Outcome model: {line}" in " ".join(str(summary).split())
