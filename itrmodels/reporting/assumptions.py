@@ -48,10 +48,15 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
                 "Filled in from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-    for own in dict.fromkeys(tuple(own) for own in lacking.values() if own and not plan.pool):
+        lacking = {
+            name: [*analysis.design_for([k]).unread] for k, name in enumerate(analysis.names)
+        }
+    for own in dict.fromkeys(tuple(own) for own in lacking.values() if own):
         places = [name for name, theirs in lacking.items() if tuple(theirs) == own]
-        rules = "its rule does" if len(places) == 1 else "their rules do"
-        yield f"{joined(places, 6)} did not measure {', '.join(own)}, so {rules} without."
+        rules = "rule does" if len(places) == 1 else "rules do"
+        whose = "its" if len(places) == 1 and not plan.pool else "their"
+        who = "The studies of " * plan.pool + joined(places, 6)
+        yield f"{who} did not measure {', '.join(own)}, so {whose} {rules} without."
     if request.groups is not None:
         yield (
             f"The groups in {request.groups} are assumed to be independent of each other, and a "

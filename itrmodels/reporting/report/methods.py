@@ -77,6 +77,8 @@ def _data(analysis: Analysis) -> Iterator[str]:
         yield f"Missing covariates were filled in from the others{flags}."
     if any(dataset.unmeasured(k) for k in range(len(analysis.recipe.studies))):
         fate = "filled in from the others" if plan.pool else "left out of its rule"
+        if plan.pool and any(analysis.design_for([k]).unread for k in analysis.chosen(None)):
+            fate += ", or left out of a rule if none of that rule's studies measured it"
         yield f"A covariate that a study did not measure was {fate}."
     if request.weights is not None:
         yield f"Patients were weighted by {request.weights}."
