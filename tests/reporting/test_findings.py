@@ -274,3 +274,9 @@ def test_two_clearly_opposed_studies_among_others_are_both_named():
 def test_wins_that_are_not_listed_are_not_counted_as_arms():
     data = stack(*(trial(k, 80, f"s{k}", (f"A{k}", "B"), effect=lambda f: 3) for k in range(5)))
     assert fit(data, "y ~ a").summary().findings[0].endswith("and in 2 more comparisons.")
+
+
+def test_the_leading_term_is_that_in_the_weighted_patients():
+    data = trial(0, 800, effect=lambda f: 3 * f.a + 1.2 * f.b)
+    results = fit(data.assign(w=np.exp(-20 * data.a**2) + 1e-3), weights="w", comparator="B")
+    assert "mainly with higher b" in finding(results, "The rule")

@@ -78,9 +78,13 @@ def _pulls(analysis: Analysis) -> pd.DataFrame:
         return importance(analysis, terms)
     found = {}
     for index, (name, params) in enumerate(analysis.params[1:].items()):
-        x, slopes = analysis.sample(index).patients.x[:, analysis.design.written], params.to_numpy()
+        sample, slopes = analysis.sample(index), params.to_numpy()
+        x = sample.patients.x[:, analysis.design.written]
         found[name] = [
-            np.copysign((x[:, own] @ slopes[own]).std(), slopes[own[0]]) for own in terms.values()
+            np.copysign(
+                np.cov(x[:, own] @ slopes[own], aweights=sample.mass) ** 0.5, slopes[own[0]]
+            )
+            for own in terms.values()
         ]
     return pd.DataFrame(found, list(terms))
 
