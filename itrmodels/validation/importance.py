@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from itrmodels.formulas.design import Design
 from itrmodels.trials.folds import at_most
@@ -14,16 +15,25 @@ _ROWS, _SHUFFLES = 1000, 3
 
 
 def whole_terms(design: Design) -> dict[str, list[int]]:
-    """By name, each term's places among the written columns. A category or spline has several."""
-    places: dict[tuple[int, ...], list[int]] = {}
-    for place, column in enumerate(design.written):
-        places.setdefault(tuple(k for k, _ in design.source(column)[0]), []).append(place)
-    return {
-        ":".join(design.factors[k].expression.label for k in factors)
-        if len(own) > 1
-        else design.written_names[own[0]]: own
-        for factors, own in places.items()
-    }
+    """By name, each term's places among the written columns. A category or spline has several.
+
+    Terms that share a covariate count as one, such as ``age*sex``. How they split their effect
+    depends on where the covariate's 0 is, or on its reference level.
+    """
+    factors = [
+        [design.factors[k].expression for k, _ in design.source(c)[0]] for c in design.written
+    ]
+    read = [[name for factor in own for name in factor.columns] for own in factors]
+    shared = [[not set(own).isdisjoint(other) for other in read] for own in read]
+    group, found = connected_components(np.reshape(shared, 2 * [len(read)]))[1], {}
+    for places in (np.flatnonzero(group == own).tolist() for own in dict.fromkeys(group)):
+        labels = {":".join(factor.label for factor in factors[k]) for k in places}
+        if len(labels) > 1:
+            name = "*".join(c for c in design.columns if any(c in read[k] for k in places))
+        else:
+            name = labels.pop() if len(places) > 1 else design.written_names[places[0]]
+        found[name] = places
+    return found
 
 
 def changes(

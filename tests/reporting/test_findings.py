@@ -280,3 +280,11 @@ def test_the_leading_term_is_that_in_the_weighted_patients():
     data = trial(0, 800, effect=lambda f: 3 * f.a + 1.2 * f.b)
     results = fit(data.assign(w=np.exp(-20 * data.a**2) + 1e-3), weights="w", comparator="B")
     assert "mainly with higher b" in finding(results, "The rule")
+
+
+@pytest.mark.parametrize(("size", "end"), [(0.8, "with higher b."), (9, "most on a*g.")])
+def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
+    data = trial(0, 600, effect=lambda f: 2 * f.b + size * f.a * (f.index % 2))
+    data["g"] = np.where(data.index % 2, "v", "u")
+    for own in data, data.eval("a = 60 + 5 * a").replace({"g": {"u": "w"}}):
+        assert finding(fit(own, "y ~ a * g + b", comparator="B"), "The rule").endswith(end)
