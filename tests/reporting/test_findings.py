@@ -203,7 +203,18 @@ def test_findings_for_a_target_population_say_so():
     assert "B is better than A on average in the target population" in average
     assert numbers(average)[1] < 1.1 < numbers(average)[2]
     assert "tailoring in the target population is" in tailoring
-    assert rule.startswith("In the target population, the rule for s1 gives")
+    assert rule.startswith("Reweighted toward the target, the rule for s1 gives")
+
+
+@pytest.mark.parametrize("screen", [0, 1])
+def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen):
+    data, target = trial(0, 1000, effect=lambda f: 2 * f.a), trial(1, 1000)
+    target["a"] = 0.2 + np.random.default_rng(0).exponential(0.8, 1000)
+    data, target = (own[["y", "arm", "b", "a"]].assign(c=own.b**2) for own in (data, target))
+    formula, options = ("y ~ b", {"screen": (["c", "a"], 1)}) if screen else ("y ~ a + b", {})
+    results = fit(data, formula, options, target=target, comparator="B")
+    assert (results.predict(target) == "B").all()
+    assert finding(results, "In the target's own rows, the rule gives B to 100%, not")
 
 
 def test_a_worse_arm_with_a_less_sure_gain_is_not_called_the_best():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from itrmodels.data.arms import comparison_name
 from itrmodels.reporting.findings.averages import average_findings, conflict_findings
-from itrmodels.reporting.findings.rules import rule_findings
+from itrmodels.reporting.findings.rules import rule_findings, target_findings
 from itrmodels.reporting.findings.tailoring import tailoring_findings
 from itrmodels.reporting.overview import Overview
 from itrmodels.reporting.tables import FEW
@@ -22,6 +22,7 @@ def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[st
     yield from conflict_findings(overview.averages, alpha)
     yield from tailoring_findings(analysis, overview, alpha)
     yield from rule_findings(analysis, overview, alpha)
+    yield from target_findings(analysis)
     if overview.fair is not None:
         yield from fairness_findings(analysis, overview.fair, alpha)
     if overview.auxiliary is not None:
