@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.trials.folds import row_blocks
+from itrmodels.trials.study import varies
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ def coefficients(x: NDArray, y: NDArray, weight: NDArray) -> tuple[NDArray, NDAr
         gram += weighted @ centered
         moment += weighted @ (y[block] - mean)
     variance = np.diag(gram)
-    inverse_sd = 1 / np.sqrt(np.where(variance > 1e-26 * center**2, variance, np.inf))
+    # Over many rows, the rounding of its mean would give a constant some variance.
+    counts = (variance > 1e-26 * center**2) & varies(x)
+    inverse_sd = 1 / np.sqrt(np.where(counts, variance, np.inf))
     scaling = np.outer(inverse_sd, inverse_sd)
     coef = (scaling * np.linalg.pinv(gram * scaling, 1e-12, hermitian=True)) @ moment
     return center, mean, coef
