@@ -23,6 +23,7 @@ from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
 from itrmodels.questions.joints import Joints
+from itrmodels.questions.shares import Shares
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
@@ -485,12 +486,13 @@ class ITRResults:
 
     @cached_property
     def _overview(self) -> Overview:
-        analysis = self._analysis
+        analysis, shares = self._analysis, Shares(self._effects)
         return Overview(
             self._estimates,
             self._averages,
-            self._effects.shares(),
-            self._effects.drivers(),
+            shares.by_arm(),
+            shares.drivers(),
+            shares.mismatches(),
             self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
             self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
             curved_gains(analysis, self._cross_fit()),

@@ -1,8 +1,8 @@
 """Each patient's expected treatment effect, and who gets which arm."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
-from itrmodels.learning.choice import best_arm
 from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
@@ -30,7 +29,6 @@ from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
-from itrmodels.validation.importance import changes, whole_terms
 
 _NOTABLE_MOVE = 0.01  # of an outcome's range, on average over a study's patients
 
@@ -51,45 +49,6 @@ class Effects:
             plan = replace(analysis.plan, kernel=fit.kernel)
             rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
         return [own.rule.effect for own in rules if own.rule.effect]
-
-    def shares(self) -> dict[Any, dict[Any, float]]:
-        """The share given each arm, by the name of each rule and each choice among more arms."""
-        analysis, found = self.analysis, {}
-        for name, (arms, x, mass, choose) in self._choices():
-            given = np.bincount(choose(x), mass, len(analysis.recipe.arms)) / mass.sum()
-            found[name] = {analysis.recipe.arms[arm]: given[arm] for arm in arms}
-        for k, name in enumerate(analysis.names):
-            plus = analysis.plus_share(k)
-            found[name] = dict(zip(analysis.arms(k), (1 - plus, plus), strict=True))
-        return found
-
-    def drivers(self) -> pd.DataFrame:
-        """Terms by choice that gives several arms: the share given another if it is shuffled."""
-        terms = whole_terms(self.analysis.design)
-        found = {
-            name: changes(self.analysis, x, mass, choose, np.not_equal, terms.values())
-            for name, (_, x, mass, choose) in self._choices()
-            if np.ptp(choose(x))
-        }
-        return pd.DataFrame(found, list(terms))
-
-    def _choices(self) -> Iterator[tuple[Any, tuple]]:
-        """By name: the arms, the patients' terms and weights, and what gives each an arm."""
-        analysis = self.analysis
-        for name, studies in analysis.recipe.layouts.items():
-            if len(rules := analysis.trials.rules_of(studies[0])) == 1:
-                continue
-            patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
-            mass = patients.weight * patients.shift
-            if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
-                yield name, (own.arms, own.terms(patients), mass, own)
-            else:
-                arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
-                yield name, (arms, patients.x, mass, partial(self._best_arm, rules, arms))
-
-    def _best_arm(self, rules: Sequence[int], arms: Sequence[int], x: NDArray) -> NDArray:
-        wins = np.array([self.analysis.fit.rules[k].decision(x) >= 0 for k in rules])
-        return np.take(arms, best_arm(wins, np.array([self.models[k](x) for k in rules])))
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from itrmodels.questions.averages import Averages
+from itrmodels.questions.shares import Mismatch
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.lottery import Lotteries
@@ -19,6 +20,7 @@ class Overview:
     ``shares`` has the share of patients given each arm, by the name of each rule and of each
     choice among more arms. ``drivers`` has how much each term counts in those choices, and
     ``joint`` evaluates them. ``similarity`` is there if the rules were fitted with a joint model.
+    ``mismatches`` has the shares that reweighting toward a target gets wrong.
     ``curved`` has the clear gains from a curved rule, by rule.
     ``competing`` has each study's chances of not having the competing event, if there is one.
     """
@@ -27,6 +29,7 @@ class Overview:
     averages: Averages
     shares: dict[Any, dict[Any, float]]
     drivers: pd.DataFrame
+    mismatches: dict[Any, Mismatch]
     joint: Estimates | None
     similarity: pd.DataFrame | None
     curved: dict[int, float]

@@ -217,6 +217,37 @@ def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen):
     assert finding(results, "In the target's own rows, the rule gives B to 100%, not")
 
 
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
+    data = trial(0, 1500, effect=lambda f: 3 * f.a)
+    data.loc[:499, "arm"], data.loc[:499, "y"] = "C", data.y[:500] - 5
+    target = trial(1, 1000).assign(a=0.2 + np.random.default_rng(0).exponential(0.8, 1000))
+    results = fit(data, target=target, comparator="B", kernel=kernel)
+    share = (results.recommend(target).best == "B").mean()
+    assert share > 0.95
+    assert finding(
+        results, f"In the target's own rows, the rule for s1 gives B to {share:.0%}, not"
+    )
+
+
+@pytest.mark.parametrize(
+    ("n", "rows", "moved", "is_said"),
+    [
+        (300, 40, 0.1, False),
+        (100, 20_000, 0.1, False),
+        (20_000, 20_000, 0.03, False),
+        (3000, 3000, 0.1, True),
+    ],
+)
+def test_a_gap_in_the_target_must_be_both_clear_and_large(n, rows, moved, is_said):
+    # Two points, with the trial's mean and variance, and this much more than half above zero.
+    above = 0.5 + moved
+    a = np.where(np.arange(rows) < above * rows, 1 - above, -above) / (above * (1 - above)) ** 0.5
+    data, target = trial(0, n, effect=lambda f: 4 * f.a, noise=0.3), pd.DataFrame({"a": a})
+    findings = fit(data, "y ~ a", target=target).summary().findings
+    assert any("target's own rows" in own for own in findings) == is_said
+
+
 def test_a_worse_arm_with_a_less_sure_gain_is_not_called_the_best():
     assert verdict(0.2, 0.15).startswith(
         "is not shown to beat each single arm: its gain over giving everyone B"

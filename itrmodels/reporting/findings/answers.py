@@ -22,7 +22,7 @@ def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[st
     yield from conflict_findings(overview.averages, alpha)
     yield from tailoring_findings(analysis, overview, alpha)
     yield from rule_findings(analysis, overview, alpha)
-    yield from target_findings(analysis)
+    yield from target_findings(analysis, overview)
     if overview.fair is not None:
         yield from fairness_findings(analysis, overview.fair, alpha)
     if overview.auxiliary is not None:

@@ -12,12 +12,10 @@ from itrmodels.reporting.findings.tailoring import verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, sentence, where
-from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.importance import importance, whole_terms
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
-_CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
 _LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
 
 
@@ -49,25 +47,14 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
         yield f"{start(name)} gives {parts}.{reason}"
 
 
-def target_findings(analysis: Analysis) -> Iterator[str]:
+def target_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
     """Where a rule divides the target's own rows otherwise than it does the reweighted patients."""
-    width, screened = analysis.trials.studies[0].x.shape[1], analysis.fit.screened
-    columns, target = [*range(width), *(width + k for k in screened)], analysis.plan.target
-    if target is None or max(columns, default=-1) >= target.shape[1]:  # as saved by 0.1.0
-        return
-    unlike = []
-    for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
-        own, reweighted = (
-            np.mean(rule.decision(target[:, columns]) >= 0),
-            analysis.plus_share(index),
-        )
-        mean, size = (own + reweighted) / 2, effective_size(analysis.sample(index).mass)
-        se = np.sqrt(mean * (1 - mean) * (1 / size + 1 / len(target)))
-        if abs(own - reweighted) > max(_CLEAR_SES * se, 1 - NEARLY_ALL):
-            arm = analysis.arms(index)[1]
-            unlike.append(
-                f"the rule{where('for', name)} gives {arm} to {own:.0%}, not {reweighted:.0%}"
-            )
+    unlike = [
+        f"the rule{where('for', name)} gives {found.arm} to {found.own:.0%}, "
+        f"not {found.reweighted:.0%}"
+        for name in decision_names(analysis)
+        if (found := overview.mismatches.get(name))
+    ]
     if unlike:
         yield (
             f"In the target's own rows, {joined(unlike, FEW, '{} other rules differ too')}. "
