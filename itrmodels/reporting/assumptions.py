@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -33,26 +34,22 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             "Missing covariates are filled in from the others, and being missing may itself inform "
             "the rule. Values assume that future patients have gaps like these."
         )
-    lacking = {
-        name: analysis.dataset.unmeasured(k) for k, name in enumerate(analysis.recipe.studies)
-    }
+    unmeasured = unmeasured_by_study(analysis)
     if plan.pool:
         yield (
             "Each rule is for a patient in a new study like these. Arms are compared, and "
             "moderators sought, only within studies. The values are means over these studies' "
             "patients; evaluate(holdout='study') allows for variation between studies."
         )
-        if counts := Counter(name for own in lacking.values() for name in own):
+        if counts := Counter(name for own in unmeasured.values() for name in own):
             names = ", ".join(f"{name} ({count})" for name, count in counts.items())
             yield (
                 "Filled in from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-        lacking = {
-            name: [*analysis.design_for([k]).unread] for k, name in enumerate(analysis.names)
-        }
-    for own in dict.fromkeys(tuple(own) for own in lacking.values() if own):
-        places = [name for name, theirs in lacking.items() if tuple(theirs) == own]
+    lacking = unread_by_rule(analysis) if plan.pool else unmeasured
+    for own in dict.fromkeys(lacking.values()):
+        places = [name for name, theirs in lacking.items() if theirs == own]
         rules = "rule does" if len(places) == 1 else "rules do"
         whose = "its" if len(places) == 1 and not plan.pool else "their"
         who = "The studies of " * plan.pool + joined(places, 6)
@@ -62,6 +59,18 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             f"The groups in {request.groups} are assumed to be independent of each other, and a "
             "group's rows not. Values are means over rows."
         )
+
+
+def unmeasured_by_study(analysis: Analysis) -> dict[Any, tuple]:
+    """The covariates that a study has for none of its patients, for each study with any."""
+    studies = enumerate(analysis.recipe.studies)
+    return {name: own for k, name in studies if (own := tuple(analysis.dataset.unmeasured(k)))}
+
+
+def unread_by_rule(analysis: Analysis) -> dict[Any, tuple]:
+    """The covariates that none of a rule's studies measured, for each rule with any."""
+    rules = enumerate(analysis.names)
+    return {name: own for k, name in rules if (own := tuple(analysis.design_for([k]).unread))}
 
 
 def has_gaps(analysis: Analysis) -> bool:

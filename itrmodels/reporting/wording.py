@@ -145,18 +145,28 @@ def propensity_line(analysis: Analysis) -> str:
 def outcome_model_line(analysis: Analysis) -> str:
     """The models behind the contrasts and the AIPW scores."""
     plan, scoring = analysis.plan, scoring_model(analysis)
-    is_apart = plan.preset == "paper" and plan.outcome_model in (None, "linear")
-    is_apart &= not scoring.startswith("linear regression")
+    is_apart = has_linear_weights(analysis) and (
+        plan.outcome_model is None or _is_logistic(analysis)
+    )
     return f"linear; {scoring} for evaluation" if is_apart else scoring
+
+
+def has_linear_weights(analysis: Analysis) -> bool:
+    """Whether the rules were fitted with the paper's weights, from a linear regression."""
+    return analysis.plan.preset == "paper" and analysis.plan.outcome_model in (None, "linear")
+
+
+def _is_logistic(analysis: Analysis) -> bool:
+    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
+    is_linear = any(pair.others for pair in analysis.trials.pairs)
+    is_linear |= any(d in analysis.trials.files for rule in analysis.fit.rules for d in rule.joined)
+    return two_valued and not is_linear
 
 
 def scoring_model(analysis: Analysis) -> str:
     """The model behind the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
-    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
-    is_linear = any(pair.others for pair in analysis.trials.pairs)
-    is_linear |= any(d in analysis.trials.files for rule in analysis.fit.rules for d in rule.joined)
-    kind = "logistic regression" if two_valued and not is_linear else "regression"
+    kind = "logistic regression" if _is_logistic(analysis) else "regression"
     if plan.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         return f"adaptive {kind}{joint}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from itrmodels.questions.averages import INDIRECT, POOLED
 from itrmodels.reporting import wording
-from itrmodels.reporting.assumptions import has_gaps
+from itrmodels.reporting.assumptions import has_gaps, unmeasured_by_study, unread_by_rule
 from itrmodels.reporting.averages_summary import shown_edges
 from itrmodels.reporting.fit_tables import budget_line, cost_line
 from itrmodels.reporting.overview import Overview
@@ -75,9 +75,9 @@ def _data(analysis: Analysis) -> Iterator[str]:
     if has_gaps(analysis):
         flags = ", with an indicator of being missing" * bool(analysis.design.flags)
         yield f"Missing covariates were filled in from the others{flags}."
-    if any(dataset.unmeasured(k) for k in range(len(analysis.recipe.studies))):
+    if unmeasured_by_study(analysis):
         fate = "filled in from the others" if plan.pool else "left out of its rule"
-        if plan.pool and any(analysis.design_for([k]).unread for k in analysis.chosen(None)):
+        if plan.pool and unread_by_rule(analysis):
             fate += ", or left out of a rule if none of that rule's studies measured it"
         yield f"A covariate that a study did not measure was {fate}."
     if request.weights is not None:
@@ -141,7 +141,7 @@ def _rules(analysis: Analysis) -> Iterator[str]:
             "shrinkage priors."
         )
     else:
-        is_linear = plan.outcome_model in (None, "linear")
+        is_linear = wording.has_linear_weights(analysis)
         model = "a linear regression" if is_linear else "the outcome model above"
         yield f"It was fitted by classification, weighted by the residuals of {model}."
     if analysis.joint_trees:
