@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from itrmodels import IntLF, IntLS, SepL, load_rule
+from itrmodels import DesignWarning, IntLF, IntLS, SepL, load_rule
 from itrmodels.nuisance.dropout import Dropout
 from itrmodels.nuisance.filling import Filler
 from tests.benchmarks import incomplete
@@ -128,3 +128,13 @@ def test_a_filler_without_a_term_fills_as_if_that_were_missing():
     expected = filler(np.where(unread, np.nan, new))[:, 0]
     assert filler.without(unread)(new)[:, 0] == pytest.approx(expected)
     assert filler(new)[:, 0] != pytest.approx(expected, abs=0.01)
+
+
+def test_an_interaction_that_no_study_measured_whole_leaves_each_rule_its_own_terms():
+    first = trial(0, 300, effect=lambda f: 2 * f.b).assign(g=np.nan)
+    second = trial(1, 300, "s2", ("C", "B")).assign(b=np.nan)
+    with pytest.warns(DesignWarning, match="Left out of the rule: 'b:g"):
+        params = keep("y ~ a + b * g", stack(first, second)).fit().params
+    alone = keep("y ~ a + b", first).fit().params.s1
+    np.testing.assert_allclose(params.s1[alone.index], alone, atol=0.05)
+    assert not params.s1.drop(alone.index).any() and not params.s2.filter(like="b").any()
