@@ -34,10 +34,10 @@ def at_least(between: Precise, within: Precise) -> Precise:
     halves = [t_quantile(own.freedom, _LEVEL) * np.sqrt(own.variance) for own in (between, within)]
     multiple = np.maximum(*halves) / np.sqrt(np.where(variance > 0, variance, np.nan))
     is_normal = ~(multiple > t_quantile(MOST_FREEDOM / 10, _LEVEL))
-    freedom = np.where(
-        is_normal, np.inf, special.stdtridf(_LEVEL, np.where(is_normal, 2, multiple))
-    )
-    return Precise(between.estimate, variance, freedom)
+    freedom = special.stdtridf(_LEVEL, np.where(is_normal, 2, multiple))
+    # The inversion can land a rounding below the least that it was given.
+    freedom = np.maximum(freedom, np.minimum(between.freedom, within.freedom))
+    return Precise(between.estimate, variance, np.where(is_normal, np.inf, freedom))
 
 
 def moderated(variance: NDArray, size: NDArray, freedom: NDArray, kurtosis: float) -> NDArray:

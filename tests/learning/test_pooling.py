@@ -279,3 +279,11 @@ def test_nor_does_any_answer_about_its_arms_read_that_term(budget, tmp_path):
     )
     results.rules["C vs B"].save(tmp_path / "rule.json", evidence=True)
     assert (load_rule(tmp_path / "rule.json").predict(new) == results.predict(new)["C vs B"]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rule_from_two_studies_is_saved_with_its_one_degree_of_freedom(seed, tmp_path):
+    data = stack(*(trial(2 * seed + k, 200, f"s{k}", effect=lambda f, k=k: k) for k in range(2)))
+    results = pooled(data, comparator="B").fit()
+    results.rules["A vs B"].save(tmp_path / "rule.json", evidence=True)
+    assert '"freedom": 1.0' in (tmp_path / "rule.json").read_text()
