@@ -215,9 +215,12 @@ class Analysis:
 
     @property
     def standardized_params(self) -> pd.DataFrame:
-        """The change in f(x) for one SD of each term, in each rule's own patients."""
-        columns = (self.sample(k).patients.x[:, self.design.written] for k in self.chosen(None))
-        return self.params[1:] * np.transpose([x.std(axis=0) for x in columns])
+        """The change in f(x) for one SD of each term, in the population that each rule is for."""
+        spreads = []
+        for sample in map(self.sample, self.chosen(None)):
+            x, weight = sample.patients.x[:, self.design.written], sample.mass / sample.mass.sum()
+            spreads.append(np.sqrt(weight @ (x - weight @ x) ** 2))
+        return self.params[1:] * np.transpose(spreads)
 
     def plus_share(self, index: int) -> float:
         """That of a rule's population whom it gives its plus arm."""

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.stats.weightstats import DescrStatsW
 
 from itrmodels import IntLF, SepL
 from itrmodels.reporting import wording
@@ -320,8 +321,12 @@ def test_wins_that_are_not_listed_are_not_counted_as_arms():
 
 def test_the_leading_term_is_that_in_the_weighted_patients():
     data = trial(0, 800, effect=lambda f: 3 * f.a + 1.2 * f.b)
-    results = fit(data.assign(w=np.exp(-20 * data.a**2) + 1e-3), weights="w", comparator="B")
+    data["w"] = np.exp(-20 * data.a**2) + 1e-3
+    results = fit(data, weights="w", comparator="B")
     assert "mainly with higher b" in finding(results, "The rule")
+    bars = [bar.get_width() for bar in results.plot_params().axes[0].patches]
+    spreads = DescrStatsW(data[["a", "b"]], data.w).std
+    np.testing.assert_allclose(bars, results.params.s1[1:] * spreads)
 
 
 @pytest.mark.parametrize(("size", "end"), [(0.8, "with higher b."), (9, "most on a*g.")])
