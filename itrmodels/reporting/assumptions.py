@@ -34,20 +34,19 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             "Missing covariates are filled in from the others, and being missing may itself inform "
             "the rule. Values assume that future patients have gaps like these."
         )
-    unmeasured = unmeasured_by_study(analysis)
     if plan.pool:
         yield (
             "Each rule is for a patient in a new study like these. Arms are compared, and "
             "moderators sought, only within studies. The values are means over these studies' "
             "patients; evaluate(holdout='study') allows for variation between studies."
         )
-        if counts := Counter(name for own in unmeasured.values() for name in own):
+        if counts := filled_across_studies(analysis):
             names = ", ".join(f"{name} ({count})" for name, count in counts.items())
             yield (
                 "Filled in from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-    lacking = unread_by_rule(analysis) if plan.pool else unmeasured
+    lacking = unread_by_rule(analysis) if plan.pool else _unmeasured_by_study(analysis)
     for own in dict.fromkeys(lacking.values()):
         places = [name for name, theirs in lacking.items() if theirs == own]
         rules = "rule does" if len(places) == 1 else "rules do"
@@ -61,7 +60,7 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def unmeasured_by_study(analysis: Analysis) -> dict[Any, tuple]:
+def _unmeasured_by_study(analysis: Analysis) -> dict[Any, tuple]:
     """The covariates that a study has for none of its patients, for each study with any."""
     studies = enumerate(analysis.recipe.studies)
     return {name: own for k, name in studies if (own := tuple(analysis.dataset.unmeasured(k)))}
@@ -71,6 +70,18 @@ def unread_by_rule(analysis: Analysis) -> dict[Any, tuple]:
     """The covariates that none of a rule's studies measured, for each rule with any."""
     rules = enumerate(analysis.names)
     return {name: own for k, name in rules if (own := tuple(analysis.design_for([k]).unread))}
+
+
+def filled_across_studies(analysis: Analysis) -> Counter:
+    """By covariate, the number of studies that lack it but are pooled with one that has it."""
+    filled = {}
+    for pair in analysis.trials.pairs:
+        lacking = {study: analysis.dataset.unmeasured(study) for study in pair.studies}
+        never = set.intersection(*map(set, lacking.values()))
+        filled |= {
+            (k, name): name for k, own in lacking.items() for name in own if name not in never
+        }
+    return Counter(filled.values())
 
 
 def has_gaps(analysis: Analysis) -> bool:

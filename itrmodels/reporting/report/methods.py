@@ -8,7 +8,7 @@ import numpy as np
 
 from itrmodels.questions.averages import INDIRECT, POOLED
 from itrmodels.reporting import wording
-from itrmodels.reporting.assumptions import has_gaps, unmeasured_by_study, unread_by_rule
+from itrmodels.reporting.assumptions import filled_across_studies, has_gaps, unread_by_rule
 from itrmodels.reporting.averages_summary import shown_edges
 from itrmodels.reporting.fit_tables import budget_line, cost_line
 from itrmodels.reporting.overview import Overview
@@ -75,11 +75,14 @@ def _data(analysis: Analysis) -> Iterator[str]:
     if has_gaps(analysis):
         flags = ", with an indicator of being missing" * bool(analysis.design.flags)
         yield f"Missing covariates were filled in from the others{flags}."
-    if unmeasured_by_study(analysis):
-        fate = "filled in from the others" if plan.pool else "left out of its rule"
-        if plan.pool and unread_by_rule(analysis):
-            fate += ", or left out of a rule if none of that rule's studies measured it"
-        yield f"A covariate that a study did not measure was {fate}."
+    if filled_across_studies(analysis):
+        yield "A covariate that only some of a rule's studies measured was filled in for the rest."
+    if unread_by_rule(analysis):
+        yield (
+            "A covariate that none of a rule's studies measured was left out of that rule."
+            if plan.pool
+            else "A covariate that a study did not measure was left out of its rule."
+        )
     if request.weights is not None:
         yield f"Patients were weighted by {request.weights}."
     if plan.target is not None:
