@@ -218,6 +218,14 @@ def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen):
     assert finding(results, "In the target's own rows, the rule gives B to 100%, not")
 
 
+def test_so_is_one_with_gaps_that_the_trial_lacks():
+    data, target = trial(0, 1500, effect=lambda f: 2 * f.a + 1), trial(1, 1500)
+    target.loc[:700, "a"] = np.nan
+    results = fit(data, target=target, missing="keep", comparator="B")
+    said = finding(results, f"gives B to {(results.predict(target) == 'B').mean():.0%}, not")
+    assert "not which values are missing" in said
+
+
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
 def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
     data = trial(0, 1500, effect=lambda f: 3 * f.a)

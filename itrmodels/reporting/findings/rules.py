@@ -50,15 +50,17 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
 def target_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
     """Where a rule divides the target's own rows otherwise than it does the reweighted patients."""
     unlike = [
-        f"the rule{where('for', name)} gives {found.arm} to {found.own:.0%}, "
-        f"not {found.reweighted:.0%}"
+        f"the rule{where('for', name)} gives {found.arm} to {_percent(found.own)}, "
+        f"not {_percent(found.reweighted)}"
         for name in decision_names(analysis)
         if (found := overview.mismatches.get(name))
     ]
     if unlike:
+        gaps = ", and not which values are missing" * analysis.plan.keeps_missing
         yield (
             f"In the target's own rows, {joined(unlike, FEW, '{} other rules differ too')}. "
-            "Reweighting matches only means and variances, so values and gains may not hold there."
+            f"Reweighting matches only means and variances{gaps}, so values and gains may not "
+            "hold there."
         )
 
 
@@ -77,9 +79,9 @@ def _refits(overview: Overview, alike: dict[Any, Any], alpha: float) -> str:
 
 
 def _percent(share: float) -> str:
-    if not 0.005 < share < 0.995:
-        return "under 1%" if share < 0.5 else "over 99%"
-    return f"{share:.0%}"
+    if 1 - _ALL < share <= 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < _ALL else f"{share:.0%}"
 
 
 def _nearly_all(arm: Any, share: float) -> str:
