@@ -74,7 +74,7 @@ def unread_by_rule(analysis: Analysis) -> dict[Any, tuple]:
 
 def filled_across_studies(analysis: Analysis) -> Counter:
     """By covariate, the number of studies that lack it but are pooled with one that has it."""
-    filled = {}
+    filled: dict[tuple[int, str], str] = {}
     for pair in analysis.trials.pairs:
         lacking = {study: analysis.dataset.unmeasured(study) for study in pair.studies}
         never = set.intersection(*map(set, lacking.values()))
