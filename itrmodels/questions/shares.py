@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from itrmodels.learning.choice import best_arm
 from itrmodels.questions.effects import Effects
 from itrmodels.trials.sample import effective_size
-from itrmodels.validation.importance import changes, whole_terms
+from itrmodels.validation.importance import covariate_changes
 
 _CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
 _NOTABLE_GAP = 0.05  # between two shares: with many rows, any gap is clear
@@ -26,9 +26,10 @@ class Mismatch(NamedTuple):
 
 
 class _Decider(NamedTuple):
-    """What gives one of ``arms`` to patients with the terms ``x`` and the weights ``mass``."""
+    """What gives one of ``arms`` to patients, each with a ``row`` of data, terms and a weight."""
 
     arms: Sequence[int]
+    row: NDArray
     x: NDArray
     mass: NDArray
     choose: Callable[[NDArray], NDArray]
@@ -53,14 +54,13 @@ class Shares:
         }
 
     def drivers(self) -> pd.DataFrame:
-        """Terms by choice that gives several arms: the share given another if it is shuffled."""
-        terms = whole_terms(self._analysis.design)
+        """Covariates by choice that gives several arms: the share moved if one is shuffled."""
         found = {
-            name: changes(self._analysis, x, mass, choose, np.not_equal, terms.values())
-            for name, (_, x, mass, choose) in self._choices.items()
-            if np.ptp(choose(x))
+            name: covariate_changes(self._analysis, own.row, own.mass, own.choose, np.not_equal)
+            for name, own in self._choices.items()
+            if np.ptp(own.choose(own.x))
         }
-        return pd.DataFrame(found, list(terms))
+        return pd.DataFrame(found)
 
     def mismatches(self) -> dict[Any, Mismatch]:
         """Where the target's rows are divided clearly otherwise than the reweighted patients."""
@@ -74,7 +74,7 @@ class Shares:
             variance = mean * (1 - mean) * (1 / effective_size(decider.mass) + 1 / len(target))
             is_clear = gap**2 > np.maximum(_CLEAR_SES**2 * variance, _NOTABLE_GAP**2)
             if is_clear.any():
-                k = np.where(is_clear, gap, -np.inf).argmax()
+                k = int(np.where(is_clear, gap, -np.inf).argmax())
                 found[name] = Mismatch(labels[decider.arms[k]], own[k], reweighted[k])
         return found
 
@@ -92,9 +92,8 @@ class Shares:
         analysis, found = self._analysis, dict(self._choices)
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
-            found[name] = _Decider(
-                arms, sample.patients.x, sample.mass, partial(self._arm, k, arms)
-            )
+            patients, choose = sample.patients, partial(self._arm, k, arms)
+            found[name] = _Decider(arms, patients.row, patients.x, sample.mass, choose)
         return found
 
     @cached_property
@@ -106,10 +105,11 @@ class Shares:
             patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
             mass = patients.weight * patients.shift
             if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
-                found[name] = _Decider(own.arms, own.terms(patients), mass, own)
+                found[name] = _Decider(own.arms, patients.row, own.terms(patients), mass, own)
             else:
                 arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
-                found[name] = _Decider(arms, patients.x, mass, partial(self._best_arm, rules, arms))
+                choose = partial(self._best_arm, rules, arms)
+                found[name] = _Decider(arms, patients.row, patients.x, mass, choose)
         return found
 
     def _arm(self, rule: int, arms: Sequence[int], x: NDArray) -> NDArray:

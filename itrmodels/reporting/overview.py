@@ -18,7 +18,7 @@ class Overview:
     """The default evaluation, the average effects, and what the options did.
 
     ``shares`` has the share of patients given each arm, by the name of each rule and of each
-    choice among more arms. ``drivers`` has how much each term counts in those choices, and
+    choice among more arms. ``drivers`` has how much each covariate counts in those choices, and
     ``joint`` evaluates them. ``similarity`` is there if the rules were fitted with a joint model.
     ``mismatches`` has the shares that reweighting toward a target gets wrong.
     ``curved`` has the clear gains from a curved rule, by rule.

@@ -1,4 +1,4 @@
-"""What drives a rule: how far its answers move when one term is shuffled."""
+"""What drives a rule: how far its answers move when one term, or one covariate, is shuffled."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -7,68 +7,89 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from itrmodels.formulas.columns import read_columns
 from itrmodels.formulas.design import Design
 from itrmodels.trials.folds import at_most
 from itrmodels.validation.analysis import Analysis
 
 _ROWS, _SHUFFLES = 1000, 3
 
+Answer = Callable[[NDArray], NDArray]
+Distance = Callable[[NDArray, NDArray], NDArray]
 
-def whole_terms(design: Design) -> dict[str, list[int]]:
-    """By name, each term's places among the written columns. A category or spline has several.
 
-    Terms that share a covariate count as one, such as ``age*sex``. How they split their effect
-    depends on where the covariate's 0 is, or on its reference level.
+def importance(analysis: Analysis) -> pd.DataFrame:
+    """Terms by rule: the share of each column in how much f(x) moves."""
+    moves = [_column_changes(analysis, index) ** 0.5 for index in analysis.chosen(None)]
+    terms = pd.Index(analysis.design.written_names, name="term")
+    shares = np.transpose([own / (own.sum() or 1.0) for own in moves])
+    return pd.DataFrame(shares, terms, analysis.names)
+
+
+def _column_changes(analysis: Analysis, index: int) -> NDArray:
+    sample, folding = analysis.sample(index), analysis.folding
+    rows = at_most(_ROWS, len(sample.mass))
+    columns = sample.patients.x[rows][:, folding.written].T
+
+    def answer(parts: list[NDArray]) -> NDArray:
+        written = np.reshape(parts, columns.shape).T
+        return analysis.fit.rules[index].decision(folding.columns(written))
+
+    alone = ([k] for k in range(len(columns)))
+    return _changes(list(columns), sample.mass[rows], answer, squared_gap, alone)
+
+
+def covariate_changes(
+    analysis: Analysis, row: NDArray, mass: NDArray, answer: Answer, distance: Distance
+) -> pd.Series:
+    """By covariate, the mean ``distance`` that shuffling it moves an answer for these data rows.
+
+    It is shuffled in every term that reads it. How terms such as ``age`` and ``age:sex`` split
+    their effect depends on where age's 0 is, and on the reference level, and this does not.
     """
-    factors = [
-        [design.factors[k].expression for k, _ in design.source(c)[0]] for c in design.written
-    ]
-    read = [[name for factor in own for name in factor.columns] for own in factors]
-    shared = [[not set(own).isdisjoint(other) for other in read] for own in read]
-    group, found = connected_components(np.reshape(shared, 2 * [len(read)]))[1], {}
+    design, kept = analysis.design, at_most(_ROWS, len(row))
+    frame, groups = analysis.dataset.frame.iloc[row[kept]], _covariates(analysis.design)
+    values = design.factor_values(read_columns(frame, design.columns), len(frame))
+
+    def from_values(parts: list[NDArray]) -> NDArray:
+        return answer(design.products(parts, len(frame)))
+
+    found = _changes(values, mass[kept], from_values, distance, groups.values())
+    return pd.Series(found, list(groups), float)
+
+
+def squared_gap(first: NDArray, second: NDArray) -> NDArray:
+    """The distance between two values of f(x)."""
+    return (first - second) ** 2
+
+
+def _covariates(design: Design) -> dict[str, list[int]]:
+    """By name, the factors that read a covariate. Those that one factor reads go together."""
+    read, found = [set(factor.expression.columns) for factor in design.factors], {}
+    shared = [[not own.isdisjoint(other) for other in read] for own in read]
+    group = connected_components(np.reshape(shared, 2 * [len(read)]))[1]
     for places in (np.flatnonzero(group == own).tolist() for own in dict.fromkeys(group)):
-        labels = {":".join(factor.label for factor in factors[k]) for k in places}
-        if len(labels) > 1:
-            name = "*".join(c for c in design.columns if any(c in read[k] for k in places))
-        else:
-            name = labels.pop() if len(places) > 1 else design.written_names[places[0]]
-        found[name] = places
+        names = [name for name in design.columns if any(name in read[k] for k in places)]
+        label = design.factors[places[0]].expression.label
+        found[" with ".join(names) if len(places) > 1 else label] = places
     return found
 
 
-def changes(
-    analysis: Analysis,
-    x: NDArray,
+def _changes(
+    parts: list[NDArray],
     mass: NDArray,
-    answer: Callable[[NDArray], NDArray],
-    distance: Callable[[NDArray, NDArray], NDArray],
-    terms: Iterable[Sequence[int]],
+    answer: Callable[[list[NDArray]], NDArray],
+    distance: Distance,
+    groups: Iterable[Sequence[int]],
 ) -> NDArray:
-    """For each set of written columns, the mean ``distance`` that shuffling moves an answer."""
-    rows, folding = at_most(_ROWS, len(x)), analysis.folding
-    x, mass = x[rows][:, folding.written], mass[rows] / mass[rows].sum()
-    rng = np.random.default_rng(0)
-    orders = [rng.choice(len(x), len(x), p=mass) for _ in range(_SHUFFLES)]
-    fitted, change = answer(folding.columns(x)), []
-    for places in terms:
-        is_moved = np.isin(np.arange(x.shape[1]), places)
-        shuffled = (folding.columns(np.where(is_moved, x[order], x)) for order in orders)
+    """For each group of the ``parts``, the mean ``distance`` that shuffling it moves an answer."""
+    rng, mass = np.random.default_rng(0), mass / mass.sum()
+    orders = [rng.choice(len(mass), len(mass), p=mass) for _ in range(_SHUFFLES)]
+    fitted, change = answer(parts), []
+    for moved in groups:
+        shuffled = (
+            [part[order] if k in moved else part for k, part in enumerate(parts)]
+            for order in orders
+        )
         change.append(np.mean([distance(answer(own), fitted) @ mass for own in shuffled]))
     return np.array(change)
-
-
-def importance(analysis: Analysis, terms: dict[str, list[int]] | None = None) -> pd.DataFrame:
-    """Terms by rule: the share of each in how much f(x) moves. By default, a term is a column."""
-    columns = []
-    if terms is None:
-        terms = {name: [k] for k, name in enumerate(analysis.design.written_names)}
-    for index, rule in enumerate(analysis.fit.rules):
-        own = analysis.sample(index)
-        x, places = own.patients.x, terms.values()
-        moved = np.sqrt(changes(analysis, x, own.mass, rule.decision, _squared_gap, places))
-        columns.append(moved / (moved.sum() or 1.0))
-    return pd.DataFrame(np.transpose(columns), pd.Index(list(terms), name="term"), analysis.names)
-
-
-def _squared_gap(first: NDArray, second: NDArray) -> NDArray:
-    return (first - second) ** 2

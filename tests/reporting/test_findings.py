@@ -337,9 +337,29 @@ def test_the_leading_term_is_that_in_the_weighted_patients():
     np.testing.assert_allclose(bars, results.params.s1[1:] * spreads)
 
 
-@pytest.mark.parametrize(("size", "end"), [(0.8, "with higher b."), (9, "most on a*g.")])
+@pytest.mark.parametrize(("size", "end"), [(0.8, "with higher b."), (9, "most on a and g.")])
 def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
     data = trial(0, 600, effect=lambda f: 2 * f.b + size * f.a * (f.index % 2))
     data["g"] = np.where(data.index % 2, "v", "u")
     for own in data, data.eval("a = 60 + 5 * a").replace({"g": {"u": "w"}}):
         assert finding(fit(own, "y ~ a * g + b", comparator="B"), "The rule").endswith(end)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("y ~ (a + b + k)^2", {"kernel": "tree"}), ("y ~ g * (a + b + k)", {}), ("y ~ k * a", {})],
+)
+def test_a_covariate_is_not_named_for_sharing_a_term_with_one_that_counts(formula, options):
+    results = fit(trial(0, 500, effect=lambda f: 3 * f.a), formula, comparator="B", **options)
+    assert finding(results, "The rule").endswith("It depends most on a.")
+
+
+@pytest.mark.parametrize("kernel", ["linear", "tree"])
+def test_nor_is_one_that_a_study_with_three_arms_and_gaps_never_measured(kernel):
+    second = trial(1, 450, "s2", ("C", "B"), effect=lambda f: 3 * f.a).assign(b=np.nan)
+    second.loc[:99, "arm"], second.loc[::9, "a"] = "D", np.nan
+    second["y"] -= 9 * (second.arm == "D")
+    data = stack(trial(0, 200, effect=lambda f: 3 * f.b), second)
+    results = fit(data, "y ~ a * b", missing="keep", comparator="B", kernel=kernel)
+    assert finding(results, "The rule for s1").endswith("It depends most on b.")
+    assert finding(results, "The rule for s2").endswith("It depends most on a.")

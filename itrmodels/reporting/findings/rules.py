@@ -13,10 +13,10 @@ from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, sentence, where
 from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.importance import importance, whole_terms
+from itrmodels.validation.importance import covariate_changes, squared_gap
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
-_LEADING = 0.5  # of the strongest term's pull, for another to be named beside it
+_LEADING = 0.5  # of the strongest covariate's pull, for another to be named beside it
 
 
 def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
@@ -25,7 +25,8 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
     alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in alike]
-    pulls = dict(_pulls(analysis).items()) | dict(overview.drivers.items()) if dividing else {}
+    drivers = overview.drivers
+    pulls = {name: drivers[name] if name in drivers else _pull(analysis, name) for name in dividing}
     whom = "reweighted toward the target, " * (analysis.plan.target is not None)
     if len(shares) > FEW:
         yield sentence(whom + _tally(alike, dividing, pulls))
@@ -43,7 +44,7 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     for name in dividing:
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
         parts = joined(f"{arm} to {_percent(share)}" for arm, share in ranked if share)
-        reason = _reason(analysis, name, pulls[name], name not in overview.drivers)
+        reason = _reason(analysis, name, pulls[name], name not in drivers)
         yield f"{start(name)} gives {parts}.{reason}"
 
 
@@ -88,27 +89,17 @@ def _nearly_all(arm: Any, share: float) -> str:
     return f"everyone {arm}" if share > _ALL else f"nearly everyone {arm} ({_percent(share)})"
 
 
-def _pulls(analysis: Analysis) -> pd.DataFrame:
-    """Terms by rule: how far each moves f(x), with its sign if the rule is linear."""
-    terms = whole_terms(analysis.design)
-    if analysis.fit.kernel != "linear":
-        return importance(analysis, terms)
-    found = {}
-    for index, (name, params) in enumerate(analysis.params[1:].items()):
-        sample, slopes = analysis.sample(index), params.to_numpy()
-        x = sample.patients.x[:, analysis.design.written]
-        found[name] = [
-            np.copysign(
-                np.cov(x[:, own] @ slopes[own], aweights=sample.mass) ** 0.5, slopes[own[0]]
-            )
-            for own in terms.values()
-        ]
-    return pd.DataFrame(found, list(terms))
+def _pull(analysis: Analysis, name: Any) -> pd.Series:
+    """How far each covariate moves a rule's f(x)."""
+    index = analysis.index_of(name)
+    sample, decision = analysis.sample(index), analysis.fit.rules[index].decision
+    moved = covariate_changes(analysis, sample.patients.row, sample.mass, decision, squared_gap)
+    return moved**0.5
 
 
-def _leading(pull: pd.Series) -> pd.Series:
-    pull = pull.iloc[np.argsort(-pull.abs().to_numpy(), kind="stable")]
-    return pull[pull.abs() > _LEADING * pull.abs().max()]
+def _leading(pull: pd.Series) -> pd.Index:
+    pull = pull.sort_values(ascending=False, kind="stable")
+    return pull.index[pull > _LEADING * pull.max()]
 
 
 def _reason(analysis: Analysis, name: Any, pull: pd.Series, is_rule: bool) -> str:
@@ -116,10 +107,11 @@ def _reason(analysis: Analysis, name: Any, pull: pd.Series, is_rule: bool) -> st
         return ""
     if is_rule and len(leading) <= FEW:
         index = analysis.index_of(name)
-        if all(_is_slope(analysis, index, term) for term in leading.index):
-            sides = (f"{'higher' if own > 0 else 'lower'} {term}" for term, own in leading.items())
+        if all(_is_slope(analysis, index, term) for term in leading):
+            slopes = analysis.params.iloc[:, index]
+            sides = (f"{'higher' if slopes[term] > 0 else 'lower'} {term}" for term in leading)
             return f" It leans to {analysis.arms(index)[1]} mainly with {joined(sides)}."
-    return f" It depends most on {joined(leading.index, FEW)}."
+    return f" It depends most on {joined(leading, FEW)}."
 
 
 def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
@@ -151,7 +143,7 @@ def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: dict[Any, pd.Serie
         which = given[0][0] if len(given) == 1 else f"one arm ({arms})"
         parts.append((len(alike), "give", f"everyone or nearly everyone {which}"))
     if dividing:
-        first = Counter(t for n in dividing for t in _leading(pulls[n]).index[:1])
+        first = Counter(t for n in dividing for t in _leading(pulls[n])[:1])
         by = f", most often by {first.most_common(1)[0][0]}" if first else ""
         parts.append((len(dividing), "divide", f"the patients{by}"))
     if len(parts) == 1:
