@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 
@@ -6,6 +8,7 @@ from tests.benchmarks import real
 from tests.helpers import FORMULA, two_trials
 
 matplotlib.use("Agg")
+gc.set_threshold(50_000)  # at the usual 700, collecting takes about 5% of the time
 
 
 @pytest.fixture

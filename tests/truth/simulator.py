@@ -67,8 +67,9 @@ def target_population(world, rng):
 
 def visible_terms(data):
     """What a rule can read: the terms with gaps at their mean, and a flag for each gappy one."""
-    x = data[TERMS]
-    return np.column_stack([x.fillna(x.mean()), x.isna().loc[:, x.isna().any()]]).astype(float)
+    x = np.column_stack([data[term] for term in TERMS])
+    gaps = np.isnan(x)
+    return np.column_stack([np.where(gaps, np.nanmean(x, axis=0), x), gaps[:, gaps.any(axis=0)]])
 
 
 def _study(world, k, n, rng):
