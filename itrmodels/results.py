@@ -23,10 +23,10 @@ from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
 from itrmodels.questions.joints import Joints
-from itrmodels.questions.shares import Shares
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
+from itrmodels.reporting.findings.shares import Shares
 from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
 from itrmodels.scoring.crossfit import CrossFit

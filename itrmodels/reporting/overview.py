@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from itrmodels.questions.averages import Averages
-from itrmodels.questions.shares import Mismatch
+from itrmodels.reporting.findings.shares import Mismatch
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.lottery import Lotteries
