@@ -43,11 +43,13 @@ def _name(design: Design, block: tuple[Part, ...], cell: Cell) -> str:
 
 def with_every_level(design: Design) -> Design:
     """The design, followed by the ``implied`` columns that its reference levels lack."""
-    coded = [block for block in design.blocks if all(_marks_levels(m) for _, m in block)]
-    start, kept, present = 0, set(design.kept), set()
+    start, kept, present, coded = 0, set(design.kept), set(), []
     for block in design.blocks:
-        if any(block is own for own in coded):
-            present |= {c for k, c in enumerate(_cells(design, block), start) if k in kept}
+        if all(_marks_levels(m) for _, m in block):
+            cells = {c for k, c in enumerate(_cells(design, block), start) if k in kept}
+            if cells:  # a term that was left out whole stays out
+                present |= cells
+                coded.append(block)
         start += design.block_width(block)
     for block in coded:
         full = tuple((k, m if m is None else np.eye(len(m))) for k, m in block)

@@ -14,8 +14,6 @@ from itrmodels.trials.strata import aligned
 
 def varies(x: NDArray) -> NDArray:
     """Mask of the columns that differ between rows by more than rounding."""
-    if not len(x):
-        return np.zeros(x.shape[1:], bool)
     return np.ptp(x, axis=0) > 1e-13 * np.abs(x[0])
 
 

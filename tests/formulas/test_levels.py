@@ -6,7 +6,7 @@ import patsy
 import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from itrmodels import IntLF, SepL, load_rule
+from itrmodels import DesignWarning, IntLF, SepL, load_rule
 from tests.helpers import two_trials
 
 RENAMED = {"site": {"p": "z", "q": "a"}, "g": {"u": "y"}, "sex": {"f": "w"}, "region": {"n": "t"}}
@@ -97,3 +97,15 @@ def test_a_users_estimator_gets_the_formulas_columns():
     learner = HistGradientBoostingRegressor(max_iter=5, monotonic_cst=[0, 0, 0, 0, 1])
     model = SepL.from_formula("y ~ site + a", trials(), "arm", outcome_model=learner)
     assert np.isfinite(model.fit().effect()).all(axis=None)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf", "tree"])
+def test_a_category_that_was_left_out_is_not_read(kernel):
+    data = trials()
+    data["copy"] = data.site.str.upper()
+    with pytest.warns(DesignWarning, match="Left out of the rule: 'copy"):
+        results = SepL.from_formula("y ~ a + site + copy", data, "arm", kernel=kernel).fit()
+    alone = SepL.from_formula("y ~ a + site", data, "arm", kernel=kernel).fit()
+    np.testing.assert_allclose(
+        results.decision_function(data.assign(copy="P")), alone.decision_function(data), atol=1e-8
+    )
