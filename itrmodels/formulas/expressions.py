@@ -53,7 +53,8 @@ class Expression:
 
     ``label`` is what the user wrote, and ``namespace`` holds the caller's objects. Unless it
     ``follows_r``, conditions add and compare as in NumPy, as they did before release 0.3.0.
-    It ``is_ordered`` if it declares an order for a category.
+    It ``is_ordered`` if it declares an order for a category. ``categories`` has those of its
+    columns in the training rows, for code that reads their positions.
     """
 
     label: str
@@ -61,6 +62,7 @@ class Expression:
     namespace: Mapping[str, Any] = field(default_factory=dict)
     follows_r: bool = False
     is_ordered: bool = False
+    categories: Mapping[str, list] = field(default_factory=dict)
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
@@ -184,7 +186,7 @@ class Expression:
     def _in_python(self, columns: Mapping[str, Column], as_in_r: Collection[Callable]) -> Any:
         """Only the caller's own formula comes here: a rule file must be portable."""
         scope = {**BUILTINS, **SPLINES, **logic.PRIMITIVES, **self.namespace}
-        scope["Q"] = lambda name: _series(columns[name])
+        scope["Q"] = lambda name: _series(columns[name], self.categories.get(name, []))
         tree = _with_tidy_labels(self.code)
         if self.follows_r and "np" not in self.namespace:
             tree = _WithLogic(scope, as_in_r).visit(tree)
@@ -203,6 +205,8 @@ class Expression:
             self.code,
             namespace if self.namespace else {},
             self.follows_r,
+            self.is_ordered,
+            self.categories,
         )
 
 
@@ -237,7 +241,8 @@ class _WithLogic(ast.NodeTransformer):
         return ast.Call(ast.Name(name), operands, [ast.keyword(*own) for own in options.items()])
 
 
-def _series(column: Column) -> pd.Series:
+def _series(column: Column, known: list) -> pd.Series:
     if column.categories is not None:
-        return pd.Series(pd.Categorical(column.values, column.categories))
+        categories = list(dict.fromkeys([*known, *column.categories]))
+        return pd.Series(pd.Categorical(column.values, categories))
     return pd.Series(column.with_gaps, copy=True)

@@ -1,7 +1,8 @@
 """Writing what a term learned from the training rows into its code.
 
 ``center(age)`` becomes ``Q('age') - 37.3``, and a spline gets explicit knots. The
-frozen code has no other state, so it pickles, saves and predicts the same anywhere.
+frozen code has no other state but the order of any categories that Python code reads, so it
+pickles, saves and predicts the same anywhere.
 """
 
 import ast
@@ -173,4 +174,8 @@ def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
     if expression.is_column:
         return expression
     freezer = _Freezer(expression, columns)
-    return freezer.part(freezer.visit(_code(expression.code)))
+    frozen = freezer.part(freezer.visit(_code(expression.code)))
+    if frozen.portable:
+        return frozen
+    known = {name: own for name in frozen.columns if (own := columns[name].categories)}
+    return replace(frozen, categories=known)

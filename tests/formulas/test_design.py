@@ -94,3 +94,14 @@ def test_eval_env_reaches_up_the_stack():
     assert results.decision_function(pd.DataFrame({"a": [4]}))[0] == pytest.approx(
         f.iloc[0] + 2 * f.iloc[1]
     )
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+@pytest.mark.parametrize("term", ["I(g.cat.codes)", "pd.get_dummies(g)"])
+def test_a_term_that_reads_a_categorys_position_gets_that_of_the_fit(term):
+    data = trial(0, 300, effect=lambda f: 4 * (f.g == "w") - 2).astype({"g": "category"})
+    results = SepL.from_formula(f"y ~ a + {term}", data, "arm").fit()
+    expected, new = results.decision_function(), data[data.g != "u"]
+    for fitted in results, pickle.loads(pickle.dumps(results)):
+        for own in new, new.assign(g=new.g.cat.reorder_categories(["w", "v", "u"])):
+            np.testing.assert_allclose(fitted.decision_function(own), expected[new.index])
