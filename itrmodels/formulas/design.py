@@ -1,7 +1,7 @@
 """The design: learned once through patsy, then plain data that any frame goes through."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -142,16 +142,9 @@ class Design:
 
     def build(self, columns: Mapping[str, Column], n: int) -> NDArray:
         """The matrix for ``n`` rows, with NaN where a factor has no value."""
-        return self.products(self.factor_values(columns, n), n)
-
-    def factor_values(self, columns: Mapping[str, Column], n: int) -> list[NDArray]:
-        """Each factor's numbers, or the codes of its labels."""
         blank = {name: Column(name, np.full(n, np.nan), np.ones(n, bool)) for name in self.unread}
         columns = {**columns, **blank}
-        return [factor.evaluate(columns, n) for factor in self.factors]
-
-    def products(self, values: Sequence[NDArray], n: int) -> NDArray:
-        """The matrix from those values."""
+        values = [factor.evaluate(columns, n) for factor in self.factors]
         matrix, start = np.empty((n, self.width), order="F"), 0
         for block in self.blocks:
             if not self.block_width(block):

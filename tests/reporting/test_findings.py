@@ -347,7 +347,12 @@ def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
 
 @pytest.mark.parametrize(
     ("formula", "options"),
-    [("y ~ (a + b + k)^2", {"kernel": "tree"}), ("y ~ g * (a + b + k)", {}), ("y ~ k * a", {})],
+    [
+        ("y ~ (a + b + k)^2", {"kernel": "tree"}),
+        ("y ~ g * (a + b + k)", {}),
+        ("y ~ k * a", {}),
+        ("y ~ a + b + k + I(a * b) + I(b * k)", {}),
+    ],
 )
 def test_a_covariate_is_not_named_for_sharing_a_term_with_one_that_counts(formula, options):
     results = fit(trial(0, 500, effect=lambda f: 3 * f.a), formula, comparator="B", **options)
@@ -363,3 +368,15 @@ def test_nor_is_one_that_a_study_with_three_arms_and_gaps_never_measured(kernel)
     results = fit(data, "y ~ a * b", missing="keep", comparator="B", kernel=kernel)
     assert finding(results, "The rule for s1").endswith("It depends most on b.")
     assert finding(results, "The rule for s2").endswith("It depends most on a.")
+
+
+def test_a_finished_fits_findings_do_not_compute_its_terms_again():
+    cut = [0]
+
+    def above(x):
+        return 1.0 * (x > cut[0])
+
+    data = trial(0, 400, effect=lambda f: 4 * (f.a > 0) - 2 + 0.3 * f.b)
+    results = SepL.from_formula("y ~ above(a) + b", data, "arm").fit()
+    cut.clear()
+    assert finding(results, "The rule").endswith("It depends most on above(a).")

@@ -13,7 +13,7 @@ from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, sentence, where
 from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.importance import covariate_changes, squared_gap
+from itrmodels.validation.importance import covariates, pull
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
 _LEADING = 0.5  # of the strongest covariate's pull, for another to be named beside it
@@ -25,8 +25,11 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
     alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in alike]
-    drivers = overview.drivers
-    pulls = {name: drivers[name] if name in drivers else _pull(analysis, name) for name in dividing}
+    drivers, reaches = overview.drivers, covariates(analysis.design)
+    pulls = {
+        name: drivers[name] if name in drivers else pull(analysis, analysis.index_of(name), reaches)
+        for name in dividing
+    }
     whom = "reweighted toward the target, " * (analysis.plan.target is not None)
     if len(shares) > FEW:
         yield sentence(whom + _tally(alike, dividing, pulls))
@@ -89,26 +92,18 @@ def _nearly_all(arm: Any, share: float) -> str:
     return f"everyone {arm}" if share > _ALL else f"nearly everyone {arm} ({_percent(share)})"
 
 
-def _pull(analysis: Analysis, name: Any) -> pd.Series:
-    """How far each covariate moves a rule's f(x)."""
-    index = analysis.index_of(name)
-    sample, decision = analysis.sample(index), analysis.fit.rules[index].decision
-    moved = covariate_changes(analysis, sample.patients.row, sample.mass, decision, squared_gap)
-    return moved**0.5
+def _leading(pulls: pd.Series) -> pd.Index:
+    pulls = pulls.sort_values(ascending=False, kind="stable")
+    return pulls.index[pulls > _LEADING * pulls.max()]
 
 
-def _leading(pull: pd.Series) -> pd.Index:
-    pull = pull.sort_values(ascending=False, kind="stable")
-    return pull.index[pull > _LEADING * pull.max()]
-
-
-def _reason(analysis: Analysis, name: Any, pull: pd.Series, is_rule: bool) -> str:
-    if (leading := _leading(pull)).empty:
+def _reason(analysis: Analysis, name: Any, pulls: pd.Series, is_rule: bool) -> str:
+    if (leading := _leading(pulls)).empty:
         return ""
     if is_rule and len(leading) <= FEW:
         index = analysis.index_of(name)
         if all(_is_slope(analysis, index, term) for term in leading):
-            slopes = analysis.params.iloc[:, index]
+            slopes = analysis.params.iloc[1:, index]
             sides = (f"{'higher' if slopes[term] > 0 else 'lower'} {term}" for term in leading)
             return f" It leans to {analysis.arms(index)[1]} mainly with {joined(sides)}."
     return f" It depends most on {joined(leading, FEW)}."

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from itrmodels.learning.choice import best_arm
 from itrmodels.questions.effects import Effects
 from itrmodels.trials.sample import effective_size
-from itrmodels.validation.importance import covariate_changes
+from itrmodels.validation.importance import changes, covariates
 
 _CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
 _NOTABLE_GAP = 0.05  # between two shares: with many rows, any gap is clear
@@ -26,10 +26,9 @@ class Mismatch(NamedTuple):
 
 
 class _Decider(NamedTuple):
-    """What gives one of ``arms`` to patients, each with a ``row`` of data, terms and a weight."""
+    """What gives one of ``arms`` to patients with the terms ``x`` and the weights ``mass``."""
 
     arms: Sequence[int]
-    row: NDArray
     x: NDArray
     mass: NDArray
     choose: Callable[[NDArray], NDArray]
@@ -55,12 +54,13 @@ class Shares:
 
     def drivers(self) -> pd.DataFrame:
         """Covariates by choice that gives several arms: the share moved if one is shuffled."""
+        reaches = covariates(self._analysis.design)
         found = {
-            name: covariate_changes(self._analysis, own.row, own.mass, own.choose, np.not_equal)
-            for name, own in self._choices.items()
-            if np.ptp(own.choose(own.x))
+            name: changes(self._analysis, x, mass, choose, np.not_equal, reaches.values())
+            for name, (_, x, mass, choose) in self._choices.items()
+            if np.ptp(choose(x))
         }
-        return pd.DataFrame(found)
+        return pd.DataFrame(found, list(reaches))
 
     def mismatches(self) -> dict[Any, Mismatch]:
         """Where the target's rows are divided clearly otherwise than the reweighted patients."""
@@ -93,7 +93,7 @@ class Shares:
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
             patients, choose = sample.patients, partial(self._arm, k, arms)
-            found[name] = _Decider(arms, patients.row, patients.x, sample.mass, choose)
+            found[name] = _Decider(arms, patients.x, sample.mass, choose)
         return found
 
     @cached_property
@@ -105,11 +105,11 @@ class Shares:
             patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
             mass = patients.weight * patients.shift
             if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
-                found[name] = _Decider(own.arms, patients.row, own.terms(patients), mass, own)
+                found[name] = _Decider(own.arms, own.terms(patients), mass, own)
             else:
                 arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
                 choose = partial(self._best_arm, rules, arms)
-                found[name] = _Decider(arms, patients.row, patients.x, mass, choose)
+                found[name] = _Decider(arms, patients.x, mass, choose)
         return found
 
     def _arm(self, rule: int, arms: Sequence[int], x: NDArray) -> NDArray:
