@@ -28,7 +28,8 @@ class Column:
     """Values as numbers, booleans, dates or objects; ``categories`` if declared categorical.
 
     Text is tidied. Where that changed any, ``verbatim`` is the column as it was written.
-    ``sas_zeros`` marks any zeros that came as the tiny number of a SAS file.
+    ``sas_zeros`` marks any zeros that came as the tiny number of a SAS file. ``declared`` has a
+    categorical's labels as written, also those that no row has.
     """
 
     name: Hashable
@@ -38,6 +39,7 @@ class Column:
     verbatim: "Column | None" = None
     sas_zeros: NDArray | None = None
     is_ordered: bool = False
+    declared: pd.Index | None = None
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
@@ -73,8 +75,10 @@ class Column:
         def labelled(labels: list[Any]) -> Column:
             categories = [label for label in dict.fromkeys(labels) if label is not None]
             values = np.fromiter([*labels, None], dtype=object)[codes]
-            ordered = declared and bool(series.dtype.ordered)
-            return cls(name, values, missing, categories if declared else None, is_ordered=ordered)
+            if not declared:
+                return cls(name, values, missing)
+            ordered, every = bool(series.dtype.ordered), series.dtype.categories
+            return cls(name, values, missing, categories, is_ordered=ordered, declared=every)
 
         tidied = [tidy(label) for label in labels]
         return replace(labelled(tidied), verbatim=None if tidied == labels else labelled(labels))
@@ -85,6 +89,12 @@ class Column:
         if self.values.dtype == bool and self.missing.any():
             return np.where(self.missing, np.nan, self.values)
         return self.values
+
+    @property
+    def coded_labels(self) -> list[Any]:
+        """A categorical's labels, each where its pandas code puts it. A blank keeps its place."""
+        labels = [] if self.declared is None else self.declared.tolist()
+        return list(dict.fromkeys(own if tidy(own) is None else tidy(own) for own in labels))
 
     def with_tiny_zeros(self) -> "Column":
         """As releases before 0.3.0 read it."""

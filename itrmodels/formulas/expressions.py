@@ -138,10 +138,13 @@ class Expression:
         if not isinstance(node, ast.Call):
             return False
         name = getattr(node.func, "attr", getattr(node.func, "id", ""))
-        own = self.namespace.get(name)
-        # A function of the caller's counts if its body makes such a call.
-        inside = getattr(own, "__code__", None) if not _is_library(own) else None
-        return not _GAP_AWARE.isdisjoint([name, *(inside.co_names if inside else ())])
+        return not _GAP_AWARE.isdisjoint([name, *_names_inside(self.namespace.get(name))])
+
+    @cached_property
+    def reads_codes(self) -> bool:
+        """Whether the code asks for a categorical's ``codes``."""
+        names = [getattr(node, "attr", "") for node in ast.walk(self.tree)]
+        return any("codes" in own for own in [names, *map(_names_inside, self.namespace.values())])
 
     @cached_property
     def portable(self) -> bool:
@@ -186,11 +189,19 @@ class Expression:
     def _in_python(self, columns: Mapping[str, Column], as_in_r: Collection[Callable]) -> Any:
         """Only the caller's own formula comes here: a rule file must be portable."""
         scope = {**BUILTINS, **SPLINES, **logic.PRIMITIVES, **self.namespace}
-        scope["Q"] = lambda name: _series(columns[name], self.categories.get(name, []))
+        scope["Q"] = lambda name: self._series(name, columns[name])
         tree = _with_tidy_labels(self.code)
         if self.follows_r and "np" not in self.namespace:
             tree = _WithLogic(scope, as_in_r).visit(tree)
         return eval(ast.unparse(tree), scope)
+
+    def _series(self, name: str, column: Column) -> pd.Series:
+        if column.categories is None:
+            return pd.Series(column.with_gaps, copy=True)
+        if (known := self.categories.get(name, [])) and self.reads_codes:
+            column.known_codes(known)  # any other label would get a code that means nothing
+        categories = list(dict.fromkeys([*known, *column.categories]))
+        return pd.Series(pd.Categorical(column.values, categories))
 
     def failure(self, error: Exception) -> ValueError:
         """``error``, said of this term."""
@@ -210,8 +221,11 @@ class Expression:
         )
 
 
-def _is_library(function: Any) -> bool:
-    return str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "scipy"))
+def _names_inside(function: Any) -> tuple[str, ...]:
+    """Those that the body of a function of the caller's uses."""
+    is_library = str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "scipy"))
+    code = None if is_library else getattr(function, "__code__", None)
+    return code.co_names if code else ()
 
 
 def _with_tidy_labels(code: str) -> ast.AST:
@@ -239,10 +253,3 @@ class _WithLogic(ast.NodeTransformer):
             return node
         self.scope[name := f"_meaning{len(self.scope)}"] = logic.MEANINGS[function]
         return ast.Call(ast.Name(name), operands, [ast.keyword(*own) for own in options.items()])
-
-
-def _series(column: Column, known: list) -> pd.Series:
-    if column.categories is not None:
-        categories = list(dict.fromkeys([*known, *column.categories]))
-        return pd.Series(pd.Categorical(column.values, categories))
-    return pd.Series(column.with_gaps, copy=True)

@@ -173,9 +173,11 @@ def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
     """The expression with its training state written in."""
     if expression.is_column:
         return expression
-    freezer = _Freezer(expression, columns)
+    known = {
+        name: columns[name].coded_labels if expression.reads_codes else own
+        for name in expression.columns
+        if (own := columns[name].categories)
+    }
+    freezer = _Freezer(replace(expression, categories=known), columns)
     frozen = freezer.part(freezer.visit(_code(expression.code)))
-    if frozen.portable:
-        return frozen
-    known = {name: own for name in frozen.columns if (own := columns[name].categories)}
-    return replace(frozen, categories=known)
+    return replace(frozen, categories={}) if frozen.portable else frozen

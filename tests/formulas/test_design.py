@@ -105,3 +105,23 @@ def test_a_term_that_reads_a_categorys_position_gets_that_of_the_fit(term):
     for fitted in results, pickle.loads(pickle.dumps(results)):
         for own in new, new.assign(g=new.g.cat.reorder_categories(["w", "v", "u"])):
             np.testing.assert_allclose(fitted.decision_function(own), expected[new.index])
+
+
+def grade(g):
+    return g.cat.codes
+
+
+@pytest.mark.parametrize("term", ["I({})", "I({0} - {0}.mean())", "I({} == 5)"])
+@pytest.mark.parametrize("codes", ["g.cat.codes", "grade(g)"])
+def test_codes_are_those_of_pandas_though_no_row_has_some_labels(term, codes):
+    def graded(frame, labels=("", "t", "u", "v", "x", "w")):
+        return frame.assign(g=pd.Categorical(frame.g, labels)).assign(n=lambda f: f.g.cat.codes)
+
+    data = graded(trial(0, 200, effect=lambda f: 4 * (f.g == "w") - 2))
+    new = graded(pd.DataFrame({"a": 0.0, "g": list("twx")}))
+    results = SepL.from_formula(f"y ~ a + {term.format(codes)}", data, "arm").fit()
+    by_hand = SepL.from_formula(f"y ~ a + {term.format('n')}", data, "arm").fit()
+    np.testing.assert_allclose(results.params, by_hand.params)
+    np.testing.assert_allclose(results.decision_function(new), by_hand.decision_function(new))
+    with pytest.raises(ValueError, match="'g' has values that the fit never saw: 'z'"):
+        results.decision_function(graded(new.assign(g="z"), ["z"]))
