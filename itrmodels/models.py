@@ -386,9 +386,8 @@ class ITRModel:
                 "wrong. Try a larger lam, or standardize=True."
             )
             warn(notes[-1], ConvergenceWarning)
-        return ITRResults(
-            self, Analysis(dataset, trials, plan, fit, tuple(notes)).with_short_cuts()
-        )
+        analysis = Analysis(dataset, trials, plan, fit, tuple(notes))
+        return ITRResults(self, analysis.with_folded_levels().with_short_cuts())
 
     def __repr__(self) -> str:
         recipe = self._dataset.recipe

@@ -7,6 +7,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from itrmodels import DesignWarning, IntLF, SepL, load_rule
+from itrmodels.validation.analysis import Analysis
 from tests.helpers import two_trials
 
 RENAMED = {"site": {"p": "z", "q": "a"}, "g": {"u": "y"}, "sex": {"f": "w"}, "region": {"n": "t"}}
@@ -109,3 +110,24 @@ def test_a_category_that_was_left_out_is_not_read(kernel):
     np.testing.assert_allclose(
         results.decision_function(data.assign(copy="P")), alone.decision_function(data), atol=1e-8
     )
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+@pytest.mark.parametrize("terms", ["region + site", "site * g"])
+def test_params_give_the_decisions_for_labels_that_never_came_together(terms, tmp_path):
+    data = trials().query("site != 'q' or g != 'v'")
+    results = IntLF.from_formula(f"y ~ {terms}", data, "arm").fit()
+    new = trials().assign(region=lambda f: np.roll(f.region, 1))
+    columns = patsy.dmatrix(terms, new, return_type="dataframe")
+    by_hand = columns[results.params.index] @ results.params
+    np.testing.assert_allclose(results.decision_function(new), by_hand, atol=1e-9)
+    results.rules["s2"].save(tmp_path / "rule.json")
+    np.testing.assert_allclose(load_rule(tmp_path / "rule.json").decision_function(new), by_hand.s2)
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+def test_that_changes_no_decision_in_the_trials_where_gaps_were_filled(monkeypatch):
+    model = IntLF.from_formula("y ~ a + region * site", trials(gaps=True), "arm", missing="keep")
+    found = model.fit().decision_function()
+    monkeypatch.setattr(Analysis, "with_folded_levels", lambda self: self)
+    np.testing.assert_allclose(found, model.fit().decision_function(), atol=1e-6)
