@@ -1,102 +1,142 @@
 """What drives a rule: how far its answers move when one term, or one covariate, is shuffled."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from contextlib import suppress
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
+from itrmodels.formulas.columns import read_columns
 from itrmodels.formulas.design import Design
-from itrmodels.regression.least_squares import least_squares
+from itrmodels.formulas.expressions import Expression
 from itrmodels.trials.folds import at_most
+from itrmodels.trials.study import Study
 from itrmodels.validation.analysis import Analysis
 
 _ROWS, _SHUFFLES = 1000, 3
 
-
-class Reach(NamedTuple):
-    """The written columns that read a covariate, and those of its ``partners`` that do not.
-
-    How ``sex`` and ``age:sex`` split their effect depends on where age's 0 is. What is left of
-    ``age`` and ``age:sex`` once ``sex`` is regressed out does not, and counts as age's.
-    """
-
-    columns: list[int]
-    partners: list[int]
-
-    def own_part(self, x: NDArray, mass: NDArray) -> NDArray:
-        """Of those columns, what the partners do not explain."""
-        own = x[:, self.columns]
-        return own - least_squares(x[:, self.partners], own, mass) if self.partners else own
-
-
-def covariates(design: Design) -> dict[str, Reach]:
-    """Each by its name or, if one factor reads it and nothing else, by that factor's."""
-    read, labels = [], defaultdict(set)
-    for column in design.written:
-        factors = [design.factors[k].expression for k, _ in design.source(column)[0]]
-        read.append({name for factor in factors for name in factor.columns})
-        for factor in factors:
-            for name in factor.columns:
-                labels[name].add(factor.label if len(factor.columns) == 1 else name)
-    found = {}
-    for name, own in labels.items():
-        columns = [k for k, names in enumerate(read) if name in names]
-        others = set().union(*(read[k] for k in columns)) - {name}
-        partners = [k for k, names in enumerate(read) if names and names <= others]
-        found[own.pop() if len(own) == 1 else name] = Reach(columns, partners)
-    return found
-
-
-def changes(
-    analysis: Analysis,
-    x: NDArray,
-    mass: NDArray,
-    answer: Callable[[NDArray], NDArray],
-    distance: Callable[[NDArray, NDArray], NDArray],
-    reaches: Iterable[Reach],
-) -> NDArray:
-    """For each of the ``reaches``, the mean ``distance`` that shuffling it moves an answer."""
-    rows, folding = at_most(_ROWS, len(x)), analysis.folding
-    x, mass = x[rows][:, folding.written], mass[rows] / mass[rows].sum()
-    rng = np.random.default_rng(0)
-    orders = [rng.choice(len(x), len(x), p=mass) for _ in range(_SHUFFLES)]
-    fitted, change = answer(folding.columns(x)), []
-    for reach in reaches:
-        own, shuffled, moves = reach.own_part(x, mass), x.copy(), []
-        for order in orders:
-            shuffled[:, reach.columns] = x[:, reach.columns] - own + own[order]
-            moves.append(distance(answer(folding.columns(shuffled)), fitted) @ mass)
-        change.append(np.mean(moves))
-    return np.array(change)
-
-
-def pull(analysis: Analysis, index: int, reaches: dict[str, Reach]) -> pd.Series:
-    """How far each covariate moves a rule's f(x), on a scale that is the rule's own."""
-    if analysis.fit.kernel != "linear":
-        return pd.Series(_moves(analysis, index, reaches.values()), list(reaches), float)
-    # A linear rule needs no shuffling, so no sample of its rows either.
-    sample, slopes = analysis.sample(index), analysis.params.iloc[1:, index].to_numpy()
-    x, mass = sample.patients.x[:, analysis.design.written], sample.mass
-    parts = (own.own_part(x, mass) @ slopes[own.columns] for own in reaches.values())
-    return pd.Series([np.cov(own, aweights=mass) ** 0.5 for own in parts], list(reaches), float)
+Answer = Callable[[NDArray], NDArray]
+Distance = Callable[[NDArray, NDArray], NDArray]
+Shuffle = Callable[[NDArray], NDArray]  # from an order of the rows to their terms
 
 
 def importance(analysis: Analysis) -> pd.DataFrame:
     """Terms by rule: the share of each column in how much f(x) moves."""
-    terms = pd.Index(analysis.design.written_names, name="term")
-    alone = [Reach([k], []) for k in range(len(terms))]
-    moves = (_moves(analysis, index, alone) for index in analysis.chosen(None))
+    moves = (_column_changes(analysis, index) ** 0.5 for index in analysis.chosen(None))
     shares = np.transpose([own / (own.sum() or 1.0) for own in moves])
+    terms = pd.Index(analysis.design.written_names, name="term")
     return pd.DataFrame(shares, terms, analysis.names)
 
 
-def _moves(analysis: Analysis, index: int, reaches: Iterable[Reach]) -> NDArray:
-    sample, decision = analysis.sample(index), analysis.fit.rules[index].decision
-    x, mass = sample.patients.x, sample.mass
-    return np.sqrt(changes(analysis, x, mass, decision, _squared_gap, reaches))
+def _column_changes(analysis: Analysis, index: int) -> NDArray:
+    sample, folding = analysis.sample(index), analysis.folding
+    rows = at_most(_ROWS, len(sample))
+    x = sample.patients.x[rows][:, folding.written]
+
+    def answer(written: NDArray) -> NDArray:
+        return analysis.fit.rules[index].decision(folding.columns(written))
+
+    shuffles = (partial(_shuffled, x, [k]) for k in range(x.shape[1]))
+    return _changes(x, sample.mass[rows], answer, _squared_gap, shuffles)
+
+
+class Covariates:
+    """A fit's covariates, each of which is shuffled in every term that reads it.
+
+    How ``sex`` and ``age:sex`` split their effect depends on where age's 0 is, and on how the
+    formula is written, and this does not.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, design = analysis, analysis.design
+        self._factors = [_factors(design, k) for k in range(len(design.names))]
+        self._read = [{name for f in own for name in f.columns} for own in self._factors]
+        self._names = [name for name in design.columns if any(name in own for own in self._read)]
+        self._interact = any(len(own) > 1 for own in self._read)
+
+    def pull(self, index: int) -> pd.Series:
+        """How far each moves a rule's f(x), on a scale that is the rule's own."""
+        sample, decision = self._analysis.sample(index), self._analysis.fit.rules[index].decision
+        if decision.kind != "linear" or self._interact:
+            return self.changes(sample.patients, sample.mass, decision, _squared_gap) ** 0.5
+        # A sum of parts needs no shuffling, so no sample of its rows either.
+        parts = ((name, sample.patients.x[:, k] @ decision.coef[k]) for name, k in self._groups)
+        spreads = {name: np.cov(own, aweights=sample.mass) ** 0.5 for name, own in parts}
+        return pd.Series(spreads, dtype=float)
+
+    def changes(
+        self, patients: Study, mass: NDArray, answer: Answer, distance: Distance
+    ) -> pd.Series:
+        """For each, the mean ``distance`` that shuffling it moves these patients' answers."""
+        rows = at_most(_ROWS, len(mass))
+        x = patients.measured[rows]
+
+        def found(shuffles: dict[str, Shuffle]) -> pd.Series:
+            moves = _changes(x, mass[rows], answer, distance, shuffles.values())
+            return pd.Series(moves, list(shuffles), float)
+
+        if self._interact:
+            # log(a - b) need not exist for shuffled values, and a user's function may have changed.
+            with suppress(ValueError):
+                return found(self._in_data(patients.row[rows], x))
+        return found({name: partial(_shuffled, x, own) for name, own in self._groups})
+
+    def _in_data(self, rows: NDArray, x: NDArray) -> dict[str, Shuffle]:
+        """Shuffles of one column of the data each, from which the terms are computed again."""
+        design = self._analysis.design
+        columns = read_columns(self._analysis.dataset.frame.iloc[rows], design.columns)
+        size = np.nan_to_num(np.abs(x)).max(axis=0)
+        size[size == 0] = 1
+        if not np.allclose(design.build(columns, len(x)) / size, x / size, equal_nan=True):
+            raise ValueError("The terms are no longer those of the fit.")
+
+        def shuffled(name: str, order: NDArray) -> NDArray:
+            terms = design.build({**columns, name: columns[name].take(order)}, len(x))
+            if not design.keeps_gaps and np.isnan(terms).any():
+                raise ValueError("A term has no value.")
+            return terms
+
+        return {self._label([name]): partial(shuffled, name) for name in self._names}
+
+    @cached_property
+    def _groups(self) -> list[tuple[str, list[int]]]:
+        """The name and the columns of each set of covariates that shares no term with another."""
+        reads = np.array([[name in own for own in self._read] for name in self._names], ndmin=2)
+        group = connected_components(reads @ reads.T)[1] if self._names else []
+        found = []
+        for own in dict.fromkeys(group):
+            label = self._label([self._names[k] for k in np.flatnonzero(group == own)])
+            found.append((label, np.flatnonzero(reads[group == own].any(axis=0)).tolist()))
+        return found
+
+    def _label(self, names: list[str]) -> str:
+        """Their names or, if one factor reads them and nothing else, that factor's."""
+        readers = [f for own in self._factors for f in own if not set(names).isdisjoint(f.columns)]
+        is_one = len({f.label for f in readers}) == 1 and set(readers[0].columns) == set(names)
+        return readers[0].label if is_one else " with ".join(names)
+
+
+def _factors(design: Design, column: int) -> list[Expression]:
+    return [design.factors[k].expression for k, _ in design.source(column)[0]]
+
+
+def _shuffled(x: NDArray, columns: list[int], order: NDArray) -> NDArray:
+    moved = x.copy()
+    moved[:, columns] = x[:, columns][order]
+    return moved
+
+
+def _changes(
+    x: NDArray, mass: NDArray, answer: Answer, distance: Distance, shuffles: Iterable[Shuffle]
+) -> NDArray:
+    rng, mass = np.random.default_rng(0), mass / mass.sum()
+    orders = [rng.choice(len(x), len(x), p=mass) for _ in range(_SHUFFLES)]
+    fitted = answer(x)
+    moves = ([distance(answer(own(order)), fitted) @ mass for order in orders] for own in shuffles)
+    return np.array([np.mean(own) for own in moves])
 
 
 def _squared_gap(first: NDArray, second: NDArray) -> NDArray:

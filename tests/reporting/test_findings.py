@@ -352,6 +352,9 @@ def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
         ("y ~ g * (a + b + k)", {}),
         ("y ~ k * a", {}),
         ("y ~ a + b + k + I(a * b) + I(b * k)", {}),
+        ("y ~ g / a", {}),
+        ("y ~ g / a", {"kernel": "rbf"}),
+        ("y ~ b + I(a - b) + k", {}),
     ],
 )
 def test_a_covariate_is_not_named_for_sharing_a_term_with_one_that_counts(formula, options):
@@ -370,13 +373,30 @@ def test_nor_is_one_that_a_study_with_three_arms_and_gaps_never_measured(kernel)
     assert finding(results, "The rule for s2").endswith("It depends most on a.")
 
 
-def test_a_finished_fits_findings_do_not_compute_its_terms_again():
+def test_a_covariate_counts_in_full_beside_a_correlated_one_that_it_interacts_with():
+    data = trial(0, 1500, effect=lambda f: 3 * f.a + 1.9 * f.b)
+    data["band"] = pd.qcut(data.a, 5, list("pqrst"))
+    results = fit(data, "y ~ a * band + b", comparator="B")
+    assert finding(results, "The rule").endswith("It depends most on a and b.")
+
+
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ("above(a) + b", "above(a)"),
+        ("above(a) * k + b", "a with k"),
+        ("np.log(c - a) + a + b", "c with a"),
+    ],
+)
+@pytest.mark.parametrize("later", [[], [1]])
+def test_covariates_go_together_where_their_terms_cannot_be_computed_again(terms, named, later):
     cut = [0]
 
     def above(x):
         return 1.0 * (x > cut[0])
 
     data = trial(0, 400, effect=lambda f: 4 * (f.a > 0) - 2 + 0.3 * f.b)
-    results = SepL.from_formula("y ~ above(a) + b", data, "arm").fit()
-    cut.clear()
-    assert finding(results, "The rule").endswith("It depends most on above(a).")
+    data["c"] = data.a + np.linspace(0.1, 1, 400)
+    results = SepL.from_formula(f"y ~ {terms}", data, "arm").fit()
+    cut[:] = later
+    assert finding(results, "The rule").endswith(f"It depends most on {named}.")

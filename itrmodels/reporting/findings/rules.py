@@ -13,7 +13,7 @@ from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import FEW
 from itrmodels.reporting.wording import joined, sentence, where
 from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.importance import covariates, pull
+from itrmodels.validation.importance import Covariates
 
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
 _LEADING = 0.5  # of the strongest covariate's pull, for another to be named beside it
@@ -25,9 +25,9 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
     alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in alike]
-    drivers, reaches = overview.drivers, covariates(analysis.design)
+    drivers, covariates = overview.drivers, Covariates(analysis)
     pulls = {
-        name: drivers[name] if name in drivers else pull(analysis, analysis.index_of(name), reaches)
+        name: drivers[name] if name in drivers else covariates.pull(analysis.index_of(name))
         for name in dividing
     }
     whom = "reweighted toward the target, " * (analysis.plan.target is not None)

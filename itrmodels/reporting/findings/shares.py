@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from itrmodels.learning.choice import best_arm
 from itrmodels.questions.effects import Effects
 from itrmodels.trials.sample import effective_size
-from itrmodels.validation.importance import changes, covariates
+from itrmodels.trials.study import Study
+from itrmodels.validation.importance import Covariates
 
 _CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
 _NOTABLE_GAP = 0.05  # between two shares: with many rows, any gap is clear
@@ -26,9 +27,10 @@ class Mismatch(NamedTuple):
 
 
 class _Decider(NamedTuple):
-    """What gives one of ``arms`` to patients with the terms ``x`` and the weights ``mass``."""
+    """What gives one of ``arms`` to ``patients`` with the terms ``x`` and the weights ``mass``."""
 
     arms: Sequence[int]
+    patients: Study
     x: NDArray
     mass: NDArray
     choose: Callable[[NDArray], NDArray]
@@ -54,13 +56,13 @@ class Shares:
 
     def drivers(self) -> pd.DataFrame:
         """Covariates by choice that gives several arms: the share moved if one is shuffled."""
-        reaches = covariates(self._analysis.design)
+        covariates = Covariates(self._analysis)
         found = {
-            name: changes(self._analysis, x, mass, choose, np.not_equal, reaches.values())
-            for name, (_, x, mass, choose) in self._choices.items()
+            name: covariates.changes(patients, mass, choose, np.not_equal)
+            for name, (_, patients, x, mass, choose) in self._choices.items()
             if np.ptp(choose(x))
         }
-        return pd.DataFrame(found, list(reaches))
+        return pd.DataFrame(found)
 
     def mismatches(self) -> dict[Any, Mismatch]:
         """Where the target's rows are divided clearly otherwise than the reweighted patients."""
@@ -93,7 +95,7 @@ class Shares:
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
             patients, choose = sample.patients, partial(self._arm, k, arms)
-            found[name] = _Decider(arms, patients.x, sample.mass, choose)
+            found[name] = _Decider(arms, patients, patients.x, sample.mass, choose)
         return found
 
     @cached_property
@@ -105,11 +107,11 @@ class Shares:
             patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
             mass = patients.weight * patients.shift
             if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
-                found[name] = _Decider(own.arms, own.terms(patients), mass, own)
+                found[name] = _Decider(own.arms, patients, own.terms(patients), mass, own)
             else:
                 arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
                 choose = partial(self._best_arm, rules, arms)
-                found[name] = _Decider(arms, patients.x, mass, choose)
+                found[name] = _Decider(arms, patients, patients.x, mass, choose)
         return found
 
     def _arm(self, rule: int, arms: Sequence[int], x: NDArray) -> NDArray:
