@@ -2,12 +2,13 @@
 
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import itrmodels
-from itrmodels import IntLF, IntLS, SepL, compare, datasets
+from itrmodels import IntLF, IntLS, SepL, compare, datasets, load_rule
 
 RICH = "y ~ center(x1) * g + cr(x2, df=3, constraints='center') + np.log(k + 1)"
 PRESETS = ("paper", "default")
@@ -28,6 +29,7 @@ def frame(seed):
         gappy_x=data.x1.mask(rng.random(n) < 0.15),
         gappy_y=data.y.mask(rng.random(n) < 0.15),
         clinic=1000 * seed + np.arange(n) // 4,
+        rival=(time > end) & (data.x8 > 0.3),
         # The effect is a bowl, for which kernel="auto" chooses the RBF kernel.
         bowl=data.x2 + (data.arm == "B") * (2 - 6 * data.x1**2) + 0.5 * rng.normal(size=n),
     )
@@ -97,6 +99,46 @@ def models_of_0_2():
     }
 
 
+def replicated(data):
+    """Each study as three, which repeat its arms."""
+    return data.assign(study=data.study + np.resize(list("abc"), len(data)))
+
+
+def through_file(model):
+    (rule,) = model.fit().rules.values()
+    with tempfile.TemporaryDirectory() as folder:
+        rule.save(path := Path(folder, "rule.json"), evidence=True)
+        return load_rule(path)
+
+
+def donor_of_0_3():
+    return SepL.from_formula("y ~ x1 + x2", only("study2", frame(0)), "arm", comparator="B")
+
+
+def models_of_0_3():
+    data, terms = frame(0), "y ~ x1 + x2"
+    competing = "Surv(time, died, competing=rival) ~ x1 + x2"
+    return {
+        "pooled": (IntLF.from_formula(terms, replicated(data), "arm", pool=True), {}),
+        "pooled binary": (
+            SepL.from_formula("good ~ x1 + x2", replicated(data), "arm", pool=True),
+            {},
+        ),
+        "competing": (IntLF.from_formula(competing, data, "arm", horizon=1.5), {}),
+    }
+
+
+def default_models_of_0_3():
+    """The paper preset refuses these."""
+    data, terms = frame(0), "y ~ x1 + x2"
+    data["second"] = data.y + 2 * data.x8
+    external = through_file(donor_of_0_3())
+    return {
+        "evidence": (IntLF.from_formula(terms, only("study1", data), "arm", external=external), {}),
+        "second outcome": (IntLF.from_formula(terms, data, "arm", auxiliary="second"), {}),
+    }
+
+
 def models_read_as_python():
     """Later releases read these terms as R does, but what was saved keeps its meaning."""
     terms = "I((x1 > 0) + (x2 > 0)) + I(x3 > 0.5 | good) + I(gappy_x.isna() * 2 + (gappy_x > 0))"
@@ -117,15 +159,24 @@ SAVED = {
         (models_of_0_2, PRESETS),
         (models_read_as_python, ["default"]),
     ],
+    "0.3.0": [
+        (models_of_0_1, ["default"]),
+        (models_of_0_2, ["default"]),
+        (models_of_0_3, PRESETS),
+        (default_models_of_0_3, ["default"]),
+    ],
 }
 RULE_FILES = {
     "0.1.0": ["linear", "rbf"],
     "0.2.0": ["linear", "rbf", "tree", "gaps", "budget", "logic"],
+    "0.3.0": ["linear", "rbf", "tree", "gaps", "pooled", "competing"],
 }
 
 
 def new_patients(name):
-    if name in ("auto", "budget"):
+    if name.startswith("pooled"):
+        return replicated(frame(1))
+    if name in ("auto", "budget", "evidence"):
         return only("study1", frame(1))
     return frame(1).assign(study="all") if name in ("three arms", "tree") else frame(1)
 
@@ -207,6 +258,8 @@ def save(folder, release):
     for name in RULE_FILES[release]:
         first = next(iter(fitted[name, "default"].rules.values()))
         first.save(folder / f"{name}.json", allow_patient_data=True)
+    if release == "0.3.0":
+        donor_of_0_3().fit().rules["study2"].save(folder / "evidence.json", evidence=True)
 
 
 if __name__ == "__main__":

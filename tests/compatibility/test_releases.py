@@ -18,11 +18,13 @@ import itrmodels
 from itrmodels.storage import pickles
 from tests.compatibility import scenarios
 
-RELEASES = {"0.1.0": "aeec38a", "0.2.0": "8900eea"}
-RULE_FORMATS = {"0.1.0": 1, "0.2.0": 2}
+RELEASES = {"0.1.0": "aeec38a", "0.2.0": "8900eea", "0.3.0": "b5242a0"}
+RULE_FORMATS = {"0.1.0": 1, "0.2.0": 2, "0.3.0": 3}
 MODELS_OF_0_2 = ["censored", "gaps", "groups", "auto", "tree", "budget"]
 FITS_OF_0_2 = [(name, preset) for name in MODELS_OF_0_2 for preset in scenarios.PRESETS]
 FITS_OF_0_2 += [(name, "default") for name in ("linear", "rbf", "binary", "own function")]
+MODELS_OF_0_3 = ["pooled", "pooled binary", "competing", "evidence", "second outcome", "three arms"]
+FITS_OF_0_3 = [(name, "default") for name in MODELS_OF_0_3] + [("pooled", "paper")]
 OF_THE_RULES = ["decisions", "tuning", "stability"]
 pytestmark = [
     pytest.mark.xdist_group("releases"),
@@ -117,8 +119,9 @@ def test_released_pickles_open_whole(released, release):
             assert results.bootstrap(2).n_failed == 0
 
 
-def test_what_was_asked_before_pickling_keeps_its_answer(released):
-    folder = released("0.2.0")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_what_was_asked_before_pickling_keeps_its_answer(released, release):
+    folder = released(release)
     expected, varied = load(folder, "answers"), load(folder, "heterogeneity")
     for fit, kept in load(folder, "objects").items():
         np.testing.assert_array_equal(varied[fit].table, expected[fit]["heterogeneity"])
@@ -133,16 +136,19 @@ def test_what_was_asked_before_pickling_keeps_its_answer(released):
             assert not (now[:, -1] < then[:, -1] * (1 - 1e-9)).any()
         assert "Heterogeneity of the effect" in str(varied[fit].summary())
         assert str(pickled_again(varied[fit])) == str(varied[fit])
-    assert all(varied[fit].plot().axes for fit in [("groups", "default"), ("tree", "paper")])
+    assert all(varied[name, "default"].plot().axes for name in ("groups", "tree"))
 
 
-@pytest.mark.parametrize(("name", "preset"), FITS_OF_0_2)
-def test_results_pickled_unused_answer_every_question(released, name, preset, tmp_path):
-    folder, fit, new = released("0.2.0"), (name, preset), scenarios.new_patients(name)
+@pytest.mark.parametrize(
+    ("release", "name", "preset"),
+    [("0.2.0", *fit) for fit in FITS_OF_0_2] + [("0.3.0", *fit) for fit in FITS_OF_0_3],
+)
+def test_results_pickled_unused_answer_every_question(released, release, name, preset, tmp_path):
+    folder, fit, new = released(release), (name, preset), scenarios.new_patients(name)
     results, expected = load(folder, "fresh")[fit], load(folder, "numbers")[fit]
     decisions = results.decision_function(new)
     np.testing.assert_allclose(decisions, expected["decisions"], 1e-9)
-    assert "itrmodels 0.2.0" in str(results.summary())
+    assert f"itrmodels {release}" in str(results.summary())
     if preset == "paper":
         np.testing.assert_allclose(results.value, expected["value"], 1e-9)
 
@@ -199,6 +205,20 @@ def test_results_pickled_unused_write_a_report(released, tmp_path):
     assert "Does the effect vary?" in page and "itrmodels 0.2.0" in page
 
 
+def test_released_evidence_serves_as_todays_does(released):
+    ours = scenarios.only("study1", scenarios.frame(0))
+    released_file = itrmodels.load_rule(released("0.3.0") / "evidence.json")
+    todays_file = scenarios.through_file(scenarios.donor_of_0_3())
+    then, now, alone = (
+        itrmodels.IntLF.from_formula("y ~ x1 + x2", ours, "arm", comparator="B", external=external)
+        .fit()
+        .effect()
+        for external in (released_file, todays_file, None)
+    )
+    assert (then.estimate - now.estimate).abs().mean() < 0.25 * now.se.mean()
+    assert then.se.mean() < alone.se.mean()
+
+
 def test_the_released_auto_kernel_saved_a_curved_rule(released):
     for preset in scenarios.PRESETS:
         assert "RBF" in repr(load(released("0.2.0"), "fresh")["auto", preset].rules["study1"])
@@ -209,7 +229,7 @@ def test_the_paper_preset_gives_the_released_numbers(released, release):
     expected = load(released(release), "numbers")
     for fit, results in scenarios.fits(release, ["paper"]).items():
         found, then = scenarios.numbers(fit[0], scenarios.keep(results)), expected[fit]
-        if len(results.rules) > len(results._analysis.trials.studies):
+        if len(results.rules) > len(results._analysis.trials.studies) and release != "0.3.0":
             # These releases gave the comparator another value beside each other arm.
             (value, se), now = then["evaluated again"].T, found["evaluated again"][:, 0]
             assert (np.abs(now - value) <= se).all()
