@@ -11,7 +11,7 @@ from itrmodels.data.dataset import Dataset
 from itrmodels.data.request import ONLY_STUDY, ExternalRule
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.columns import Column
-from itrmodels.scoring.proportions import ceiling, is_time
+from itrmodels.scoring.proportions import is_probability
 from itrmodels.trials.digest import Endpoint
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import File, Study
@@ -29,7 +29,7 @@ def endpoint(patients: Study, plan: Plan) -> Endpoint:
         "mean" if plan.horizon is None else plan.estimand,
         plan.horizon,
         patients.competing is not None,
-        ceiling(patients, plan) is not None and not is_time(patients, plan),
+        is_probability(patients, plan),
     )
 
 

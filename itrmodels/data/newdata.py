@@ -62,6 +62,8 @@ class NewPatients:
                 " The propensities are each study's arm shares; pass propensity= for others."
             )
         trials = replace(dataset.trials, studies=recipe.split(frame, rows), pairs=recipe.pairs)
+        if all(dataset.trials.family.admits(study.y) for study in trials.studies):
+            trials = trials.with_family(dataset.trials.family)
         _refuse_foreign_arms(dataset, trials)
         recipe.require_patients(trials, 2, "an evaluation", in_each=True)
         refuse_training_patients(dataset, frame, trials)

@@ -14,6 +14,7 @@ from itrmodels.data.surv import Surv, attach_surv, learn_response, read_response
 from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.formulas.columns import read_columns
 from itrmodels.formulas.formula import FormulaReader
+from itrmodels.trials.family import Family
 from itrmodels.trials.study import Trials
 
 
@@ -52,8 +53,9 @@ class Outcome:
 def _given_to(trials: Trials, values: Mapping[str, NDArray]) -> Trials:
     """The trials with these fields of an outcome, which run through the studies in order."""
     studies, start = [], 0
+    family = Family.of(values["y"], values.get("event"))
     for study in trials.studies:
-        own: dict[str, Any] = {"event": None, "competing": None}
+        own: dict[str, Any] = {"event": None, "competing": None, "family": family}
         own |= {name: array[start : start + len(study)] for name, array in values.items()}
         studies.append(replace(study, **own))
         start += len(study)

@@ -1,7 +1,7 @@
 """What the training data fixed, and how it turns rows into study arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -21,6 +21,7 @@ from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.labels import find_label, refuse_confusable
 from itrmodels.formulas.names import require_column
 from itrmodels.nuisance.filling import filled
+from itrmodels.trials.family import Family
 from itrmodels.trials.study import Pair, Study, Trials
 
 
@@ -139,6 +140,7 @@ class Recipe:
             shift=np.ones(n),
             group=None if request.groups is None else _group_codes(frame, rows, request.groups),
         )
+        everyone = replace(everyone, family=Family.of(everyone.y, everyone.event))
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
 
     def _known_probability(self, rows: UsableRows, study: NDArray, arm: NDArray) -> NDArray:

@@ -61,7 +61,7 @@ class Repair:
         study = self.fill(study)
         if self.outcome is None or not len(study):
             return study
-        return replace(study, y=self.outcome(study), event=None, competing=None)
+        return study.with_pseudo_outcomes(self.outcome(study))
 
 
 def fit_repairs(trials: Trials, plan: Plan) -> tuple[Repair, ...]:

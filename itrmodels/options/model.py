@@ -142,9 +142,9 @@ def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
             "outcome_model is a classifier, but with pool=True it is fitted to outcomes less their "
             "study's level, which are not binary. Pass a regressor."
         )
-    if hasattr(outcome_model, "predict_proba") and not all(
-        study.event is None and len(np.unique(study.y)) == 2 for study in dataset.trials.studies
-    ):
+    is_complete = not any(np.isnan(study.y).any() for study in dataset.trials.studies)
+    is_binary = dataset.trials.family.is_binary and is_complete
+    if hasattr(outcome_model, "predict_proba") and not is_binary:
         raise ValueError(
             "outcome_model is a classifier, but the outcome is not binary, or has censored or "
             "missing values, whose stand-ins are not. Pass a regressor."

@@ -18,7 +18,7 @@ from itrmodels.scoring.events import Events
 from itrmodels.scoring.holdout import HeldOut, has_outcomes
 from itrmodels.scoring.labels import Label
 from itrmodels.scoring.meta import Pooled, combined, moderated
-from itrmodels.scoring.proportions import ceiling
+from itrmodels.scoring.proportions import outcome_range
 from itrmodels.scoring.scores import Cohort, Quantity
 from itrmodels.scoring.variance import Precise, measure, modelled_variance
 from itrmodels.trials.digest import Mean
@@ -157,7 +157,8 @@ class Averages:
             *(f"{s} (study)" if s in (POOLED, INDIRECT) else s for s in analysis.recipe.studies),
             *analysis.recipe.donor_names[len(analysis.trials.pairs) :],
         ]
-        self.top = ceiling(analysis.trials.everyone, self.plan)
+        bounds = outcome_range(analysis.trials.studies[0], self.plan)
+        self.top = None if bounds is None else bounds[1] - bounds[0]
         self.groups: dict[Any, Evidence] = {}
         self.too_small: list[tuple[Any, int]] = []
         trials, arms = analysis.trials, analysis.recipe.arms

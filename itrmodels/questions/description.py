@@ -100,7 +100,6 @@ def describe(analysis: Analysis, by: str = "study") -> Description:
         ordered_index(list(rows), ["covariate", by]),
         ["n", "missing", "mean", "sd", "smd"],
     )
-    y = analysis.trials.everyone.y
     return Description(
         pd.DataFrame(list(rows.values()), index, columns),
         _outcomes(analysis),
@@ -108,7 +107,7 @@ def describe(analysis: Analysis, by: str = "study") -> Description:
         tuple(left_out),
         analysis.recipe.request.outcome.label,
         analysis.plan.horizon,
-        bool(np.isin(y[~np.isnan(y)], (0, 1)).all()),
+        analysis.trials.family.is_zero_or_one,
     )
 
 

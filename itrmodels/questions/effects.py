@@ -25,7 +25,7 @@ from itrmodels.questions.expectation import ANY_STUDY, expected
 from itrmodels.questions.joints import Joints
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
-from itrmodels.scoring.proportions import ceiling
+from itrmodels.scoring.proportions import outcome_range
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
@@ -80,7 +80,8 @@ class Effects:
         """The columns, from the estimates and standard errors of the ``usable`` patients."""
         plan, (estimate, se) = self.analysis.plan, (spread(own, usable) for own in found)
         lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
-        if top := ceiling(self.analysis.trials.of(pair.studies), plan):
+        if bounds := outcome_range(self.analysis.trials.studies[0], plan):
+            top = bounds[1] - bounds[0]
             reach = np.array([[-top], [top]]) - spread(plan.price(pair)(x), usable)
             estimate, lower, upper = np.clip([estimate, lower, upper], *reach)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}

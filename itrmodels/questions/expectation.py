@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.questions.network import Network
 from itrmodels.scoring.holdout import outcome_model, study_levels
-from itrmodels.scoring.proportions import ceiling
+from itrmodels.scoring.proportions import outcome_range
 from itrmodels.validation.analysis import Analysis
 
 ANY_STUDY = -1
@@ -40,11 +40,12 @@ def expected(
             total[rows] += share * (relative[rows] + middle.in_study(own, rows)[:, None])
             weight[rows] += share
     found, moved = total / np.where(weight > 0, weight, np.nan), np.zeros(len(x))
-    if top := ceiling(trials.everyone, plan):
+    if bounds := outcome_range(trials.studies[0], plan):
+        bottom, top = bounds
         # A patient's outcomes move together, as far as they can, so that their differences stay.
         low, high = np.fmin.reduce(found, axis=1), np.fmax.reduce(found, axis=1)
-        moved = np.maximum(-low, 0) - np.maximum(high - top, 0)
-        found, moved = np.clip(found + moved[:, None], 0, top), moved / top
+        moved = np.maximum(bottom - low, 0) - np.maximum(high - top, 0)
+        found, moved = np.clip(found + moved[:, None], bottom, top), moved / (top - bottom)
     return found - charge, moved
 
 
@@ -72,11 +73,12 @@ class _Middle:
         asked = model.means(x if effect.filler is None else effect.filler(x)).mean(axis=1)
         if not trials.pairs[rule].others:
             return cls(asked)
+        bounds = outcome_range(analysis.trials.studies[0], analysis.plan)
         return cls(
             asked,
             study_levels(model, trials, rule),
             lambda study: model.predict(trials.studies[study]).mean(axis=1),
-            ceiling(analysis.trials.everyone, analysis.plan),
+            bounds[1] if bounds and bounds[0] == 0 else None,
         )
 
     def in_study(self, study: int, rows: NDArray) -> NDArray:

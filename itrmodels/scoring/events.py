@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.scoring.proportions import Parts, ceiling, is_time
+from itrmodels.scoring.proportions import Parts, is_time, outcome_range
 from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import Cohort
 from itrmodels.trials.plan import Plan
@@ -21,8 +21,9 @@ _COMMON_SHARE, _RARE_SHARE = 0.5, 0.25
 class Events:
     """Each quantity as ``share`` times a difference of two proportions, or as one proportion.
 
-    Proportions are of the ``ceiling``. No outcome between 0 and that varies more than a yes/no
-    one with the same mean, so the intervals are cautious where the quantity ``is_time``.
+    Proportions are of the outcome's range, which starts at ``floor`` and is ``ceiling`` long. No
+    outcome in that range varies more than a yes/no one
+    with the same mean, so the intervals are cautious where the quantity ``is_time``.
     ``rate`` and ``size`` are (quantity, part), where a size is the effective number of patients
     and is NaN for a value's second part. ``fewest`` counts the rarer of events and non-events
     among those who follow either policy. With ``bounded``, no cost moves values out of range.
@@ -36,16 +37,18 @@ class Events:
     bounded: NDArray
     ceiling: NDArray
     is_time: NDArray
+    floor: NDArray
     phased: NDArray | None = None
 
     @classmethod
     def count(cls, cohort: Cohort, masses: NDArray, plan: Plan, variance: NDArray) -> "Events":
         """Count the patients behind each quantity, whose estimates have this ``variance``."""
         patients = cohort.patients
-        top = ceiling(patients, plan)
-        if top is None:
+        bounds = outcome_range(patients, plan)
+        if bounds is None:
             return cls.none(len(cohort.quantities))
-        repeats = [Parts.of(cohort, r, mass, plan, top) for r, mass in enumerate(masses)]
+        top = bounds[1] - bounds[0]
+        repeats = [Parts.of(cohort, r, mass, plan, bounds) for r, mass in enumerate(masses)]
         share = np.mean([parts.share for parts in repeats], axis=0)
         rate = np.mean([parts.rate for parts in repeats], axis=0)
         size = np.mean([parts.size for parts in repeats], axis=0)
@@ -66,13 +69,14 @@ class Events:
         charged = (cohort.charge != 0).any(axis=0)[cohort.policies].any(axis=(0, 1))
         bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
         tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, plan))
-        return cls(share, rate, size, fewest, bounded, tops, times, phased)
+        floor = np.full(len(share), bounds[0])
+        return cls(share, rate, size, fewest, bounded, tops, times, floor, phased)
 
     @classmethod
     def none(cls, count: int) -> "Events":
         """For quantities that have no ceiling, or were not estimated."""
         blank, no = np.full((count, 2), np.nan), np.zeros(count, dtype=bool)
-        return cls(blank[:, 0], blank, blank, blank[:, 0], no, blank[:, 0], no)
+        return cls(blank[:, 0], blank, blank, blank[:, 0], no, blank[:, 0], no, blank[:, 0])
 
     @classmethod
     def joined(cls, parts: list["Events"]) -> "Events":
@@ -97,8 +101,9 @@ class Events:
 
     def within_range(self, values: NDArray) -> NDArray:
         """``values``, held within what each quantity can be."""
-        floor = np.where(self.is_value, 0, -self.ceiling)
-        return np.where(self.bounded, np.clip(values, floor, self.ceiling), values)
+        least = np.where(self.is_value, self.floor, -self.ceiling)
+        most = np.where(self.is_value, self.floor + self.ceiling, self.ceiling)
+        return np.where(self.bounded, np.clip(values, least, most), values)
 
     def limits(
         self, estimate: NDArray, lower: NDArray, upper: NDArray, alpha: float
@@ -124,7 +129,7 @@ class Events:
         """How far each value's exact interval reaches down and up."""
         from statsmodels.stats.proportion import proportion_confint  # scipy.stats is slow to import
 
-        rate = np.where(self.bounded, estimate / self.ceiling, self.rate[:, 0])
+        rate = np.where(self.bounded, (estimate - self.floor) / self.ceiling, self.rate[:, 0])
         size = self.size[:, 0]
         lower, upper = proportion_confint(rate.round(12) * size, size, alpha, "beta")
         return self.ceiling * np.maximum([rate - lower, upper - rate], 0)

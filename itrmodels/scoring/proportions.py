@@ -7,16 +7,25 @@ from numpy.typing import NDArray
 
 from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import Cohort
+from itrmodels.trials.family import TIME_TO_EVENT
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
 from itrmodels.trials.study import Study
 
 
-def ceiling(study: Study, plan: Plan) -> float | None:
-    """The most that the mean outcome can be, if it is a probability or a restricted mean time."""
-    if study.event is not None:
-        return 1.0 if plan.estimand == "survival" else plan.horizon
-    return 1.0 if np.isin(study.y[~np.isnan(study.y)], (0, 1)).all() else None
+def outcome_range(study: Study, plan: Plan) -> tuple[float, float] | None:
+    """The least and the most that the mean outcome can be; None for a continuous outcome."""
+    if study.family.is_binary:
+        return study.family.low, study.family.high
+    if study.family.name == TIME_TO_EVENT:
+        assert plan.horizon is not None
+        return 0.0, 1.0 if plan.estimand == "survival" else plan.horizon
+    return None
+
+
+def is_probability(study: Study, plan: Plan) -> bool:
+    """Whether the mean outcome is a probability."""
+    return outcome_range(study, plan) == (0, 1) and not is_time(study, plan)
 
 
 def is_time(study: Study, plan: Plan) -> bool:
@@ -26,7 +35,7 @@ def is_time(study: Study, plan: Plan) -> bool:
 
 @dataclass(frozen=True)
 class Proportion:
-    """A mean outcome as a ``rate`` of its ceiling, and the effective ``size`` behind it.
+    """A mean outcome as a ``rate`` of its range, and the effective ``size`` behind it.
 
     ``events`` counts the rarer of events and non-events, or for a time the events, and
     ``timed_share`` is the share of patients whose time ended in one.
@@ -39,7 +48,7 @@ class Proportion:
 
     @classmethod
     def of(cls, patients: Study, y: NDArray, weight: NDArray, plan: Plan) -> "Proportion":
-        """From the repaired outcomes ``y``, as shares of the ceiling."""
+        """From the repaired outcomes ``y``, as shares of their range."""
         known = weight * ~np.isnan(patients.y)
         if patients.event is not None:
             known = weight * (patients.ended | (patients.y >= plan.horizon))
@@ -86,10 +95,14 @@ class Parts:
     timed_share: NDArray
 
     @classmethod
-    def of(cls, cohort: Cohort, repeat: int, mass: NDArray, plan: Plan, top: float) -> "Parts":
-        """In one repeat, for an outcome whose ceiling is ``top``."""
+    def of(
+        cls, cohort: Cohort, repeat: int, mass: NDArray, plan: Plan, bounds: tuple[float, float]
+    ) -> "Parts":
+        """In one repeat, for an outcome that lies within these ``bounds``."""
         weights = cohort.following(repeat, mass) * mass[:, None]
-        y, policies = np.nan_to_num(cohort.y[repeat] / top), cohort.policies[repeat]
+        low, high = bounds
+        y = np.nan_to_num((cohort.y[repeat] - low) / (high - low))
+        policies = cohort.policies[repeat]
         followers = [Proportion.of(cohort.patients, y, weight, plan) for weight in weights.T]
         shares, among, whole = [], [], []
         for quantity in cohort.quantities:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
 
-VERSION = 3  # 0.1.0 wrote no number, and counts as 1
+VERSION = 4  # 0.1.0 wrote no number, and counts as 1
 _STAMP = "_pickle_version"
 
 Class = TypeVar("Class", bound=type)

@@ -10,6 +10,7 @@ import numpy as np
 from itrmodels.learning import joining
 from itrmodels.regression.steps import Step
 from itrmodels.regression.thresholds import Condition
+from itrmodels.trials.family import Family
 
 State = dict[str, Any]
 
@@ -29,6 +30,26 @@ def _plan(state: State) -> State:
         return state
     state = {"version": "0.1.0", "cost": {}, "budget": {}} | _without(state, "wants_effects")
     return state | joining.read_grids(state["kappa_cross"])
+
+
+def _study(state: State) -> State:
+    """Until 0.4.0, the outcome's family was read from each study's own values."""
+    if "family" in state:
+        return state
+    return state | {"family": Family.of(state["y"], state.get("event"))}
+
+
+def _trials(state: State) -> State:
+    studies = state["studies"]
+    if len({study.family for study in studies}) < 2:
+        return state
+    family = Family.of(np.concatenate([study.y for study in studies]), studies[0].event)
+    return state | {"studies": tuple(replace(study, family=family) for study in studies)}
+
+
+def _events(state: State) -> State:
+    """Until 0.4.0, every bounded outcome started at 0."""
+    return {"floor": np.zeros_like(state["ceiling"])} | state
 
 
 def _basis(state: State) -> State:
@@ -95,6 +116,9 @@ def _evaluator(state: State) -> State:
 # By class, a function from the attributes of any release to today's.
 UPGRADES: dict[str, Callable[[State], State]] = {
     "trials.plan.Plan": _plan,
+    "trials.study.Study": _study,
+    "trials.study.Trials": _trials,
+    "scoring.events.Events": _events,
     "regression.basis.Basis": _basis,
     "effects.effect.Effect": _effect,
     "learning.separate.LearnedRule": _rule,

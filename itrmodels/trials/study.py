@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.trials.digest import Digest
+from itrmodels.trials.family import Family
 from itrmodels.trials.strata import aligned
 
 
@@ -23,7 +24,7 @@ def _mean(weight: NDArray) -> float:
 
 @dataclass(frozen=True)
 class Study:
-    """One study's patients. Every field has one entry, or one row, for each.
+    """One study's patients. Every field but ``family`` has one entry, or one row, for each.
 
     Attributes
     ----------
@@ -47,6 +48,9 @@ class Study:
     subgroup : code of the subgroup that the rule must be fair to
     auxiliary : a second outcome to borrow from; NaN where it is missing
     foreign : the terms of each external rule's digest, side by side
+    observed_y, observed_event, observed_competing : ``y``, ``event`` and ``competing`` as they
+        were observed, where ``y`` now holds pseudo-outcomes
+    family : the outcome's, which is the same in every study and every resample
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
     """
@@ -71,6 +75,10 @@ class Study:
     subgroup: NDArray | None = None
     auxiliary: NDArray | None = None
     foreign: NDArray | None = None
+    observed_y: NDArray | None = None
+    observed_event: NDArray | None = None
+    observed_competing: NDArray | None = None
+    family: Family = Family()
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():
@@ -78,7 +86,7 @@ class Study:
 
     def _arrays(self) -> dict[str, NDArray]:
         present = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return {name: array for name, array in present if array is not None}
+        return {name: array for name, array in present if isinstance(array, np.ndarray)}
 
     def __len__(self) -> int:
         return len(self.y)
@@ -109,6 +117,32 @@ class Study:
         if self.event is None or other.event is None:
             return self.event is other.event
         return np.array_equal(self.seen, other.seen) and np.array_equal(self.ended, other.ended)
+
+    def with_pseudo_outcomes(self, y: NDArray) -> Self:
+        """With a complete outcome in the place of a censored or partly missing one."""
+        return replace(
+            self,
+            y=y,
+            event=None,
+            competing=None,
+            observed_y=self.y,
+            observed_event=self.event,
+            observed_competing=self.competing,
+        )
+
+    def as_observed(self) -> Self:
+        """With the outcomes that were observed, in the place of any pseudo-outcomes."""
+        if self.observed_y is None:
+            return self
+        return replace(
+            self,
+            y=self.observed_y,
+            event=self.observed_event,
+            competing=self.observed_competing,
+            observed_y=None,
+            observed_event=None,
+            observed_competing=None,
+        )
 
     @property
     def measured(self) -> NDArray:
@@ -159,7 +193,8 @@ class Study:
             for k, study in studies.items()
         ]
         parts = [part for part in parts if len(part["row"])] or parts[:1]
-        return cls(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+        stacked = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return cls(**stacked, family=next(iter(studies.values())).family)
 
     def with_candidates(self, chosen: Sequence[int]) -> Self:
         """Append the chosen candidate columns to the rule's terms."""
@@ -258,6 +293,15 @@ class Trials:
                 pair = Pair(len(self.studies) + k, own.plus, own.minus)
                 found[len(self.pairs) + k] = File(own.digest, pair, place)
         return found
+
+    @property
+    def family(self) -> Family:
+        """The outcome's."""
+        return self.studies[0].family
+
+    def with_family(self, family: Family) -> Self:
+        """With the outcome taken to be of this family."""
+        return replace(self, studies=tuple(replace(s, family=family) for s in self.studies))
 
     @property
     def has_competing(self) -> bool:

@@ -8,7 +8,6 @@ import pandas as pd
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data.outcomes import Outcome
 from itrmodels.data.recipe import Recipe
-from itrmodels.scoring.proportions import ceiling
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
@@ -66,7 +65,7 @@ def quantity_name(label: str, trials: Trials, plan: Plan) -> str:
     """What a value is, before any cost, for an outcome with this label."""
     if plan.horizon is not None:
         return f"{_QUANTITIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
-    return f"{'probability of' if ceiling(trials.everyone, plan) else 'mean'} {label}"
+    return f"{'probability of' if trials.family.is_zero_or_one else 'mean'} {label}"
 
 
 @dataclass(frozen=True, kw_only=True)

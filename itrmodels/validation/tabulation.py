@@ -14,7 +14,6 @@ from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import Events
 from itrmodels.scoring.holdout import MIN_OBSERVED, HeldOut, has_outcomes
 from itrmodels.scoring.meta import at_least
-from itrmodels.scoring.proportions import ceiling
 from itrmodels.scoring.scores import Cohort
 from itrmodels.scoring.variance import Precise, measure, modelled_variance
 from itrmodels.trials.plan import Plan
@@ -154,8 +153,6 @@ class Tabulation:
         if plan.target is not None:  # the target frame is itself a sample
             size = len(plan.target) * (masses[0].sum() / len(whole.mass))
             precise.variance[:] += modelled_variance(cohort, masses[0]) / size
-        if ceiling(whole.patients, plan) is None:  # a subgroup may hold only 0s and 1s by chance
-            return precise, Events.none(len(cohort.quantities))
         return precise, Events.count(cohort, masses, plan, within.variance)
 
 
