@@ -88,7 +88,10 @@ def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) ->
         estimates.append(found)
         variances.append((errors**2).sum(axis=0))
         members.append(member)
-    whole = vars(pooled(np.array(estimates), np.array(variances), freedom, _BETWEEN)).values()
+    # A group's effect is a plain mean of its patients' scores, whichever patients it was given.
+    between = np.full(len(estimates[0]), _BETWEEN)
+    between[2 : 2 + n_groups] = 0
+    whole = vars(pooled(np.array(estimates), np.array(variances), freedom, between)).values()
     summary, curve = (
         Precise(*(v[part] for v in whole))
         for part in (slice(2 + n_groups), slice(2 + n_groups, None))

@@ -62,7 +62,7 @@ def measure(
 
 
 def pooled(
-    estimates: NDArray, variances: NDArray, freedom: list[NDArray], between: float = 1
+    estimates: NDArray, variances: NDArray, freedom: list[NDArray], between: NDArray | float = 1
 ) -> Precise:
     """Over repeats, as rows: the mean variance, plus a multiple of the variance between them."""
     variance = variances.mean(axis=0)
