@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels.questions.moderators import project
+from itrmodels.questions.moderators import across_studies, project
 from itrmodels.questions.targeting import Targeting, targeting
 from itrmodels.regression.least_squares import least_squares
 from itrmodels.scoring.crossfit import CrossFit
@@ -25,6 +25,10 @@ _MIN_GROUP = 10  # patients in a group of predicted effect
 # A curved rule is mentioned when its gain is this many standard errors, and a line leaves this
 # share of the predicted effects' variance unexplained.
 _CURVED_Z, _CURVED_SHARE = 2.33, 0.1
+_POOLED_NOTE = (
+    "A pooled moderator's test allows for a slope that varies between the studies. It has one "
+    "degree of freedom less than there are studies, so with two or three it can show little."
+)
 
 
 @dataclass(frozen=True)
@@ -79,14 +83,18 @@ def find_heterogeneity(
             by_group = _group_events(cohort, rules[-1], analysis.plan)
             events.append(Events.joined([Events.none(2), *by_group]))
             x, group = cohort.within_studies(x[:, design.written]), cohort.patients.group
-            found = [
-                project(cohort.contrast(r), x, cohort.mass, group, cohort.compared)
-                for r in range(len(folds))
-            ]
+            found = []
+            for score in map(cohort.contrast, range(len(folds))):
+                slope = project(score, x, cohort.mass, group, cohort.compared)
+                if (study := cohort.patients.source) is not None:
+                    slope = across_studies(slope, score, x, cohort.mass, study)
+                found.append(slope)
             estimates, variances, freedom = zip(*(vars(one).values() for one in found), strict=True)
             slopes.append(pooled(np.array(estimates), np.array(variances), list(freedom)))
     if analysis.fit.screened:
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
+    if any(pair.others for pair in analysis.trials.pairs):
+        notes = [*notes, _POOLED_NOTE]
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
     tables = [limits(rule.summary, ALPHA, own) for rule, own in zip(rules, events, strict=True)]
     if any(own.few.any() for own in events):

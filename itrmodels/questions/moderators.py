@@ -68,3 +68,20 @@ def project(
 def _units(pulls: NDArray) -> NDArray:
     """For each slope, the number of equal pulls that would make its variance as uncertain."""
     return (pulls**2).sum(axis=0) ** 2 / np.maximum((pulls**4).sum(axis=0), 1e-300)
+
+
+def across_studies(
+    within: Precise, score: NDArray, x: NDArray, mass: NDArray, study: NDArray
+) -> Precise:
+    """The pooled slopes, allowing for slopes that vary between the studies.
+
+    Their variance is the jackknife's over studies, unless that ``within`` them is larger, as in
+    the modified Hartung-Knapp method. They have one degree of freedom less than the studies.
+    """
+    between = project(score, x, mass, study)
+    df = np.minimum(within.freedom, len(np.unique(study)) - 1)
+    return Precise(
+        within.estimate,
+        np.where(np.isnan(within.variance), np.nan, np.fmax(within.variance, between.variance)),
+        df,
+    )
