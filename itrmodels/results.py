@@ -22,7 +22,6 @@ from itrmodels.questions.description import describe
 from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
-from itrmodels.questions.joints import Joints
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document
@@ -117,8 +116,8 @@ class ITRResults:
     def borrowing(self) -> pd.DataFrame:
         """``shared_arm``, ``kappa`` and ``kappa_cross`` by rule and donor.
 
-        A ``kappa_cross`` of 1e-12 means that the donor's patients are in the joint outcome
-        model, with no further pull toward its rule.
+        A ``kappa_cross`` of 1e-12 means that the donor's patients are in the hierarchical
+        model of the effects, and that the paper's fusion terms were not used.
         """
         return self._analysis.borrowing
 
@@ -136,7 +135,7 @@ class ITRResults:
 
     @cached_property
     def _similarity(self) -> pd.DataFrame:
-        return similarity(self._analysis, Joints(self._analysis, self._effects.models))
+        return similarity(self._analysis)
 
     @property
     def importance(self) -> pd.DataFrame:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.survfunc import SurvfuncRight
 
+from itrmodels._cate.model import EffectModel
+
 FORMULA = "y ~ a + b + g"
 
 
@@ -59,3 +61,9 @@ def kaplan_meier(time, event, horizon):
         "rmst": levels @ np.diff(np.r_[0, curve.surv_times[seen], horizon]),
         "survival": levels[-1],
     }
+
+
+def refitted(results, rules=(0,)):
+    """The studies behind these rules' effect model, with their rows and their evidence."""
+    model = EffectModel(results._analysis.complete, results._analysis.plan)
+    return model._fit(list(rules), linked=len(rules) > 1).comparisons.studies

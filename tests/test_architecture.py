@@ -5,7 +5,7 @@ import itrmodels
 from tests.helpers import run_python
 
 ROOT = Path(itrmodels.__file__).parent
-NUMERICAL = ["trials", "regression", "nuisance", "effects", "linking", "solving", "learning"]
+NUMERICAL = ["trials", "regression", "nuisance", "_cate", "solving", "learning"]
 STAGES = [*NUMERICAL, "formulas", "data", "storage", "scoring", "checks", "validation"]
 STAGES += ["questions", "reporting", "options"]
 MOST_MODULES = 15  # a reader should be able to name a package's job from its files

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-from itrmodels.effects.effect import Effect
+from itrmodels._cate.effect import Effect
 from itrmodels.learning.agreement import Precision, Support
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._cate.model import EffectModel
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.separate import Working, final_decision
 from itrmodels.learning.shrunk import expected_regret
-from itrmodels.linking.model import EffectModel
-from itrmodels.linking.subgroups import subgroup_contrasts
 from itrmodels.solving.kernels import Decision
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.strata import means_by
@@ -26,7 +25,7 @@ def fairest(working: Working, model: EffectModel, index: int, plan: Plan) -> Wor
     x, subgroup = sample.patients.x, np.unique(sample.patients.subgroup, return_inverse=True)[1]
     if not subgroup.any():
         return working
-    own, error, whole = subgroup_contrasts(model, index, sample)
+    own, error, whole = model.subgroup_contrasts(index, sample.patients)
     advantage = plan.direction * own - plan.price(model.trials.pairs[index])(x)
     if PRESETS[plan.preset].reads_effects:  # its contrasts would not know the subgroups apart
         advantage = problem.signed + plan.direction * (own - whole)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
+from itrmodels._cate.model import EffectModel
 from itrmodels.learning.budget import binding, held_out_choices, within_budget
 from itrmodels.learning.choice import Choice, choose
 from itrmodels.learning.fairness import fairest
@@ -11,7 +12,6 @@ from itrmodels.learning.fusion import Fusion
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.screening import rank_candidates
 from itrmodels.learning.separate import LearnedRule, Working, fit_separate
-from itrmodels.linking.model import EffectModel
 from itrmodels.nuisance.repair import Repair, filler_of, fit_repairs, repaired
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials

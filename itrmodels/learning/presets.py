@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._cate.model import Part
 from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.printed import PrintedContrasts
 from itrmodels.learning.shrunk import ShrunkContrasts
-from itrmodels.linking.model import Part
 from itrmodels.solving.kernels import Rank
 from itrmodels.trials.costs import Price
 from itrmodels.trials.plan import Plan

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.agreement import Support
-from itrmodels.linking.model import Part
+from itrmodels._cate.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.regression.least_squares import least_squares

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.effects.effect import Effect
+from itrmodels._cate.effect import Effect
 from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.tuning import Curve, Search, default_grid
-from itrmodels.linking.model import Part
+from itrmodels._cate.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.solving.growing import Shape

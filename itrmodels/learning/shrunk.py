@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from itrmodels.effects.between import between_variance
-from itrmodels.effects.effect import Effect
+from itrmodels._cate.effect import Effect
+from itrmodels._cate.model import Part
+from itrmodels._cate.prediction import ArmMeans
 from itrmodels.learning.agreement import Precision, Support, blend_weights
-from itrmodels.linking.model import Part
 from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.outcome import AdaptiveModel, OutcomeModel, shuffled_change
+from itrmodels.nuisance.outcome import OutcomeModel, shuffled_change
 from itrmodels.nuisance.weighting import identified
 from itrmodels.regression.least_squares import coefficients, least_squares
 from itrmodels.solving.kernels import FeatureMap, Rank
@@ -30,6 +30,8 @@ _MIN_EMPHASIS = 0.02  # no term leaves the kernel's distance altogether
 # Softness is this rate over the share of the contrast that the rule cannot express. The range
 # runs from nearly a hinge to nearly least squares.
 _SOFTNESS_RATE, _SOFTNESS_RANGE = 0.2, (0.3, 4.0)
+# Harder labels are tried if a rule adds this share to the regret that the posterior expects.
+_NOTABLE_LOSS, _HARD_LABELS = 0.05, 0.05
 # Shares of the contrasts' own error that a better score must exceed: borrowing has to earn a
 # little, and each further term of a sparse rule a good deal.
 _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
@@ -45,11 +47,12 @@ def _modelled(sample: Sample, parts: Sequence[Part]) -> tuple[NDArray, NDArray, 
 
     Of two parts, the second is the joint one, and counts as far as a patient's fusion weight.
     """
-    means, *joined = (part.offset[:, None] + part.model.predict(sample.patients) for part in parts)
-    first = means @ [-1, 1]
-    for other in joined:
-        means += np.minimum(sample.patients.fusion, 1)[:, None] * (other - means)
-    return first, means @ [-1, 1], np.where(sample.sign > 0, means[:, 1], means[:, 0])
+    first = contrast = parts[0].model.contrast(sample.patients.x)
+    means, fusion = parts[0].fitted, np.minimum(sample.patients.fusion, 1)
+    for joint in parts[1:]:
+        contrast = contrast + fusion * (joint.model.contrast(sample.patients.x) - contrast)
+        means = means + fusion[:, None] * (joint.fitted - means)
+    return first, contrast, np.where(sample.sign > 0, means[:, 1], means[:, 0])
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,7 @@ class ShrunkContrasts:
 
     ``value`` keeps ``residual_share`` of the AIPW correction. ``softness`` is the weight,
     relative to the mean absolute contrast, that a row spreads over both labels.
-    ``probes`` are the features along which the model was checked, and ``between`` is the
-    variance of a new study's average effect about that of any pooled ones. ``residual`` is each
+    ``probes`` are the features along which the model was checked. ``residual`` is each
     outcome less the model's, turned the good way.
     """
 
@@ -75,7 +77,6 @@ class ShrunkContrasts:
     modelled: NDArray
     direction: int
     probes: FeatureMap
-    between: float
     price: Price
     residual: NDArray
 
@@ -86,15 +87,7 @@ class ShrunkContrasts:
         """Read the effect model, and check it against the data."""
         patients, model = sample.patients, parts[0].model
         modelled, contrast, fitted = _modelled(sample, parts)
-        residual = patients.y - fitted
-        if patients.source is not None:  # the model has no level of any one study
-            residual = residual - np.average(residual, weights=sample.mass / sample.probability)
-        correction = sample.sign * sample.aligned(residual) / sample.probability
-        average = np.average(contrast, weights=sample.mass)
-        if others := [(mean - average, variance) for mean, variance in parts[-1].pooled]:
-            correction -= np.average(
-                correction, weights=sample.mass
-            )  # nor any one's average effect
+        correction = sample.sign * (patients.y - fitted) / sample.probability
         if plan.estimates_propensity:
             correction *= identified(sample.probability, sample.sign > 0)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
@@ -108,7 +101,7 @@ class ShrunkContrasts:
         return cls(
             sample,
             net + plan.direction * share * correction,
-            se := sample.standard_error(correction),
+            sample.standard_error(correction),
             share,
             *_within_reach(sample, model, net, plan.kernel == "linear"),
             model if plan.outcome_model is None else None,
@@ -117,7 +110,6 @@ class ShrunkContrasts:
             modelled,
             plan.direction,
             probes,
-            between_variance(sample, residual, se, others),
             price,
             plan.direction * sample.sign * correction * sample.probability,
         )
@@ -140,20 +132,15 @@ class ShrunkContrasts:
             features = self.probes(self.sample.patients.x)
             center, mean, coef = coefficients(features, rest, self.sample.mass)
             adjustment = self.probes.decision(mean - center @ coef, coef)
-        noise = (self.residual_share * self.se) ** 2 * (size + 1) + self.between
-        joint, prognosis = self.parts[-1].joint, self.parts[0].prognosis
-        rule, pools = self.parts[0].rule, bool(self.parts[0].pooled)
         return Effect(
-            model,
-            self.direction,
-            adjustment,
-            filler,
-            noise,
-            rule,
-            joint,
-            prognosis,
-            self.price,
-            pools,
+            model=model,
+            direction=self.direction,
+            adjustment=adjustment,
+            filler=filler,
+            adjustment_variance=(self.residual_share * self.se) ** 2 * (size + 1),
+            residuals=self.parts[0].residuals,
+            price=self.price,
+            second_outcome=self.parts[-1].second_outcome,
         )
 
     def priced(self, price: float, plan: Plan) -> "ShrunkContrasts":
@@ -166,9 +153,21 @@ class ShrunkContrasts:
         return replace(self, value=self.value - price, softness=softness)
 
     def total(self, signed: NDArray) -> NDArray:
-        """Both labels get some weight, so rows far from the boundary still inform it."""
-        floor = self.softness * np.abs(signed).mean(axis=0)
-        return np.sqrt(signed**2 + floor**2)
+        """Rows near the boundary get weight on both labels, so that their loss is a square.
+
+        A rule that is proportional to the contrasts then minimizes every row's loss.
+        """
+        return np.maximum(np.abs(signed), self.softness * np.abs(signed).mean(axis=0))
+
+    def sharpened(self, decisions: NDArray) -> "ShrunkContrasts | None":
+        """With nearly one label for each row, if these decisions go against the contrasts.
+
+        A class of rules may express their sign though not their size, as under a logit link.
+        """
+        lost = np.abs(self.value) * ((decisions >= 0) != (self.value >= 0))
+        if np.average(lost, weights=self.sample.mass) <= _NOTABLE_LOSS * self._expected_regret:
+            return None
+        return replace(self, softness=_HARD_LABELS)
 
     def shift(self, donor: NDArray) -> NDArray:
         """The donor's sign, shrunk as the contrasts are: toward its fit on the donor's values."""
@@ -204,11 +203,18 @@ class ShrunkContrasts:
         return Support(shift, float(np.clip(weights[0] / alone, _MIN_OWN_SHARE, 1)))
 
     def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
-        """The fall in held-out Huberized loss. Decisions are rescaled, as only signs are used."""
+        """The fall in held-out Huberized loss.
+
+        Only the decisions' signs are used, so they are rescaled by least squares if that lowers
+        the loss. It may not where a skewed term takes some far beyond the margin.
+        """
         total, signed = mass * self.total(target), mass * target
         size = total @ decisions**2
         factor = np.maximum(signed @ decisions, 0) / np.where(size > 0, size, 1.0)
-        return -huberized(decisions * factor, total[:, None], signed[:, None])[0] / mass.sum()
+        losses = [
+            huberized(decisions * own, total[:, None], signed[:, None])[0] for own in (factor, 1)
+        ]
+        return -np.minimum(*losses) / mass.sum()
 
     def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
         """A gap that is small beside the contrasts' own error."""
@@ -217,10 +223,13 @@ class ShrunkContrasts:
 
     def clear_gain(self, change: NDArray) -> float:
         """A share of the regret that the contrasts' own error is expected to cost any rule."""
-        error = self.precision.spread * np.sqrt(1 - self.precision.reliability) + self.se
-        regret = expected_regret(self.value, error)
         noise = self.residual_share * self.sample.standard_error(change * self.value)
-        return _CLEAR_GAIN * float(np.average(regret, weights=self.sample.mass)) + noise
+        return _CLEAR_GAIN * self._expected_regret + noise
+
+    @property
+    def _expected_regret(self) -> float:
+        error = self.precision.spread * np.sqrt(1 - self.precision.reliability) + self.se
+        return float(np.average(expected_regret(self.value, error), weights=self.sample.mass))
 
 
 def expected_regret(contrast: NDArray, error: NDArray | float) -> NDArray:
@@ -230,7 +239,7 @@ def expected_regret(contrast: NDArray, error: NDArray | float) -> NDArray:
 
 
 def _within_reach(
-    sample: Sample, model: AdaptiveModel, net: NDArray, linear: bool
+    sample: Sample, model: ArmMeans, net: NDArray, linear: bool
 ) -> tuple[float, Precision]:
     """The labels' softness, and the precision of the part that the rule can express."""
     rows = at_most(_PRECISION_ROWS, len(sample))
@@ -245,7 +254,7 @@ def _within_reach(
     return float(softness), Precision.of(columns[:, 0], columns[:, 1:], mass)
 
 
-def _emphasis(sample: Sample, model: AdaptiveModel, price: Price, misfit: float) -> NDArray | None:
+def _emphasis(sample: Sample, model: ArmMeans, price: Price, misfit: float) -> NDArray | None:
     """Each term's weight in the kernel's distance."""
     x = sample.patients.x[at_most(_RELEVANCE_ROWS, len(sample))]
     relevance = np.hypot(model.relevance(x), shuffled_change(price, x))

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from itrmodels.nuisance.estimators import Fitted, fit_estimator, unwrapped
 from itrmodels.regression.adaptive import ADAPTIVE_ROWS, AdaptiveFit, fit_adaptive
-from itrmodels.regression.basis import STEP, Basis
+from itrmodels.regression.basis import Basis
 from itrmodels.regression.likelihoods import Logistic, Winsorized
 from itrmodels.regression.prior import Prior
 from itrmodels.trials.folds import NUISANCE_FOLDS, assign_folds, at_most, row_blocks
@@ -43,10 +43,7 @@ def shuffled_change(function: Callable[[NDArray], NDArray], x: NDArray) -> NDArr
 
 @dataclass(frozen=True)
 class AdaptiveModel:
-    """A main effect plus a treatment contrast, each adaptive over one basis.
-
-    ``spare`` is the variance of each basis term's contrast that ``posterior`` leaves out.
-    """
+    """A main effect plus a treatment contrast, each adaptive over one basis."""
 
     basis: Basis
     posterior: AdaptiveFit
@@ -55,7 +52,6 @@ class AdaptiveModel:
     origin: float
     unit: float
     binary: bool
-    spare: NDArray | None = None
 
     @classmethod
     def fit(cls, sample: Sample) -> "AdaptiveModel":
@@ -79,77 +75,16 @@ class AdaptiveModel:
         by_arm = np.where(contrast[posterior.active], codes[:, None], 1.0)
         return cls(basis, posterior, term[posterior.active], by_arm, origin, unit, binary)
 
-    @property
-    def contrast_coefficients(self) -> NDArray:
-        """Each basis term's part in the difference between the arms' linear predictors."""
-        by_term = [-1, 1] @ self.by_arm * self.posterior.coef
-        return np.bincount(self.term, by_term, len(self.basis.kind))
-
-    def linear(self, terms: NDArray) -> NDArray:
-        """Each arm's linear predictor, from all the terms of the basis."""
-        return (self.by_arm * self.posterior.coef) @ terms[self.term]
-
-    def relevance(self, x: NDArray) -> NDArray:
-        """How much the contrast depends on each column."""
-        return shuffled_change(self.contrast, x)
-
     def predict(self, patients: Study) -> NDArray:
         """Means under the minus and the plus arm, as two columns."""
-        return self.means(patients.x)
-
-    def means(self, x: NDArray) -> NDArray:
-        """The same, from the rule's terms."""
-        return self.origin + self.unit * self._means(x)
-
-    def contrast(self, x: NDArray) -> NDArray:
-        """The plus arm's mean less the minus arm's."""
-        return self.unit * (self._means(x) @ [-1, 1])
+        return self.origin + self.unit * self._means(patients.x)
 
     def _means(self, x: NDArray) -> NDArray:
         means = np.empty((len(x), 2))
         for block in row_blocks(len(x), 4 * (len(self.term) + x.shape[1])):
-            means[block] = self._mean(self.basis(x[block], self.term)).T
+            linear = (self.by_arm * self.posterior.coef) @ self.basis(x[block], self.term)
+            means[block] = (expit(linear) if self.binary else linear).T
         return means
-
-    def contrast_variance(self, x: NDArray, missed: Callable | None = None) -> NDArray:
-        """Each contrast's posterior variance, with ``missed(x)`` more in its linear predictor."""
-        variance = np.empty(len(x))
-        for block in row_blocks(len(x), 4 * len(self.basis.kind)):
-            terms = self.basis(x[block])
-            slope = self._slope(terms[self.term])
-            apart = self.spare @ terms**2 + self._position_variance(x[block])
-            apart += 0 if missed is None else missed(x[block])
-            error = self._error(terms[self.term], slope)
-            variance[block] = np.einsum("ij,ij->i", error, error)
-            variance[block] += (self.unit * slope.mean(axis=0)) ** 2 * apart
-        return variance
-
-    def contrast_error(self, x: NDArray) -> NDArray:
-        """E, with one row for each of ``x``, such that ``E @ E.T`` is the contrasts' covariance."""
-        terms = self.basis(x, self.term)
-        return self._error(terms, self._slope(terms))
-
-    def _error(self, terms: NDArray, slope: NDArray) -> NDArray:
-        jacobian = terms * (self.by_arm.T @ (slope * [[-1], [1]]))
-        return self.unit * (self.posterior.root @ jacobian).T
-
-    def _slope(self, terms: NDArray) -> NDArray:
-        """That of each arm's mean in its linear predictor."""
-        if not self.binary:
-            return np.ones((2, 1))
-        risk = self._mean(terms)
-        return risk * (1 - risk)
-
-    def _position_variance(self, x: NDArray) -> NDArray:
-        """From not knowing on which side of a threshold a patient is."""
-        heights = 2 * self.contrast_coefficients[self.basis.kind == STEP]
-        x = x if self.basis.stand_in is None else self.basis.stand_in(x)
-        doubts = np.reshape([step.doubt(x) for step in self.basis.steps], (-1, len(x)))
-        return heights**2 @ doubts
-
-    def _mean(self, terms: NDArray) -> NDArray:
-        linear = (self.by_arm * self.posterior.coef) @ terms
-        return expit(linear) if self.binary else linear
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._cate.second_outcome import MIN_VALUES
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import MissingDataWarning, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.names import find_column
-from itrmodels.linking.auxiliary import MIN_VALUES
 
 
 def with_second_outcome(dataset: Dataset, name: Hashable) -> Dataset:

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from itrmodels._cate.files.privacy import FEWEST, is_dominated, unusual
+from itrmodels._cate.files.writing import summarize
+from itrmodels._cate.model import EffectModel
 from itrmodels.checks.files import MARKED_COLUMNS, endpoint, marks
-from itrmodels.effects.rows import Rows
-from itrmodels.linking.condensing import condensed
-from itrmodels.linking.exposure import FEWEST, is_dominated, unusual
-from itrmodels.linking.model import EffectModel
 from itrmodels.questions.averages import Averages, Direct, pool
 from itrmodels.scoring.crossfit import cross_fit
 from itrmodels.scoring.estimates import limits
@@ -35,18 +34,13 @@ def digest(analysis: Analysis, index: int) -> Digest:
         return _exposes(f"the term {names[column]!r}, alone or with others, sets them apart")
 
     with single_threaded():
-        complete = analysis.complete
-        rows, plain = (
-            Rows.of(study, {index: pair}, np.ones(len(study)), plan.estimates_propensity)
-            for study in (
-                EffectModel(complete, plan).patients(pair.studies),
-                complete.of(pair.studies),
-            )
+        complete, raw = analysis.complete, analysis.trials.of(pair.studies)
+        pseudo_outcomes = tuple(replace(study, observed_y=None) for study in complete.studies)
+        (rows,), _ = EffectModel(replace(complete, studies=pseudo_outcomes), plan).rows(
+            {index: pair}
         )
-        raw = analysis.trials.of(pair.studies)
-        assert rows.row is not None
-        observed = np.isin(rows.row, raw.row[~np.isnan(raw.y)])
-        regression = condensed(rows, plain.y, observed, plan.flags, refuse)
+        observed = np.isin(rows.patients.row, raw.row[~np.isnan(raw.y)])
+        regression = summarize(rows, pair.plus, observed, plan.flags, refuse)
         evidence = _own_averages(analysis, index).groups[None]
     average = _mean(list(evidence.effects[pair.arms].values()))
     minus, plus = (_mean(list(evidence.means[arm].values())) for arm in pair.arms)

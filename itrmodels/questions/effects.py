@@ -11,21 +11,22 @@ from numpy.typing import NDArray
 from pandas.api.types import is_list_like
 from scipy.special import ndtri
 
+from itrmodels._cate.effect import Effect
+from itrmodels._cate.model import EffectModel, pooled_files
 from itrmodels.checks.reach import check_reach
 from itrmodels.data.arms import comparison_name
-from itrmodels.effects.effect import Effect
 from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, suggestion, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import modelled_rules
-from itrmodels.linking.model import EffectModel, pooled_files
 from itrmodels.questions.expectation import ANY_STUDY, expected
-from itrmodels.questions.joints import Joints
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
 from itrmodels.scoring.proportions import outcome_range
+from itrmodels.solving.kernels import Decision
+from itrmodels.storage.releases import lacks_study_levels
 from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
@@ -42,9 +43,11 @@ class Effects:
     @cached_property
     def models(self) -> list[Effect]:
         """Each rule's. Results that an earlier release saved without them get today's."""
+        return [rule.effect for rule in self.analysis.fit.rules if rule.effect] or self._refitted
+
+    @cached_property
+    def _refitted(self) -> list[Effect]:
         analysis, fit = self.analysis, self.analysis.fit
-        if own := [rule.effect for rule in fit.rules if rule.effect]:
-            return own
         with single_threaded():
             plan = replace(analysis.plan, kernel=fit.kernel)
             rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
@@ -59,11 +62,30 @@ class Effects:
     def _in_files(self) -> dict[int, Effect]:
         """The effects in the studies of rule files, but for those that are pooled into a rule."""
         analysis, trials = self.analysis, self.analysis.trials
-        pooled = pooled_files(trials, analysis.chosen(None), trials.files)
-        merged = {n for n, (rule, _) in pooled.items() if n in analysis.fit.rules[rule].joined}
-        apart = [n for n in trials.files if not (analysis.plan.pool and n in merged)]
-        joints = Joints(analysis, self.models)
-        return {number: joints.effect_in_file(number) for number in apart}
+        rules, plan = analysis.fit.rules, analysis.plan
+        pooled = pooled_files(trials, analysis.chosen(None), trials.files) if plan.pool else {}
+        if not trials.files:
+            return {}
+        model, effects = EffectModel(analysis.complete, plan), {}
+        for number, file in trials.files.items():
+            if number in pooled and number in rules[pooled[number]].joined:
+                continue
+            linked = [
+                k for k, own in enumerate(trials.pairs) if set(own.arms) & set(file.pair.arms)
+            ]
+            joined = [k for k in linked if number in rules[k].joined]
+            index = (joined or linked)[0]
+            with single_threaded():
+                in_file = model.in_file(number, index, bool(joined))
+            effects[number] = Effect(
+                model=in_file,
+                direction=plan.direction,
+                adjustment=Decision(0.0, np.zeros(len(analysis.design.names))),
+                filler=self.models[index].filler,
+                adjustment_variance=file.digest.between,
+                price=plan.price(file.pair),
+            )
+        return effects
 
     def _terms(self, data: Any, rules: Sequence[int], arms: Iterable[int]) -> tuple:
         """As ``Analysis.terms_of``, and warns if the patients are unlike those given an arm."""
@@ -172,8 +194,9 @@ class Effects:
                 f"{arms[np.argmax(network.component != network.component[0])]!r}, so their "
                 "outcomes cannot be set side by side. Name the study that is meant, in study=."
             )
+        models = self._refitted if lacks_study_levels(analysis.plan) else self.models
         with single_threaded():
-            table[usable], moved = expected(analysis, network, x, own[usable])
+            table[usable], moved = expected(analysis, network, models, x, own[usable])
         self._check_moves(moved, own[usable])
         self._check_loops(network, x)
         return pd.DataFrame(table, index, pd.Index(arms, name="arm", tupleize_cols=False))

@@ -1,6 +1,6 @@
 """Any arm against any other, through the comparisons that connect them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from itrmodels.effects.effect import Effect
+from itrmodels._cate.effect import Effect
 from itrmodels.trials.folds import at_most, row_blocks
 from itrmodels.trials.study import Pair, Trials
 
@@ -100,36 +100,53 @@ class Network:
         """Each patient's, along a ``path``."""
         return np.sum([part * self.effects[k](x) for k, part in path.items()], axis=0)
 
-    def se(self, path: dict[int, float], x: NDArray) -> NDArray:
-        """The advantage's. Studies of the same arms may share their errors, so theirs add up."""
-        together: dict[int, dict[int, float]] = {}
+    def se(self, path: dict[int, float], x: NDArray, in_new_study: bool = True) -> NDArray:
+        """The advantage's. Fits of the same arms may share their errors, so their SDs add up.
+
+        The variance between studies is that of one new study, however long the path is.
+        """
+        components = {k: self.effects[k].variance_components(x) for k in path}
+        by_fit: dict[Hashable, dict[int, float]] = {}
         for k, part in path.items():
-            together.setdefault(id(self.effects[k].model.posterior), {})[k] = part
+            (fit, _), *_ = self.effects[k].model.roots
+            by_fit.setdefault(fit, {})[k] = part
         by_arms: dict[frozenset[int], NDArray | float] = {}
-        for parts in together.values():
+        for parts in by_fit.values():
             arms = frozenset(arm for k in parts for arm in self.pairs[k].arms)
-            by_arms[arms] = by_arms.get(arms, 0.0) + np.sqrt(self._variance(parts, x))
-        return np.sqrt(sum(se**2 for se in by_arms.values()))
+            # Rules of one fit may miss the same shape, so what it left out does not average away.
+            size = min(sum(map(abs, parts.values())), 1)
+            left_out = size * sum(abs(part) * components[k][1] for k, part in parts.items())
+            by_arms[arms] = by_arms.get(arms, 0.0) + np.sqrt(self._variance(parts, x) + left_out)
+        variance = sum(se**2 for se in by_arms.values())
+        if in_new_study:
+            between = [components[k][2] for k in path]
+            variance += np.average(between, axis=0, weights=np.abs(list(path.values())))
+        return np.sqrt(variance)
 
     def conflicts(self, x: NDArray) -> list[tuple[int, int]]:
         """The comparisons whose rules clearly differ from the levels, for some patient."""
-        arms, found = [pair.arms for pair in self.pairs], []
-        x = x[at_most(_CONFLICT_ROWS, len(x))]
+        z = self.inconsistency(x[at_most(_CONFLICT_ROWS, len(x))])
+        return [arms for arms, own in z.items() if (own > _CONFLICT_Z).any()]
+
+    def inconsistency(self, x: NDArray) -> dict[tuple[int, int], NDArray]:
+        """By comparison in a loop, each patient's z-value for its rules' gap from the levels."""
+        arms, found = [pair.arms for pair in self.pairs], {}
         for own in dict.fromkeys(arms):
             direct = self.precision * [own == other for other in arms]
             gap = direct / direct.sum() - (self.weights[own[1]] - self.weights[own[0]])
-            path = {int(k): float(gap[k]) for k in np.flatnonzero(np.abs(gap) > _NEGLIGIBLE)}
-            if path and (np.abs(self.advantage(path, x)) > _CONFLICT_Z * self.se(path, x)).any():
-                found.append(own)
+            if path := {int(k): float(gap[k]) for k in np.flatnonzero(np.abs(gap) > _NEGLIGIBLE)}:
+                found[own] = np.abs(self.advantage(path, x)) / (self.se(path, x, False) + 1e-300)
         return found
 
     def _variance(self, parts: dict[int, float], x: NDArray) -> NDArray:
-        """For rules with one posterior, whose errors are correlated through the arm they share."""
-        variance = np.sum(
-            [(part * self.effects[k].se(x)) ** 2 for k, part in parts.items()], axis=0
-        )
-        width = len(self.effects[next(iter(parts))].model.posterior.root) * len(parts)
-        for rows in row_blocks(len(x), width) if len(parts) > 1 else ():
-            errors = np.array([part * self.effects[k].error(x[rows]) for k, part in parts.items()])
-            variance[rows] += (errors.sum(axis=0) ** 2 - (errors**2).sum(axis=0)).sum(axis=1)
-        return np.maximum(variance, 0)
+        """The posterior's, for rules of one fit, whose errors have common sources."""
+        effects, variance = [self.effects[k] for k in parts], np.zeros(len(x))
+        width = sum(len(root) for effect in effects for root in effect.model.roots.values())
+        for rows in row_blocks(len(x), width):
+            errors: dict[Hashable, NDArray] = {}
+            for effect, part in zip(effects, parts.values(), strict=True):
+                for source, root in effect.model.roots.items():
+                    error = part * effect.model.contrast_error(effect.filled(x[rows]), root)
+                    errors[source] = errors.get(source, 0) + error
+            variance[rows] += sum((error**2).sum(axis=1) for error in errors.values())
+        return variance

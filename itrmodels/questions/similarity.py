@@ -1,15 +1,19 @@
 """How alike a rule's and a donor's treatment effects look, and where they differ."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from itrmodels.effects.joint import Joint
-from itrmodels.questions.joints import Joints
+from itrmodels._cate.model import EffectModel
+from itrmodels._cate.similarity import Similarity
+from itrmodels.nuisance.repair import fit_repairs, repaired
 from itrmodels.regression.basis import INTERCEPT, LINE, STEP
 from itrmodels.trials.folds import at_most
 from itrmodels.trials.study import Link
+from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
 
 AVERAGE_EFFECT = "average effect"
@@ -21,16 +25,27 @@ _ROWS = 2000
 _COLUMNS = ["study", "donor", "verdict", "probability", "correlation", "differs"]
 
 
-def similarity(analysis: Analysis, joints: Joints) -> pd.DataFrame:
-    """A row for each rule and donor."""
+def similarity(analysis: Analysis) -> pd.DataFrame:
+    """A row for each rule and donor. Screened terms are left out, since these data chose them."""
+    trials = analysis.complete
+    if analysis.fit.screened:
+        trials = repaired(analysis.trials, fit_repairs(analysis.trials, analysis.plan))
+    model = EffectModel(trials, analysis.plan)
+
+    @cache
+    def around(arm: int) -> Similarity:
+        with single_threaded():
+            return model.similarity(arm)
+
     rules, names, rows = analysis.fit.rules, analysis.recipe.donor_names, []
     tested = {*range(len(rules)), *analysis.trials.files}
     n_pairs = len({frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d in tested})
     for k, rule in enumerate(rules):
+        x = trials.pairs[k].patients(trials).x
         for link in analysis.trials.links(k):
             if link.donor in rule.kappa:
                 found = (
-                    _local(analysis, k, link, joints.of(k, link), n_pairs)
+                    _local(analysis, (k, link.donor), x, around(link.arm), n_pairs)
                     if link.donor in tested
                     else _external(analysis, k, link)
                 )
@@ -48,22 +63,24 @@ def _external(analysis: Analysis, index: int, link: Link) -> tuple:
     return "not tested", np.nan, _correlation(analysis.decisions(index), link.sign * theirs), ()
 
 
-def _local(analysis: Analysis, index: int, link: Link, joint: Joint, n_pairs: int) -> tuple:
-    both = [list(joint.models).index(rule) for rule in (index, link.donor)]
-    basis, x = joint.models[index].basis, analysis.sample(index).patients.x
-    product = joint.loadings[:, both].prod(axis=1)
-    alike, opposed = joint.weights[product > 0].sum(), joint.weights[product < 0].sum()
-    correlation = _correlation(*(joint.alone[both] @ basis(x[at_most(_ROWS, len(x))])))
+def _local(
+    analysis: Analysis, rules: tuple[int, int], x: NDArray, fit: Similarity, n_pairs: int
+) -> tuple:
+    both, basis = [fit.rules[rule] for rule in rules], fit.basis
+    product = fit.loadings[:, both].prod(axis=1)
+    alike, opposed = fit.probabilities[product > 0].sum(), fit.probabilities[product < 0].sum()
+    correlation = _correlation(*(fit.alone[both] @ basis(x[at_most(_ROWS, len(x))])))
     # A step was sought in these same data, so its z-value is no test.
-    z = joint.difference(index, link.donor) * (basis.kind != STEP)
+    z = fit.difference(*rules) * (basis.kind != STEP)
     family = np.minimum(basis.kind, LINE + 1)
     level = np.where(family > LINE, _LEVEL / 5, _LEVEL) / np.bincount(family)[family] / n_pairs
     differing = np.flatnonzero(np.abs(z) > ndtri(1 - level / 2))
     differing = differing[np.argsort(-np.abs(z[differing]))]
-    terms = [*analysis.design.names, AVERAGE_EFFECT]  # the intercept's parent is one past the last
+    # The intercept's parent is one past the last term.
+    terms = [*analysis.recipe.design.names, AVERAGE_EFFECT]
     differs = tuple(dict.fromkeys(terms[p] for p in basis.parents[:, differing].T.ravel()))
     in_pattern = (basis.kind[differing] != INTERCEPT).any()
-    signal = ((joint.alone[both] / joint.se[both])[:, 1:] ** 2).sum(axis=1)
+    signal = (fit.alone[both] ** 2 / fit.variance[both])[:, 1:].sum(axis=1)
     return (
         _verdict(alike, opposed, correlation, in_pattern, signal),
         float(alike),

@@ -122,7 +122,7 @@ class Noise:
     @cached_property
     def _equations(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """The parts of ``_components`` that no sweep changes."""
-        present = self.counts > 0
+        present = self.units > 0
         root = np.sqrt(self.counts[present])
         return present, root, self.table[present] / root[:, None], np.diag(2 / self.units[present])
 

@@ -9,6 +9,7 @@ contrasts cannot change without changing its numbers.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +17,13 @@ from numpy.typing import NDArray
 from itrmodels.regression.basis import CURVE, INTERCEPT, LINE, N_KINDS, PRODUCT, SQUARE, STEP, Basis
 
 # From "almost surely empty" to "every term matters".
-_SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
+SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
 _ALWAYS, _ALMOST_NEVER = [0, 0, 0, 0, 1], [1, 0, 0, 0, 0]
 _MOSTLY_DENSE = [0, 0.02, 0.1, 0.23, 0.65]
 # Prior over those probabilities, by the part of the model and the kind of term. Curvature is
 # rarer than slope, and rarer in a treatment contrast than in prognosis.
-MAIN, CONTRAST, OWN_MAIN, OWN_CONTRAST = range(4)
-_PRIORS = {
+MAIN, CONTRAST, OWN_MAIN, OWN_CONTRAST, ARM = range(5)
+_PRIORS: dict[int, dict[int, Any]] = {
     MAIN: {
         INTERCEPT: _ALWAYS,
         LINE: _MOSTLY_DENSE,
@@ -57,6 +58,8 @@ _PRIORS = {
         STEP: _ALMOST_NEVER,
     },
 }
+# An arm's layer is a contrast, unless that arm is like the others.
+_PRIORS[ARM] = _PRIORS[CONTRAST] | {LINE: np.add(_MOSTLY_DENSE, _PRIORS[OWN_CONTRAST][LINE]) / 2}
 _LOG_PRIOR = np.log(
     np.array([[part[kind] for kind in range(N_KINDS)] for part in _PRIORS.values()]) + 1e-12
 )
@@ -110,7 +113,7 @@ class Prior:
         membership = np.eye(N_KINDS)[kind].T.copy()
         return cls(kind, basis.parents, kind, membership, _LOG_PRIOR[parts], flat, odds)
 
-    def take(self, layers: slice) -> "Prior":
+    def take(self, layers: NDArray) -> "Prior":
         """Some of the layers."""
         families = None if self.families is None else self.families[layers]
         return replace(
@@ -137,7 +140,7 @@ class Prior:
         odds = np.where(distinct, first * second, first)
         odds[:, lines] **= _LINE_HEREDITY
         odds /= (odds @ self.membership.T / np.maximum(count, 1))[:, self.group]
-        odds[:, steps] = np.divide(self.step_odds, _SLAB_PROBABILITY[0])
+        odds[:, steps] = np.divide(self.step_odds, SLAB_PROBABILITY[0])
         return odds
 
     def shrink(
@@ -159,7 +162,7 @@ class Prior:
         kept = signal / (1 + signal)
         log_factor = 0.5 * (z_squared[:, None] * kept - np.log1p(signal))
         peak = np.maximum(log_factor.max(axis=1, keepdims=True), 0)
-        prior_odds = (_SLAB_PROBABILITY / (1 - _SLAB_PROBABILITY))[:, None] * odds[:, None]
+        prior_odds = (SLAB_PROBABILITY / (1 - SLAB_PROBABILITY))[:, None] * odds[:, None]
         spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / prior_odds
         factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
         marginal = factor[:, None] + spike[:, :, None]  # over the prior chance of the slab

@@ -6,6 +6,7 @@ A threshold's position is uncertain, so a term holds each patient's chance of be
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,8 @@ class Step:
 
     conditions: tuple[Condition, ...]
     odds: float
+    in_prognosis: ClassVar[bool] = True
+    in_contrast: ClassVar[bool] = True
 
     def __call__(self, x: NDArray) -> NDArray:
         """Each row's chance of passing every condition."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from itrmodels.linking.model import pooled_files
+from itrmodels._cate.model import pooled_files
 from itrmodels.reporting import wording
 from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.reporting.tables import Table, significant

@@ -59,15 +59,15 @@ def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> 
     """For each rule, the second outcome's likeness, its information, and its gain."""
     found = auxiliary.rows(alpha)
     for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
-        joint = rule.effect and rule.effect.joint
+        helped = rule.effect and rule.effect.second_outcome
         subject = f"The second outcome, {analysis.dataset.auxiliary},"
-        if not joint or index not in (helped := joint.helped or {}):
+        if not helped:
             yield (
                 f"{subject} adds nothing{where('in', name)}: it has too few values, or the main "
                 "outcome and the terms all but determine it."
             )
             continue
-        (alike, added), gain = helped[index], found[index, EVERYONE].loc["gain"]
+        (alike, added), gain = helped, found[index, EVERYONE].loc["gain"]
         result = f"the rule's gain from it is {amount(gain, alpha)}"
         yield (
             f"{subject} is worth about {added:.0%} more patients{where('in', name)}. Its effect "

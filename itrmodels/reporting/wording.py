@@ -13,9 +13,15 @@ from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
 from itrmodels.scoring.crossfit import N_FOLDS, N_REPEATS
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import FEW_EVENTS
+from itrmodels.trials.family import BINARY, CONTINUOUS, TIME_TO_EVENT
 from itrmodels.validation.analysis import Analysis
 from itrmodels.validation.question import outcome_label, quantity_name
 
+_REGRESSIONS = {
+    CONTINUOUS: "regression",
+    BINARY: "logistic regression",
+    TIME_TO_EVENT: "hazard regression",
+}
 DEFINITIONS = (
     "Value is the mean outcome if patients follow the rule. Benefit compares the rule with "
     "giving each patient the other arm. Gain compares it with giving everyone one arm, and so "
@@ -146,7 +152,7 @@ def outcome_model_line(analysis: Analysis) -> str:
     """The models behind the contrasts and the AIPW scores."""
     plan, scoring = analysis.plan, scoring_model(analysis)
     is_apart = has_linear_weights(analysis) and (
-        plan.outcome_model is None or _is_logistic(analysis)
+        plan.outcome_model is None or _regression(analysis) == _REGRESSIONS[BINARY]
     )
     return f"linear; {scoring} for evaluation" if is_apart else scoring
 
@@ -156,17 +162,21 @@ def has_linear_weights(analysis: Analysis) -> bool:
     return analysis.plan.preset == "paper" and analysis.plan.outcome_model in (None, "linear")
 
 
-def _is_logistic(analysis: Analysis) -> bool:
-    two_valued = all(len(np.unique(study.y)) == 2 for study in analysis.complete.studies)
-    is_linear = any(pair.others for pair in analysis.trials.pairs)
-    is_linear |= any(d in analysis.trials.files for rule in analysis.fit.rules for d in rule.joined)
-    return two_valued and not is_linear
+def _regression(analysis: Analysis) -> str:
+    """The kind of regression behind the AIPW scores."""
+    trials, plan = analysis.complete, analysis.plan
+    if plan.preset == "default" and plan.outcome_model is None:  # that is the effect model
+        return _REGRESSIONS[trials.family.name]
+    # The others are fitted to pseudo-outcomes, less any pooled study's level.
+    is_binary = all(len(np.unique(study.y)) == 2 for study in trials.studies)
+    is_pooled = any(pair.others for pair in trials.pairs)
+    return _REGRESSIONS[BINARY if is_binary and not is_pooled else CONTINUOUS]
 
 
 def scoring_model(analysis: Analysis) -> str:
     """The model behind the AIPW scores."""
     plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
-    kind = "logistic regression" if _is_logistic(analysis) else "regression"
+    kind = _regression(analysis)
     if plan.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         return f"adaptive {kind}{joint}"

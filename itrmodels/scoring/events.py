@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.scoring.proportions import Parts, is_time, outcome_range
-from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import Cohort
+from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.plan import Plan
 
 # With fewer events, or fewer patients without one, a normal interval is too short on one side.

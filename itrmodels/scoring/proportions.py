@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import Cohort
+from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.family import TIME_TO_EVENT
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from itrmodels.learning.choice import best_arm
 from itrmodels.scoring.holdout import HeldOut
 from itrmodels.scoring.labels import REFERENCE, Label
-from itrmodels.scoring.releases import keeps_early_scoring
+from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.strata import aligned

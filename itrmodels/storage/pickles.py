@@ -1,15 +1,18 @@
-"""Opening what earlier releases pickled.
+"""Writing pickles, and opening those of any release.
 
-A pickle names each class by its module and stores its attributes. So a module that moves
-is listed in ``MOVED``, and an attribute that is added either has a default on its class,
-or gets its value from ``upgrades.UPGRADES``.
+A pickle holds arrays and settings under the stable tags of ``tags.py``, and names only ``load``.
+Until 0.4.0 it named each class by its module, so a module that those releases knew and that has
+moved is listed in ``MOVED``. An attribute that is added either has a default on its class, or
+gets its value from ``upgrades.UPGRADES``.
 """
 
 import sys
 from collections.abc import Callable
 from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeVar
 
+from itrmodels.storage import released_effects
 from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
 
@@ -34,17 +37,17 @@ MOVED = {
     **_moved("", "storage.", "rulefile"),
     # From 0.2.0.
     **_moved("nuisance.", "regression.", "adaptive arms basis cuts prior likelihoods correlation"),
-    **_moved("nuisance.", "effects.", "joint"),
-    **_moved("learning.", "effects.", "effect"),
+    **_moved("learning.", "_cate.", "effect"),
     **_moved("learning.", "solving.", "solver kernels spaces trees"),
     **_moved("inference.", "scoring.", "holdout crossfit scores variance events estimates"),
     **_moved("inference.", "validation.", "analysis question evaluation tabulation subgroups"),
     **_moved("inference.", "validation.", "bootstrap comparison"),
     **_moved("inference.", "questions.", "effects heterogeneity targeting curves"),
+    # From 0.3.0.
+    **_moved("effects.", "_cate.", "effect"),
 }
 # Classes that left their modules.
 MOVED_CLASSES = {
-    "nuisance.basis.StandIn": "effects.rows.StandIn",
     "reporting.findings.Overview": "reporting.overview.Overview",
 }
 
@@ -87,8 +90,9 @@ def install() -> None:
     """Let ``pickle.load`` find moved classes and upgrade old attributes."""
     for old, new in MOVED.items():
         sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
-    for old, new in MOVED_CLASSES.items():
-        module, _, name = old.rpartition(".")
-        setattr(import_module(f"itrmodels.{module}"), name, find(new))
+    classes = {old: find(new) for old, new in MOVED_CLASSES.items()} | released_effects.CLASSES
+    for old, cls in classes.items():
+        module, _, name = f"itrmodels.{old}".rpartition(".")
+        setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
     for path, upgrade in UPGRADES.items():
         _restore_through(find(path), upgrade)

@@ -10,6 +10,7 @@ import numpy as np
 from itrmodels.learning import joining
 from itrmodels.regression.steps import Step
 from itrmodels.regression.thresholds import Condition
+from itrmodels.storage.released_effects import converted_effect
 from itrmodels.trials.family import Family
 
 State = dict[str, Any]
@@ -66,25 +67,12 @@ def _basis(state: State) -> State:
     return _without(state, "boxes") | {"steps": steps}
 
 
-def _effect(state: State) -> State:
-    """0.2.0 multiplied the posterior SD, and kept any allowance for missed shapes that it found."""
-    if "widening" not in state:
-        return state
-    model, factor = state["model"], state["widening"]
-    posterior = replace(model.posterior, root=factor * model.posterior.root)
-    return _without(state, "widening", "x", "score", "unit", "_misfit") | {
-        "model": replace(model, posterior=posterior, spare=factor**2 * model.spare),
-        "doubt": factor**2 * state["doubt"] + state.get("_misfit", 0.0),
-    }
-
-
 def _rule(state: State) -> State:
     """0.2.0 kept the joint model on the rule, and marked its donors by their ``kappa_cross``."""
     if (joint := state.get("joint")) is None:
         return _without(state, "joint")
     crosses = state["kappa_cross"]
     return _without(state, "joint") | {
-        "effect": replace(state["effect"], joint=joint),
         "joined": tuple(
             donor for donor, value in crosses.items() if value and donor in joint.models
         ),
@@ -120,7 +108,7 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "trials.study.Trials": _trials,
     "scoring.events.Events": _events,
     "regression.basis.Basis": _basis,
-    "effects.effect.Effect": _effect,
+    "_cate.effect.Effect": converted_effect,
     "learning.separate.LearnedRule": _rule,
     "validation.evaluation.Evaluator": _evaluator,
 }

@@ -33,8 +33,8 @@ from itrmodels.scoring.holdout import (
 from itrmodels.scoring.leave_out import MAX_REFITS, left_out
 from itrmodels.scoring.meta import FEW_STUDIES, LITTLE_KNOWN
 from itrmodels.scoring.recalibration import recalibrated
-from itrmodels.scoring.releases import keeps_early_scoring
 from itrmodels.scoring.scores import once
+from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis

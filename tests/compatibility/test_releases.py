@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import itrmodels
+from itrmodels import IntLF, SepL
 from itrmodels.storage import pickles
 from tests.compatibility import scenarios
 
@@ -27,6 +28,7 @@ MODELS_OF_0_3 = ["pooled", "pooled binary", "competing", "evidence", "second out
 FITS_OF_0_3 = [(name, "default") for name in MODELS_OF_0_3] + [("pooled", "paper")]
 OF_THE_RULES = ["decisions", "tuning", "stability"]
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("releases"),
     # One lasso refit stops just short of its tolerance, as it did in the release.
     pytest.mark.filterwarnings("ignore:1 of 20 refits did not converge"),
@@ -71,6 +73,12 @@ def assert_same(found, expected, fit):
             np.testing.assert_allclose(values, expected[key], 1e-9, err_msg=f"{fit}: {key}")
         else:
             np.testing.assert_array_equal(values, expected[key], err_msg=f"{fit}: {key}")
+
+
+def stored(answers):
+    """The answers without their intervals, which are computed on demand by today's code."""
+    effects = {key: answers[key][:, ::4] for key in ("effect", "effect in new patients")}
+    return answers | effects | {"heterogeneity": answers["heterogeneity"][:, 0]}
 
 
 @cache  # a page that two releases share runs once
@@ -130,7 +138,14 @@ def test_what_was_asked_before_pickling_keeps_its_answer(released, release):
         for results in (kept["results"], pickled_again(kept["results"])):
             found = scenarios.answers(fit[0], results)
             now = found.pop("moderators")
-            assert_same(found, expected[fit], fit)
+            assert_same(stored(found), stored(expected[fit]), fit)
+            if "pooled" in fit[0]:  # its intervals and tests now allow for slopes that vary
+                np.testing.assert_allclose(now[:, 0], then[:, 0], 1e-9)
+                assert not (now[:, 1] < then[:, 1] * (1 - 1e-9)).any()
+                continue
+            for key in ("effect", "effect in new patients"):
+                ratio = found[key][:, 1::4] / expected[fit][key][:, 1::4]
+                assert np.median(ratio) == pytest.approx(1, abs=0.1), fit
             # That release gave a slope that rests on few patients too many degrees of freedom.
             np.testing.assert_allclose(now[:, :2], then[:, :2], 1e-9)
             assert not (now[:, -1] < then[:, -1] * (1 - 1e-9)).any()
@@ -210,10 +225,10 @@ def test_released_evidence_serves_as_todays_does(released):
     released_file = itrmodels.load_rule(released("0.3.0") / "evidence.json")
     todays_file = scenarios.through_file(scenarios.donor_of_0_3())
     then, now, alone = (
-        itrmodels.IntLF.from_formula("y ~ x1 + x2", ours, "arm", comparator="B", external=external)
+        method.from_formula("y ~ x1 + x2", ours, "arm", comparator="B", external=external)
         .fit()
         .effect()
-        for external in (released_file, todays_file, None)
+        for method, external in ((IntLF, released_file), (IntLF, todays_file), (SepL, None))
     )
     assert (then.estimate - now.estimate).abs().mean() < 0.25 * now.se.mean()
     assert then.se.mean() < alone.se.mean()

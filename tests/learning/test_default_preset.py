@@ -5,7 +5,6 @@ import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 from itrmodels import IntLF, IntLS, SepL, datasets
-from itrmodels.effects import rows
 from itrmodels.learning.presets import PRESETS
 from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import rms
@@ -110,7 +109,7 @@ def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
     preset = PRESETS["default"]
     small = replace(preset, tuning_rows=500, rank=replace(preset.rank, leading=30))
     monkeypatch.setitem(PRESETS, "default", small)
-    monkeypatch.setattr(rows, "ADAPTIVE_ROWS", 1000)
+    monkeypatch.setattr("itrmodels._cate.model.ADAPTIVE_ROWS", 1000)
 
     def circle(frame):
         return 1.4 - frame.a**2 - frame.b**2

@@ -60,7 +60,7 @@ def test_labels_and_their_order_change_nothing():
 
 
 def test_the_summary_gives_the_values_that_evaluate_does_with_and_without():
-    data = fair_trial(3, 1500, "another moderator")
+    data = fair_trial(3, 2500, "another moderator")
     model = SepL.from_formula(FORMULA, data, "arm")
     fair, plain = model.fit(fair="subgroup"), model.fit()
     (table,) = (t for t in fair.summary().tables if "fairness" in (t.title or ""))

@@ -9,7 +9,6 @@ import pytest
 import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, IntLS, SepL, compare, load_rule
-from itrmodels.effects.between import between_variance
 from itrmodels.reporting.assumptions import assumptions
 from itrmodels.trials.strata import aligned
 from tests.benchmarks.replicates import Replicates
@@ -104,10 +103,14 @@ def test_effects_intervals_are_for_a_patient_in_a_new_study(between):
     design, covered, width = replace(SMALL, studies=25, between=between), [], []
     new = replace(design, size=(1, 1)).draw(99, 400)
     for seed in range(8):
-        effect = pooled(design.draw(seed), design.formula).fit().effect(new)
+        results = pooled(design.draw(seed), design.formula).fit()
+        effect = results.effect(new)
         covered.append(np.mean((effect.lower < new.contrast) & (new.contrast < effect.upper)))
-        width.append(effect.se.mean())
-    assert np.mean(covered) > 0.9 and np.mean(width) < 0.2 + between
+        parts = results._effects.models[0].variance_components(new[design.columns].to_numpy())
+        width.append(np.sqrt([parts[:2].sum(axis=0), parts[2]]).mean(axis=1))
+    in_mean_study, between_studies = np.mean(width, axis=0)
+    assert np.mean(covered) > 0.9 and in_mean_study < 0.2 + between / 4
+    assert between_studies == pytest.approx(between, abs=0.1)
 
 
 def network():
@@ -209,19 +212,6 @@ def test_replicates_share_their_average_without_pooling():
         assert results.effect().xs("estimate", axis=1, level=1).mean().std() < 0.03
         assert similarity.probability.min() > 0.9995
         assert (similarity.verdict == "alike").all() and not similarity.differs.map(len).any()
-
-
-def test_the_variance_between_studies_includes_that_of_their_mean():
-    """Studies whose gaps are all noise leave the prior, and each count adds its own share."""
-
-    def variance(count):
-        data = stack(*(trial(k, 40, f"s{k}") for k in range(count)))
-        sample = pooled(data).fit()._analysis.sample(0)
-        residual = sample.aligned(sample.patients.y)
-        spread = np.average(residual**2, weights=sample.mass / sample.probability)
-        return between_variance(sample, residual, 1e4) / spread
-
-    assert [variance(2), variance(5)] == pytest.approx([0.25**2 * 1.5, 0.25**2 * 1.2], rel=0.01)
 
 
 def test_each_studys_means_cost_their_degrees_of_freedom():

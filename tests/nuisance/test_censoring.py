@@ -86,8 +86,11 @@ def test_the_rule_is_learned_and_the_unit_of_time_changes_nothing(preset):
 
 def test_no_censoring_gives_the_plain_analysis():
     data = DESIGN.draw(0).assign(event=True)
-    plain = SepL.from_formula(f"np.minimum(time, 2) ~ {TERMS}", data, "arm").fit()
-    pd.testing.assert_frame_equal(model(data).fit().evaluate().table, plain.evaluate().table)
+    plain = SepL.from_formula(f"np.minimum(time, 2) ~ {TERMS}", data, "arm")
+    # The default preset models the hazard, and so has another outcome model.
+    pd.testing.assert_frame_equal(
+        *(own.fit(preset="paper").evaluate().table for own in (model(data), plain))
+    )
 
 
 def test_arrays_and_secondary_outcomes_agree_with_the_formula():

@@ -33,9 +33,9 @@ def test_effects_expected_outcomes_and_recommendations_agree(pool, sign):
             effect.estimate, sign * (expected[first] - expected[second]), atol=1e-9
         )
         net = sign * truth(first, second) + 0.4 * (second == "C")
-        assert (
-            np.mean((effect.lower < net) & (net < effect.upper)) > 0.85 and effect.se.mean() < 0.5
-        )
+        assert np.mean((effect.lower < net) & (net < effect.upper)) > 0.85
+        # Under pool=True a lone study adds the prior SD between studies, a quarter of its own.
+        assert effect.se.mean() < np.hypot(0.5, pool * studies[3].y.std() / 4)
     chosen = results.recommend(NEW, indirect=True)
     agrees = chosen.best == (sign * expected).idxmax(axis=1)
     assert agrees.mean() > 0.95 and agrees[chosen.status == "indirect"].mean() > 0.99
@@ -51,11 +51,9 @@ def test_two_arms_of_one_rule_have_that_rules_effect_and_a_bridge_adds_variances
 def test_the_shared_arms_noise_cancels_within_a_study():
     """With equal arms, any two are compared as precisely."""
     results = fit(study(0, "ABC", 3000, {"B": 3}))
-    centre = NEW[:1] * 0
-    through, direct = (
-        results.effect(centre, arms=arms).se.item() for arms in (("A", "C"), ("A", "B"))
-    )
-    assert through == pytest.approx(direct, rel=0.2)
+    network, centre = results._effects.network(), np.zeros((1, 2))
+    through, direct = (network._variance(network.path(0, arm), centre) for arm in (2, 1))
+    assert through == pytest.approx(direct, rel=0.1)
 
 
 @pytest.mark.parametrize("outcome_model", [None, "~ k"])

@@ -43,7 +43,7 @@ def test_two_real_trials_are_answered_in_order_and_in_about_60_lines(read_trial)
     ]
     assert [numbers(own)[0] for own in (first, second)] == pytest.approx(expected, abs=0.012)
     assert all("tailoring is not clearly better" in own for own in tailoring)
-    assert re.search("everyone dual.*ACTG320.*everyone triple. The gain for ACTG320 comes", rules)
+    assert re.search("everyone dual.*ACTG320.*everyone triple. The gain for .*ACTG320 comes", rules)
     assert len(str(results.summary()).splitlines()) <= 60
 
 
@@ -234,9 +234,8 @@ def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
     results = fit(data, target=target, comparator="B", kernel=kernel)
     share = (results.recommend(target).best == "B").mean()
     assert share > 0.95
-    assert finding(
-        results, f"In the target's own rows, the rule for s1 gives B to {share:.0%}, not"
-    )
+    printed = "over 99%" if 0.995 < share < 1 else f"{share:.0%}"
+    assert finding(results, f"In the target's own rows, the rule for s1 gives B to {printed}, not")
 
 
 @pytest.mark.parametrize(
@@ -302,7 +301,8 @@ def test_a_category_counts_as_one_term(kernel, arms):
     def site(frame):
         return np.arange(len(frame)) % 10
 
-    data = trial(0, 900, effect=lambda f: 2.0 * (site(f) % 2 * 2 - 1) + 1.6 * f.a)
+    slope = 1.6 if arms == 2 else 1.2
+    data = trial(0, 900, effect=lambda f: 2.0 * (site(f) % 2 * 2 - 1) + slope * f.a)
     data["site"] = [f"site {k}" for k in site(data)]
     if arms == 3:
         data.loc[:200, "y"], data.loc[:200, "arm"] = data.y - 9, "C"

@@ -1,0 +1,180 @@
+"""Terms that the data suggest beyond the basis: thresholds, baseline risk and the propensity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from itrmodels._cate.evidence.rows import Rows, regress_arm
+from itrmodels._cate.evidence.scores import Regression
+from itrmodels._cate.sweeps import Fit
+from itrmodels.regression.basis import CURVE, INTERCEPT, LINE, Basis
+from itrmodels.regression.cuts import Cuts
+from itrmodels.regression.steps import FOUND_ODDS, N_CUTS, Step, StepSearch
+from itrmodels.regression.thresholds import explained, place
+from itrmodels.trials.folds import at_most
+
+SAMPLE_ROWS = 5000  # enough to place a threshold, or to express one basis in another
+_RISK_ODDS = 0.1  # baseline risk is one candidate, and needs no search
+_MIN_RELIABILITY = 0.8  # a noisier risk score would fit the outcomes that it came from
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskScore(Step):
+    """Prognosis as a moderator, since an effect often grows with risk. Its SD is a step's, 1/2."""
+
+    basis: Basis
+    used: NDArray
+    coef: NDArray
+    intercept: float
+    in_prognosis: ClassVar[bool] = False
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.intercept + self.coef @ self.basis(x, self.used)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PropensityScore(RiskScore):
+    """A study's propensity as a prognostic term (Hahn, Murray and Carvalho, 2020)."""
+
+    in_prognosis: ClassVar[bool] = True
+    in_contrast: ClassVar[bool] = False
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return expit(super().__call__(x))
+
+
+def propensity_scores(designs: Sequence[Rows], basis: Basis) -> list[Step]:
+    """Those of the two-arm studies whose arm clearly depends on a curve or a product."""
+    scores: list[Step] = []
+    for rows in (rows for rows in designs if len(rows.arms) == 2):
+        for study in (rows.take(rows.study == k) for k in range(len(rows.studies))):
+            fit = regress_arm(basis, study.patients, study.arm == 1, study.fusion)
+            is_clear = np.abs(fit.coef) > 2 * np.linalg.norm(fit.root, axis=0)
+            if (is_clear & (basis.kind[fit.active] > LINE)).any():
+                scores.append(
+                    PropensityScore(
+                        (), FOUND_ODDS, basis=basis, used=fit.active, coef=fit.coef, intercept=0.0
+                    )
+                )
+    return scores
+
+
+def cluster_size(rows: Rows) -> float:
+    """The mean size of a row's cluster, which is the design effect if its rows are copies."""
+    if rows.patients.group is None:
+        return 1.0
+    sizes = np.unique(rows.patients.group, return_counts=True)[1]
+    return float(sizes @ sizes / sizes.sum())
+
+
+def effect_thresholds(
+    regressions: dict[int, Regression], fit: Fit, shared_arm: int | None
+) -> list[Step]:
+    """The subgroups that each contrast suggests, and those that all with the shared arm do."""
+    basis = fit.basis
+    columns = np.unique(basis.pairs) if basis.pairs.size else basis.curved
+    if not len(columns):
+        return []
+    searches, with_shared_arm = [], []
+    is_average_contrast = ~fit.is_prognosis & ~fit.by_study
+    for d, regression in regressions.items():
+        coef = fit.posterior.arm_coefficients(d, is_average_contrast)[: len(regression.studies)]
+        contrast = regression.linear_predictor(coef)
+        arms = regression.rows.contrasted_arms
+        searches += [_contrast_scores(regression, contrast, arm) for arm in arms]
+        if shared_arm in regression.arms:
+            arm = regression.arms.index(shared_arm)
+            with_shared_arm.append(_contrast_scores(regression, contrast, arm))
+    if len(with_shared_arm) > 1:
+        searches.append(tuple(map(np.concatenate, zip(*with_shared_arm, strict=True))))
+    searches = [tuple(a[at_most(SAMPLE_ROWS, len(a))] for a in search) for search in searches]
+    cuts = Cuts.learn(searches[-1][0], columns, N_CUTS)
+    caution = max(cluster_size(regression.rows) for regression in regressions.values())
+    steps = []
+    for x, score, information in searches:
+        if information.sum() > 1e-50:
+            steps += StepSearch(x, cuts, score, information).run(caution)
+    return steps
+
+
+def explains_residuals(regressions: dict[int, Regression], step: Step) -> bool:
+    """Whether the residuals in some arm differ across a threshold by two standard errors."""
+    for regression in regressions.values():
+        rows, likelihood = regression.rows, regression.likelihood
+        values = step(rows.patients.x)
+        values = values - rows.study_means(values, rows.weight)[rows.study]
+        score = np.bincount(rows.arm, values * likelihood.score)
+        if (score**2 > 4 * np.bincount(rows.arm, values**2 * likelihood.information)).any():
+            return True
+    return False
+
+
+def _contrast_scores(regression: Regression, contrast: NDArray, arm: int) -> tuple[NDArray, ...]:
+    """Each row's terms, score and information for a subgroup in one arm against the rest."""
+    rows, likelihood = regression.rows, regression.likelihood
+    design_effect = np.median(regression.cluster_effects()[1])
+    code = rows.centred_indicator(arm, likelihood.information)
+    score = code * (likelihood.score + likelihood.information * contrast) / design_effect
+    information = likelihood.information * code**2 / design_effect + 1e-100
+    score -= information * rows.study_means(score / information, information)[rows.study]
+    return rows.patients.x, score, information
+
+
+def prognosis_thresholds(regressions: dict[int, Regression], fit: Fit) -> list[Step]:
+    """Where prognosis jumps the effect may too, and prognosis shows the place far better."""
+    basis, is_curve = fit.basis, fit.basis.kind == CURVE
+    is_bent = is_curve & fit.posterior.variance[fit.is_prognosis].any(axis=0)
+    if not is_bent.any():
+        return []
+    coefs = {d: fit.posterior.arm_coefficients(d, fit.is_prognosis) for d in regressions}
+    steps = []
+    for column in np.unique(basis.parents[0, is_bent]):
+        wanted = (basis.parents == column).all(axis=0) | (basis.kind == INTERCEPT)
+        parts = []
+        for d, regression in regressions.items():
+            likelihood, x = regression.likelihood, regression.rows.patients.x
+            curves = regression.linear_predictor(
+                coefs[d][: len(regression.studies)] * (wanted & is_curve)
+            )
+            scores = np.array(
+                [likelihood.score + likelihood.information * curves, likelihood.information]
+            )
+            scores /= cluster_size(regression.rows)
+            kept = at_most(max(SAMPLE_ROWS // len(regressions), 1), len(x))
+            parts.append((x[kept].T, scores[:, kept]))
+        x, scores = map(np.hstack, zip(*parts, strict=True))
+        terms = basis(x.T, np.flatnonzero(wanted))
+        smooth = terms[~is_curve[wanted]]
+        if np.ptp(x[column]):
+            condition, log_evidence, _ = place(x.T, int(column), True, scores, smooth)
+            # It pays for the choice of column, and must beat the curves at Akaike's penalty.
+            curve_gain = (explained(terms, *scores) - explained(smooth, *scores)) / 2
+            if log_evidence > max(np.log(len(basis.curved)), curve_gain - is_curve[wanted].sum()):
+                steps.append(Step((condition,), FOUND_ODDS))
+    return steps
+
+
+def risk_score(regressions: dict[int, Regression], fit: Fit) -> list[Step]:
+    """The studies' mean prognosis, if that is well determined."""
+    coefs = [fit.posterior.arm_coefficients(d, fit.is_prognosis)[:, 0] for d in regressions]
+    sizes = [fit.posterior.blocks[d].evidence.precision.sum(axis=1) for d in regressions]
+    coef = np.average(np.vstack(coefs), axis=0, weights=np.concatenate(sizes) + 1e-100)
+    used = np.flatnonzero(coef[1:]) + 1
+    if not len(used):
+        return []
+    x = np.vstack([regression.rows.patients.x for regression in regressions.values()])
+    values = coef[used] @ fit.basis(x[at_most(SAMPLE_ROWS, len(x))], used)
+    df = sum(own.df[0, 1:] @ own.cluster_effects()[1, 1:] for own in regressions.values())
+    if df / np.concatenate(sizes).sum() >= (1 - _MIN_RELIABILITY) * values.var():
+        return []
+    scale = 2 * values.std()
+    intercept = 0.5 - values.mean() / scale
+    return [
+        RiskScore(
+            (), _RISK_ODDS, basis=fit.basis, used=used, coef=coef[used] / scale, intercept=intercept
+        )
+    ]

@@ -1,0 +1,1 @@
+"""What the patients of a study say about the coefficients, and how precisely."""

@@ -1,0 +1,230 @@
+"""The likelihood of each outcome family, for the studies of one design."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from itrmodels._cate.evidence.rows import Rows
+from itrmodels.regression import tails
+from itrmodels.regression.likelihoods import MAX_SPENT
+from itrmodels.regression.noise import adder
+from itrmodels.trials.family import TIME_TO_EVENT
+from itrmodels.trials.plan import Plan
+
+# With this many intervals of time, the grouped likelihood is as efficient as Cox's.
+_INTERVALS = 20
+_TINY = 1e-100
+
+
+class Likelihood(ABC):
+    """Each row's ``score`` and ``information`` for its ``linear`` predictor, at the present fit.
+
+    ``latent_sd`` is the SD of the outcome on the link's scale, and ``outcome_sd`` bounds the
+    coefficients that are plausible.
+    """
+
+    score: NDArray
+    information: NDArray
+    latent_sd = outcome_sd = 1.0
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.linear = rows, np.zeros(len(rows.arm))
+
+    @abstractmethod
+    def update(self, linear: NDArray, df: float) -> None:
+        """Move to this linear predictor, whose fit used ``df`` degrees of freedom."""
+
+    @abstractmethod
+    def mean(self, study: int, arm: int | None, linear: NDArray) -> NDArray:
+        """The inverse link in one arm of one study, by position. None is an arm of no study."""
+
+
+def moderated_variances(variance: NDArray, df: NDArray) -> NDArray:
+    """Sample variances, shrunk toward their pooled value by empirical Bayes (Smyth, 2004).
+
+    The variance between them is estimated by the method of moments.
+    """
+    pooled = np.average(variance, weights=df)
+    excess = variance / pooled - 1
+    between = max(np.average(excess**2 - 2 / df, weights=df), 0)
+    return pooled * (1 + excess * between / (between + 2 / df))
+
+
+class Normal(Likelihood):
+    """A continuous outcome, in a ``unit`` that all studies share, with a variance for each study.
+
+    Extreme residuals are winsorized as far as they look like symmetric noise. Each arm's mean
+    residual counts in full, and ``tail_ratio`` is the variance of that over the winsorized one.
+    """
+
+    def __init__(self, rows: Rows, unit: float) -> None:
+        super().__init__(rows)
+        self.origin, self.unit = rows.study_means(rows.patients.y, rows.weight), unit
+        self.y = (rows.patients.y - self.origin[rows.study]) / (unit or 1.0)
+        self.outcome_sd = max(np.sqrt(np.average(self.y**2, weights=rows.weight)), 1e-4)
+        self.variance = np.full(len(rows.studies), self.outcome_sd**2)
+        self.information = rows.weight / self.outcome_sd**2
+        self.score, self.tail_ratio = self.information * self.y, 1.0
+
+    def update(self, linear: NDArray, df: float) -> None:
+        rows, weight, self.linear = self.rows, self.rows.weight, linear
+        sd, raw = np.sqrt(self.variance)[rows.study], self.y - linear
+        residual = sd * tails.winsorize(raw / sd, weight)
+        arm = np.unique(rows.arm, return_inverse=True)[1]
+        residual += tails.signal_share(raw / sd, weight, arm, rows.patients.x) * (raw - residual)
+        size = np.maximum(rows.cell_sums(weight).sum(axis=1), 1e-9)
+        residual_df = np.maximum(size - df / len(size), (1 - MAX_SPENT) * size)
+        squares = rows.cell_sums(weight * residual**2).sum(axis=1)
+        floor = 1e-8 * self.outcome_sd**2
+        self.variance = moderated_variances(np.maximum(squares / residual_df, floor), residual_df)
+        self.information = weight / self.variance[rows.study]
+        winsorized = self.information @ residual**2
+        self.tail_ratio = max(self.information @ raw**2 / (winsorized + _TINY), 1.0)
+        removed = rows.cell_sums(weight * (raw - residual)) / (rows.cell_sums(weight) + _TINY)
+        self.score = self.information * (residual + removed.ravel()[rows.cell])
+
+    def mean(self, study: int, arm: int | None, linear: NDArray) -> NDArray:
+        return self.origin[study] + self.unit * linear
+
+
+class Bernoulli(Likelihood):
+    """A binary outcome. Its log odds are measured from those of the design's patients."""
+
+    latent_sd = np.pi / np.sqrt(3)
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        self.family = rows.patients.family
+        self.y = rows.patients.y == self.family.high
+        self.origin = logit((rows.weight @ self.y + 0.5) / (rows.weight.sum() + 1))
+        self.update(np.zeros(len(self.y)), 0)
+
+    def update(self, linear: NDArray, df: float) -> None:
+        risk, self.linear = expit(self.origin + linear), linear
+        self.score = self.rows.weight * (self.y - risk)
+        self.information = self.rows.weight * _bounded(risk * (1 - risk), self.y - risk)
+
+    def mean(self, study: int, arm: int | None, linear: NDArray) -> NDArray:
+        return self.family.low + (self.family.high - self.family.low) * expit(self.origin + linear)
+
+
+def _bounded(variance: NDArray, residual: NDArray) -> NDArray:
+    """Raise the variance of a very surprising outcome, or Newton's step would overshoot."""
+    return np.maximum(variance, np.abs(residual) / 100) + _TINY
+
+
+class PiecewiseExponential(Likelihood):
+    """Proportional hazards up to the horizon, with each study's baseline profiled out.
+
+    A patient with a competing event stays at risk, weighted by the probability of remaining
+    uncensored (Fine and Gray, 1999). Each baseline adds up to 1, so a study's intercept is its
+    log cumulative hazard. ``time_varying`` is each arm's departure from proportional hazards.
+    """
+
+    latent_sd = np.pi / np.sqrt(6)
+
+    def __init__(self, rows: Rows, horizon: float, estimand: str) -> None:
+        super().__init__(rows)
+        patients, self.estimand = rows.patients, estimand
+        time = np.minimum(patients.y, horizon)
+        self.event = patients.seen & (patients.y <= horizon)
+        ends = [horizon]
+        if self.event.any():
+            levels = np.arange(1, _INTERVALS + 1) / _INTERVALS
+            ends += list(np.quantile(time[self.event], levels, method="inverted_cdf"))
+        self.ends = np.unique(ends)
+        self.widths = np.diff(self.ends, prepend=0)
+        last = np.searchsorted(self.ends, time)[:, None] == np.arange(len(self.ends))
+        # The share of each interval that a patient was followed for, as (row, interval).
+        followed = 1 - (self.ends - time[:, None]) / np.where(self.widths > 0, self.widths, 1)
+        self.exposure = np.clip(followed, 0, 1)
+        self.by_cell = adder(rows.cell)
+        self.by_cell.resize((len(rows.studies) * len(rows.arms), len(time)))
+        self.events = self._sums(last * self.event[:, None])
+        lived = self._sums(self.exposure * last * self.event[:, None]).sum(axis=(0, 1))
+        self.lived_share = (lived + 0.5e-9) / (self.events.sum(axis=(0, 1)) + 1e-9)
+        if patients.competing is not None:
+            self._keep_at_risk(patients.competing, last, ~patients.ended & (time < horizon))
+        self.update(np.zeros(len(time)), 0)
+
+    def _sums(self, values: NDArray) -> NDArray:
+        """Weighted sums of (row, interval) values, as (study, arm, interval)."""
+        sums = self.by_cell @ (self.rows.weight[:, None] * values)
+        return sums.reshape(len(self.rows.studies), len(self.rows.arms), -1)
+
+    def _keep_at_risk(self, competing: NDArray, last: NDArray, censored: NDArray) -> None:
+        hazard = self._sums(last * censored[:, None]) / (self._sums(self.exposure) + _TINY)
+        hazard = np.minimum(hazard, 1).reshape(-1, len(self.ends))[self.rows.cell]
+        later = (1 - self.exposure) * competing[:, None]
+        cumulative = np.cumsum(later * hazard, axis=1) - later * hazard / 2
+        self.exposure = self.exposure + later * np.exp(-cumulative)
+
+    def update(self, linear: NDArray, df: float) -> None:
+        rows, ratio = self.rows, np.exp(np.clip(linear, -30, 30))
+        at_risk = self._sums(self.exposure * ratio[:, None])
+        baseline = self.events.sum(axis=1) / (at_risk.sum(axis=1) + _TINY)
+        self.time_varying = self._departures(at_risk * baseline[:, None])
+        hazard = (baseline[:, None] * self.time_varying).reshape(-1, len(self.ends))
+        expected = ratio * np.einsum("ij,ij->i", self.exposure, hazard[rows.cell])
+        total = baseline.sum(axis=1)
+        self.baseline = baseline / (total[:, None] + _TINY)
+        self.information = rows.weight * _bounded(expected, self.event - expected)
+        self.score = rows.weight * (self.event - expected)
+        # The baseline's level passes to the intercept.
+        self.linear = linear + np.log(np.where(total > 0, total, 1))[rows.study]
+
+    def _departures(self, expected: NDArray) -> NDArray:
+        """By (arm, interval), observed over expected events, shrunk toward 1 by James and Stein.
+
+        Intervals are merged into as many periods as the cube root of the events, as histograms are.
+        """
+        observed, expected = self.events.sum(axis=0), expected.sum(axis=0)
+        expected *= (observed.sum(axis=1) / (expected.sum(axis=1) + _TINY))[:, None]
+        by_interval = observed.sum(axis=0)
+        middle = (by_interval.cumsum() - by_interval / 2) / (by_interval.sum() + _TINY)
+        periods = np.floor(np.ceil(np.cbrt(self.event.sum())) * np.minimum(middle, 0.999))
+        period = np.unique(periods, return_inverse=True)[1]
+        members = np.eye(period.max() + 1)[period]
+        observed, expected = observed @ members + _TINY, expected @ members + _TINY
+        chi_square = ((observed - expected) ** 2 / expected).sum()
+        df = (observed.shape[0] - 1) * (observed.shape[1] - 1)
+        kept = max(1 - df / chi_square, 0) if df and chi_square else 0.0
+        return (1 + kept * (observed / expected - 1))[:, period]
+
+    def mean(self, study: int, arm: int | None, linear: NDArray) -> NDArray:
+        """The restricted mean time, or the survival at the horizon, by Chiang's life table."""
+        rate = np.exp(linear)[..., None] * self.baseline[study]
+        if arm is not None:
+            rate *= self.time_varying[arm]
+        dying = np.minimum(rate / (1 + (1 - self.lived_share) * rate), 1)
+        survival = np.cumprod(1 - dying, axis=-1)
+        if self.estimand == "survival":
+            return survival[..., -1]
+        entering = np.concatenate([np.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1)
+        return (survival + self.lived_share * (entering - survival)) @ self.widths
+
+
+def likelihoods_of(designs: Sequence[Rows], plan: Plan) -> list[Likelihood]:
+    """The likelihood that the outcome's family calls for, in each design."""
+    family = designs[0].patients.family
+    if family.is_binary:
+        return [Bernoulli(rows) for rows in designs]
+    if family.name == TIME_TO_EVENT:
+        assert plan.horizon is not None
+        return [PiecewiseExponential(rows, plan.horizon, plan.estimand) for rows in designs]
+    unit = within_study_sd(designs)
+    return [Normal(rows, unit) for rows in designs]
+
+
+def within_study_sd(designs: Sequence[Rows]) -> float:
+    """The outcome's pooled SD about each study's mean; 0 if it is constant in every study."""
+    squares = size = largest = 0.0
+    for rows in designs:
+        y = rows.patients.y
+        squares += rows.weight @ (y - rows.study_means(y, rows.weight)[rows.study]) ** 2
+        size, largest = size + rows.weight.sum(), max(largest, np.abs(y).max())
+    sd = float(np.sqrt(squares / size))
+    return sd if sd > 1e-14 * largest else 0.0

@@ -1,0 +1,185 @@
+"""The patients whom the effect model reads, with weights that balance the arms in each study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from itrmodels.nuisance.filling import Filler
+from itrmodels.nuisance.weighting import identified
+from itrmodels.regression.adaptive import AdaptiveFit, fit_adaptive
+from itrmodels.regression.basis import Basis
+from itrmodels.regression.least_squares import least_squares
+from itrmodels.regression.likelihoods import Logistic
+from itrmodels.regression.prior import Prior
+from itrmodels.trials.folds import at_most_by_arm
+from itrmodels.trials.sample import counting_weights
+from itrmodels.trials.study import Study
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The patients of the studies that have one design, which is a set of arms.
+
+    Attributes
+    ----------
+    studies, arms : the studies' numbers and the arms' codes
+    study, arm : each row's position in those
+    weight : makes the arm independent of everything known at baseline, within each study
+    fusion : the fusion weight, which discounts a donor's row. It is a factor of ``weight``.
+    prognostic_score : the part of a user's outcome model that the terms do not explain
+    is_self_weighting : whether each study's propensities, and each cluster's weights, are constant
+    """
+
+    studies: tuple[int, ...]
+    arms: tuple[int, ...]
+    patients: Study
+    study: NDArray
+    arm: NDArray
+    weight: NDArray
+    fusion: NDArray
+    prognostic_score: NDArray
+    is_self_weighting: bool
+
+    @classmethod
+    def of_study(
+        cls,
+        number: int,
+        study: Study,
+        arms: tuple[int, ...],
+        *,
+        fusion: NDArray,
+        prognostic_score: NDArray,
+        limit: int,
+        estimated_propensity: bool,
+    ) -> "Rows":
+        """About ``limit`` at most of the patients in these arms who have an observed outcome."""
+        kept = np.flatnonzero(np.isin(study.arm, arms) & (fusion > 0) & ~np.isnan(study.y))
+        if len(kept) > limit:
+            kept = kept[at_most_by_arm(limit, study.arm[kept])]
+        patients = study.take(kept)
+        arm = (patients.arm[:, None] == arms).argmax(axis=1)
+        # Stabilized inverse-probability weights, which are equal under simple randomization.
+        share = np.bincount(study.arm, study.weight) / study.weight.sum()
+        case_weight = patients.weight * patients.shift
+        weight = case_weight * share[patients.arm] / patients.probability
+        if np.count_nonzero(share) == 2 and arm.any() and not arm.all():
+            weight *= _overlap_weights(patients, arm == 1)
+            if estimated_propensity:
+                weight *= identified(patients.probability, arm == 1)
+                weight *= _rebalancing_weights(patients, arm == 1, weight)
+        return cls(
+            studies=(number,),
+            arms=arms,
+            patients=patients,
+            study=np.zeros(len(kept), dtype=int),
+            arm=arm,
+            weight=counting_weights(weight) * fusion[kept],
+            fusion=fusion[kept],
+            prognostic_score=prognostic_score[kept],
+            is_self_weighting=_is_constant_within(patients.probability, arm)
+            and _is_constant_within(case_weight * fusion[kept], patients.group),
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Single studies of one design, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            studies=tuple(part.studies[0] for part in parts),
+            arms=parts[0].arms,
+            patients=Study.pooled({k: part.patients for k, part in enumerate(parts)}),
+            study=np.repeat(np.arange(len(parts)), [len(part.arm) for part in parts]),
+            arm=np.concatenate([part.arm for part in parts]),
+            weight=np.concatenate([part.weight for part in parts]),
+            fusion=np.concatenate([part.fusion for part in parts]),
+            prognostic_score=np.concatenate([part.prognostic_score for part in parts]),
+            is_self_weighting=all(part.is_self_weighting for part in parts),
+        )
+
+    def take(self, kept: NDArray) -> "Rows":
+        """The rows of a mask."""
+        names = ("study", "arm", "weight", "fusion", "prognostic_score")
+        arrays = {name: getattr(self, name)[kept] for name in names}
+        return replace(self, patients=self.patients.take(kept), **arrays)
+
+    @cached_property
+    def cell(self) -> NDArray:
+        """Each row's number among the arms of all the studies."""
+        return self.study * len(self.arms) + self.arm
+
+    def cell_sums(self, values: NDArray) -> NDArray:
+        """The sums of ``values``, as (study, arm)."""
+        shape = len(self.studies), len(self.arms)
+        return np.bincount(self.cell, values, shape[0] * shape[1]).reshape(shape)
+
+    def study_means(self, values: NDArray, weight: NDArray) -> NDArray:
+        """Each study's weighted mean of ``values``; 0 for a study without weight."""
+        total = self.cell_sums(weight).sum(axis=1)
+        return self.cell_sums(weight * values).sum(axis=1) / np.where(total > 0, total, 1)
+
+    def centred_indicator(self, arm: int, weight: NDArray) -> NDArray:
+        """Whether each row is in the arm at this position, less that arm's share of its study."""
+        is_in_arm = self.arm == arm
+        return is_in_arm - self.study_means(is_in_arm, weight)[self.study]
+
+    @property
+    def contrasted_arms(self) -> range:
+        """The arms to set against the rest. With two arms, both give the same contrast."""
+        return range(1 if len(self.arms) == 2 else len(self.arms))
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Replaces the terms that a study did not measure by their means given its other terms."""
+
+    unmeasured: NDArray
+    filler: Filler
+
+    def __call__(self, x: NDArray) -> NDArray:
+        return self.filler(np.where(self.unmeasured, np.nan, x))
+
+
+def _is_constant_within(values: NDArray, label: NDArray | None) -> bool:
+    if label is None:
+        return True
+    _, first, which = np.unique(label, return_index=True, return_inverse=True)
+    return bool(np.abs(values - values[first][which]).max() <= 1e-9 * values.max())
+
+
+def _overlap_weights(patients: Study, is_second: NDArray) -> NDArray | float:
+    """e(1 - e), for the part e of the propensity that the terms explain (Li et al., 2018).
+
+    A factor that depends on the terms alone leaves the effect given them as it is. The whole
+    propensity would not do, since it may depend on a moderator that is not among the terms.
+    """
+    log_odds = logit(patients.probability) * np.where(is_second, 1, -1)
+    if np.ptp(log_odds) < 1e-9:
+        return 1.0
+    explained = least_squares(patients.x, log_odds, patients.weight)
+    explained = np.clip(explained, log_odds.min(), log_odds.max())
+    return expit(explained) * expit(-explained)
+
+
+def _rebalancing_weights(patients: Study, is_second: NDArray, weight: NDArray) -> NDArray:
+    """The probability of the other arm, as far as the basis still predicts the arm.
+
+    This is constant unless the propensity model lacks a curve or a product.
+    """
+    basis = Basis.learn(patients.x, np.zeros(len(weight)), is_second.astype(float))
+    fit = regress_arm(basis, patients, is_second, weight)
+    probability = expit(fit.coef @ basis(patients.x, fit.active))
+    share = np.average(is_second, weights=weight)
+    return np.where(is_second, (1 - probability) / (1 - share), probability / share)
+
+
+def regress_arm(basis: Basis, patients: Study, is_second: NDArray, weight: NDArray) -> AdaptiveFit:
+    """Logistic regression of the arm. Clusters may have been randomized whole, so count once."""
+    units = patients.count_units(np.ones(len(weight), dtype=bool))
+    prior = Prior.of(np.zeros(len(basis.kind), dtype=bool), basis.kind, basis.parents)
+    likelihood = Logistic(is_second.astype(float), counting_weights(weight) * units / len(weight))
+    return fit_adaptive(basis(patients.x), prior, likelihood)

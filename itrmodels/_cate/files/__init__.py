@@ -1,0 +1,1 @@
+"""Evidence files: a study's regressions, in the place of its patients."""

@@ -1,0 +1,138 @@
+"""One rule's own patients, summarized by regressions on a few terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._cate.candidates import cluster_size
+from itrmodels._cate.evidence.likelihoods import Normal, within_study_sd
+from itrmodels._cate.evidence.rows import Rows
+from itrmodels._cate.files.privacy import FEWEST, isolating
+from itrmodels._cate.hierarchy import Studies
+from itrmodels.regression.adaptive import inverse_root
+from itrmodels.regression.basis import LINE, PRODUCT, STEP, Basis
+from itrmodels.regression.likelihoods import MAX_SPENT
+from itrmodels.trials.digest import MAX_CURVES, N_SHAPES, Coefficients, Terms
+
+_INDEPENDENT = 1e-6  # the share of a term's information that those before it must leave
+
+
+@dataclass(frozen=True)
+class _NormalEquations:
+    information: NDArray
+    score: NDArray
+
+
+def summarize(
+    rows: Rows,
+    plus: int,
+    observed: NDArray,
+    flags: Sequence[int],
+    refuse: Callable[[int], Exception],
+) -> tuple[Terms, Coefficients, Coefficients, float]:
+    """The terms, the linear regressions of the contrast and of prognosis, and the outcome's SD.
+
+    The contrast is the ``plus`` arm's mean less the other's. The rows hold pseudo-outcomes, of
+    which some were ``observed``. ``refuse`` makes the error for a column that would expose too
+    few patients.
+    """
+    likelihood = Normal(rows, within_study_sd([rows]))
+    studies, unit = Studies([likelihood], flags=flags, seeks_terms=False), likelihood.unit
+    regression, position, weight = studies.regressions[0], rows.arms.index(plus), rows.weight
+    level = np.average(regression.term_means, 0, rows.cell_sums(weight).sum(axis=1))
+    basis, values = replace(studies.basis, level=level), regression.terms
+    contrast, information = _contrast_equations(studies, position), (values * weight) @ values.T
+    rest = unit * likelihood.y
+    prognosis = _NormalEquations(information, values @ (weight * rest))
+    used = _chosen(rows, observed, basis, values, (contrast, prognosis), refuse)
+    difference = _solved(contrast, used, unit)
+    rest = rest - rows.centred_indicator(position, weight) * (difference.estimate @ values[used])
+    plain = _solved(_NormalEquations(information, values @ (weight * rest)), used, 1.0)
+    squares = weight @ (rest - plain.estimate @ values[used]) ** 2
+    noise = squares / max(weight.sum() - len(used), 1) * cluster_size(rows)
+    columns = basis.parents[0, used][basis.kind[used] == LINE]
+    return (
+        _terms(basis, used[1:], columns),
+        difference,
+        replace(plain, covariance=max(noise, _INDEPENDENT * unit**2) * plain.covariance),
+        unit,
+    )
+
+
+def _contrast_equations(studies: Studies, arm: int) -> _NormalEquations:
+    """Those for one arm's advantage in all the studies, given their fitted prognosis."""
+    (design,), fit, regression = studies.designs, studies.separate, studies.regressions[0]
+    code = np.eye(2)[arm] - design.shares[:, [arm]]
+    prognosis = fit.posterior.arm_coefficients(0, fit.is_prognosis)
+    score = design.score - (design.information @ prognosis[..., None])[..., 0]
+    # Each prognostic term that was fitted costs the contrast one patient's information.
+    spent = regression.df[0, 1:].sum() / regression.rows.weight.sum()
+    kept = 1 - min(spent, MAX_SPENT)
+    return _NormalEquations(
+        kept * np.tensordot(code**2, design.information, 2), kept * np.tensordot(code, score, 2)
+    )
+
+
+def _chosen(
+    rows: Rows,
+    observed: NDArray,
+    basis: Basis,
+    values: NDArray,
+    parts: tuple[_NormalEquations, _NormalEquations],
+    refuse: Callable[[int], Exception],
+) -> list[int]:
+    """The intercept, the lines that differ, and the strongest curves of each part in turn."""
+    used = [0]
+    for line in np.flatnonzero(basis.kind == LINE):
+        if _strength(parts[0], used)[line] >= 0:
+            used.append(int(line))
+    if (term := isolating(rows, observed, values[used])) is not None:
+        raise refuse(int(basis.parents[0, used[max(term, 1)]]))
+    is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
+    is_open &= (basis.kind > LINE) & (basis.kind != STEP)
+    # Curves are added whether or not they are needed, so that a file's size tells nothing.
+    most = min(len(used) + MAX_CURVES, len(rows.arm) // FEWEST)
+    while len(used) < most:
+        strengths = np.array([_strength(part, used) for part in parts])
+        if not (is_open := is_open & (strengths >= 0).all(axis=0)).any():
+            break
+        best = int(np.where(is_open, strengths[len(used) % 2], -1).argmax())
+        is_open[best] = False
+        if isolating(rows, observed, values[[*used, best]]) is None:
+            used.append(best)
+    return used
+
+
+def _solved(evidence: _NormalEquations, used: list[int], unit: float) -> Coefficients:
+    root = inverse_root(evidence.information[np.ix_(used, used)])
+    return Coefficients(unit * root.T @ (root @ evidence.score[used]), unit**2 * root.T @ root)
+
+
+def _strength(evidence: _NormalEquations, used: list[int]) -> NDArray:
+    """Each term's squared z-value beside those ``used``; -1 where they determine it."""
+    root = inverse_root(evidence.information[np.ix_(used, used)])
+    explained, whole = root @ evidence.information[used], evidence.information.diagonal()
+    left = whole - (explained**2).sum(axis=0)
+    score = evidence.score - root @ evidence.score[used] @ explained
+    is_new = left > _INDEPENDENT * np.maximum(whole, _INDEPENDENT * whole[0])
+    return np.where(is_new, score**2 / np.where(is_new, left, 1), -1)
+
+
+def _terms(basis: Basis, used: list[int], columns: NDArray) -> Terms:
+    """These terms of the basis, without its ranges, which are single patients' values."""
+    assert basis.level is not None
+    curves, first = np.array(used[len(columns) :], dtype=int), 1 + np.isfinite(basis.scale).sum()
+    mixing = basis.mixing.reshape(-1, N_SHAPES)
+    weights = np.vstack([mixing, np.outer(1 / basis.pair_scale, np.eye(N_SHAPES)[1])])
+    means = basis.level.copy()
+    means[basis.kind == PRODUCT] += basis.pair_center / basis.pair_scale
+    return Terms(
+        columns,
+        basis.center[columns],
+        basis.scale[columns],
+        np.searchsorted(columns, basis.parents[:, curves].T),
+        weights[curves - first],
+        means[used],
+    )

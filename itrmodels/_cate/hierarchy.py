@@ -1,0 +1,184 @@
+"""Fitting the hierarchical model to some studies, and averaging over its structures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from itrmodels._cate import candidates, structures
+from itrmodels._cate.evidence.likelihoods import Likelihood
+from itrmodels._cate.evidence.scores import Evidence, Regression
+from itrmodels._cate.files.reading import FileRegression
+from itrmodels._cate.sweeps import Fit
+from itrmodels.regression.basis import Basis
+from itrmodels.trials.study import File
+
+MIN_PROBABILITY = 1e-3  # a less probable structure is left out of the average
+
+
+@dataclass(frozen=True)
+class Average:
+    """The fits of several structures, and their posterior probabilities."""
+
+    fits: Sequence[Fit]
+    probabilities: NDArray
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit], log_prior: NDArray) -> "Average":
+        """From the logs of their prior probabilities."""
+        return cls(fits, softmax(log_prior + [fit.log_evidence for fit in fits]))
+
+    def pruned(self) -> "Average":
+        """Without the improbable structures."""
+        kept = np.flatnonzero(self.probabilities >= MIN_PROBABILITY)
+        return Average(
+            [self.fits[k] for k in kept.tolist()], softmax(np.log(self.probabilities[kept]))
+        )
+
+
+class Studies:
+    """The patients and the evidence files of some studies, fitted with no comparison shared.
+
+    That fit, ``separate``, settles the basis, the noise and the priors of prognosis. ``designs``
+    then has the evidence from which every structure is fitted. Those with patients come first.
+    """
+
+    def __init__(
+        self,
+        likelihoods: Sequence[Likelihood],
+        files: Sequence[File] = (),
+        *,
+        flags: Sequence[int] = (),
+        estimated_propensity: bool = False,
+        seeks_terms: bool = True,
+    ) -> None:
+        arms = [likelihood.rows.arms for likelihood in likelihoods]
+        by_set = {frozenset(own): own for own in arms}
+        file_arms = [by_set.setdefault(frozenset(f.pair.arms), f.pair.arms) for f in files]
+        self.arms = list(by_set.values())
+        counts = Counter(arm for own in self.arms for arm in own)
+        repeated = [arm for arm, count in counts.items() if count > 1]
+        is_star = len(repeated) == 1 and counts[repeated[0]] == len(self.arms)
+        self.shared_arm = repeated[0] if is_star else None
+        self.comparisons = [
+            {d: arm} for d, own in enumerate(self.arms) for arm in own if arm != self.shared_arm
+        ]
+
+        basis = _learn_basis(likelihoods, counts.most_common(1)[0][0], flags)
+        if estimated_propensity and seeks_terms:
+            scores = candidates.propensity_scores([own.rows for own in likelihoods], basis)
+            basis = basis.with_steps(scores)
+        self.regressions = {d: Regression(own, basis) for d, own in enumerate(likelihoods)}
+        self.files = [
+            FileRegression(file, own, likelihoods, basis)
+            for file, own in zip(files, file_arms, strict=True)
+        ]
+        self.latent_sd = likelihoods[0].latent_sd
+        fit = self._fit_separately(basis, ())
+        if seeks_terms:
+            fit = self._with_candidates(fit)
+        self.designs = self._evidence(robust=True)
+        self.separate = refit(self._separate_layers(self.designs), self.designs, fit, self.basis)
+
+    def _evidence(self, robust: bool = False) -> list[Evidence]:
+        designs = []
+        for d, arms in enumerate(self.arms):
+            parts = [file.evidence() for file in self.files if file.arms == arms]
+            if regression := self.regressions.get(d):
+                parts.insert(0, regression.robust_evidence() if robust else regression.evidence())
+            designs.append(Evidence.stacked(parts))
+        return designs
+
+    def _relinearize(self, fit: Fit) -> list[Evidence]:
+        """One step of iteratively reweighted least squares."""
+        for d, arms in enumerate(self.arms):
+            coef = fit.posterior.arm_coefficients(d)
+            if regression := self.regressions.get(d):
+                regression.update(coef[: len(regression.studies)], fit.degrees_of_freedom(d))
+                coef = coef[len(regression.studies) :]
+            for file, own in zip((f for f in self.files if f.arms == arms), coef, strict=True):
+                file.update(own)
+        return self._evidence()
+
+    def _fit_separately(self, basis: Basis, earlier: Sequence[Fit]) -> Fit:
+        self.basis, designs = basis, self._evidence()
+        fit = Fit(self._separate_layers(designs), basis, self.latent_sd, earlier)
+        return fit.run(designs, self._relinearize)
+
+    def _with_candidates(self, fit: Fit) -> Fit:
+        thresholds = [
+            *candidates.effect_thresholds(self.regressions, fit, self.shared_arm),
+            *candidates.prognosis_thresholds(self.regressions, fit),
+        ]
+        if steps := [*thresholds, *candidates.risk_score(self.regressions, fit)]:
+            self.basis = self.basis.with_steps(steps)
+            for regression in self.regressions.values():
+                regression.use_basis(self.basis)
+            for file in self.files:
+                file.use_basis(self.basis)
+        # A threshold changes prognosis and the residuals, if it is more than the fit has already.
+        if any(candidates.explains_residuals(self.regressions, step) for step in thresholds):
+            return self._fit_separately(self.basis, [fit])
+        return fit
+
+    def _separate_layers(self, designs: Sequence[Evidence]) -> list[structures.Layer]:
+        if self.shared_arm is None:
+            return structures.network(designs, shares_arms=False)
+        return structures.star(designs, self.comparisons, np.zeros(len(self.comparisons)))
+
+    def linked(self) -> Average:
+        """The average over the ways in which the designs may share their effects."""
+        if self.shared_arm is not None:
+            return star_average(self.designs, self.comparisons, self.separate)[0].pruned()
+        if len(self.designs) == 1:
+            return self.unlinked()
+        layers = structures.network(self.designs, shares_arms=True)
+        fits = [self.separate, refit(layers, self.designs, self.separate)]
+        return Average.of(fits, np.log([structures.SEPARATE, 1 - structures.SEPARATE])).pruned()
+
+    def unlinked(self) -> Average:
+        """The one structure in which they share none."""
+        return Average([self.separate], np.ones(1))
+
+
+def refit(
+    layers: Sequence[structures.Layer],
+    designs: Sequence[Evidence],
+    start: Fit,
+    basis: Basis | None = None,
+) -> Fit:
+    """Another structure, with the priors of prognosis and of the studies as they were."""
+    return Fit(layers, basis or start.basis, start.latent_sd, [start], only_contrasts=True).run(
+        designs
+    )
+
+
+def star_average(
+    designs: Sequence[Evidence], comparisons: Sequence[structures.Comparison], separate: Fit
+) -> tuple[Average, NDArray]:
+    """The structures of comparisons with one arm, and their loadings by (structure, comparison)."""
+    count = len(comparisons)
+    z = (separate.posterior.mean * np.sqrt(separate.posterior.cavity[0]))[-count:, 1:]
+    outcome_sd = np.array([designs[next(iter(own))].outcome_sd for own in comparisons])
+    loadings, prior = zip(*structures.star_loadings(z, outcome_sd), strict=True)
+    fits = [
+        refit(structures.star(designs, comparisons, own), designs, separate) for own in loadings
+    ]
+    average = Average.of([separate, *fits], np.log([structures.SEPARATE, *prior]))
+    return average, np.array([np.zeros(count), *loadings])
+
+
+def _learn_basis(likelihoods: Sequence[Likelihood], arm: int, flags: Sequence[int]) -> Basis:
+    """With many covariates, those that relate to the outcome or to this arm's effect get curves."""
+    codes, residuals = [], []
+    for likelihood in likelihoods:
+        rows = likelihood.rows
+        position = rows.arms.index(arm) if arm in rows.arms else 0
+        codes.append(rows.centred_indicator(position, rows.weight))
+        residual = likelihood.score / rows.weight * likelihood.outcome_sd**2
+        residuals.append(residual - rows.study_means(residual, rows.weight)[rows.study])
+    x = np.vstack([likelihood.rows.patients.x for likelihood in likelihoods])
+    return Basis.learn(x, np.concatenate(codes), np.concatenate(residuals), flags, True)

@@ -1,1 +1,0 @@
-"""The effect model: evidence from each study, and its combination."""
