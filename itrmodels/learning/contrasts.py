@@ -48,6 +48,9 @@ class Contrasts(Protocol):
     def total(self, signed: NDArray) -> NDArray:
         """The weight of rows with these contrasts, over both labels."""
 
+    def sharpened(self, decisions: NDArray) -> "Contrasts | None":
+        """Other labels to try, if these decision values show that they may do better."""
+
     def shift(self, donor: NDArray) -> NDArray:
         """The change in ``value`` for each unit of kappa, given a donor's decision values."""
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.learning.agreement import Support
 from itrmodels._cate.model import Part
+from itrmodels.learning.agreement import Support
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
 from itrmodels.regression.least_squares import least_squares
@@ -68,6 +68,9 @@ class PrintedContrasts:
     def total(self, signed: NDArray) -> NDArray:
         """Each row has one label."""
         return np.abs(signed)
+
+    def sharpened(self, decisions: NDArray) -> None:
+        """Each row has one label already."""
 
     def shift(self, donor: NDArray) -> NDArray:
         """Steps (v)(a) to (c), which are linear in kappa."""

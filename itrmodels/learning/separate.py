@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._cate.effect import Effect
+from itrmodels._cate.model import Part
 from itrmodels.learning.contrasts import Contrasts
 from itrmodels.learning.presets import PRESETS
 from itrmodels.learning.problem import Problem
 from itrmodels.learning.tuning import Curve, Search, default_grid
-from itrmodels._cate.model import Part
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel
 from itrmodels.solving.growing import Shape
@@ -21,7 +21,7 @@ from itrmodels.solving.scales import learn_scales
 from itrmodels.solving.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
 from itrmodels.solving.spaces import Smooth, Space, Trees
 from itrmodels.trials.folds import assign_folds
-from itrmodels.trials.plan import Plan
+from itrmodels.trials.plan import Grid, Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Trials
 
@@ -104,23 +104,49 @@ def fit_separate(
         ]
     )[pair.members(trials.population(index))]
     problem = Problem(features, sample.mass, contrasts.value, folds, contrasts, space)
-    search = Search(plan, np.zeros(1))
-    grid = plan.lam.get(index) or default_grid("lam", problem, plan)
-    search.tune(problem, contrasts.value, 0, grid, "lam")
-    decision, converged = final_decision(problem, search.setting)
-    rule = LearnedRule(
-        decision,
-        float(search.setting[0]),
-        {},
-        {},
-        tuple(search.curves),
-        search.converged and converged,
-        contrasts.precision.reliability if contrasts.precision else None,
-        contrasts.outcome,
-        contrasts.effect(0.0, filler),
-        parts[-1].donors if parts else (),
-    )
-    return Working(rule, sample, problem, search.setting, plan.cv)
+    donors = parts[-1].donors if parts else ()
+
+    def tuned(problem: Problem, grid: Grid) -> Working:
+        search = Search(plan, np.zeros(1))
+        search.tune(problem, contrasts.value, 0, grid, "lam")
+        decision, converged = final_decision(problem, search.setting)
+        rule = LearnedRule(
+            decision=decision,
+            lam=float(search.setting[0]),
+            kappa={},
+            kappa_cross={},
+            curves=tuple(search.curves),
+            converged=search.converged and converged,
+            reliability=contrasts.precision.reliability if contrasts.precision else None,
+            outcome=contrasts.outcome,
+            effect=contrasts.effect(0.0, filler),
+            joined=donors,
+        )
+        return Working(rule, sample, problem, search.setting, plan.cv)
+
+    grid, given = default_grid("lam", problem, plan), plan.lam.get(index)
+    if isinstance(space, Trees) or not PRESETS[plan.preset].reads_effects:
+        return tuned(problem, given or grid)
+    # The labels are chosen on the default grid, so that passing a fit's lam back repeats its rule.
+    best = tuned(problem, grid)
+    if sharpened := contrasts.sharpened(best.rule.decision(sample.patients.x)):
+        sharper = replace(best, problem=replace(problem, contrasts=sharpened))
+        if _held_out_value(sharper) > _held_out_value(best):
+            decision, converged = final_decision(sharper.problem, best.setting)
+            rule = replace(
+                best.rule, decision=decision, converged=best.rule.converged and converged
+            )
+            best = replace(sharper, rule=rule)
+    return tuned(best.problem, given) if given else best
+
+
+def _held_out_value(working: Working) -> float:
+    """The sum of the contrasts of the patients whom the rule of the other folds treats."""
+    problem, x, value = working.problem, working.sample.patients.x, 0.0
+    for fold, decision in enumerate(working.fold_decisions):
+        rows = problem.folds == fold
+        value += (problem.mass * problem.signed)[rows] @ (decision(x[rows]) >= 0)
+    return value
 
 
 def _space(
