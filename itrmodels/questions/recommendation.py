@@ -112,13 +112,21 @@ def recommend(choices: Choices, arms: Sequence[Any], indirect: bool) -> tuple[li
         for standing, status in verdicts
     ]
     which = which.ravel()
-    if indirect and any(status == "undecided" for _, status in verdicts):
-        network = choices.network()
-        is_open = np.zeros((len(patterns), len(network.component)), dtype=bool)
-        for row, (standing, status) in zip(is_open, verdicts, strict=True):
-            row[standing] = status == "undecided" and len(set(network.component[standing])) == 1
-        patients = is_open.sum(axis=1)[which] > 0
-        levels = np.where(is_open[which[patients]], network.levels(choices.x[patients]), -np.inf)
-        which[patients] = len(rows) + levels.argmax(axis=1)
-        rows += [(arm, (arm,), "indirect") for arm in arms]
+    first = {"decided": len(rows), "indirect": len(rows) + len(arms)}
+    rows += [(arm, (arm,), status) for status in first for arm in arms]
+    for k, (pattern, (standing, status)) in enumerate(zip(patterns, verdicts, strict=True)):
+        if status == "decided" or (status == "undecided" and not indirect):
+            continue
+        network, patients = choices.network(), np.flatnonzero(which == k)
+        if len(set(network.component[standing])) > 1:
+            continue
+        if status == "cycle":
+            wins = set(compress(possible, pattern))
+            if any(win[::-1] in wins for win in wins):  # studies contradict each other
+                continue
+            # Where only chance parts the rules of a loop, the arms' levels settle it.
+            z = np.max(list(network.inconsistency(choices.x[patients]).values()), axis=0)
+            patients = patients[z < -ndtri(_CONTRADICTION / 2)]
+        best = np.take(standing, network.levels(choices.x[patients])[:, standing].argmax(axis=1))
+        which[patients] = first["decided" if status == "cycle" else "indirect"] + best
     return rows, which
