@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -153,6 +154,16 @@ def covariate_frame(exog: Any) -> pd.DataFrame:
     if np.ndim(exog) not in (1, 2):
         raise ValueError("exog must have one row for each patient and one column for each term.")
     return pd.DataFrame(exog).rename(columns=lambda k: f"x{k + 1}")
+
+
+@dataclass(frozen=True)
+class NamedColumns:
+    """Turns the terms into a frame under these ``names``."""
+
+    names: tuple[str, ...]
+
+    def __call__(self, x: NDArray) -> pd.DataFrame:
+        return named_frame(self.names, x)
 
 
 def named_frame(names: tuple[str, ...], x: NDArray) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from itrmodels.data.arms import comparison_name
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.frames import as_frame, is_by_study, named_frame
+from itrmodels.data.frames import NamedColumns, as_frame, is_by_study
 from itrmodels.data.recipe import Recipe
 from itrmodels.data.request import read_propensity, study_keys
 from itrmodels.data.reuse import refuse_training_patients
@@ -140,7 +139,7 @@ def _with_own_propensity(recipe: Recipe, rows: UsableRows, model: Any) -> tuple[
     if request.propensity_terms and request.propensity_terms.factors:
         design = Design.learn(request.propensity_terms, rows.columns, len(rows))
     if not isinstance(model, str):
-        model = Learner(model, partial(named_frame, design.names))
+        model = Learner(model, NamedColumns(design.names))
     return replace(recipe, request=request, propensity_design=design), model
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from itrmodels import arguments
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
-from itrmodels.data.frames import attach, named_frame
+from itrmodels.data.frames import NamedColumns, attach
 from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
 from itrmodels.data.surv import Surv
 from itrmodels.formulas.formula import FormulaReader, Response, Terms
@@ -129,11 +128,7 @@ def _plan(method: str, options: ModelOptions) -> Plan:
 
 
 def _named(model: Any, names: tuple[str, ...]) -> Any:
-    return (
-        model
-        if model is None or isinstance(model, str)
-        else Learner(model, partial(named_frame, names))
-    )
+    return model if model is None or isinstance(model, str) else Learner(model, NamedColumns(names))
 
 
 def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:

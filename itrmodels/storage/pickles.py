@@ -6,13 +6,16 @@ moved is listed in ``MOVED``. An attribute that is added either has a default on
 gets its value from ``upgrades.UPGRADES``.
 """
 
+import copyreg
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, TypeVar
 
 from itrmodels.storage import released_effects
+from itrmodels.storage.tags import TAGS
 from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
 
@@ -86,8 +89,29 @@ def _restore_through(cls: Any, change: Callable[[State], State]) -> None:
     cls.__setstate__ = restore
 
 
+def load(tag: str, is_constructed: bool, *arguments: Any) -> Any:
+    """An object of the class with this tag, to which the pickle then gives its attributes."""
+    if tag not in TAGS:
+        raise ValueError(
+            f"This pickle holds an object, {tag!r}, that itrmodels {__version__} does not know. "
+            "Upgrade itrmodels to open it."
+        )
+    cls = find(TAGS[tag])
+    return cls(*arguments) if is_constructed else cls.__new__(cls, *arguments)
+
+
+def _reduce(tag: str, value: Any) -> tuple:
+    """What the object would pickle, with its tag in the place of its class."""
+    create, arguments, *state = value.__reduce_ex__(4)
+    if create is type(value):
+        return load, (tag, True, *arguments), *state
+    return load, (tag, False, *arguments[1:]), *state
+
+
 def install() -> None:
-    """Let ``pickle.load`` find moved classes and upgrade old attributes."""
+    """Pickle by tag, and let ``pickle.load`` find moved classes and upgrade old attributes."""
+    for tag, path in TAGS.items():
+        copyreg.pickle(find(path), partial(_reduce, tag))
     for old, new in MOVED.items():
         sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
     classes = {old: find(new) for old, new in MOVED_CLASSES.items()} | released_effects.CLASSES
