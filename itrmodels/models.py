@@ -438,9 +438,11 @@ class IntLS(ITRModel):
 class IntLF(ITRModel):
     """Integrative learning from other studies' rules and patients (Algorithm 2).
 
-    Under the default preset, linked studies are fitted with one outcome model, in which the
-    data decide what is shared. Under ``preset="paper"`` it is ``IntLS`` with a further pull
-    toward agreement on the donors' patients.
+    Under the default preset, it borrows through one hierarchical model of the linked studies'
+    effects, in which the data decide what is shared. It does not tune the paper's two fusion
+    terms, ``kappa`` and ``kappa_cross``, for a donor whose patients or evidence it has.
+    ``fit(preset="paper")`` is the paper's algorithm: ``IntLS`` with a further pull toward
+    agreement on the donors' patients.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
     """

@@ -25,6 +25,11 @@ from itrmodels.validation.analysis import Analysis
 
 ONLY_THE_SIGN = "Only the sign of f(x) matters, so coefficients are not treatment effects."
 
+_BORROWING_NOTE = (
+    "IntLF borrowed through a hierarchical model of the effects, and not by the paper's fusion "
+    'terms. For those, pass preset="paper".'
+)
+
 
 def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: bool) -> Document:
     """The findings, the fit and its default evaluation."""
@@ -33,6 +38,8 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
     notes = [*(notes if details else wording.folded(notes)), *assumptions(analysis)]
     notes += wording.few_events_notes(overview.estimates, details)
     notes += variation_notes(overview.averages, alpha) * analysis.plan.pool
+    if any(rule.joined and not rule.pulled for rule in analysis.fit.rules):
+        notes.append(_BORROWING_NOTE)
     is_linear = analysis.fit.kernel == "linear"
     is_many = len(analysis.names) > FEW
     notes += [BY_STUDY] * is_many
