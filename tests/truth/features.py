@@ -32,6 +32,7 @@ class Feature:
     arms: tuple = None
     studies: int = None
     rival: bool = None  # whether every second study tests another drug
+    slope_sd: float = None  # between studies, of the effect's slope on x2
     from_file: bool = None  # whether only a file's evidence is had of one more study
     groups: int = None  # in a study
     unequal_groups: bool = None
@@ -105,6 +106,7 @@ FEATURES = {
     "IntLS": Feature(method=IntLS, studies=2, rival=True),
     "many small studies": Feature(studies=24),
     "pooled": Feature(studies=12, model={"pool": True}),
+    "slopes vary by study": Feature(studies=12, slope_sd=0.4),
     "evidence": Feature(method=IntLF, from_file=True),
     "auxiliary": Feature(model={"auxiliary": "second"}),
     "fair": Feature(fit={"fair": "side"}),

@@ -127,6 +127,8 @@ def _indices(world, k, rows, unit, rng):
     """Rows by arms. Every second study has another level and a partly different effect."""
     level = world.prognosis(rows) + 0.3 * (-1) ** k
     drug = world.effect(rows) + k % 2 * (0.3 * rows.x3 - 0.4)
+    if world.slope_sd:  # by the study's number, so that a second draw has the same studies
+        drug = drug + world.slope_sd * np.sqrt(2) * np.sin(2.4 * k) * rows.x2
     if world.groups:
         level = level + rng.normal(0, 0.5, unit.max() + 1)[unit]
         drug = drug + rng.normal(0, 0.1, unit.max() + 1)[unit]
