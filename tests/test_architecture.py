@@ -1,6 +1,8 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import itrmodels
 from tests.helpers import run_python
 
@@ -43,6 +45,7 @@ def test_the_numerical_stages_know_no_frames_or_formulas():
             assert not [name for name in imports(path) if name.startswith(("pandas", "patsy"))]
 
 
+@pytest.mark.slow
 def test_importing_and_summarizing_leave_matplotlib_unloaded():
     code = "import sys; from itrmodels import *; d = datasets.depression_trials(); "
     code += "SepL.from_formula('hrsd_change ~ age', d, 'arm').fit().summary(); "

@@ -11,6 +11,8 @@ import itrmodels
 from itrmodels.formulas.allowlist import NUMPY_FUNCTIONS
 from tests.benchmarks import page
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}

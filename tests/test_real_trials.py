@@ -13,6 +13,8 @@ import statsmodels.formula.api as smf
 from itrmodels import IntLF, MissingDataWarning, SepL
 from tests.helpers import kaplan_meier
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "cd4_change ~ age + wtkg + karnof + cd40 + cd80 + homo + str2 + symptom"
 
 

@@ -37,6 +37,7 @@ def errors(second, n=300, runs=10):
         ("unrelated, correlated noise", 1.1),
     ],
 )
+@pytest.mark.slow
 def test_it_helps_where_it_can_and_does_no_harm_elsewhere(second, most):
     assert errors(second) < most
 
@@ -63,6 +64,7 @@ def test_the_new_part_has_independent_noise_as_large_as_the_main_outcome_s(binar
         assert loading == pytest.approx(second.loading(1), abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_copy_of_the_outcome_adds_nothing():
     data = auxiliary_trial(0, 300, "dense", "alike")
     plain, copied = fit(data, None), fit(data, 3 - 2 * data.y.to_numpy())
@@ -80,6 +82,7 @@ def test_its_unit_sign_and_labels_change_nothing():
     np.testing.assert_allclose(arrays.params, fit(data).params)
 
 
+@pytest.mark.slow
 def test_no_patient_is_scored_by_a_rule_that_saw_their_second_outcome():
     data = auxiliary_trial(2, 200, "sparse", "alike")
     done = fit(data)._cross_fit()
@@ -91,6 +94,7 @@ def test_no_patient_is_scored_by_a_rule_that_saw_their_second_outcome():
     assert (before[~held] != after[~held]).any()
 
 
+@pytest.mark.slow
 def test_gaps_lose_no_patient_and_the_summary_says_how_much_it_helped():
     data = auxiliary_trial(3, 1500, "dense", "alike")
     data["second"] = data.second.mask(data.index % 2 == 0)

@@ -74,6 +74,7 @@ def test_a_slope_that_varies_is_not_shrunk_to_nothing():
         assert found == pytest.approx(np.mean(slopes), abs=0.04)
 
 
+@pytest.mark.slow
 def test_intervals_hold_a_new_studys_effect_where_slopes_vary():
     covered = []
     for seed in range(12):
@@ -98,6 +99,7 @@ def test_studies_averages_speak_against_a_slope_and_never_for_it(trend, factor):
 
 
 @pytest.mark.filterwarnings("ignore::itrmodels.ITRWarning")
+@pytest.mark.slow
 def test_a_chance_slope_within_narrow_studies_is_not_carried_across_them():
     """Each study holds a narrow band of ``b``, and all have the same average effect."""
     slopes = []
@@ -120,6 +122,7 @@ def test_a_pooled_risk_difference_is_the_mean_over_the_studies_baselines():
     np.testing.assert_allclose(expected, expit([-3.5, -2.5]), atol=0.012)
 
 
+@pytest.mark.slow
 def test_a_moderator_whose_slope_varies_about_zero_is_seldom_named():
     tests = [
         pooled(varying(seed, 6, 60, sds=(0, 1), means=(0.3, 0)), "y ~ a").heterogeneity().moderators

@@ -31,6 +31,7 @@ def fit(data, method=IntLF, **options):
         (lambda f: 1.5 * (f.g == "u") + 0.8 * f.a + 1.2 * f.b, 1.15, "different"),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_donor_is_served_and_named(effect, limit, verdict):
     losses, verdicts = [], []
     for seed in range(16):
@@ -57,6 +58,7 @@ def test_a_study_keeps_its_own_average_effect_and_its_own_terms():
     assert "look partly alike, and differ in b and their averages." in text
 
 
+@pytest.mark.slow
 def test_prognosis_is_shared_too():
     """A small study cannot learn a rich main effect alone, so its scores are noisier."""
     data = pair(0, n=(40, 800), noise=0.3).eval("y = y + sin(2 * a) + a * b + abs(b)")
@@ -91,6 +93,7 @@ def test_a_network_is_one_fit_in_which_an_opposed_donor_does_no_harm():
     assert regret(data.contrast[:120], results.decision_function(study="local")[:120]) < 0.02
 
 
+@pytest.mark.slow
 def test_shared_control_patients_are_not_taken_for_agreement():
     """With no effects, two arms' estimates agree by chance, through the comparator's noise."""
     shared, apart = [], []

@@ -16,6 +16,7 @@ def assert_unbiased(errors):
 
 @pytest.mark.parametrize("arms", ["AB", "ABC"])
 @pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.slow
 def test_a_known_propensity_removes_confounding_that_the_basis_cannot_see(arms, binary):
     errors = []
     for seed in range(24):
@@ -32,6 +33,7 @@ def test_a_known_propensity_removes_confounding_that_the_basis_cannot_see(arms, 
 
 
 @pytest.mark.filterwarnings("ignore:.*is an extrapolation")
+@pytest.mark.slow
 def test_the_mean_effect_is_the_targets_though_its_slope_is_shrunk():
     target, errors = trial(99, 3000).eval("a = a + 0.8"), []
     for seed in range(60):
@@ -73,6 +75,7 @@ def test_taking_out_groups_levels_keeps_the_mean_over_rows(allocation):
 
 @pytest.mark.filterwarnings("ignore:The arm depends")  # by chance, for one seed
 @pytest.mark.parametrize("design", ["uneven weights", "whole groups", "a few whole groups"])
+@pytest.mark.slow
 def test_levels_stay_in_where_taking_them_out_would_reweight_the_rows(design):
     errors = []
     for seed in range(16):
@@ -126,6 +129,7 @@ def test_a_small_arm_of_a_very_large_study_is_used_whole():
 @pytest.mark.parametrize(
     "design", ["clusters", "uneven noise", "three arms", "a quiet comparator", "a noisy comparator"]
 )
+@pytest.mark.slow
 def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
     named, z = [], []
     for seed in range(40):
@@ -153,6 +157,7 @@ def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
 
 @pytest.mark.filterwarnings("ignore:.*few groups")
 @pytest.mark.parametrize("n_groups", [12, 40])
+@pytest.mark.slow
 def test_intervals_hold_the_effect_of_a_cluster_trial(n_groups):
     covered = []
     for seed in range(40):
@@ -167,6 +172,7 @@ def test_intervals_hold_the_effect_of_a_cluster_trial(n_groups):
 
 
 @pytest.mark.parametrize("method", [SepL, IntLS, IntLF])
+@pytest.mark.slow
 def test_both_presets_have_the_same_effect_model(method):
     model = method.from_formula("y ~ a + b", two_trials(), "arm")
     default, paper = model.fit(), model.fit(preset="paper")

@@ -43,6 +43,7 @@ def test_pooled_binary_studies_give_the_stratified_logistic_regression():
 
 
 @pytest.mark.parametrize("route", ["pooled", "missing", "percent", "file", "outcome model"])
+@pytest.mark.slow
 def test_a_binary_outcome_keeps_its_logit_link(route):
     """A linear model's error is about 0.03 here."""
     data, unit, options = constant_odds_ratio(0, 8000), 1, {}

@@ -66,6 +66,7 @@ def test_the_evidence_gives_what_the_patients_do():
 
 
 @pytest.mark.parametrize("method", [IntLF, IntLS])
+@pytest.mark.slow
 def test_average_and_indirect_effects_are_those_of_the_two_studies(method):
     ours, theirs, rule = pair()
     results = fit(method, ours, external=rule)
@@ -78,6 +79,7 @@ def test_average_and_indirect_effects_are_those_of_the_two_studies(method):
     assert results.similarity.verdict.item() == "alike" and results.average_effects().plot()
 
 
+@pytest.mark.slow
 def test_which_side_the_shared_arm_is_on_changes_nothing():
     ours, theirs, rule = pair()
     turned = fit(IntLF, ours, external=filed(theirs, comparator="C"))
@@ -103,6 +105,7 @@ def test_a_donor_with_fewer_covariates_lends_what_it_has():
     assert "b" not in results.similarity.differs.item()
 
 
+@pytest.mark.slow
 def test_a_curve_and_a_population_that_differs_are_carried_over():
     def bowl(frame):
         return 1 - frame.a**2
@@ -127,6 +130,7 @@ def test_an_opposed_donor_is_named_and_turned():
 
 
 @pytest.mark.parametrize("outcome", ["binary", "censored"])
+@pytest.mark.slow
 def test_other_outcomes_are_on_their_own_scale(outcome):
     formula, options = "I(y > 5) ~ a + b", {}
     if outcome == "censored":
@@ -145,6 +149,7 @@ def test_other_outcomes_are_on_their_own_scale(outcome):
 
 @pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
 @pytest.mark.parametrize("local", [1, 2])
+@pytest.mark.slow
 def test_files_of_the_same_arms_are_pooled_as_their_patients_are(local):
     """The studies' means of k follow their effects, which is no moderation."""
     studies = [
@@ -185,6 +190,7 @@ def saved(rule, path):
     return json.loads(path.read_text())["evidence"]
 
 
+@pytest.mark.slow
 def test_a_rule_that_borrowed_saves_only_its_own_study(tmp_path):
     ours, theirs, rule = pair()
     alone = saved(fit(SepL, ours).rules["s1"], tmp_path / "r.json")
@@ -256,6 +262,7 @@ def test_a_product_of_two_common_labels_is_left_out_where_it_is_rare():
 
 
 @pytest.mark.parametrize("formula", [FORMULA, "I(y > 5) ~ a + b", "I(y > 5) ~ k"])
+@pytest.mark.slow
 def test_the_same_study_twice_is_refused(formula):
     ours, theirs = trial(0, 100), trial(1, 150, "s2", ("C", "B"))
     rule = filed(theirs, formula)
@@ -282,6 +289,7 @@ def test_evidence_for_something_else_is_refused_or_doubted():
 
 @pytest.mark.parametrize("pool", [False, True])
 @pytest.mark.parametrize("term", ["g", "I(1 * (g == 'w'))"])
+@pytest.mark.slow
 def test_a_label_that_no_patient_here_has_is_not_averaged_in(term, pool):
     def effect(frame):
         return 0.3 + frame.a + 2 * (frame.g == "w")

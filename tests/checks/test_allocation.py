@@ -140,6 +140,7 @@ def alarms(data, draw, repeats, **options):
 
 @pytest.mark.filterwarnings("ignore::itrmodels.DesignWarning")
 @pytest.mark.parametrize("design", ["terms", "studies", "clusters", "periods"])
+@pytest.mark.slow
 def test_clean_trials_are_left_in_peace(design):
     rng, group = np.random.default_rng(0), np.arange(600) // 20
     data = pd.DataFrame(rng.normal(size=(600, 60 if design == "terms" else 2))).add_prefix("x")

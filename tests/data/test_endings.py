@@ -87,6 +87,7 @@ def test_the_remedies_for_blanks_give_the_true_columns():
 
 @pytest.mark.parametrize("route", ["keep", "secondary", "new"])
 @pytest.mark.parametrize("pattern", ["few", "whole outcome", "some times"])
+@pytest.mark.slow
 def test_blanks_that_may_be_unknown_outcomes_get_both_readings(route, pattern):
     data = followed()
     if pattern == "few":
@@ -123,6 +124,7 @@ def test_a_status_that_is_blank_for_the_living():
 
 
 @pytest.mark.parametrize(("studies", "size"), [(1, 300), (12, 12)])
+@pytest.mark.slow
 def test_values_missing_at_random_raise_no_doubt(studies, size):
     """Even in small studies, where nobody may be censored."""
     response = FormulaReader(followed(), {}).response("Surv(t, died, competing=other)")
@@ -152,6 +154,7 @@ def test_names_that_suggest_censoring():
 
 
 @pytest.mark.parametrize("event", ["censored", "censored.fillna(0)"])
+@pytest.mark.slow
 def test_such_a_name_is_read_as_before_with_both_readings(event):
     data = followed().eval("censored = 1 - died")
     readings = "'censored'.*censored == 0.*censored == 1"

@@ -152,6 +152,7 @@ def test_several_rows_for_a_patient_are_pointed_out(layout):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("share", [0.5, 0.95])
+@pytest.mark.slow
 def test_coarse_covariates_raise_no_alarm(seed, share):
     old, new = (
         trial(s, 300, share=share).eval("age = floor(12 * a)").eval("y = y > 5")

@@ -85,6 +85,7 @@ def verdict(code, theirs):
 
 
 @pytest.mark.parametrize("through", ["the interpreter", "Python"])
+@pytest.mark.slow
 def test_expressions_agree_with_r(through):
     """A function of the caller's around an expression has Python evaluate all of it."""
     agreed = 0

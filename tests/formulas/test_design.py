@@ -41,6 +41,7 @@ def random_formula(seed):
 
 
 @pytest.mark.parametrize("seed", range(72))
+@pytest.mark.slow
 def test_random_formulas_match_patsy_on_new_rows_after_pickling(seed):
     formula, train, new = random_formula(seed), frame(0), frame(1)
     terms = FormulaReader(train, globals()).one_sided(formula, "test")

@@ -65,6 +65,7 @@ def test_the_dot_leaves_out_every_other_role_and_names_stay_as_written():
         fit("y ~ . - bl.scor")
 
 
+@pytest.mark.slow
 def test_a_dot_may_stand_for_hundreds_of_columns():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 600))).add_prefix("v")
     assert len(fit("y ~ .", wide.join(frame()[["y", "arm"]])).params) == 601

@@ -53,6 +53,7 @@ def expression(rng, depth):
 
 
 @pytest.mark.parametrize("batch", range(SCALE))
+@pytest.mark.slow
 def test_random_formulas(batch, tmp_path):
     rng, data = np.random.default_rng(batch), trial(0, 60).drop(columns="contrast")
     data = data.assign(

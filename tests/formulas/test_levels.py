@@ -49,6 +49,7 @@ def fit(name, data):
 
 @pytest.mark.filterwarnings("ignore:Left out of the rule")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_renaming_levels_changes_no_decision_or_effect(name):
     data = trials(name == "gaps")
     first, second = fit(name, data), fit(name, data.replace(RENAMED))
@@ -75,6 +76,7 @@ def test_params_are_in_the_formulas_coding_and_give_the_decisions(name, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_every_table_has_the_formulas_terms():
     results = fit("linear", trials())
     terms = list(results.params.index[1:])

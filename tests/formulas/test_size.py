@@ -79,6 +79,7 @@ def test_a_formula_may_pass_the_limit_and_then_subtract():
     ],
     ids=lambda terms: terms[:20],
 )
+@pytest.mark.slow
 def test_the_largest_terms_can_be_saved_and_loaded(terms, tmp_path):
     design = SepL.from_formula(f"y ~ {terms}", DATA, "arm")._dataset.recipe.design
     rule = SepL.from_formula("y ~ x1", DATA[:100], "arm").fit().rules["study"]

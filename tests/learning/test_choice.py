@@ -63,6 +63,7 @@ def test_prices_give_the_linear_programs_optimum(seed, limits):
 )
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.filterwarnings("ignore:.*though the budget allows 2.0%")
+@pytest.mark.slow
 def test_a_scarce_arm_goes_to_those_who_gain_most_over_their_next_best(
     kernel, loss, budget, preset
 ):
@@ -83,6 +84,7 @@ def test_a_budget_that_only_a_rule_of_two_arms_would_pass_changes_no_recommendat
 
 
 @pytest.mark.parametrize(("sign", "preset"), [(1, "default"), (-1, "default"), (1, "paper")])
+@pytest.mark.slow
 def test_one_tree_decides_and_can_be_printed_drawn_and_saved(sign, preset, tmp_path):
     data, new = three(0, boxes).eval(f"y = {sign} * y"), three(1, boxes)
     results = fit(data, {"preset": preset}, kernel="tree", larger_is_better=sign > 0)
@@ -106,6 +108,7 @@ def test_one_tree_decides_and_can_be_printed_drawn_and_saved(sign, preset, tmp_p
 
 
 @pytest.mark.parametrize(("kernel", "pool"), [("linear", True), ("tree", False)])
+@pytest.mark.slow
 def test_the_joint_evaluation_scores_that_decision(kernel, pool):
     data = stack(*(three(k, slopes, 600, f"s{k}") for k in range(1 + 2 * pool)))
     results = fit(data, {"budget": {"A": 0.1, "B": 0.1}}, SepL, kernel=kernel, pool=pool)
@@ -140,6 +143,7 @@ def test_ties_that_leave_a_budget_unspent_or_unmet_are_named(kernel):
         model.fit(budget=dict.fromkeys(ARMS, 0.4))
 
 
+@pytest.mark.slow
 def test_the_lottery_gives_the_best_arms_first():
     results = fit(three(0, slopes), {"budget": {"A": 0.2, "B": 0.3}}, SepL)
     assert "giving A to 20%, B to 30% and ctrl to 50% at random" in finding(results, "lottery")
@@ -149,6 +153,7 @@ def test_the_lottery_gives_the_best_arms_first():
 @pytest.mark.parametrize(
     ("kernel", "budget"), [("tree", None), ("tree", {"A": 0.2}), ("linear", {"A": 0.1})]
 )
+@pytest.mark.slow
 def test_the_comparator_does_not_matter(method, kernel, budget):
     data = three(0, lambda f: np.add(boxes(f), slopes(f)) / 2, 500)
     first, *others = (
@@ -159,6 +164,7 @@ def test_the_comparator_does_not_matter(method, kernel, budget):
         np.testing.assert_allclose(other.expected(), first.expected(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tree_finds_corners_that_the_model_smooths_over_and_ignores_noise():
     new, values, leaves = three(99, boxes), [], []
     for seed in range(10):
@@ -171,6 +177,7 @@ def test_the_tree_finds_corners_that_the_model_smooths_over_and_ignores_noise():
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
 @pytest.mark.parametrize("arms", [[ARMS] * 2, [ARMS, ["A", "ctrl"]], [["A", "ctrl"]] * 3])
+@pytest.mark.slow
 def test_unpooled_studies_of_the_same_arms_make_one_decision_within_the_budget(arms, kernel):
     studies = [
         three(k, lambda f, k=k: np.roll(slopes(f), k == 1, 0), 300, f"s{k}") for k in range(3)
@@ -225,6 +232,7 @@ def test_a_budget_on_an_arm_that_is_decided_twice_is_said_not_to_hold(arms, pool
 
 
 @pytest.mark.filterwarnings("ignore:.*though the budget allows")
+@pytest.mark.slow
 def test_budgets_that_two_cuts_could_meet_are_met_whatever_the_best_tree_asks():
     for seed in range(6):
         by_label = np.random.default_rng(seed).normal(0, 1.5, (3, 2, 5))
@@ -239,6 +247,7 @@ def test_budgets_that_two_cuts_could_meet_are_met_whatever_the_best_tree_asks():
 
 
 @pytest.mark.parametrize("weighting", ["weights", "target"])
+@pytest.mark.slow
 def test_a_budget_and_its_lottery_are_for_the_weighted_population(weighting):
     data = three(0, slopes, 3000).eval("w = exp(0.5 * a)")
     given = "w" if weighting == "weights" else data.sample(6000, None, True, "w", 0)

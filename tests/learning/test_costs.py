@@ -17,6 +17,7 @@ def model(data=DATA, **options):
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_cost_counts_against_its_arm_whichever_way_is_better(preset, sign):
     results = model(DATA.assign(y=sign * DATA.y), larger_is_better=sign > 0).fit(
         cost={"B": 1.5, "A": 0.3}, preset=preset
@@ -166,6 +167,7 @@ def test_a_cost_may_be_values_or_a_term_of_the_rule():
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_the_kernel_is_chosen_under_the_budget(preset):
     """Everyone gains, so only a budget makes the curve matter."""
     data = trial(0, 1000, effect=lambda f: 1 + f.a**2, noise=0.5)
@@ -199,6 +201,7 @@ def test_budgets_on_both_arms_both_hold(kernel, preset):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.slow
 def test_under_a_budget_the_finding_is_against_a_lottery(slope, sign):
     data = trial(0, 1500, effect=lambda f: 2 + slope * f.a).eval(f"y = {sign} * y")
     results = model(data, larger_is_better=sign > 0).fit(budget={"B": 0.4})

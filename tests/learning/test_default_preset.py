@@ -27,6 +27,7 @@ def test_regret_is_under_half_the_papers():
     assert rms([loss(fit, new, "study2") for fit in fits]) < 0.229 / 2
 
 
+@pytest.mark.slow
 def test_a_good_donor_helps_and_an_opposed_one_is_ignored():
     alone, helped = [], []
     for seed in range(12):
@@ -125,6 +126,7 @@ def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
 @pytest.mark.parametrize(
     "case", ["no noise", "two events", "tiny", "no terms", "one dummy", "outlier"]
 )
+@pytest.mark.slow
 def test_degenerate_data_give_finite_results(case, kernel, preset):
     data = stack(trial(0, 40, noise=0), trial(1, 40, "s2", ("C", "B"), noise=0))
     formula = {"no terms": "y ~ 1", "one dummy": "y ~ I(k == 0)"}.get(case, "y ~ a + b + k")

@@ -30,6 +30,7 @@ def test_the_worst_regret_is_near_the_least_that_a_line_can_reach(preset, sign):
     assert worst_regret(NEW, 0.85 * NEW.x1 + 0.15 * NEW.x2 + 0.2) > 2 * LEAST
 
 
+@pytest.mark.slow
 def test_subgroups_that_are_alike_keep_the_plain_rule():
     new, losses = fair_trial(99, 10_000, "alike"), []
     for seed in range(6):
@@ -59,6 +60,7 @@ def test_labels_and_their_order_change_nothing():
     np.testing.assert_allclose(fit(data).params, values.params)
 
 
+@pytest.mark.slow
 def test_the_summary_gives_the_values_that_evaluate_does_with_and_without():
     data = fair_trial(3, 2500, "another moderator")
     model = SepL.from_formula(FORMULA, data, "arm")

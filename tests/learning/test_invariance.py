@@ -18,6 +18,7 @@ CHANGES = {
 @pytest.mark.parametrize(
     ("kernel", "binary"), [("linear", False), ("rbf", False), ("linear", True)]
 )
+@pytest.mark.slow
 def test_units_and_names_change_no_decision(preset, kernel, binary):
     data = two_trials(3)
     if binary:

@@ -103,6 +103,7 @@ def test_recommend_decides_abstains_or_reports_a_cycle(data):
     assert list(ordered.recommend({"a": [3, -3], "b": [0, 0]}).best) == ["C", "A"]
 
 
+@pytest.mark.slow
 def test_target_weights_move_the_rule_and_the_evaluation():
     rng = np.random.default_rng(0)
     source = extensions.trial(rng, 2500, extensions.curved).eval("y = y + x1")
@@ -121,6 +122,7 @@ def test_target_weights_move_the_rule_and_the_evaluation():
 
 
 @pytest.mark.parametrize("case", ["network", "multi-arm", "external", "local", "target", "binary"])
+@pytest.mark.slow
 def test_each_extension_works_with_everything(case, data, fitted, tmp_path):
     frame, method, built, options = data, IntLF, {}, FIXED.copy()
     if case == "network":

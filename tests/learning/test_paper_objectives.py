@@ -14,6 +14,7 @@ LAM, KAPPA, CROSS = {"s1": 0.05, "s2": 0.01}, {"s1": 0.7, "s2": 0.3}, {"s1": 0.4
 @pytest.mark.parametrize(
     ("method", "local"), [(SepL, None), (IntLS, None), (IntLF, None), (IntLF, "v")]
 )
+@pytest.mark.slow
 def test_matches_a_separate_minimizer(method, local, kernel, seed):
     data, new = two_trials(seed, (50, 70)), two_trials(9)
     data["v"] = np.where(data.a > 0, 0, 1 + data.k)
@@ -38,6 +39,7 @@ def test_matches_a_separate_minimizer(method, local, kernel, seed):
 
 @pytest.mark.parametrize("preset", ["paper", "default"])
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])
+@pytest.mark.slow
 def test_zero_kappas_give_sepl(data, preset, kernel):
     def decisions(method, **tuning):
         model = method.from_formula(FORMULA, data, "arm", kernel=kernel)

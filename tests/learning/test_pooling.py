@@ -56,6 +56,7 @@ def test_aligned_values_give_the_regression_with_a_term_for_each_study_and_arm()
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("outcome_model", [None, "~ a + k"])
+@pytest.mark.slow
 def test_studies_levels_change_nothing(preset, outcome_model):
     data = uneven(0, 5)
     moved = data.assign(y=data.y + 50 * np.sin(pd.factorize(data.study)[0]))
@@ -69,6 +70,7 @@ def test_studies_levels_change_nothing(preset, outcome_model):
 
 
 @pytest.mark.parametrize("slope", [0, -0.8])
+@pytest.mark.slow
 def test_a_moderator_is_judged_within_studies(slope):
     """Between the studies, the effect rises by 1 for each unit of ``b``."""
     found = []
@@ -99,6 +101,7 @@ def test_a_trait_of_the_studies_is_no_term_of_the_rule(preset):
 
 
 @pytest.mark.parametrize("between", [0, 0.5])
+@pytest.mark.slow
 def test_effects_intervals_are_for_a_patient_in_a_new_study(between):
     design, covered, width = replace(SMALL, studies=25, between=between), [], []
     new = replace(design, size=(1, 1)).draw(99, 400)
@@ -121,6 +124,7 @@ def network():
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("method", [SepL, IntLS, IntLF])
+@pytest.mark.slow
 def test_a_network_has_one_rule_for_each_comparison(method, preset):
     results = pooled(network(), method=method, comparator="B").fit(preset=preset)
     assert results.nobs.to_dict() == {"A vs B": 270, "C vs B": 100, "C vs D": 100}
@@ -130,6 +134,7 @@ def test_a_network_has_one_rule_for_each_comparison(method, preset):
     assert joint.nobs.to_dict() == {"A vs B": 170, "A vs C vs B": 150, "C vs D": 100}
 
 
+@pytest.mark.slow
 def test_a_comparison_of_one_study_has_that_studys_rule():
     data = stack(trial(0, 120), trial(1, 120, "s2", ("C", "B")))
     own, shared = (
@@ -166,6 +171,7 @@ def test_small_studies_without_events_or_without_a_covariate_take_part():
 
 @pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
 @pytest.mark.parametrize("kernel", ["tree", "auto"])
+@pytest.mark.slow
 def test_a_pooled_fit_serves_every_result(kernel, tmp_path):
     data, rng = network(), np.random.default_rng(0)
     end = rng.uniform(4, 20, len(data))
@@ -202,6 +208,7 @@ def test_studies_of_the_same_arms_point_to_pooling():
         pooled(data[(data.study == "s0") | (data.arm == "A")])
 
 
+@pytest.mark.slow
 def test_replicates_share_their_average_without_pooling():
     design = Replicates(20, (40, 40), 0, lambda x: 0.35 + 0 * x[0], p=2)
     for seed in range(3):
@@ -248,6 +255,7 @@ def test_a_pooled_tree_over_three_arms_does_too():
 
 
 @pytest.mark.parametrize("budget", [None, {"C": 0.3}])
+@pytest.mark.slow
 def test_nor_does_any_answer_about_its_arms_read_that_term(budget, tmp_path):
     second = trial(1, 300, "s2", ("C", "B"), effect=lambda f: -1 - f.a).assign(b=np.nan)
     second.loc[:99, "arm"], second.loc[:99, "y"] = "D", second.y - second.a

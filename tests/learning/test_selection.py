@@ -37,6 +37,7 @@ def test_the_evidence_and_its_gradient_are_a_gaussian_process_s():
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("shape", ["bowl", "product"])
+@pytest.mark.slow
 def test_only_the_moderators_are_kept_and_the_rule_is_near_the_best(preset, shape):
     model = SepL.from_formula(FORMULA, selection_trial(0, 600, shape), "arm", kernel="rbf")
     results, new = model.fit(l1_ratio=1, preset=preset), selection_trial(1, 2000, shape)
@@ -44,6 +45,7 @@ def test_only_the_moderators_are_kept_and_the_rule_is_near_the_best(preset, shap
     assert regret(new.contrast, results.decision_function(new)) < 0.04
 
 
+@pytest.mark.slow
 def test_a_dropped_term_reaches_neither_the_rule_nor_its_file(tmp_path):
     data = trial(0, 400, effect=lambda f: 1.5 - 1.5 * f.a**2)
     results = SepL.from_formula("y ~ a + b + k", data, "arm", kernel="rbf").fit(l1_ratio=0.5)

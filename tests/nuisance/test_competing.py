@@ -88,6 +88,7 @@ def test_each_arms_value_and_the_competing_incidence_agree_with_cuminc():
 
 
 @pytest.mark.parametrize("estimand", ["rmst", "survival"])
+@pytest.mark.slow
 def test_the_events_models_or_the_losses_remove_the_bias_of_informative_censoring(estimand):
     data = Competing(loss_slope=1).draw(0, 60_000, estimand)
     study, on_b = study_of(data), data.arm == "B"
@@ -156,6 +157,7 @@ def fitted():
     return model(DESIGN.draw(0), "x1 + x2", estimand="survival").fit()
 
 
+@pytest.mark.slow
 def test_arrays_and_secondary_outcomes_agree_with_the_formula():
     data, results = DESIGN.draw(0), fitted()
     surv = Surv(data.time, data.status == 1, competing=data.status == 2)
@@ -213,6 +215,7 @@ def test_an_arm_that_kills_is_named_whatever_the_direction_cost_and_estimand():
     assert "competing" not in " ".join(model(data, "1").fit(cost={"B": 5}).summary().findings)
 
 
+@pytest.mark.slow
 def test_the_plot_draws_cumulative_incidence():
     ax, data = fitted().plot_survival().axes[0], DESIGN.draw(0)
     table = fitted().evaluate().table.loc["study1"]

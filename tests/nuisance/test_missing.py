@@ -45,6 +45,7 @@ def test_either_model_alone_removes_the_bias_of_dropout():
 
 
 @pytest.mark.parametrize("secondary", [False, True])
+@pytest.mark.slow
 def test_dropout_may_depend_on_the_outcome_models_terms(secondary):
     rng, data = np.random.default_rng(0), trial(0, 3000).eval("y = y + k")
     data["seen"] = data.y.mask((data.arm == "B") & (rng.random(3000) < 0.17 * data.k))
@@ -55,6 +56,7 @@ def test_dropout_may_depend_on_the_outcome_models_terms(secondary):
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_complete_data_give_the_numbers_of_drop(data, preset):
     kept, dropped = (
         IntLF.from_formula(FORMULA, data, "arm", missing=m).fit(preset=preset)
@@ -85,6 +87,7 @@ def test_a_correlated_covariate_stands_in_for_a_missing_one():
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_a_study_does_without_what_it_did_not_measure(preset, tmp_path):
     own = trial(0, 80, noise=1.5).drop(columns="b")
     data = stack(own, trial(1, 600, "s2", ("C", "B")))

@@ -17,7 +17,7 @@ from tests.benchmarks.files import through_file
 from tests.formulas.test_fuzz import SCALE
 from tests.helpers import stack, trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")]
 
 
 def patients(seed):

@@ -159,6 +159,7 @@ def test_ranges_that_do_not_meet_are_warned_of_despite_a_stray_value():
 
 
 @pytest.mark.parametrize("n", [16, 400])
+@pytest.mark.slow
 def test_like_patients_get_no_warning(n):
     def patients(rng, size):
         columns = [rng.normal(size=size), rng.lognormal(size=size), rng.poisson(1, size)]
@@ -202,6 +203,7 @@ def test_a_pooled_risk_keeps_the_level_of_a_study_with_few_events_or_says_why_no
 
 
 @pytest.mark.parametrize("gap", [0, 2])
+@pytest.mark.slow
 def test_a_loop_that_conflicts_is_warned_of(gap):
     loop = [("AB", {}), ("CB", {}), ("AC", {"C": 1.5 + gap})] * 2
     results = fit(*(study(k, arms, 400, own) for k, (arms, own) in enumerate(loop)), pool=True)

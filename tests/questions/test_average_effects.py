@@ -89,6 +89,7 @@ def test_the_scale_is_the_outcomes_own():
 
 
 @pytest.mark.parametrize("gap", [0, 1])
+@pytest.mark.slow
 def test_direct_and_indirect_evidence_are_tested_against_each_other(gap):
     found = fit(
         study(0, "AB"), study(1, "CB"), study(2, "AC", shift={"C": 1.5 + gap})
@@ -120,6 +121,7 @@ def test_arms_with_no_connection_have_no_row():
 
 
 @pytest.mark.parametrize("differs", ["nothing", "results", "patients"])
+@pytest.mark.slow
 def test_bridged_studies_that_differ_are_said_to(differs):
     other = (
         study(3, "CB")
@@ -134,6 +136,7 @@ def test_bridged_studies_that_differ_are_said_to(differs):
     assert ("share B differ. On average b is" in text) == (differs == "patients")
 
 
+@pytest.mark.slow
 def test_subgroups_and_a_target_give_their_own_means():
     studies = [study(k, "AB", 1500).eval("high = a > 0") for k in range(2)]
     table = fit(*studies, pool=True).average_effects(by="high").table

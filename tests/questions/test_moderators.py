@@ -16,6 +16,7 @@ def test_slopes_are_statsmodels_hc3_beside_a_category_with_one_patient():
 
 
 @pytest.mark.parametrize("size", [2, 3, 5, 40])
+@pytest.mark.slow
 def test_a_rare_label_is_no_false_moderator(size):
     rng, rejected = np.random.default_rng(size), []
     for _ in range(300):

@@ -19,6 +19,7 @@ def two_good_drugs(seed, n):
 @pytest.mark.parametrize(
     ("method", "preset"), [(IntLF, "default"), (SepL, "default"), (IntLF, "paper")]
 )
+@pytest.mark.slow
 def test_two_good_drugs_are_told_apart_and_the_summary_says_so(method, preset):
     results = method.from_formula("y ~ a + b", two_good_drugs(0, 600), "arm", comparator="B").fit(
         preset=preset

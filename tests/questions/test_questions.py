@@ -49,6 +49,7 @@ def test_effect_intervals_widen_for_a_shape_that_the_model_lacks():
     )
 
 
+@pytest.mark.slow
 def test_effects_borrow_as_the_method_does():
     errors = {SepL: [], IntLS: [], IntLF: []}
     for seed in range(8):
@@ -131,6 +132,7 @@ def test_moderators_are_weighted_least_squares_with_jackknife_errors():
     np.testing.assert_allclose(project(score, x, mass, group).variance, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_every_question_uses_the_summarys_refits(monkeypatch, tmp_path):
     results = SepL.from_formula("y ~ a + b", trial(0, 200), "arm").fit()
     results.summary()
@@ -149,6 +151,7 @@ def test_importance_ranks_the_terms(kernel):
     assert found[["a", "b"]].min() > 0.3 > 0.1 > found["k"] and found.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_reference_may_be_given_in_any_form_and_is_paired(large):
     data = trial(0, 3000)
     data["usual"] = np.where(data.a > 0, "B", "A")

@@ -20,6 +20,7 @@ def rare(seed, n, size, study="s1", other="A"):
 
 @pytest.mark.parametrize("size", [1, -1])
 @pytest.mark.parametrize("n", [150, 600])
+@pytest.mark.slow
 def test_rare_large_values_decide_the_better_arm(n, size):
     right = []
     for seed in range(8):

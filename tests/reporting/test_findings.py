@@ -27,6 +27,7 @@ def fit(data, formula="y ~ a + b", fitting=None, **options):
     return SepL.from_formula(formula, data, "arm", **options).fit(**fitting or {})
 
 
+@pytest.mark.slow
 def test_two_real_trials_are_answered_in_order_and_in_about_60_lines(read_trial):
     formula, data = "Surv(days, event) ~ age + male + karnof + cd4", read_trial("actg_175_320")
     results = IntLF.from_formula(formula, data, "arm", horizon=300, estimand="survival").fit()
@@ -69,6 +70,7 @@ def test_the_better_arm_the_gain_and_the_rule_are_the_true_ones(direction):
         ("survival", "probability of being event-free at 8"),
     ],
 )
+@pytest.mark.slow
 def test_a_difference_in_a_time_to_an_event_is_of_the_quantity_named(estimand, what):
     data = (
         trial(0, 400, effect=lambda f: 3.0)
@@ -181,6 +183,7 @@ def two_trials_of_three_arms():
     return stack(own(0, 0.7, "C"), own(1, 1.4, "D"))
 
 
+@pytest.mark.slow
 def test_an_arm_that_wins_in_each_of_two_trials_is_said_to():
     results = fit(two_trials_of_three_arms(), comparator="B")
     said = results.summary().findings[0]
@@ -227,6 +230,7 @@ def test_so_is_one_with_gaps_that_the_trial_lacks():
 
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
+@pytest.mark.slow
 def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
     data = trial(0, 1500, effect=lambda f: 3 * f.a)
     data.loc[:499, "arm"], data.loc[:499, "y"] = "C", data.y[:500] - 5
@@ -247,6 +251,7 @@ def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
         (3000, 3000, 0.1, True),
     ],
 )
+@pytest.mark.slow
 def test_a_gap_in_the_target_must_be_both_clear_and_large(n, rows, moved, is_said):
     # Two points, with the trial's mean and variance, and this much more than half above zero.
     above = 0.5 + moved
@@ -288,6 +293,7 @@ def test_refits_explain_only_a_gain_that_is_quoted(own):
 
 
 @pytest.mark.parametrize("options", [{}, {"kernel": "tree"}])
+@pytest.mark.slow
 def test_a_choice_among_three_arms_names_the_term_that_decides_it(options):
     # The effect of C varies most, but C is never the best.
     data = trial(0, 900, effect=lambda f: 2 * f.b)
@@ -297,6 +303,7 @@ def test_a_choice_among_three_arms_names_the_term_that_decides_it(options):
 
 
 @pytest.mark.parametrize(("kernel", "arms"), [("linear", 2), ("rbf", 2), ("linear", 3)])
+@pytest.mark.slow
 def test_a_category_counts_as_one_term(kernel, arms):
     def site(frame):
         return np.arange(len(frame)) % 10
@@ -338,6 +345,7 @@ def test_the_leading_term_is_that_in_the_weighted_patients():
 
 
 @pytest.mark.parametrize(("size", "end"), [(0.8, "with higher b."), (9, "most on a and g.")])
+@pytest.mark.slow
 def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
     data = trial(0, 600, effect=lambda f: 2 * f.b + size * f.a * (f.index % 2))
     data["g"] = np.where(data.index % 2, "v", "u")
@@ -357,12 +365,14 @@ def test_the_terms_named_do_not_depend_on_a_covariates_origin(size, end):
         ("y ~ b + I(a - b) + k", {}),
     ],
 )
+@pytest.mark.slow
 def test_a_covariate_is_not_named_for_sharing_a_term_with_one_that_counts(formula, options):
     results = fit(trial(0, 500, effect=lambda f: 3 * f.a), formula, comparator="B", **options)
     assert finding(results, "The rule").endswith("It depends most on a.")
 
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
+@pytest.mark.slow
 def test_nor_is_one_that_a_study_with_three_arms_and_gaps_never_measured(kernel):
     second = trial(1, 450, "s2", ("C", "B"), effect=lambda f: 3 * f.a).assign(b=np.nan)
     second.loc[:99, "arm"], second.loc[::9, "a"] = "D", np.nan
@@ -389,6 +399,7 @@ def test_a_covariate_counts_in_full_beside_a_correlated_one_that_it_interacts_wi
     ],
 )
 @pytest.mark.parametrize("later", [[], [1]])
+@pytest.mark.slow
 def test_covariates_go_together_where_their_terms_cannot_be_computed_again(terms, named, later):
     cut = [0]
 

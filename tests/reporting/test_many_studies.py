@@ -42,6 +42,7 @@ def least_gains(results):
     return gains.estimate.groupby(level="study", sort=False).min()
 
 
+@pytest.mark.slow
 def test_one_table_has_each_studys_effect_gain_and_share(many, data):
     summary = many.summary()
     rows = {row[0].strip(): row[1:] for row in summary.shown[-1].rows if row[1]}
@@ -119,6 +120,7 @@ def test_the_network_has_arms_as_nodes_and_studies_on_its_edges(many, data):
 
 
 @pytest.mark.parametrize("name", ["params", "profile", "heatmap", "decision", "tuning", "effect"])
+@pytest.mark.slow
 def test_every_figure_fits_a_page_and_draws(many, name):
     figure = getattr(many, f"plot_{name}")(*["a"] * (name == "effect"))
     figure.canvas.draw()
@@ -145,6 +147,7 @@ def test_an_axes_for_each_rule_still_gets_its_panel(many):
     np.testing.assert_allclose([one.containers[0][0].get_xdata()[0] for one in axes], many.value)
 
 
+@pytest.mark.slow
 def test_few_panels_share_a_scale_and_name_the_quantity(data):
     data = data[data.study.isin(NAMES[:2])].eval("event = b < 1.5")
     formula = "Surv(exp(y / 5), event) ~ a"

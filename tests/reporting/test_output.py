@@ -50,6 +50,7 @@ def test_the_note_appears_only_when_one_arm_may_do_as_well():
     assert re.search("not clearly better than the best single arm.*everyone B", flat)
 
 
+@pytest.mark.slow
 def test_summaries_fit_80_columns_and_lose_nothing(awkward):
     many = stack(*(trial(k, 40, f"a long study name {k}", (f"arm {k}", "B")) for k in range(7)))
     wide = SepL.from_formula("y ~ a", many, "arm", outcome_model="linear").fit(
@@ -66,6 +67,7 @@ def test_summaries_fit_80_columns_and_lose_nothing(awkward):
     assert all(f"{value:#.4g}" in str(shown) for value in wide.params.loc["a"])
 
 
+@pytest.mark.slow
 def test_labels_stay_text(awkward, tmp_path):
     for summary in (
         awkward.summary(),

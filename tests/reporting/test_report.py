@@ -71,6 +71,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_methods_say_what_was_done_and_nothing_else(case):
     results = CASES[case]()
     text = " ".join(methods(results._analysis, results._overview, 0.05))
@@ -101,6 +102,7 @@ def test_the_report_follows_a_trial_paper(fitted, tmp_path):
     assert all(finding in page for finding in fitted.summary().findings[:4])
 
 
+@pytest.mark.slow
 def test_under_a_budget_validation_has_the_gain_that_the_findings_quote(tmp_path):
     data = stack(*(trial(k, 150, f"s{k}", effect=lambda f: 2 + f.a) for k in range(5)))
     results = SepL.from_formula("y ~ a", data, "arm", comparator="B").fit(budget={"B": 0.2})

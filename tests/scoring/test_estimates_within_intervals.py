@@ -27,6 +27,7 @@ def assert_within(table, estimate=None):
         ("Surv(time, died)", {"horizon": 1, "estimand": "survival"}, {}),
     ],
 )
+@pytest.mark.slow
 def test_an_effect_near_its_ceiling_lies_within_its_interval(outcome, options, fitting):
     model = SepL.from_formula(f"{outcome} ~ a + b", strong_effect(0), "arm", **options)
     results = model.fit(lam=0.1, **fitting)

@@ -14,6 +14,7 @@ def fit(events, larger_is_better=True, n=100):
 
 @pytest.mark.parametrize("events", [(4, 0), (0, 9), (100, 95), (2, 60)])
 @pytest.mark.parametrize("alpha", [0.05, 0.2])
+@pytest.mark.slow
 def test_an_arms_risk_gets_the_exact_interval(events, alpha):
     table = fit(events).evaluate(estimator="ipw", alpha=alpha).table.loc["s1"]
     for arm, count in zip("AB", events, strict=True):

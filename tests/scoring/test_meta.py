@@ -86,6 +86,7 @@ def test_precise_studies_give_the_textbook_interval_for_a_new_observation():
 
 
 @pytest.mark.parametrize(("sizes", "sd"), [([1500, 60, 60], 0.3), ([70] * 10, 0.25)])
+@pytest.mark.slow
 def test_intervals_hold_with_one_large_study_and_with_a_variation_that_is_hard_to_see(sizes, sd):
     rng, variance, covered = np.random.default_rng(0), 4 / np.array(sizes), []
     for _ in range(300):

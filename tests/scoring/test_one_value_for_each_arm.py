@@ -45,6 +45,7 @@ def assert_one_value(*tables):
         ("Surv(time, died)", {"horizon": 1, "propensity": "~ a"}, {}),
     ],
 )
+@pytest.mark.slow
 def test_an_arm_has_one_value_in_every_table(outcome, options, fitting):
     results = fit(three_arms(0), outcome, fitting, **options)
     questions = (
@@ -60,6 +61,7 @@ def test_an_arm_has_one_value_in_every_table(outcome, options, fitting):
     assert np.ptp(everyone) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_comparators_survival_curve_is_the_same_in_each_panel():
     panels = fit(three_arms(0), "Surv(time, died)", horizon=1).plot_survival().axes
     np.testing.assert_allclose(*(ax.lines[2].get_ydata() for ax in panels))
@@ -130,6 +132,7 @@ def test_a_cost_of_another_arm_leaves_a_risk_its_exact_interval():
 
 
 @pytest.mark.parametrize("groups, most_freedom", [(None, 197), ("site", 39)])
+@pytest.mark.slow
 def test_heterogeneity_agrees_with_the_values_and_counts_two_arms(groups, most_freedom):
     results = fit(three_arms(0), groups=groups)
     found, values = results.heterogeneity(), results.evaluate().table.estimate["s1: A"]

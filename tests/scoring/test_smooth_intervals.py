@@ -33,6 +33,7 @@ def width(results):
 
 
 @pytest.mark.parametrize("estimand, count", [("survival", 40), ("survival", 8), ("rmst", 8)])
+@pytest.mark.slow
 def test_censoring_after_the_last_event_hardly_widens_an_interval(estimand, count):
     days = np.linspace(5, 100, count)
     followed, censored = (
@@ -67,6 +68,7 @@ def test_events_after_heavy_censoring_have_greenwoods_sample_size():
         ("rmst", 24, range(5, 14), 1.4),
     ],
 )
+@pytest.mark.slow
 def test_no_single_event_makes_an_interval_jump(estimand, n, counts, most):
     rows = pd.DataFrame(
         [table(fit(np.linspace(150, 190, k), n, 200, estimand)).loc["value[A]"] for k in counts]

@@ -70,6 +70,7 @@ def test_the_best_set_of_labels_is_found_also_where_it_only_matters_with_a_cut(s
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_a_tree_finds_the_subgroup_and_says_it_in_the_users_units(preset, tmp_path):
     data, new = (trial(seed, 1200, effect=corner).eval("age = 50 + 10 * a") for seed in (0, 1))
     results = SepL.from_formula("y ~ standardize(age) + b + g", data, "arm", kernel="tree").fit(
@@ -98,6 +99,7 @@ def test_splits_that_earn_nothing_are_pruned(effect, leaves):
         assert len(repr(rule).splitlines()) == 1 + leaves
 
 
+@pytest.mark.slow
 def test_trees_borrow():
     new, losses = trial(9, 3000, effect=corner), {SepL: [], IntLS: [], IntLF: []}
     for seed in range(6):

@@ -31,6 +31,7 @@ def gappy(seed, n):
 
 @pytest.mark.parametrize("batch", range(SCALE))
 @pytest.mark.parametrize("kind", ["version 1", "linear", "rbf", "tree", "joint"])
+@pytest.mark.slow
 def test_random_edits_load_whole_or_fail_cleanly(kind, batch, tmp_path):
     rng, new, refused, path = np.random.default_rng(batch), trial(0, 20), 0, FIXTURE
     if kind == "joint":
@@ -158,6 +159,7 @@ def costly(content):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
+@pytest.mark.slow
 def test_costly_files_work_or_are_refused_under_a_memory_cap(tmp_path):
     cases = list(costly(json.loads(FIXTURE.read_text())))
     paths = [signed(content, tmp_path / f"{k}.json") for k, (content, _) in enumerate(cases)]

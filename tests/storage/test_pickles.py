@@ -28,6 +28,7 @@ def names_in(value):
 
 @pytest.mark.filterwarnings("ignore::itrmodels.ITRWarning")
 @pytest.mark.parametrize("case", ["censored", "learner", "file"])
+@pytest.mark.slow
 def test_a_pickle_names_only_the_loader(case):
     data = stack(trial(0, 120), trial(1, 120, "s2", ("C", "B")))
     data = data.assign(t=data.y.clip(0.1), seen=data.k > 0, b=data.b.mask(data.study == "s2"))

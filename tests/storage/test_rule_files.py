@@ -26,6 +26,7 @@ def signed(content, path):
 
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(tmp_path, kernel):
     rule = SepL.from_formula(RICH, banded(0), "arm", kernel=kernel).fit().rules["s1"]
     rule.save(tmp_path / "rule.json", allow_patient_data=kernel == "rbf")
@@ -35,6 +36,7 @@ def test_a_new_process_predicts_identically(tmp_path, kernel):
     assert json.loads(run_python(code, cwd=tmp_path)) == rule.decision_function(banded(1)).tolist()
 
 
+@pytest.mark.slow
 def test_results_with_the_callers_function_pickle_for_a_new_process(tmp_path, data):
     def cube(x):
         return np.power(x, 3)

@@ -8,6 +8,8 @@ from tests.truth.checks import LIMIT, gathered, generator, measure, value_check
 from tests.truth.features import PAIRS, TERMS, combined
 from tests.truth.simulator import simulate, target_population
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_oracles_scores_are_unbiased_with_the_stated_standard_errors():
     z = []

@@ -8,6 +8,8 @@ import pytest
 from tests.truth.checks import measure
 from tests.truth.features import FEATURES, PAIRS
 
+pytestmark = pytest.mark.slow
+
 # Where options have met badly before.
 HARD = [
     ("informative group size",),

@@ -48,6 +48,7 @@ def test_ipw_treat_everyone_values_are_arm_means_in_each_subgroup(fitted, data):
 
 
 @pytest.mark.parametrize("preset", ["paper", "default"])
+@pytest.mark.slow
 def test_a_patients_outcome_reaches_nothing_that_scores_them(preset):
     """With three arms, a screen and borrowing, so every route for a leak is open."""
     data = scenarios.three_arms(0, 90)
@@ -65,6 +66,7 @@ def test_a_patients_outcome_reaches_nothing_that_scores_them(preset):
             assert not np.array_equal(before, after)
 
 
+@pytest.mark.slow
 def test_screening_noise_earns_no_benefit():
     rng, benefits = np.random.default_rng(0), []
     names = [f"n{k}" for k in range(150)]

@@ -32,6 +32,7 @@ def test_equal_groups_get_the_t_interval_of_their_means():
     np.testing.assert_allclose([row.lower, row.upper], interval)
 
 
+@pytest.mark.slow
 def test_folds_splits_and_resamples_take_whole_groups(monkeypatch):
     results, seen = fit(incomplete.clustered(0, studies=2), method=IntLF), []
     real_apply, real_model = bootstrap.apply_fit, comparison.model_outcomes
@@ -49,6 +50,7 @@ def test_folds_splits_and_resamples_take_whole_groups(monkeypatch):
 
 
 @pytest.mark.parametrize("binary, seed", [(False, 2), (True, 2), (False, 0)])
+@pytest.mark.slow
 def test_copies_of_a_patient_are_no_new_evidence(binary, seed):
     data = two_trials(seed).assign(site=lambda d: d.index, y=lambda d: d.y > 5 if binary else d.y)
     once, copied = (fit(d, FORMULA, IntLF) for d in (data, data.loc[data.index.repeat(5)]))
@@ -86,12 +88,14 @@ def test_too_few_groups_warn_and_then_are_refused():
         results.summary()
 
 
+@pytest.mark.slow
 def test_labels_are_read_within_each_study_and_long_numbers_stay_apart(data):
     restarted = data.assign(site=data.groupby("study").cumcount() // 2)
     long = data.assign(site=2**60 + data.index // 2)
     assert fit(restarted, FORMULA).evaluate().table.equals(fit(long, FORMULA).evaluate().table)
 
 
+@pytest.mark.slow
 def test_a_groups_outcomes_reach_nothing_that_scores_it():
     """With censoring, gaps, borrowing and a budget."""
     data = incomplete.Weibull(incomplete.proportional, n=120, studies=2).draw(0)

@@ -14,6 +14,7 @@ from itrmodels.validation import bootstrap
 from tests.helpers import FORMULA, trial
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_match_the_spread_over_fresh_trials():
     def fit(seed):
         return SepL.from_formula("y ~ a + b", trial(seed, 250), "arm").fit(preset="paper", lam=0.05)
@@ -88,6 +89,7 @@ def everything(data, n_jobs):
     ]
 
 
+@pytest.mark.slow
 def test_workers_and_dask_give_the_serial_numbers(data):
     from distributed import Client, LocalCluster
 
