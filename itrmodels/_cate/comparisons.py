@@ -30,6 +30,11 @@ class Comparisons:
             for d, design in enumerate(studies.designs)
             for s, number in enumerate(design.studies)
         }
+        self._patients = {
+            number: (regression, s)
+            for regression in studies.regressions.values()
+            for s, number in enumerate(regression.studies)
+        }
 
     def _coefficients(self, with_deviations: bool) -> list[NDArray]:
         """By design, as (structure, study, arm, term)."""
@@ -64,7 +69,7 @@ class Comparisons:
 
     def _cells(self, number: int, arms: Sequence[int]) -> tuple[int, int, list[int]]:
         d, s = self.place[number]
-        return d, s, [self.studies.arms[d].index(arm) for arm in arms]
+        return d, s, [self.studies.designs[d].arms.index(arm) for arm in arms]
 
     def model(
         self, arms: Sequence[int], numbers: Sequence[int], pooled: bool, imputer: Imputer | None
@@ -156,9 +161,10 @@ class Comparisons:
 
     def _link(self, d: int, s: int, both: list[int]) -> InverseLink:
         """One study's inverse link, averaged over the prognostic score of a user's model."""
-        regression, arms = self.studies.regressions.get(d), list[int | None](both)
-        if regression is None or s >= len(regression.studies):  # a file's is that of a local study
-            regression, s, arms = self.studies.regressions[0], 0, [None, None]
+        number, arms = self.studies.designs[d].studies[s], list[int | None](both)
+        if number not in self._patients:  # a file's is that of a local study
+            number, arms = next(iter(self._patients)), [None, None]
+        regression, s = self._patients[number]
         likelihood, offsets = regression.likelihood, np.zeros(1)
         if isinstance(likelihood, Normal):
             return Identity(float(likelihood.origin[s]), likelihood.unit)
@@ -171,10 +177,14 @@ class Comparisons:
     def _row_scores(self) -> list[tuple[NDArray, NDArray]]:
         """By design, each row's score and information at the averaged fit."""
         found = []
-        for d, regression in self.studies.regressions.items():
+        for regression in self.studies.regressions.values():
             effects, rows = regression.design_effects, regression.rows
-            coef = np.tensordot(self.average.probabilities, self._in_own_study[d], 1)
-            change = regression.linear_predictor(coef[: len(rows.studies)])
+            coef = [
+                self._in_own_study[d][:, s] for d, s in map(self.place.__getitem__, rows.studies)
+            ]
+            change = regression.linear_predictor(
+                np.tensordot(self.average.probabilities, coef, (0, 1))
+            )
             change -= regression.likelihood.linear - regression.offset
             # Blocking makes a mean contrast more precise than its rows, but not a rough shape.
             unblocked = np.sum(effects.score**2 / rows.fusion) / effects.information.sum()

@@ -43,7 +43,8 @@ class Studies:
     """The patients and the evidence files of some studies, fitted with no comparison shared.
 
     That fit, ``separate``, settles the basis, the noise and the priors of prognosis. ``designs``
-    then has the evidence from which every structure is fitted. Those with patients come first.
+    then has the evidence from which every structure is fitted. Unless the studies are ``pooled``,
+    each is then a design of its own, so that one may be unlike all the others.
     """
 
     def __init__(
@@ -54,19 +55,15 @@ class Studies:
         flags: Sequence[int] = (),
         estimated_propensity: bool = False,
         seeks_terms: bool = True,
+        pooled: bool = True,
     ) -> None:
         arms = [likelihood.rows.arms for likelihood in likelihoods]
         by_set = {frozenset(own): own for own in arms}
         file_arms = [by_set.setdefault(frozenset(f.pair.arms), f.pair.arms) for f in files]
         self.arms = list(by_set.values())
-        counts = Counter(arm for own in self.arms for arm in own)
-        repeated = [arm for arm, count in counts.items() if count > 1]
-        is_star = len(repeated) == 1 and counts[repeated[0]] == len(self.arms)
-        self.shared_arm = repeated[0] if is_star else None
-        self.comparisons = [
-            {d: arm} for d, own in enumerate(self.arms) for arm in own if arm != self.shared_arm
-        ]
+        self._link_by(self.arms)
 
+        counts = Counter(arm for own in self.arms for arm in own)
         basis = _learn_basis(likelihoods, counts.most_common(1)[0][0], flags)
         if estimated_propensity and seeks_terms:
             scores = candidates.propensity_scores([own.rows for own in likelihoods], basis)
@@ -81,7 +78,20 @@ class Studies:
         if seeks_terms:
             fit = self._with_candidates(fit)
         self.designs = self._evidence(robust=True)
+        if not pooled:
+            self.designs = [e.take([s]) for e in self.designs for s in range(len(e.studies))]
+            self._link_by([design.arms for design in self.designs])
         self.separate = refit(self._separate_layers(self.designs), self.designs, fit, self.basis)
+
+    def _link_by(self, arms: Sequence[tuple[int, ...]]) -> None:
+        """Find the ``shared_arm``, if one arm links all the designs, and the comparisons with it."""
+        common = [arm for arm in arms[0] if all(arm in own for own in arms)]
+        is_star = len(arms) > 1 and (len(common) == 1 or len(common) == max(map(len, arms)) == 2)
+        others = Counter(arm for own in set(arms) for arm in own if arm not in common)
+        self.shared_arm = common[0] if is_star and max(others.values(), default=1) == 1 else None
+        self.comparisons = [
+            {d: arm} for d, own in enumerate(arms) for arm in own if arm != self.shared_arm
+        ]
 
     def _evidence(self, robust: bool = False) -> list[Evidence]:
         designs = []

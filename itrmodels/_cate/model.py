@@ -164,6 +164,7 @@ class EffectModel:
             [self.files[k] for k in rules if k in self.files],
             flags=self.plan.flags,
             estimated_propensity=self.plan.estimates_propensity,
+            pooled=self.plan.pool,
         )
 
     def _part(self, index: int, fitted: _Fitted, donors: tuple[int, ...]) -> Part:

@@ -34,7 +34,13 @@ class _Second:
 
     evidence: Evidence
     fit: Fit
+    layers: Sequence[Layer]
     correlation: float
+
+    def of_studies(self, numbers: Sequence[int]) -> "_Second":
+        kept = [s for s, number in enumerate(self.evidence.studies) if number in numbers]
+        layers = [replace(layer, loads={0: layer.loads[0][kept]}) for layer in self.layers]
+        return replace(self, evidence=self.evidence.take(kept), layers=layers)
 
     def loading(self, multiple: float) -> float:
         return (multiple - self.correlation) / np.sqrt(1 - self.correlation**2)
@@ -47,14 +53,20 @@ def with_second_outcome(
 
     Also, for each study, the probability that they are alike and the share of information added.
     """
-    seconds = {d: own for d, main in studies.regressions.items() if (own := _decorrelated(main))}
+    found = [own for main in studies.regressions.values() if (own := _decorrelated(main))]
+    seconds = {
+        d: second.of_studies(design.studies)
+        for d, design in enumerate(studies.designs)
+        for second in found
+        if design.studies[0] in second.evidence.studies
+    }
     if not seconds:
         return average, {}
     designs = [
         _side_by_side(e, seconds[d].evidence) if d in seconds else e
         for d, e in enumerate(studies.designs)
     ]
-    multiples, starts = [None, *_MULTIPLES], [second.fit for second in seconds.values()]
+    multiples, starts = [None, *_MULTIPLES], [second.fit for second in found]
     fits, prior = [], []
     for fit, probability in zip(average.fits, average.probabilities, strict=True):
         for multiple in multiples:
@@ -144,7 +156,7 @@ def _decorrelated(main: Regression) -> _Second | None:
     if rows.patients.group is not None:  # the clusters' intercepts have a correlation of their own
         flat = np.full((*evidence.shares.shape, 1), FLAT_VARIANCE)
         evidence = with_further_error(evidence, np.array([0]), flat)
-    return _Second(evidence, fit, float(correlation))
+    return _Second(evidence, fit, fit.layers, float(correlation))
 
 
 def _padded(values: NDArray, studies: int) -> NDArray:
@@ -179,7 +191,7 @@ def _layers(
             loads[d] = np.hstack([loads[d], loading * centred])
         layers.append(replace(layer, loads=loads))
     for d, second in seconds.items():
-        for layer in second.fit.layers:
+        for layer in second.layers:
             loads_here = _padded(layer.loads[0], len(designs[d].studies))
             is_deviation = multiple is not None and not layer.is_prognosis
             layers.append(

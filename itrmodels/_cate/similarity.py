@@ -33,7 +33,7 @@ class Similarity:
             for pair in pairs.values()
         ]
         separate = studies.separate
-        if comparisons != studies.comparisons:
+        if studies.shared_arm is None or comparisons != studies.comparisons:
             layers = structures.star(designs, comparisons, np.zeros(len(pairs)))
             separate = refit(layers, designs, separate)
         average, self.loadings = star_average(designs, comparisons, separate)

@@ -75,7 +75,9 @@ class Fit:
             is_deviation = layer.prior == OWN_CONTRAST
             return layer.outcome, layer.is_prognosis, layer.by_study, is_deviation
 
-        size, self.varies[: len(fit.varies)] = len(fit.varies), fit.varies
+        size = len(fit.varies)
+        if (self.by_study & ~self.is_prognosis).any():
+            self.varies[:size] = fit.varies
         same = {(kind(old), old.studies, old.arm): j for j, old in enumerate(fit.layers)}
         for k, layer in enumerate(self.layers):
             if (key := (kind(layer), layer.studies, layer.arm)) in same:

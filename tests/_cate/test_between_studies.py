@@ -58,12 +58,26 @@ def test_the_mean_study_and_the_variances_are_those_of_a_linear_mixed_model():
     np.testing.assert_allclose(variances[:2, 0].sum(), mixed.bse["code"] ** 2, rtol=0.2)
 
 
-def test_pool_only_chooses_the_level_that_is_predicted():
+def test_a_pooled_fit_holds_each_studys_own_effects_too():
     data = varying(1, 6, 100)
     own = IntLF.from_formula("y ~ a + b", data, "arm", comparator="B").fit()
     model, x = pooled(data)._effects.models[0].model, data[["a", "b"]].to_numpy()
     for k, effect in enumerate(own._effects.models):
-        np.testing.assert_allclose(model.means(x, k), effect.model.means(x), atol=1e-8)
+        gap = model.means(x, k) @ [-1, 1] - effect(x)
+        assert np.sqrt(np.mean(gap**2)) < effect.se(x).mean()
+
+
+def test_a_study_of_the_same_arms_may_have_moderators_of_its_own():
+    errors = []
+    for seed in range(8):
+        first = trial(seed, 200, effect=lambda f: f.a)
+        data = stack(first, trial(50 + seed, 200, "s2", effect=lambda f: f.b))
+        fits = (
+            m.from_formula("y ~ a + b + k + g", data, "arm", comparator="B").fit()
+            for m in (IntLF, SepL)
+        )
+        errors.append([np.mean((own.effect(first, "s1").estimate - first.a) ** 2) for own in fits])
+    assert np.divide(*np.mean(errors, axis=0)) < 1.1
 
 
 def test_a_slope_that_varies_is_not_shrunk_to_nothing():

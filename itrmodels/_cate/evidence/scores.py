@@ -54,6 +54,8 @@ class Evidence:
 
     def take(self, positions: Sequence[int]) -> "Evidence":
         """Some of the studies."""
+        if len(positions) == len(self.studies):
+            return self
         arrays = {name: getattr(self, name)[list(positions)] for name in _BY_STUDY}
         return replace(self, studies=tuple(self.studies[k] for k in positions), **arrays)
 
