@@ -108,10 +108,8 @@ class EffectModel:
             return contrast, error, contrast
         studies = tuple(replace(study, fusion=np.ones(len(study))) for study in subgroups.values())
         pairs = tuple(Pair(k, pair.plus, pair.minus) for k in range(len(studies)))
-        model, by_subgroup = (
-            EffectModel(Trials(studies, pairs), replace(plan, pool=False)),
-            contrast.copy(),
-        )
+        model = EffectModel(Trials(studies, pairs), replace(plan, pool=False))
+        by_subgroup = contrast.copy()
         for k, code in enumerate(subgroups):
             part, members = model.joined(k), patients.subgroup == code
             assert part is not None

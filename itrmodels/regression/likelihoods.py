@@ -19,11 +19,10 @@ MAX_SPENT = 0.7  # share of the rows that a fit is charged for, however many ter
 class Likelihood(ABC):
     """``working`` is regressed on the terms with weights ``precision / noise``.
 
-    ``weight`` sums to the effective sample size, and ``variance`` is the square of the largest
-    coefficient that is plausible.
+    ``weight`` sums to the effective sample size.
     """
 
-    noise = variance = 1.0
+    noise = 1.0
     fixed_precision = False
     working: NDArray
     precision: NDArray
@@ -51,15 +50,10 @@ class Likelihood(ABC):
         return self.noise / self.precision.sum()
 
     @property
-    def tails(self) -> float:
-        """The noise's whole variance over ``noise``."""
-        return 1.0
-
-    @property
     def first_residual(self) -> NDArray:
         """``residual`` before any fit, when all that rows differ in counts as noise."""
         start = np.average(self.working, weights=self.precision)
-        return self.residual(start) * np.sqrt(self.noise / self.variance)
+        return self.residual(start) * np.sqrt(self.noise)
 
     def residual(self, fitted: NDArray | float) -> NDArray:
         """The residuals from this linear predictor, in units of the SD that is stated for them."""
@@ -120,10 +114,10 @@ class Winsorized(Likelihood):
 
     fixed_precision = True
 
-    def __init__(self, y: NDArray, weight: NDArray, variance: float = 1.0) -> None:
+    def __init__(self, y: NDArray, weight: NDArray) -> None:
         super().__init__(weight)
-        self.y, self.working, self.precision, self.variance = y, y, weight, variance
-        self.noise = _FIRST_NOISE * variance
+        self.y, self.working, self.precision = y, y, weight
+        self.noise = _FIRST_NOISE
 
     def _move(self, fitted: NDArray, spent: float) -> None:
         residual = tails.winsorize(self.y - fitted, self.weight)
@@ -132,7 +126,7 @@ class Winsorized(Likelihood):
     def _mean_square(self, residual: NDArray, spent: float) -> float:
         n = self.weight.sum()
         found = self.weight @ residual**2 / (n - min(spent, MAX_SPENT * n))
-        return min(max(found, _NOISE_RANGE[0] * self.variance), _NOISE_RANGE[1] * self.variance)
+        return min(max(found, _NOISE_RANGE[0]), _NOISE_RANGE[1])
 
 
 class Mean(Winsorized):
@@ -142,17 +136,10 @@ class Mean(Winsorized):
     cut back only as far as they look like symmetric noise.
     """
 
-    def __init__(
-        self, y: NDArray, weight: NDArray, arm: NDArray, x: NDArray, variance: float = 1.0
-    ) -> None:
-        super().__init__(y, weight, variance)
-        self.arm, self.x, self._raw_noise = np.unique(arm, return_inverse=True)[1], x, 0.0
+    def __init__(self, y: NDArray, weight: NDArray, arm: NDArray, x: NDArray) -> None:
+        super().__init__(y, weight)
+        self.arm, self.x = np.unique(arm, return_inverse=True)[1], x
         self._moves, self._signal = 0, 0.0
-
-    @property
-    def tails(self) -> float:
-        """An arm's mean has this much more variance than the residuals that are cut back."""
-        return max(self._raw_noise / self.noise, 1.0)
 
     def _move(self, fitted: NDArray, spent: float) -> None:
         raw, weight, arm = self.y - fitted, self.weight, self.arm
@@ -161,5 +148,5 @@ class Mean(Winsorized):
             self._signal = tails.signal_share(raw, weight, arm, self.x)
         self._moves += 1
         residual += self._signal * (raw - residual)
-        self.noise, self._raw_noise = (self._mean_square(r, spent) for r in (residual, raw))
+        self.noise = self._mean_square(residual, spent)
         self.working = fitted + residual + tails.arm_means(raw - residual, weight, arm)
