@@ -101,17 +101,21 @@ class Comparisons:
         spread = np.sqrt(probabilities)[:, None, None] * (by_structure - coef)
         roots[self.name, None] = np.vstack([roots[self.name, None], _MEAN_AND_DIFFERENCE @ spread])
         links = [self._link(*own_cells) for own_cells in cells]
-        levels = (by_study - by_structure)[..., 0].mean(axis=2) @ probabilities
+        levels = own[..., 0] - coef[:, 0]  # how far each study's arms lie above the mean study's
         if isinstance(links[0], Identity):  # prognosis does not reach the contrast
             roots = {source: root * [[0], [1]] for source, root in roots.items()}
         is_used = own.any(axis=(0, 1)) | np.any(
             [r.any(axis=(0, 1)) for r in roots.values()], axis=0
         )
         is_used[0] = True
-        terms, between = np.flatnonzero(is_used), None
+        terms, between, study_levels = np.flatnonzero(is_used), None, None
         if pooled:
             between = self.between_variance.copy()
-            between[0, 0] = max(weight @ (levels**2 - (1 - weight) / precision.sum(axis=1)), 0)
+            between[0, 0] = 0
+            if not isinstance(links[0], Identity):
+                # The studies at hand show a part of the variance of the average effect.
+                study_levels = np.column_stack([weight, levels])
+                between[1, 0] = max(between[1, 0] - weight @ (levels @ [-1, 1]) ** 2, 0)
         return ArmMeans(
             basis=replace(self.studies.basis, level=centre, stand_in=imputer),
             terms=terms,
@@ -120,6 +124,7 @@ class Comparisons:
             roots={source: root[..., terms] for source, root in roots.items()},
             unused_variance=unused,
             between_variance=between,
+            study_levels=study_levels,
             studies={
                 number: (own[k][:, terms], links[k]) for k, number in enumerate(numbers) if pooled
             },
@@ -219,10 +224,13 @@ def _is_random(fit: Fit, n_studies: int) -> NDArray:
 
 
 def _mean_link(links: Sequence[InverseLink], levels: NDArray, weight: NDArray) -> InverseLink:
-    """The mean outcome over studies, whose linear predictors lie ``levels`` above their mean."""
+    """The mean outcome over studies, whose arms' linear predictors lie ``levels`` above the mean.
+
+    Each study keeps its own average effect, since that may relate to its baseline risk.
+    """
     first = links[0]
     if isinstance(first, Identity):
         return Identity(float(weight @ [link.mean(np.zeros(1))[0] for link in links]), first.unit)
     grid = np.array([GRID, GRID])
-    values = [link.mean(grid + level) for link, level in zip(links, levels, strict=True)]
+    values = [link.mean(grid + level[:, None]) for link, level in zip(links, levels, strict=True)]
     return Tabulated(GRID, np.tensordot(weight, values, 1))

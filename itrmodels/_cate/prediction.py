@@ -73,6 +73,8 @@ class ArmMeans:
     between_variance : as (mean or difference, basis term), how far a new study's coefficients lie
         from these. It is None for one study.
     studies : where studies are pooled, the coefficients and the link of each
+    study_levels : under a link that is not linear, each of those studies' weight and its two arms'
+        intercepts less these. The variance that they show is not in ``between_variance``.
     """
 
     basis: Basis
@@ -83,6 +85,7 @@ class ArmMeans:
     unused_variance: NDArray
     between_variance: NDArray | None = None
     studies: Mapping[int | None, tuple[NDArray, InverseLink]] = field(default_factory=dict)
+    study_levels: NDArray | None = None
 
     def linear(self, x: NDArray, coef: NDArray | None = None) -> NDArray:
         """The linear predictors, as (arm, row)."""
@@ -160,4 +163,13 @@ class ArmMeans:
             )
             if self.between_variance is not None:
                 components[2, block] = (gradient * (self.between_variance @ squares)).sum(axis=0)
+            if self.study_levels is not None:
+                components[2, block] += self._variance_over_studies(rows)
         return components
+
+    def _variance_over_studies(self, x: NDArray) -> NDArray:
+        assert self.study_levels is not None
+        linear, mean, variance = self.linear(x), self.contrast(x), np.zeros(len(x))
+        for (_, link), study in zip(self.studies.values(), self.study_levels, strict=True):
+            variance += study[0] * ([-1, 1] @ link.mean(linear + study[1:, None]) - mean) ** 2
+        return variance

@@ -137,6 +137,23 @@ def test_a_pooled_risk_difference_is_the_mean_over_the_studies_baselines():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("risks", "differences"),
+    [
+        ([0.02, 0.05, 0.1, 0.2, 0.4, 0.5], [0.1] * 6),
+        ([0.03] * 3 + [0.4] * 3, [0.03] * 3 + [-0.07] * 3),
+    ],
+)
+def test_odds_ratios_that_follow_baseline_risk_do_not_bias_the_pooled_effect(risks, differences):
+    data = stack(*(trial(k, 10_000, f"s{k}").assign(k=k) for k in range(6)))
+    risk = np.take(risks, data.k) + np.take(differences, data.k) * (data.arm == "B")
+    data["y"] = np.random.default_rng(0).random(len(data)) < risk
+    model = pooled(data, "y ~ a")._effects.models[0]
+    assert model(np.zeros((1, 1))).item() == pytest.approx(np.mean(differences), abs=0.01)
+    between = np.sqrt(model.variance_components(np.zeros((1, 1)))[2].item())
+    assert np.std(differences) - 0.01 < between < np.std(differences) + 0.08
+
+
 def test_a_moderator_whose_slope_varies_about_zero_is_seldom_named():
     tests = [
         pooled(varying(seed, 6, 60, sds=(0, 1), means=(0.3, 0)), "y ~ a").heterogeneity().moderators
