@@ -383,7 +383,7 @@ class ITRModel:
         if stuck:
             notes.append(
                 f"The optimizer did not converge for {listing(stuck)}, so the results may be "
-                "wrong. Try a larger lam, or standardize=True."
+                "wrong. Try a larger lam, standardize=True, or a transform of any skewed term."
             )
             warn(notes[-1], ConvergenceWarning)
         analysis = Analysis(dataset, trials, plan, fit, tuple(notes))

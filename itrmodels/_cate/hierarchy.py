@@ -84,7 +84,7 @@ class Studies:
         self.separate = refit(self._separate_layers(self.designs), self.designs, fit, self.basis)
 
     def _link_by(self, arms: Sequence[tuple[int, ...]]) -> None:
-        """Find the ``shared_arm``, if one arm links all the designs, and the comparisons with it."""
+        """Find any ``shared_arm`` that alone links the designs, and the comparisons with it."""
         common = [arm for arm in arms[0] if all(arm in own for own in arms)]
         is_star = len(arms) > 1 and (len(common) == 1 or len(common) == max(map(len, arms)) == 2)
         others = Counter(arm for own in set(arms) for arm in own if arm not in common)
@@ -114,9 +114,19 @@ class Studies:
         return self._evidence()
 
     def _fit_separately(self, basis: Basis, earlier: Sequence[Fit]) -> Fit:
-        self.basis, designs = basis, self._evidence()
-        fit = Fit(self._separate_layers(designs), basis, self.latent_sd, earlier)
-        return fit.run(designs, self._relinearize)
+        self.basis = basis
+        for _ in range(3):  # an extreme risk takes many of the likelihood's bounded steps
+            designs = self._evidence()
+            fit = Fit(self._separate_layers(designs), basis, self.latent_sd, earlier)
+            earlier = [fit.run(designs, self._relinearize)]
+            if self.has_converged:
+                break
+        return fit
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the likelihoods were last approximated at the fit itself."""
+        return all(regression.has_converged for regression in self.regressions.values())
 
     def _with_candidates(self, fit: Fit) -> Fit:
         thresholds = [

@@ -40,6 +40,7 @@ class Part:
     residuals: Residuals | None
     donors: tuple[int, ...]
     second_outcome: tuple[float, float] | None
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,7 @@ class EffectModel:
             fitted=means,
             residuals=fitted.comparisons.residuals(pair.arms, pair.studies),
             donors=donors,
+            converged=fitted.comparisons.studies.has_converged,
             second_outcome=(helped[0][0], sum(h[1] for h in helped) / len(pair.studies))
             if helped
             else None,

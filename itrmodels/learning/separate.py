@@ -116,7 +116,7 @@ def fit_separate(
             kappa={},
             kappa_cross={},
             curves=tuple(search.curves),
-            converged=search.converged and converged,
+            converged=search.converged and converged and all(part.converged for part in parts),
             reliability=contrasts.precision.reliability if contrasts.precision else None,
             outcome=contrasts.outcome,
             effect=contrasts.effect(0.0, filler),

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 from statsmodels.duration.survfunc import CumIncidenceRight
 
-from itrmodels import IntLF, SepL
+from itrmodels import ConvergenceWarning, IntLF, SepL
 from itrmodels._cate.evidence.likelihoods import moderated_variances
 from tests.benchmarks.files import through_file
 from tests.helpers import kaplan_meier, stack, trial
@@ -132,3 +132,35 @@ def test_variances_are_pooled_only_as_far_as_they_are_alike():
         errors = [np.mean((own - truth) ** 2) for own in (moderated_variances(sample, df), sample)]
         assert errors[0] < most * errors[1]
     np.testing.assert_allclose(moderated_variances(np.array([1, 9.0]), df[:2] * 100), [1, 9], 0.02)
+
+
+@pytest.mark.parametrize("outcome", ["binary", "time"])
+@pytest.mark.parametrize("high_risk", ["subgroup", "study"])
+def test_patients_at_far_more_than_the_average_risk_get_their_own(outcome, high_risk):
+    data, rng = trial(0, 6000).eval("high = index < 300"), np.random.default_rng(1)
+    data["t"] = rng.exponential(1 / np.where(data.high, 0.9, 0.02))
+    data = data.assign(alive=data.t > 1, seen=data.t <= 1, t=data.t.clip(upper=1))
+    terms, options = "a + high", {"horizon": 1, "estimand": "survival"} if outcome == "time" else {}
+    if high_risk == "study":
+        terms, data["study"], options["pool"] = "a", np.where(data.high, "s2", "s1"), True
+    results = fit(f"{'Surv(t, seen)' if outcome == 'time' else 'alive'} ~ {terms}", data, **options)
+    expected = results.expected().mean(axis=1).groupby(data.high).mean()
+    np.testing.assert_allclose(expected, data.groupby("high").alive.mean(), atol=0.02)
+    assert results.effect().se[data.high].mean() > 0.015 or high_risk == "study"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hazard_in_proportion_to_a_skewed_marker(seed):
+    data, rng = trial(seed, 3000).eval("a = exp(a)"), np.random.default_rng([seed, 1])
+    time = rng.exponential(10 / (data.a * np.where(data.arm == "B", 0.6, 1)))
+    data = data.assign(t=time.clip(max=1), seen=time < 1)
+    results = fit("Surv(t, seen) ~ a", data, horizon=1, estimand="survival")
+    new = data[:2].assign(a=[1.0, 4.0])
+    effect, truth = results.effect(new), np.exp(-0.06 * new.a) - np.exp(-0.1 * new.a)
+    assert (abs(effect.estimate - truth) < 3 * effect.se).all() and (effect.se < 0.06).all()
+
+
+def test_a_fit_that_cannot_reach_its_risks_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr("itrmodels._cate.evidence.likelihoods.Bernoulli.max_step", 0.001)
+    with pytest.warns(ConvergenceWarning):
+        assert not fit("y ~ a", constant_odds_ratio(0, 1000)).converged

@@ -29,9 +29,16 @@ class Likelihood(ABC):
     score: NDArray
     information: NDArray
     latent_sd = outcome_sd = 1.0
+    # Newton's method converges for a logit or a log hazard that is within about 2 of its value.
+    # From further off it overshoots, so no row's linear predictor moves by more than this at once.
+    max_step = 1.5
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.linear = rows, np.zeros(len(rows.arm))
+
+    def step(self, start: NDArray, target: NDArray) -> NDArray:
+        """The linear predictor at which to approximate the likelihood next."""
+        return np.clip(target, start - self.max_step, start + self.max_step)
 
     @abstractmethod
     def update(self, linear: NDArray, df: float) -> None:
@@ -59,6 +66,8 @@ class Normal(Likelihood):
     Extreme residuals are winsorized as far as they look like symmetric noise. Each arm's mean
     residual counts in full, and ``tail_ratio`` is the variance of that over the winsorized one.
     """
+
+    max_step = np.inf
 
     def __init__(self, rows: Rows, unit: float) -> None:
         super().__init__(rows)
@@ -105,15 +114,10 @@ class Bernoulli(Likelihood):
     def update(self, linear: NDArray, df: float) -> None:
         risk, self.linear = expit(self.origin + linear), linear
         self.score = self.rows.weight * (self.y - risk)
-        self.information = self.rows.weight * _bounded(risk * (1 - risk), self.y - risk)
+        self.information = self.rows.weight * (risk * (1 - risk) + _TINY)
 
     def mean(self, study: int, arm: int | None, linear: NDArray) -> NDArray:
         return self.family.low + (self.family.high - self.family.low) * expit(self.origin + linear)
-
-
-def _bounded(variance: NDArray, residual: NDArray) -> NDArray:
-    """Raise the variance of a very surprising outcome, or Newton's step would overshoot."""
-    return np.maximum(variance, np.abs(residual) / 100) + _TINY
 
 
 class PiecewiseExponential(Likelihood):
@@ -171,7 +175,7 @@ class PiecewiseExponential(Likelihood):
         expected = ratio * np.einsum("ij,ij->i", self.exposure, hazard[rows.cell])
         total = baseline.sum(axis=1)
         self.baseline = baseline / (total[:, None] + _TINY)
-        self.information = rows.weight * _bounded(expected, self.event - expected)
+        self.information = rows.weight * (expected + _TINY)
         self.score = rows.weight * (self.event - expected)
         # The baseline's level passes to the intercept.
         self.linear = linear + np.log(np.where(total > 0, total, 1))[rows.study]

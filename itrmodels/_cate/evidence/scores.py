@@ -77,7 +77,7 @@ class Regression:
         cells = np.argsort(self.rows.cell, kind="stable")
         sizes = self.rows.cell_sums(np.ones(len(cells))).astype(int)
         self._members = np.split(cells, sizes.cumsum()[:-1])
-        self.offset = np.zeros(len(cells))
+        self.offset, self.has_converged = np.zeros(len(cells)), False
         self.df = np.zeros((2, 0))
         self.use_basis(basis, term_means)
 
@@ -109,11 +109,18 @@ class Regression:
         """Move to these coefficients, which used ``df``, by (prognosis or contrast, term)."""
         likelihood, covariate = self.likelihood, self.rows.prognostic_score
         linear, self.df = self.linear_predictor(coef), df
-        likelihood.update(linear + self.offset, df.sum())
-        if covariate.any():  # one Newton step for the slope of the user's prognostic score
+        self._move_toward(linear + self.offset, df.sum())
+        # The slope of the user's prognostic score takes one Newton step from the fit itself.
+        if covariate.any() and self.has_converged:
             slope = likelihood.score @ covariate / (likelihood.information @ covariate**2)
             self.offset = self.offset + slope * covariate
-            likelihood.update(linear + self.offset, df.sum() + 1)
+            self._move_toward(linear + self.offset, df.sum() + 1)
+
+    def _move_toward(self, target: NDArray, df: float) -> None:
+        likelihood = self.likelihood
+        reached = likelihood.step(likelihood.linear, target)
+        self.has_converged = bool(likelihood.information @ (target - reached) ** 2 < 1)
+        likelihood.update(reached, df)
 
     def cluster_effects(self) -> NDArray:
         """The design effects of clusters at the present fit, by (prognosis or contrast, term)."""

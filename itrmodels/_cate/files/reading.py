@@ -60,7 +60,7 @@ class FileRegression:
         start = GRID[np.abs(means - self.estimates[:, :1]).argmin(axis=1)].clip(-5, 5)
         if isinstance(self.likelihood, Normal):
             self.outcome_sd = digest.sd / (self.likelihood.unit or 1.0)
-        self.coef = start[:, None]
+        self.linear = np.repeat(start[:, None], len(self.x), axis=1)
         self.use_basis(basis)
 
     def _mean(self, linear: NDArray) -> NDArray:
@@ -72,7 +72,6 @@ class FileRegression:
         self.term_means = self._regress(terms, shrink=True)[0]
         self.term_means[0] = 0
         self.terms = terms - self.term_means
-        self.coef = np.pad(self.coef, ((0, 0), (0, len(basis.kind) - self.coef.shape[1])))
         self._evidence: Evidence | None = None
 
     def _regress(self, values: NDArray, shrink: bool) -> NDArray:
@@ -93,15 +92,15 @@ class FileRegression:
     def update(self, coef: NDArray) -> None:
         """Move to these coefficients, which are (arm, term)."""
         if not isinstance(self.likelihood, Normal):
-            self.coef, self._evidence = coef, None
+            self.linear = self.likelihood.step(self.linear, coef @ self.terms.T)
+            self._evidence = None
 
     def evidence(self) -> Evidence:
         """Near the present fit."""
         if self._evidence is not None:
             return self._evidence
         information, score = [], []
-        for coef, estimate, share in zip(self.coef, self.estimates, self.shares, strict=True):
-            linear = self.terms @ coef
+        for linear, estimate, share in zip(self.linear, self.estimates, self.shares, strict=True):
             slope = self._mean(linear + 0.05) - self._mean(linear - 0.05)
             slope /= 0.1
             remainder = self._regress((self._mean(linear) - slope * linear)[:, None], shrink=False)
