@@ -1,5 +1,7 @@
 """Rules that are fair across subgroups."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,7 +75,8 @@ def test_the_summary_gives_the_values_that_evaluate_does_with_and_without():
         assert shown[column].tolist() == pytest.approx(expected, abs=1e-3)
     assert shown[3].tolist() == pytest.approx((shown[1] - shown[2]).tolist(), abs=2e-3)
     text = " ".join(str(fair.summary()).split())
-    assert f"value lost overall, is {-shown.loc['Everyone', 3]:.2f}" in text
+    price = float(re.search(r"value lost overall, is (\S+)", text)[1])
+    assert price == pytest.approx(-shown.loc["Everyone", 3], abs=5e-3)
     assert "The subgroup small gains" in text
 
 

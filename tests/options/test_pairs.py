@@ -31,7 +31,7 @@ def patients(seed):
     data["died"] = data.seen & (np.arange(n) % 4 == 0)
     data["relapsed"] = data.seen & ~data.died
     data["good"], data["site"] = data.y > 5.5, 100 * seed + np.arange(n) // 3
-    return data.assign(b=10 * data.b, gappy=data.a.mask(rng.random(n) < 0.15))
+    return data.assign(b=10 * data.b, fee=data.w / 4, gappy=data.a.mask(rng.random(n) < 0.15))
 
 
 @cache
@@ -78,7 +78,7 @@ OPTIONS = {
     # No user may form groups from outcomes, but nothing else differs clearly in so few patients.
     "fair": ({}, {"fair": patients(0).eval("(y > 5.3) == (arm == 'B') or k == 0")}),
     "cost": ({}, {"cost": {"B": 0.2}}),
-    "fee": ({}, {"cost": {"B": "w"}}),
+    "fee": ({}, {"cost": {"B": "fee"}}),
     "budget": ({}, {"budget": {"B": 0.2}}),
 }
 NEW = patients(2)
