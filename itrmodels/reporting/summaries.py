@@ -25,10 +25,7 @@ from itrmodels.validation.analysis import Analysis
 
 ONLY_THE_SIGN = "Only the sign of f(x) matters, so coefficients are not treatment effects."
 
-_BORROWING_NOTE = (
-    "IntLF borrowed through a hierarchical model of the effects, and not by the paper's fusion "
-    'terms. For those, pass preset="paper".'
-)
+_BORROWING_NOTE = 'IntLF borrowed through a hierarchical model. For fusion, use preset="paper".'
 
 
 def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: bool) -> Document:
