@@ -33,6 +33,24 @@ def span(values, form=".2f"):
     return " to ".join(ends)
 
 
+def several_trials():
+    table = load("multitrial")
+    ratios = ["regret ratio", "RMSE ratio"]
+    rows = [
+        [row.design, *(f"{row[name]:.2f}" for name in ratios), f"{row.coverage:.0%}"]
+        for _, row in table.iterrows()
+    ]
+    means = (f"{geometric(table[name]):.2f}" for name in ratios)
+    rows.append(["mean", *means, f"{table.coverage.mean():.0%}"])
+    return markdown(
+        ["design", "regret", "error of `effect()`", "a new study's effect is covered"], rows
+    )
+
+
+def ablations():
+    return formatted(load("ablations"), ".2f", 2)
+
+
 def headline():
     published, cases = load("published"), load("accuracy")
     rows = [
@@ -206,7 +224,8 @@ def speed():
     return formatted(table[table.measure.str.match(shown)], ".1f")
 
 
-BLOCKS = [headline, drawn, pooled_drawn, borrowing, options, coverage, paper, speed]
+BLOCKS = [several_trials, headline, drawn, pooled_drawn, borrowing, options, ablations]
+BLOCKS += [coverage, paper, speed]
 
 
 def updated():

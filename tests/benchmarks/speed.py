@@ -153,6 +153,21 @@ def network_time(count):
     return typical(lambda: fit(LARGE, pd.concat(frames, ignore_index=True)), 3)
 
 
+def covariates_time(count):
+    design = replace(LARGE, p=count)
+    data = design.draw(0, (500, 500))
+    return typical(lambda: fit(design, data), 3)
+
+
+def arms_time(count):
+    """With 100 patients in each arm of one study."""
+    design = replace(LARGE, p=10)
+    data = design.draw(0, (100 * count,))
+    data["arm"] = np.resize(["B", *(f"A{k}" for k in range(1, count))], len(data))
+    model = IntLF.from_formula(design.formula, data, "arm", comparator="B")
+    return typical(model.fit, 3)
+
+
 def in_new_process(task, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(task, *arguments).result()
@@ -170,6 +185,8 @@ def run(runs, jobs):
             "RBF fit, in linear fits, 540 patients": kernel_cost((203, 337)),
             "The same, 2,800 patients": kernel_cost((1400, 1400)),
             "Time for 16 studies over 4": network_time(16) / network_time(4),
+            "Time for 300 covariates over 30": covariates_time(300) / covariates_time(30),
+            "Time for 30 arms over 10": arms_time(30) / arms_time(10),
         } | incomplete_rows()
     design = DESIGNS["Table 1 noise"]
     results = fit(design, design.draw(0))
