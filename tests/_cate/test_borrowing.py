@@ -130,7 +130,7 @@ def test_the_low_rank_kernel_matches_the_exact_one(monkeypatch):
 
 def test_the_summary_says_how_a_fit_borrowed():
     def says_so(results):
-        return any("not by the paper's fusion terms" in note for note in results.summary().notes)
+        return any("through a hierarchical model" in note for note in results.summary().notes)
 
     data = pair(0, n=(60, 60))
     assert says_so(fit(data))

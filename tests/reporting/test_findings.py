@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from statsmodels.stats.weightstats import DescrStatsW
 
-from itrmodels import IntLF, IntLS, SepL
+from itrmodels import IntLF, SepL
 from itrmodels.reporting import wording
 from itrmodels.reporting.findings.rules import _refits
 from itrmodels.reporting.findings.tailoring import Verdict, tailoring_findings
@@ -46,14 +46,6 @@ def test_two_real_trials_are_answered_in_order_and_in_about_60_lines(read_trial)
     assert all("tailoring is not clearly better" in own for own in tailoring)
     assert re.search("everyone dual.*ACTG320.*everyone triple. The gain for .*ACTG320 comes", rules)
     assert len(str(results.summary()).splitlines()) <= 60
-
-
-@pytest.mark.parametrize("method", [SepL, IntLS, IntLF])
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_only_default_intlf_says_that_it_borrowed_through_the_model(method, preset):
-    data = stack(trial(0, 100), trial(1, 100, "s2", ("C", "B")))
-    text = str(method.from_formula("y ~ a", data, "arm").fit(preset=preset).summary())
-    assert ("hierarchical model" in text) == (method is IntLF and preset == "default")
 
 
 @pytest.mark.parametrize("direction", [1, -1])
