@@ -130,21 +130,19 @@ class Posterior:
         self.shared = np.flatnonzero(variance * ~self.is_local[:, None])
         self.information = np.zeros((len(variance), len(designs)))
         self.blocks, self._places = [], []
-        self._cross, self._score = (
-            np.zeros((len(self.shared), variance.size)),
-            np.zeros(variance.size),
-        )
+        cross, score = np.zeros((len(self.shared), *variance.shape)), np.zeros(variance.shape)
         for d, design in enumerate(designs):
             own, load = layout.members[d], layout.loads[d]
             self.information[own, d] = np.einsum("sa,sal->l", design.precision, load**2) + 1e-100
             offset = np.einsum("sal,sl->sa", load, (layout.gaps[d] * slopes[own]).sum(axis=2))
             block = Block(design, own, load, self.is_local[own], variance[own], offset)
-            columns = (own[:, None] * size + np.arange(size)).ravel()
-            rows = np.searchsorted(self.shared, columns[block.shared])
-            self._cross[rows[:, None], columns] += block.left_cross.sum(axis=0)
-            self._score[columns] += block.left_score.sum(axis=0)
+            layer, term = np.divmod(block.shared, size)
+            rows = np.searchsorted(self.shared, own[layer] * size + term)
+            cross[rows[:, None], own] += block.left_cross.sum(axis=0).reshape(-1, len(own), size)
+            score[own] += block.left_score.sum(axis=0).reshape(-1, size)
             self.blocks.append(block)
             self._places.append(rows)
+        self._cross, self._score = cross.reshape(-1, variance.size), score.ravel()
         precision = self._cross[:, self.shared] + np.diag(1 / variance.flat[self.shared])
         self.root = inverse_root(precision)
         shared_mean = self.root.T @ (self.root @ self._score[self.shared])
