@@ -61,7 +61,6 @@ class Studies:
         by_set = {frozenset(own): own for own in arms}
         file_arms = [by_set.setdefault(frozenset(f.pair.arms), f.pair.arms) for f in files]
         self.arms = list(by_set.values())
-        self._link_by(self.arms)
 
         counts = Counter(arm for own in self.arms for arm in own)
         basis = _learn_basis(likelihoods, counts.most_common(1)[0][0], flags)
@@ -80,18 +79,10 @@ class Studies:
         self.designs = self._evidence(robust=True)
         if not pooled:
             self.designs = [e.take([s]) for e in self.designs for s in range(len(e.studies))]
-            self._link_by([design.arms for design in self.designs])
-        self.separate = refit(self._separate_layers(self.designs), self.designs, fit, self.basis)
-
-    def _link_by(self, arms: Sequence[tuple[int, ...]]) -> None:
-        """Find any ``shared_arm`` that alone links the designs, and the comparisons with it."""
-        common = [arm for arm in arms[0] if all(arm in own for own in arms)]
-        is_star = len(arms) > 1 and (len(common) == 1 or len(common) == max(map(len, arms)) == 2)
-        others = Counter(arm for own in set(arms) for arm in own if arm not in common)
-        self.shared_arm = common[0] if is_star and max(others.values(), default=1) == 1 else None
-        self.comparisons = [
-            {d: arm} for d, own in enumerate(arms) for arm in own if arm != self.shared_arm
-        ]
+        self.shared_arm = _shared_arm([design.arms for design in self.designs])
+        self.comparisons = _comparisons(self.designs, self.shared_arm)
+        self.has_converged = not any(design.is_held_back for design in self.designs)
+        self.separate = refit(_separate_layers(self.designs), self.designs, fit, self.basis)
 
     def _evidence(self, robust: bool = False) -> list[Evidence]:
         designs = []
@@ -115,22 +106,13 @@ class Studies:
 
     def _fit_separately(self, basis: Basis, earlier: Sequence[Fit]) -> Fit:
         self.basis = basis
-        for _ in range(3):  # an extreme risk takes many of the likelihood's bounded steps
-            designs = self._evidence()
-            fit = Fit(self._separate_layers(designs), basis, self.latent_sd, earlier)
-            earlier = [fit.run(designs, self._relinearize)]
-            if self.has_converged:
-                break
-        return fit
-
-    @property
-    def has_converged(self) -> bool:
-        """Whether the likelihoods were last approximated at the fit itself."""
-        return all(regression.has_converged for regression in self.regressions.values())
+        designs = self._evidence()
+        fit = Fit(_separate_layers(designs), basis, self.latent_sd, earlier)
+        return fit.run(designs, self._relinearize)
 
     def _with_candidates(self, fit: Fit) -> Fit:
         thresholds = [
-            *candidates.effect_thresholds(self.regressions, fit, self.shared_arm),
+            *candidates.effect_thresholds(self.regressions, fit, _shared_arm(self.arms)),
             *candidates.prognosis_thresholds(self.regressions, fit),
         ]
         if steps := [*thresholds, *candidates.risk_score(self.regressions, fit)]:
@@ -143,11 +125,6 @@ class Studies:
         if any(candidates.explains_residuals(self.regressions, step) for step in thresholds):
             return self._fit_separately(self.basis, [fit])
         return fit
-
-    def _separate_layers(self, designs: Sequence[Evidence]) -> list[structures.Layer]:
-        if self.shared_arm is None:
-            return structures.network(designs, shares_arms=False)
-        return structures.star(designs, self.comparisons, np.zeros(len(self.comparisons)))
 
     def linked(self) -> Average:
         """The average over the ways in which the designs may share their effects."""
@@ -162,6 +139,28 @@ class Studies:
     def unlinked(self) -> Average:
         """The one structure in which they share none."""
         return Average([self.separate], np.ones(1))
+
+
+def _shared_arm(arms: Sequence[tuple[int, ...]]) -> int | None:
+    """The arm that alone links the designs with these ``arms``, if there is one."""
+    common = [arm for arm in arms[0] if all(arm in design for design in arms)]
+    is_star = len(arms) > 1 and (len(common) == 1 or len(common) == max(map(len, arms)) == 2)
+    others = Counter(arm for design in set(arms) for arm in design if arm not in common)
+    return common[0] if is_star and max(others.values(), default=1) == 1 else None
+
+
+def _comparisons(designs: Sequence[Evidence], shared_arm: int | None) -> list[dict[int, int]]:
+    return [
+        {d: arm} for d, design in enumerate(designs) for arm in design.arms if arm != shared_arm
+    ]
+
+
+def _separate_layers(designs: Sequence[Evidence]) -> list[structures.Layer]:
+    shared_arm = _shared_arm([design.arms for design in designs])
+    if shared_arm is None:
+        return structures.network(designs, shares_arms=False)
+    comparisons = _comparisons(designs, shared_arm)
+    return structures.star(designs, comparisons, np.zeros(len(comparisons)))
 
 
 def refit(

@@ -179,6 +179,7 @@ class EffectModel:
         means = model.predict(patients)
         score = np.concatenate([self._prognostic_scores[k] for k in pair.studies])
         if (score := score[pair.members(trials.population(index))]).any():
+            # The link was averaged over the score, so its slope is wanted on the outcome's scale.
             residual = patients.y - np.where(patients.arm == pair.plus, means[:, 1], means[:, 0])
             weighted = patients.weight * score
             means += (score * (weighted @ residual) / (weighted @ score))[:, None]

@@ -24,6 +24,7 @@ _MIN_SHRINKAGE = 0.05  # a coefficient that would keep less of its estimate is h
 _DAMPING = 0.75  # correlated terms, all updated at once, would otherwise oscillate
 _TOLERANCE = 0.3  # the squared change of a design's fit, in standard errors, that ends the sweeps
 _MAX_SWEEPS = 12
+_MAX_STEPS = 36  # an extreme risk needs more sweeps, since the likelihood's steps are bounded
 _MAX_ENTERING = 4  # curves in one layer and sweep; correlated ones would enter and leave together
 
 
@@ -101,14 +102,15 @@ class Fit:
         """Sweep until the fit settles. ``relinearize`` gives the evidence near the present fit."""
         previous: list[NDArray] = []
         layout = Layout(designs, self.layers)
-        for sweep in range(_MAX_SWEEPS + 1):
+        for sweep in range(_MAX_STEPS + 1):
             variance = np.where(self.prior.flat, FLAT_VARIANCE, self.variance) * self.is_allowed
             self.posterior = Posterior(designs, layout, variance, self.slopes)
             self.slopes = self.posterior.mean
             coefficients = [self.posterior.arm_coefficients(d) for d in range(len(designs))]
             change = np.mean(list(map(_distance, designs, coefficients, previous)) or np.inf)
-            previous, is_last = coefficients, change < _TOLERANCE or sweep == _MAX_SWEEPS
-            if is_last:
+            previous, has_settled = coefficients, change < _TOLERANCE or sweep >= _MAX_SWEEPS
+            is_held_back = relinearize is not None and any(d.is_held_back for d in designs)
+            if (has_settled and not is_held_back) or sweep == _MAX_STEPS:
                 break
             self._update_priors(designs, _DAMPING if sweep else 1.0)
             if relinearize is not None:

@@ -2,13 +2,16 @@
 
 import json
 import pickle
+from copy import copy
 from functools import cache
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.special import expit
 
-from itrmodels import DesignWarning, IntLF, IntLS, SepL, load_rule
+from itrmodels import ConvergenceWarning, DesignWarning, IntLF, IntLS, SepL, load_rule
+from itrmodels._cate.files.reading import FileRegression
 from tests.benchmarks.files import through_file
 from tests.helpers import contrast, stack, trial
 
@@ -311,3 +314,23 @@ def test_a_binary_study_is_known_by_any_measurement_and_not_by_who_had_the_event
             fit(IntLF, ours, "y ~ b", external=rules, pool=True)
     shuffled = filed(data.assign(y=data.y.to_numpy()[::-1]), "y ~ a")
     assert shuffled.digest.marks == first.digest.marks
+
+
+def test_a_file_whose_risks_cannot_be_reached_is_not_called_converged(monkeypatch):
+    def events(data, effect):
+        return data.assign(y=np.random.default_rng(2).random(len(data)) < expit(effect * data.a))
+
+    ours, theirs = events(trial(0, 100), 0), filed(events(trial(1, 4000, "s2", ("C", "B")), 2))
+    assert fit(IntLF, ours, external={"theirs": theirs}).converged
+    monkeypatch.setattr(FileRegression, "__init__", with_short_steps(FileRegression.__init__))
+    with pytest.warns(ConvergenceWarning):
+        assert not fit(IntLF, ours, external={"theirs": theirs}).converged
+
+
+def with_short_steps(start):
+    def started(file, *arguments):
+        start(file, *arguments)
+        file.likelihood = copy(file.likelihood)
+        file.likelihood.max_step = 0.001
+
+    return started

@@ -29,6 +29,7 @@ class Evidence:
     outcome_sd : the largest coefficient that is plausible
     inflation : by (prognosis or contrast, term), the true variance over the one stated here
     has_mixed_clusters : whether arms are compared within clusters, whose effects may then differ
+    is_held_back : whether a bounded step left the approximation short of the last fit
     """
 
     studies: tuple[int, ...]
@@ -41,6 +42,7 @@ class Evidence:
     outcome_sd: float
     inflation: NDArray
     has_mixed_clusters: bool = False
+    is_held_back: bool = False
 
     @classmethod
     def stacked(cls, parts: Sequence["Evidence"]) -> "Evidence":
@@ -50,7 +52,12 @@ class Evidence:
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(p, name) for p in parts]) for name in _BY_STUDY
         }
-        return replace(parts[0], studies=sum((part.studies for part in parts), ()), **arrays)
+        return replace(
+            parts[0],
+            studies=sum((part.studies for part in parts), ()),
+            is_held_back=any(part.is_held_back for part in parts),
+            **arrays,
+        )
 
     def take(self, positions: Sequence[int]) -> "Evidence":
         """Some of the studies."""
@@ -77,7 +84,7 @@ class Regression:
         cells = np.argsort(self.rows.cell, kind="stable")
         sizes = self.rows.cell_sums(np.ones(len(cells))).astype(int)
         self._members = np.split(cells, sizes.cumsum()[:-1])
-        self.offset, self.has_converged = np.zeros(len(cells)), False
+        self.offset, self._is_held_back = np.zeros(len(cells)), False
         self.df = np.zeros((2, 0))
         self.use_basis(basis, term_means)
 
@@ -111,7 +118,7 @@ class Regression:
         linear, self.df = self.linear_predictor(coef), df
         self._move_toward(linear + self.offset, df.sum())
         # The slope of the user's prognostic score takes one Newton step from the fit itself.
-        if covariate.any() and self.has_converged:
+        if covariate.any() and not self._is_held_back:
             slope = likelihood.score @ covariate / (likelihood.information @ covariate**2)
             self.offset = self.offset + slope * covariate
             self._move_toward(linear + self.offset, df.sum() + 1)
@@ -119,7 +126,7 @@ class Regression:
     def _move_toward(self, target: NDArray, df: float) -> None:
         likelihood = self.likelihood
         reached = likelihood.step(likelihood.linear, target)
-        self.has_converged = bool(likelihood.information @ (target - reached) ** 2 < 1)
+        self._is_held_back = bool(likelihood.information @ (target - reached) ** 2 > 1)
         likelihood.update(reached, df)
 
     def cluster_effects(self) -> NDArray:
@@ -158,6 +165,7 @@ class Regression:
             outcome_sd=self.likelihood.outcome_sd,
             inflation=self.cluster_effects(),
             has_mixed_clusters=self._noise is not None and bool(self._noise.has_mixed_groups),
+            is_held_back=self._is_held_back,
         )
 
     def _term_sums(self, values: NDArray) -> NDArray:

@@ -61,6 +61,7 @@ class FileRegression:
         if isinstance(self.likelihood, Normal):
             self.outcome_sd = digest.sd / (self.likelihood.unit or 1.0)
         self.linear = np.repeat(start[:, None], len(self.x), axis=1)
+        self._is_held_back = False
         self.use_basis(basis)
 
     def _mean(self, linear: NDArray) -> NDArray:
@@ -92,7 +93,11 @@ class FileRegression:
     def update(self, coef: NDArray) -> None:
         """Move to these coefficients, which are (arm, term)."""
         if not isinstance(self.likelihood, Normal):
-            self.linear = self.likelihood.step(self.linear, coef @ self.terms.T)
+            target = coef @ self.terms.T
+            self.linear = self.likelihood.step(self.linear, target)
+            shortfall = (self._mean(target) - self._mean(self.linear)).T
+            z = self.root @ self._regress(shortfall, shrink=False)
+            self._is_held_back = bool((z**2).sum() > 1)
             self._evidence = None
 
     def evidence(self) -> Evidence:
@@ -118,5 +123,6 @@ class FileRegression:
             shares=self.shares[None],
             outcome_sd=self.outcome_sd,
             inflation=np.ones((2, len(self.term_means))),
+            is_held_back=self._is_held_back,
         )
         return self._evidence
