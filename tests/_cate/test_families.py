@@ -164,3 +164,24 @@ def test_a_fit_that_cannot_reach_its_risks_is_not_called_converged(monkeypatch):
     monkeypatch.setattr("itrmodels._cate.evidence.likelihoods.Bernoulli.max_step", 0.001)
     with pytest.warns(ConvergenceWarning):
         assert not fit("y ~ a", constant_odds_ratio(0, 1000)).converged
+
+
+def test_the_sweeps_wait_for_a_likelihood_that_needs_many_steps(monkeypatch):
+    data = constant_odds_ratio(0, 1000)
+    expected = fit("y ~ a", data).effect()
+    monkeypatch.setattr("itrmodels._cate.evidence.likelihoods.Bernoulli.max_step", 0.1)
+    assert (abs(fit("y ~ a", data).effect().estimate - expected.estimate) < 0.3 * expected.se).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_events_at_time_zero_are_like_other_early_ones(seed):
+    data = stack(*(trial(8 * seed + k, 150, f"s{k}") for k in range(8))).eval("coma = b > 2")
+    time = np.random.default_rng(seed).exponential(300 / np.exp(0.5 * data.a + 4 * data.coma))
+    data = data.assign(t=np.floor(time.clip(max=100)), seen=time < 100)
+    assert (data.t == 0).any()
+    options = {"horizon": 90.5, "estimand": "survival", "pool": True}
+    at_zero, later = (
+        fit("Surv(t, seen) ~ a + coma", data.assign(t=data.t + delay), **options).effect()
+        for delay in (0, 0.25)
+    )
+    np.testing.assert_allclose(at_zero, later, atol=0.005)

@@ -150,6 +150,9 @@ class PiecewiseExponential(Likelihood):
         self.events = self._sums(last * self.event[:, None])
         lived = self._sums(self.exposure * last * self.event[:, None]).sum(axis=(0, 1))
         self.lived_share = (lived + 0.5e-9) / (self.events.sum(axis=(0, 1)) + 1e-9)
+        # In the hazard, an event counts for half of its interval, as in the actuarial life table.
+        # With its own share, one at time 0 would have no exposure and an unbounded likelihood.
+        self.exposure[last & self.event[:, None]] = 0.5
         if patients.competing is not None:
             self._keep_at_risk(patients.competing, last, ~patients.ended & (time < horizon))
         self.update(np.zeros(len(time)), 0)
@@ -203,7 +206,7 @@ class PiecewiseExponential(Likelihood):
         rate = np.exp(linear)[..., None] * self.baseline[study]
         if arm is not None:
             rate *= self.time_varying[arm]
-        dying = np.minimum(rate / (1 + (1 - self.lived_share) * rate), 1)
+        dying = np.minimum(rate / (1 + rate / 2), 1)
         survival = np.cumprod(1 - dying, axis=-1)
         if self.estimand == "survival":
             return survival[..., -1]

@@ -126,7 +126,10 @@ class Regression:
     def _move_toward(self, target: NDArray, df: float) -> None:
         likelihood = self.likelihood
         reached = likelihood.step(likelihood.linear, target)
-        self._is_held_back = bool(likelihood.information @ (target - reached) ** 2 > 1)
+        gap = np.abs(target - reached)
+        self._is_held_back = bool(
+            gap @ (np.abs(likelihood.score) + likelihood.information * gap) > 1
+        )
         likelihood.update(reached, df)
 
     def cluster_effects(self) -> NDArray:
