@@ -76,11 +76,14 @@ class Comparisons:
     ) -> ArmMeans:
         """For the minus and the plus arm in one study, or if ``pooled`` in studies like these.
 
-        Pooled studies count by their random-effects weights.
+        Pooled studies count by their random-effects weights, as if every patient were equally
+        informative. Otherwise those with the highest risks would decide the mean risk difference.
         """
         numbers = [number for number in numbers if number in self.place]
         cells, designs = [self._cells(number, arms) for number in numbers], self.studies.designs
-        precision = np.array([designs[d].precision[s, both] for d, s, both in cells]) + 1e-100
+        size = np.array([designs[d].size[s] * designs[d].shares[s, both] for d, s, both in cells])
+        total = sum(designs[d].precision[s, both].sum() for d, s, both in cells)
+        precision = size * total / size.sum() + 1e-100
         weight = 1 / ((1 / precision).sum(axis=1) + self.between_variance[1, 0])
         weight /= weight.sum()
         term_means = np.array([designs[d].term_means[s] for d, s, _ in cells])

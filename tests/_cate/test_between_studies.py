@@ -136,6 +136,23 @@ def test_a_pooled_risk_difference_is_the_mean_over_the_studies_baselines():
     np.testing.assert_allclose(expected, expit([-3.5, -2.5]), atol=0.012)
 
 
+def test_the_studies_with_most_events_do_not_decide_a_pooled_risk_difference():
+    data = stack(*(trial(k, 4000, f"s{k}").assign(level=(-3.9, -0.4)[k % 2]) for k in range(4)))
+    risk = expit(data.level + 0.7 * (data.arm == "B"))
+    results = pooled(data.assign(y=np.random.default_rng(0).random(len(data)) < risk), "y ~ a")
+    truth = (expit(data.level + 0.7) - expit(data.level)).mean()  # 0.10, and 0.17 in the risky ones
+    assert results.effect().estimate.mean() == pytest.approx(truth, abs=0.015)
+
+
+def test_a_new_studys_risk_difference_varies_as_those_at_hand_do():
+    data = stack(*(trial(k, 1500, f"s{k}").assign(effect=0.1 * (-1) ** k) for k in range(16)))
+    risk = 0.3 + data.effect * (data.arm == "B")
+    data["y"] = np.random.default_rng([0, 1]).random(len(data)) < risk
+    sd = data.groupby(["study", "arm"]).y.mean().unstack().eval("B - A").std()
+    se = pooled(data, "y ~ a").effect(data[:1].assign(a=0.0)).se.item()
+    assert se == pytest.approx(sd * np.sqrt(1 + 1 / 16), rel=0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("risks", "differences"),

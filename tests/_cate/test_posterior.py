@@ -22,6 +22,7 @@ def design(rng, studies, arms):
         term_means=rng.normal(size=(len(studies), TERMS)) * [0, 1, 1, 1],
         precision=information[..., 0, 0],
         shares=arm_shares(information[..., 0, 0]),
+        size=np.full(len(studies), 12 * len(arms)),
         outcome_sd=1.0,
         inflation=np.ones((2, TERMS)),
     )

@@ -11,7 +11,7 @@ from itrmodels._cate.evidence import design_effects
 from itrmodels._cate.evidence.likelihoods import Likelihood, Normal, moderated_variances
 from itrmodels.regression.basis import LINE, Basis
 
-_BY_STUDY = ("information", "score", "term_means", "precision", "shares")
+_BY_STUDY = ("information", "score", "term_means", "precision", "shares", "size")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Evidence:
     term_means : as (study, term). Terms are centred at these, so slopes are within studies.
     precision : a typical term's information, as (study, arm)
     shares : the arms' shares of each study, about which the treatment is centred
+    size : each study's effective number of patients
     outcome_sd : the largest coefficient that is plausible
     inflation : by (prognosis or contrast, term), the true variance over the one stated here
     has_mixed_clusters : whether arms are compared within clusters, whose effects may then differ
@@ -39,6 +40,7 @@ class Evidence:
     term_means: NDArray
     precision: NDArray
     shares: NDArray
+    size: NDArray
     outcome_sd: float
     inflation: NDArray
     has_mixed_clusters: bool = False
@@ -165,6 +167,7 @@ class Regression:
             term_means=self.term_means,
             precision=precision,
             shares=arm_shares(rows.cell_sums(rows.weight)),
+            size=rows.cell_sums(rows.weight).sum(axis=1),
             outcome_sd=self.likelihood.outcome_sd,
             inflation=self.cluster_effects(),
             has_mixed_clusters=self._noise is not None and bool(self._noise.has_mixed_groups),

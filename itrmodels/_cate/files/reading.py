@@ -43,7 +43,8 @@ class FileRegression:
             self.regressors = self.file_terms[:, : len(digest.terms.columns)]
 
         order = [file.pair.arms.index(arm) for arm in arms]
-        shares = np.array([arm.size for arm in digest.arms]) / sum(arm.size for arm in digest.arms)
+        self.size = sum(arm.size for arm in digest.arms)
+        shares = np.array([arm.size for arm in digest.arms]) / self.size
         estimates = digest.prognosis.estimate + np.outer(
             [-shares[1], shares[0]], digest.contrast.estimate
         )
@@ -121,6 +122,7 @@ class FileRegression:
             term_means=self.term_means[None],
             precision=np.array([information])[..., 0, 0],
             shares=self.shares[None],
+            size=np.array([self.size]),
             outcome_sd=self.outcome_sd,
             inflation=np.ones((2, len(self.term_means))),
             is_held_back=self._is_held_back,
