@@ -2,10 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-from itrmodels.questions.averages import Averages
-from itrmodels.reporting.averages_summary import averages_summary
+import pandas as pd
+import patsy
+
+from itrmodels._meta.averages import Averages
+from itrmodels._meta.regression import meta_regression
+from itrmodels._meta.tables import Tables
+from itrmodels.reporting.averages.summary import averages_summary, league_table
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.storage.pickles import versioned
+from itrmodels.storage.released_averages import stored_tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,46 +19,136 @@ if TYPE_CHECKING:
 
 @versioned
 class AverageEffects(ShownAsSummary):
-    """Which arm is better on average: in each study, pooled, and through shared arms.
+    """Which arm is better on average: a pairwise or a network meta-analysis.
 
-    A comparison is named ``"<arm> vs <arm>"``. Its estimate is the first arm's mean less the
-    second's, on the outcome's own scale and before any cost. Under ``by=``, every index has a
-    ``group`` after the comparison.
+    A comparison is named ``"<arm> vs <arm>"``. Its estimate is the first arm less the second, or
+    the first over the second, before any cost. For a ratio, ``estimate`` and the limits are ratios
+    in every table, while ``se`` and ``sd`` are those of its logarithm. Under ``by=``, every index
+    has a ``group`` too. A table that does not apply is empty.
 
     Attributes
     ----------
     table : pandas.DataFrame
         Indexed by ``comparison`` and ``source``, with the columns of ``Evaluation.table``. A
-        source is a study, ``"pooled"`` where several made the comparison, or ``"indirect"``,
-        which uses only the studies that did not.
+        source is a study, ``"pooled"`` for the random-effects estimate where several made the
+        comparison, or ``"indirect"``, which uses only the studies that did not. A study that
+        cannot be pooled has no ``se``.
     between : pandas.DataFrame
         For each comparison of several ``studies``: the ``sd`` of their true effects, ``i2`` as a
         share, Cochran's ``q`` and its ``pvalue``, and ``prediction_lower`` and
         ``prediction_upper`` for the true effect in a new study.
     consistency : pandas.DataFrame
-        For each comparison that has both, the direct estimate less the indirect one, with the
+        For each comparison that has both, the direct estimate against the indirect one, with the
         columns of ``table``.
     alpha : float
         One minus the intervals' confidence level.
 
     Notes
     -----
-    Studies are pooled with random effects, by Paule and Mandel's variance and Hartung and
-    Knapp's interval, widened where that would fall short. docs/many-trials.md has the details.
+    Where the studies have the same two arms, the pooled interval is the modified Hartung-Knapp one
+    [1]_, or Wald's for two studies. In a network of three arms or more, all the comparisons share
+    one variance between studies, and the intervals are Wald's [2]_. docs/many-trials.md gives the
+    R call for each table.
+
+    References
+    ----------
+    .. [1] Röver, Knapp and Friede (2015). BMC Medical Research Methodology 15, 99.
+    .. [2] Balduzzi and others (2023). Journal of Statistical Software 106(2).
+
+    Examples
+    --------
+    >>> from itrmodels import SepL, datasets
+    >>> res = SepL.from_formula("hrsd_change ~ age", datasets.depression_trials(), "arm").fit()
+    >>> res.average_effects(adjust=False).ranking.index[0]
+    'SSRI'
     """
 
     def __init__(self, averages: Averages, alpha: float) -> None:
-        self._averages, self.alpha = averages, alpha
-        self.table = averages.table(alpha)
-        self.between = averages.between(alpha)
-        self.consistency = averages.consistency(alpha)
+        self._tables, self.alpha = Tables(averages, alpha, averages.comparisons), alpha
+        self.table = self._tables.table.copy()
+        self.between = self._tables.between.copy()
+        self.consistency = self._tables.consistency.copy()
+
+    def _restore(self) -> None:
+        if "_averages" in vars(self):
+            self._tables = stored_tables(vars(self))
+
+    @property
+    def common(self) -> pd.DataFrame:
+        """The common-effect estimate of each comparison that some study made."""
+        return self._tables.common.copy()
+
+    @property
+    def network(self) -> pd.DataFrame:
+        """One estimate for every two connected arms, from the direct and the indirect evidence."""
+        return self._tables.network.copy()
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """Each arm's ``p_score``, its mean certainty of beating the arms connected with it."""
+        return self._tables.ranking.copy()
+
+    @property
+    def inconsistency(self) -> pd.DataFrame:
+        """Cochran's ``q``, ``df`` and ``pvalue``: in total, within designs and between designs."""
+        return self._tables.inconsistency.copy()
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each study's share of its pooled estimate. A comparison's shares add up to 1."""
+        return self._tables.weights.copy()
+
+    @property
+    def leave_one_out(self) -> pd.DataFrame:
+        """The pooled estimate without each ``source`` in turn, by the same method."""
+        return self._tables.leave_one_out.copy()
+
+    @property
+    def small_study(self) -> pd.DataFrame:
+        """Egger's ``statistic``, ``df`` and ``pvalue``, for comparisons of ten studies or more."""
+        return self._tables.small_study.copy()
+
+    @property
+    def interaction(self) -> pd.DataFrame:
+        """Under ``by=``, each subgroup's effect against the first's within each study, pooled.
+
+        It is indexed by ``comparison`` and ``groups``. Beside the columns of ``table`` are the
+        ``studies`` that have two subgroups, and ``joint_pvalue``, for any difference among them.
+        """
+        return self._tables.interaction.copy()
+
+    def regression(self, formula: str) -> pd.DataFrame:
+        """Regress each comparison's effects on what describes its studies.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"~ year + dose"``. Each column must be constant within a study, and be in
+            ``published`` too if that was given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by ``comparison`` and ``term``, with the columns of ``table`` and modified
+            Hartung-Knapp intervals. For a ratio, a slope is the factor for one unit of the term.
+
+        Notes
+        -----
+        Studies are not randomized to their characteristics, so a slope may be confounded.
+        """
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        return meta_regression(self._tables, formula, scope)
+
+    def league(self) -> Document:
+        """The network estimates as a square table, which prints and exports as a summary does."""
+        return league_table(self._tables)
 
     def summary(self) -> Document:
         """The tables, and what they show, as a statsmodels ``Summary``."""
-        return averages_summary(self._averages, self.alpha)
+        return averages_summary(self._tables)
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Draw a forest plot.
+        """Draw a forest plot, with each arm's results and each study's weight.
 
         Parameters
         ----------
@@ -65,4 +161,20 @@ class AverageEffects(ShownAsSummary):
         """
         from itrmodels.reporting.plots.forest import plot_forest
 
-        return plot_forest(self._averages, self.alpha, ax)
+        return plot_forest(self._tables, ax)
+
+    def plot_funnel(self, *, ax: Any = None) -> "Figure":
+        """Draw a funnel plot for each comparison that several studies made.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from itrmodels.reporting.plots.forest import plot_funnel
+
+        return plot_funnel(self._tables, ax)

@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import arguments
+from itrmodels._meta.averages import Averages
+from itrmodels._meta.measures import MEASURES
+from itrmodels._meta.patients import StudyPatients
+from itrmodels._meta.random_effects import TAU_ESTIMATORS
 from itrmodels.average_effects import AverageEffects
 from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
@@ -17,13 +21,13 @@ from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.options.endpoint import specify_endpoint
-from itrmodels.questions.averages import Averages
 from itrmodels.questions.description import describe
 from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
+from itrmodels.reporting.averages.notes import warn_of_left_out
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings.shares import Shares
 from itrmodels.reporting.overview import Overview, multi_arm_studies
@@ -71,6 +75,8 @@ class ITRResults:
         Each ``Rule`` by name.
     """
 
+    _unpickled = ("_study_patients",)
+
     def __init__(self, model: Any, analysis: Analysis) -> None:
         self.model = model
         self.comparator = analysis.recipe.comparator
@@ -98,6 +104,7 @@ class ITRResults:
         names = self._analysis.recipe.rule_names
         if not all(hasattr(vars(self).get("_overview"), own.name) for own in fields(Overview)):
             vars(self).pop("_overview", None)  # an earlier release's lacks parts, and is rebuilt
+        vars(self).pop("_averages", None)  # 0.3.0 kept a second reference to the overview's
         for name in set(names) & set(self.rules):
             summarize = partial(digest, self._analysis, names.index(name))
             self.rules[name] = replace(self.rules[name], summarize=summarize)
@@ -277,7 +284,8 @@ class ITRResults:
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if there
             are several. They are in the outcome's units, net of any cost, and positive where
-            that arm is better.
+            that arm is better. The printed frame names the arm, since ``average_effects`` has
+            the other sign: its "A vs B" is A less B.
 
         Notes
         -----
@@ -314,8 +322,17 @@ class ITRResults:
         return self._effects.expected(data, study)
 
     @arguments.suggests_keywords
-    def average_effects(self, *, by: Any = None, alpha: float = 0.05) -> AverageEffects:
-        """Estimate which arm is better on average: by study, pooled, and through shared arms.
+    def average_effects(
+        self,
+        *,
+        by: Any = None,
+        alpha: float = 0.05,
+        measure: str = "difference",
+        adjust: bool = True,
+        tau2: str = "reml",
+        published: Any = None,
+    ) -> AverageEffects:
+        """Estimate which arm is better on average, by a pairwise or a network meta-analysis.
 
         Parameters
         ----------
@@ -323,24 +340,61 @@ class ITRResults:
             A baseline variable that defines subgroups, as in ``evaluate``.
         alpha : float
             One minus the intervals' confidence level.
+        measure : {"difference", "risk_ratio", "odds_ratio", "hazard_ratio", "smd"}
+            A risk is that of a binary outcome's larger value, or of a time's event by the horizon.
+            A hazard ratio is over the whole follow-up, and "smd" is Hedges' g.
+        adjust : bool
+            Whether each study's estimate is adjusted for the covariates, by cross-fitted AIPW. A
+            ratio is marginal either way. False gives the raw estimates of ``metafor::escalc``.
+        tau2 : {"reml", "pm", "dl"}
+            The estimator of the variance between studies: restricted maximum likelihood, Paule and
+            Mandel's, or DerSimonian and Laird's.
+        published : DataFrame, optional
+            Trials known only from their papers. Each arm is a row of ``study``, ``arm``, ``n``,
+            and either ``events`` or ``mean`` and ``sd``. A two-arm trial may instead be one row of
+            ``study``, ``arm``, ``versus``, ``estimate`` and ``se``, with a ratio as its log.
 
         Returns
         -------
         AverageEffects
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import SepL, datasets
+        >>> data = datasets.depression_trials().eval("responded = hrsd_change > 10")
+        >>> res = SepL.from_formula("responded ~ age + eeg1", data, "arm").fit()
+        >>> paper = pd.DataFrame(
+        ...     {"study": "synthetic_3", "arm": ["SNRI", "placebo"], "n": 120, "events": [50, 35]}
+        ... )
+        >>> res.average_effects(measure="odds_ratio", published=paper).network.index.tolist()
+        ['placebo vs SSRI', 'SNRI vs SSRI', 'SNRI vs placebo']
         """
         analysis, alpha = self._analysis, arguments.fraction("alpha", alpha)
-        if by is None:
-            return AverageEffects(self._averages, alpha)
-        subgroups = Subgroups.read(by, analysis, analysis.dataset.frame, analysis.trials)
-        return AverageEffects(self._find_averages(subgroups), alpha)
-
-    def _find_averages(self, subgroups: Subgroups | None) -> Averages:
-        held = self._evaluator.cross_fit(draw_seed(0), 1, effects=True)[0].held
-        return Averages(self._analysis, held, subgroups)
+        if by is not None and published is not None:
+            raise ValueError(
+                "The trials in published have no subgroups, so by= cannot use them. Pass one or "
+                "the other. For what describes a whole study, use the result's regression()."
+            )
+        averages = Averages.estimate(
+            analysis,
+            self._study_patients,
+            measure=arguments.one_of("measure", measure, MEASURES),
+            adjust=arguments.flag("adjust", adjust),
+            tau_estimator=arguments.one_of("tau2", tau2, TAU_ESTIMATORS),
+            published=published,
+        )
+        if by is not None:
+            subgroups = Subgroups.read(by, analysis, analysis.dataset.frame, analysis.trials)
+            masks = subgroups.masks or self._evaluator.recommended_arms(draw_seed(0))
+            averages = averages.by(masks, self._study_patients)
+        warn_of_left_out(averages)
+        return AverageEffects(averages, alpha)
 
     @cached_property
-    def _averages(self) -> Averages:
-        return self._find_averages(None)
+    def _study_patients(self) -> list[StudyPatients]:
+        studies = enumerate(self._analysis.trials.studies)
+        return [StudyPatients(number, study, self._analysis.plan) for number, study in studies]
 
     def baseline(self) -> Baseline:
         """Describe the patients of each study, and their outcomes by arm: a paper's Table 1.
@@ -488,7 +542,7 @@ class ITRResults:
         analysis, shares = self._analysis, Shares(self._effects)
         return Overview(
             self._estimates,
-            self._averages,
+            Averages.estimate(analysis, self._study_patients),
             shares.by_arm(),
             shares.drivers(),
             shares.mismatches(),

@@ -1,5 +1,6 @@
 """Every example in the manual and every vignette runs, and every public name is documented."""
 
+import doctest
 import re
 import runpy
 import sys
@@ -34,6 +35,12 @@ def test_examples_run(name, tmp_path, monkeypatch, capsys):
         assert re.sub(NUMBER, "", shown).split() == re.sub(NUMBER, "", start).split()
         numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (shown, start)]
         assert numbers[0] == pytest.approx(numbers[1], rel=2e-3)
+
+
+@pytest.mark.parametrize("module", [itrmodels.results, itrmodels.average_effects])
+def test_docstring_examples_run(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed
 
 
 def test_links_resolve_and_the_lists_are_whole():

@@ -6,13 +6,12 @@ from itertools import combinations, product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr
 
-from itrmodels.questions.averages import Averages, pool
+from itrmodels._meta.averages import Averages
+from itrmodels._meta.estimates import PATIENTS
+from itrmodels._meta.random_effects import RandomEffects
 from itrmodels.questions.description import Covariate, covariates, moments, standardized_difference
-from itrmodels.scoring.estimates import limits
-from itrmodels.scoring.meta import combined
-from itrmodels.scoring.variance import Precise
 
 _LEVEL = 0.01  # over all the tests of one kind for one shared arm
 _NOTABLE = 0.25  # a smaller standardized difference between populations seldom matters
@@ -41,9 +40,18 @@ def gaps(averages: Averages) -> Iterator[Gap]:
         sides[arms] = *sides.get(arms, ()), k
     # Standardized to a target, the studies' own patients no longer matter.
     described = covariates(analysis)[0] if analysis.plan.target is None else []
-    files = analysis.trials.files if analysis.plan.target is None else {}
-    is_bridged = any(averages.indirect(None, edge) for edge in averages.edges)
-    for arm in range(analysis.trials.n_arms) if is_bridged else ():
+    present = {study.study for study in averages.subgroups[None]}
+    files = {k: file for k, file in analysis.trials.files.items() if file.pair.study in present}
+    if analysis.plan.target is not None:
+        files = {}
+    bridged = {
+        arm
+        for network in averages.networks[None]
+        if len({frozenset(study.pooled_arms) for study in network.studies}) > 1
+        for arm in network.arms
+    }
+    for arm in sorted(bridged):
+        yield from _in_results(averages, arm)
         local = {arms: side for arms, side in sides.items() if arm in arms}
         bridges = list(combinations(local.values(), 2))
         filed = [
@@ -51,32 +59,37 @@ def gaps(averages: Averages) -> Iterator[Gap]:
             for (arms, side), (number, file) in product(local.items(), files.items())
             if arm in file.pair.arms and set(arms) != set(file.pair.arms)
         ]
-        if every := bridges + [(side, (files[number].pair.study,)) for side, number in filed]:
-            yield from _in_results(averages, arm, every)
         for covariate in described if bridges else ():
             yield from _in_patients(averages, arm, bridges, covariate, len(described))
         for side, number in filed:
             yield from _in_file(averages, arm, side, number, len(filed))
 
 
-def _in_results(
-    averages: Averages, arm: int, bridges: Sequence[tuple[Side, Side]]
-) -> Iterator[Gap]:
-    means = averages.groups[None].means[arm]
-    pooled = {side: pool([means[k] for k in side]) for bridge in bridges for side in bridge}
-    differences = [
-        combined([pooled[a], pooled[b]], np.array([1, -1]), np.eye(2), np.arange(2))
-        for a, b in bridges
-    ]
-    chances = limits(Precise.joined(differences), _LEVEL).pvalue.to_numpy()
-    if chances.min() * len(bridges) < _LEVEL:
-        first, second = bridge = bridges[chances.argmin()]
-        yield Gap(
-            arm,
-            None,
-            bridge,
-            (pooled[first].between.estimate[0], pooled[second].between.estimate[0]),
-        )
+def _in_results(averages: Averages, arm: int) -> Iterator[Gap]:
+    """A random-effects meta-regression of the arm's mean outcome on the side of each bridge."""
+    designs: dict[frozenset[int], dict[int, tuple[float, float]]] = {}
+    for study in averages.subgroups[None]:
+        is_standardized = study.source == PATIENTS or averages.analysis.plan.target is None
+        if study.means is not None and arm in study.pooled_arms and is_standardized:
+            k = study.means.arms.index(arm)
+            if (variance := study.means.covariance[k, k]) > 0:
+                design = designs.setdefault(frozenset(study.means.arms), {})
+                design[study.study] = study.means.estimate[k], variance
+    tests = []
+    for first, second in combinations(designs.values(), 2):
+        y, variance = np.transpose([*first.values(), *second.values()])
+        is_second = np.arange(len(y)) >= len(first)
+        model = RandomEffects(y, variance, np.column_stack([np.ones(len(y)), is_second]))
+        fit = model.fit(model.tau_squared(averages.tau_estimator))
+        difference, variance, df = fit.hartung_knapp(1) if fit.df > 1 else fit.wald(1)
+        z = -abs(difference) / np.sqrt(variance)
+        pvalue = 2 * (ndtr(z) if np.isinf(df) else stdtr(df, z))
+        means = fit.coef[0], fit.coef.sum()
+        tests.append((pvalue, Gap(arm, None, (tuple(first), tuple(second)), means)))
+    if tests:
+        pvalue, gap = min(tests, key=lambda test: test[0])
+        if pvalue * len(tests) < _LEVEL:
+            yield gap
 
 
 def _in_patients(

@@ -1,5 +1,6 @@
 """The evidence that a rule's own study can share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,17 +8,17 @@ import numpy as np
 from itrmodels._cate.files.privacy import FEWEST, is_dominated, unusual
 from itrmodels._cate.files.writing import summarize
 from itrmodels._cate.model import EffectModel
+from itrmodels._meta.estimates import PATIENTS, StudyEstimates, of_difference
+from itrmodels._meta.measures import DIFFERENCE, Measure
+from itrmodels._meta.network import Network
+from itrmodels._meta.patients import StudyPatients
+from itrmodels._meta.random_effects import Estimate
 from itrmodels.checks.files import MARKED_COLUMNS, endpoint, marks
-from itrmodels.questions.averages import Averages, Direct, pool
-from itrmodels.scoring.crossfit import cross_fit
-from itrmodels.scoring.estimates import limits
-from itrmodels.scoring.meta import MOST_FREEDOM, t_quantile
+from itrmodels.scoring.variance import MOST_FREEDOM
 from itrmodels.trials.digest import MAX_LINES, Digest, Mean
-from itrmodels.trials.folds import draw_seed
-from itrmodels.trials.study import Pair, Trials
+from itrmodels.trials.study import Pair
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
-from itrmodels.version import __version__
 
 
 def digest(analysis: Analysis, index: int) -> Digest:
@@ -41,12 +42,10 @@ def digest(analysis: Analysis, index: int) -> Digest:
         )
         observed = np.isin(rows.patients.row, raw.row[~np.isnan(raw.y)])
         regression = summarize(rows, pair.plus, observed, plan.flags, refuse)
-        evidence = _own_averages(analysis, index).groups[None]
-    average = _mean(list(evidence.effects[pair.arms].values()))
-    minus, plus = (_mean(list(evidence.means[arm].values())) for arm in pair.arms)
+        average, minus, plus = _means(analysis, pair)
     return Digest(
         *regression,
-        replace(average, estimate=-average.estimate),
+        average,
         (minus, plus),
         endpoint(analysis.trials.of(pair.studies), plan),
         marks(analysis.dataset, pair.studies, MARKED_COLUMNS),
@@ -87,30 +86,38 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
                 raise _exposes(f"the term {term!r} sets only {count} {where} apart")
 
 
-def _own_averages(analysis: Analysis, index: int) -> Averages:
-    """Those of SepL on the rule's studies alone."""
-    trials, recipe = analysis.trials.with_candidates(analysis.fit.screened), analysis.recipe
-    studies = trials.pairs[index].studies
-    pairs = tuple(
-        Pair(0, trials.pairs[k].plus, trials.pairs[k].minus, tuple(range(1, len(studies))))
-        for k in trials.siblings(index)
-    )
-    trials = Trials(tuple(trials.studies[k] for k in studies), pairs)
-    plan = replace(analysis.plan.renumbered({}), method="SepL", kernel="linear", screen=0)
-    plan = replace(plan, budget={}, fair=False, auxiliary=False, version=__version__)
-    recipe = replace(recipe, studies=tuple(recipe.studies[k] for k in studies), pairs=pairs)
-    alone = replace(
-        analysis, dataset=replace(analysis.dataset, recipe=recipe), trials=trials, plan=plan
-    )
-    return Averages(alone, cross_fit(trials, plan, draw_seed(0), 1).held, None)
+def _means(analysis: Analysis, pair: Pair) -> tuple[Mean, Mean, Mean]:
+    """The plus arm's mean less the minus arm's, and each arm's, as in ``average_effects``."""
+    trials, plan, outcome = analysis.trials, analysis.plan, analysis.recipe.request.outcome.label
+    measure, comparison = Measure.of(DIFFERENCE, trials.family, plan, outcome), pair.arms[::-1]
+    differences, means, sizes = [], [], []
+    for number in pair.studies:
+        patients = StudyPatients(number, trials.studies[number], plan)
+        study = patients.estimates(np.ones(len(patients.study), dtype=bool), measure, adjust=True)
+        if study is None or study.table is None or not study.has(comparison):
+            continue
+        effects, both = study.effects, [study.effects.arms.index(arm) for arm in pair.arms]
+        differences.append(effects.difference(comparison))
+        # An arm whose outcome is constant has no variance, which a file cannot hold.
+        variance = np.maximum(effects.covariance[both, both], 1e-6 * differences[-1].variance)
+        df = [differences[-1].df] * 2
+        means.append(list(map(Estimate, effects.estimate[both], variance, df)))
+        sizes.append(study.table.size[both])
+    if not differences:
+        raise ValueError(
+            f"The outcome {outcome!r} does not vary within the arms, so the effect has no standard "
+            "error. Save the rule without evidence."
+        )
+    raw, size = pair.patients(trials), np.array(sizes)
+    units = [raw.count_units((raw.arm == arm) & ~np.isnan(raw.y)) for arm in pair.arms]
+    minus, plus = (_pooled([own[k] for own in means], size[:, k].sum(), units[k]) for k in (0, 1))
+    return _pooled(differences, (1 / (1 / size).sum(axis=1)).sum(), sum(units)), minus, plus
 
 
-def _mean(studies: list[Direct]) -> Mean:
-    """With few events, the variance is that which gives as wide an interval as the exact one."""
-    found = pool(studies).precise if len(studies) > 1 else studies[0].precise
-    freedom, variance = float(min(found.freedom[0], MOST_FREEDOM)), found.variance[0]
-    if len(studies) == 1 and studies[0].events.few.any():
-        lower, upper = limits(found, 0.05, studies[0].events).loc[0, ["lower", "upper"]]
-        variance = max(variance, ((upper - lower) / 2 / t_quantile(freedom, 0.975)) ** 2)
-    size, units = sum(own.size for own in studies), sum(own.units for own in studies)
-    return Mean(float(found.estimate[0]), float(variance), freedom, float(size), units)
+def _pooled(estimates: Sequence[Estimate], size: float, units: int) -> Mean:
+    studies = [
+        StudyEstimates(study=k, source=PATIENTS, effects=of_difference((0, 1), estimate))
+        for k, estimate in enumerate(estimates)
+    ]
+    estimate, variance, df = Network(studies, "reml").estimate((0, 1))
+    return Mean(float(estimate), float(variance), float(min(df, MOST_FREEDOM)), float(size), units)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from itrmodels.questions.averages import Averages
+from itrmodels._meta.averages import Averages
 from itrmodels.reporting.findings.shares import Mismatch
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.validation.analysis import Analysis

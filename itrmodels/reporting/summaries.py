@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from itrmodels.reporting import fit_tables, wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
-from itrmodels.reporting.averages_summary import variation_notes
+from itrmodels.reporting.averages.notes import few_studies_notes
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings.answers import advice, answers
 from itrmodels.reporting.findings.likeness import likeness_findings
@@ -34,7 +34,8 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
     notes = cautions(analysis, overview)
     notes = [*(notes if details else wording.folded(notes)), *assumptions(analysis)]
     notes += wording.few_events_notes(overview.estimates, details)
-    notes += variation_notes(overview.averages, alpha) * analysis.plan.pool
+    if analysis.plan.pool:
+        notes += few_studies_notes(overview.averages)
     if any(rule.joined and not rule.pulled for rule in analysis.fit.rules):
         notes.append(_BORROWING_NOTE)
     is_linear = analysis.fit.kernel == "linear"

@@ -4,8 +4,10 @@ from typing import Any
 
 import pandas as pd
 
+from itrmodels._meta.averages import INDIRECT, POOLED
+from itrmodels._meta.estimates import Comparison
+from itrmodels._meta.tables import Tables
 from itrmodels.data.request import ONLY_STUDY
-from itrmodels.questions.averages import INDIRECT, POOLED, Edge
 from itrmodels.reporting.findings.tailoring import LOTTERY, Verdict, verdicts
 from itrmodels.reporting.overview import Overview, decision_names
 from itrmodels.reporting.tables import (
@@ -133,7 +135,7 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
         for pair, name in zip(analysis.trials.pairs, analysis.names, strict=True)
     }
     edges = list(dict.fromkeys(edge for edge, _ in ruled))
-    table = averages.table(alpha, edges).drop(INDIRECT, level="source", errors="ignore")
+    table = Tables(averages, alpha, edges).table.drop(INDIRECT, level="source", errors="ignore")
     found, decimals = verdicts(overview, alpha), short_decimals(table["se"])
     # An arm that every row has is named once, above the table.
     first, second = (
@@ -145,7 +147,9 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
         rows += [[averages.name(edge), "", "", "", ""]] * is_nested
         for source, size in _sizes(overview, edge).items():
             label = POOLED if source == POOLED else averages.names[source]
-            difference = interval(table.loc[averages.name(edge), label], decimals)
+            difference = "n/a"
+            if (averages.name(edge), label) in table.index:
+                difference = interval(table.loc[averages.name(edge), label], decimals)
             text = f"  {label}" if is_nested else f"{label}" + f": {compared}" * (len(edges) > 1)
             rows.append([text, str(size), difference, "", ""])
             if (name := ruled.get((edge, source))) is not None:
@@ -162,7 +166,7 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
     )
 
 
-def _sizes(overview: Overview, edge: Edge) -> dict[Any, int]:
+def _sizes(overview: Overview, edge: Comparison) -> dict[Any, int]:
     """The patients behind each study's estimate of a comparison, and behind any pool."""
     trials = overview.averages.analysis.trials
     filed = {
@@ -171,6 +175,6 @@ def _sizes(overview: Overview, edge: Edge) -> dict[Any, int]:
     }
     sizes: dict[Any, int] = {
         k: filed[k] if k in filed else Pair(k, *edge).size(trials)
-        for k in overview.averages.groups[None].effects[edge]
+        for k in (study.study for study in overview.averages.studies_of(edge))
     }
     return sizes | ({POOLED: sum(sizes.values())} if len(sizes) > 1 else {})

@@ -16,6 +16,7 @@ from itrmodels.scoring.parallel import run_all
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 
+FEW_STUDIES = 3  # up to this many say little of the variation between studies
 MAX_REFITS = 20  # more studies are left out a few at a time, so that the cost stays linear
 
 

@@ -92,6 +92,23 @@ class Cohort:
         return cls._of(trials, studies, means, held, plan, policies, quantities)
 
     @classmethod
+    def of_arms(cls, patients: Study, arms: Sequence[int], y: NDArray, means: NDArray) -> "Cohort":
+        """Under each of these arms for all, before any cost, from one repeat's predictions."""
+        mass = patients.weight * patients.shift
+        return cls(
+            patients=patients,
+            arms=tuple(arms),
+            probability=patients.probability,
+            mass=mass / mass.mean(),
+            y=y[None],
+            means=means[None],
+            policies=np.broadcast_to(np.arange(len(arms)), (1, *means.shape)),
+            quantities=(),
+            direction=1,
+            charge=np.zeros(means.shape),
+        )
+
+    @classmethod
     def _of(
         cls,
         trials: Trials,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from itrmodels.scoring.scores import Cohort
 from itrmodels.trials.folds import group_sums
@@ -14,6 +15,8 @@ from itrmodels.trials.strata import freedom_left, means_by
 # and identical ones (2). It sets the degrees of freedom.
 _VARIANCE_POWER = 1.5
 _MAX_LEVERAGE = 0.9
+_LEVEL = 0.975  # at which two intervals are compared
+MOST_FREEDOM = 1e6
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,26 @@ def pooled(
         variance += between * estimates.var(axis=0, ddof=1)
     degrees = np.mean(freedom, axis=0) if freedom else np.full(len(variance), np.inf)
     return Precise(estimates.mean(axis=0), variance, degrees)
+
+
+def t_quantile(freedom: NDArray | float, level: float) -> NDArray:
+    """Student's quantile, which is the normal's for infinite freedom."""
+    return special.stdtrit(np.minimum(freedom, MOST_FREEDOM), level)
+
+
+def at_least(between: Precise, within: Precise) -> Precise:
+    """``between``, but never more precise than if the studies did not differ at all.
+
+    A few studies may agree by chance, and the variance between them then says too little.
+    """
+    variance = np.maximum(between.variance, within.variance)
+    halves = [t_quantile(own.freedom, _LEVEL) * np.sqrt(own.variance) for own in (between, within)]
+    multiple = np.maximum(*halves) / np.sqrt(np.where(variance > 0, variance, np.nan))
+    is_normal = ~(multiple > t_quantile(MOST_FREEDOM / 10, _LEVEL))
+    freedom = special.stdtridf(_LEVEL, np.where(is_normal, 2, multiple))
+    # The inversion can land a rounding below the least that it was given.
+    freedom = np.maximum(freedom, np.minimum(between.freedom, within.freedom))
+    return Precise(between.estimate, variance, np.where(is_normal, np.inf, freedom))
 
 
 def cluster_sums(errors: NDArray, weights: NDArray, group: NDArray) -> NDArray:

@@ -52,6 +52,7 @@ MOVED = {
 # Classes that left their modules.
 MOVED_CLASSES = {
     "reporting.findings.Overview": "reporting.overview.Overview",
+    "questions.averages.Averages": "_meta.averages.Averages",
 }
 
 

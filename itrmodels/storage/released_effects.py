@@ -58,6 +58,9 @@ CLASSES = {
     "nuisance.basis.StandIn": Imputer,
     "effects.proposals.RiskScore": RiskScore,
     "effects.proposals.Chance": PropensityScore,
+    "questions.averages.Direct": Retired,
+    "questions.averages.Evidence": Retired,
+    "scoring.meta.Pooled": Retired,
     "linking.anchors.Averaged": Averaged,
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from itrmodels.learning import joining
 from itrmodels.regression.steps import Step
 from itrmodels.regression.thresholds import Condition
+from itrmodels.storage.released_averages import converted_averages
 from itrmodels.storage.released_effects import converted_effect
 from itrmodels.trials.family import Family
 
@@ -109,6 +110,7 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "scoring.events.Events": _events,
     "regression.basis.Basis": _basis,
     "_cate.effect.Effect": converted_effect,
+    "_meta.averages.Averages": converted_averages,
     "learning.separate.LearnedRule": _rule,
     "validation.evaluation.Evaluator": _evaluator,
 }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.checks.overlap import check_overlap
@@ -30,10 +31,9 @@ from itrmodels.scoring.holdout import (
     joint_recommendations,
     recommendations,
 )
-from itrmodels.scoring.leave_out import MAX_REFITS, left_out
-from itrmodels.scoring.meta import FEW_STUDIES, LITTLE_KNOWN
+from itrmodels.scoring.leave_out import FEW_STUDIES, MAX_REFITS, left_out
 from itrmodels.scoring.recalibration import recalibrated
-from itrmodels.scoring.scores import once
+from itrmodels.scoring.scores import RULE, Cohort, once
 from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded
@@ -98,6 +98,15 @@ class Evaluator:
             table.notes.append(f"{unconverged} refits without a study did not converge.")
             warn(table.notes[-1], ConvergenceWarning)
         return table.estimates(_with_own_outcomes(held, table, ()))
+
+    def recommended_arms(self, seed: int) -> dict[Any, NDArray]:
+        """By arm, a mask of the frame's rows to whom the first repeat's held-out rules give it."""
+        analysis, held = self.analysis, self.cross_fit(seed, 1, effects=True)[0].held
+        arms, given = analysis.recipe.arms, np.full(len(analysis.dataset.frame), -1)
+        for study in range(len(analysis.trials.studies)):
+            cohort = Cohort.of_studies(analysis.trials, (study,), held, analysis.plan, arms)
+            given[cohort.patients.row] = np.take(cohort.arms, cohort.policies[0, :, RULE])
+        return {label: given == code for code, label in enumerate(arms)}
 
     def competing_event(self, seed: int) -> Estimates:
         """Each study's chances of not having the competing event by the horizon."""
@@ -235,6 +244,11 @@ def _notes_on_leaving_out(analysis: Analysis, joint: bool) -> list[str]:
         )
     few = [name for name, count in counts.items() if 1 < count <= FEW_STUDIES]
     notes = [f"Not scored, having only one study: {listing(single)}."] * bool(single)
-    notes += [f"With two or three studies of {listing(few)}, {LITTLE_KNOWN}"] * bool(few)
+    if few:
+        notes.append(
+            f"With two or three studies of {listing(few)}, little is known of the variation "
+            "between studies. An interval is wide unless they agree closely, and such agreement "
+            "may be chance."
+        )
     many = f"The studies were left out in {MAX_REFITS} batches, not one at a time."
     return notes + [many] * (sum(len(own) for own in recipe.layouts.values()) > MAX_REFITS)

@@ -13,9 +13,8 @@ from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, 
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.events import Events
 from itrmodels.scoring.holdout import MIN_OBSERVED, HeldOut, has_outcomes
-from itrmodels.scoring.meta import at_least
 from itrmodels.scoring.scores import Cohort
-from itrmodels.scoring.variance import Precise, measure, modelled_variance
+from itrmodels.scoring.variance import Precise, at_least, measure, modelled_variance
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded

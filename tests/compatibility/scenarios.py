@@ -259,6 +259,15 @@ def save(folder, release):
         first = next(iter(fitted[name, "default"].rules.values()))
         first.save(folder / f"{name}.json", allow_patient_data=True)
     if release == "0.3.0":
+        averages = {
+            (*key, by): results.average_effects(by=by)
+            for key, results in fitted.items()
+            for by in ((None, "g") if key[0] == "pooled" else (None,))
+        }
+        dump("averages", averages)
+        dump(
+            "average tables", {k: (a.table, a.between, a.consistency) for k, a in averages.items()}
+        )
         donor_of_0_3().fit().rules["study2"].save(folder / "evidence.json", evidence=True)
 
 

@@ -220,6 +220,21 @@ def test_results_pickled_unused_write_a_report(released, tmp_path):
     assert "Does the effect vary?" in page and "itrmodels 0.2.0" in page
 
 
+def test_released_average_effects_keep_their_tables_and_gain_the_new_ones(released):
+    expected = load(released("0.3.0"), "average tables")
+    for fit, opened in load(released("0.3.0"), "averages").items():
+        for found in (opened, pickled_again(opened)):
+            tables = found.table, found.between, found.consistency
+            assert all(now.equals(then) for now, then in zip(tables, expected[fit], strict=True))
+            assert "saved by itrmodels 0.3.0" in found.summary().notes[0]
+        studies = found.table.drop(["pooled", "indirect"], level="source", errors="ignore")
+        weight, pools = studies.se**-2, studies.index.droplevel("source")
+        common = (weight * studies.estimate).groupby(pools).sum() / weight.groupby(pools).sum()
+        np.testing.assert_allclose(found.common.estimate[common.index], common, 1e-9)
+        if fit[0] == "pooled":
+            assert found.plot().axes
+
+
 def test_released_evidence_serves_as_todays_does(released):
     ours = scenarios.only("study1", scenarios.frame(0))
     released_file = itrmodels.load_rule(released("0.3.0") / "evidence.json")

@@ -280,9 +280,11 @@ def test_nor_does_any_answer_about_its_arms_read_that_term(budget, tmp_path):
     assert (load_rule(tmp_path / "rule.json").predict(new) == results.predict(new)["C vs B"]).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_rule_from_two_studies_is_saved_with_its_one_degree_of_freedom(seed, tmp_path):
-    data = stack(*(trial(2 * seed + k, 200, f"s{k}", effect=lambda f, k=k: k) for k in range(2)))
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_pooled_rule_is_saved_with_its_pooled_average(count, tmp_path):
+    data = stack(*(trial(k, 200, f"s{k}", effect=lambda f, k=k: k) for k in range(count)))
     results = pooled(data, comparator="B").fit()
     results.rules["A vs B"].save(tmp_path / "rule.json", evidence=True)
-    assert '"freedom": 1.0' in (tmp_path / "rule.json").read_text()
+    saved, row = load_rule(tmp_path / "rule.json").digest.average, results.average_effects().network
+    np.testing.assert_allclose([-saved.estimate, saved.variance**0.5], row.iloc[0, :2])
+    assert saved.freedom == (2 if count == 3 else 1e6)

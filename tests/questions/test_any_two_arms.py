@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
 from itrmodels.checks.reach import check_ranges, check_reach
+from tests._meta.test_average_effects import LEVELS, fit, study
 from tests.helpers import stack, trial
-from tests.questions.test_average_effects import LEVELS, fit, study
 
 NEW = trial(99, 200)[["a", "b"]]
 

@@ -110,10 +110,10 @@ def test_the_shares_among_three_arms_are_those_of_recommend():
 
 
 def test_an_unclear_pool_of_clear_studies_says_why():
-    sizes = enumerate((0.6, 1.2))
+    sizes = enumerate((0.5, 0.6, 1.8))
     data = stack(*(trial(k, 300, f"s{k}", effect=lambda f, own=own: own) for k, own in sizes))
-    said = fit(data, pool=True).summary().findings[0]
-    assert "neither B nor A is shown" in said and "If they had one effect, B would be" in said
+    said, why, *_ = fit(data, pool=True).summary().findings
+    assert "neither B nor A is shown" in said and "one common effect, B would be" in why
     assert "In s0, B is better" in fit(data, comparator="B").summary().findings[0]
 
 
@@ -187,17 +187,16 @@ def two_trials_of_three_arms():
 def test_an_arm_that_wins_in_each_of_two_trials_is_said_to():
     results = fit(two_trials_of_three_arms(), comparator="B")
     said = results.summary().findings[0]
-    assert said.startswith("B is better on average than")
-    for study, size in ("s0", 0.7), ("s1", 1.4):
-        _, lower, upper = numbers(said.partition(f"A in {study} by")[2])
-        assert lower < size < upper
+    _, lower, upper = numbers(said.partition("B is better on average than A by")[2])
+    assert 0 < lower < (0.7 + 1.4) / 2 < upper
     assert not any("B vs A" in own for own in results.summary().findings if "either" in own)
 
 
-def test_an_unclear_pool_among_many_comparisons_says_why():
+def test_a_network_of_repeated_trials_gives_each_comparison_one_answer():
     results = fit(two_trials_of_three_arms(), comparator="B", pool=True)
-    said = finding(results, "If they had one effect, B would be better than A, by")
-    assert "B vs A over 2 studies" in said and 0.7 < numbers(said)[0] < 1.4
+    said = finding(results, "In the network of studies, B is better on average than A by")
+    row = results.average_effects().network.loc["A vs B"]
+    assert numbers(said.partition("than A by")[2])[0] == pytest.approx(-row.estimate, abs=0.005)
 
 
 def test_findings_for_a_target_population_say_so():

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from itrmodels._meta.tables import Tables
 from itrmodels.data.arms import comparison_name
 from itrmodels.reporting.findings.averages import average_findings, conflict_findings
 from itrmodels.reporting.findings.rules import rule_findings, target_findings
@@ -18,8 +19,9 @@ from itrmodels.validation.analysis import Analysis
 
 def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     """The better arm, whether tailoring adds to it, what the rule does, and at what price."""
-    yield from average_findings(overview.averages, alpha)
-    yield from conflict_findings(overview.averages, alpha)
+    averages = Tables.of_direct(overview.averages, alpha)
+    yield from average_findings(averages, only_at_hand=True)
+    yield from conflict_findings(averages)
     yield from tailoring_findings(analysis, overview, alpha)
     yield from rule_findings(analysis, overview, alpha)
     yield from target_findings(analysis, overview)

@@ -1,13 +1,17 @@
 """Which arm is better on average, and by how much."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from itrmodels._meta.averages import INDIRECT, POOLED, Averages
+from itrmodels._meta.estimates import PATIENTS, Comparison
+from itrmodels._meta.measures import DIFFERENCE, Measure
+from itrmodels._meta.tables import Tables
 from itrmodels.data.request import ONLY_STUDY
-from itrmodels.questions.averages import INDIRECT, POOLED, Averages, Edge
 from itrmodels.reporting.tables import FEW, confidence, fixed, short_decimals
 from itrmodels.reporting.wording import (
     amount,
@@ -18,160 +22,247 @@ from itrmodels.reporting.wording import (
     quantity,
     sentence,
 )
-from itrmodels.scoring.estimates import limits
-from itrmodels.scoring.meta import FEW_STUDIES
+
+_EGGER_LEVEL = 0.1  # as Egger et al. (1997) chose, since the test has little power
+
+
+def effect_decimals(measure: Measure, errors: Any) -> int:
+    """Two digits of the largest standard error. A ratio has at least two decimals."""
+    decimals = short_decimals(errors)
+    return max(decimals, 2) if measure.is_ratio else decimals
+
+
+def _reversed(row: pd.Series, measure: Measure) -> pd.Series:
+    """The same estimate, of the second arm against the first."""
+    if not measure.is_ratio:
+        return negated(row)
+    ends = {"estimate": row["estimate"], "lower": row["upper"], "upper": row["lower"]}
+    with np.errstate(divide="ignore"):
+        return pd.Series({name: 1 / end for name, end in ends.items()} | {"se": row["se"]})
 
 
 @dataclass(frozen=True)
 class Lead:
     """By how much the ``ahead`` arm beats the other, by the evidence of a ``source``.
 
-    A pool also has the lead that it would show if its studies had a ``common`` effect.
+    The ``row`` has a difference as a positive amount, and a ratio as that arm's over the other's.
     """
 
     ahead: Any
     behind: Any
     row: pd.Series
     source: str
-    common: "Lead | None" = None
+    tables: Tables
 
     @classmethod
-    def of(cls, averages: Averages, edge: Edge, row: pd.Series, source: str) -> "Lead":
-        """From a row of the table of averages."""
-        first, second = (averages.analysis.recipe.arms[arm] for arm in edge)
-        row = row if averages.analysis.plan.direction > 0 else negated(row)
-        if row["estimate"] > 0:
-            return cls(first, second, row, source)
-        return cls(second, first, negated(row), source)
+    def of(cls, tables: Tables, comparison: Comparison, row: pd.Series, source: str) -> "Lead":
+        """From a row for the first arm against the second."""
+        measure = tables.averages.measure
+        ahead, behind = (tables.averages.arms[arm] for arm in comparison)
+        is_larger = row["estimate"] > (1 if measure.is_ratio else 0)
+        first_is_ahead = is_larger == (measure.direction > 0)
+        if not first_is_ahead:
+            ahead, behind = behind, ahead
+        if not (first_is_ahead if measure.is_ratio else is_larger):
+            row = _reversed(row, measure)
+        return cls(ahead, behind, row, source, tables)
 
     @property
     def is_clear(self) -> bool:
         """Whether the interval leaves out no difference."""
-        return bool(self.row["lower"] > 0)
+        null = 1 if self.tables.averages.measure.is_ratio else 0
+        return bool(self.row["lower"] > null or self.row["upper"] < null)
 
     @property
     def rival(self) -> str:
         """The other arm, and where they met."""
-        return f"{self.behind}" + f" {self.source}" * bool(self.source)
+        return f"{self.behind} {self.source}".strip()
 
-    def said(self, average: str, alpha: float) -> str:
+    @property
+    def size(self) -> str:
+        """The estimate and its interval, with any measure other than a difference named."""
+        measure = self.tables.averages.measure
+        text = amount(self.row, self.tables.alpha, effect_decimals(measure, [self.row["se"]]))
+        if measure.name == DIFFERENCE:
+            return f"by {text}"
+        return f"with {'an' if measure.label[0] == 'o' else 'a'} {measure.label} of {text}"
+
+    def said(self) -> str:
         """As a sentence."""
-        size, start = amount(self.row, alpha), sentence(f"{self.source}, " * bool(self.source))
+        average = _on_average(self.tables.averages)
+        start = sentence(f"{self.source}, ") if self.source else ""
         if self.is_clear:
-            return f"{start}{self.ahead} is better than {self.behind} {average}, by {size}."
+            return f"{start}{self.ahead} is better than {self.behind} {average}, {self.size}."
         return sentence(
             f"{start}neither {self.ahead} nor {self.behind} is shown to be better {average}: "
-            f"{self.ahead} leads by {size}."
+            f"{self.ahead} leads {self.size}."
         )
 
 
 def _on_average(averages: Averages) -> str:
     analysis, plan = averages.analysis, averages.analysis.plan
+    text = f"on average{population(analysis)}"
     # A time to an event has several summaries, so a bare difference could be of any.
-    what = f", in {quantity(analysis, net=False)}" + " (smaller is better)" * (plan.direction < 0)
-    what *= plan.horizon is not None
-    return f"on average{population(analysis)}{what}" + ", before cost" * any(plan.cost.values())
+    if plan.horizon is not None and averages.measure.name == DIFFERENCE:
+        text += f", in {quantity(analysis, net=False)}"
+        if plan.direction < 0:
+            text += " (smaller is better)"
+    return f"{text}, before cost" if any(plan.cost.values()) else text
+
+
+def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str]:
+    """For each comparison that some study made, or only those that a study at hand did."""
+    averages, leads = tables.averages, list[Lead]()
+    comparisons = {
+        comparison: network
+        for _, comparison, network in tables.direct()
+        if not only_at_hand or any(s.source == PATIENTS for s in averages.studies_of(comparison))
+    }
+    is_few = sum(len(averages.studies_of(comparison)) for comparison in comparisons) <= FEW
+    for comparison, network in comparisons.items():
+        name = averages.name(comparison)
+        rows = tables.table.loc[name].dropna(subset="se")
+        names = rows.index.drop([POOLED, INDIRECT], errors="ignore")
+        if network.q.df and not network.is_pairwise:
+            row, source = tables.network.loc[name], "in the network of studies"
+        elif POOLED in rows.index:
+            row, source = rows.loc[POOLED], f"over {len(names)} studies"
+        else:
+            row, source = rows.iloc[0], _in(names[0])
+        chosen = [Lead.of(tables, comparison, row, source)]
+        if only_at_hand and not averages.analysis.plan.pool:
+            # Each study has its own rule, so a few are each named, as are clear ones that conflict.
+            each = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
+            is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in each)
+            if is_hidden or (is_few and INDIRECT not in rows.index):
+                chosen = each
+        leads += chosen
+    yield from _sentences(leads, tables)
+    yield from _common_effect_findings(tables, list(comparisons))
 
 
 def _in(study: Any) -> str:
     return "" if study == ONLY_STUDY else f"in {study}"
 
 
-def average_findings(averages: Averages, alpha: float, with_files: bool = False) -> Iterator[str]:
-    """For each comparison that a study at hand made, or ``with_files`` that any did."""
-    local, average = len(averages.analysis.recipe.studies), _on_average(averages)
-    made = {
-        edge: [averages.names[k] for k in studies]
-        for edge in averages.direct_edges
-        if min(studies := averages.groups[None].effects[edge]) < local or with_files
-    }
-    table, leads = averages.table(alpha, list(made)), list[Lead]()
-    is_few = sum(map(len, made.values())) <= FEW
-    for edge, names in made.items():
-        rows = table.loc[averages.name(edge)]
-        alone = [Lead.of(averages, edge, rows.loc[name], _in(name)) for name in names]
-        if len(alone) > 1:
-            pooled = _pooled(averages, edge, rows.loc[POOLED], alpha)
-            is_hidden = not pooled.is_clear and all(own.is_clear for own in alone)
-            # Unpooled studies each have their own rule, and a few say little of how studies vary.
-            if averages.analysis.plan.pool or not (is_few or is_hidden):
-                alone = [pooled]
-        leads += alone
-    if len(leads) > FEW:
-        yield from _grouped(leads, average, alpha)
-    else:
-        yield from (lead.said(average, alpha) + _if_alike([lead], alpha) for lead in leads)
-
-
-def _pooled(averages: Averages, edge: Edge, row: pd.Series, alpha: float) -> Lead:
-    evidence = averages.groups[None]
-    lead = Lead.of(averages, edge, row, f"over {len(evidence.effects[edge])} studies")
-    common = limits(evidence.pooled(edge).within, alpha).iloc[0]
-    return replace(lead, common=Lead.of(averages, edge, common, ""))
-
-
-def _if_alike(leads: list[Lead], alpha: float) -> str:
-    """A pool can be unclear where its patients show a clear effect, which needs explaining."""
-    said = [
-        f"{own.ahead} would be better{f' than {own.behind}' * (len(leads) > 1)}, by "
-        + amount(own.row, alpha)
-        for lead in leads
-        if not lead.is_clear and (own := lead.common) and own.is_clear
-    ]
-    which = "That" if len(leads) == 1 else "A pooled interval"
-    start = f" {which} allows for variation between studies. If they had one effect,"
-    return f"{start} {joined(said, FEW)}." * bool(said)
-
-
-def indirect_findings(averages: Averages, alpha: float, edges: Iterable[Edge]) -> Iterator[str]:
-    """For those of the comparisons that no study made, but that shared arms give."""
-    direct, source = averages.direct_edges, "by indirect comparison"
-    if not (edges := [e for e in edges if e not in direct and averages.indirect(None, e)]):
+def _common_effect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
+    """Where the common-effect estimate says something else, or only says it more surely."""
+    disagreeing, surer = {}, []
+    for (name,), comparison, _ in tables.direct(2):
+        if comparison not in comparisons:
+            continue
+        random, common = tables.table.loc[name, POOLED], tables.common.loc[name]
+        by_random, by_common = (Lead.of(tables, comparison, row, "") for row in (random, common))
+        is_outside = not random["lower"] <= common["estimate"] <= random["upper"]
+        is_opposed = by_common.is_clear and by_common.ahead != by_random.ahead
+        if is_outside or is_opposed or (by_random.is_clear and not by_common.is_clear):
+            disagreeing[name] = by_common
+        elif by_common.is_clear and not by_random.is_clear:
+            surer.append(
+                f"{by_common.ahead} would be better than {by_common.behind} {by_common.size}"
+            )
+    if surer:
+        yield (
+            "A pooled interval allows for variation between studies. If they had one common "
+            f"effect, {joined(surer, FEW)}."
+        )
+    if len(disagreeing) > FEW:
+        yield (
+            "The common-effect and the random-effects estimates disagree for "
+            f"{joined(disagreeing, FEW)}. See average_effects().common."
+        )
         return
-    table = averages.table(alpha, edges).xs(INDIRECT, level="source")
-    leads = [Lead.of(averages, e, table.loc[averages.name(e)], source) for e in edges]
-    if len(leads) > FEW:
-        leads = [replace(lead, source="") for lead in leads]
-        said = _grouped(leads, _on_average(averages), alpha, False)
-        yield sentence(f"{source}, {' '.join(said)}")
+    for name, lead in disagreeing.items():
+        verdict = f"{lead.ahead} is better"
+        if not lead.is_clear:
+            verdict = f"neither arm is shown to be better, and {lead.ahead} leads"
+        yield (
+            f"The common-effect estimate of {name} disagrees with the random-effects one: "
+            f"{verdict} {lead.size}. It assumes that the studies do not differ, and so gives the "
+            "large ones most weight."
+        )
+
+
+def indirect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
+    """For those of the comparisons that no study made, but that shared arms give."""
+    averages, source = tables.averages, "by indirect comparison"
+    names = {own: averages.name(own) for own in comparisons if not averages.studies_of(own)}
+    leads = [
+        Lead.of(tables, comparison, tables.table.loc[name, INDIRECT], source)
+        for comparison, name in names.items()
+        if (name, INDIRECT) in tables.table.index
+    ]
+    yield from _sentences(leads, tables)
+
+
+def _sentences(leads: list[Lead], tables: Tables) -> Iterator[str]:
+    """One for each of a few leads. More are grouped, and a source that all have is named once."""
+    if len(leads) <= FEW:
+        yield from (lead.said() for lead in leads)
+    elif leads[0].source and all(lead.source == leads[0].source for lead in leads):
+        said = _grouped([replace(lead, source="") for lead in leads], tables, starts=False)
+        yield sentence(f"{leads[0].source}, {' '.join(said)}")
     else:
-        yield from (lead.said(_on_average(averages), alpha) for lead in leads)
+        yield from _grouped(leads, tables)
 
 
-def _grouped(leads: list[Lead], average: str, alpha: float, starts: bool = True) -> Iterator[str]:
+def _grouped(leads: list[Lead], tables: Tables, starts: bool = True) -> Iterator[str]:
     """A sentence for each arm that beats others, from the one that beats most."""
     wins: dict[Any, list[Lead]] = {}
-    average += "," * ("," in average)
+    average = _on_average(tables.averages)
+    if "," in average:
+        average += ","
     for lead in (lead for lead in leads if lead.is_clear):
         wins.setdefault(lead.ahead, []).append(lead)
     winners = sorted(wins, key=lambda arm: -len(wins[arm]))
     for arm in winners[:FEW]:
-        beaten = [f"{lead.rival} by {amount(lead.row, alpha)}" for lead in wins[arm]]
+        beaten = [f"{lead.rival} {lead.size}" for lead in wins[arm]]
         yield f"{arm} is better {average} than {joined(beaten, FEW, 'in {} more comparisons')}."
     if rest := [f"{arm} than {lead.rival}" for arm in winners[FEW:] for lead in wins[arm]]:
         yield f"Also better: {joined(rest, FEW)}."
     if unclear := [f"{lead.ahead} vs {lead.rival}" for lead in leads if not lead.is_clear]:
         which = f"{'the other' if wins else 'any of the'} {len(unclear)} comparisons"
         which = joined(unclear) if len(unclear) <= FEW else which
-        text = f"neither arm is shown to be better {average} for {which}.{_if_alike(leads, alpha)}"
-        yield (sentence(text) if starts or wins else text) + by_chance(
-            len(leads) * bool(wins), alpha
-        )
+        text = f"neither arm is shown to be better {average} for {which}."
+        if wins:
+            text += by_chance(len(leads), tables.alpha)
+        yield sentence(text) if starts or wins else text
 
 
-def conflict_findings(averages: Averages, alpha: float) -> Iterator[str]:
+def conflict_findings(tables: Tables) -> Iterator[str]:
     """The comparisons on which the studies, or a loop of them, disagree."""
-    between, consistency = averages.between(alpha), averages.consistency(alpha)
-    varied = between[between["pvalue"] < alpha]
-    if len(varied) > 1 or (len(varied) and varied["studies"].iloc[0] <= FEW_STUDIES):
-        yield f"The average effect differs between the studies of {joined(varied.index, FEW)}."
-    elif len(varied):
-        (name, row), decimals = next(varied.iterrows()), short_decimals(varied["sd"])
-        ends = (fixed(row[f"prediction_{end}"], decimals) for end in ("lower", "upper"))
-        yield (
-            f"The average effect differs between the studies of {name}. In a new study, the first "
-            f"less the second could be {' to '.join(ends)} "
-            f"({confidence(alpha)} prediction interval)."
-        )
-    if len(conflicts := consistency.index[consistency["pvalue"] < alpha]):
+    between, consistency, measure = tables.between, tables.consistency, tables.averages.measure
+    varied = between[between["pvalue"] < tables.alpha]
+    if len(varied):
+        text = f"The average effect differs between the studies of {joined(varied.index, FEW)}."
+        row = varied.iloc[0]
+        if len(varied) == 1 and row["studies"] > FEW:
+            decimals = effect_decimals(measure, varied["sd"])
+            ends = (fixed(row[f"prediction_{end}"], decimals) for end in ("lower", "upper"))
+            what = "first less the second" if measure.name == DIFFERENCE else measure.label
+            text += (
+                f" In a new study, the {what} could be {' to '.join(ends)} "
+                f"({confidence(tables.alpha)} prediction interval)."
+            )
+        yield text
+    if len(conflicts := consistency.index[consistency["pvalue"] < tables.alpha]):
         yield f"Direct and indirect evidence disagree on {joined(conflicts, FEW)}."
+
+
+def small_study_findings(tables: Tables) -> Iterator[str]:
+    """The comparisons whose funnel plots are asymmetric."""
+    tests = tables.small_study
+    if len(asymmetric := tests.index[tests["pvalue"] < _EGGER_LEVEL]):
+        yield (
+            f"The small studies of {joined(asymmetric, FEW)} show other effects than the large "
+            f"ones (Egger's test, p < {_EGGER_LEVEL:g}). Publication bias is one possible cause."
+        )
+
+
+def interaction_findings(tables: Tables) -> Iterator[str]:
+    """Whether the effect differs between the subgroups, within studies."""
+    pvalues = tables.interaction["joint_pvalue"].groupby(level="comparison", sort=False).min()
+    if len(clear := pvalues.index[pvalues < tables.alpha]):
+        yield f"Within studies, the effect of {joined(clear, FEW)} differs between the subgroups."
+    elif len(pvalues):
+        yield "Within studies, no effect is shown to differ between the subgroups."

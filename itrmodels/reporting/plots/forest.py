@@ -1,78 +1,273 @@
-"""The forest plot of the average effects."""
+"""The forest and the funnel plots of the average effects."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from scipy.special import ndtri
 
+from itrmodels._meta.averages import INDIRECT, POOLED, Averages
+from itrmodels._meta.estimates import PUBLISHED, Comparison, StudyEstimates
+from itrmodels._meta.measures import DIFFERENCE
+from itrmodels._meta.tables import Tables
 from itrmodels.data.request import ONLY_STUDY
-from itrmodels.questions.averages import INDIRECT, POOLED, Averages
-from itrmodels.reporting.averages_summary import shown_edges
+from itrmodels.reporting.averages.summary import (
+    label_of,
+    measure_line,
+    shown_comparisons,
+    source_labels,
+)
+from itrmodels.reporting.findings.averages import effect_decimals
 from itrmodels.reporting.plots import figures
-from itrmodels.reporting.plots.panels import Panels
-from itrmodels.reporting.plots.rows import forest_size, write_beside
-from itrmodels.reporting.tables import confidence, fixed, short_decimals
-from itrmodels.reporting.wording import quantity
+from itrmodels.reporting.plots.panels import Panels, is_dense
+from itrmodels.reporting.tables import confidence, fixed, interval, p_value, short_decimals
+from itrmodels.reporting.wording import quantity, sentence
 
-_DIAMOND = 0.32
+_FONT, _CHARACTER, _GAP = 9, 5.9, 12  # points: the text, a character's width, and between columns
+_ROW, _PLOT = 0.22, 3.2  # inches
+_DIAMOND, _LARGEST_SQUARE = 0.32, 12  # half a diamond's height in rows, and a side in points
+_TITLES, _HEADING, _STUDY, _PAPER, _RANDOM, _COMMON, _PREDICTION, _INDIRECT, _NOTE = range(9)
 
 
-def plot_forest(averages: Averages, alpha: float, ax: Any) -> Figure:
+@dataclass(frozen=True)
+class _Row:
+    """A line of the forest: its label, the two arms' figures, and an interval with its weight."""
+
+    kind: int
+    label: str
+    arms: Sequence[str] = ("", "")
+    numbers: pd.Series | None = None
+    weight: float = np.nan
+
+
+def plot_forest(tables: Tables, ax: Any) -> Figure:
     """A row for each source under each comparison's name, all on one scale."""
-    table, between = averages.table(alpha, shown_edges(averages)), averages.between(alpha)
-    names: list[str] = []
-    rows: dict[int, tuple[Any, pd.Series]] = {}
-    last, is_flat = None, table.index.droplevel("source").is_unique
-    for (*key, source), row in table.iterrows():
-        heading = ", group ".join(map(str, key))
-        names += [heading] * (key != last and not is_flat)
-        rows[len(names)], last = (source, row), key
-        flat = heading + f" ({source})" * (source != ONLY_STUDY)
-        names.append(flat if is_flat else str(source))
-        if source == POOLED:
-            found = between.loc[tuple(key) if len(key) > 1 else key[0]]
-            rows[len(names)] = None, found.rename(lambda name: name.removeprefix("prediction_"))
-            names.append("a new study")
-    width, height = forest_size(names)
-    panels = Panels(ax, [""], (width + 1.8, height - 0.7))
-    (one,), analysis = panels.axes, averages.analysis
-    figures.name_rows(one, names)
-    for place, tick in enumerate(one.get_yticklabels()):
-        tick.set_fontweight("normal" if place in rows else "bold")
-    for place, (source, row) in rows.items():
-        _draw(one, place, source, row, short_decimals([table["se"].median()]))
-    one.axvline(0, color=figures.INK, linewidth=0.8)
-    one.tick_params(axis="y", length=0)
+    averages, rows = tables.averages, list[_Row]()
+    for comparison in shown_comparisons(averages):
+        for subgroup in averages.subgroups:
+            rows += _rows(tables, comparison, subgroup)
+    errors = [row.numbers["se"] for row in rows if row.numbers is not None]
+    decimals = effect_decimals(averages.measure, [pd.Series(errors).median()])
+    rows.insert(0, _Row(_TITLES, "", [_arm_title(averages)] * 2))
+    columns = [
+        [row.arms[0] for row in rows],
+        [row.arms[1] for row in rows],
+        [_estimate_text(row, decimals, tables) for row in rows],
+        ["" if np.isnan(row.weight) else f"{row.weight:.1%}" for row in rows],
+    ]
+    if any(columns[3]):
+        columns[3][0] = "Weight"
+    labels = [figures.label(row.label, 200) if row.kind != _NOTE else "" for row in rows]
+    widths = [_width(column) for column in columns]
+    inches = _PLOT + (_width(labels) + sum(widths)) / 72, 1.3 + _ROW * len(rows)
+    panels = Panels(ax, [""], inches)
+    (one,) = panels.axes
+    one.set_yticks(range(len(rows)), labels, fontsize=_FONT, ha="left")
+    one.tick_params(axis="y", length=0, pad=_width(labels) + widths[0] + widths[1])
+    one.set_ylim(len(rows) - 0.5, -0.5)
     one.spines["left"].set_visible(False)
-    what = figures.label(f"First arm less second, in {quantity(analysis, net=False)}", 56)
-    side = "first" if analysis.plan.direction > 0 else "second"
-    one.set_xlabel(f"{what}\nAbove 0 favours the {side}. Bars are {confidence(alpha)} intervals.")
+    # By column, the side of the axes that it is beside, and the points from there to its end.
+    places = [(0, -widths[1] - _GAP), (0, -_GAP), (1, widths[2]), (1, widths[2] + widths[3])]
+    largest = np.nanmax([0, *(row.weight for row in rows)])
+    for line, (row, tick) in enumerate(zip(rows, one.get_yticklabels(), strict=True)):
+        weight = "bold" if row.kind in (_HEADING, _RANDOM) else "normal"
+        tick.set_fontweight(weight)
+        for column, place in zip(columns, places, strict=True):
+            _write(one, column[line], line, place, ha="right", fontweight=weight)
+        if row.kind == _NOTE:
+            start = 0, -_width(labels) - widths[0] - widths[1]
+            _write(one, row.label, line, start, ha="left", fontstyle="italic", fontsize=_FONT - 1)
+        elif row.numbers is not None and np.isfinite(row.numbers["lower"]):
+            _draw(one, line, row, largest)
+    _effect_axis(one, averages)
+    side = 0 if averages.measure.direction > 0 else 1
+    favoured = ("the first", "the second")[side]
+    if len(arms := {comparison[side] for comparison in shown_comparisons(averages)}) == 1:
+        favoured = figures.label(averages.arms[arms.pop()])
+    null = 1 if averages.measure.is_ratio else 0
+    one.set_xlabel(f"{one.get_xlabel()}\nAbove {null} favours {favoured}.")
     return panels.figure
 
 
-def _draw(ax: Axes, place: int, source: Any, row: pd.Series, decimals: int) -> None:
-    """A study is a square, the pool a diamond, and an indirect estimate an open circle."""
-    lower, upper, colour = row["lower"], row["upper"], figures.PALETTE[0]
-    text = f"({fixed(lower, decimals)}, {fixed(upper, decimals)})"
-    if source is None:
-        ax.plot(
-            [lower, upper], [place] * 2, color=colour, linewidth=3, solid_capstyle="butt", alpha=0.5
+def _width(texts: Sequence[str]) -> float:
+    longest = max(map(len, texts))
+    return _CHARACTER * longest + _GAP if longest else 0.0
+
+
+def _write(ax: Axes, text: str, line: int, place: tuple[int, float], **style: Any) -> None:
+    style.setdefault("fontsize", _FONT)
+    if text:
+        ax.annotate(
+            figures.label(text, 200),
+            (place[0], line),
+            (place[1], 0),
+            xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points",
+            va="center",
+            **style,
         )
-    else:
-        centre, text = row["estimate"], f"{fixed(row['estimate'], decimals)} {text}"
-        if source == POOLED:
-            heights = [place, place - _DIAMOND, place, place + _DIAMOND]
-            ax.fill([lower, centre, upper, centre], heights, color=colour)
-        else:
-            is_direct = source != INDIRECT
-            ax.plot(
-                [lower, upper],
-                [place] * 2,
-                "-" if is_direct else "--",
-                color=figures.INK,
-                linewidth=1,
-            )
-            face = figures.INK if is_direct else "white"
-            ax.plot(centre, place, "s" if is_direct else "o", color=figures.INK, mfc=face, ms=5)
-    write_beside(ax, place, text)
+
+
+def _rows(tables: Tables, comparison: Comparison, subgroup: Any) -> Iterator[_Row]:
+    averages, key = tables.averages, tables.key(comparison, subgroup)
+    if (label := label_of(key)) not in tables.table.index:
+        return
+    sources, marked = tables.table.loc[label], source_labels(averages)
+    studies = averages.studies_of(comparison, subgroup)
+    has_tables = any(study.table is not None for study in studies)
+    arms = [str(averages.arms[arm]) if has_tables else "" for arm in comparison]
+    yield _Row(_HEADING, ", group ".join(map(str, key)), arms)
+    for study in studies:
+        name = averages.names[study.study]
+        yield _Row(
+            _PAPER if study.source == PUBLISHED else _STUDY,
+            "" if name == ONLY_STUDY else marked.get(name, str(name)),
+            [_arm_text([study], arm) for arm in comparison],
+            sources.loc[name],
+            tables.weights.get((*key, name), np.nan) if POOLED in sources.index else np.nan,
+        )
+    if POOLED in sources.index:
+        between = tables.between.loc[label]
+        totals = [_arm_text([s for s in studies if s.has(comparison)], arm) for arm in comparison]
+        yield _Row(_RANDOM, "Random effects", totals, sources.loc[POOLED])
+        yield _Row(_COMMON, "Common effect", numbers=tables.common.loc[label])
+        ends = {end: between[f"prediction_{end}"] for end in ("lower", "upper")}
+        yield _Row(_PREDICTION, "Prediction interval", numbers=pd.Series(ends | {"se": np.nan}))
+    if INDIRECT in sources.index:
+        yield _Row(_INDIRECT, "Indirect", numbers=sources.loc[INDIRECT])
+    if INDIRECT in sources.index and studies:
+        yield _Row(_RANDOM, "Network", numbers=tables.network.loc[label])
+    if POOLED in sources.index:
+        yield _Row(
+            _NOTE,
+            f"τ = {between['sd']:.2g}, I² = {between['i2']:.0%}, Q = {between['q']:.1f} on "
+            f"{between['studies'] - 1:.0f} df, {_p_text(between['pvalue'])}",
+        )
+
+
+def _p_text(pvalue: float) -> str:
+    return f"p = {p_value(pvalue)}".replace("= <", "< ")
+
+
+def _arm_title(averages: Averages) -> str:
+    tables = [s.table for own in averages.subgroups.values() for s in own if s.table is not None]
+    if not tables:
+        return ""
+    return "Mean (SD), n" if tables[0].events is None else "Events/n"
+
+
+def _arm_text(studies: Sequence[StudyEstimates], arm: int) -> str:
+    """One study's figures for the arm, or the total of several. Blank unless all have them."""
+    cells = [(s.table, s.effects.arms.index(arm)) for s in studies if s.table is not None]
+    if len(cells) < len(studies):
+        return ""
+    n = sum(table.n[k] for table, k in cells)
+    events = [table.events[k] for table, k in cells if table.events is not None]
+    if len(events) == len(cells):
+        return f"{sum(events):.0f}/{n:.0f}"
+    if len(cells) > 1:
+        return f"{n:.0f}"
+    ((table, k),) = cells
+    decimals = short_decimals([table.sd.max()])
+    return f"{fixed(table.mean[k], decimals)} ({fixed(table.sd[k], decimals)}), {n:.0f}"
+
+
+def _estimate_text(row: _Row, decimals: int, tables: Tables) -> str:
+    if row.kind == _TITLES:
+        return f"Estimate ({confidence(tables.alpha)} CI)"
+    if row.numbers is None:
+        return ""
+    if np.isnan(row.numbers["lower"]):
+        return "not estimable"
+    if row.kind == _PREDICTION:
+        return f"({fixed(row.numbers['lower'], decimals)}, {fixed(row.numbers['upper'], decimals)})"
+    return interval(row.numbers, decimals)
+
+
+def _draw(ax: Axes, line: int, row: _Row, largest_weight: float) -> None:
+    """A study is a square, which is open for a paper, and a pooled estimate is a diamond."""
+    assert row.numbers is not None
+    lower, upper, colour = row.numbers["lower"], row.numbers["upper"], figures.PALETTE[0]
+    if row.kind == _PREDICTION:
+        ax.plot([lower, upper], [line] * 2, color=colour, lw=3, solid_capstyle="butt", alpha=0.5)
+        return
+    centre = row.numbers["estimate"]
+    if row.kind in (_RANDOM, _COMMON):
+        face = colour if row.kind == _RANDOM else "white"
+        heights = [line, line - _DIAMOND, line, line + _DIAMOND]
+        ax.fill([lower, centre, upper, centre], heights, facecolor=face, edgecolor=colour)
+        return
+    is_indirect, side = row.kind == _INDIRECT, _LARGEST_SQUARE / 2
+    if not np.isnan(row.weight):
+        side = _LARGEST_SQUARE * np.sqrt(row.weight / largest_weight)
+    ax.plot(
+        [lower, upper], [line] * 2, "--" if is_indirect else "-", color=figures.INK, lw=1, zorder=3
+    )
+    face = "#999999" if row.kind == _STUDY else "white"
+    ax.plot(centre, line, "o" if is_indirect else "s", mec=figures.INK, mew=0.6, mfc=face, ms=side)
+
+
+def _effect_axis(ax: Axes, averages: Averages) -> None:
+    """With a line at no effect. Ratios are on a log scale."""
+    measure, text = averages.measure, sentence(measure_line(averages))
+    ax.axvline(1 if measure.is_ratio else 0, color=figures.INK, linewidth=0.8, zorder=1)
+    if measure.name == DIFFERENCE:
+        text += f", in {quantity(averages.analysis, net=False)}"
+    ax.set_xlabel(figures.label(text, 56), fontsize=_FONT)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.tick_params(axis="x", labelsize=_FONT)
+    if measure.is_ratio:
+        ax.set_xscale("log")
+        decades = np.ptp(np.log10(ax.get_xlim()))
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=8)
+        )
+        if decades < 0.8:
+            ax.xaxis.set_major_locator(MaxNLocator(5))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_locator(NullLocator())
+
+
+def plot_funnel(tables: Tables, ax: Any) -> Figure:
+    """Each study's estimate against its standard error, about the common-effect estimate."""
+    averages, repeated = tables.averages, list(tables.direct(2))
+    if not repeated:
+        raise ValueError(
+            "A funnel plot needs a comparison that several studies made. Use plot() instead."
+        )
+    titles = []
+    for key, _, _ in repeated:
+        titles.append(", group ".join(map(str, key)))
+        if label_of(key) in tables.small_study.index:
+            titles[-1] += f" (Egger's {_p_text(tables.small_study.loc[label_of(key), 'pvalue'])})"
+    panels = Panels(ax, titles, (5.0, 4.0), small=is_dense(len(titles), ax))
+    shown = np.exp if averages.measure.is_ratio else np.asarray
+    for one, (_, comparison, network) in zip(panels.axes, repeated, strict=True):
+        studies, model = network.direct(comparison)
+        se, centre = np.sqrt(model.variance), network.common(comparison).estimate
+        depth = 1.05 * se.max()
+        reach = -ndtri(tables.alpha / 2) * depth
+        funnel = shown([centre - reach, centre, centre + reach])
+        one.fill(funnel, [depth, 0, depth], color="#eeeeee", zorder=0)
+        one.plot(
+            shown([centre] * 2), [0, depth], "--", color=figures.PALETTE[0], label="common effect"
+        )
+        is_paper = np.array([study.source == PUBLISHED for study in studies])
+        for members, face, name in (
+            (~is_paper, figures.INK, "study"),
+            (is_paper, "white", "published"),
+        ):
+            if members.any():
+                x, y = shown(model.y[members]), se[members]
+                one.plot(x, y, "o", color=figures.INK, mfc=face, ms=5, label=name)
+        one.set_ylim(depth, 0)
+        of_log = " of the log" if averages.measure.is_ratio else ""
+        one.set_ylabel(f"Standard error{of_log}", fontsize=_FONT)
+        _effect_axis(one, averages)
+        panels.legend(one, loc="upper left")
+    return panels.finish()

@@ -6,10 +6,9 @@ from importlib import metadata
 
 import numpy as np
 
-from itrmodels.questions.averages import INDIRECT, POOLED
 from itrmodels.reporting import wording
 from itrmodels.reporting.assumptions import filled_across_studies, has_gaps, unread_by_rule
-from itrmodels.reporting.averages_summary import shown_edges
+from itrmodels.reporting.averages.notes import pooling_notes
 from itrmodels.reporting.fit_tables import budget_line, cost_line
 from itrmodels.reporting.overview import Overview
 from itrmodels.reporting.wording import counted, joined
@@ -95,14 +94,13 @@ def _data(analysis: Analysis) -> Iterator[str]:
 
 
 def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
-    averages = overview.averages
-    sources = averages.table(alpha, shown_edges(averages)).index.unique("source")
     propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
+    own_model = "adaptive regression" if analysis.plan.outcome_model is None else model
     yield (
         "Average effects were estimated within studies, by cross-fitted augmented inverse "
         "probability weighting (AIPW). Propensities were "
         f"{'taken from ' * (analysis.plan.propensity_model != 'known')}{propensity}. Outcomes were "
-        f"modelled by {model}."
+        f"modelled by {own_model}, in each study apart."
     )
     if analysis.trials.files:
         moved = ", standardized to the target by its regression on its terms"
@@ -110,13 +108,7 @@ def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> It
             "A study that came as a file contributed the estimate saved in it"
             f"{moved * (analysis.plan.target is not None)}."
         )
-    if POOLED in sources:
-        yield (
-            "Studies of the same arms were pooled with random effects, by Paule and Mandel's "
-            "variance, with the widest of the Hartung-Knapp, jackknife and common-effect intervals."
-        )
-    if INDIRECT in sources:
-        yield "Indirect estimates went through shared arms."
+    yield from pooling_notes(overview.averages)
 
 
 def _rules(analysis: Analysis) -> Iterator[str]:

@@ -6,12 +6,17 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
+from itrmodels._meta.tables import Tables
 from itrmodels.questions.description import describe
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import fit_tables, summaries, wording
 from itrmodels.reporting.assumptions import assumptions, gap_tables
-from itrmodels.reporting.averages_summary import averages_summary, further_findings
+from itrmodels.reporting.averages.summary import (
+    averages_summary,
+    further_findings,
+    shown_comparisons,
+)
 from itrmodels.reporting.baseline_summary import baseline_parts
 from itrmodels.reporting.findings.answers import advice, answers
 from itrmodels.reporting.findings.likeness import likeness_findings
@@ -119,19 +124,18 @@ class _Report:
 
     def average_effects(self) -> None:
         page, averages = self.page, self.overview.averages
-        summary, said = (
-            averages_summary(averages, ALPHA),
-            set(answers(self.analysis, self.overview, ALPHA)),
-        )
-        page.paragraphs(text for text in further_findings(averages, ALPHA) if text not in said)
+        tables = Tables(averages, ALPHA, shown_comparisons(averages))
+        summary, said = averages_summary(tables), set(answers(self.analysis, self.overview, ALPHA))
+        page.paragraphs(text for text in further_findings(tables) if text not in said)
         if len(averages.names) > 1:
             network = plot_network(self.analysis, "arms", None)
             page.figure(network, "The arms, and the studies that compared them.")
         page.tables(summary.shown)
         page.note(summary.notes)
         page.figure(
-            plot_forest(averages, ALPHA, None),
-            "Average effects. A square is a study, a diamond a pool, and a circle is indirect.",
+            plot_forest(tables, None),
+            "Average effects. A square is a study, with an area in proportion to its weight. A "
+            "diamond pools studies, and a circle is indirect.",
         )
 
     def rules(self) -> None:

@@ -3,7 +3,6 @@
 import pickle
 from functools import cache
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
-from itrmodels import SepL
-from itrmodels.questions.averages import Direct, Evidence, pool
-from itrmodels.scoring.events import Events
-from itrmodels.scoring.variance import Precise
+from itrmodels import DesignWarning, IntLF, SepL
 from tests.helpers import stack, trial
 
 LEVELS = {"A": 0.0, "B": 1.0, "C": 1.5, "D": -1.0}
@@ -38,45 +34,73 @@ def bridge():
     return fit(study(0, "AB"), study(1, "AB", shift={"A": -0.6}), study(2, "AB"), study(3, "CB"))
 
 
-def test_a_studys_row_is_the_difference_of_its_values_and_of_least_squares():
+def test_a_studys_row_is_near_the_difference_of_its_values_and_least_squares():
     results = bridge()
     table, values = results.average_effects().table, results.evaluate().table.estimate
     assert list(table.columns) == list(results.evaluate().table.columns)
     sources = [("A vs B", name) for name in ("s0", "s1", "s2", "pooled")]
     assert list(table.index) == [*sources, ("C vs B", "s3"), ("A vs C", "indirect")]
     row = table.loc["A vs B", "s0"]
-    assert row.estimate == pytest.approx(values["s0", "value[A]"] - values["s0", "value[B]"])
+    assert abs(row.estimate - (values["s0", "value[A]"] - values["s0", "value[B]"])) < 0.2 * row.se
     ols = smf.ols("y ~ arm * (center(a) + center(b))", study(0, "AB")).fit()
     assert abs(row.estimate + ols.params["arm[T.B]"]) < 0.2 * row.se
     assert row.se == pytest.approx(np.hypot(ols.bse["arm[T.B]"], 0.5 / 300**0.5), rel=0.06)
 
 
-def test_the_pooled_row_is_statsmodels_and_the_indirect_one_a_difference():
-    found = bridge().average_effects()
-    own, table = found.table.loc["A vs B"].drop("pooled"), found.table
+def test_pooling_the_adjusted_rows_in_statsmodels_gives_the_pooled_row():
+    results = fit(*(study(k, "AB", shift={"A": -0.6 * (k == 1)}) for k in range(3)))
+    found = results.average_effects(tau2="pm")
+    own, pooled = found.table.loc["A vs B"].drop("pooled"), found.table.iloc[-1]
     theirs = combine_effects(
         own.estimate.to_numpy(), own.se.to_numpy() ** 2, "iterated", use_t=True
     )
-    pooled, other, indirect = (
-        table.loc["A vs B", "pooled"],
-        table.loc["C vs B", "s3"],
-        table.iloc[-1],
-    )
-    np.testing.assert_allclose(
-        pooled[["estimate", "se"]], [theirs.mean_effect_re, theirs.sd_eff_w_re_hksj], rtol=0.01
-    )
-    np.testing.assert_allclose(
-        found.between[["sd", "q"]].iloc[0], [theirs.tau2**0.5, theirs.q], rtol=0.02
-    )
-    np.testing.assert_allclose(
-        indirect[["estimate", "se"]],
-        [pooled.estimate - other.estimate, np.hypot(pooled.se, other.se)],
-    )
+    expected = theirs.mean_effect_re, theirs.sd_eff_w_re_hksj, theirs.tau2**0.5, theirs.q
+    np.testing.assert_allclose([*pooled[:2], *found.between[["sd", "q"]].iloc[0]], expected, 1e-4)
+    assert found.network.iloc[0].equals(pooled)
     text = " ".join(str(found).split())
-    assert (
-        "little is known of the variation" in text
-        and "differs between the studies of A vs B" in text
-    )
+    assert "little is known of the variation" in text and "Paule and Mandel" in text
+    assert "differs between the studies of A vs B" in text
+
+
+def test_an_indirect_estimate_is_a_difference_with_the_networks_variance_in_each_part():
+    found = bridge().average_effects()
+    pooled, other, indirect = (found.table.iloc[k] for k in (3, 4, 5))
+    se = np.linalg.norm([pooled.se, other.se, found.between.sd.item()])
+    np.testing.assert_allclose(indirect[:2], [pooled.estimate - other.estimate, se])
+    np.testing.assert_allclose(found.network.loc["A vs C"], indirect)
+    assert found.summary().tables[0].title.startswith("Network estimates")
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "keep"}, {"outcome_model": "~ a"}])
+def test_a_studys_row_depends_on_no_other_study_and_on_no_rule(options):
+    ours = study(0, "AB", 80)
+    if "missing" in options:
+        ours = ours.assign(a=ours.a.mask(ours.k == 0), y=ours.y.mask(ours.g == "u"))
+    others = [study(k, "AB", 80).eval("y = y + 15 * b").eval("a = a + 1") for k in (1, 2)]
+    model = IntLF.from_formula("y ~ a + b", stack(*others, ours), "arm", pool=True, **options)
+    among = model.fit(cost={"A": "k"}).average_effects().table.loc["A vs B", "s0"]
+    np.testing.assert_allclose(among, fit(ours, **options).average_effects().table.iloc[0], 1e-6)
+
+
+def test_no_rule_is_refitted_and_raw_estimates_need_no_model(monkeypatch):
+    results = fit(study(0, "AB"), study(1, "AB"))
+    monkeypatch.delattr("itrmodels.scoring.crossfit.learn")
+    with monkeypatch.context() as without_models:
+        without_models.delattr("itrmodels._meta.patients.cross_fitted")
+        raw = results.average_effects(adjust=False).table
+    assert (results.average_effects().table.se[:2] < 0.8 * raw.se[:2]).all()
+
+
+@pytest.mark.parametrize("measure", ["difference", "smd"])
+def test_a_study_with_a_constant_outcome_is_named_and_not_pooled(measure):
+    studies = [study(k, "AB", 60) for k in range(3)]
+    results = fit(*studies, study(3, "AB", 60).assign(y=0.1), pool=True)
+    with pytest.warns(DesignWarning, match="In 's3', the outcome does not vary"):
+        found = results.average_effects(measure=measure)
+    expected = fit(*studies, pool=True).average_effects(measure=measure).table
+    np.testing.assert_allclose(found.table.drop("s3", level="source"), expected)
+    assert found.table.loc["A vs B", "s3"][1:].isna().all()
+    assert "does not vary" in str(found) and "s3" in str(results.summary()) and found.plot().axes
 
 
 def test_the_scale_is_the_outcomes_own():
@@ -91,17 +115,20 @@ def test_the_scale_is_the_outcomes_own():
 @pytest.mark.parametrize("gap", [0, 1])
 @pytest.mark.slow
 def test_direct_and_indirect_evidence_are_tested_against_each_other(gap):
-    found = fit(
-        study(0, "AB"), study(1, "CB"), study(2, "AC", shift={"C": 1.5 + gap})
-    ).average_effects()
-    direct, indirect = found.table.loc["A vs C", "s2"], found.table.loc["A vs C", "indirect"]
+    designs = [("AB", 0), ("CB", 0), ("AC", gap)] * 3
+    studies = (study(k, arms, shift={"C": 1.5 + by}) for k, (arms, by) in enumerate(designs))
+    found = fit(*studies, pool=True).average_effects()
+    direct, indirect = found.table.loc["A vs C", "pooled"], found.table.loc["A vs C", "indirect"]
     row = found.consistency.loc["A vs C"]
     np.testing.assert_allclose(
         row[["estimate", "se"]],
         [direct.estimate - indirect.estimate, np.hypot(direct.se, indirect.se)],
     )
-    assert (row.pvalue < 0.001) if gap else (row.pvalue > 0.05)
-    assert any("disagree" in finding for finding in found.summary().findings) == gap
+    assert (row.pvalue < 0.05) if gap else (row.pvalue > 0.05)
+    assert (found.inconsistency.pvalue["between designs"] < 0.001) == gap
+    assert (
+        any("indirect evidence disagree" in finding for finding in found.summary().findings) == gap
+    )
 
 
 def test_a_study_of_three_arms_counts_once():
@@ -130,7 +157,8 @@ def test_bridged_studies_that_differ_are_said_to(differs):
     )
     results = fit(study(0, "AB"), other)
     text = " ".join(results.average_effects().summary().findings)
-    assert text.endswith(" ".join(by_group := results.average_effects(by="g").summary().findings))
+    _, *by_group = results.average_effects(by="g").summary().findings
+    assert text.endswith(" ".join(by_group))
     assert bool(by_group) == (differs != "nothing")
     assert ("results on the shared arm B differ" in text) == (differs == "results")
     assert ("share B differ. On average b is" in text) == (differs == "patients")
@@ -147,9 +175,10 @@ def test_subgroups_and_a_target_give_their_own_means():
     large, small = (
         fit(*studies, pool=True, target=trial(9, 3000).eval("a = a + 0.7")[:n]) for n in (3000, 20)
     )
-    row, rough = (r.average_effects().table.loc["A vs B", "pooled"] for r in (large, small))
-    assert abs(row.estimate + 1.35) < 3 * row.se < 0.25
-    assert rough.se > 0.5 / 20**0.5 * 0.7  # the target is a sample too, and the same for each study
+    for adjust in (True, False):
+        row = large.average_effects(adjust=adjust).table.loc["A vs B", "pooled"]
+        assert abs(row.estimate + 1.35) < 3 * row.se < 0.35
+    assert small.average_effects().table.se.iloc[0] > 0.5 / 20**0.5 * 0.7  # it is a sample too
 
 
 def test_a_subgroup_that_a_study_cannot_estimate_is_named():
@@ -161,17 +190,25 @@ def test_a_subgroup_that_a_study_cannot_estimate_is_named():
     assert "left out: True in 's0'." in " ".join(found.summary().notes)
 
 
-def test_the_plot_shows_the_tables_numbers_and_the_result_pickles():
-    found = bridge().average_effects(alpha=0.1)
-    (ax,) = found.plot().axes
-    labels = [tick.get_text() for tick in ax.get_yticklabels()]
-    assert labels[:6] == ["A vs B", "s0", "s1", "s2", "pooled", "a new study"]
-    np.testing.assert_allclose(ax.lines[0].get_xdata(), found.table.iloc[0][["lower", "upper"]])
-    np.testing.assert_allclose(
-        ax.patches[0].get_xy()[:3, 0], found.table.iloc[3][["lower", "estimate", "upper"]]
-    )
-    plt.close(ax.figure)
-    assert str(pickle.loads(pickle.dumps(found))) == str(found)
+def test_the_result_pickles():
+    found = bridge().average_effects(alpha=0.1, measure="smd", by="g")
+    again = pickle.loads(pickle.dumps(found))
+    assert str(again) == str(found) and again.interaction.equals(found.interaction)
+
+
+def test_the_recommended_arms_are_subgroups():
+    found = fit(trial(0, 600)).average_effects(by="recommended").table.estimate
+    assert found["A vs B", "A"].item() > 0.5 and found["A vs B", "B"].item() < -0.5
+
+
+def test_a_patients_effect_says_whose_advantage_it_is():
+    results = bridge()
+    assert str(results.effect(study="s0").head().round(1)).startswith("The advantage of B over A:")
+    assert "B over each rule's other arm" in results.effect()._repr_html_().replace("&#x27;", "'")
+    between = results.effect(arms=("C", "A"))
+    assert "advantage of C over A" in pickle.loads(pickle.dumps(between)).tail().to_string()
+    assert "advantage" not in str(-between)
+    pd.testing.assert_frame_equal(pd.DataFrame(between), between)
 
 
 def test_a_study_named_as_the_pooled_row_keeps_its_own():
@@ -195,37 +232,3 @@ def test_a_small_studys_interval_has_welchs_freedom():
     row = fit(study(0, "ABBB", 32)).average_effects().table.iloc[0]
     freedom = (1 / 8 + 1 / 24) ** 2 / (1 / 8**2 / 7 + 1 / 24**2 / 23)
     assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, freedom))
-
-
-def direct(estimate, variance, errors=None, size=25):
-    errors = np.full(100, (variance / 100) ** 0.5) if errors is None else errors
-    precise = Precise(*np.array([[estimate], [variance], [np.inf]]))
-    return Direct(precise, Events.none(1), size, len(errors), errors, 0.0)
-
-
-def test_two_paths_count_by_their_precision():
-    edges = {(0, 1): (1, 0.1), (1, 3): (1, 0.1), (0, 2): (3, 0.4), (2, 3): (2, 0.4)}
-    evidence = Evidence({}, {e: {k: direct(*own)} for k, (e, own) in enumerate(edges.items())})
-    found = evidence.indirect((0, 3), 4)[0]
-    np.testing.assert_allclose([found.estimate, found.variance], [[0.8 * 2 + 0.2 * 5], [0.16]])
-
-
-def test_the_shared_arms_variation_between_studies_cancels_on_a_path_through_it():
-    """Studies of arms 0, 1 and 2 give one step of the path, as well as two."""
-    means = np.linalg.qr(np.c_[np.ones(12), np.eye(12)[:, :3]])[0][:, 1:] * 11**0.5
-    effects = {
-        (a, b): {
-            k: direct(own[a] - own[b], 0.02 if b == 2 else 0.001) for k, own in enumerate(means)
-        }
-        for a, b in [(0, 1), (0, 2), (1, 2)]
-    }
-    found = Evidence({}, effects | {(2, 3): {12: direct(0, 0.05)}}).indirect((0, 3), 4)[0]
-    assert found.variance[0] == pytest.approx(2 / 12 + 0.05, rel=0.01)
-
-
-def test_a_rare_outcomes_pool_is_not_drawn_to_the_studies_with_fewest_events():
-    rng, studies = np.random.default_rng(0), []
-    for treated, control in rng.random((2000, 2, 30)) < [[0.15], [0.03]]:
-        errors = np.r_[treated - treated.mean(), control - control.mean()] / 30
-        studies.append(direct(treated.mean() - control.mean(), errors @ errors, errors, 15))
-    assert pool(studies).precise.estimate[0] == pytest.approx(0.12, abs=0.006)

@@ -1,0 +1,180 @@
+"""The first step of a meta-analysis: every study's estimates, in each subgroup."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._meta.estimates import Comparison, StudyEstimates
+from itrmodels._meta.files import file_estimates
+from itrmodels._meta.measures import DIFFERENCE, Measure
+from itrmodels._meta.network import Network, connected
+from itrmodels._meta.patients import MIN_OUTCOMES, StudyPatients
+from itrmodels._meta.published import Published
+from itrmodels.data.arms import comparison_name
+from itrmodels.trials.threads import single_threaded
+from itrmodels.validation.analysis import Analysis
+
+POOLED, INDIRECT = "pooled", "indirect"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Averages:
+    """The studies' estimates of the average effects, and how they are to be pooled.
+
+    Studies are numbered over those at hand, the external rules and the published trials.
+
+    Attributes
+    ----------
+    subgroups : by label, each study's estimates. Without ``by=``, the one label is None.
+    names, arms : the labels of the studies and of the arms
+    too_small : each (subgroup, study) that has an arm with too few outcomes
+    overall : under ``by=``, the same analysis of all the patients
+    published : the frame of the published trials
+    """
+
+    analysis: Analysis
+    measure: Measure
+    adjust: bool
+    tau_estimator: str
+    subgroups: Mapping[Any, Sequence[StudyEstimates]]
+    names: Sequence[Any]
+    arms: Sequence[Any]
+    too_small: Sequence[tuple[Any, int]] = ()
+    overall: "Averages | None" = None
+    published: Any = None
+
+    @classmethod
+    def estimate(
+        cls,
+        analysis: Analysis,
+        patients: Sequence[StudyPatients],
+        *,
+        measure: str = DIFFERENCE,
+        adjust: bool = True,
+        tau_estimator: str = "reml",
+        published: Any = None,
+    ) -> "Averages":
+        """From all the patients, any files, and any ``published`` trials."""
+        recipe, trials = analysis.recipe, analysis.trials
+        scale = Measure.of(measure, trials.family, analysis.plan, recipe.request.outcome.label)
+        names, arms = [*recipe.studies, *recipe.donor_names[len(trials.pairs) :]], list(recipe.arms)
+        others = list(file_estimates(analysis)) if measure == DIFFERENCE else []
+        if published is not None:
+            externals = [rule.name for rule in recipe.request.externals if rule.digest]
+            papers = Published(published, [*names, *externals], arms)
+            others += papers.estimates(len(names), scale)
+            names, arms, published = [*names, *papers.trials], papers.arms, papers.frame
+        everyone = np.ones(len(analysis.dataset.frame), dtype=bool)
+        local, too_small = _from_patients(patients, {None: everyone}, scale, adjust)
+        return cls(
+            analysis=analysis,
+            measure=scale,
+            adjust=adjust,
+            tau_estimator=tau_estimator,
+            subgroups={None: [*local.get(None, []), *others]},
+            names=[f"{name} (study)" if name in (POOLED, INDIRECT) else name for name in names],
+            arms=arms,
+            too_small=too_small,
+            published=published,
+        )
+
+    def by(self, masks: Mapping[Any, NDArray], patients: Sequence[StudyPatients]) -> "Averages":
+        """The same in the subgroups that have these masks of the frame's rows."""
+        subgroups, too_small = _from_patients(patients, masks, self.measure, self.adjust)
+        if not subgroups:
+            raise ValueError(
+                f"No subgroup of by= has {MIN_OUTCOMES} outcomes in two arms of a study. Use fewer."
+            )
+        return replace(self, subgroups=subgroups, too_small=too_small, overall=self)
+
+    def __getstate__(self) -> dict:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether ``by=`` was given."""
+        return self.overall is not None
+
+    @cached_property
+    def networks(self) -> dict[Any, list[Network]]:
+        """By subgroup, the meta-analysis of each connected set of studies."""
+        with single_threaded():
+            return {
+                label: [Network(part, self.tau_estimator) for part in connected(studies)]
+                for label, studies in self.subgroups.items()
+            }
+
+    def network_of(self, comparison: Comparison, subgroup: Any = None) -> Network | None:
+        """That which connects the two arms."""
+        networks = self.networks[subgroup]
+        return next((own for own in networks if set(comparison) <= set(own.arms)), None)
+
+    @cached_property
+    def _direct(self) -> dict[Comparison, dict[Any, list[StudyEstimates]]]:
+        direct: dict[Comparison, dict[Any, list[StudyEstimates]]] = {}
+        for label, studies in self.subgroups.items():
+            for study in studies:
+                for arms in combinations(study.effects.arms, 2):
+                    direct.setdefault(self.oriented(*arms), {}).setdefault(label, []).append(study)
+        return direct
+
+    def studies_of(self, comparison: Comparison, subgroup: Any = None) -> list[StudyEstimates]:
+        """Those that made the comparison, whether or not they can be pooled."""
+        return self._direct.get(comparison, {}).get(subgroup, [])
+
+    @cached_property
+    def _ruled(self) -> dict[Comparison, None]:
+        """The comparisons of the rules and of the files, each in one order only."""
+        trials = self.analysis.trials
+        ruled = dict.fromkeys(pair.arms for pair in trials.pairs)
+        for file in trials.files.values():
+            if file.pair.arms[::-1] not in ruled:
+                ruled[file.pair.arms] = None
+        return ruled
+
+    def oriented(self, first: int, second: int) -> Comparison:
+        """Two arms in the order of their rule. An arm that only papers have comes first."""
+        low, high = sorted((first, second))
+        if (high, low) in self._ruled or low < len(self.analysis.recipe.arms) <= high:
+            return high, low
+        return low, high
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """Every two arms. Those with a rule come first."""
+        arms = sorted({arm for comparison in self._direct for arm in comparison})
+        every = (self.oriented(*both) for both in combinations(arms, 2))
+        return list(dict.fromkeys([*self._ruled, *every]))
+
+    @cached_property
+    def direct_comparisons(self) -> list[Comparison]:
+        """Those that some study made."""
+        return [comparison for comparison in self.comparisons if comparison in self._direct]
+
+    def name(self, comparison: Comparison) -> str:
+        """The comparison's."""
+        return comparison_name(*(self.arms[arm] for arm in comparison))
+
+
+def _from_patients(
+    patients: Sequence[StudyPatients], masks: Mapping[Any, NDArray], measure: Measure, adjust: bool
+) -> tuple[dict[Any, list[StudyEstimates]], list[tuple[Any, int]]]:
+    """By subgroup, each study's estimates; and each (subgroup, study) that lacks an arm."""
+    subgroups: dict[Any, list[StudyEstimates]] = {}
+    too_small = []
+    with single_threaded():
+        for label, mask in masks.items():
+            for study in patients:
+                if not (members := mask[study.study.row]).any():
+                    continue
+                estimates = study.estimates(members, measure, adjust)
+                if estimates is None or len(estimates.effects.arms) < len(study.arms):
+                    too_small.append((label, study.number))
+                if estimates is not None:
+                    subgroups.setdefault(label, []).append(estimates)
+    return subgroups, too_small

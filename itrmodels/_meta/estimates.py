@@ -1,0 +1,123 @@
+"""What one study gives a meta-analysis: its arms' means, and its effects on the analysis scale."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import helmert
+
+from itrmodels._meta.random_effects import Estimate
+
+Comparison = tuple[int, int]  # an estimate is the first arm's less the second's
+PATIENTS, FILE, PUBLISHED = "patients", "file", "published"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmEstimates:
+    """A number for each of a study's ``arms``, and their covariance.
+
+    Attributes
+    ----------
+    df : by pair of arms, the degrees of freedom of their difference
+    cluster_errors : as (cluster, arm), each cluster's part in the errors, if there are clusters
+    is_adjusted : whether the covariates were used
+    """
+
+    arms: tuple[int, ...]
+    estimate: NDArray
+    covariance: NDArray
+    df: NDArray
+    cluster_errors: NDArray | None = None
+    is_adjusted: bool = False
+
+    def difference(self, comparison: Comparison) -> Estimate:
+        """The first arm's less the second's."""
+        a, b = map(self.arms.index, comparison)
+        variance = self.covariance[a, a] + self.covariance[b, b] - 2 * self.covariance[a, b]
+        return Estimate(self.estimate[a] - self.estimate[b], variance, self.df[a, b])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmTable:
+    """By arm, what a paper reports: the patients with an outcome, and their events or mean and SD.
+
+    ``size`` is Kish's effective number of patients. A table ``is_simple`` if its patients are
+    independent and count equally.
+    """
+
+    n: NDArray
+    size: NDArray
+    mean: NDArray
+    sd: NDArray
+    events: NDArray | None
+    is_simple: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyEstimates:
+    """One study's, or those of one of its subgroups.
+
+    Attributes
+    ----------
+    study : its number
+    source : ``PATIENTS``, ``FILE`` or ``PUBLISHED``
+    effects : on the analysis scale, where only differences between arms have a meaning. The
+        variance is NaN for an arm that cannot be pooled.
+    means, table : on the outcome's scale, where they are known
+    is_corrected : whether a half was added to each cell
+    """
+
+    study: int
+    source: str
+    effects: ArmEstimates
+    means: ArmEstimates | None = None
+    table: ArmTable | None = None
+    is_corrected: bool = False
+
+    @cached_property
+    def pooled_arms(self) -> tuple[int, ...]:
+        """The arms that enter a meta-analysis; none, unless there are two."""
+        arms = np.compress(np.isfinite(self.effects.covariance.diagonal()), self.effects.arms)
+        return tuple(arms.tolist()) if len(arms) > 1 else ()
+
+    def has(self, comparison: Comparison) -> bool:
+        """Whether both arms enter a meta-analysis."""
+        return all(arm in self.pooled_arms for arm in comparison)
+
+    @cached_property
+    def independent_contrasts(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Contrasts of the ``pooled_arms`` as (contrast, arm), their estimates and variances.
+
+        Each arm's random effect has half the variance between studies, so that a study's
+        comparisons with one arm have a correlation of a half (Higgins and Whitehead, 1996).
+        Orthogonal contrasts of squared length 2 then have independent random effects with that
+        whole variance. These are the ones whose sampling errors are independent too.
+        """
+        kept = [self.effects.arms.index(arm) for arm in self.pooled_arms]
+        contrasts = np.sqrt(2) * helmert(len(kept))
+        covariance = contrasts @ self.effects.covariance[np.ix_(kept, kept)] @ contrasts.T
+        variance, rotation = np.linalg.eigh(covariance)
+        contrasts = rotation.T @ contrasts
+        return contrasts, contrasts @ self.effects.estimate[kept], variance
+
+    def unless_degenerate(self) -> "StudyEstimates":
+        """With no variances, if some contrast has none, as when the outcome is constant."""
+        if not self.pooled_arms:
+            return self
+        variance = self.independent_contrasts[2]
+        if variance.min() > 1e-12 * variance.max():
+            return self
+        return replace(
+            self, effects=replace(self.effects, covariance=np.nan * self.effects.covariance)
+        )
+
+
+def of_difference(comparison: Comparison, difference: Estimate) -> ArmEstimates:
+    """The effects of a two-arm study that is known by one estimate."""
+    return ArmEstimates(
+        arms=comparison,
+        estimate=np.array([difference.estimate, 0]),
+        covariance=np.diag([difference.variance, 0]),
+        df=np.full((2, 2), difference.df),
+    )

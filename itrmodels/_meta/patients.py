@@ -1,0 +1,232 @@
+"""One study's estimates from its own patients, raw or adjusted for the covariates."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._meta.estimates import PATIENTS, ArmEstimates, ArmTable, StudyEstimates
+from itrmodels._meta.measures import HAZARD_RATIO, Measure
+from itrmodels._meta.outcome_models import Predictions, cross_fitted
+from itrmodels._meta.survival import Cox, kaplan_meier
+from itrmodels.scoring.holdout import has_outcomes
+from itrmodels.scoring.proportions import outcome_range
+from itrmodels.scoring.scores import Cohort
+from itrmodels.scoring.variance import cluster_freedom, cluster_sums
+from itrmodels.trials.family import CONTINUOUS, Family
+from itrmodels.trials.plan import Plan
+from itrmodels.trials.sample import effective_size
+from itrmodels.trials.study import Study
+
+MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
+
+
+class StudyPatients:
+    """A study, which keeps its cross-fitted predictions for every measure and subgroup."""
+
+    def __init__(self, number: int, study: Study, plan: Plan) -> None:
+        self.number, self.study, self.plan = number, study, plan
+        self.arms = np.unique(study.arm).tolist()
+
+    @cached_property
+    def outcome_predictions(self) -> Predictions | None:
+        return cross_fitted(self.study, self.plan)
+
+    @cached_property
+    def martingale_predictions(self) -> Predictions | None:
+        """Those of the residuals from the Cox model of the arm alone."""
+        everyone = _Subgroup(self, np.ones(len(self.study), dtype=bool), self.arms, False)
+        if (cox := everyone.cox) is None:
+            return None
+        residuals = np.zeros(len(self.study))
+        residuals[everyone.is_in_cox_model] = cox.martingale
+        study = replace(self.study, y=residuals, event=None, competing=None, family=Family())
+        return cross_fitted(study, self.plan)
+
+    def estimates(self, members: NDArray, measure: Measure, adjust: bool) -> StudyEstimates | None:
+        """Among the ``members``, for the arms with enough outcomes; None unless there are two."""
+        patients = self.study.take(members)
+        arms = [arm for arm in self.arms if has_outcomes(patients, [arm], MIN_OUTCOMES)]
+        if len(arms) < 2:
+            return None
+        subgroup = _Subgroup(self, members, arms, adjust)
+        means = subgroup.raw_means()
+        table = subgroup.table(means.estimate, whole_follow_up=measure.name == HAZARD_RATIO)
+        if measure.name == HAZARD_RATIO:
+            effects = subgroup.log_hazards()
+            return StudyEstimates(
+                study=self.number, source=PATIENTS, effects=effects, means=means, table=table
+            ).unless_degenerate()
+        # Where the raw means have no error, or none on one side, no covariate can reduce it.
+        if adjust and means.covariance.any() and not measure.has_empty_cell(means.estimate):
+            means = subgroup.adjusted_means() or means
+        return measure.from_means(self.number, PATIENTS, means, table)
+
+
+class _Subgroup:
+    """Some or all of a study's patients, and the ``arms`` to compare among them."""
+
+    def __init__(self, whole: StudyPatients, members: NDArray, arms: list[int], adjust: bool):
+        self.whole, self.members, self.arms, self.adjust = whole, members, arms, adjust
+        self.plan, self.patients = whole.plan, whole.study.take(members)
+        self.in_arm = self.patients.arm[:, None] == arms
+        self.weight = self.patients.weight * self.patients.shift
+        # As (patient, arm), the inverse-probability weights of those whose outcome is known.
+        inverse = self.weight / self.patients.probability * ~np.isnan(self.patients.y)
+        self.arm_weight = self.in_arm * inverse[:, None]
+        self.n = np.count_nonzero(self.arm_weight, axis=0)
+        self.size = np.array([effective_size(column) for column in self.arm_weight.T])
+        self.is_simple = self.patients.group is None and np.allclose(self.size, self.n, 1e-12)
+
+    def table(self, mean: NDArray, whole_follow_up: bool) -> ArmTable:
+        """The raw figures. Events are counted up to the horizon, or over the whole follow-up."""
+        patients, events = self.patients, None
+        if patients.family.is_binary:
+            events = (patients.y == patients.family.high) @ (self.arm_weight > 0).astype(int)
+        elif patients.event is not None:
+            is_counted = patients.event & (whole_follow_up | (patients.y <= self.plan.horizon))
+            events = is_counted @ (self.arm_weight > 0).astype(int)
+        squares = (self.arm_weight * (np.nan_to_num(patients.y)[:, None] - mean) ** 2).sum(axis=0)
+        sd = np.sqrt(squares / self.arm_weight.sum(axis=0) * self.n / (self.n - 1))
+        return ArmTable(
+            n=self.n,
+            size=self.size,
+            mean=mean,
+            sd=np.where(sd > 1e-13 * np.abs(mean), sd, 0),
+            events=events,
+            is_simple=self.is_simple and patients.event is None,
+        )
+
+    def raw_means(self) -> ArmEstimates:
+        """Each arm's weighted mean of the observed outcomes, or its Kaplan-Meier estimate."""
+        patients, share = self.patients, self.arm_weight / self.arm_weight.sum(axis=0)
+        if patients.event is None:
+            y = np.nan_to_num(patients.y)
+            mean = y @ share
+            residual = y[:, None] - mean
+            errors = share * np.where(np.abs(residual) > 1e-13 * np.abs(mean), residual, 0)
+            if patients.group is None and patients.family.name == CONTINUOUS:
+                errors /= np.sqrt(1 - share)  # with equal weights, that is n / (n - 1)
+            return self._estimates(mean, errors)
+        assert self.plan.horizon is not None
+        mean, errors = np.zeros(len(self.arms)), np.zeros(share.shape)
+        for k, rows in enumerate(share.T > 0):
+            mean[k], errors[rows, k] = kaplan_meier(
+                patients.y[rows],
+                patients.seen[rows],
+                patients.ended[rows],
+                share[rows, k],
+                self.plan.horizon,
+                self.plan.estimand,
+            )
+        return self._estimates(mean, errors)
+
+    def adjusted_means(self) -> ArmEstimates | None:
+        """The AIPW means. None without an outcome model, or if one is not a possible mean."""
+        if (predictions := self.whole.outcome_predictions) is None:
+            return None
+        predicted = self._among_members(predictions)
+        cohort = Cohort.of_arms(self.patients, self.arms, predictions.y[self.members], predicted)
+        weight, scores = cohort.scores(0, cohort.mass, augmented=True)
+        mean = (weight * scores).mean(axis=0)
+        low, high = outcome_range(self.patients, self.plan) or (-np.inf, np.inf)
+        if mean.min() <= low or mean.max() >= high:
+            return None
+        means = self._estimates(mean, weight * (scores - mean) / len(scores), is_adjusted=True)
+        if self.plan.target is None:
+            return means
+        # The target frame is itself a sample, of which this subgroup is a share.
+        study = self.whole.study
+        size = len(self.plan.target) * self.weight.sum() / (study.weight @ study.shift)
+        sampling = np.cov(predicted.T, aweights=self.weight, bias=True) / size
+        return replace(means, covariance=means.covariance + sampling)
+
+    def _among_members(self, predictions: Predictions) -> NDArray:
+        return predictions.means[self.members][:, np.isin(self.whole.arms, self.arms)]
+
+    @cached_property
+    def has_events(self) -> NDArray:
+        """Mask of the arms that have a log hazard."""
+        return self.arm_weight[self.patients.seen].any(axis=0)
+
+    @cached_property
+    def is_in_cox_model(self) -> NDArray:
+        """Mask of their patients."""
+        return self.arm_weight[:, self.has_events].any(axis=1)
+
+    @cached_property
+    def _stabilizers(self) -> NDArray:
+        """By arm, the factor that gives its weights a mean of 1."""
+        return self.n / self.arm_weight.sum(axis=0)
+
+    @cached_property
+    def cox(self) -> Cox | None:
+        """Over the whole follow-up. A competing event censors, so the hazard is cause-specific."""
+        if self.has_events.sum() < 2:
+            return None
+        rows = self.is_in_cox_model
+        return Cox.fit(
+            self.patients.y[rows],
+            self.patients.seen[rows],
+            self.in_arm[rows][:, self.has_events].argmax(axis=1),
+            self.arm_weight[rows] @ self._stabilizers,
+        )
+
+    def log_hazards(self) -> ArmEstimates:
+        """The marginal log hazards.
+
+        Adjustment takes from the Cox estimate what the chance imbalance in the covariates explains
+        of its error, as AIPW does for a mean (Lu and Tsiatis, 2008).
+        """
+        kept, cox = self.has_events, self.cox
+        estimate, errors = np.full(len(self.arms), np.nan), np.full(self.in_arm.shape, np.nan)
+        if cox is None:
+            return self._estimates(estimate, errors)
+        influence = np.zeros((len(errors), kept.sum()))
+        influence[self.is_in_cox_model], estimate[kept] = cox.influence, cox.log_hazard
+        predictions = self.whole.martingale_predictions if self.adjust else None
+        if predictions is not None:
+            predicted = self._among_members(predictions)
+            predicted -= np.average(predicted, axis=0, weights=self.weight)
+            imbalance = self.weight[:, None] * (
+                self.in_arm / self.patients.probability[:, None] - 1
+            )
+            # A residual of 1 in an arm moves the score by that arm's indicator less its mean.
+            moves = (np.eye(kept.sum()) - cox.event_shares) @ cox.covariance
+            explained = (imbalance * predicted * self._stabilizers)[:, kept] @ moves
+            estimate[kept] -= explained.sum(axis=0)
+            influence -= explained - explained.mean(axis=0)
+        errors[:, kept] = influence
+        effects = self._estimates(estimate, errors, is_adjusted=predictions is not None)
+        if self.is_simple and predictions is None:
+            effects.covariance[np.ix_(kept, kept)] = cox.covariance
+        return effects
+
+    def _estimates(
+        self, estimate: NDArray, errors: NDArray, is_adjusted: bool = False
+    ) -> ArmEstimates:
+        """With the sandwich covariance, from each patient's part in the ``errors``."""
+        group, df = self.patients.group, np.full((len(self.arms),) * 2, np.inf)
+        cluster_errors, every_group = None, self.whole.study.group
+        if group is not None and every_group is not None:
+            errors = cluster_sums(errors, self.arm_weight, group)
+            clusters = np.unique(every_group)  # so that subgroups' rows correspond
+            cluster_errors = np.zeros((len(clusters), len(self.arms)))
+            cluster_errors[np.isin(clusters, group)] = errors
+        for a, b in combinations(range(len(self.arms)), 2):
+            if group is not None:
+                weight = self.arm_weight[:, [a]] + self.arm_weight[:, [b]]
+                df[a, b] = df[b, a] = cluster_freedom(weight, group)[0]
+            elif self.adjust:  # Welch's, for arms with equal noise
+                n = self.n[[a, b]]
+                df[a, b] = df[b, a] = (1 / n).sum() ** 2 / (1 / n**2 / (n - 1)).sum()
+        return ArmEstimates(
+            arms=tuple(self.arms),
+            estimate=estimate,
+            covariance=errors.T @ errors,
+            df=df,
+            cluster_errors=cluster_errors,
+            is_adjusted=is_adjusted,
+        )

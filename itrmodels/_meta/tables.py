@@ -1,0 +1,211 @@
+"""The second step of a meta-analysis, as tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from itrmodels._meta.averages import INDIRECT, POOLED, Averages
+from itrmodels._meta.estimates import Comparison
+from itrmodels._meta.interaction import subgroup_networks
+from itrmodels._meta.network import ChiSquare, Network
+from itrmodels._meta.random_effects import Estimate
+from itrmodels.data.arms import comparison_name
+from itrmodels.scoring.estimates import limits
+from itrmodels.scoring.variance import Precise
+from itrmodels.validation.analysis import ordered_index
+
+EGGER_STUDIES = 10  # with fewer the test has too little power (Sterne et al., 2011)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Those that ``AverageEffects`` describes, for these ``comparisons``.
+
+    They are ``stored_by`` an earlier release if some were read from its pickle.
+    """
+
+    averages: Averages
+    alpha: float
+    comparisons: Sequence[Comparison]
+    stored_by: str | None = None
+
+    @classmethod
+    def of_direct(cls, averages: Averages, alpha: float) -> "Tables":
+        """For the comparisons that some study made."""
+        return cls(averages, alpha, averages.direct_comparisons)
+
+    def key(self, comparison: Comparison, subgroup: Any) -> tuple:
+        """The start of a row's label."""
+        name = self.averages.name(comparison)
+        return (name, subgroup) if self.averages.is_grouped else (name,)
+
+    def connected(self) -> Iterator[tuple[tuple, Comparison, Network]]:
+        """The key, the arms and the network of each comparison in each subgroup that has it."""
+        for comparison in self.comparisons:
+            for subgroup in self.averages.subgroups:
+                if network := self.averages.network_of(comparison, subgroup):
+                    yield self.key(comparison, subgroup), comparison, network
+
+    def direct(self, least: int = 1) -> Iterator[tuple[tuple, Comparison, Network]]:
+        """Those that at ``least`` so many studies made."""
+        for key, comparison, network in self.connected():
+            if len(network.direct(comparison)[0]) >= least:
+                yield key, comparison, network
+
+    def index(self, keys: Sequence[tuple], *last: str) -> pd.Index:
+        """By comparison, any subgroup, and the ``last`` levels."""
+        group = ["group"] if self.averages.is_grouped else []
+        return ordered_index(keys, ["comparison", *group, *last])
+
+    def intervals(self, rows: Sequence[Estimate]) -> pd.DataFrame:
+        """A ratio's estimate and limits are ratios, and its standard error is that of the log."""
+        table = limits(Precise(*np.reshape(rows, (-1, 3)).T), self.alpha)
+        table.loc[table["se"].isna(), "pvalue"] = np.nan
+        if self.averages.measure.is_ratio:
+            with np.errstate(over="ignore"):
+                table[["estimate", "lower", "upper"]] = np.exp(
+                    table[["estimate", "lower", "upper"]]
+                )
+        return table
+
+    def frame(self, rows: Mapping[tuple, Estimate], *last: str) -> pd.DataFrame:
+        """The intervals of some estimates, under their keys."""
+        return self.intervals(list(rows.values())).set_axis(self.index(list(rows), *last))
+
+    @cached_property
+    def _indirect(self) -> dict[tuple, Estimate]:
+        estimates = {key: network.indirect(arms) for key, arms, network in self.connected()}
+        return {key: estimate for key, estimate in estimates.items() if estimate is not None}
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        averages, rows = self.averages, {}
+        pooled = {key: network.pooled(arms) for key, arms, network in self.direct(2)}
+        for comparison in self.comparisons:
+            for subgroup in averages.subgroups:
+                key = self.key(comparison, subgroup)
+                for study in averages.studies_of(comparison, subgroup):
+                    rows[*key, averages.names[study.study]] = study.effects.difference(comparison)
+                for source, estimates in ((POOLED, pooled), (INDIRECT, self._indirect)):
+                    if key in estimates:
+                        rows[*key, source] = estimates[key]
+        return self.frame(rows, "source")
+
+    @cached_property
+    def between(self) -> pd.DataFrame:
+        rows, predictions = {}, []
+        for key, comparison, network in self.direct(2):
+            (q, df), i_squared = network.cochran(comparison)
+            rows[key] = df + 1, np.sqrt(network.tau_squared), i_squared, q, chdtrc(df, q)
+            predictions.append(network.prediction(comparison))
+        columns = ["studies", "sd", "i2", "q", "pvalue"]
+        table = pd.DataFrame(list(rows.values()), self.index(list(rows)), columns)
+        ends = self.intervals(predictions)[["lower", "upper"]].to_numpy()
+        return table.assign(prediction_lower=ends[:, 0], prediction_upper=ends[:, 1])
+
+    @cached_property
+    def consistency(self) -> pd.DataFrame:
+        rows = {}
+        for key, comparison, network in self.direct():
+            if key in self._indirect:
+                direct, indirect = network.pooled(comparison), self._indirect[key]
+                rows[key] = Estimate(
+                    direct.estimate - indirect.estimate, direct.variance + indirect.variance
+                )
+        return self.frame(rows)
+
+    @cached_property
+    def common(self) -> pd.DataFrame:
+        return self.frame({key: network.common(arms) for key, arms, network in self.direct()})
+
+    @cached_property
+    def network(self) -> pd.DataFrame:
+        return self.frame({key: network.estimate(arms) for key, arms, network in self.connected()})
+
+    def _by_study(self, key: tuple, comparison: Comparison, network: Network) -> list[tuple]:
+        return [(*key, self.averages.names[own.study]) for own in network.direct(comparison)[0]]
+
+    @cached_property
+    def weights(self) -> pd.Series:
+        shares: dict[tuple, float] = {}
+        for key, comparison, network in self.direct():
+            keys = self._by_study(key, comparison, network)
+            shares |= dict(zip(keys, network.weights(comparison), strict=True))
+        return pd.Series(list(shares.values()), self.index(list(shares), "source"), float, "weight")
+
+    @cached_property
+    def leave_one_out(self) -> pd.DataFrame:
+        rows = {
+            study: network.without(comparison, position)
+            for key, comparison, network in self.direct(2)
+            for position, study in enumerate(self._by_study(key, comparison, network))
+        }
+        return self.frame(rows, "source")
+
+    @cached_property
+    def small_study(self) -> pd.DataFrame:
+        """Egger et al. (1997): least squares of each study's z-value on its precision."""
+        from statsmodels.regression.linear_model import OLS  # slow to import
+
+        rows = {}
+        for key, comparison, network in self.direct(EGGER_STUDIES):
+            model = network.direct(comparison)[1]
+            se = np.sqrt(model.variance)
+            rows[key] = np.nan, len(se) - 2, np.nan
+            if np.ptp(se) > 1e-9 * se.max():
+                fit = OLS(model.y / se, np.column_stack([np.ones(len(se)), se.mean() / se])).fit()
+                rows[key] = fit.tvalues[0], len(se) - 2, fit.pvalues[0]
+        columns = ["statistic", "df", "pvalue"]
+        return pd.DataFrame(list(rows.values()), self.index(list(rows)), columns)
+
+    def _by_subgroup(self, rows: Mapping[tuple, Any], name: str, columns: list) -> pd.DataFrame:
+        """From rows whose keys start with the subgroup's label."""
+        if self.averages.is_grouped:
+            index = ordered_index(list(rows), ["group", name])
+        else:
+            index = pd.Index([key[1] for key in rows], name=name, tupleize_cols=False)
+        return pd.DataFrame(list(rows.values()), index, columns)
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        averages, rows = self.averages, {}
+        for subgroup, networks in averages.networks.items():
+            for network in networks:
+                scores = network.p_scores(averages.measure.direction)
+                for k in np.argsort(-scores, kind="stable"):
+                    rows[subgroup, averages.arms[network.arms[k]]] = scores[k]
+        return self._by_subgroup(rows, "arm", ["p_score"])
+
+    @cached_property
+    def inconsistency(self) -> pd.DataFrame:
+        rows = {}
+        for subgroup, networks in self.averages.networks.items():
+            total = ChiSquare.total(network.q for network in networks)
+            within = ChiSquare.total(network.q_within_designs() for network in networks)
+            between = ChiSquare(max(total.q - within.q, 0), total.df - within.df)
+            parts = {"total": total, "within designs": within, "between designs": between}
+            for name, (q, df) in parts.items():
+                rows[subgroup, name] = (q, df, chdtrc(df, q)) if df else (0.0, 0, np.nan)
+        return self._by_subgroup(rows, "part", ["q", "df", "pvalue"])
+
+    @cached_property
+    def interaction(self) -> pd.DataFrame:
+        averages, labels = self.averages, list(self.averages.subgroups)
+        rows, studies, tests = {}, [], []
+        for comparison in averages.direct_comparisons if averages.is_grouped else ():
+            for network in subgroup_networks(averages, comparison):
+                first, *others = network.arms
+                for other in others:
+                    key = averages.name(comparison), comparison_name(labels[other], labels[first])
+                    rows[key] = network.estimate((other, first))
+                    studies.append(len(network.studies))
+                    q, df = network.test_of_equal_arms()
+                    tests.append(np.nan if network.is_pairwise else chdtrc(df, q))
+        table = self.intervals(list(rows.values())).assign(studies=studies, joint_pvalue=tests)
+        table["joint_pvalue"] = table["joint_pvalue"].fillna(table["pvalue"])
+        return table.set_axis(ordered_index(list(rows), ["comparison", "groups"]))

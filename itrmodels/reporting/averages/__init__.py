@@ -1,0 +1,1 @@
+"""The printed output of the average effects."""

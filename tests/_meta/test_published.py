@@ -1,0 +1,173 @@
+"""Trials that are known only from their papers, meta-regression, and what is printed and drawn."""
+
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from itrmodels import DesignWarning, SepL
+from tests._meta.test_against_r import SYNTHETIC, fitted
+from tests.helpers import stack, trial
+
+PAPER = pd.DataFrame({"study": "p", "arm": ["A", "B"], "n": 50, "events": [10, 20]}, index=[7, 8])
+ESTIMATE = pd.DataFrame({"study": ["q"], "arm": "B", "versus": "N", "estimate": 0.5, "se": 0.2})
+
+
+@cache
+def binary():
+    data = stack(*(trial(k, 100, f"s{k}").assign(dose=k, site="xy"[k % 2]) for k in range(4)))
+    return SepL.from_formula("y > 5 ~ a", data, "arm", pool=True).fit()
+
+
+def test_an_estimate_may_bring_a_new_arm_and_the_frame_is_left_alone():
+    published = pd.concat([PAPER, ESTIMATE])
+    before = published.copy()
+    found = binary().average_effects(measure="odds_ratio", published=published)
+    pd.testing.assert_frame_equal(published, before)
+    np.testing.assert_allclose(found.table.loc["N vs B", "q"][:2], [np.exp(-0.5), 0.2])
+    np.testing.assert_allclose(found.table.loc["A vs B", "p"].estimate, (10 / 40) / (20 / 30))
+    ratios = found.network.estimate
+    assert ratios["N vs A"] == pytest.approx(ratios["N vs B"] / ratios["A vs B"])
+    assert "p (published)" in str(found) and "s0 (published)" not in str(found)
+    assert "q (published)" in [tick.get_text() for tick in found.plot().axes[0].get_yticklabels()]
+
+
+@pytest.mark.parametrize(
+    ("published", "message"),
+    [
+        (PAPER.assign(events=[10, 51]), r"Row 8 of published \(study 'p'\) has 51 events in 50"),
+        (PAPER.assign(events=[-1, 5]), "Row 7 .* -1 events"),
+        (PAPER.assign(events=[0.2, 0.4]), "Row 7 .* looks like a share"),
+        (PAPER.assign(events=[10, None]), "Row 8 .* has no events"),
+        (PAPER.assign(n=[0, 50]), "Row 7 .* n = 0"),
+        (PAPER.assign(n=["50", "NR"]), "Row 8 .* n = 'NR', which is no finite number"),
+        (PAPER[:1], "Row 7 .* only arm"),
+        (PAPER.assign(arm="A"), "Row 8 .* repeats the arm 'A'"),
+        (PAPER.assign(arm=["a", "B"]), "Row 7 .* 'a', which looks like 'A'"),
+        (PAPER.assign(arm=["A", " "]), "Row 8 .* has no arm"),
+        (PAPER.assign(study=" S1"), "Row 7 .* also in the data"),
+        (PAPER.drop(columns="study"), "no column 'study'"),
+        (PAPER.drop(columns="events").assign(mean=1, sd=1), "The outcome is a risk"),
+        (ESTIMATE.assign(se=0), "Row 0 .* se = 0"),
+        (ESTIMATE.assign(versus="B"), "an arm with itself"),
+        (ESTIMATE.drop(columns="versus"), "has no versus"),
+        (ESTIMATE.assign(events=3), "both an estimate and an arm's results"),
+        (stack(ESTIMATE, ESTIMATE.assign(arm="A")), "Row 1 .* can be only one"),
+    ],
+)
+def test_a_bad_row_is_named(published, message):
+    with pytest.raises(ValueError, match=message):
+        binary().average_effects(published=published)
+
+
+def test_what_a_paper_cannot_give_is_refused_or_warned_of():
+    with pytest.raises(ValueError, match="published have no subgroups"):
+        binary().average_effects(by="g", published=PAPER)
+    data = trial(0, 200).assign(seen=True)
+    timed = SepL.from_formula("Surv(y, seen) ~ a", data, "arm", horizon=5).fit()
+    with pytest.raises(ValueError, match="give no hazard ratio"):
+        timed.average_effects(measure="hazard_ratio", published=PAPER)
+    with pytest.raises(ValueError, match="sd = -1"):
+        timed.average_effects(published=PAPER.assign(mean=4, sd=-1))
+    targeted = SepL.from_formula("y > 5 ~ a", data, "arm", target=data[:99]).fit()
+    with pytest.warns(DesignWarning, match="cannot be standardized"):
+        targeted.average_effects(published=PAPER)
+
+
+def test_a_meta_regression_takes_categories_and_the_callers_functions():
+    def double(x):
+        return 2 * x
+
+    found = binary().average_effects()
+    doubled, plain = found.regression("double(dose)"), found.regression("~ dose")
+    np.testing.assert_allclose(doubled.estimate * [1, 2], plain.estimate)
+    by_site = found.regression("~ site").loc["A vs B"].estimate
+    assert list(by_site.index) == ["Intercept", "site[T.y]"]
+    own = found.table.loc["A vs B"].estimate
+    assert own[["s0", "s2"]].min() < by_site["Intercept"] < own[["s0", "s2"]].max()
+
+
+@pytest.mark.parametrize(
+    ("formula", "published", "message"),
+    [
+        ("~ a", None, "'a' varies within the study 's0'.*by='a'"),
+        ("~ dose", PAPER, "'dose' has no value for the study 'p'"),
+        ("~ dose + I(2 * dose)", None, "cannot be fitted for 'A vs B'"),
+        ("~ study", None, "more studies than terms"),
+        ("~ dosage", None, "dosage"),
+        ("y ~ dose", None, "nothing on the left"),
+    ],
+)
+def test_a_meta_regression_that_cannot_be_fitted_is_refused(formula, published, message):
+    with pytest.raises(ValueError, match=message):
+        binary().average_effects(published=published).regression(formula)
+
+
+def with_papers(events, sizes):
+    """The first study's patients are at hand. ``events`` are (study, arm), under A and under B."""
+    arms = pd.DataFrame({"study": np.repeat(np.arange(len(sizes)), 2), "n": np.repeat(sizes, 2)})
+    arms = arms.assign(arm=["A", "B"] * len(sizes), events=np.ravel(events))
+    data = arms[:2].loc[arms[:2].index.repeat(sizes[0])]
+    data = data.assign(died=data.groupby("arm").cumcount() < data.events).reset_index()
+    data["x"] = np.random.default_rng(0).normal(size=len(data))
+    results = SepL.from_formula("died ~ x", data, "arm", larger_is_better=False).fit()
+    return lambda **options: results.average_effects(adjust=False, published=arms[2:], **options)
+
+
+@pytest.mark.parametrize("measure", ["difference", "risk_ratio"])
+def test_the_findings_say_where_one_large_trial_disagrees_with_the_small_ones(measure):
+    averages = with_papers([[10 + k, 30] for k in range(11)] + [[2200, 2000]], [100] * 11 + [10**4])
+    random, common, _, egger = averages(measure=measure).summary().findings
+    assert random.startswith("Over 12 studies, A is better than B")
+    size = f"a risk ratio of {1 / averages(measure=measure).common.estimate.item():.3f}"
+    if measure == "difference":
+        weight = averages().table.se[:12] ** -2
+        size = f"by {np.average(averages().table.estimate[:12], weights=weight):.4f}"
+    assert "common-effect" in common and size in common and " B " in common.split(":")[1]
+    assert "Egger" in egger
+
+
+def test_trials_that_agree_are_not_said_to_disagree_and_give_a_number_needed_to_treat():
+    found = with_papers([[20, 40], [21, 40], [19, 40]], [200] * 3)(alpha=0.01)
+    _, surer = found.summary().findings
+    assert "one common effect, A would be better than B by 0.100" in surer
+    (table,) = (own.source for own in found.summary().tables if "needed" in own.title)
+    lower, upper = -1 / found.network.iloc[0][["lower", "upper"]]
+    assert table.rows[0][:2] == ["A, not B", "10.0"]
+    assert table.rows[0][2].startswith(f"{lower:.1f} to infinity, or {-upper:.1f}")
+    found = with_papers([[20, 40]] * 6, [200] * 6)()
+    lower, upper = -1 / found.network.iloc[0][["lower", "upper"]]
+    assert f"{lower:.1f} to {upper:.1f}" in str(found) and len(found.summary().findings) == 1
+
+
+def test_the_league_table_has_each_row_against_each_column_and_escapes_its_text():
+    paper = ESTIMATE.assign(versus="<N>")
+    found = binary().average_effects(measure="risk_ratio", published=paper)
+    league, row = found.league(), found.network.loc["A vs B"]
+    first, second, _ = league.tables[0].source.rows
+    assert first[:3] == ["A", "", f"{row.estimate:.2f} ({row.lower:.2f}, {row.upper:.2f})"]
+    assert second[1].startswith(f"{1 / row.estimate:.2f} ({1 / row.upper:.2f}")
+    assert "&lt;N&gt;" in league.as_html() and "textless" in league.as_latex()
+
+
+def test_the_forest_and_the_funnel_show_the_tables_numbers():
+    results, others = fitted("binary", 1)
+    found = results.average_effects(measure="odds_ratio", adjust=False, published=others)
+    (ax,), studies = found.plot().axes, found.table.iloc[:12]
+    assert ax.get_xscale() == "log" and "Above 1 favours A" in ax.get_xlabel()
+    bars, squares = ax.lines[0:24:2], ax.lines[1:24:2]
+    np.testing.assert_allclose([bar.get_xdata() for bar in bars], studies[["lower", "upper"]])
+    areas = np.array([square.get_markersize() ** 2 for square in squares])
+    np.testing.assert_allclose(areas / areas.sum(), found.weights)
+    for diamond, row in zip(ax.patches, (found.table.iloc[12], found.common.iloc[0]), strict=True):
+        np.testing.assert_allclose(diamond.get_xy()[:3, 0], row[["lower", "estimate", "upper"]])
+    np.testing.assert_allclose(ax.lines[24].get_xdata(), found.between.iloc[0, -2:])
+    totals = SYNTHETIC.query("review == 'binary'").groupby("arm")[["events", "n"]].sum()
+    texts = {text.get_text() for text in ax.texts}
+    assert {f"{events:.0f}/{n:.0f}" for events, n in totals.to_numpy()} <= texts
+    (ax,) = found.plot_funnel().axes
+    points = np.vstack([line.get_xydata() for line in ax.lines if line.get_marker() == "o"])
+    np.testing.assert_allclose(points, studies[["estimate", "se"]])
+    plt.close("all")
