@@ -1,6 +1,6 @@
 """Each patient's expected treatment effect, and who gets which arm."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -21,6 +21,7 @@ from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import modelled_rules
+from itrmodels.questions.captioned import CaptionedFrame
 from itrmodels.questions.expectation import ANY_STUDY, expected
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
@@ -126,7 +127,26 @@ class Effects:
             columns |= {(analysis.names[k], name): values for name, values in found.items()}
         names = ordered_index(list(columns), ["study", "quantity"])
         table = pd.DataFrame(np.transpose(list(columns.values())), index, names)
-        return table if len(chosen) > 1 else table.droplevel(0, axis=1).rename_axis(columns=None)
+        if len(chosen) == 1:
+            table = table.droplevel(0, axis=1).rename_axis(columns=None)
+        return CaptionedFrame.of(table, self._caption({k: pairs[k] for k in chosen}))
+
+    def _caption(self, pairs: Mapping[int, Pair]) -> str:
+        """Whose advantage the estimates of these rules are."""
+        analysis, arms = self.analysis, self.analysis.recipe.arms
+        pluses, minuses = ({pair.arms[k] for pair in pairs.values()} for k in (1, 0))
+        if len(pluses) == 1:
+            other = arms[minuses.pop()] if len(minuses) == 1 else "each rule's other arm"
+            text = f"{arms[pluses.pop()]} over {other}"
+        else:
+            each = (
+                f"{arms[p.plus]} over {arms[p.minus]} ({analysis.names[k]})"
+                for k, p in pairs.items()
+            )
+            text = ", ".join(each)
+        return (
+            f"The advantage of {text}{', net of cost' if any(analysis.plan.cost.values()) else ''}:"
+        )
 
     def between_arms(self, data: Any, arms: Any, study: Any, alpha: float) -> pd.DataFrame:
         """The same columns, for the first arm's advantage over the second."""
@@ -147,7 +167,8 @@ class Effects:
         found = network.advantage(path, x), network.se(path, x)
         self._check_loops(network, x)
         pair = replace(trials.pairs[rules[0]], plus=first, minus=second)
-        return pd.DataFrame(self._limits(found, pair, x, usable, alpha), index)
+        table = pd.DataFrame(self._limits(found, pair, x, usable, alpha), index)
+        return CaptionedFrame.of(table, self._caption({rules[0]: pair}))
 
     def _connected(self, arms: Any, network: Network) -> tuple[int, int]:
         known = self.analysis.recipe.arms[: len(network.component)]
