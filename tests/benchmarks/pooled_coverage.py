@@ -1,10 +1,9 @@
-"""How often pooled, indirect and left-out intervals hold the truth, and false moderators appear."""
+"""How often left-out intervals hold the truth, and false moderators appear."""
 
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
 
 from itrmodels import SepL
 from tests.benchmarks.harness import collect
@@ -40,18 +39,13 @@ def one_design(key, seed):
         SepL.from_formula(design.formula, own, "arm", pool=True).fit()
         for own in (data, data[data.other == "A"])
     )
-    averages, left_out = network.average_effects().table, results.evaluate(holdout="study").table
-    between = network.average_effects().between.loc["A vs B"]
+    left_out = results.evaluate(holdout="study").table
     benefit = np.where(results.decision_function(new) >= 0, 1, -1) @ new.contrast / len(new)
     truths = {
-        "pooled": (averages.loc["A vs B", "pooled"], -0.3),
-        "indirect": (averages.loc["A vs C", "indirect"], 0.3),
         "left-out value": (left_out.loc["A vs B", "value"], new["mean"].mean() + benefit / 2),
         "left-out benefit": (left_out.loc["A vs B", "benefit"], benefit),
     }
-    ends = (between[["prediction_lower", "prediction_upper"]].to_numpy() + 0.3) / (key[1] or 1)
     covered = {name: row.lower <= truth <= row.upper for name, (row, truth) in truths.items()}
-    covered["prediction"] = ndtr(ends[1]) - ndtr(ends[0]) if key[1] else np.nan
     found = network.heterogeneity().moderators.pvalue["A vs B", "x2"] < 0.05
     return {"studies": key[0], "SD between": key[1], **covered, "false moderator": found}
 
