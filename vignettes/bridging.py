@@ -25,6 +25,7 @@ print(results.summary())
 
 averages = results.average_effects()
 print(averages)
+print(averages.league())
 averages.plot().savefig(options.output / "bridging_forest.png")
 
 # %%
@@ -33,7 +34,17 @@ averages.plot().savefig(options.output / "bridging_forest.png")
 
 shared = data[data.hrsd.between(18, 22)]
 model = IntLF.from_formula("hrsd_change ~ age + hrsd + eeg1", data, treatment="arm", target=shared)
-print(model.fit().average_effects().table.round(2))
+print(model.fit().average_effects().network.round(2))
+
+# %%
+# A trial of the SNRI against placebo would close the loop, even if only its paper were at hand.
+# This synthetic one gives a direct estimate, which the network weighs against the indirect one.
+
+paper = pd.DataFrame(
+    {"study": "synthetic_3", "arm": ["SNRI", "placebo"], "n": 150, "mean": [9.0, 7.5], "sd": 7.5}
+)
+closed = results.average_effects(published=paper)
+print(closed.network.round(2), closed.consistency.round(2), sep="\n")
 
 # %%
 # For single patients, ``effect`` compares any two connected arms. ``recommend`` leaves the choice
@@ -47,7 +58,7 @@ print(results.recommend(new), results.recommend(new, indirect=True), sep="\n")
 # Conclusion
 # ----------
 # Tailor the first choice, and leave the second open. Patients with a low ``eeg1`` do better on the
-# SSRI than on either other arm. Against placebo, tailoring gains 1.7 points (95% CI 0.5 to 2.9)
+# SSRI than on either other arm. Against placebo, tailoring gains 1.6 points (95% CI 0.4 to 2.9)
 # over giving everyone the SSRI; against the SNRI its gain is unclear. On average the SSRI leads
 # both, though clearly only against placebo in the patients whom the trials share. Between
 # placebo and the SNRI the trials cannot decide: the indirect interval includes no difference, and

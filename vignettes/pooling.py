@@ -43,9 +43,15 @@ print(results.summary())
 # The pooled interval is for centres like these, of which three say little. The summary's values
 # are for these centres' own patients, so their intervals are much shorter.
 
-averages = results.average_effects()
-print(averages)
-averages.plot().savefig(options.output / "pooling_forest.png")
+print(results.average_effects())
+
+# %%
+# A paper would also give the risk ratio. With ``adjust=False`` each centre's is the raw one, and
+# the pooled row is that of ``rma(measure = "RR", test = "adhoc")`` in R's metafor.
+
+ratios = results.average_effects(measure="risk_ratio", adjust=False)
+print(ratios.table.round(2), ratios.common.round(2), ratios.leave_one_out.round(2), sep="\n")
+ratios.plot().savefig(options.output / "pooling_forest.png")
 
 # %%
 # Does the effect vary between patients? The report has this and all of the above.
@@ -59,5 +65,5 @@ results.report(options.output / "pooling.html")
 # Do not tailor. In these centres' patients, indomethacin lowered the risk of pancreatitis from 17%
 # to 9%, a difference of 8 points (95% CI 3 to 13). The rule gives it to everyone, and none of the
 # four covariates is shown to change its effect. With fewer than 80 events, that rules out only a
-# strong moderator. The centres do not clearly differ, but three are too few to bound the effect in
-# another.
+# strong moderator. The raw risk ratio is 0.55 (0.36 to 0.85) if the centres share one effect.
+# They do not clearly differ, but three are too few to bound the effect in another.
