@@ -134,7 +134,7 @@ def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str
             # Each study has its own rule, so a few are each named, as are clear ones that conflict.
             each = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
             is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in each)
-            if is_hidden or (is_few and INDIRECT not in rows.index):
+            if (is_hidden and len(each) > 1) or (is_few and INDIRECT not in rows.index):
                 chosen = each
         leads += chosen
     yield from _sentences(leads, tables)
