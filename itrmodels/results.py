@@ -18,6 +18,7 @@ from itrmodels.average_effects import AverageEffects
 from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
+from itrmodels.exceptions import ITRWarning, warn
 from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.options.endpoint import specify_endpoint
@@ -34,6 +35,7 @@ from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import Estimates
+from itrmodels.storage.files import check_destination
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.sample import effective_size
@@ -652,6 +654,13 @@ class ITRResults:
         """
         from itrmodels.reporting.report.sections import write_report
 
+        check_destination(path)
+        if Path(path).suffix.lower() not in ("", ".html", ".htm"):
+            warn(
+                f"A report is HTML, whatever the name {str(path)!r} says. End the name in .html. "
+                "For a PDF, print the page from a browser.",
+                ITRWarning,
+            )
         varied = self.heterogeneity()._findings
         return write_report(path, self._effects, self._overview, self._cross_fit(), varied)
 

@@ -15,6 +15,7 @@ from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import places
 from itrmodels.storage import rulefile
+from itrmodels.storage.files import check_destination
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.digest import Digest
 from itrmodels.trials.folds import row_blocks
@@ -147,6 +148,7 @@ class Rule:
                 "allow_patient_data=True if all of that may be shared, or fit a linear rule "
                 "or a tree."
             )
+        check_destination(path)
         digest = self._evidence() if flag("evidence", evidence) else None
         rulefile.write(path, vars(self) | {"digest": digest})
 

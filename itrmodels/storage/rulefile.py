@@ -39,14 +39,14 @@ def write(path: str | os.PathLike[str], rule: Mapping[str, Any]) -> None:
         decode(_content(text.encode()))
     except ValueError as error:
         raise ValueError(f"The rule cannot be saved: {error}. Use fewer terms.") from None
-    write_atomically(path, text)
+    write_atomically(path, text.encode())
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a ``Rule``, checked."""
     try:
-        _check_size(size := Path(path).stat().st_size)
-        with Path(path).open("rb") as file:
+        _check_size(size := Path(path).expanduser().stat().st_size)
+        with Path(path).expanduser().open("rb") as file:
             return decode(_content(file.read(size)))
     except KeyError as error:
         cause = f"it lacks the entry {error}"

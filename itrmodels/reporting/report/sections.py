@@ -82,7 +82,7 @@ def write_report(
         for heading, write in sections.items():
             page.heading(heading)
             write()
-    return write_atomically(path, page.as_html())
+    return write_atomically(path, page.as_html().encode())
 
 
 @dataclass(frozen=True)
