@@ -77,7 +77,7 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
             count = seen.count_units(seen.event & (seen.y <= plan.horizon))
         if 0 < count < FEWEST:
             raise _exposes(f"{outcome} sets only {count} {where} apart", "Wait for more")
-        if count and is_dominated(own.y, own.weight / own.probability):
+        if count and is_dominated(own.y, own.weight / own.probability, own.group):
             cause = f"in arm {recipe.arms[arm]!r}, a few values or weights of {outcome} dominate"
             raise _exposes(cause, "Check or transform them")
         for column in columns:

@@ -93,7 +93,8 @@ def _chosen(
     is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
     is_open &= (basis.kind > LINE) & (basis.kind != STEP)
     # Curves are added whether or not they are needed, so that a file's size tells nothing.
-    most = min(len(used) + MAX_CURVES, len(rows.arm) // FEWEST)
+    patients = rows.patients.count_units(np.ones(len(rows.arm), dtype=bool))
+    most = min(len(used) + MAX_CURVES, patients // FEWEST)
     while len(used) < most:
         strengths = np.array([_strength(part, used) for part in parts])
         if not (is_open := is_open & (strengths >= 0).all(axis=0)).any():
