@@ -175,7 +175,12 @@ class Recipe:
 
 def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: NDArray) -> NDArray:
     """An external rule's terms. Gaps that it cannot fill are filled within each study."""
-    x = rule.design.build(columns, len(study))
+    try:
+        x = rule.design.build(columns, len(study))
+    except ValueError as error:
+        raise ValueError(
+            f"The external rule {rule.name!r} cannot be applied to these patients. {error}"
+        ) from None
     if not rule.design.keeps_gaps:
         for rows in (study == k for k in np.unique(study)):
             x[rows] = filled(x[rows])

@@ -334,3 +334,26 @@ def with_short_steps(start):
         file.likelihood.max_step = 0.001
 
     return started
+
+
+def crossover():
+    """Sixty patients, who each have each arm six times."""
+    return trial(0, 720).assign(patient=np.arange(720) // 12, arm=["A", "B"] * 360)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a + smoker + ever", "wild ~ a", "y ~ b + far"])
+def test_a_file_protects_each_patient_however_many_rows_they_have(formula):
+    data = (
+        crossover().eval("wild = y + 1e4 * (patient == 0)").eval("far = a + 1e3 * (patient == 0)")
+    )
+    data = data.assign(smoker=1 * (data.patient < 20), ever=1 * (data.patient < 23))
+    assert filed(data, formula).has_evidence  # were the rows different patients
+    with pytest.raises(ValueError, match="would expose fewer than 5 patients"):
+        filed(data, formula, groups="patient")
+    assert filed(data, "y ~ a + smoker", groups="patient").has_evidence
+
+
+def test_a_label_that_a_files_study_lacked_names_the_rule():
+    rule = filed(trial(1, 400, "s2", ("C", "B")).query("g != 'w'"), "y ~ a + g")
+    with pytest.raises(ValueError, match=r"external rule 's2' cannot be applied.*'w'"):
+        fit(IntLF, trial(0), "y ~ a + g", external=rule)
