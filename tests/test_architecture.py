@@ -1,4 +1,7 @@
 import ast
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -27,6 +30,14 @@ def test_imports_run_one_way():
         for path in (ROOT / stage).rglob("*.py"):
             used = {name.split(".")[1] for name in imports(path) if name.startswith("itrmodels.")}
             assert used <= SHARED | set(STAGES[: position + 1]), path
+
+
+def test_what_the_package_imports_is_declared():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    declared = {re.split("[>=]", line)[0] for line in project["dependencies"]}
+    used = {name.split(".")[0] for path in ROOT.rglob("*.py") for name in imports(path)}
+    used -= {"itrmodels", *sys.stdlib_module_names}
+    assert {name.replace("sklearn", "scikit-learn") for name in used} == declared
 
 
 def test_every_package_is_a_stage_with_tests_of_its_own():
