@@ -184,7 +184,8 @@ class ITRModel:
             estimates it by cross-fitting.
         outcome_model : optional
             None uses the preset's. Otherwise ``"linear"``, a formula ``"~ ..."``,
-            which may use variables that the rule does not, or a scikit-learn regressor.
+            which may use variables that the rule does not, or a scikit-learn regressor. That is
+            cloned, and gets the formula's terms as a frame, or as an array if it fails on that.
         larger_is_better : bool
             Whether larger outcomes are the good ones.
         weights : column name or values, optional

@@ -139,7 +139,7 @@ def _with_own_propensity(recipe: Recipe, rows: UsableRows, model: Any) -> tuple[
     if request.propensity_terms and request.propensity_terms.factors:
         design = Design.learn(request.propensity_terms, rows.columns, len(rows))
     if not isinstance(model, str):
-        model = Learner(model, NamedColumns(design.names))
+        model = Learner.of(model, NamedColumns(design.names))
     return replace(recipe, request=request, propensity_design=design), model
 
 

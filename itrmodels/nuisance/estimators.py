@@ -1,7 +1,7 @@
 """Fitting scikit-learn estimators reproducibly, without touching the user's object."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from itrmodels.regression.least_squares import Plane, coefficients
 
 @dataclass(frozen=True)
 class Learner:
-    """A user's estimator, and how to give it named columns should it ask for them.
+    """A user's estimator, and how to give it named columns.
 
     The ``unseen`` columns are not its formula's, and are kept from it.
     """
@@ -21,6 +21,13 @@ class Learner:
     estimator: Any
     named: Callable[[NDArray], Any]
     unseen: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, estimator: Any, named: Callable[[NDArray], Any]) -> "Learner":
+        """With a copy of the estimator, which later changes to the user's own do not reach."""
+        from sklearn.base import clone
+
+        return cls(deepcopy(clone(estimator)), named)  # a frozen estimator is its own clone
 
     def array(self, x: NDArray) -> NDArray:
         """A copy of its columns."""
@@ -38,42 +45,74 @@ def unwrapped(model: Any) -> Any:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fitted estimator, and the form in which it takes its rows."""
+    """A fitted estimator, the form in which it takes its rows, and the ``option`` that named it."""
 
     model: Any
     form: Callable[[NDArray], Any]
+    option: str
 
     def mean(self, x: NDArray) -> NDArray:
         """A regressor's prediction, or a classifier's probability of its second class."""
         if hasattr(self.model, "predict_proba"):
-            return self.model.predict_proba(self.form(x))[:, 1]
-        return np.ravel(self.model.predict(self.form(x)))
+            return self._predictions("predict_proba", x)[:, 1]
+        return self._predictions("predict", x)[:, 0]
 
     def chance_of(self, x: NDArray, labels: NDArray) -> NDArray:
         """A classifier's probability of each row's label."""
         chosen = self.model.classes_ == labels[:, None]
-        return (self.model.predict_proba(self.form(x)) * chosen).sum(axis=1)
+        return (self._predictions("predict_proba", x) * chosen).sum(axis=1)
+
+    def _predictions(self, method: str, x: NDArray) -> NDArray:
+        """As (row, class or 1), and checked."""
+        name, is_classifier = f"{self.option}={type(self.model).__name__}", method != "predict"
+        try:
+            values = np.asarray(getattr(self.model, method)(self.form(x)), dtype=float)
+        except (ValueError, TypeError, LookupError) as error:
+            raise ValueError(
+                f"{name} could not predict: {error}. Check it, or use another."
+            ) from error
+        shape = len(x), len(getattr(self.model, "classes_", (0, 1))) if is_classifier else 1
+        if values.size != np.prod(shape) or len(values) != len(x):
+            problem = f"an array of shape {values.shape} for {len(x)} patients"
+        elif not np.isfinite(values).all():
+            problem = "missing or infinite values"
+        elif is_classifier and ((values < 0).any() or not np.allclose(values.sum(axis=1), 1, 1e-3)):
+            problem = "probabilities that are negative or do not add up to 1"
+        else:
+            return values.reshape(shape)
+        raise ValueError(f"{name} predicted {problem}. Check its {method}, or use another.")
 
 
-def fit_estimator(learner: Any, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
-    """Fit a seeded clone of an estimator or ``Learner``, or a "linear" or "logistic" regression."""
+def fit_estimator(
+    learner: Any, x: NDArray, y: NDArray, weight: NDArray, option: str, context: str = ""
+) -> Fitted:
+    """Fit a seeded clone of an estimator or ``Learner``, or a "linear" or "logistic" regression.
+
+    A learner gets named columns, or else an array. Any ``context`` is added if it fails on both.
+    """
     if isinstance(learner, str) and learner == "linear":
         # Older scikit-learns have no cut-off for collinear terms, and so fit their rounding errors.
-        return Fitted(Plane(*coefficients(x, y, weight)), np.asarray)
+        return Fitted(Plane(*coefficients(x, y, weight)), np.asarray, option)
     if not isinstance(learner, Learner):
-        return _fit(learner, np.array, x, y, weight)
-    with suppress(ValueError, TypeError, IndexError, KeyError, AttributeError):
-        return _fit(learner.estimator, learner.array, x, y, weight)
-    try:
-        return _fit(learner.estimator, learner.frame, x, y, weight)
-    except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
-        raise ValueError(
-            f"{type(learner.estimator).__name__} could not be fitted: {error}. It is given the "
-            f"formula's terms, as numbers, under the names {list(learner.frame(x[:1]).columns)}."
-        ) from error
+        return Fitted(_fit(learner, np.array, x, y, weight), np.array, option)
+    estimator, forms, errors = learner.estimator, [learner.frame, learner.array], []
+    if hasattr(estimator, "n_features_in_") and not hasattr(estimator, "feature_names_in_"):
+        forms = [learner.array]  # it is frozen, and was fitted to an array
+    for form in forms:
+        try:
+            return Fitted(_fit(estimator, form, x, y, weight), form, option)
+        except Warning:
+            raise
+        except Exception as error:  # libraries refuse a frame, or its names, in their own ways
+            errors.append(error)
+    raise ValueError(
+        f"{option}={type(estimator).__name__} could not be fitted: {errors[0]}. It is given the "
+        f"formula's terms, as numbers, under the names {list(learner.frame(x[:1]).columns)}. "
+        f"{context}".strip()
+    ) from errors[0]
 
 
-def _fit(estimator: Any, form: Callable, x: NDArray, y: NDArray, weight: NDArray) -> Fitted:
+def _fit(estimator: Any, form: Callable, x: NDArray, y: NDArray, weight: NDArray) -> Any:
     # scikit-learn takes a second to import, and most fits never need it.
     from sklearn import config_context
     from sklearn.linear_model import LogisticRegression
@@ -91,7 +130,8 @@ def _fit(estimator: Any, form: Callable, x: NDArray, y: NDArray, weight: NDArray
             else:
                 rows = _in_proportion(weight)
                 x, y = x[rows], y[rows]
-        return Fitted(model.fit(form(x), np.array(y), **weights), form)
+        model.fit(form(x), np.array(y), **weights)
+        return model
 
 
 def _seeded(estimator: Any) -> Any:
@@ -104,7 +144,9 @@ def _seeded(estimator: Any) -> Any:
     for value in params.values():
         if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
             value.random_state = 0  # clone() copied it
-    return model.set_params(**dict.fromkeys(unseeded, 0))
+    if unseeded:
+        model.set_params(**dict.fromkeys(unseeded, 0))
+    return model
 
 
 def _weight_keyword(model: Any) -> str | None:

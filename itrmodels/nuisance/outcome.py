@@ -109,18 +109,24 @@ class ByArmModel:
             estimator = "logistic"
         elif hasattr(unwrapped(estimator), "predict_proba") and not binary:
             estimator = "linear"  # a secondary outcome, or stand-ins, that no classifier can fit
-        fitted = []
+        fitted, context = [], ""
+        if patients.source is not None:
+            context = (
+                "With pool=True, its outcomes are less their study's level, and may be negative."
+            )
+        elif patients.observed_y is not None:
+            context = "Its outcomes are pseudo-outcomes, which may lie outside the observed range."
         for arm in patients.arm == arms[:, None]:
             x, y = patients.prognostic[arm], (patients.y[arm] - origin) / unit
             chosen = estimator if x.shape[1] and np.ptp(y) > 0 else DummyRegressor()
-            fitted.append(fit_estimator(chosen, x, y, patients.weight[arm]))
+            fitted.append(
+                fit_estimator(chosen, x, y, patients.weight[arm], "outcome_model", context)
+            )
         return cls(tuple(fitted), origin, unit)
 
     def predict(self, patients: Study) -> NDArray:
         """Means under each arm, as columns."""
         means = [model.mean(patients.prognostic) for model in self.fitted]
-        if not np.isfinite(means).all():
-            raise ValueError("outcome_model predicted missing or infinite values. Use another.")
         return self.origin + self.unit * np.column_stack(means)
 
 

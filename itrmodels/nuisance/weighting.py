@@ -40,7 +40,7 @@ def _propensity(study: Study, model: Any, seed: int) -> NDArray:
     x, probability = filled(study.confounders), np.empty(len(study))
     for fold in np.unique(folds):
         held = folds == fold
-        fitted = fit_estimator(model, x[~held], study.arm[~held], study.weight[~held])
+        fitted = fit_estimator(model, x[~held], study.arm[~held], study.weight[~held], "propensity")
         probability[held] = fitted.chance_of(x[held], study.arm[held])
     return np.clip(probability, PROPENSITY_FLOOR, 1 - PROPENSITY_FLOOR)
 

@@ -128,7 +128,9 @@ def _plan(method: str, options: ModelOptions) -> Plan:
 
 
 def _named(model: Any, names: tuple[str, ...]) -> Any:
-    return model if model is None or isinstance(model, str) else Learner(model, NamedColumns(names))
+    return (
+        model if model is None or isinstance(model, str) else Learner.of(model, NamedColumns(names))
+    )
 
 
 def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:

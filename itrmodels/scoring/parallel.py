@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+import joblib
 from tqdm import tqdm
 
 from itrmodels.trials.threads import single_threaded
@@ -31,12 +32,15 @@ def run_all(
     """``task`` on each item, in order. Randomness must be in the items, not in the workers."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    # scikit-learn's own classes carry its settings to the workers. It is slow to import, and until
+    # someone has, it has none.
+    workers = import_module("sklearn.utils.parallel") if "sklearn" in sys.modules else joblib
     # The outer limit outlives the inner ones, which threads of one process would undo early.
     with single_threaded():
         try:
-            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+            parallel = workers.Parallel(n_jobs=n_jobs, return_as="generator")
         except ValueError:  # some backends return only whole lists, and so show no progress
-            parallel = Parallel(n_jobs=n_jobs)
-        results = parallel(delayed(_on_one_thread)(task, item) for item in items)
+            parallel = workers.Parallel(n_jobs=n_jobs)
+        results = parallel(workers.delayed(_on_one_thread)(task, item) for item in items)
         hidden = not _someone_is_watching()
         return list(tqdm(results, label, len(items), False, delay=PROGRESS_DELAY, disable=hidden))
