@@ -1,6 +1,6 @@
 """What one study gives a meta-analysis: its arms' means, and its effects on the analysis scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,10 +32,12 @@ class ArmEstimates:
     is_adjusted: bool = False
 
     def difference(self, comparison: Comparison) -> Estimate:
-        """The first arm's less the second's."""
+        """The first arm's less the second's. A variance of 0 says nothing, and is given as NaN."""
         a, b = map(self.arms.index, comparison)
         variance = self.covariance[a, a] + self.covariance[b, b] - 2 * self.covariance[a, b]
-        return Estimate(self.estimate[a] - self.estimate[b], variance, self.df[a, b])
+        return Estimate(
+            self.estimate[a] - self.estimate[b], variance if variance > 0 else np.nan, self.df[a, b]
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +65,7 @@ class StudyEstimates:
     study : its number
     source : ``PATIENTS``, ``FILE`` or ``PUBLISHED``
     effects : on the analysis scale, where only differences between arms have a meaning. The
-        variance is NaN for an arm that cannot be pooled.
+        variance is NaN for an arm that has no estimate.
     means, table : on the outcome's scale, where they are known
     is_corrected : whether a half was added to each cell
     """
@@ -77,9 +79,16 @@ class StudyEstimates:
 
     @cached_property
     def pooled_arms(self) -> tuple[int, ...]:
-        """The arms that enter a meta-analysis; none, unless there are two."""
-        arms = np.compress(np.isfinite(self.effects.covariance.diagonal()), self.effects.arms)
-        return tuple(arms.tolist()) if len(arms) > 1 else ()
+        """Those with an estimate, if there are two and no contrast of them has a variance of 0."""
+        arms = np.compress(self._is_estimated, self.effects.arms)
+        if len(arms) < 2:
+            return ()
+        variance = self.independent_contrasts[2]
+        return tuple(arms.tolist()) if variance.min() > 1e-12 * variance.max() else ()
+
+    @property
+    def _is_estimated(self) -> NDArray:
+        return np.isfinite(self.effects.covariance.diagonal())
 
     def has(self, comparison: Comparison) -> bool:
         """Whether both arms enter a meta-analysis."""
@@ -94,23 +103,12 @@ class StudyEstimates:
         Orthogonal contrasts of squared length 2 then have independent random effects with that
         whole variance. These are the ones whose sampling errors are independent too.
         """
-        kept = [self.effects.arms.index(arm) for arm in self.pooled_arms]
+        kept = np.flatnonzero(self._is_estimated)
         contrasts = np.sqrt(2) * helmert(len(kept))
         covariance = contrasts @ self.effects.covariance[np.ix_(kept, kept)] @ contrasts.T
         variance, rotation = np.linalg.eigh(covariance)
         contrasts = rotation.T @ contrasts
         return contrasts, contrasts @ self.effects.estimate[kept], variance
-
-    def unless_degenerate(self) -> "StudyEstimates":
-        """With no variances, if some contrast has none, as when the outcome is constant."""
-        if not self.pooled_arms:
-            return self
-        variance = self.independent_contrasts[2]
-        if variance.min() > 1e-12 * variance.max():
-            return self
-        return replace(
-            self, effects=replace(self.effects, covariance=np.nan * self.effects.covariance)
-        )
 
 
 def of_difference(comparison: Comparison, difference: Estimate) -> ArmEstimates:

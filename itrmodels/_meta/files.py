@@ -41,4 +41,4 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
             source=FILE,
             effects=of_difference((file.pair.plus, file.pair.minus), difference),
             means=means,
-        ).unless_degenerate()
+        )

@@ -23,8 +23,7 @@ def subgroup_networks(averages: Averages, comparison: Comparison) -> list[Networ
         StudyEstimates(study=number, source=PATIENTS, effects=_side_by_side(subgroups, comparison))
         for number, subgroups in by_study.items()
     ]
-    usable = (study.unless_degenerate() for study in studies)
-    return [Network(part, averages.tau_estimator) for part in connected(usable)]
+    return [Network(part, averages.tau_estimator) for part in connected(studies)]
 
 
 def _side_by_side(subgroups: Mapping[int, ArmEstimates], comparison: Comparison) -> ArmEstimates:

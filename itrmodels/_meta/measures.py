@@ -102,7 +102,7 @@ class Measure:
             means=means,
             table=table,
             is_corrected=is_corrected,
-        ).unless_degenerate()
+        )
 
     def _with_half_added(self, means: ArmEstimates, table: ArmTable) -> ArmEstimates:
         """The continuity correction of a table with an empty cell: a half in every cell."""

@@ -58,9 +58,10 @@ class StudyPatients:
             effects = subgroup.log_hazards()
             return StudyEstimates(
                 study=self.number, source=PATIENTS, effects=effects, means=means, table=table
-            ).unless_degenerate()
+            )
         # Where the raw means have no error, or none on one side, no covariate can reduce it.
-        if adjust and means.covariance.any() and not measure.has_empty_cell(means.estimate):
+        has_error = means.covariance.any() and not measure.has_empty_cell(means.estimate)
+        if adjust and has_error and np.isfinite(means.estimate).all():
             means = subgroup.adjusted_means() or means
         return measure.from_means(self.number, PATIENTS, means, table)
 
@@ -121,6 +122,12 @@ class _Subgroup:
                 self.plan.horizon,
                 self.plan.estimand,
             )
+            last = patients.y[rows].max()
+            if (
+                last < self.plan.horizon
+                and not patients.ended[rows][patients.y[rows] == last].all()
+            ):
+                mean[k], errors[:, k] = np.nan, np.nan  # the curve is not known up to the horizon
         return self._estimates(mean, errors)
 
     def adjusted_means(self) -> ArmEstimates | None:

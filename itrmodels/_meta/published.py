@@ -14,7 +14,7 @@ from itrmodels._meta.estimates import (
     StudyEstimates,
     of_difference,
 )
-from itrmodels._meta.measures import HAZARD_RATIO, Measure
+from itrmodels._meta.measures import DIFFERENCE, HAZARD_RATIO, Measure
 from itrmodels._meta.random_effects import Estimate
 from itrmodels.data.frames import as_frame
 from itrmodels.formulas.labels import tidy
@@ -63,7 +63,7 @@ class Published:
             repeated = columns.columns[columns.columns.duplicated()][0]
             raise ValueError(f"published has two columns named {repeated!r}. Drop one.")
         self.trials: dict[Any, list[_Row]] = {}
-        in_data = {_folded(study) for study in studies}
+        in_data, spellings = {_folded(study) for study in studies}, dict[str, Any]()
         for label, values in zip(columns.index, columns.to_dict("records"), strict=True):
             cells = {str(name): tidy(cell) for name, cell in values.items() if not pd.isna(cell)}
             row = _Row(label, {name: cell for name, cell in cells.items() if cell is not None})
@@ -73,13 +73,17 @@ class Published:
                     "is of a study that is also in the data, and would count twice. Drop its rows, "
                     "or rename it if it is another study."
                 )
+            if (twin := spellings.setdefault(_folded(study), study)) != study:
+                raise row.refusal(f"is named nearly as {twin!r} is. Write them alike, or apart.")
             self.trials.setdefault(study, []).append(row)
 
     def estimates(self, first_number: int, measure: Measure) -> Iterator[StudyEstimates]:
         """Each trial's, numbered from ``first_number``."""
         for number, rows in enumerate(self.trials.values(), first_number):
             if any(row.cells.keys() & {"versus", "estimate", "se"} for row in rows):
-                yield StudyEstimates(study=number, source=PUBLISHED, effects=self._estimate(rows))
+                yield StudyEstimates(
+                    study=number, source=PUBLISHED, effects=self._estimate(rows, measure)
+                )
             else:
                 yield measure.from_means(number, PUBLISHED, *self._table(rows, measure))
 
@@ -97,7 +101,7 @@ class Published:
         self.arms.append(label)
         return len(self.arms) - 1
 
-    def _estimate(self, rows: Sequence[_Row]) -> ArmEstimates:
+    def _estimate(self, rows: Sequence[_Row], measure: Measure) -> ArmEstimates:
         if len(rows) > 1:
             raise rows[1].refusal(
                 "is a second row of a study that is given as an estimate. One study's estimates "
@@ -112,6 +116,15 @@ class Published:
             raise row.refusal("compares an arm with itself. Correct arm or versus.")
         if se <= 0:
             raise row.refusal(f"has se = {se:g}. A standard error must be above 0.")
+        if (
+            measure.name == DIFFERENCE
+            and measure.risk_scale
+            and abs(estimate) > np.ptp(measure.risk_scale)
+        ):
+            raise row.refusal(
+                f"has estimate = {estimate:g}, which is beyond the outcome's range. Give it in the "
+                "outcome's units, and not in percent."
+            )
         return of_difference(comparison, Estimate(estimate, se**2))
 
     def _table(self, rows: Sequence[_Row], measure: Measure) -> tuple[ArmEstimates, ArmTable]:
@@ -154,8 +167,11 @@ def _counts(row: _Row) -> tuple[float, float]:
         raise row.refusal(f"has n = {n:g}. An arm needs patients.")
     if not 0 <= events <= n:
         raise row.refusal(f"has {events:g} events in {n:g} patients. They must be from 0 to n.")
-    if 0 < events < 1:
-        raise row.refusal(f"has events = {events:g}, which looks like a share. Give the count.")
+    if n % 1 or events % 1:
+        raise row.refusal(
+            f"has {events:g} events in {n:g} patients, which looks like a share or a percentage. "
+            "Give whole counts, and round any effective ones of a cluster trial."
+        )
     return n, events
 
 

@@ -66,7 +66,7 @@ def _studies(evidence: Any, at_hand: int) -> list:
             effects=estimates.ArmEstimates(estimate=(difference - difference.T)[:, 0], **shared),
             means=estimates.ArmEstimates(estimate=np.hstack([m.estimate for m in means]), **shared),
         )
-        studies.append(study.unless_degenerate())
+        studies.append(study)
     return studies
 
 

@@ -196,3 +196,50 @@ def test_the_restricted_likelihood_is_at_its_highest_maximum_in_any_unit(seed):
     assert deviance[0] <= deviance.min() + 1e-9
     tiny = RandomEffects.of_mean(1e-8 * y, 1e-16 * variance).tau_squared("reml")
     assert 1e16 * tiny == pytest.approx(found)
+
+
+@pytest.mark.parametrize("adjust", [True, False])
+def test_a_subgroup_that_was_not_followed_to_the_horizon_has_no_estimate(adjust):
+    data = simulated(0, 400).assign(late=np.arange(400) % 2)
+    end = np.where(data.late, 0.3, 3)
+    data = data.assign(time=np.minimum(data.death, end), event=data.death <= end)
+    results = fit(f"{TIME} ~ x1", data, horizon=HORIZON, estimand="survival")
+    with pytest.warns(DesignWarning, match="In 1 in 'study', an arm's follow-up ends before"):
+        found = results.average_effects(by="late", adjust=adjust, measure="risk_ratio")
+    assert found.table.estimate.isna().tolist() == [False, True] and found.interaction.empty
+    assert "follow-up ends" in str(found) and found.plot().axes
+
+
+def test_two_constant_arms_leave_the_third_its_standard_errors():
+    paper = {"study": "p", "arm": list("ABC"), "n": 30, "mean": [1.2, 0, 0], "sd": [2.5, 0, 0]}
+    with pytest.warns(DesignWarning, match="In 'p', the outcome does not vary in two arms"):
+        found = fit("y ~ a", trial(0)).average_effects(published=paper)
+    assert found.table.se["A vs B", "p"] == pytest.approx(2.5 / 30**0.5)
+    assert np.isnan(found.table.se["C vs B", "p"]) and str(found)
+
+
+def test_hedges_g_is_in_the_sd_of_the_weighted_population():
+    data = trial(0, 4000, effect=lambda f: 1, noise=0.1).eval("w = 1 + 9 * (abs(a) > 1.5)")
+    row = first_row(fit("y ~ b", data, weights="w"), measure="smd", adjust=False)
+    assert row.estimate == pytest.approx(
+        -1 / np.cov(data.a, aweights=data.w) ** 0.5, abs=2 * row.se
+    )
+    assert row.se < 0.1  # in the unweighted SD, it would be -1
+
+
+def test_an_empty_cell_does_not_hide_the_clusters_in_the_other_arm():
+    data = simulated(0, 400, "groups").eval("y = (arm == 'A') & (cluster < 16)")
+    row = first_row(fit("y ~ x1", data, groups="cluster"), adjust=False)
+    assert row.se == pytest.approx(stats.sem([1] * 8 + [0] * 12), rel=0.01)
+
+
+def test_a_clustered_interaction_does_not_depend_on_the_outcomes_unit():
+    data = simulated(0, 400, "groups").assign(odd=np.arange(400) % 2)
+    data["y"] += 3 * np.random.default_rng(1).normal(size=40)[data.cluster]
+    first, second = (
+        fit("y ~ x1", data.eval(f"y = {unit} * y"), groups="cluster")
+        .average_effects(by="odd", measure="smd", adjust=False)
+        .interaction
+        for unit in (1, 0.01)
+    )
+    np.testing.assert_allclose(first, second)

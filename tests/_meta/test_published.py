@@ -1,5 +1,6 @@
 """Trials that are known only from their papers, meta-regression, and what is printed and drawn."""
 
+import re
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -43,6 +44,9 @@ def test_an_estimate_may_bring_a_new_arm_and_the_frame_is_left_alone():
         (PAPER.assign(events=[10, None]), "Row 8 .* has no events"),
         (PAPER.assign(n=[0, 50]), "Row 7 .* n = 0"),
         (PAPER.assign(n=["50", "NR"]), "Row 8 .* n = 'NR', which is no finite number"),
+        (PAPER.assign(events=[12.5, 30]), "Row 7 .* or a percentage"),
+        (stack(PAPER, PAPER.assign(study="P")), "Row 2 .* named nearly as 'p'"),
+        (ESTIMATE.assign(estimate=15), "not in percent"),
         (PAPER[:1], "Row 7 .* only arm"),
         (PAPER.assign(arm="A"), "Row 8 .* repeats the arm 'A'"),
         (PAPER.assign(arm=["a", "B"]), "Row 7 .* 'a', which looks like 'A'"),
@@ -119,7 +123,11 @@ def with_papers(events, sizes):
 @pytest.mark.parametrize("measure", ["difference", "risk_ratio"])
 def test_the_findings_say_where_one_large_trial_disagrees_with_the_small_ones(measure):
     averages = with_papers([[10 + k, 30] for k in range(11)] + [[2200, 2000]], [100] * 11 + [10**4])
-    random, common, _, egger = averages(measure=measure).summary().findings
+    random, common, prediction, egger = averages(measure=measure).summary().findings
+    lower, upper = averages(measure=measure).between.iloc[0, -2:]
+    said = map(float, re.search(r"of A over B could be (\S+) to (\S+)", prediction).groups())
+    ends = (-upper, -lower) if measure == "difference" else (lower, upper)
+    np.testing.assert_allclose(list(said), ends, atol=0.006)
     assert random.startswith("Over 12 studies, A is better than B")
     size = f"a risk ratio of {1 / averages(measure=measure).common.estimate.item():.3f}"
     if measure == "difference":
@@ -171,3 +179,25 @@ def test_the_forest_and_the_funnel_show_the_tables_numbers():
     points = np.vstack([line.get_xydata() for line in ax.lines if line.get_marker() == "o"])
     np.testing.assert_allclose(points, studies[["estimate", "se"]])
     plt.close("all")
+
+
+def test_a_networks_forest_has_its_estimates_and_its_funnels_one_scale():
+    results, others = fitted("binary network", 1)
+    multi_arm = others[others.groupby("study").arm.transform("size") > 2]
+    found = results.average_effects(adjust=False, published=multi_arm)
+    (ax,) = found.plot().axes
+    centres = [diamond.get_xy()[1, 0] for diamond in ax.patches]
+    assert all(np.isclose(centres, estimate).any() for estimate in found.network.estimate)
+    funnels = results.average_effects(adjust=False, published=others).plot_funnel().axes
+    assert len({ax.get_ylim() for ax in funnels}) == 1 < len(funnels)
+    plt.close("all")
+
+
+def test_designs_that_disagree_are_said_to_even_without_a_clear_loop():
+    results, _ = fitted("continuous network", 1)
+    arms = {"p": ("A", "N", "M"), "q": ("A", "N", "M"), "r": ("N", "M"), "s": ("A", "M")}
+    rows = [(s, arm, 9.0 * (s == "r" and arm == "M")) for s, own in arms.items() for arm in own]
+    papers = pd.DataFrame(rows, columns=["study", "arm", "mean"]).assign(n=100, sd=10)
+    found = results.average_effects(adjust=False, published=papers)
+    assert found.inconsistency.pvalue["between designs"] < 0.001
+    assert "the network is inconsistent" in " ".join(found.summary().findings)

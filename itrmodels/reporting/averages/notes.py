@@ -34,11 +34,13 @@ def _named(averages: Averages, subgroup: object, study: int) -> str:
 
 def left_out_notes(averages: Averages) -> Iterator[str]:
     """The evidence that cannot be used as the call asked."""
-    if names := _studies(averages, lambda study: study.pooled_arms != study.effects.arms):
-        cause = "the outcome does not vary within the arms, so there is no standard error"
-        if averages.measure.name == HAZARD_RATIO:
-            cause = "an arm has no event while others are at risk, so it has no hazard ratio"
-        yield f"In {names}, {cause}. Those comparisons are left out of the meta-analysis."
+    causes: dict[str, list[str]] = {}
+    for subgroup, studies in averages.subgroups.items():
+        for study in (study for study in studies if study.pooled_arms != study.effects.arms):
+            name = _named(averages, subgroup, study.study)
+            causes.setdefault(_why_left_out(averages, study), []).append(name)
+    for cause, names in causes.items():
+        yield f"In {wording.joined(names, _MOST_NAMED)}, {cause} left out of the meta-analysis."
     if averages.analysis.trials.files and averages.is_grouped:
         yield "The evidence in external rules has no subgroups, so by= leaves it out."
     elif averages.analysis.trials.files and averages.measure.name != DIFFERENCE:
@@ -48,6 +50,14 @@ def left_out_notes(averages: Averages) -> Iterator[str]:
         )
     if averages.published is not None and averages.analysis.plan.target is not None:
         yield "The trials in published cannot be standardized to the target, and count as they are."
+
+
+def _why_left_out(averages: Averages, study: StudyEstimates) -> str:
+    if averages.measure.name == HAZARD_RATIO:
+        return "an arm has no event while others are at risk, so it has no hazard ratio, and is"
+    if study.means is not None and np.isnan(study.means.estimate).any():
+        return "an arm's follow-up ends before the horizon, so it has no estimate, and is"
+    return "the outcome does not vary in two arms, which leaves a variance of 0, so the study is"
 
 
 def warn_of_left_out(averages: Averages) -> None:

@@ -121,14 +121,14 @@ def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str
     is_few = sum(len(averages.studies_of(comparison)) for comparison in comparisons) <= FEW
     for comparison, network in comparisons.items():
         name = averages.name(comparison)
-        rows = tables.table.loc[name].dropna(subset="se")
-        names = rows.index.drop([POOLED, INDIRECT], errors="ignore")
+        rows = tables.table.loc[name]
+        names = [averages.names[study.study] for study in network.direct(comparison)[0]]
         if network.q.df and not network.is_pairwise:
             row, source = tables.network.loc[name], "in the network of studies"
         elif POOLED in rows.index:
             row, source = rows.loc[POOLED], f"over {len(names)} studies"
         else:
-            row, source = rows.iloc[0], _in(names[0])
+            row, source = rows.loc[names[0]], _in(names[0])
         chosen = [Lead.of(tables, comparison, row, source)]
         if only_at_hand and not averages.analysis.plan.pool:
             # Each study has its own rule, so a few are each named, as are clear ones that conflict.
@@ -231,22 +231,35 @@ def _grouped(leads: list[Lead], tables: Tables, starts: bool = True) -> Iterator
 
 def conflict_findings(tables: Tables) -> Iterator[str]:
     """The comparisons on which the studies, or a loop of them, disagree."""
-    between, consistency, measure = tables.between, tables.consistency, tables.averages.measure
+    between, consistency = tables.between, tables.consistency
     varied = between[between["pvalue"] < tables.alpha]
     if len(varied):
         text = f"The average effect differs between the studies of {joined(varied.index, FEW)}."
-        row = varied.iloc[0]
-        if len(varied) == 1 and row["studies"] > FEW:
-            decimals = effect_decimals(measure, varied["sd"])
-            ends = (fixed(row[f"prediction_{end}"], decimals) for end in ("lower", "upper"))
-            what = "first less the second" if measure.name == DIFFERENCE else measure.label
-            text += (
-                f" In a new study, the {what} could be {' to '.join(ends)} "
-                f"({confidence(tables.alpha)} prediction interval)."
-            )
+        if len(varied) == 1 and varied["studies"].iloc[0] > FEW:
+            text += f" {_prediction(tables, varied.index[0])}"
         yield text
     if len(conflicts := consistency.index[consistency["pvalue"] < tables.alpha]):
         yield f"Direct and indirect evidence disagree on {joined(conflicts, FEW)}."
+    elif len(consistency):
+        _, within, between_designs = tables.inconsistency["pvalue"]
+        if between_designs < tables.alpha and not within < tables.alpha:  # or it has that cause
+            yield "The studies of different sets of arms disagree, so the network is inconsistent."
+
+
+def _prediction(tables: Tables, name: str) -> str:
+    """The prediction interval, turned the way of the arm that leads."""
+    averages, between = tables.averages, tables.between.loc[name]
+    comparison = next(own for own in tables.comparisons if averages.name(own) == name)
+    row = tables.network.loc[name].copy()
+    row[["lower", "upper"]] = between[["prediction_lower", "prediction_upper"]].to_numpy()
+    lead = Lead.of(tables, comparison, row, "")
+    decimals = effect_decimals(averages.measure, [between["sd"]])
+    what = averages.measure.label if averages.measure.is_ratio else "lead"
+    return (
+        f"In a new study, the {what} of {lead.ahead} over {lead.behind} could be "
+        f"{fixed(lead.row['lower'], decimals)} to {fixed(lead.row['upper'], decimals)} "
+        f"({confidence(tables.alpha)} prediction interval)."
+    )
 
 
 def small_study_findings(tables: Tables) -> Iterator[str]:

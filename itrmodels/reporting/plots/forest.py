@@ -136,13 +136,14 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any) -> Iterator[_Ro
         totals = [_arm_text([s for s in studies if s.has(comparison)], arm) for arm in comparison]
         yield _Row(_RANDOM, "Random effects", totals, sources.loc[POOLED])
         yield _Row(_COMMON, "Common effect", numbers=tables.common.loc[label])
-        ends = {end: between[f"prediction_{end}"] for end in ("lower", "upper")}
-        yield _Row(_PREDICTION, "Prediction interval", numbers=pd.Series(ends | {"se": np.nan}))
     if INDIRECT in sources.index:
         yield _Row(_INDIRECT, "Indirect", numbers=sources.loc[INDIRECT])
-    if INDIRECT in sources.index and studies:
+    network = averages.network_of(comparison, subgroup)
+    if studies and network and network.q.df and not network.is_pairwise:
         yield _Row(_RANDOM, "Network", numbers=tables.network.loc[label])
     if POOLED in sources.index:
+        ends = {end: between[f"prediction_{end}"] for end in ("lower", "upper")}
+        yield _Row(_PREDICTION, "Prediction interval", numbers=pd.Series(ends | {"se": np.nan}))
         yield _Row(
             _NOTE,
             f"τ = {between['sd']:.2g}, I² = {between['i2']:.0%}, Q = {between['q']:.1f} on "
@@ -247,10 +248,10 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
             titles[-1] += f" (Egger's {_p_text(tables.small_study.loc[label_of(key), 'pvalue'])})"
     panels = Panels(ax, titles, (5.0, 4.0), small=is_dense(len(titles), ax))
     shown = np.exp if averages.measure.is_ratio else np.asarray
+    depth = 1.05 * np.sqrt(max(own.direct(arms)[1].variance.max() for _, arms, own in repeated))
     for one, (_, comparison, network) in zip(panels.axes, repeated, strict=True):
         studies, model = network.direct(comparison)
         se, centre = np.sqrt(model.variance), network.common(comparison).estimate
-        depth = 1.05 * se.max()
         reach = -ndtri(tables.alpha / 2) * depth
         funnel = shown([centre - reach, centre, centre + reach])
         one.fill(funnel, [depth, 0, depth], color="#eeeeee", zorder=0)
