@@ -175,11 +175,6 @@ def coverage():
             "proposal_coverage"
         ).iloc[:, 1:],
         "the same from `bootstrap(40)`, in one design": load("refit_coverage")[both],
-        "pooled and indirect average effects, 10 or 50 studies": pooled[pooled.studies > 3][
-            ["pooled", "indirect"]
-        ],
-        "the same, 3 studies": pooled[pooled.studies == 3][["pooled", "indirect"]],
-        "a new study's effect": pooled.prediction,
         'the value under `holdout="study"`': pooled["left-out value"],
         f"`effect()`, in {len(effects)} designs of 100 runs": effects.coverage,
     }
@@ -207,6 +202,21 @@ def coverage():
     return "\n\n".join(parts)
 
 
+def average_effects():
+    own, pooled = load("average_coverage"), load("meta_coverage")
+    rates = {
+        f"one study's adjusted {measure.replace('_', ' ').replace('smd', 'SMD')}": part.covered
+        for measure, part in own.groupby("measure", sort=False)
+    }
+    for studies, part in pooled.groupby("studies"):
+        each = f"from {studies} studies of each comparison"
+        rates[f"the pooled effect, {each}"] = part.pairwise
+        rates[f"a network or an indirect estimate, {each}"] = part[["network", "indirect"]]
+        rates[f"a new study's effect, {each}"] = part.prediction
+    rows = [[name, span(part, ".1%")] for name, part in rates.items()]
+    return markdown(["95% intervals for", "share that hold"], rows)
+
+
 def paper():
     table = load("paper").rename(columns=lambda name: name.replace(", study", ""))
     return formatted(
@@ -225,7 +235,7 @@ def speed():
 
 
 BLOCKS = [several_trials, headline, drawn, pooled_drawn, borrowing, options, ablations]
-BLOCKS += [coverage, paper, speed]
+BLOCKS += [coverage, average_effects, paper, speed]
 
 
 def updated():
