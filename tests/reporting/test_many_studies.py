@@ -62,7 +62,7 @@ def test_grouped_findings_count_what_the_tables_show(many):
     better = (lower.groupby(level="study").min() > 0).sum()
     text = " ".join(many.summary().findings)
     assert 0 < better < 7 and f"better than any single arm in {better} of the 7 studies" in text
-    assert f"Over 3 studies, B is better than {ARMS[0]} on average" in text
+    assert f"In the network of studies, B is better than {ARMS[0]} on average" in text
 
 
 def test_the_other_summaries_have_a_row_for_each_study(many):

@@ -18,7 +18,7 @@ PHRASES = {
     "unborrowed": "Nothing was borrowed",
     "tuned": "Cross-validation over 3 folds",
     "pooled": "pooled with random effects",
-    "indirect": "Indirect estimates",
+    "indirect": "An indirect estimate uses no study",
     "censored": "Censored outcomes were replaced",
     "dropout": "Missing outcomes (9)",
     "gaps": "Missing covariates were filled",
