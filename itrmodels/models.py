@@ -388,7 +388,7 @@ class ITRModel:
             )
             warn(notes[-1], ConvergenceWarning)
         analysis = Analysis(dataset, trials, plan, fit, tuple(notes))
-        return ITRResults(self, analysis.with_folded_levels().with_short_cuts())
+        return ITRResults(self, analysis.with_short_cuts())
 
     def __repr__(self) -> str:
         recipe = self._dataset.recipe

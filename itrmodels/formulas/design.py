@@ -20,6 +20,8 @@ from itrmodels.formulas.size import count_columns
 
 # A factor's position, and its contrast matrix if it is categorical.
 Part = tuple[int, NDArray | None]
+# A column's position, an intercept, and the coefficients of other columns by their positions.
+Combination = tuple[int, float, Mapping[int, float]]
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Design:
 
     With ``keeps_gaps``, a row that lacks a value stays, with NaN in the columns that need it,
     and the ``unread`` data columns count as missing in every row. The ``implied`` columns are not
-    the formula's: the others determine them.
+    the formula's: the others determine them. The ``derived`` ones are computed from those others.
     """
 
     factors: tuple[Factor, ...] = ()
@@ -38,6 +40,7 @@ class Design:
     keeps_gaps: bool = False
     unread: tuple[str, ...] = ()
     implied: tuple[int, ...] = ()
+    derived: tuple[Combination, ...] = ()
 
     @classmethod
     def learn(cls, terms: Terms, columns: Mapping[str, Column], n: int) -> "Design":
@@ -160,7 +163,12 @@ class Design:
                 product = (other[:, :, None] * product[:, None, :]).reshape(n, -1)
             matrix[:, start : start + product.shape[1]] = product
             start += product.shape[1]
-        return matrix if len(self.kept) == self.width else matrix[:, list(self.kept)]
+        if len(self.kept) < self.width:
+            matrix = matrix[:, list(self.kept)]
+        for column, intercept, coef in self.derived:
+            combined = intercept + matrix[:, list(coef)] @ list(coef.values())
+            matrix[:, column] = np.where(np.isnan(combined), matrix[:, column], combined)
+        return matrix
 
     def transform(self, frame: pd.DataFrame) -> tuple[NDArray, NDArray]:
         """The matrix for a new frame's usable rows, and the mask of those rows."""

@@ -123,3 +123,19 @@ class Folding:
     def columns(self, written: NDArray) -> NDArray:
         """All the columns, from the written ones."""
         return self.matrix[0, 1:] + written @ self.matrix[1:, 1:]
+
+
+def with_derived_levels(design: Design, x: NDArray) -> Design:
+    """The design, with its implied columns computed from the written ones as they are in ``x``.
+
+    That changes no row of ``x``. But where a collinear column was left out, the labels would
+    otherwise give other columns than the written ones imply, for labels that never came together.
+    """
+    folding, derived = Folding.of(design, x), []
+    for column in design.implied:
+        intercept, *slopes = folding.matrix[:, 1 + column].tolist()
+        coef = {k: slope for k, slope in zip(folding.written, slopes, strict=True) if slope}
+        error = intercept + x[:, list(coef)] @ list(coef.values()) - x[:, column]
+        if np.allclose(np.nan_to_num(error), 0):
+            derived.append((column, intercept, coef))
+    return replace(design, derived=tuple(derived))

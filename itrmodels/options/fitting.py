@@ -8,7 +8,8 @@ import numpy as np
 from itrmodels import arguments
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
-from itrmodels.formulas.levels import categories, with_every_level
+from itrmodels.exceptions import DesignWarning, warn
+from itrmodels.formulas.levels import categories, with_derived_levels, with_every_level
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
@@ -145,12 +146,16 @@ def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset
         names.append("design")
     designs = {name: with_every_level(getattr(dataset.recipe, name)) for name in names}
     designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
+    dataset = dataset.with_designs(**designs)
     if design := designs.get("design"):
+        if design.is_reduced and plan.kernel != "tree":  # whose printed splits name the labels
+            design = with_derived_levels(design, np.vstack([s.x for s in dataset.trials.studies]))
+            dataset = replace(dataset, recipe=replace(dataset.recipe, design=design))
         if dataset.target is not None:
             plan = replace(plan, target=design.transform(dataset.target)[0])
         if isinstance(plan.outcome_model, Learner):
             plan = replace(plan, outcome_model=replace(plan.outcome_model, unseen=design.implied))
-    return dataset.with_designs(**designs), plan
+    return dataset, plan
 
 
 def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:

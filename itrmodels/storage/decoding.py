@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels.formulas import allowlist
-from itrmodels.formulas.design import Design, Part
+from itrmodels.formulas.design import Combination, Design, Part
 from itrmodels.formulas.expressions import Expression
 from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.levels import categories
@@ -78,6 +78,15 @@ def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
     return position, numbers(contrast, (len(levels), width), "contrast")
 
 
+def _combination(entry: Any, p: int) -> Combination:
+    entry = named(entry, "derived term")
+    sources = [count(k, 0, p - 1, "term number") for k in items(entry["from"], "term numbers", p)]
+    coef = numbers(entry["coef"], (len(sources),), "derived term's coefficients").tolist()
+    intercept = float(numbers(entry["intercept"], (), "derived term's intercept"))
+    term = count(entry["term"], 0, p - 1, "term number")
+    return term, intercept, dict(zip(sources, coef, strict=True))
+
+
 def _design(content: Mapping[str, Any]) -> Design:
     factors, work = _factors(content["factors"], content["r_logic"])
     entries = [
@@ -87,7 +96,8 @@ def _design(content: Mapping[str, Any]) -> Design:
     require(sum(map(len, entries)) <= MAX_PARTS, f"its blocks have more than {MAX_PARTS} parts")
     design = Design(factors, tuple(tuple(_part(p, factors) for p in block) for block in entries))
     width = count(design.width, 0, MAX_COLUMNS, "number of design columns")
-    _check_work(work + sum(len(block) * design.block_width(block) for block in design.blocks))
+    work += sum(len(block) * design.block_width(block) for block in design.blocks)
+    _check_work(work)
     kept = tuple(
         count(k, 0, width - 1, "kept column") for k in items(content["kept"], "kept columns", width)
     )
@@ -103,7 +113,10 @@ def _design(content: Mapping[str, Any]) -> Design:
         set(unread) <= set(design.columns if keeps_gaps else ()),
         "it cannot do without its unread columns",
     )
-    return Design(factors, design.blocks, kept, names, keeps_gaps, unread)
+    entries = items(content["derived"], "derived terms", len(kept))
+    derived = tuple(_combination(entry, len(kept)) for entry in entries)
+    _check_work(work + sum(len(coef) for _, _, coef in derived))
+    return Design(factors, design.blocks, kept, names, keeps_gaps, unread, derived=derived)
 
 
 def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:

@@ -67,6 +67,10 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
         ],
         "kept": list(design.kept),
         "terms": list(design.names),
+        "derived": [
+            {"term": term, "intercept": intercept, "from": list(coef), "coef": list(coef.values())}
+            for term, intercept, coef in design.derived
+        ],
         "unread": list(design.unread),
         "filler": _arrays(decision.filler),
         "intercept": decision.intercept,

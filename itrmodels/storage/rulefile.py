@@ -15,12 +15,13 @@ from itrmodels.storage.encoding import encode
 from itrmodels.storage.entries import require
 from itrmodels.storage.files import write_atomically
 
-FORMAT, VERSION = "itrmodels.rule", 3
+FORMAT, VERSION = "itrmodels.rule", 4
 MAX_BYTES, MAX_NESTING, MAX_VALUES = 64 * 2**20, 12, 4_000_000
 # What each version added, with the value that means the same as its absence before.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"filler": None, "unread": [], "tree": None},
     3: {"r_logic": [], "evidence": None},
+    4: {"derived": []},
 }
 
 

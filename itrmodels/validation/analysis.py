@@ -140,26 +140,6 @@ class Analysis:
         """A rule's training patients, as it saw them."""
         return Sample.of(self.complete, self.trials.pairs[index])
 
-    def with_folded_levels(self) -> "Analysis":
-        """With linear rules that are their ``params`` for every patient.
-
-        Where a column was left out, the implied ones follow from the written ones only in
-        combinations of labels that the trials had.
-        """
-
-        def folded(index: int, decision: Decision) -> Decision:
-            intercept, *slopes = self.params.iloc[:, index]
-            coef, x = np.zeros_like(decision.coef), self.complete.population(index).x
-            coef[self.design.written] = slopes
-            own = replace(decision, intercept=intercept, coef=coef)
-            # Values that fill gaps need not follow either, and the fit must stay as it is.
-            return own if np.allclose(own(x), decision(x)) else decision
-
-        if self.fit.kernel != "linear" or not (self.design.implied and self.design.is_reduced):
-            return self
-        rules = (replace(r, decision=folded(k, r.decision)) for k, r in enumerate(self.fit.rules))
-        return replace(self, fit=replace(self.fit, rules=tuple(rules)))
-
     def with_short_cuts(self) -> "Analysis":
         """With each tree's cuts at numbers that can be printed in full."""
 

@@ -7,7 +7,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from itrmodels import DesignWarning, IntLF, SepL, load_rule
-from itrmodels.validation.analysis import Analysis
+from itrmodels.options import fitting
 from tests.helpers import two_trials
 
 RENAMED = {"site": {"p": "z", "q": "a"}, "g": {"u": "y"}, "sex": {"f": "w"}, "region": {"n": "t"}}
@@ -131,5 +131,18 @@ def test_params_give_the_decisions_for_labels_that_never_came_together(terms, tm
 def test_that_changes_no_decision_in_the_trials_where_gaps_were_filled(monkeypatch):
     model = IntLF.from_formula("y ~ a + region * site", trials(gaps=True), "arm", missing="keep")
     found = model.fit().decision_function()
-    monkeypatch.setattr(Analysis, "with_folded_levels", lambda self: self)
+    monkeypatch.setattr(fitting, "with_derived_levels", lambda design, x: design)
     np.testing.assert_allclose(found, model.fit().decision_function(), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Left out of the rule")
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_patients_with_the_same_written_columns_get_the_same_answers(kernel, tmp_path):
+    """Site t's column is left out, so in region n, site t has the columns of site p."""
+    results = IntLF.from_formula("y ~ region + site", trials(), "arm", kernel=kernel).fit()
+    new = pd.DataFrame({"region": "n", "site": ["p", "t"]})
+    results.rules["s2"].save(tmp_path / "rule.json", allow_patient_data=True)
+    loaded = load_rule(tmp_path / "rule.json").decision_function(new)
+    np.testing.assert_allclose(loaded, results.decision_function(new).s2)
+    for answer in results.decision_function(new), results.effect(new):
+        np.testing.assert_allclose(answer.iloc[0], answer.iloc[1])
