@@ -327,6 +327,7 @@ class ITRModel:
             For ``kernel="tree"``: the most questions asked about a patient, from 1 to 5.
         min_leaf : int, optional
             For ``kernel="tree"``: the fewest of a rule's patients in a leaf, without weights.
+            A refit on fewer patients, as in cross-fitting, scales it down in proportion.
         fair : column name or values, optional
             Subgroups. Each rule makes the largest of their regrets as small as its form allows,
             and need not read the column. A subgroup's regret is what it loses against the best

@@ -14,7 +14,7 @@ from itrmodels.solving.trees import Tree
 from itrmodels.solving.trimming import Trimmer
 from itrmodels.trials.plan import Plan
 
-_DOUBLINGS, _HALVINGS = 60, 8
+_DOUBLINGS, _HALVINGS, _WEAKENINGS = 60, 8, 20
 ROUNDING = 1e-9
 
 
@@ -51,6 +51,15 @@ def within_budget(working: Working, index: int, shares: tuple[float, float], pla
     prices, refines = _prices(working, limit), PRESETS[plan.preset].refines_budgets
     if refines and isinstance(working.problem.space, Smooth):
         working = _retuned(working, prices[1], index, plan)
+        prices = _prices(working, limit)
+    for _ in range(
+        _WEAKENINGS if plan.l1_ratio and isinstance(working.problem.space, Smooth) else 0
+    ):
+        if np.ptp(_priced(working, prices[0])[0](working.sample.patients.x)):
+            break
+        # The lasso has left no term to put the patients in order, so nobody would get the arm.
+        setting = np.r_[working.setting[0] / 2, working.setting[1:]]
+        working = replace(working, setting=setting, rule=replace(working.rule, lam=setting[0]))
         prices = _prices(working, limit)
     # No price need give the limit exactly, so the last rule that passes it is cut back.
     (passing, converged), space = _priced(working, prices[0]), working.problem.space

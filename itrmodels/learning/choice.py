@@ -20,7 +20,7 @@ from itrmodels.trials.folds import group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Study, Trials
 
-_MAX_RAISES, _TREE_PRICES = 200, 8
+_MAX_RAISES, _TREE_PRICES = 200, 8  # the first is for each arm
 # The model smooths over corners that a tree can follow, so the tree hears the outcomes too.
 _CORRECTION = 1 / 3
 
@@ -156,7 +156,7 @@ def clearing_prices(levels: NDArray, mass: NDArray, limits: NDArray) -> NDArray:
     patients to the others, whose prices may then have to rise too.
     """
     prices, tried = np.where(limits > 0, 0.0, np.inf), []
-    for _ in range(_MAX_RAISES):
+    for _ in range(_MAX_RAISES * len(limits)):
         net = levels - prices
         excess = np.bincount(net.argmax(axis=1), mass, len(limits)) - limits
         tried.append((excess.max(), prices.copy()))

@@ -65,7 +65,7 @@ class Fit:
 
 def learn(trials: Trials, plan: Plan) -> Fit:
     """Screen, repair, fit the rules and hold them to any budget. Propensities must be filled in."""
-    screened = []
+    plan, screened = plan.for_resample(trials), []
     if plan.screen:
         ranked = rank_candidates(repaired(trials, fit_repairs(trials, plan)))[0]
         screened = sorted(ranked[: plan.screen].tolist())

@@ -14,6 +14,7 @@ from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.learning import joining
 from itrmodels.learning.presets import PRESETS
 from itrmodels.nuisance.estimators import Learner
+from itrmodels.nuisance.filling import mean_filled
 from itrmodels.options import grids
 from itrmodels.options.fairness import with_subgroups
 from itrmodels.options.scarcity import read_budget, with_costs
@@ -21,6 +22,8 @@ from itrmodels.solving.trees import MAX_DEPTH
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.plan import Plan
 from itrmodels.version import __version__
+
+_UNEQUAL_SDS = 100  # the square of this is about the range of the default grid of penalties
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +100,22 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         seed=draw_seed(options.rng),
     )
     dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
+    if not plan.standardize and plan.kernel != "tree" and options.lam is None:
+        _warn_of_scales(dataset)
     return with_subgroups(dataset, plan, options.fair)
+
+
+def _warn_of_scales(dataset: Dataset) -> None:
+    """Without standardizing, the widest term decides the default grid and the kernel's distance."""
+    sd = np.max([mean_filled(study.x).std(axis=0) for study in dataset.trials.studies], axis=0)
+    if sd.any() and sd.max() > _UNEQUAL_SDS * sd[sd > 0].min():
+        names = dataset.recipe.design.names
+        warn(
+            f"With standardize=False, {names[sd.argmax()]!r} has an SD of {sd.max():.3g}, and "
+            f"another term one of {sd[sd > 0].min():.3g}. The penalty then suits only the first, "
+            "and may remove the others. Change its unit, or leave standardize=True.",
+            DesignWarning,
+        )
 
 
 def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str) -> dict[str, Any]:
@@ -117,7 +135,8 @@ def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str
                 f"min_leaf={least} is more than the {size} patients of the rule {name!r}. Lower it."
             )
     labelled = categories(dataset.recipe.design) if PRESETS[preset].codes_every_level else ()
-    return {"max_depth": max_depth, "min_leaf": least, "categories": labelled}
+    patients = int(dataset.used.sum())
+    return {"max_depth": max_depth, "min_leaf": least, "patients": patients, "categories": labelled}
 
 
 def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:

@@ -11,7 +11,7 @@ from pandas.api.types import is_list_like
 from itrmodels import arguments
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import named_or_given, target_matrix
-from itrmodels.exceptions import listing, suggestion
+from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.limits import MAX_COLUMNS
 from itrmodels.formulas.names import find_column
@@ -77,10 +77,16 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
         if same is None or not np.array_equal(frame[same][dataset.used], values):
             name = name if same is None else f"cost[{arm}]"
             frame = frame.assign(**{name: column.with_gaps})
-    if name == recipe.request.treatment or name in set(recipe.request.response.columns) - set(
-        recipe.request.covariates
-    ):
+    outcomes = set(recipe.request.response.columns) - set(recipe.request.covariates)
+    if name in (recipe.request.treatment, dataset.auxiliary, *outcomes):
         raise ValueError(f"The cost of {arm!r}, {name!r}, must be known before treatment.")
+    if not np.ptp(values):
+        warn(
+            f"The cost of {arm!r}, {name!r}, is {values[0]:g} for every patient, so the rule "
+            "cannot learn to weigh it, and will ignore another amount in new patients. Pass that "
+            "number instead, and fit again for each other.",
+            DesignWarning,
+        )
     request = replace(recipe.request, costs=(*recipe.request.costs, name))
     dataset = replace(dataset, frame=frame, recipe=replace(recipe, request=request))
     if name not in recipe.design.names:

@@ -73,6 +73,7 @@ class Trees:
             def value(own: NDArray) -> float:
                 return float(signed[own].sum() / (total[own].sum() or 1.0))
 
+            # A held-out fold's rows have no weight, so leaves are counted on all the patients.
             patients = len(rows[0].features)
             return Growth(self.shape, x, patients, 2 * signed[:, None], price, value).tree()
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels.trials.categories import Category
 from itrmodels.trials.costs import Cost, CostTerm, Price, amounts
-from itrmodels.trials.study import Pair
+from itrmodels.trials.study import Pair, Trials
 from itrmodels.version import __version__
 
 Grid = tuple[float, ...]
@@ -58,6 +58,7 @@ class Plan:
     pool: bool = False
     categories: tuple[Category, ...] = ()
     min_leaf: int = 1
+    patients: int = 0
     fair: bool = False
     auxiliary: bool = False
 
@@ -65,6 +66,12 @@ class Plan:
     def estimates_propensity(self) -> bool:
         """Whether a model of the covariates gives the propensities."""
         return self.propensity_model not in ("shares", "known")
+
+    def for_resample(self, trials: Trials) -> "Plan":
+        """``min_leaf`` is for a fit to so many ``patients``, and scales with their number."""
+        size = sum(map(len, trials.studies))
+        min_leaf = max(round(self.min_leaf * size / (self.patients or size)), 1)
+        return replace(self, min_leaf=min_leaf, patients=size)
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Plan":
         """For some of the rules and donors, under new ``numbers``."""

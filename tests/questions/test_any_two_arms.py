@@ -9,7 +9,8 @@ import pytest
 from scipy.special import expit
 
 from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
-from itrmodels.checks.reach import check_ranges, check_reach
+from itrmodels.checks.harmonization import check_harmonization
+from itrmodels.checks.reach import check_reach
 from tests._meta.test_average_effects import LEVELS, fit, study
 from tests.helpers import stack, trial
 
@@ -180,7 +181,9 @@ def test_like_patients_get_no_warning(n):
             dataset = SepL.from_formula("y ~ a + b + c + d + e + f", data, "arm")._dataset
             for frame in (data, patients(rng, 500)):
                 check_reach(dataset, frame, list("abcdef"), range(4))
-        alarms += bool(check_ranges(dataset)) or any(w.category is OverlapWarning for w in caught)
+        alarms += bool(check_harmonization(dataset)) or any(
+            w.category is OverlapWarning for w in caught
+        )
     assert alarms <= 1
 
 
