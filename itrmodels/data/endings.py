@@ -148,7 +148,8 @@ def _other_codes(
     for name in _coded_columns(response, marks):
         marked = columns[name].take(~censored).levels()
         others = [code for code in columns[name].take(censored).levels() if code not in marked]
-        if len(others) > 1 and len(columns[name].levels()) <= _MAX_CODES:
+        # In CDISC's CNSR, every positive code is a reason for censoring.
+        if len(others) > 1 and not is_cnsr(name) and len(columns[name].levels()) <= _MAX_CODES:
             yield (
                 f"In {response.outcome.label}, the codes {listing(others, _MAX_CODES)} of {name!r} "
                 "were all taken as censoring, as if those patients could still have the event. If "

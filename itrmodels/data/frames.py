@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.exceptions import listing
+from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.names import find_column, folded
 
 
@@ -31,7 +31,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         for frame in frames:
             _refuse_repeated_names(frame)
         flat = [f.set_axis(f.index.to_flat_index()) for f in _with_one_spelling(frames)]
-        return pd.concat(flat, keys=list(data), sort=False)
+        return pd.concat(_with_one_order(flat), keys=_study_names(list(data)), sort=False)
     if _is_frame(data) and hasattr(data, "get_column"):
         return pd.DataFrame({c: _from_polars(data.get_column(c)) for c in data.columns})
     if isinstance(data, Mapping | pd.Series):
@@ -60,6 +60,52 @@ def _with_one_spelling(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return renamed
 
 
+def _study_names(keys: list[Any]) -> list[Any]:
+    """Tuples, as from ``groupby``, are joined into one name, unless their first parts will do."""
+    names = [key[0] if isinstance(key, tuple) and key else key for key in keys]
+    if len(set(names)) < len(keys):
+        names = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in keys]
+    if len(set(names)) < len(keys):
+        raise ValueError(f"The keys {listing(keys)} do not tell the studies apart. Rename them.")
+    return names
+
+
+def _with_one_order(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Studies' frames, in which an ordered column has all their levels, or it would be text."""
+    orders: dict[Any, list[tuple]] = {}
+    for frame in frames:
+        for name, dtype in frame.dtypes.items():
+            if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+                orders.setdefault(name, []).append(tuple(dtype.categories))
+    for name, declared in orders.items():
+        columns = [frame[name] for frame in frames if name in frame]
+        if all(column.dtype == columns[0].dtype for column in columns):
+            continue
+        levels = _merged(declared)
+        if levels is None or not all(column.dropna().isin(levels).all() for column in columns):
+            warn(
+                f"The studies do not agree on one order of the levels of {name!r}, so it is read "
+                "as unordered. Declare the same ordered categories in each.",
+                DesignWarning,
+            )
+            continue
+        dtype = pd.CategoricalDtype(levels, ordered=True)
+        frames = [frame.astype({name: dtype}) if name in frame else frame for frame in frames]
+    return frames
+
+
+def _merged(orders: list[tuple]) -> list[Any] | None:
+    """The only order of all the levels that keeps each of these; None unless there is one."""
+    remaining, merged = list(dict.fromkeys(orders)), []
+    while remaining := [order for order in remaining if order]:
+        first = {order[0] for order in remaining} - {v for order in remaining for v in order[1:]}
+        if len(first) != 1:
+            return None
+        merged.append(first.pop())
+        remaining = [order[1:] if order[0] == merged[-1] else order for order in remaining]
+    return merged
+
+
 def _refuse_repeated_names(frame: pd.DataFrame) -> None:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
@@ -69,7 +115,7 @@ def _refuse_repeated_names(frame: pd.DataFrame) -> None:
 def _from_polars(column: Any) -> Any:
     # Not to_pandas(), which needs pyarrow.
     if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy()
 
 
@@ -106,6 +152,12 @@ def attach(frame: pd.DataFrame, values: Any, role: str) -> Hashable:
     """The name of the column that plays ``role``, added to our own ``frame`` if given as values."""
     if isinstance(values, str) or (np.isscalar(values) and values in frame.columns):
         return values
+    if role == "treatment" and _names_columns(values, frame):
+        raise ValueError(
+            f"treatment names several columns, {listing(values)}. For a factorial trial, either "
+            "join them into one column of arms, such as 'aspirin + heparin', or fit one at a time, "
+            "with the others as covariates."
+        )
     column = aligned(values, frame, role)
     name = column.name if isinstance(column.name, str) and column.name else role
     if name in frame.columns and frame[name].equals(column):
@@ -114,6 +166,11 @@ def attach(frame: pd.DataFrame, values: Any, role: str) -> Hashable:
         name += "_"
     frame.insert(frame.shape[1], name, column.array.copy())
     return name
+
+
+def _names_columns(values: Any, frame: pd.DataFrame) -> bool:
+    is_short_list = isinstance(values, list | tuple) and 1 < len(values) != len(frame)
+    return is_short_list and all(isinstance(name, str) and name in frame for name in values)
 
 
 def subset_mask(frame: pd.DataFrame, subset: Any) -> NDArray:

@@ -29,7 +29,8 @@ class Column:
 
     Text is tidied. Where that changed any, ``verbatim`` is the column as it was written.
     ``sas_zeros`` marks any zeros that came as the tiny number of a SAS file. ``declared`` has a
-    categorical's labels as written, also those that no row has.
+    categorical's labels as written, also those that no row has. ``integers`` has whole numbers
+    that are too long for floats to tell apart, for use as labels.
     """
 
     name: Hashable
@@ -40,6 +41,7 @@ class Column:
     sas_zeros: NDArray | None = None
     is_ordered: bool = False
     declared: pd.Index | None = None
+    integers: NDArray | None = None
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
@@ -52,12 +54,16 @@ class Column:
     @classmethod
     def of(cls, series: pd.Series, name: Hashable) -> "Column":
         """A series under the given name."""
+        series = with_declared_order(series)
         kind, declared = series.dtype.kind, isinstance(series.dtype, pd.CategoricalDtype)
         if kind in "iuf":
             values = series.to_numpy(dtype=float, na_value=np.nan)
             if (tiny := is_sas_zero(values)).any():
                 return cls(name, np.where(tiny, 0.0, values), np.isnan(values), sas_zeros=tiny)
-            return cls(name, values, np.isnan(values))
+            if kind == "f" and series.dtype.itemsize == 4:
+                values = _as_written(values)
+            integers = _long_integers(series, values) if kind != "f" else None
+            return cls(name, values, np.isnan(values), integers=integers)
         if kind in "mM":
             return cls(name, series.to_numpy(), series.isna().to_numpy())
         try:
@@ -70,7 +76,11 @@ class Column:
         if known and all(isinstance(label, bool) for label in known) and not declared:
             return cls(name, np.array([*labels, False], dtype=bool)[codes], missing)
         if all(map(is_number, known)) and not declared:
-            return cls(name, np.array([*labels, None], dtype=float)[codes], missing)
+            values = np.array([*labels, None], dtype=float)[codes]
+            is_whole = all(isinstance(label, int) for label in known)
+            return cls(
+                name, values, missing, integers=_long_integers(series, values) if is_whole else None
+            )
 
         def labelled(labels: list[Any]) -> Column:
             categories = [label for label in dict.fromkeys(labels) if label is not None]
@@ -114,11 +124,17 @@ class Column:
             missing=self.missing[rows],
             verbatim=verbatim,
             sas_zeros=sas_zeros,
+            integers=None if self.integers is None else self.integers[rows],
         )
+
+    @property
+    def labels(self) -> NDArray:
+        """The values, exactly enough to tell rows apart."""
+        return self.values if self.integers is None else self.integers
 
     def levels(self) -> list[Any]:
         """The values that occur, in category order or else sorted."""
-        seen = [plain(value) for value in pd.unique(self.values[~self.missing])]
+        seen = [plain(value) for value in pd.unique(self.labels[~self.missing])]
         if self.categories is not None:
             present = set(seen)
             return [label for label in self.categories if label in present]
@@ -133,7 +149,7 @@ class Column:
         near: dict[Any, int] = {}
         for level, k in exact.items():
             near[tidy(level)] = -1 if tidy(level) in near else k
-        codes, uniques = pd.factorize((self.verbatim or self).values)
+        codes, uniques = pd.factorize((self.verbatim or self).labels)
         lookup = np.array([exact.get(plain(v), near.get(tidy(v), -1)) for v in uniques] + [-1])
         return np.where(self.missing, -1, lookup[codes])
 
@@ -208,6 +224,29 @@ class Column:
                 f"Column {self.name!r} holds dates or times ({shown}). Convert it to a number, "
                 "such as days since the start, or leave it out."
             )
+
+
+def with_declared_order(series: pd.Series) -> pd.Series:
+    """The series, or an ordered categorical if it is an Arrow dictionary that stands for one."""
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        return series.array.__arrow_array__().to_pandas()
+    return series
+
+
+def _as_written(single: NDArray) -> NDArray:
+    """Single-precision numbers as the short decimals that they stand for, so that 0.1 is 0.1."""
+    values = single.copy()
+    with np.errstate(all="ignore"):
+        for digits in (7, 6):  # the shorter one wins
+            places = digits - 1 - np.floor(np.log10(np.abs(single)))
+            up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
+            decimal = np.round(single * up / down) * down / up
+            np.copyto(values, decimal, where=decimal.astype(np.float32) == single)
+    return values
+
+
+def _long_integers(series: pd.Series, values: NDArray) -> NDArray | None:
+    return series.to_numpy(dtype=object) if (np.abs(values) >= 2**53).any() else None
 
 
 def read_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> dict[Any, Column]:

@@ -2,8 +2,10 @@
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import CodeType, FunctionType
 from typing import Any
 
 import joblib
@@ -221,11 +223,26 @@ class Expression:
         )
 
 
-def _names_inside(function: Any) -> tuple[str, ...]:
-    """Those that the body of a function of the caller's uses."""
-    is_library = str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "scipy"))
-    code = None if is_library else getattr(function, "__code__", None)
-    return code.co_names if code else ()
+def _names_inside(function: Any) -> set[str]:
+    """Those that a function of the caller's uses, also through the functions that it calls."""
+    names, pending, seen = set[str](), [function], set[int]()
+    while pending:
+        function = pending.pop()
+        function = getattr(function, "__func__", function)  # a method's own
+        module = str(getattr(function, "__module__", ""))
+        is_library = module.startswith(("numpy", "pandas", "scipy"))
+        if is_library or not isinstance(function, FunctionType) or id(function) in seen:
+            continue
+        seen.add(id(function))
+        codes = [function.__code__]
+        for code in codes:  # which grows by the lambdas and functions that are defined inside
+            names.update(code.co_names)
+            pending += [function.__globals__.get(name) for name in code.co_names]
+            codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # it has no value yet
+                pending.append(cell.cell_contents)
+    return names
 
 
 def _with_tidy_labels(code: str) -> ast.AST:

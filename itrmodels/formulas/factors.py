@@ -196,10 +196,25 @@ def learn_outcome(expression: Expression, columns: Mapping[str, Column], n: int)
     """A numeric factor for the left-hand side."""
     for name in expression.columns:
         columns[name].refuse_numbers_as_text()
+    if expression.is_column:
+        _refuse_ordinal(columns[expression.columns[0]])
     expression, columns, n = _frozen(expression, columns, n)
     factor = Factor(expression)
     factor.check(columns, n)
     return factor
+
+
+def _refuse_ordinal(column: Column) -> None:
+    levels = column.levels() if column.values.dtype == object else []
+    if len(levels) > 2 and all(isinstance(level, str) for level in levels):
+        column.refuse_dates()
+        declare = "" if column.is_ordered else " declare its order with pandas.Categorical, and"
+        raise ValueError(
+            f"The outcome {column.name!r} must be numeric, but it has text: {listing(levels)}. If "
+            f"it is ordinal,{declare} either cut it in two, as in I({column.name} >= "
+            f"{levels[1]!r}), or give each level a score or a utility. Recode a "
+            "yes/no outcome as 0 and 1."
+        )
 
 
 def _refuse_identifier(column: Column, levels: list[Any], n: int) -> None:

@@ -66,7 +66,7 @@ def refuse_confusable(name: Hashable, labels: Iterable[Any], escape: str = "") -
                 f"Replace it with NaN, as by na_values= when you read the file.{escape}"
             )
         text = "".join(c for c in text.rstrip(".,;") if c.isprintable())
-        number = as_float(text)
+        number = label if type(label) is int else as_float(text)
         twin = seen.setdefault(text if number is None else number, label)
         if twin != label:
             both_text = isinstance(twin, str) and isinstance(label, str)

@@ -49,7 +49,7 @@ class FitOptions:
 
 def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Dataset, Plan]:
     """The model's dataset and plan, completed by the options of ``fit``."""
-    dataset, keep = _with_candidates(dataset, options.screen)
+    dataset, keep = _with_candidates(dataset, options.screen, plan.horizon)
     preset = arguments.one_of("preset", options.preset, PRESETS)
     if plan.auxiliary and not PRESETS[preset].reads_effects:
         raise ValueError(
@@ -139,7 +139,7 @@ def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str
     return {"max_depth": max_depth, "min_leaf": least, "patients": patients, "categories": labelled}
 
 
-def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:
+def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tuple[Dataset, int]:
     """The dataset with the screen's columns, and how many of them to keep."""
     if screen is None:
         return dataset, 0
@@ -152,7 +152,13 @@ def _with_candidates(dataset: Dataset, screen: Any) -> tuple[Dataset, int]:
             f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {keep} to the formula's "
             f"{width}, among which flags and terms left out count. Use a smaller k, or fewer terms."
         )
-    return dataset.with_candidates(names), keep
+    if dataset.auxiliary in names:
+        raise ValueError(
+            f"The second outcome {dataset.auxiliary!r} is not known before treatment, so it cannot "
+            "be a candidate of screen. Leave it out."
+        )
+    dataset = dataset.with_candidates(names)
+    return replace(dataset, trials=dataset.trials.tied_to(horizon)), keep
 
 
 def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset, Plan]:

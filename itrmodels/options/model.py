@@ -95,6 +95,7 @@ def specify_model(
     _check_classifier(outcome_model, dataset)
     if response.event is not None:
         label = response.outcome.label
+        dataset = replace(dataset, trials=dataset.trials.tied_to(plan.horizon))
         notes = check_follow_up(dataset.trials, plan, label, recipe.studies, recipe.arms)
         dataset = replace(dataset, notes=(*dataset.notes, *notes))
     if options.target is not None:

@@ -23,6 +23,9 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 
 
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
 class Page(NamedTuple):
     """What is shown, in its order."""
 
@@ -32,14 +35,21 @@ class Page(NamedTuple):
     notes: Sequence[str]
 
 
+def _printable(text: str) -> str:
+    """With control characters escaped, which could otherwise command a terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
+    text = _printable(text)
     indent = indent or "  " * text.startswith("  ")  # a row under a heading
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
 def _panels(table: Table) -> list[dict[int, int]]:
     """Column widths for each slice of the table that fits the page."""
-    widths = [max(map(len, column)) or 1 for column in zip(*table.lines, strict=True)]
+    columns = zip(*table.lines, strict=True)
+    widths = [max(len(_printable(cell)) for cell in column) or 1 for column in columns]
     labels, numbers = widths[: table.labels], widths[table.labels :]
     if sum(widths) + _GAP * (len(widths) - 1) > WIDTH:  # wrap long headers first
         cells = [max(map(len, column)) for column in zip(*table.rows, strict=True)]

@@ -50,6 +50,7 @@ class Study:
     foreign : the terms of each external rule's digest, side by side
     observed_y, observed_event, observed_competing : ``y``, ``event`` and ``competing`` as they
         were observed, where ``y`` now holds pseudo-outcomes
+    stratum : code of the stratum within which the arm was randomized
     family : the outcome's, which is the same in every study and every resample
 
     Until ``nuisance.repair`` has dealt with them, ``y`` and the terms are NaN where missing.
@@ -78,6 +79,7 @@ class Study:
     observed_y: NDArray | None = None
     observed_event: NDArray | None = None
     observed_competing: NDArray | None = None
+    stratum: NDArray | None = None
     family: Family = Family()
 
     def __post_init__(self) -> None:
@@ -302,6 +304,20 @@ class Trials:
     def with_family(self, family: Family) -> Self:
         """With the outcome taken to be of this family."""
         return replace(self, studies=tuple(replace(s, family=family) for s in self.studies))
+
+    def tied_to(self, horizon: float | None) -> Self:
+        """With the times that differ from the horizon only by rounding set to it.
+
+        Otherwise single precision, or a change of unit, could put an event just after it.
+        """
+        if horizon is None:
+            return self
+        tolerance = 2 * float(np.finfo(np.float32).eps) * horizon
+        studies = (
+            replace(study, y=np.where(np.abs(study.y - horizon) <= tolerance, horizon, study.y))
+            for study in self.studies
+        )
+        return replace(self, studies=tuple(studies))
 
     @property
     def has_competing(self) -> bool:

@@ -145,7 +145,7 @@ class Evaluator:
         recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
         if question.joint:
             new.require_one_choice()
-        test = with_weights(new.trials, plan)
+        test = with_weights(new.trials.tied_to(plan.horizon), plan)
         table = self._tabulation(new.frame, test, question, recipe)
         table.notes += new.notes + check_overlap(test, plan, recipe)
         if plan.horizon is not None and not table.is_secondary:

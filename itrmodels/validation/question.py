@@ -50,6 +50,7 @@ class Endpoint:
         # Costs are in the units of the model's own outcome.
         plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
         if timed:
+            trials = trials.tied_to(horizon)
             notes += check_follow_up(trials, plan, outcome.label, recipe.studies, recipe.arms)
         return trials, plan, outcome_label(outcome.label, trials, plan), notes
 

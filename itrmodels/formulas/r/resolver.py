@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas import allowlist
-from itrmodels.formulas.columns import Column, read_columns
+from itrmodels.formulas.columns import Column, read_columns, with_declared_order
 from itrmodels.formulas.expressions import BUILTINS, Expression, columns_in
 from itrmodels.formulas.labels import as_float, tidy
 from itrmodels.formulas.names import find_column, no_such_column
@@ -271,7 +271,7 @@ class _Resolver(ast.NodeTransformer):
         dtype = (
             None
             if self.names.column(inner) is None
-            else self.frame[find_column(self.frame, name)].dtype
+            else with_declared_order(self.frame[find_column(self.frame, name)]).dtype
         )
         if ordered and not (getattr(node, "is_ordered", False) or getattr(dtype, "ordered", False)):
             return None
