@@ -51,7 +51,7 @@ class ITRModel:
         Each patient's study. By default there is one.
     comparator, kernel, sigma, propensity, outcome_model, larger_is_better
         As in ``from_formula``.
-    weights, external, target, subset, missing, groups, horizon, estimand, pool, auxiliary
+    weights, external, target, subset, missing, groups, horizon, estimand, pool, auxiliary, strata
         As in ``from_formula``.
     """
 
@@ -81,6 +81,7 @@ class ITRModel:
         estimand: str = "rmst",
         pool: bool = False,
         auxiliary: Any = None,
+        strata: Any = None,
     ) -> None:
         options = ModelOptions(
             treatment=treatment,
@@ -101,6 +102,7 @@ class ITRModel:
             estimand=estimand,
             pool=pool,
             auxiliary=auxiliary,
+            strata=strata,
         )
         frame = frames.covariate_frame(exog).copy()
         parts = (endog.time, endog.event, endog.competing) if isinstance(endog, Surv) else (endog,)
@@ -110,6 +112,7 @@ class ITRModel:
         if labelled and not isinstance(exog, pd.DataFrame | pd.Series):
             frame.index = labelled[0].index
         roles: tuple = (treatment, study, weights, propensity, groups, auxiliary)
+        roles += tuple(strata) if isinstance(strata, list | tuple) else (strata,)
         roles += parts if len(parts) > 1 else ()
         taken = [find_column(frame, v) for v in roles if isinstance(v, str)]
         terms = formulas.Terms.of_columns(name for name in frame.columns if name not in taken)
@@ -147,6 +150,7 @@ class ITRModel:
         estimand: str = "rmst",
         pool: bool = False,
         auxiliary: Any = None,
+        strata: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
     ) -> Self:
         """Build a model from a formula.
@@ -218,6 +222,9 @@ class ITRModel:
             A second outcome of the same patients, such as remission, to borrow from as far as its
             effect is like the main outcome's. Its unit and sign do not matter, it may have gaps,
             and new patients do not need it. The rule and its value are for the main outcome.
+        strata : column name, values or list of them, optional
+            The strata or blocks within which arms were randomized. The propensity is then each
+            stratum's own share of the arm. A stratum that lacks an arm is left out, with a warning.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller, 1 its caller.
 
@@ -244,6 +251,7 @@ class ITRModel:
             estimand=estimand,
             pool=pool,
             auxiliary=auxiliary,
+            strata=strata,
         )
         reader = formulas.FormulaReader(
             frames.as_frame(data).copy(), formulas.caller_scope(eval_env)

@@ -18,6 +18,7 @@ from itrmodels.scoring.variance import cluster_freedom, cluster_sums
 from itrmodels.trials.family import CONTINUOUS, Family
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
+from itrmodels.trials.strata import means_by
 from itrmodels.trials.study import Study
 
 MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
@@ -141,7 +142,10 @@ class _Subgroup:
         low, high = outcome_range(self.patients, self.plan) or (-np.inf, np.inf)
         if mean.min() <= low or mean.max() >= high:
             return None
-        means = self._estimates(mean, weight * (scores - mean) / len(scores), is_adjusted=True)
+        errors = weight * (scores - mean) / len(scores)
+        if self.patients.stratum is not None and self.patients.group is None and self.members.all():
+            errors += self._less_strata(cohort.mass, predictions.y, predicted)
+        means = self._estimates(mean, errors, is_adjusted=True)
         if self.plan.target is None:
             return means
         # The target frame is itself a sample, of which this subgroup is a share.
@@ -149,6 +153,20 @@ class _Subgroup:
         size = len(self.plan.target) * self.weight.sum() / (study.weight @ study.shift)
         sampling = np.cov(predicted.T, aweights=self.weight, bias=True) / size
         return replace(means, covariance=means.covariance + sampling)
+
+    def _less_strata(self, mass: NDArray, y: NDArray, predicted: NDArray) -> NDArray:
+        """The change in the errors, once each stratum's mean residual is part of the prediction.
+
+        Within a stratum the arms are exactly balanced, so its level cancels between them. Fitting
+        that level shrinks the residuals, and they are enlarged again by their leverage.
+        """
+        assert self.patients.stratum is not None
+        stratum = np.unique(self.patients.stratum, return_inverse=True)[1]
+        residual = y - (predicted * self.in_arm).sum(axis=1)
+        level, size = means_by(stratum, residual, mass)[stratum], np.bincount(stratum)[stratum]
+        within = (residual - level) * np.sqrt(size / (size - 1))
+        change = self.in_arm * ((within - residual) / self.patients.probability)[:, None]
+        return mass[:, None] * (change + level[:, None]) / len(y)
 
     def _among_members(self, predictions: Predictions) -> NDArray:
         return predictions.means[self.members][:, np.isin(self.whole.arms, self.arms)]

@@ -1,5 +1,7 @@
 """A frame and a request, checked and turned into study arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,7 +54,7 @@ class Dataset:
     @classmethod
     def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
         """Check the selected rows of our own ``frame``, and learn the recipe from them."""
-        rows = usable_rows(frame, selected, request)
+        rows = usable_rows(frame, selected, request, request.pool)
         recipe, x, notes = _learn_recipe(rows, request)
         arms = recipe.arms
         externals = tuple(
@@ -65,15 +67,17 @@ class Dataset:
             )
             for rule in request.externals
         )
-        trials = Trials(recipe.split(frame, rows, x), recipe.pairs, externals)
+        trials = Trials(recipe.split(rows, x), recipe.pairs, externals)
         for label, study in zip(recipe.studies, trials.studies, strict=True):
             _check_outcomes(study, label, recipe)
             refuse_copies(recipe.design, study, label)
         for label, study in recipe.populations(trials).items():
-            _refuse_constant(study, label, recipe)
+            with _after_dropping(rows):
+                _refuse_constant(study, label, recipe)
             notes += constant_terms(recipe.design, study, label)
         dataset = cls(frame, selected, recipe, trials, rows.note, ())
-        recipe.require_patients(trials, 2, "a comparison", in_each=True)
+        with _after_dropping(rows):
+            recipe.require_patients(trials, 2, "a comparison", in_each=True)
         mistyped, lone = remarks.stray_labels(rows, recipe)
         doubts = [
             *rows.doubts,
@@ -91,12 +95,17 @@ class Dataset:
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
         """Add columns for a screen. The recipe stays, though rows that lack them may go."""
         recipe = replace(self.recipe, request=replace(self.recipe.request, candidates=names))
-        rows = usable_rows(self.frame, self.selected, recipe.request)
+        rows = usable_rows(self.frame, self.selected, recipe.request, recipe.request.pool)
+        if lost := [study for study in rows.too_small if study in recipe.studies]:
+            raise ValueError(
+                f"Too few patients of {listing(lost)} have the candidates to screen. {rows.note} "
+                "Or leave that study out."
+            )
         if rows.note != self.dropped:
             warn(rows.note, MissingDataWarning)
         studies = tuple(
             replace(new, auxiliary=old.take(np.isin(old.row, new.row)).auxiliary)
-            for new, old in zip(recipe.split(self.frame, rows), self.trials.studies, strict=True)
+            for new, old in zip(recipe.split(rows), self.trials.studies, strict=True)
         )
         trials = replace(self.trials, studies=studies)
         notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
@@ -147,13 +156,30 @@ class Dataset:
         return mask
 
 
+@contextmanager
+def _after_dropping(rows: UsableRows) -> Iterator[None]:
+    """A refusal for too few patients first names the rows that were dropped, its likely cause."""
+    try:
+        yield
+    except ValueError as error:
+        if not rows.note:
+            raise
+        hint = (
+            " pandas reads labels such as 'None' and 'NA' as missing, unless keep_default_na=False."
+        )
+        raise ValueError(
+            f"{rows.note}{hint if rows.lacks_arms else ''} In the rest: {error}"
+        ) from None
+
+
 def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray | None, list[str]]:
     """The recipe, the rule's design matrix if it is at hand, and notes on the arms and terms."""
     columns, n = rows.columns, len(rows)
     for name, column in columns.items():
         if column.missing.all():
             raise ValueError(f"Column {name!r} has no values. Leave it out.")
-    arms, by_study = _arms_by_study(rows, request)
+    with _after_dropping(rows):
+        arms, by_study = _arms_by_study(rows, request)
     doses = dose_doubts(by_study, request.treatment)
     for doubt in doses:  # now, as it explains the refusals that may follow
         warn(doubt, DesignWarning)
@@ -244,14 +270,15 @@ def _arms_by_study(rows: UsableRows, request: Request) -> tuple[tuple[Any, ...],
     arms = tuple(dict.fromkeys([*local, *external]))
     refuse_confusable(request.treatment, arms)
     labels = rows.study.levels()
-    if len(labels) * len(arms) > max(len(rows), 100):
+    codes, study = treatment.codes(arms), rows.study.codes(labels)
+    cells = len(np.unique(study * len(arms) + codes))
+    if len(labels) * len(arms) > max(len(rows), 100) and 2 * cells > len(rows):
         raise ValueError(
             f"Column {request.treatment!r} has {len(arms)} arms ({listing(arms, 3)}) in "
             f"{len(labels)} studies ({listing(labels, 3)}), too many for {len(rows)} rows. Check "
             "that treatment= and study= name the right columns."
             + dose_advice(request.treatment, arms)
         )
-    codes, study = treatment.codes(arms), rows.study.codes(labels)
     by_study = {}
     for k, label in enumerate(labels):
         present, counts = np.unique(codes[study == k], return_counts=True)

@@ -25,6 +25,7 @@ from itrmodels.trials.study import Trials
 
 _NEW_STUDY = "(new study)"
 _NO_PROPENSITY: dict[str, Any] = dict.fromkeys(["probability", "known_share", "propensity_terms"])
+_NO_PROPENSITY["strata"] = ()
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class NewPatients:
             notes[-1] += (
                 " The propensities are each study's arm shares; pass propensity= for others."
             )
-        trials = replace(dataset.trials, studies=recipe.split(frame, rows), pairs=recipe.pairs)
+        trials = replace(dataset.trials, studies=recipe.split(rows), pairs=recipe.pairs)
         if all(dataset.trials.family.admits(study.y) for study in trials.studies):
             trials = trials.with_family(dataset.trials.family)
         _refuse_foreign_arms(dataset, trials)

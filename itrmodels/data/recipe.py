@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 
 from itrmodels.data.arms import comparison_name, dose_advice
 from itrmodels.data.request import ExternalRule, Request
-from itrmodels.data.rows import UsableRows
+from itrmodels.data.rows import UsableRows, stratum_codes
 from itrmodels.data.surv import read_response
 from itrmodels.exceptions import listing
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.labels import find_label, refuse_confusable
-from itrmodels.formulas.names import require_column
 from itrmodels.nuisance.filling import filled
 from itrmodels.trials.family import Family
 from itrmodels.trials.study import Pair, Study, Trials
@@ -109,9 +108,7 @@ class Recipe:
                         f"study out.{dose_advice(request.treatment, present)}"
                     )
 
-    def split(
-        self, frame: pd.DataFrame, rows: UsableRows, x: NDArray | None = None
-    ) -> tuple[Study, ...]:
+    def split(self, rows: UsableRows, x: NDArray | None = None) -> tuple[Study, ...]:
         """The rows as one ``Study`` for each of ``studies``; ``x`` is their design, if at hand."""
         request, columns, n = self.request, rows.columns, len(rows)
         study = rows.study.known_codes(self.studies)
@@ -122,6 +119,12 @@ class Recipe:
             external[:, k] = rule.decision(terms)
             foreign += [rule.digest.terms(terms)] if rule.digest else []
         response = [factor for factor in (self.outcome, self.event, self.competing) if factor]
+        weight = np.ones(n) if request.weights is None else columns[request.weights].numbers() + 0
+        stratum = stratum_codes(study, columns, request) if request.strata else None
+        probability = self._known_probability(rows, study, arm)
+        if stratum is not None:
+            cell = stratum * len(self.arms) + arm
+            probability = np.bincount(cell, weight)[cell] / np.bincount(stratum, weight)[stratum]
         everyone = Study(
             row=rows.position,
             arm=arm,
@@ -132,13 +135,12 @@ class Recipe:
             candidates=Design().with_columns(request.candidates).build(columns, n),
             external=external,
             foreign=np.hstack(foreign) if foreign else None,
-            weight=np.ones(n)
-            if request.weights is None
-            else columns[request.weights].numbers() + 0,
+            weight=weight,
             fusion=np.ones(n),
-            probability=self._known_probability(rows, study, arm),
+            probability=probability,
+            stratum=stratum,
             shift=np.ones(n),
-            group=None if request.groups is None else _group_codes(frame, rows, request.groups),
+            group=None if request.groups is None else _group_codes(columns[request.groups]),
         )
         everyone = replace(everyone, family=Family.of(everyone.y, everyone.event))
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
@@ -158,6 +160,7 @@ class Recipe:
         elif (shares := request.known_share) is not None:
             if isinstance(shares, Mapping):
                 shares = {find_label(key, self.studies): share for key, share in shares.items()}
+                shares = {key: share for key, share in shares.items() if key not in rows.too_small}
             if isinstance(shares, Mapping) and set(shares) != set(self.studies):
                 raise ValueError(
                     f"propensity is given for {listing(shares)}, but the studies are "
@@ -187,12 +190,8 @@ def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: ND
     return x if rule.decision.filler is None else rule.decision.filler(x)
 
 
-def _group_codes(frame: pd.DataFrame, rows: UsableRows, name: Any) -> NDArray:
+def _group_codes(column: Column) -> NDArray:
     """Groups numbered in order of appearance, so that their labels change nothing."""
-    series, column = frame[require_column(frame, name)], rows.columns[name]
     if column.values.dtype == object:
-        refuse_confusable(name, column.levels())
-    # Long whole numbers would run together as floats.
-    return pd.factorize(series.iloc[rows.position] if series.dtype.kind in "iu" else column.values)[
-        0
-    ]
+        refuse_confusable(column.name, column.levels())
+    return pd.factorize(column.labels)[0]

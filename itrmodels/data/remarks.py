@@ -116,19 +116,25 @@ def _is_slip(rare: str, common: str) -> bool:
 
 def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterator[str]:
     """Columns, or levels of the index, that seem to name studies which are being pooled."""
-    if request.study is not None:
+    if request.study is not None and not request.is_keyed:
         return
     sources = [(name, frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)]
     for name, values in [*frame.items(), *sources]:
-        if _STUDY_NAME.fullmatch(re.sub(r"[\W_]", "", folded(name))) and name != request.treatment:
-            labels = pd.Series(np.asarray(values)[rows.position]).dropna().astype(str).unique()
-            if 1 < len(labels) <= len(rows) / _MIN_STUDY_SIZE:
+        is_named = _STUDY_NAME.fullmatch(re.sub(r"[\W_]", "", folded(name)))
+        if not is_named or name in (request.treatment, request.study):
+            continue
+        named = pd.Series(np.asarray(values)[rows.position])
+        for study, own in named.groupby(rows.study.labels, sort=False):
+            labels = own.dropna().astype(str).unique()
+            if 1 < len(labels) <= len(own) / _MIN_STUDY_SIZE:
+                which = f"The rows under the key {study!r}" if request.is_keyed else "All rows"
                 yield (
-                    f"All rows are pooled as one study, although {name!r} has {len(labels)} values "
+                    f"{which} are pooled as one study, although {name!r} has {len(labels)} values "
                     f"({listing(labels, 3)}). Pooling trials can make an inert treatment look "
-                    f"effective. Pass study={name!r} (for an index, after reset_index()), or drop "
-                    "it to pool them."
+                    f"effective. Pass that column as study={name!r} (for an index, after "
+                    "reset_index()), or drop it to pool them."
                 )
+                break
 
 
 def few_groups(trials: Trials, recipe: Recipe) -> Iterator[str]:

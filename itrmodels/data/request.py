@@ -65,6 +65,8 @@ class Request:
     competing: Expression | None = None
     pool: bool = False
     costs: tuple[str, ...] = ()
+    strata: tuple[Hashable, ...] = ()
+    is_keyed: bool = False  # whether the studies are the keys of a mapping of frames
 
     def __post_init__(self) -> None:
         one_of("missing", self.missing, ("drop", "keep", "raise"))
@@ -94,7 +96,7 @@ class Request:
     def roles(self) -> list[Hashable]:
         """The columns that describe the trial, and any costs. A row that lacks one is not used."""
         roles = [self.study, self.treatment, self.weights, self.probability, self.groups]
-        return [name for name in (*roles, *self.costs) if name is not None]
+        return [name for name in (*roles, *self.strata, *self.costs) if name is not None]
 
     @property
     def _predictors(self) -> list[Expression]:
@@ -155,6 +157,22 @@ def _default_study_column(frame: pd.DataFrame) -> str | None:
                 f"pooled as one study. {remedy}, or drop it to pool them."
             )
     return None
+
+
+def read_strata(strata: Any, propensity: Any, frame: pd.DataFrame) -> tuple[Hashable, ...]:
+    """The columns within which arms were randomized, attached to our own ``frame``."""
+    if strata is None:
+        return ()
+    if propensity is not None:
+        raise ValueError(
+            "strata gives the propensities, as each stratum's shares of the arms, so it cannot be "
+            "combined with propensity. Pass one of them."
+        )
+    if isinstance(strata, pd.DataFrame):
+        strata = [column for _, column in strata.items()]
+    elif not isinstance(strata, list | tuple) or len(strata) == len(frame):
+        strata = [strata]
+    return tuple(attach(frame, column, "strata") for column in strata)
 
 
 def read_propensity(

@@ -19,13 +19,15 @@ from itrmodels.formulas.labels import refuse_confusable
 _FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no", "1"}
 _UNEQUAL_LOSS = 0.01  # the level at which arms are said to lose patients differently
 _MAX_LISTED = 12  # arms, or studies
+_SMALL_STUDY = 16  # with this many, an arm of under two patients is a 1 in 2,000 chance
 
 
 @dataclass(frozen=True)
 class UsableRows:
     """The usable rows' positions and columns. ``note`` counts the others, or is empty.
 
-    ``doubts`` are about how the columns of a time to an event were read.
+    ``doubts`` are about how the columns of a time to an event were read. The ``too_small`` studies
+    were left out of a pooled fit.
     """
 
     position: NDArray
@@ -33,13 +35,20 @@ class UsableRows:
     study: Column
     note: str
     doubts: list[str]
+    too_small: tuple[Any, ...] = ()
+    lacks_arms: bool = False  # whether some rows were dropped for a missing arm
 
     def __len__(self) -> int:
         return len(self.position)
 
 
-def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> UsableRows:
-    """The selected rows that have what the request needs, and a positive weight."""
+def usable_rows(
+    frame: pd.DataFrame, selected: NDArray, request: Request, pools: bool = False
+) -> UsableRows:
+    """The selected rows that have what the request needs, and a positive weight.
+
+    A fit that ``pools`` them does without the small studies in which no arms can be compared.
+    """
     n = int(selected.sum())
     columns = {name: c.take(selected) for name, c in read_columns(frame, request.columns).items()}
     if n == 0:
@@ -49,14 +58,21 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
     if request.study is not None:
         _refuse_repeated_header(study, columns[request.treatment])
         refuse_confusable(request.study, labels)
+    if not labels:
+        raise ValueError(
+            f"Column {study.name!r} has no values, so no row has a study. Fill it in or, if the "
+            "rows are one study, drop it."
+        )
     codes = study.codes(labels)
     arm = pd.factorize(columns[request.treatment].values)[0] if request.event else codes
     doubts = check_endings(request.response, columns, codes, labels, arm)
     gaps = _gaps(columns, n, request)
+    is_small = pools & (np.bincount(codes + 1, minlength=len(labels) + 1)[1:] < _SMALL_STUDY)
+    is_small &= not is_small.all()
     for name, gap in gaps.items():
         if name in columns and name not in request.roles:
             _refuse_flag(columns[name])
-        _refuse_empty_study(name, gap, codes, labels, name in request.covariates)
+        _refuse_empty_study(name, gap, codes, labels, is_small, name in request.covariates)
     causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
     if gaps and request.missing == "raise":
         raise ValueError(
@@ -69,6 +85,27 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
         zero = non_negative(columns[request.weights], "weights") == 0
         reasons += [f"zero weight ({zero.sum()})"] if zero.any() else []
         dropped |= zero
+    if request.strata:
+        stratum = stratum_codes(codes, columns, request)
+        lacking = _lacking_an_arm(stratum, codes, columns[request.treatment], ~dropped)
+        dropped |= lacking
+        if lacking.any():
+            count = len(np.unique(stratum[lacking]))
+            reasons.append(
+                f"being in a stratum of {listing(request.strata)} that lacks an arm "
+                f"({lacking.sum()}, in {count} of the strata)"
+            )
+    too_small: tuple[Any, ...] = ()
+    if is_small.any():
+        alone = _without_comparison(columns, request, np.where(dropped, -1, codes))
+        alone &= is_small[codes] & (codes >= 0)
+        dropped |= alone
+        too_small = tuple(
+            compress(labels, np.bincount(codes[~dropped], minlength=len(labels)) == 0)
+        )
+        if alone.any():
+            where = listing(labels[k] for k in np.unique(codes[alone]))
+            reasons.append(f"having too few patients to compare arms in {where} ({alone.sum()})")
     note = ""
     if dropped.any():
         counts = np.bincount(codes[dropped] + 1, minlength=len(labels) + 1)
@@ -80,14 +117,51 @@ def usable_rows(frame: pd.DataFrame, selected: NDArray, request: Request) -> Usa
             f"Dropped {dropped.sum()} of {n} rows ({', '.join(by_study)}) for "
             f"{' and '.join(reasons)}."
         )
-        if (counts[1:] == np.bincount(codes + 1)[1:]).any():
-            empty = listing(compress(labels, counts[1:] == np.bincount(codes + 1)[1:]))
+        if (is_empty := (counts[1:] == np.bincount(codes + 1)[1:]) & ~is_small).any():
+            empty = listing(compress(labels, is_empty))
             raise ValueError(f"A study has no usable rows: {empty}. {note} Pass missing='keep'.")
         note += _losses_by_arm(dropped, codes, labels, columns[request.treatment])
         if set(gaps) - set(request.roles):
             note += " To keep every randomized patient, pass missing='keep'."
     kept = {name: column.take(~dropped) for name, column in columns.items()}
-    return UsableRows(np.flatnonzero(selected)[~dropped], kept, study.take(~dropped), note, doubts)
+    return UsableRows(
+        position=np.flatnonzero(selected)[~dropped],
+        columns=kept,
+        study=study.take(~dropped),
+        note=note,
+        doubts=doubts,
+        too_small=too_small,
+        lacks_arms=request.treatment in gaps,
+    )
+
+
+def stratum_codes(study: NDArray, columns: Mapping[Any, Column], request: Request) -> NDArray:
+    """Each row's stratum. No two studies share one."""
+    stratum = study + 1
+    for name in request.strata:
+        level = pd.factorize(columns[name].labels)[0]
+        stratum = pd.factorize(stratum * (len(study) + 1) + level)[0]
+    return stratum
+
+
+def _lacking_an_arm(
+    stratum: NDArray, study: NDArray, treatment: Column, usable: NDArray
+) -> NDArray:
+    """Mask of the usable rows whose stratum lacks one of their study's arms."""
+    arm = pd.Series(pd.factorize(treatment.labels)[0]).where(usable)
+    in_stratum, in_study = (arm.groupby(by).transform("nunique") for by in (stratum, study))
+    return (in_stratum < in_study).to_numpy() & usable
+
+
+def _without_comparison(columns: Mapping[Any, Column], request: Request, study: NDArray) -> NDArray:
+    """Mask of the rows whose arm, or whose every other arm, has under two outcomes in its study."""
+    has_outcome = ~request.outcome.gaps(columns, len(study))
+    unit = np.arange(len(study)) if request.groups is None else columns[request.groups].labels
+    arm = pd.factorize(columns[request.treatment].labels)[0]
+    rows = pd.DataFrame({"study": study, "arm": arm, "unit": pd.factorize(unit)[0]})
+    units = rows["unit"].where(has_outcome).groupby([study, arm]).transform("nunique")
+    arms = rows["arm"].where(units >= 2).groupby(study).transform("nunique")
+    return ((units < 2) | (arms < 2)).to_numpy() & (study >= 0)
 
 
 def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, NDArray]:
@@ -118,11 +192,16 @@ def _refuse_flag(column: Column) -> None:
 
 
 def _refuse_empty_study(
-    name: Any, gap: NDArray, codes: NDArray, labels: list[Any], is_covariate: bool
+    name: Any,
+    gap: NDArray,
+    codes: NDArray,
+    labels: list[Any],
+    is_small: NDArray,
+    is_covariate: bool,
 ) -> None:
-    present = np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:]
-    if not present.all() or gap.all():
-        where = listing([labels[k] for k in np.flatnonzero(present == 0)]) or "any"
+    is_empty = (np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:] == 0) & ~is_small
+    if is_empty.any():
+        where = listing(compress(labels, is_empty))
         keep = " pass missing='keep' to let that study do without it," * is_covariate
         raise ValueError(
             f"Column {name!r} has no values in study {where}, so the whole study would be "

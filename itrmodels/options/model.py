@@ -11,7 +11,13 @@ from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data import extras
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.frames import NamedColumns, attach
-from itrmodels.data.request import Request, read_outcome_model, read_propensity, read_roles
+from itrmodels.data.request import (
+    Request,
+    read_outcome_model,
+    read_propensity,
+    read_roles,
+    read_strata,
+)
 from itrmodels.data.surv import Surv
 from itrmodels.formulas.formula import FormulaReader, Response, Terms
 from itrmodels.nuisance.estimators import Learner
@@ -43,6 +49,7 @@ class ModelOptions:
     estimand: Any
     pool: Any
     auxiliary: Any
+    strata: Any
 
 
 def specify_model(
@@ -60,7 +67,7 @@ def specify_model(
     given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
     roles, selected = read_roles(frame, by_study, options.subset, **given)
     named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
-    second = []
+    strata, second = read_strata(options.strata, options.propensity, frame), []
     if options.auxiliary is not None:
         if isinstance(options.auxiliary, Surv):
             raise TypeError(
@@ -68,11 +75,13 @@ def specify_model(
                 "and leave that blank where it is not known."
             )
         second = [attach(frame, options.auxiliary, "auxiliary")]
-    reader = reader.without(["study", *roles.values(), *named, *second])
+    reader = reader.without(["study", *roles.values(), *named, *second, *strata])
     response, terms = formula(reader)
     reader = reader.without(response.columns)
     outcome_terms, outcome_model = read_outcome_model(options.outcome_model, reader)
     propensity, propensity_model = read_propensity(options.propensity, reader, terms)
+    if strata:
+        propensity_model = "known"
     if response.event is None and (plan.horizon is not None or plan.estimand != "rmst"):
         raise ValueError("horizon and estimand need a censored outcome, written Surv(time, event).")
     request = Request(
@@ -85,6 +94,8 @@ def specify_model(
         externals=options.externals,
         missing=options.missing,
         pool=plan.pool,
+        strata=strata,
+        is_keyed=by_study and options.study is None,
         **roles,
         **propensity,
     )

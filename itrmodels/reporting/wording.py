@@ -136,6 +136,8 @@ def propensity_line(analysis: Analysis) -> str:
     model, request = analysis.plan.propensity_model, analysis.recipe.request
     if model == "shares":
         return "each study's arm shares"
+    if request.strata:
+        return f"the arms' shares in each stratum of {joined(request.strata)}"
     if request.probability is not None:
         return f"known, from column {request.probability}"
     if isinstance(request.known_share, Mapping):

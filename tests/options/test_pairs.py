@@ -31,6 +31,7 @@ def patients(seed):
     data["died"] = data.seen & (np.arange(n) % 4 == 0)
     data["relapsed"] = data.seen & ~data.died
     data["good"], data["site"] = data.y > 5.5, 100 * seed + np.arange(n) // 3
+    data["high"] = data.k > 1
     return data.assign(b=10 * data.b, fee=data.w / 4, gappy=data.a.mask(rng.random(n) < 0.15))
 
 
@@ -61,6 +62,7 @@ OPTIONS = {
     "weights": ({"weights": "w"}, {}),
     "target": ({"target": patients(30).eval("b = b + 3")}, {}),
     "propensity": ({"propensity": "~ k"}, {}),
+    "strata": ({"strata": "high"}, {}),
     "classifier": ({"propensity": make_pipeline(StandardScaler(), LogisticRegression(C=0.1))}, {}),
     "formula": ({"outcome_model": "~ k + a"}, {}),
     "learner": ({"outcome_model": GridSearchCV(Ridge(), {"alpha": [1]}, cv=2)}, {}),
@@ -88,6 +90,8 @@ REFUSED = {
     ("auxiliary", "paper"): "auxiliary.*preset='paper'",
     ("evidence", "paper"): "evidence.*preset='paper'",
     ("fair", "budget"): "fair.*budget",
+    ("propensity", "strata"): "strata.*propensity",
+    ("strata", "classifier"): "strata.*propensity",
 }
 PAIRS = [
     (a, b)

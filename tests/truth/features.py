@@ -86,6 +86,12 @@ FEATURES = {
         allocation=lambda p: 0.7 * p.z + 0.3 * p.x1,
         model={"propensity": "~ z + x1"},
     ),
+    "strata": Feature(
+        prognosis=lambda p: 0.6 * p.z,
+        effect=lambda p: 0.3 * p.z,
+        allocation=lambda p: np.where(p.z > 0, 0.7, -0.7),
+        model={"strata": "stratum"},
+    ),
     "informative group size": Feature(
         groups=60,
         unequal_groups=True,
@@ -120,7 +126,10 @@ INCOMPATIBLE = {
         combinations(("censored", "competing risks", "binary"), 2), "a model has one outcome"
     ),
     ("cost", "cost by patient"): "an arm has one cost",
-    ("known propensity", "estimated propensity"): "propensity= takes one or the other",
+    **dict.fromkeys(
+        combinations(("known propensity", "estimated propensity", "strata"), 2),
+        "a model has one source of propensities",
+    ),
     ("tree", "rbf"): "kernel= takes one or the other",
     ("tree", "selection"): "kernel= takes one or the other",
     ("IntLS", "evidence"): "a model has one method",

@@ -100,7 +100,7 @@ def _study(world, k, n, rng):
     labels = ["rival" if a == "drug" and world.rival and k % 2 else a for a in world.arms]
     name = f"study{k + 1:02}"
     data = rows[[*TERMS, "z", "p", "w"]].join(outcome)
-    data = data.assign(study=name, arm=np.array(labels)[arm], clinic=unit)
+    data = data.assign(study=name, arm=np.array(labels)[arm], clinic=unit, stratum=rows.z > 0)
     if "auxiliary" in world.model:  # its effect is partly the main one's, and its noise too
         second = data.y + rows.treated * (0.3 + 0.2 * rows.x3) * data.y.std()
         second += data.y.std() * rng.standard_normal(n)

@@ -27,6 +27,7 @@ HARD = [
 ]
 COVERING = [
     ("three arms", "estimated propensity"),
+    ("three arms", "strata"),
     ("smaller is better", "cost"),
     ("three arms", "cost by patient"),
     ("censored", "IntLF"),

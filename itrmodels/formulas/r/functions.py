@@ -204,6 +204,7 @@ _REMEDIES = {
     "frailty": _TO_GROUPS,
     "Error": _TO_GROUPS,
     "strata": (
+        "If arms were randomized within it, take it out and pass strata={name!r}. "
         "To adjust for it, take it out and pass outcome_model='~ factor({x})' with your other "
         "prognostic terms. If the rule may depend on it, write factor({x}), and if it names the "
         "trials, pass study={name!r}."
