@@ -1,22 +1,27 @@
 """Screening candidate moderators."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from itrmodels import arguments
+from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.data import frames
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import candidate_names
 from itrmodels.data.request import Request, read_roles
-from itrmodels.data.surv import Surv
+from itrmodels.data.surv import Surv, attach_surv
 from itrmodels.exceptions import MissingDataWarning, warn
+from itrmodels.formulas.columns import Column
 from itrmodels.formulas.expressions import Expression
-from itrmodels.formulas.formula import Terms
+from itrmodels.formulas.formula import Response, Terms
 from itrmodels.learning.screening import rank_candidates
+from itrmodels.nuisance.repair import fit_repairs, repaired
 from itrmodels.nuisance.weighting import with_weights
+from itrmodels.options.model import ESTIMANDS
 from itrmodels.trials.plan import Plan
 
 
@@ -31,6 +36,8 @@ def screen_moderators(
     k: int = 10,
     comparator: Any = None,
     groups: Any = None,
+    horizon: float | None = None,
+    estimand: str = "rmst",
 ) -> pd.DataFrame:
     """Rank columns by their interaction with treatment, one at a time.
 
@@ -40,11 +47,11 @@ def screen_moderators(
 
     Parameters
     ----------
-    outcome : column name or values
-        The outcome.
+    outcome : column name, values or Surv
+        The outcome. A censored time is replaced by its pseudo-outcome at the ``horizon``.
     candidates : sequence of str
-        Numeric or boolean columns. Rows that lack any are dropped, with a warning.
-    data, treatment, study, comparator, groups
+        Numeric or boolean columns. Each is tested on the patients who have it.
+    data, treatment, study, comparator, groups, horizon, estimand
         As in ``from_formula``.
     k : int
         How many to return.
@@ -55,26 +62,55 @@ def screen_moderators(
         The k strongest candidates, in order, as the index. ``estimate[<rule>]``,
         ``se[<rule>]`` and ``pvalue[<rule>]`` describe the interaction in the least
         squares fit of ``outcome ~ arm * candidate``, comparator minus the other arm.
-        ``pvalue`` combines the rules' by Fisher's method. It is for ranking: it is
-        not adjusted for the search, nor for rules that share patients.
+        ``pvalue`` combines the rules' by Fisher's method. It is not adjusted for the
+        search, nor for rules that share patients. ``fdr`` is Benjamini and Hochberg's
+        false discovery rate at that p-value, over all the candidates that could be tested.
     """
     k, frame = arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
     roles, selected = read_roles(
         frame, frames.is_by_study(data), None, treatment=treatment, study=study, groups=groups
     )
     names = candidate_names(candidates)
+    plan = Plan(
+        horizon=arguments.positive_or_none("horizon", horizon),
+        estimand=arguments.one_of("estimand", estimand, ESTIMANDS),
+    )
     if isinstance(outcome, Surv):
-        raise TypeError("screen_moderators takes no Surv outcome. Use fit(screen=...) instead.")
-    response = Expression.of_column(str(frames.attach(frame, outcome, "outcome")))
-    request = Request(response, Terms(), comparator=comparator, candidates=names, **roles)
-    dataset = Dataset.prepare(frame, selected, request)
+        response = attach_surv(frame, outcome)
+    elif plan.horizon is None and plan.estimand == "rmst":
+        response = Response(Expression.of_column(str(frames.attach(frame, outcome, "outcome"))))
+    else:
+        raise ValueError(
+            "horizon and estimand need a censored outcome, given as Surv(time, event)."
+        )
+    request = Request(
+        response.outcome,
+        Terms(),
+        event=response.event,
+        competing=response.competing,
+        comparator=comparator,
+        **roles,
+    )
+    replace(request, candidates=names)  # which refuses the outcome or the arm among them
+    values = np.column_stack([Column.read(frame, name).numbers() for name in names])
+    dataset = Dataset.prepare(frame, selected, request).with_field("candidates", values)
     if dataset.dropped:
         warn(dataset.dropped, MissingDataWarning)
-    order, combined, tests = rank_candidates(with_weights(dataset.trials, Plan()))
-    columns = [
-        f"{c}[{rule}]" for rule in dataset.recipe.rule_names for c in ("estimate", "se", "pvalue")
-    ]
-    values = np.vstack([combined, *tests]).T
-    return pd.DataFrame(values, pd.Index(names, name="candidate"), ["pvalue", *columns]).iloc[
-        order[:k]
-    ]
+    recipe, trials = dataset.recipe, with_weights(dataset.trials.tied_to(plan.horizon), plan)
+    if response.event is not None:
+        check_follow_up(trials, plan, response.outcome.label, recipe.studies, recipe.arms)
+    trials = repaired(trials, fit_repairs(trials, plan))
+    order, combined, tests = rank_candidates(trials, imputes=False)
+    columns = [f"{c}[{rule}]" for rule in recipe.rule_names for c in ("estimate", "se", "pvalue")]
+    table = pd.DataFrame(
+        np.vstack([combined, *tests]).T, pd.Index(names, name="candidate"), ["pvalue", *columns]
+    )
+    return table.assign(fdr=_false_discovery_rates(combined)).iloc[order[:k]]
+
+
+def _false_discovery_rates(pvalues: np.ndarray) -> np.ndarray:
+    from statsmodels.stats.multitest import fdrcorrection  # slow to import
+
+    rates, is_tested = np.full(len(pvalues), np.nan), np.isfinite(pvalues)
+    rates[is_tested] = fdrcorrection(pvalues[is_tested])[1]
+    return rates

@@ -1,5 +1,7 @@
 """The paper's univariate screen for treatment moderators."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -10,18 +12,34 @@ from itrmodels.trials.sample import Sample, effective_size
 from itrmodels.trials.study import Trials
 
 
-def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
+def interaction_tests(sample: Sample, imputes: bool) -> NDArray:
     """Estimate, standard error and p-value of the interaction in ``y ~ arm * candidate``.
 
-    Rows are weighted by inverse propensity, relative to their arm, which changes
-    nothing under simple randomization. A candidate constant in an arm gives NaN.
-    With groups the errors are cluster-robust.
+    Rows are weighted by inverse propensity, relative to their arm, which changes nothing under
+    simple randomization. A candidate constant in an arm gives NaN. With groups the errors are
+    cluster-robust. A missing value gets the mean if the screen ``imputes``, and otherwise its row
+    is left out of that candidate's test.
     """
-    estimate, variance, squares = np.zeros((3, sample.patients.candidates.shape[1]))
+    candidates = sample.patients.candidates
+    is_known = np.isfinite(candidates) | imputes
+    tests = np.full((3, candidates.shape[1]), np.nan)
+    by_pattern: dict[bytes, list[int]] = {}
+    for k, rows in enumerate(is_known.T):
+        by_pattern.setdefault(np.packbits(rows).tobytes(), []).append(k)
+    without = replace(sample, patients=replace(sample.patients, candidates=candidates[:, :0]))
+    for columns in by_pattern.values():
+        rows = is_known[:, columns[0]]
+        if min(np.count_nonzero(sample.sign[rows] == sign) for sign in (-1, 1)) > 1:
+            tests[:, columns] = _tests(
+                without.take(rows), mean_filled(candidates[:, columns][rows])
+            )
+    return tests
+
+
+def _tests(sample: Sample, candidates: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    estimate, variance, squares = np.zeros((3, candidates.shape[1]))
     freedom, group = -4.0, sample.patients.group
-    candidates, outcome = map(
-        sample.aligned, (mean_filled(sample.patients.candidates), sample.patients.y)
-    )
+    candidates, outcome = sample.aligned(candidates), sample.aligned(sample.patients.y)
     influence = np.zeros((0 if group is None else len(sample), len(estimate)))
     for sign in (-1, 1):
         arm = sample.sign == sign
@@ -46,9 +64,9 @@ def interaction_tests(sample: Sample) -> tuple[NDArray, NDArray, NDArray]:
     return estimate, se, 2 * special.stdtr(freedom, -np.abs(estimate / se))
 
 
-def rank_candidates(trials: Trials) -> tuple[NDArray, NDArray, NDArray]:
+def rank_candidates(trials: Trials, imputes: bool = True) -> tuple[NDArray, NDArray, NDArray]:
     """Candidates from the strongest, Fisher's combined p-values, and each rule's tests."""
-    tests = np.array([interaction_tests(Sample.of(trials, p)) for p in trials.pairs])
+    tests = np.array([interaction_tests(Sample.of(trials, p), imputes) for p in trials.pairs])
     statistic = -2 * np.nansum(np.log(np.maximum(tests[:, 2], 1e-300)), axis=0)
     tested = np.isfinite(tests[:, 2]).sum(axis=0)
     combined = np.where(tested > 0, special.chdtrc(2 * np.maximum(tested, 1), statistic), np.nan)
