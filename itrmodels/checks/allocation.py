@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.checks.dependence import Allocation
+from itrmodels.checks.dependence import FALSE_ALARMS, Allocation
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.allowlist import column_name
@@ -19,7 +19,6 @@ from itrmodels.trials.folds import at_most
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.study import Study
 
-_FALSE_ALARMS = 0.0015  # at most, for all studies and terms together
 # The rows tested are shared among the studies, and fewer for a wide design. Taking single rows
 # keeps the most groups, and it is the groups that tell how arms were allocated.
 _MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 1000
@@ -73,7 +72,7 @@ def check_allocation(dataset: Dataset, plan: Plan, screened: tuple[int, ...]) ->
         if len(study) > n_rows:
             study = study.take(np.arange(len(study))[at_most(n_rows, len(study))])
         for k, chance, curved in _tests(study.with_candidates(screened), terms):
-            if chance * len(terms) * len(studies) < _FALSE_ALARMS:
+            if chance * len(terms) * len(studies) < FALSE_ALARMS:
                 found.setdefault(k, _Dependence()).studies.append(index)
                 found[k].curved |= curved
     if not found:
@@ -121,7 +120,7 @@ def _tests(study: Study, terms: list[_Term]) -> Iterator[tuple[int, float, bool]
             yield k, allocation.differences(_cells(x[:, term.columns])), False
         else:
             trend, curve = map(min, zip(*(next(shapes) for _ in term.columns), strict=True))
-            yield k, 2 * len(term.columns) * min(trend, curve), curve < _FALSE_ALARMS
+            yield k, 2 * len(term.columns) * min(trend, curve), curve < FALSE_ALARMS
 
 
 def _cells(coded: NDArray) -> NDArray:

@@ -9,6 +9,7 @@ from scipy import special
 from itrmodels.scoring.variance import square_freedom
 from itrmodels.trials.folds import group_sums
 
+FALSE_ALARMS = 0.0015  # at most, for all of one check's studies and terms together
 _ROUNDING = 1e-9
 
 

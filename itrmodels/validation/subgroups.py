@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels.checks.dependence import FALSE_ALARMS, Allocation
 from itrmodels.data.extras import MAX_GROUPS, MISSING_GROUP, named_or_given, subgroup_labels
-from itrmodels.exceptions import DesignWarning, warn
+from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.names import find_column
 from itrmodels.scoring.scores import RULE, Cohort
@@ -43,6 +44,16 @@ class Subgroups:
                 f"Use by={RECOMMENDED!r}, or heterogeneity(), which use held-out predictions."
             )
             warn(notes[0], DesignWarning)
+        if studies := _studies_where_arms_differ(codes, trials):
+            where = ""
+            if len(trials.studies) > 1 and trials is analysis.trials:
+                where = f" in {listing(analysis.recipe.studies[k] for k in studies)}"
+            notes.append(
+                f"The groups in by={column.name!r} differ between the arms beyond chance{where}. "
+                "If they were decided after randomization, as adherence is, the arms are not "
+                "comparable within them, and their effects are biased. Use a baseline column."
+            )
+            warn(notes[-1], DesignWarning)
         masks = {level: codes == k for k, level in enumerate(levels)}
         return cls(masks | {MISSING_GROUP: column.missing}, tuple(notes))
 
@@ -53,6 +64,19 @@ class Subgroups:
             yield from ((labels[arm], choice == k) for k, arm in enumerate(cohort.arms))
         for label, mask in (self.masks or {}).items():
             yield label, np.broadcast_to(mask[cohort.patients.row], choice.shape)
+
+
+def _studies_where_arms_differ(codes: NDArray, trials: Trials) -> list[int]:
+    """Those in which the subgroup depends on the arm, beyond what any propensity explains."""
+    studies = {k: study for k, study in enumerate(trials.studies) if len(np.unique(study.arm)) > 1}
+    return [
+        k
+        for k, study in studies.items()
+        if Allocation.of(study.arm, study.weight / study.probability, study.group).differences(
+            codes[study.row]
+        )
+        < FALSE_ALARMS / len(studies)
+    ]
 
 
 def _in_order(values: NDArray, group: NDArray) -> float:
