@@ -60,11 +60,11 @@ def target_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
         if (found := overview.mismatches.get(name))
     ]
     if unlike:
-        gaps = ", and not which values are missing" * analysis.plan.keeps_missing
+        gaps = ", and not in which values are missing" * analysis.plan.keeps_missing
         yield (
             f"In the target's own rows, {joined(unlike, FEW, '{} other rules differ too')}. "
-            f"Reweighting matches only means and variances{gaps}, so values and gains may not "
-            "hold there."
+            f"Reweighting matches the target only in part{gaps}, so values and gains may not hold "
+            "there."
         )
 
 

@@ -86,8 +86,8 @@ def _data(analysis: Analysis) -> Iterator[str]:
         yield f"Patients were weighted by {request.weights}."
     if plan.target is not None:
         yield (
-            "Each study was reweighted toward the covariates' means and variances in a target "
-            f"population of {len(plan.target):,}."
+            "Each study was reweighted by entropy balancing, toward the covariates' distribution "
+            f"in a target population of {len(plan.target):,}."
         )
     if request.groups is not None:
         yield f"Records that share {request.groups} were taken as dependent, and kept in one fold."
