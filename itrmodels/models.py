@@ -12,8 +12,8 @@ from itrmodels.checks.allocation import check_allocation
 from itrmodels.checks.budgets import check_budget
 from itrmodels.checks.donors import check_donors
 from itrmodels.checks.files import check_files
-from itrmodels.checks.overlap import check_follow_up_weights, check_overlap
-from itrmodels.checks.reach import check_ranges
+from itrmodels.checks.harmonization import check_harmonization
+from itrmodels.checks.weights import check_follow_up_weights, check_weights
 from itrmodels.data import frames
 from itrmodels.data.surv import Surv, attach_surv
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
@@ -269,7 +269,8 @@ class ITRModel:
     ) -> None:
         self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
         self._notes = check_files(self._dataset, self._plan)
-        self._notes += check_donors(self._dataset, self.method) + check_ranges(self._dataset)
+        self._notes += check_donors(self._dataset, self.method)
+        self._notes += check_harmonization(self._dataset)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
 
@@ -378,12 +379,12 @@ class ITRModel:
         dataset, plan = specify_fit(self._dataset, self._plan, options)
         with single_threaded():
             trials = with_weights(dataset.trials, plan)
-            notes = [*dataset.notes, *self._notes, *check_overlap(trials, plan, dataset.recipe)]
+            notes = [*dataset.notes, *self._notes, *check_weights(trials, plan, dataset.recipe)]
             fit = learn(trials, plan)
             notes += check_budget(trials, plan, fit, dataset.recipe)
             notes += check_allocation(dataset, plan, fit.screened)
             notes += check_follow_up_weights(
-                trials.with_candidates(fit.screened), fit.repairs, dataset.recipe
+                trials.with_candidates(fit.screened), fit.repairs, plan, dataset.recipe
             )
         stuck = [
             name

@@ -1,6 +1,6 @@
 """Warnings where a comparison reaches beyond the patients who were studied."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from itrmodels.data.dataset import Dataset
-from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, warn
+from itrmodels.exceptions import OverlapWarning, listing, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.names import find_column
 from itrmodels.trials.study import Trials
@@ -17,18 +17,17 @@ from itrmodels.trials.study import Trials
 _FALSE_ALARMS = 0.002  # over all the columns, arms and patients of one call
 _FAR = 0.5  # SDs beyond the last patient
 _TAIL_SHARE, _MIN_TAIL, _MIN_TAIL_SCALE = 0.1, 5, 0.25
-_TRIMMED = 0.01  # from each end of a study's range, which one stray value must not stretch
 
 
 @dataclass(frozen=True)
-class _Test:
+class ExtremesTest:
     """A ``level`` of significance, for patients who come in independent units of some ``size``."""
 
     level: float
     size: float
 
     @classmethod
-    def of(cls, trials: Trials, count: int) -> "_Test":
+    def of(cls, trials: Trials, count: int) -> "ExtremesTest":
         """One of ``count`` tests. A group's rows may all have one value, so they count as one."""
         sizes = [np.bincount(s.group)[s.group] for s in trials.studies if s.group is not None]
         size = float(np.concatenate(sizes).mean()) if sizes else 1.0
@@ -58,7 +57,7 @@ def _chance_above(given: NDArray, value: float) -> float:
     return (1 + (value - tail[-1]) / scale / len(tail)) ** (1 - len(tail)) / (len(given) + 1)
 
 
-def _far_above(given: NDArray, values: NDArray, studied: NDArray, test: _Test) -> NDArray:
+def _far_above(given: NDArray, values: NDArray, studied: NDArray, test: ExtremesTest) -> NDArray:
     """Mask of the values that are far above the ``given`` ones, unless chance explains them.
 
     It does not where they are many or very far, or where many other ``studied`` patients are there.
@@ -87,7 +86,9 @@ def _is_measurement(dataset: Dataset, name: str, column: Column) -> bool:
     )
 
 
-def _outside(known: Column, given: NDArray, asked: Column, test: _Test) -> tuple[NDArray, str]:
+def _outside(
+    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+) -> tuple[NDArray, str]:
     """For a measurement: the patients far outside the ``given`` rows' range, and that range."""
     values = known.values[given & ~known.missing]
     if len(values) <= _MIN_TAIL or not np.ptp(values):
@@ -97,7 +98,9 @@ def _outside(known: Column, given: NDArray, asked: Column, test: _Test) -> tuple
     return far, f"ran from {values.min():.4g} to {values.max():.4g}"
 
 
-def _unlike(known: Column, given: NDArray, asked: Column, test: _Test) -> tuple[NDArray, str]:
+def _unlike(
+    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+) -> tuple[NDArray, str]:
     """For labels: the patients with one that the ``given`` rows lack beyond chance."""
     levels = known.levels()
     codes = known.codes(levels)
@@ -121,7 +124,7 @@ def check_reach(
     rows, arm = (
         np.concatenate([getattr(study, name) for study in studies]) for name in ("row", "arm")
     )
-    test = _Test.of(dataset.trials, 2 * len(arms) * len(columns))
+    test = ExtremesTest.of(dataset.trials, 2 * len(arms) * len(columns))
     for name in (name for name in columns if find_column(frame, name) is not None):
         known, asked = Column.read(dataset.frame, name).take(rows), Column.read(frame, name)
         is_numeric = _is_measurement(dataset, name, known) and asked.values.dtype.kind in "bf"
@@ -139,44 +142,3 @@ def check_reach(
             "the units, or choose among the other arms.",
             OverlapWarning,
         )
-
-
-def check_ranges(dataset: Dataset) -> list[str]:
-    """Warn of each covariate whose ranges in two studies do not meet. Returns the notes."""
-    notes = list(_ranges_apart(dataset)) if len(dataset.trials.studies) > 1 else []
-    for note in notes:
-        warn(note, DesignWarning)
-    return notes
-
-
-def _ranges_apart(dataset: Dataset) -> Iterator[str]:
-    names, studies = dataset.recipe.design.columns, dataset.trials.studies
-    test = _Test.of(dataset.trials, len(names) * len(studies) ** 2)
-    for name in names:
-        column = Column.read(dataset.frame, name)
-        if column.values.dtype != float:
-            continue
-        values = [np.sort(column.values[s.row]) for s in studies]  # any gaps come last
-        values = [own[: len(own) - np.isnan(own).sum()] for own in values]
-        trimmed = {
-            k: (own[cut], own[-1 - cut])
-            for k, own in enumerate(values)
-            if len(own) and own[(cut := int(_TRIMMED * len(own)))] < own[-1 - cut]
-        }
-        if len(trimmed) < 2:
-            continue
-        low, high = (
-            min(trimmed, key=lambda k: trimmed[k][1]),
-            max(trimmed, key=lambda k: trimmed[k][0]),
-        )
-        sizes = len(values[low]), len(values[high])
-        if trimmed[low][1] < trimmed[high][0] and test.are_apart(sizes[0], *sizes):
-            first, second = (
-                f"{trimmed[k][0]:.4g} to {trimmed[k][1]:.4g} in {dataset.recipe.studies[k]!r}"
-                for k in (low, high)
-            )
-            yield (
-                f"The ranges of {name!r} do not meet: it runs from about {first}, and from "
-                f"{second}. If the units differ, convert it to one. Otherwise, what one study "
-                "shows is extrapolated to the other's patients."
-            )

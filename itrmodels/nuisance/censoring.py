@@ -138,6 +138,14 @@ class Censoring:
         reached = np.cumprod(np.c_[np.ones(len(stay)), stay[:, :-1]], axis=1)
         return 1 - np.cumsum(reached * (inside + at_end), axis=1)
 
+    def weights(self, study: Study) -> NDArray:
+        """The inverse probability of censoring weights, which are 0 for those who were lost."""
+        time, _, _, lost = _follow_up(study, self.horizon)
+        cumulative = np.zeros(len(study))
+        for arm in self.loss.baselines:
+            cumulative[study.arm == arm] = self.loss.until(arm, time[study.arm == arm], False)
+        return ~lost / np.maximum(np.exp(-self.loss.ratio(study) * cumulative), FOLLOW_UP_FLOOR)
+
     def followed(self, study: Study) -> NDArray:
         """Each patient's chance of not being lost before the horizon."""
         until = {

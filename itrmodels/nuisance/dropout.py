@@ -57,6 +57,10 @@ class Dropout:
         mean = self.origin + self.unit * (expit(linear) if self.binary else linear)
         return mean + np.where(seen, study.y - mean, 0) / self.followed(study)
 
+    def weights(self, study: Study) -> NDArray:
+        """The inverse probabilities of having the outcome, which are 0 for those without it."""
+        return ~np.isnan(study.y) / self.followed(study)
+
     def followed(self, study: Study) -> NDArray:
         """Each patient's chance of having the outcome seen."""
         if self.response is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from itrmodels.checks.balance import arm_balances, follow_up_balances, population_balances
 from itrmodels.formulas.columns import Column
 from itrmodels.reporting.tables import FEW, Table, as_details
 from itrmodels.reporting.wording import joined, quantity
@@ -88,6 +89,27 @@ def has_gaps(analysis: Analysis) -> bool:
     """Whether a study has a covariate for only some of its patients."""
     gaps = (np.isnan(study.baseline) for study in analysis.trials.studies)
     return any((own.any(axis=0) & ~own.all(axis=0)).any() for own in gaps)
+
+
+def balance_table(analysis: Analysis) -> Table:
+    """What each weight achieves, in each study. It is printed only on request."""
+    recipe, plan, rows = analysis.recipe, analysis.plan, []
+    trials = analysis.trials.with_candidates(analysis.fit.screened)
+    for k, (label, study) in enumerate(zip(recipe.studies, analysis.trials.studies, strict=True)):
+        balances = [*arm_balances(study, plan, recipe), *population_balances(study, plan, recipe)]
+        if analysis.fit.repairs:
+            balances += follow_up_balances(trials.studies[k], analysis.fit.repairs[k], recipe)
+        for own in balances:
+            who = str(label) if own.arm is None else f"{label}, {recipe.arms[own.arm]}"
+            term, difference = "", ""
+            if len(own.differences):
+                worst = int(np.abs(own.differences).argmax())
+                term, difference = own.names[worst], f"{own.differences[worst]:z.2f}"
+            sizes = str(own.patients), f"{own.effective_size:.0f}", f"{own.count_ratio:.0%}"
+            rows.append([who, own.kind, term, difference, *sizes])
+    header = ["", "Weights", "Least balanced", "In SDs", "n", "Effective n", "Count"]
+    title = "Balance after weighting, against the patients whom each weight stands for"
+    return Table(title, header, rows, labels=3, is_detail=True)
 
 
 def gap_tables(analysis: Analysis) -> list[Table]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from itrmodels.reporting import fit_tables, wording
-from itrmodels.reporting.assumptions import assumptions, gap_tables
+from itrmodels.reporting.assumptions import assumptions, balance_table, gap_tables
 from itrmodels.reporting.averages.notes import few_studies_notes
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings.answers import advice, answers
@@ -98,6 +98,7 @@ def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterato
     yield from condensed
     if is_many or any(pair.others for pair in analysis.trials.pairs):
         yield study_table(analysis, overview, alpha)
+    yield balance_table(analysis)
 
 
 def _method_notes(estimates: Estimates) -> list[str]:

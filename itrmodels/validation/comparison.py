@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels.checks.overlap import check_overlap
+from itrmodels.checks.weights import check_weights
 from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
 from itrmodels.learning.pipeline import learn
@@ -164,7 +164,7 @@ def run_splits(
     least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
     recipe.require_patients(cut[0], least, f"splits with test_size={test_size}")
     cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]
-    notes += check_overlap(cut[0], plans[0], recipe)
+    notes += check_weights(cut[0], plans[0], recipe)
     judge = _judging_trials(cut, list(entries.values()))
     judging = replace(plans[0], keeps_missing=any(plan.keeps_missing for plan in plans))
     if endpoint is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.checks.follow_up import check_follow_up
-from itrmodels.checks.overlap import check_overlap
+from itrmodels.checks.weights import check_weights
 from itrmodels.data.newdata import NewPatients
 from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import ConvergenceWarning, listing, warn
@@ -147,7 +147,7 @@ class Evaluator:
             new.require_one_choice()
         test = with_weights(new.trials.tied_to(plan.horizon), plan)
         table = self._tabulation(new.frame, test, question, recipe)
-        table.notes += new.notes + check_overlap(test, plan, recipe)
+        table.notes += new.notes + check_weights(test, plan, recipe)
         if plan.horizon is not None and not table.is_secondary:
             label = recipe.request.outcome.label
             table.notes += check_follow_up(test, plan, label, recipe.studies, recipe.arms)

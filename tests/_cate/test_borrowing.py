@@ -106,6 +106,7 @@ def test_shared_control_patients_are_not_taken_for_agreement():
     assert np.mean(shared) < np.mean(apart) + 0.1
 
 
+@pytest.mark.filterwarnings("ignore:'y' may be in another unit")
 def test_an_outcome_on_another_scale_still_lends():
     losses = []
     for seed in range(10):

@@ -226,6 +226,7 @@ def test_a_product_that_the_estimated_propensity_lacks_is_balanced_too():
     assert abs(gaps[0]) > 0.6 and abs(gaps[1]) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*weights do not balance")
 def test_a_shape_that_is_left_unbalanced_is_offered_to_the_main_effect():
     """The basis holds only part of the wave that both the arm and the outcome follow."""
     design, new = PUBLISHED["confounded, effect SD 0.1"], PUBLISHED["three arms"].draw(0)

@@ -153,6 +153,7 @@ def test_other_outcomes_are_on_their_own_scale(outcome):
 @pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
 @pytest.mark.parametrize("local", [1, 2])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:'k' has the values")
 def test_files_of_the_same_arms_are_pooled_as_their_patients_are(local):
     """The studies' means of k follow their effects, which is no moderation."""
     studies = [
@@ -244,6 +245,7 @@ def test_neither_the_file_nor_a_pickled_rule_holds_the_patients(tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
+@pytest.mark.filterwarnings("ignore:.*'stray' is 999")
 def test_a_summary_that_would_expose_a_few_is_refused_by_term(formula, preset, message, tmp_path):
     data = trial(0, 300).assign(arm=np.resize(["A", "B"], 300))
     data = data.assign(rare=data.index < 4, site=data.g.mask(data.index < 6, "first"))

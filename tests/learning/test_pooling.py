@@ -71,6 +71,7 @@ def test_studies_levels_change_nothing(preset, outcome_model):
 
 @pytest.mark.parametrize("slope", [0, -0.8])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:'y' may be in another unit")
 def test_a_moderator_is_judged_within_studies(slope):
     """Between the studies, the effect rises by 1 for each unit of ``b``."""
     found = []

@@ -9,6 +9,7 @@ import pytest
 from statsmodels.stats.weightstats import DescrStatsW
 
 from itrmodels import IntLF, SepL
+from itrmodels.nuisance import weighting
 from itrmodels.reporting import wording
 from itrmodels.reporting.findings.rules import _refits
 from itrmodels.reporting.findings.tailoring import Verdict, tailoring_findings
@@ -164,7 +165,7 @@ def test_details_are_printed_on_request_and_always_keep_their_place(fitted):
         for phrase in ("Tuning", "repeated 4 times"):
             assert phrase in " ".join(getattr(full, form)().split())
             assert phrase not in " ".join(getattr(short, form)().split())
-    starts = ["", "Arms", "Coefficients", "Tuning", "Value", "Value"]
+    starts = ["", "Arms", "Coefficients", "Tuning", "Value", "Value", "Balance"]
     assert [(table.title or " ").split(" ")[0] for table in short.tables] == starts
 
 
@@ -209,8 +210,14 @@ def test_findings_for_a_target_population_say_so():
     assert rule.startswith("Reweighted toward the target, the rule for s1 gives")
 
 
+@pytest.fixture
+def moments_only(monkeypatch):
+    """Weights that miss the target's shape, as they do one that is too subtle to show."""
+    monkeypatch.setattr(weighting, "_unmatched_shapes", lambda *arguments: [])
+
+
 @pytest.mark.parametrize("screen", [0, 1])
-def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen):
+def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen, moments_only):
     data, target = trial(0, 1000, effect=lambda f: 2 * f.a), trial(1, 1000)
     target["a"] = 0.2 + np.random.default_rng(0).exponential(0.8, 1000)
     data, target = (own[["y", "arm", "b", "a"]].assign(c=own.b**2) for own in (data, target))
@@ -225,12 +232,12 @@ def test_so_is_one_with_gaps_that_the_trial_lacks():
     target.loc[:700, "a"] = np.nan
     results = fit(data, target=target, missing="keep", comparator="B")
     said = finding(results, f"gives B to {(results.predict(target) == 'B').mean():.0%}, not")
-    assert "not which values are missing" in said
+    assert "not in which values are missing" in said
 
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
 @pytest.mark.slow
-def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
+def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel, moments_only):
     data = trial(0, 1500, effect=lambda f: 3 * f.a)
     data.loc[:499, "arm"], data.loc[:499, "y"] = "C", data.y[:500] - 5
     target = trial(1, 1000).assign(a=0.2 + np.random.default_rng(0).exponential(0.8, 1000))
@@ -251,7 +258,7 @@ def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel):
     ],
 )
 @pytest.mark.slow
-def test_a_gap_in_the_target_must_be_both_clear_and_large(n, rows, moved, is_said):
+def test_a_gap_in_the_target_must_be_both_clear_and_large(n, rows, moved, is_said, moments_only):
     # Two points, with the trial's mean and variance, and this much more than half above zero.
     above = 0.5 + moved
     a = np.where(np.arange(rows) < above * rows, 1 - above, -above) / (above * (1 - above)) ** 0.5

@@ -110,6 +110,7 @@ def test_an_arm_without_a_secondary_outcome_leaves_the_other_rules_their_rows():
     assert table.estimate["s1: B", "value[ctrl]"] == pytest.approx(11.25, abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*differ between the arms")
 def test_a_subgroup_from_another_arm_alone_has_no_rows():
     data = three_arms(0)
     with pytest.warns(MissingDataWarning, match="Not estimated"):

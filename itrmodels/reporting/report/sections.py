@@ -11,7 +11,7 @@ from itrmodels.questions.description import describe
 from itrmodels.questions.effects import Effects
 from itrmodels.questions.heterogeneity import ALPHA, Findings
 from itrmodels.reporting import fit_tables, summaries, wording
-from itrmodels.reporting.assumptions import assumptions, gap_tables
+from itrmodels.reporting.assumptions import assumptions, balance_table, gap_tables
 from itrmodels.reporting.averages.summary import (
     averages_summary,
     further_findings,
@@ -252,6 +252,8 @@ class _Report:
             note for note in summaries.cautions(self.analysis, self.overview) if note not in shown
         ]
         self.page.points([*_GENERAL[:1], *assumptions(self.analysis), *cautions, *_GENERAL[1:]])
+        is_many = len(self.analysis.recipe.studies) > FEW
+        self.page.tables([replace(balance_table(self.analysis), is_detail=is_many)])
 
     def settings(self) -> None:
         page, analysis = self.page, self.analysis

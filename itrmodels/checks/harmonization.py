@@ -1,0 +1,196 @@
+"""Whether each column means the same in every study.
+
+Populations differ, so a difference alone is no fault. Each check looks for the mark of one cause.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, product, starmap
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels.checks.between_studies import MOST_ROWS, reversed_scales, shared_patients
+from itrmodels.checks.reach import ExtremesTest
+from itrmodels.data.dataset import Dataset
+from itrmodels.exceptions import DesignWarning, listing, warn
+from itrmodels.formulas.columns import Column
+from itrmodels.trials.folds import at_most
+
+_MIN_PATIENTS = 20  # for a study's quartiles
+_MIN_COUNT = 10  # for a value that another study lacks to be no chance
+_MOST_CODES = 6  # in a scale that might start at 0 or at 1
+_MISSING_CODES = {-9999, -999, -99, -88, -77, -9, -8, -7, -1}
+_MISSING_CODES |= {9, 88, 97, 98, 99, 888, 998, 999, 9999}
+_YES_AND_NO = {(0, 1), (1, 2), (-1, 1), (0, 100), (-0.5, 0.5)}  # and not, say, two doses
+# A change of unit multiplies every value by at least this, as miles to kilometres does. It moves
+# the logs by more than two of their SDs, and changes that SD by less than the same factor.
+_UNIT_FACTOR, _UNIT_SDS = 1.5, 2
+_OUTCOME_FACTOR = 8  # an outcome that can be negative shows its unit only in its spread
+_TRIMMED = 0.01  # from each end of a study's range, which one stray value must not stretch
+_IQR_IN_SDS, _LOG_IQR_SE = 1.349, 1.166  # of a normal sample; the latter is over its size's root
+_SPREAD_SES = 2.5
+
+
+@dataclass(frozen=True)
+class _Values:
+    """One column's known values in one study, sorted."""
+
+    study: Any
+    values: NDArray
+
+    def quantile(self, level: float) -> float:
+        return float(self.values[round(level * (len(self.values) - 1))])
+
+    def between(self, level: float) -> str:
+        return f"{self.quantile(level):.4g} to {self.quantile(1 - level):.4g} in {self.study!r}"
+
+    @property
+    def spread(self) -> float:
+        """The interquartile range."""
+        return self.quantile(0.75) - self.quantile(0.25)
+
+    @property
+    def log_sd(self) -> float:
+        """A robust SD of the logs; 0 unless nearly all the values are positive."""
+        if self.quantile(0.05) <= 0:
+            return 0.0
+        return np.log(self.quantile(0.75) / self.quantile(0.25)) / _IQR_IN_SDS
+
+
+def check_harmonization(dataset: Dataset) -> list[str]:
+    """Warn of each column that seems to be coded differently in some study. Returns the notes."""
+    recipe, notes = dataset.recipe, list[str]()
+    outcomes, is_time = recipe.request.outcome.columns, recipe.request.event is not None
+    rows = [study.row[at_most(MOST_ROWS, len(study))] for study in dataset.trials.studies]
+    names = dict.fromkeys([*outcomes, *recipe.design.columns, *recipe.outcome_design.columns])
+    test = ExtremesTest.of(dataset.trials, len(names) * len(rows) ** 2)
+    for name in names:
+        column = Column.read(dataset.frame, name)
+        if column.values.dtype == object and len(rows) > 1:
+            notes += _other_labels(column, rows, recipe.studies)
+        elif column.values.dtype.kind in "bf":
+            known = (np.sort(1.0 * column.values[own[~column.missing[own]]]) for own in rows)
+            studies = [own for own in map(_Values, recipe.studies, known) if len(own.values)]
+            causes = [
+                # Follow-up may end on day 99 or 999.
+                () if is_time and name in outcomes else _missing_code(name, studies),
+                _other_codes(name, studies),
+                () if name in outcomes else _ranges_apart(name, studies, test),
+                _other_unit(name, studies, is_outcome=name in outcomes and not is_time),
+            ]
+            notes += filter(None, [next(chain(*causes), None)])
+    if len(rows) > 1:
+        notes += [*reversed_scales(dataset), *shared_patients(dataset)]
+    for note in notes:
+        warn(note, DesignWarning)
+    return notes
+
+
+def _missing_code(name: str, studies: Sequence[_Values]) -> Iterator[str]:
+    """A usual code, which lies well apart from the other values."""
+    for study, end in product(studies, (0, -1)):
+        if (code := study.values[end]) not in _MISSING_CODES:
+            continue
+        rest = study.values[study.values != code]
+        count, distinct = len(study.values) - len(rest), np.unique(rest)
+        if len(rest) < max(_MIN_PATIENTS, count) or len(distinct) < 2:
+            continue
+        # One or two such values may be the tail, unless they are far beyond its length.
+        apart = rest.std() if count > 2 else 2 * np.ptp(rest)
+        if abs(rest[end] - code) > max(apart, 3 * np.median(np.diff(distinct))):
+            yield (
+                f"In study {study.study!r}, {name!r} is {code:g} in {count} of its rows, and "
+                f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that is a code for a "
+                "missing value, replace it with NaN."
+            )
+
+
+def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
+    """Two ways to write yes and no, or a short scale that starts at 0 here and at 1 there."""
+    by_codes: dict[tuple, Any] = {}
+    for study in studies if len(studies) > 1 else ():
+        if np.count_nonzero(study.values[1:] != study.values[:-1]) >= _MOST_CODES:
+            return
+        codes, counts = np.unique(study.values, return_counts=True)
+        if len(codes) > 1 and min(counts[0], counts[-1]) >= _MIN_COUNT:
+            by_codes.setdefault(tuple(codes.tolist()), study.study)
+    for first, second in product(by_codes, repeat=2):
+        is_shifted = first[0] == 0 and second == tuple(code + 1 for code in first)
+        if is_shifted or (first < second and {first, second} <= _YES_AND_NO):
+            ours, theirs = (", ".join(f"{code:g}" for code in own) for own in (first, second))
+            yield (
+                f"{name!r} has the values {ours} in study {by_codes[first]!r}, but {theirs} in "
+                f"{by_codes[second]!r}. If that is another coding of the same thing, recode it."
+            )
+
+
+def _ranges_apart(name: str, studies: Sequence[_Values], test: ExtremesTest) -> Iterator[str]:
+    varying = [own for own in studies if own.quantile(_TRIMMED) < own.quantile(1 - _TRIMMED)]
+    if len(varying) < 2:
+        return
+    low = min(varying, key=lambda own: own.quantile(1 - _TRIMMED))
+    high = max(varying, key=lambda own: own.quantile(_TRIMMED))
+    sizes = len(low.values), len(high.values)
+    if low.quantile(1 - _TRIMMED) < high.quantile(_TRIMMED) and test.are_apart(sizes[0], *sizes):
+        yield (
+            f"The ranges of {name!r} do not meet: it runs from about {low.between(_TRIMMED)}, and "
+            f"from {high.between(_TRIMMED)}. If the units differ, convert it to one. Otherwise, "
+            "what one study shows is extrapolated to the other's patients."
+        )
+
+
+def _other_unit(name: str, studies: Sequence[_Values], is_outcome: bool) -> Iterator[str]:
+    """One study's values are the typical study's times a factor, in level and in spread."""
+    studies = [own for own in studies if len(own.values) >= _MIN_PATIENTS and own.spread]
+    studies.sort(key=lambda own: own.spread)
+    for study in studies:
+        typical = studies[(len(studies) - 1) // 2]
+        smaller, larger = sorted([study.log_sd, typical.log_sd])
+        factor = study.spread / typical.spread
+        is_scaled = is_outcome and abs(np.log(factor)) > np.log(_OUTCOME_FACTOR)
+        # A study that is only shifted has the same spread, up to chance.
+        se = _LOG_IQR_SE * np.sqrt(1 / len(study.values) + 1 / len(typical.values))
+        if larger < _UNIT_FACTOR * smaller and abs(np.log(factor)) > _SPREAD_SES * se:
+            factor = study.quantile(0.5) / typical.quantile(0.5)
+            is_scaled |= abs(np.log(factor)) > max(np.log(_UNIT_FACTOR), _UNIT_SDS * larger)
+        if is_scaled:
+            yield (
+                f"{name!r} may be in another unit in study {study.study!r}, by a factor of about "
+                f"{factor:.3g}: its middle half is {study.between(0.25)}, and "
+                f"{typical.between(0.25)}. If so, convert it to one."
+            )
+
+
+def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any]) -> Iterator[str]:
+    """A study whose own labels look like another spelling of those that it lacks."""
+    levels = column.levels()
+    codes = column.codes(levels)
+    counts = np.array([np.bincount(codes[own] + 1, minlength=len(levels) + 1)[1:] for own in rows])
+    _, first, sharing = np.unique(counts > 0, axis=0, return_index=True, return_counts=True)
+    typical = first[sharing.argmax()]
+    for k, study in enumerate(studies):
+        own, others = (
+            [levels[j] for j in np.flatnonzero((counts[a] >= _MIN_COUNT) & (counts[b] == 0))]
+            for a, b in ((k, typical), (typical, k))
+        )
+        # One study's sites are not another's either, but then no two studies have the same.
+        is_recoded = sharing.max() > 1 and 1 < len(own) == np.count_nonzero(counts[typical])
+        if (is_recoded and len(own) == len(others)) or any(
+            starmap(_abbreviates, product(own, others))
+        ):
+            yield (
+                f"{column.name!r} has the labels {listing(own)} in study {study!r}, but "
+                f"{listing(others)} in {studies[typical]!r}. If they are another spelling of the "
+                "same, recode them, or they count as different categories."
+            )
+            return
+
+
+def _abbreviates(*labels: Any) -> bool:
+    """Whether one label is the other but for case and spaces, or is its first letters."""
+    short, long = sorted((re.sub(r"[\s_.]", "", str(own).casefold()) for own in labels), key=len)
+    is_word = long.isalpha() and not re.fullmatch("[ivx]+[a-d]?", long)
+    return short == long or (is_word and bool(short) and long.startswith(short))
