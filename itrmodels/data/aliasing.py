@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import comb
 
 from itrmodels.exceptions import DesignWarning, listing, warn
 from itrmodels.formulas.design import Design
@@ -17,6 +18,7 @@ WHY_NOT_TREATMENT = (
     "interaction with it. Take it out, and name it only in treatment=."
 )
 WHY_NOT_OUTCOME = "The outcome is not known when the treatment is chosen. Take it out."
+_BY_CHANCE = 0.001  # at most, for a term to match a two-valued column in any study
 
 
 def _aliased(x: NDArray) -> dict[int, str]:
@@ -53,8 +55,8 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     return design.without(aliased), notes
 
 
-def refuse_copies(design: Design, study: Study, label: Any) -> None:
-    """Refuse a term that is a copy of the outcome or the arm in this study."""
+def refuse_copies(design: Design, study: Study, label: Any, studies: int) -> None:
+    """Refuse a term that is a copy of the outcome or the arm in this one of so many studies."""
     x = mean_filled(study.x)[:5000]
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
@@ -62,6 +64,10 @@ def refuse_copies(design: Design, study: Study, label: Any) -> None:
         answers += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
         for values, role, why in answers:
             answer = values[:5000] - values[:5000].mean()
+            # In a small centre, the one patient who died may be the one who was unconscious.
+            unusual = np.count_nonzero(answer != np.median(answer))
+            if comb(len(answer), unusual) * _BY_CHANCE < studies and len(np.unique(answer)) <= 2:
+                continue
             bound = (1 - 1e-12) * (answer @ answer) * (centered**2).sum(axis=0)
             copies = np.flatnonzero(((answer @ centered) ** 2 > bound) & varies(x))
             if copies.size:

@@ -70,7 +70,7 @@ class Dataset:
         trials = Trials(recipe.split(rows, x), recipe.pairs, externals)
         for label, study in zip(recipe.studies, trials.studies, strict=True):
             _check_outcomes(study, label, recipe)
-            refuse_copies(recipe.design, study, label)
+            refuse_copies(recipe.design, study, label, len(trials.studies))
         for label, study in recipe.populations(trials).items():
             with _after_dropping(rows):
                 _refuse_constant(study, label, recipe)

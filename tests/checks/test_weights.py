@@ -61,7 +61,11 @@ def test_the_summary_and_the_report_show_it(tmp_path):
 @pytest.mark.parametrize(
     ("chance", "propensity", "message"),
     [
-        (lambda d: 0.35 + 0.15 * d.k, "of_a", "do not balance 'the propensity itself'.*arm received"),
+        (
+            lambda d: 0.35 + 0.15 * d.k,
+            "of_a",
+            "do not balance 'the propensity itself'.*arm received",
+        ),
         (lambda d: 0.2 + 0 * d.k, "of_a", "does not fit.*arm received"),
         (lambda d: 0.2 + 0 * d.k, 0.5, "add up to [0-9]+% of those.*comparator's probability"),
         (lambda d: expit(d.a), 0.5, "do not balance 'a'"),

@@ -116,6 +116,16 @@ def test_a_tiny_centre_is_left_out_of_a_pooled_fit_with_a_warning(arms):
     np.testing.assert_allclose(results.params, model(large, pool=True, propensity=0.5).fit().params)
 
 
+def test_a_rare_term_that_matches_a_rare_outcome_by_chance_is_no_copy():
+    data = stack(DATA, trial(1, 40, "s2")).assign(y=lambda d: 1 * (d.y > 1), rare=lambda d: d.b > 1)
+    small = (data.study == "s2").to_numpy()
+    data.loc[small, "y"], data.loc[small, "rare"] = 1 * (np.arange(40) < 1), np.arange(40) < 1
+    SepL.from_formula("y ~ a + rare", data, "arm", pool=True)
+    data.loc[small, "y"], data.loc[small, "rare"] = 1 * (np.arange(40) < 6), np.arange(40) < 6
+    with pytest.raises(ValueError, match="copy of the outcome in 's2'"):
+        SepL.from_formula("y ~ a + rare", data, "arm", pool=True)
+
+
 def test_many_small_trials_of_their_own_drugs_are_not_too_many_arms():
     frames = {k: trial(k, 24).assign(arm=[f"drug {k}", "placebo"] * 12) for k in range(30)}
     assert len(model(frames)._dataset.recipe.rule_names) == 30
