@@ -475,9 +475,10 @@ class ITRResults:
         by : column name or values, optional
             A baseline variable that defines subgroups. ``"recommended"`` groups patients by
             their held-out recommendations, unless a column has that name.
-        reference : arm, arm labels, column name, function or Rule, optional
+        reference : arm, arm labels, column name, function, Rule or ITRResults, optional
             A rule of yours, such as a guideline, to compare with, paired by patient. A
-            function receives the patients' frame, and returns their arms.
+            function receives the patients' frame, and returns their arms. Another fit to the same
+            patients is refitted on the same folds, and scored with this fit's outcome model.
         joint : bool
             Whether to evaluate, by study, the choice among all of that study's arms.
         holdout : "study", optional
@@ -512,25 +513,21 @@ class ITRResults:
         """
         settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         question = Question(
+            data=data,
+            propensity=propensity,
             endpoint=specify_endpoint(self._analysis.plan, outcome, **settings),
             by=by,
             reference=reference,
             joint=arguments.flag("joint", joint),
-            holdout=holdout is not None and bool(arguments.one_of("holdout", holdout, ("study",))),
+            holdout=_leaves_studies_out(holdout),
             estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
             n_boot=arguments.whole_number("n_boot", n_boot, 2),
             seed=draw_seed(rng),
+            n_jobs=n_jobs,
         )
         alpha = arguments.fraction("alpha", alpha)
-        if data is None and propensity is not None:
-            raise ValueError("propensity is for new patients in data; the model sets its own.")
-        if data is None:
-            return Evaluation(self._evaluator.cross_fitted(question, n_jobs), alpha)
-        if question.holdout:
-            raise ValueError(
-                "holdout='study' refits on the training data. Pass it or data, not both."
-            )
-        return Evaluation(self._evaluator.on_new_patients(data, question, propensity), alpha)
+        table, held = self._evaluator.held_out(question)
+        return Evaluation(table.estimates(held), alpha)
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -564,7 +561,7 @@ class ITRResults:
     def _without(self, option: str) -> Without | None:
         if not getattr(self._analysis.plan, option):
             return None
-        return Without(self._analysis, self._cross_fit(), draw_seed(0), option)
+        return Without(self._analysis, self._cross_fit(), option)
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
         return self._estimates.table.xs(quantity, level="quantity")[column].rename(name).copy()
@@ -870,3 +867,7 @@ class ITRResults:
     def __repr__(self) -> str:
         plan = self._analysis.plan
         return f"<{plan.method} results, preset {plan.preset!r}, rules {list(self.rules)}>"
+
+
+def _leaves_studies_out(holdout: str | None) -> bool:
+    return holdout is not None and bool(arguments.one_of("holdout", holdout, ("study",)))

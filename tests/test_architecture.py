@@ -12,7 +12,7 @@ from tests.helpers import run_python
 ROOT = Path(itrmodels.__file__).parent
 NUMERICAL = ["trials", "regression", "nuisance", "_cate", "solving", "learning"]
 STAGES = [*NUMERICAL, "formulas", "data", "storage", "scoring", "checks", "validation"]
-STAGES += ["_meta", "questions", "reporting", "options"]
+STAGES += ["_meta", "questions", "_inference", "reporting", "options"]
 MOST_MODULES = 15  # a reader should be able to name a package's job from its files
 SHARED = {"arguments", "exceptions", "version"}
 

@@ -1,5 +1,6 @@
 """Finding training patients among those offered as new, even after rounding."""
 
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
@@ -28,6 +29,7 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
     """Refuse more near copies of training rows than chance would give."""
     request = dataset.recipe.request
     read = [*request.response.columns, *request.covariates]
+    read = [name for name in read if find_column(frame, name) is not None]
     copies = 0
     # Under another study's name, they could be anyone.
     for old, new in zip_longest(dataset.trials.studies, trials.studies):
@@ -47,6 +49,26 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
             "that the rule was trained on, and scoring it on them would overstate its benefit. "
             "Pass only new patients, or call evaluate() without data to cross-fit."
         )
+
+
+def refuse_patients_of(training: Dataset, new: Dataset) -> None:
+    """The same where another model read the new patients, with its own studies and codes."""
+    arms, patients = training.recipe.arms, new.trials.everyone
+    codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.recipe.arms])
+    refuse_training_patients(
+        replace(training, trials=Trials((training.trials.everyone,), ())),
+        new.frame,
+        Trials((replace(patients, arm=codes[patients.arm]),), ()),
+    )
+
+
+def shares_patients(training: Dataset, new: Dataset) -> bool:
+    """Whether some of the new patients would be refused."""
+    try:
+        refuse_patients_of(training, new)
+    except ValueError:
+        return True
+    return False
 
 
 Both = tuple[tuple[pd.DataFrame, Study], ...]
@@ -140,7 +162,7 @@ def _same_sample(columns: list[NDArray], both: Both) -> int:
 
 
 def _warn_of_shared_groups(both: Both, groups: Any) -> None:
-    if groups is None:
+    if groups is None or find_column(both[1][0], groups) is None:
         return
     labels, n_old = _stacked(both, groups), len(both[0][1])
     if shared := len(np.intersect1d(labels[:n_old], labels[n_old:])):

@@ -79,15 +79,16 @@ def comparison_summary(
     details: bool,
 ) -> Document:
     """The paper's Table 2, with each model paired against the first."""
-    tables, both = [], ["value", "benefit"]
-    for study in table.index.unique("study"):
+    tables, both, studies = [], ["value", "benefit"], table.index.unique("study")
+    for study in studies:
         own, paired, rates = (
             t[t.index.get_level_values("study") == study] for t in (table, differences, agreement)
         )
         decimals, first = decimals_for(own["value_sd"]), own.index[2][1]
         paired, rates = (t[t.index.get_level_values("versus") == first] for t in (paired, rates))
         rows = _mean_sd_rows(own, both, decimals)
-        tables.append(Table(f"{study}: mean (SD) over splits", ["", "Value", "Benefit"], rows))
+        title = f"{study}: mean (SD) over splits"
+        tables.append(Table(title, ["", "Value", "Benefit"], rows, is_detail=len(studies) > 1))
         rows = [
             [model, value, benefit, rate[-1]]
             for (model, _, value, benefit), rate in zip(
@@ -98,14 +99,17 @@ def comparison_summary(
         ]
         title = f"{study}: paired differences from {first}, and agreement with it"
         tables.append(Table(title, ["", "Value", "Benefit", "Agreement"], rows))
-    if is_many := len(table.index.unique("study")) > FEW:
+    if is_many := len(studies) > FEW:
         tables = [*as_details(tables), _values_by_study(table)]
+    elif len(studies) > 1:
+        tables.append(_side_by_side(table))
     notes = [
         *splits.notes,
         f"Every model was fitted and tuned on the same {len(splits.draws)} splits, and scored by "
         f"AIPW on the {splits.test_size:.0%} of patients held out.",
         "An SD over splits is not a standard error: the splits reuse the same patients. For "
-        "intervals and tests, use evaluate().",
+        "an interval and a test of the difference between two fits, use "
+        "fit.evaluate(reference=other_fit).",
         *[wording.EACH_RULE] * (is_many and not details),
     ]
     return Document(
@@ -114,6 +118,22 @@ def comparison_summary(
         notes,
         details=details,
     )
+
+
+def _side_by_side(table: pd.DataFrame) -> Table:
+    """The paper's Table 2. A study has no figures for an arm that it lacks."""
+    header, cells, everyone = [""], {}, []
+    for study, own in table.groupby(level="study", sort=False):
+        header += [f"{study}: value", f"{study}: benefit"]
+        rows = _mean_sd_rows(own, ["value", "benefit"], decimals_for(own["value_sd"]))
+        cells[study] = {name: pair for name, *pair in rows}
+        everyone += [name for name, *_ in rows[:2]]
+    names = [*sorted(set(everyone)), *(name for name, *_ in rows[2:])]
+    rows = [
+        [name, *(cell for own in cells.values() for cell in own.get(name, ["-", "-"]))]
+        for name in names
+    ]
+    return Table("Value and benefit: mean (SD) over splits", header, rows)
 
 
 def _values_by_study(table: pd.DataFrame) -> Table:

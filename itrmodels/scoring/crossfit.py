@@ -84,9 +84,8 @@ def fold_splits(trials: Trials, seed: int, repeats: int) -> list[Split]:
     return splits
 
 
-def cross_fit(trials: Trials, plan: Plan, seed: int, n_jobs: int | None) -> CrossFit:
+def cross_fit(trials: Trials, plan: Plan, splits: list[Split], n_jobs: int | None) -> CrossFit:
     """Refit everything without each fold, and apply it to that fold."""
-    splits = fold_splits(trials, seed, N_REPEATS)
     results = run_all(partial(_fit_split, trials, plan), splits, n_jobs, "Cross-fitting")
     held, screened, converged = zip(*results, strict=True)
     return CrossFit(splits, list(screened), _assemble(trials, splits, held), converged.count(False))

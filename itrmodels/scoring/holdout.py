@@ -108,6 +108,12 @@ def expected_effects(fit: Fit, test: Trials) -> list[NDArray]:
     return [rule.effect(test.population(k).x) for k, rule in enumerate(fit.rules) if rule.effect]
 
 
+def decisions_only(fit: Fit, test: Trials) -> HeldOut:
+    """What the rules say of the test patients, without any outcome model."""
+    plus, effect = recommendations(fit, test), expected_effects(fit, test)
+    return HeldOut([], [], plus, effect, joint_recommendations(fit, test))
+
+
 def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
     """Everything that the fit says of the test patients."""
     plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]

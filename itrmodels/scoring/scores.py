@@ -79,14 +79,8 @@ class Cohort:
         labels: Sequence[Any],
     ) -> "Cohort":
         """Studies with the same arms, under the choice among all those, and each arm for all."""
-        rules = trials.rules_of(studies[0])
-        means = arm_means(trials, rules, studies, held)
-        choice = best_arm(
-            *(
-                _by_rule(trials, rules, studies, part)
-                for part in (held.chosen or held.plus, held.effect or held.plus)
-            )
-        )
+        means = arm_means(trials, trials.rules_of(studies[0]), studies, held)
+        choice = joint_choice(trials, studies, held)
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(means)))], axis=2)
         quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in means], 1)
         return cls._of(trials, studies, means, held, plan, policies, quantities)
@@ -252,6 +246,13 @@ def _by_rule(
                 np.hstack([held[index][:, a:b] for a, b in zip(starts, ends, strict=True)])
             )
     return np.array(found)
+
+
+def joint_choice(trials: Trials, studies: tuple[int, ...], held: HeldOut) -> NDArray:
+    """As (repeat, patient), the best arm's place among the rules' minus arms and their plus arm."""
+    rules = trials.rules_of(studies[0])
+    plus = _by_rule(trials, rules, studies, held.chosen or held.plus)
+    return best_arm(plus, _by_rule(trials, rules, studies, held.effect or held.plus))
 
 
 def arm_means(

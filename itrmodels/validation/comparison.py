@@ -64,13 +64,9 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
             for p in recipe.pairs
         ]
 
-    for name, (dataset, plan) in entries.items():
+    for name, (dataset, _) in entries.items():
         if len(dataset.frame) != len(first.frame) or layout(dataset) != layout(first):
             raise refuse(name, "rows, studies, arms or comparator")
-        if plan.direction != first_plan.direction:
-            raise refuse(name, "larger_is_better")
-        if (plan.horizon, plan.estimand) != (first_plan.horizon, first_plan.estimand):
-            raise refuse(name, "horizon or estimand")
     used = np.array([dataset.used for dataset, _ in entries.values()])
     common, notes = np.logical_and.reduce(used), []
     if lost := int(used.any(axis=0).sum() - common.sum()):
@@ -78,20 +74,36 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
         warn(notes[0], MissingDataWarning)
     cut = [d.trials.take([common[s.row] for s in d.trials.studies]) for d, _ in entries.values()]
     for (name, (dataset, plan)), trials in zip(entries.items(), cut, strict=True):
+        one, other = replace(first, trials=cut[0]), replace(dataset, trials=trials)
+        if what := what_differs((one, first_plan), (other, plan)):
+            raise refuse(name, what)
         for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
             every = range(trials.n_arms)
             if not np.array_equal(plan.charges(every, mine.x), first_plan.charges(every, theirs.x)):
                 raise refuse(name, "cost")
-            arms = [dataset.recipe.arms[a] for a in mine.arm]
-            if (
-                arms != [first.recipe.arms[a] for a in theirs.arm]
-                or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
-                or not mine.ends_like(theirs)
-            ):
-                raise refuse(name, "outcomes or rows' order")
-            if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
-                raise refuse(name, "groups")
     return cut, notes
+
+
+def what_differs(first: Entry, second: Entry) -> str:
+    """What keeps two models from being paired by patient; empty if nothing does."""
+    (one, plan), (other, other_plan) = first, second
+    if plan.direction != other_plan.direction:
+        return "larger_is_better"
+    if (plan.horizon, plan.estimand) != (other_plan.horizon, other_plan.estimand):
+        return "horizon or estimand"
+    sizes = [[len(study) for study in dataset.trials.studies] for dataset in (one, other)]
+    if sizes[0] != sizes[1]:
+        return f"patients or studies ({listing(sizes[0])} against {listing(sizes[1])} patients)"
+    for mine, theirs in zip(one.trials.studies, other.trials.studies, strict=True):
+        if (
+            [one.recipe.arms[a] for a in mine.arm] != [other.recipe.arms[a] for a in theirs.arm]
+            or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
+            or not mine.ends_like(theirs)
+        ):
+            return "outcomes or rows' order"
+        if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
+            return "groups"
+    return ""
 
 
 def _partition(labels: NDArray | None) -> Any:

@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.checks.follow_up import check_follow_up
 from itrmodels.checks.weights import check_weights
+from itrmodels.data.dataset import Dataset
 from itrmodels.data.newdata import NewPatients
-from itrmodels.data.recipe import Recipe
-from itrmodels.exceptions import ConvergenceWarning, listing, warn
+from itrmodels.data.reuse import refuse_patients_of, shares_patients
+from itrmodels.exceptions import ConvergenceWarning, DesignWarning, listing, warn
 from itrmodels.nuisance.repair import repaired
 from itrmodels.nuisance.weighting import with_weights
 from itrmodels.scoring.crossfit import (
@@ -24,22 +24,18 @@ from itrmodels.scoring.crossfit import (
     fold_splits,
 )
 from itrmodels.scoring.estimates import Estimates
-from itrmodels.scoring.holdout import (
-    HeldOut,
-    apply_fit,
-    expected_effects,
-    joint_recommendations,
-    recommendations,
-)
-from itrmodels.scoring.leave_out import FEW_STUDIES, MAX_REFITS, left_out
+from itrmodels.scoring.holdout import HeldOut, apply_fit, decisions_only
+from itrmodels.scoring.labels import REFERENCE
+from itrmodels.scoring.leave_out import FEW_STUDIES, MAX_REFITS, left_out, study_folds
 from itrmodels.scoring.recalibration import recalibrated
 from itrmodels.scoring.scores import RULE, Cohort, once
 from itrmodels.storage.releases import keeps_early_scoring
 from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.comparison import what_differs
 from itrmodels.validation.question import Question, outcome_label
-from itrmodels.validation.reference import read_reference
+from itrmodels.validation.reference import Reference, read_reference
 from itrmodels.validation.subgroups import Subgroups
 from itrmodels.validation.tabulation import Tabulation, missing_outcome_notes
 from itrmodels.version import __version__
@@ -70,7 +66,7 @@ class Evaluator:
         if key not in self._done:
             # The first is usually the summary's. Of the others, only the latest is kept.
             self._done = dict(list(self._done.items())[: 1 + (plan.version != __version__)])
-            self._done[key] = cross_fit(trials, plan, seed, n_jobs)
+            self._done[key] = cross_fit(trials, plan, fold_splits(trials, seed, N_REPEATS), n_jobs)
         done = self._done[key]
         if key[1] != plan.version and plan.preset == "default":
             notes.append(
@@ -82,22 +78,26 @@ class Evaluator:
             warn(notes[-1], ConvergenceWarning)
         return done, notes
 
-    def cross_fitted(self, question: Question, n_jobs: int | None) -> Estimates:
-        """Score rules refitted without each fold of the training data."""
+    def held_out(self, question: Question) -> tuple[Tabulation, HeldOut]:
+        """The results for patients whom the rules did not see, and how to tabulate them."""
         analysis = self.analysis
-        table = self._tabulation(analysis.dataset.frame, analysis.trials, question, analysis.recipe)
-        return (self._by_study if question.holdout else self._out_of_fold)(table, n_jobs)
+        if question.data is not None:
+            return self._on_new_patients(question)
+        table = self.tabulation(analysis.dataset, analysis.trials, question)
+        return table, self._by_study(table) if question.holdout else self._out_of_fold(table)
 
-    def _by_study(self, table: Tabulation, n_jobs: int | None) -> Estimates:
-        """Score each study by rules fitted without it."""
+    def _by_study(self, table: Tabulation) -> HeldOut:
+        """Each study's results, by rules fitted without it."""
         analysis = self.analysis
         table.notes += _notes_on_leaving_out(analysis, table.question.joint)
         analysis.recipe.require_patients(table.trials, N_FOLDS, "an evaluation")
-        held, unconverged = left_out(analysis.trials, analysis.plan, n_jobs)
+        held, unconverged = left_out(analysis.trials, analysis.plan, table.question.n_jobs)
         if unconverged:
             table.notes.append(f"{unconverged} refits without a study did not converge.")
             warn(table.notes[-1], ConvergenceWarning)
-        return table.estimates(_with_own_outcomes(held, table, ()))
+        for fold, studies in enumerate(study_folds(analysis.trials)):
+            table.folds[:, analysis.trials.of(tuple(sorted(studies))).row] = fold
+        return with_own_outcomes(held, table, ())
 
     def recommended_arms(self, seed: int) -> dict[Any, NDArray]:
         """By arm, a mask of the frame's rows to whom the first repeat's held-out rules give it."""
@@ -116,17 +116,23 @@ class Evaluator:
         )
         trials = replace(analysis.trials, studies=tuple(studies))
         plan = replace(analysis.plan, direction=1, estimand="survival", cost={})
-        table = Tabulation(analysis.recipe, trials, plan, question, "the competing event", True)
-        return self._out_of_fold(table, 1)
+        table = self.tabulation(analysis.dataset, trials, question)
+        table.plan, table.outcome, table.is_secondary = plan, "the competing event", True
+        return table.estimates(self._out_of_fold(table))
 
-    def _out_of_fold(self, table: Tabulation, n_jobs: int | None) -> Estimates:
-        done, notes = self.cross_fit(table.question.seed, n_jobs, table.question.joint)
+    def _out_of_fold(self, table: Tabulation) -> HeldOut:
+        question, n_jobs = table.question, table.question.n_jobs
+        done, notes = self.cross_fit(
+            question.seed, n_jobs, question.joint or question.needs_effects
+        )
+        table.folds = np.zeros((N_REPEATS, len(table.frame)), dtype=int)
+        table.folds[:, table.trials.everyone.row] = done.folds(range(len(table.trials.studies)))
         table.notes += notes
         held = done.held
         if table.is_secondary and not self._is_primary(table):
             other = cross_fit_outcomes(table.trials, table.plan, done.splits, done.screened, n_jobs)
             held = replace(held, y=other.y, means=other.means)
-        return table.estimates(held)
+        return held
 
     def _is_primary(self, table: Tabulation) -> bool:
         """Whether a secondary outcome is the model's own, which then gets the same numbers."""
@@ -138,15 +144,21 @@ class Evaluator:
             np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs
         )
 
-    def on_new_patients(self, data: Any, question: Question, propensity: Any = None) -> Estimates:
-        """Score the fitted rules on other patients, who may have a ``propensity`` of their own."""
-        analysis, fit = self.analysis, self.analysis.fit
-        new = NewPatients.read(analysis.dataset, data, propensity, analysis.plan.propensity_model)
-        recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
+    def _read(self, question: Question) -> NewPatients:
+        analysis = self.analysis
+        model = analysis.plan.propensity_model
+        new = NewPatients.read(analysis.dataset, question.data, question.propensity, model)
         if question.joint:
             new.require_one_choice()
+        return new
+
+    def _on_new_patients(self, question: Question) -> tuple[Tabulation, HeldOut]:
+        """The fitted rules in other patients, who may have a propensity of their own."""
+        analysis, fit, new = self.analysis, self.analysis.fit, self._read(question)
+        recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
         test = with_weights(new.trials.tied_to(plan.horizon), plan)
-        table = self._tabulation(new.frame, test, question, recipe)
+        dataset = replace(analysis.dataset, frame=new.frame, recipe=recipe, trials=test)
+        table = self.tabulation(dataset, test, question)
         table.notes += new.notes + check_weights(test, plan, recipe)
         if plan.horizon is not None and not table.is_secondary:
             label = recipe.request.outcome.label
@@ -159,15 +171,13 @@ class Evaluator:
             if lost or new.unseen or plan.pool or table.is_secondary:
                 # The training data may lack this outcome, lose it in another way, or have
                 # another level.
-                effects = expected_effects(fit, test) if question.joint else []
-                chosen = joint_recommendations(fit, test)
-                held = once(HeldOut([], [], recommendations(fit, test), effects, chosen))
-                return table.estimates(_with_own_outcomes(held, table, fit.screened))
+                held = once(decisions_only(fit, test))
+                return table, with_own_outcomes(held, table, fit.screened)
             held = once(apply_fit(fit, analysis.trials, test, plan))
         if not keeps_early_scoring(plan):
             held, notes = self._recalibrated(test, held, question.seed)
             table.notes += notes
-        return table.estimates(held)
+        return table, held
 
     def _recalibrated(self, test: Trials, held: HeldOut, seed: int) -> tuple[HeldOut, list[str]]:
         """Results for new patients with every outcome seen, freed of the training data's level."""
@@ -188,14 +198,18 @@ class Evaluator:
         )
         return held, [note] * bool(corrected)
 
-    def _tabulation(
-        self, frame: pd.DataFrame, trials: Trials, question: Question, recipe: Recipe
-    ) -> Tabulation:
-        """The question, read and checked before any refitting."""
-        analysis = self.analysis
-        label = outcome_label(recipe.request.outcome.label, trials, analysis.plan)
+    def tabulation(self, dataset: Dataset, trials: Trials, question: Question) -> Tabulation:
+        """The question about these patients, read and checked before the rules are refitted."""
+        analysis, frame, recipe = self.analysis, dataset.frame, dataset.recipe
         table = Tabulation(
-            recipe, trials, analysis.plan, question, label, question.endpoint is not None
+            frame=frame,
+            recipe=recipe,
+            trials=trials,
+            plan=analysis.plan,
+            question=question,
+            outcome=outcome_label(recipe.request.outcome.label, trials, analysis.plan),
+            is_secondary=question.endpoint is not None,
+            folds=np.zeros((1, len(frame)), dtype=int),
         )
         if question.endpoint is not None:
             found = question.endpoint.applied(frame, trials, analysis.plan, recipe)
@@ -208,12 +222,65 @@ class Evaluator:
             table.subgroups = Subgroups.read(question.by, analysis, frame, trials)
             table.notes += table.subgroups.notes
         if question.reference is not None:
-            table.reference, notes = read_reference(question.reference, analysis, frame, trials)
+            table.reference, notes = self._reference(dataset, trials, question)
             table.notes += notes
         return table
 
+    def _reference(
+        self, dataset: Dataset, trials: Trials, question: Question
+    ) -> tuple[Reference, list[str]]:
+        """A fixed rule, or another fit, which is held out from these patients as ours is."""
+        analysis, ours = self.analysis, dataset.recipe
+        if REFERENCE in ours.arms:
+            raise ValueError(
+                f"An arm is named {REFERENCE!r}, as the reference's rows are. Rename it."
+            )
+        other: Evaluator | None = getattr(question.reference, "_evaluator", None)
+        if other is None or _is_external(other.analysis, analysis, dataset, question):
+            return read_reference(question.reference, analysis, dataset.frame, trials)
+        theirs, name = other.analysis, f"The reference is a fit of {other.analysis.plan.method}"
+        if question.data is not None:
+            new = other._read(question)
+            held = once(decisions_only(theirs.fit, new.trials))
+            return Reference.of_fit(ours, new.recipe, new.trials, held), [f"{name}."]
+        if question.holdout:
+            _notes_on_leaving_out(theirs, question.joint)
+            held = left_out(theirs.trials, theirs.plan, question.n_jobs)[0]
+        elif theirs.plan.pool == analysis.plan.pool:  # then its own folds are ours
+            held = other.cross_fit(question.seed, question.n_jobs, effects=True)[0].held
+        else:
+            splits = fold_splits(trials, question.seed, N_REPEATS)
+            held = cross_fit(theirs.trials, theirs.plan, splits, question.n_jobs).held
+        note = f"{name}. It was refitted on the same folds, and scored with the same outcome model."
+        renumbered = replace(theirs.trials, studies=trials.studies)
+        return Reference.of_fit(ours, theirs.recipe, renumbered, held), [note]
 
-def _with_own_outcomes(held: HeldOut, table: Tabulation, screened: Sequence[int]) -> HeldOut:
+
+def _is_external(other: Analysis, analysis: Analysis, scored: Dataset, question: Question) -> bool:
+    """Whether the other fit is one rule from other patients. Refuses one that cannot be paired."""
+    is_one_rule = len(other.fit.rules) == 1
+    if question.data is not None:
+        if is_one_rule:
+            refuse_patients_of(other.dataset, scored)
+        return is_one_rule
+    what = what_differs((analysis.dataset, analysis.plan), (other.dataset, other.plan))
+    if not what:
+        return False
+    problem = f"This fit and the reference, a fit of {other.plan.method}, differ in their {what}"
+    if is_one_rule and not shares_patients(other.dataset, scored):
+        warn(
+            f"{problem}, so the reference is scored as a fixed rule, without refitting. If that is "
+            "meant, pass the one of its .rules.",
+            DesignWarning,
+        )
+        return True
+    raise ValueError(
+        f"{problem}, so they cannot be paired. Fit both to the same rows and outcome, with "
+        "missing='keep' or after dropping the rows that either lacks."
+    )
+
+
+def with_own_outcomes(held: HeldOut, table: Tabulation, screened: Sequence[int]) -> HeldOut:
     """``held``, with the outcomes modelled by cross-fitting in the patients who are scored."""
     splits = fold_splits(table.trials, table.question.seed, 1)
     own = cross_fit_outcomes(table.trials, table.plan, splits, [screened] * N_FOLDS, 1)

@@ -71,9 +71,12 @@ def quantity_name(label: str, trials: Trials, plan: Plan) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Question:
-    """What to evaluate, and how."""
+    """What to evaluate, and how. Without new patients in ``data``, the rules are refitted."""
 
     seed: int
+    data: Any = None
+    propensity: Any = None
+    needs_effects: bool = False
     endpoint: Endpoint | None = None
     by: Any = None
     reference: Any = None
@@ -81,3 +84,12 @@ class Question:
     holdout: bool = False
     estimator: str = "aipw"
     n_boot: int = N_BOOT
+    n_jobs: int | None = 1
+
+    def __post_init__(self) -> None:
+        if self.data is None and self.propensity is not None:
+            raise ValueError("propensity is for new patients in data; the model sets its own.")
+        if self.data is not None and self.holdout:
+            raise ValueError(
+                "holdout='study' refits on the training data. Pass it or data, not both."
+            )

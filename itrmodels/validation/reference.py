@@ -1,5 +1,7 @@
-"""A rule of the user's, such as a guideline, to compare the fitted one with."""
+"""What the fitted rule is compared with: another fit, or a rule such as a guideline."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,22 +9,70 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels.data.extras import named_or_given
+from itrmodels.data.recipe import Recipe
 from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
 from itrmodels.formulas.columns import Column
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
+from itrmodels.scoring.holdout import HeldOut
 from itrmodels.scoring.labels import REFERENCE
+from itrmodels.scoring.scores import Cohort, joint_choice
 from itrmodels.trials.study import Trials
 from itrmodels.validation.analysis import Analysis
 
 
+@dataclass(frozen=True)
+class Reference:
+    """The code of the arm that a reference gives each row of the frame, as (repeat, row).
+
+    There is one array for each of its ``choices``, which is a name and a set of arms. A rule of the
+    user's has no choices, and one array.
+    """
+
+    codes: Sequence[NDArray]
+    choices: Sequence[tuple[Any, set[int]]] = ()
+
+    @classmethod
+    def of_fit(cls, ours: Recipe, theirs: Recipe, trials: Trials, held: HeldOut) -> "Reference":
+        """From another fit's results in its ``trials``, which number the rows of our frame."""
+        code = np.array([ours.arms.index(arm) if arm in ours.arms else -1 for arm in theirs.arms])
+        decisions = [
+            (name, pair.studies, pair.arms, plus.astype(int))
+            for name, pair, plus in zip(theirs.rule_names, trials.pairs, held.plus, strict=True)
+        ]
+        for name, studies in theirs.layouts.items():
+            if len(rules := trials.rules_of(studies[0])) > 1:
+                among = *(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus
+                decisions.append((name, studies, among, joint_choice(trials, studies, held)))
+        codes, choices = [], []
+        for name, studies, arms, place in decisions:
+            codes.append(np.full((len(place), 1 + trials.everyone.row.max()), -1, dtype=np.int16))
+            codes[-1][:, trials.of(studies).row] = code[np.take(arms, place)]
+            choices.append((name, set(code[list(arms)].tolist())))
+        return cls(codes, choices)
+
+    def of(self, name: Any, cohort: Cohort) -> NDArray:
+        """Those of a cohort, from the choice that has its name, or else from any with its arms."""
+        rows = cohort.patients.row
+        if not self.choices:
+            return self.codes[0][:, rows]
+        same = [k for k, (_, arms) in enumerate(self.choices) if arms == set(cohort.arms)]
+        same = [k for k in same if self.choices[k][0] == name] or same
+        if same and rows.max() < self.codes[0].shape[1]:
+            codes = np.array([self.codes[k][:, rows] for k in same])
+            if ((codes >= 0).sum(axis=0) == 1).all():
+                return codes.max(axis=0)
+        raise ValueError(
+            f"The reference fit does not make one choice among the arms of {name!r} for each of "
+            "its patients. Give both fits one comparator, and patients with the covariates of both."
+        )
+
+
 def read_reference(
     reference: Any, analysis: Analysis, frame: pd.DataFrame, trials: Trials
-) -> tuple[NDArray, list[str]]:
-    """The code of the arm that the reference gives each row of the frame, and notes."""
+) -> tuple[Reference, list[str]]:
+    """A fixed rule of the user's, and notes on it."""
     arms, rows = analysis.recipe.arms, np.sort(np.concatenate([s.row for s in trials.studies]))
-    if REFERENCE in arms:
-        raise ValueError(f"An arm is named {REFERENCE!r}, as the reference's rows are. Rename it.")
     column = _recommendations(reference, frame, rows, arms)
     if column.missing.any():
         raise ValueError(
@@ -45,10 +95,10 @@ def read_reference(
     if trials is analysis.trials and _was_fitted_here(reference, codes, analysis):
         notes.append(
             "The reference seems to have been learned on these same patients, so its value is "
-            "overstated. To set two fitted models side by side, use compare()."
+            "overstated. To compare two fits, pass the other's results as the reference."
         )
         warn(notes[0], DesignWarning)
-    return codes, notes
+    return Reference([codes[None]]), notes
 
 
 def _recommendations(reference: Any, frame: pd.DataFrame, rows: NDArray, arms: tuple) -> Column:

@@ -20,13 +20,18 @@ from itrmodels.trials.study import Trials
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import ordered_index
 from itrmodels.validation.question import Question
+from itrmodels.validation.reference import Reference
 from itrmodels.validation.subgroups import Subgroups
 
 
 @dataclass
 class Tabulation:
-    """One evaluation. ``trials`` and ``plan`` carry the outcome that is evaluated."""
+    """One evaluation. ``trials`` and ``plan`` carry the outcome that is evaluated.
 
+    ``folds`` is (repeat, row of the ``frame``). One model predicted for all the patients of a fold.
+    """
+
+    frame: pd.DataFrame
     recipe: Recipe
     trials: Trials
     plan: Plan
@@ -34,7 +39,8 @@ class Tabulation:
     outcome: str
     is_secondary: bool
     subgroups: Subgroups | None = None
-    reference: NDArray | None = None
+    reference: Reference | None = None
+    folds: NDArray = field(default_factory=lambda: np.empty(0))
     notes: list[str] = field(default_factory=list)
 
     def estimates(self, held: HeldOut) -> Estimates:
@@ -96,7 +102,8 @@ class Tabulation:
         self.notes.append(note)
         warn(note, category)
 
-    def _cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
+    def cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
+        """The name and the patients of each rule, or joint choice, that can be scored."""
         recipe, trials, joint = self.recipe, self.trials, self.question.joint
         lacking = []
         rules = {
@@ -112,7 +119,7 @@ class Tabulation:
             if self.is_secondary and not has_outcomes(cohort.patients, cohort.arms, MIN_OBSERVED):
                 continue
             if self.reference is not None:
-                codes = self.reference[cohort.patients.row]
+                codes = self.reference.of(name, cohort)
                 if (foreign := cohort.places(codes) < 0).any():
                     lacking.append(
                         f"{name!r} ({listing(recipe.arms[a] for a in np.unique(codes[foreign]))})"
@@ -129,7 +136,7 @@ class Tabulation:
             )
 
     def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, Cohort, NDArray]]:
-        for name, cohort in self._cohorts(held):
+        for name, cohort in self.cohorts(held):
             if self.subgroups is None:
                 yield (name,), cohort, np.ones(cohort.policies.shape[:2], dtype=bool)
                 continue

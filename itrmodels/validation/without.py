@@ -22,10 +22,10 @@ class Without:
     Both are scored with the same outcome model, in everyone and in each subgroup of ``fair``.
     """
 
-    def __init__(self, analysis: Analysis, done: CrossFit, seed: int, option: str) -> None:
+    def __init__(self, analysis: Analysis, done: CrossFit, option: str) -> None:
         trials, plan = analysis.trials, analysis.plan
         off: dict[str, Any] = {option: False}
-        other = cross_fit(trials, replace(plan, **off), seed, 1).held.plus
+        other = cross_fit(trials, replace(plan, **off), done.splits, 1).held.plus
         self._found: dict[tuple[int, int | None], Precise] = {}
         for index in range(len(trials.pairs)):
             cohort = Cohort.of_rule(trials, index, done.held, plan, analysis.recipe.arms)
