@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import arguments
+from itrmodels._inference.held_out import held_out_frame
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.measures import MEASURES
 from itrmodels._meta.patients import StudyPatients
@@ -35,6 +36,7 @@ from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import Estimates
+from itrmodels.scoring.holdout import HeldOut
 from itrmodels.storage.files import check_destination
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng, draw_seed
@@ -46,6 +48,7 @@ from itrmodels.validation.importance import importance
 from itrmodels.validation.lottery import Lotteries
 from itrmodels.validation.question import N_BOOT, Question
 from itrmodels.validation.subgroups import Subgroups
+from itrmodels.validation.tabulation import Tabulation
 from itrmodels.validation.without import Without
 
 if TYPE_CHECKING:
@@ -528,6 +531,57 @@ class ITRResults:
         alpha = arguments.fraction("alpha", alpha)
         table, held = self._evaluator.held_out(question)
         return Evaluation(table.estimates(held), alpha)
+
+    @arguments.suggests_keywords
+    def held_out(
+        self,
+        data: Any = None,
+        *,
+        holdout: str | None = None,
+        propensity: Any = None,
+        rng: Rng = 0,
+        n_jobs: int | None = 1,
+    ) -> pd.DataFrame:
+        """Give the predictions and the AIPW scores behind ``evaluate``.
+
+        Parameters
+        ----------
+        data, holdout, propensity, rng, n_jobs
+            As in ``evaluate``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each patient, ``rule`` and ``repeat``, under the patients' own index. It has
+            their ``fold``, the arm that is ``recommended``, the predicted ``effect`` as in
+            ``effect()``, the ``score`` under the rule, and ``score[<arm>]`` under each of the
+            rule's two arms. A rule's mean scores are ``evaluate``'s values, net of any cost. With
+            ``weights`` or a ``target``, those means are weighted by the column ``weight``.
+
+        Examples
+        --------
+        >>> from itrmodels import SepL, datasets
+        >>> res = SepL.from_formula("hrsd_change ~ eeg1", datasets.depression_trials(), "arm").fit()
+        >>> means = res.held_out().groupby("rule")["score"].mean()
+        >>> bool((means - res.value).abs().max() < 1e-9)
+        True
+        """
+        return held_out_frame(*self._predictions(data, holdout, propensity, rng, n_jobs))
+
+    def _predictions(
+        self, data: Any, holdout: str | None, propensity: Any, rng: Rng, n_jobs: int | None
+    ) -> tuple[Tabulation, HeldOut]:
+        if data is not None and not self._analysis.fit.rules[0].effect:
+            raise ValueError("These results were saved without a model of the effects. Fit again.")
+        question = Question(
+            data=data,
+            holdout=_leaves_studies_out(holdout),
+            propensity=propensity,
+            needs_effects=True,
+            seed=draw_seed(rng),
+            n_jobs=n_jobs,
+        )
+        return self._evaluator.held_out(question)
 
     @cached_property
     def _estimates(self) -> Estimates:
