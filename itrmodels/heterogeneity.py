@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from itrmodels import arguments
 from itrmodels.questions.heterogeneity import Findings
 from itrmodels.reporting.document import Document, ShownAsSummary
@@ -39,6 +41,13 @@ class Heterogeneity(ShownAsSummary):
         self.table = findings.table.copy()
         self.moderators = findings.moderators.copy()
 
+    @property
+    def predicted(self) -> pd.Series:
+        """Each group's mean predicted effect, under the label of its observed one in ``table``."""
+        groups = self.table.drop(["autoc", "calibration"], level="quantity").index
+        means = [mean for rule in self._findings.rules for mean in rule.predicted]
+        return pd.Series(means, groups, name="predicted")
+
     def summary(self, *, details: bool = False) -> Document:
         """Both tables, and what they show, as a statsmodels ``Summary``.
 
@@ -53,6 +62,9 @@ class Heterogeneity(ShownAsSummary):
 
     def plot(self, study: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the effect in each group, and the gain at every share of patients treated.
+
+        For new patients, or studies left out, the first is a calibration plot of the observed
+        effect against the predicted one.
 
         Parameters
         ----------

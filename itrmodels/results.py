@@ -26,7 +26,7 @@ from itrmodels.options.endpoint import specify_endpoint
 from itrmodels.questions.description import describe
 from itrmodels.questions.digest import digest
 from itrmodels.questions.effects import Effects
-from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity, most_groups
+from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity
 from itrmodels.questions.similarity import similarity
 from itrmodels.reporting import summaries
 from itrmodels.reporting.averages.notes import warn_of_left_out
@@ -413,12 +413,22 @@ class ITRResults:
 
     @arguments.suggests_keywords
     def heterogeneity(
-        self, *, n_groups: int = 4, rng: Rng = 0, n_jobs: int | None = 1
+        self,
+        data: Any = None,
+        *,
+        holdout: str | None = None,
+        propensity: Any = None,
+        n_groups: int = 4,
+        rng: Rng = 0,
+        n_jobs: int | None = 1,
     ) -> Heterogeneity:
         """Test whether the treatment effect varies between patients, and with what.
 
         Parameters
         ----------
+        data, holdout, propensity : optional
+            As in ``evaluate``. They validate the predicted effects in new patients, or in each
+            study by a fit without it. By default the training patients are cross-fitted.
         n_groups : int
             Groups of predicted effect, in each of which the effect is estimated.
         rng : int or numpy.random.Generator
@@ -430,11 +440,11 @@ class ITRResults:
         -------
         Heterogeneity
         """
-        analysis, n_groups = self._analysis, arguments.whole_number("n_groups", n_groups, 2)
-        if n_groups > (most := max(most_groups(analysis), 4)):
-            raise ValueError(f"n_groups is too large for these patients. Use at most {most}.")
-        done, notes = self._evaluator.cross_fit(draw_seed(rng), n_jobs, effects=True)
-        return Heterogeneity(analysis, find_heterogeneity(analysis, done, n_groups, notes))
+        n_groups = arguments.whole_number("n_groups", n_groups, 2)
+        table, held = self._predictions(data, holdout, propensity, rng, n_jobs)
+        return Heterogeneity(
+            self._analysis, find_heterogeneity(self._analysis, table, held, n_groups)
+        )
 
     def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
         analysis = self._analysis

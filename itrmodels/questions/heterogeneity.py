@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from itrmodels.nuisance.repair import Repair
 from itrmodels.questions.moderators import across_studies, project
 from itrmodels.questions.targeting import Targeting, targeting
 from itrmodels.regression.least_squares import least_squares
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import limits
 from itrmodels.scoring.events import Events
+from itrmodels.scoring.holdout import HeldOut
 from itrmodels.scoring.labels import Label
 from itrmodels.scoring.scores import MINUS, PLUS, Cohort, Quantity, scored_rows
-from itrmodels.scoring.variance import measure, pooled
+from itrmodels.scoring.variance import Precise, at_least, measure, pooled
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis, ordered_index
+from itrmodels.validation.tabulation import Tabulation
 
 ALPHA = 0.05
 _MIN_GROUP = 10  # patients in a group of predicted effect
@@ -33,30 +37,31 @@ _POOLED_NOTE = (
 
 @dataclass(frozen=True)
 class Findings:
-    """The tables of ``Heterogeneity``, and each rule's results behind them."""
+    """The tables of ``Heterogeneity``, and the results behind them for each rule that has rows.
+
+    ``external`` names the patients, if they are new ones or those of studies that were left out.
+    """
 
     table: pd.DataFrame
     moderators: pd.DataFrame
     rules: list[Targeting]
     notes: tuple[str, ...]
+    slopes: Sequence[Precise] = ()
+    events: Sequence[Events] = ()
+    external: str = ""
+
+    @property
+    def names(self) -> list[Any]:
+        """Those of the rules."""
+        return list(self.table.index.unique("study"))
 
 
-def _table(
+def stacked_table(
     names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[pd.DataFrame]
 ) -> pd.DataFrame:
+    """The rules' ``parts``, one under another."""
     index = ordered_index([(name, label) for name in names for label in labels], ["study", level])
     return pd.concat(parts).set_axis(index)
-
-
-def _cohort(
-    analysis: Analysis, done: CrossFit, index: int
-) -> tuple[Cohort, np.ndarray, np.ndarray, np.ndarray]:
-    """A rule's cohort, with its patients' terms, held-out effects and folds."""
-    trials, studies = analysis.trials, analysis.trials.pairs[index].studies
-    rows = scored_rows(trials, index, analysis.plan)
-    cohort = Cohort.of_rule(trials, index, done.held, analysis.plan, analysis.recipe.arms)
-    x = analysis.complete.population(index).take(rows).for_learning().x
-    return cohort, x, done.held.effect[index][:, rows], done.folds(studies)[:, rows]
 
 
 def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
@@ -66,34 +71,60 @@ def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
     return [Events.count(effect, own, plan, np.zeros(1)) for own in masses]
 
 
-def most_groups(analysis: Analysis) -> int:
-    """The number of groups of predicted effect that the smallest rule can fill."""
-    return max(min(pair.size(analysis.trials) for pair in analysis.trials.pairs) // _MIN_GROUP, 2)
+def _require_groups(n_groups: int, cohort: Cohort) -> None:
+    if n_groups > (most := max(cohort.compared.sum() // _MIN_GROUP, 4)):
+        raise ValueError(f"n_groups is too large for these patients. Use at most {most}.")
+
+
+def _moderators(cohort: Cohort, x: NDArray) -> Precise:
+    """The slopes of the scores on these terms, over the repeats."""
+    x, slopes = cohort.within_studies(x), []
+    for score in map(cohort.contrast, range(len(cohort.y))):
+        slope = project(score, x, cohort.mass, cohort.patients.group, cohort.compared)
+        if (study := cohort.patients.source) is not None and np.ptp(study):
+            slope = across_studies(slope, score, x, cohort.mass, study)
+        slopes.append(slope)
+    estimates, variances, freedom = zip(*(vars(one).values() for one in slopes), strict=True)
+    return pooled(np.array(estimates), np.array(variances), list(freedom))
+
+
+def _across_studies(within: Targeting, between: Targeting) -> Targeting:
+    summary, curve = (
+        at_least(between.summary, within.summary),
+        at_least(between.curve, within.curve),
+    )
+    return replace(within, summary=summary, curve=curve)
 
 
 def find_heterogeneity(
-    analysis: Analysis, done: CrossFit, n_groups: int, notes: list[str]
+    analysis: Analysis, table: Tabulation, held: HeldOut, n_groups: int
 ) -> Findings:
-    """The targeting results and the moderators of every rule."""
-    design, rules, slopes, events = analysis.recipe.design, [], [], []
+    """The targeting results and the moderators of every rule that these patients can test."""
+    design, question, complete = analysis.recipe.design, table.question, analysis.complete
+    notes, names, rules, slopes, events = list(table.notes), [], [], [], []
     with single_threaded():
-        for index in range(len(analysis.fit.rules)):
-            cohort, x, effect, folds = _cohort(analysis, done, index)
-            rules.append(targeting(cohort, cohort.within_studies(effect.T).T, folds, n_groups))
-            by_group = _group_events(cohort, rules[-1], analysis.plan)
-            events.append(Events.joined([Events.none(2), *by_group]))
-            x, group = cohort.within_studies(x[:, design.written]), cohort.patients.group
-            found = []
-            for score in map(cohort.contrast, range(len(folds))):
-                slope = project(score, x, cohort.mass, group, cohort.compared)
-                if (study := cohort.patients.source) is not None:
-                    slope = across_studies(slope, score, x, cohort.mass, study)
-                found.append(slope)
-            estimates, variances, freedom = zip(*(vars(one).values() for one in found), strict=True)
-            slopes.append(pooled(np.array(estimates), np.array(variances), list(freedom)))
+        if question.data is not None:
+            studies = (Repair.of_terms(own, table.plan).fill(own) for own in table.trials.studies)
+            complete = replace(table.trials, studies=tuple(studies))
+        for name, cohort in table.cohorts(held):
+            _require_groups(n_groups, cohort)
+            index, patients = analysis.index_of(name), cohort.patients
+            rows = scored_rows(table.trials, index, table.plan)
+            effect = cohort.within_studies(held.effect[index][:, rows].T).T
+            rule = targeting(cohort, effect, table.folds[:, patients.row], n_groups)
+            if question.holdout:
+                by_study = replace(cohort, patients=replace(patients, group=patients.source))
+                between = targeting(by_study, effect, table.folds[:, patients.row], n_groups)
+                rule = _across_studies(rule, between)
+            x = complete.population(index).take(rows).for_learning().x
+            names.append(name)
+            rules.append(rule)
+            slopes.append(_moderators(cohort, x[:, design.written]))
+            events.append(Events.joined([Events.none(2), *_group_events(cohort, rule, table.plan)]))
     if analysis.fit.screened:
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
-    if any(pair.others for pair in analysis.trials.pairs):
+    present = {k for k, study in enumerate(table.trials.studies) if len(study)}
+    if any(len(present.intersection(pair.studies)) > 1 for pair in table.trials.pairs):
         notes = [*notes, _POOLED_NOTE]
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
     tables = [limits(rule.summary, ALPHA, own) for rule, own in zip(rules, events, strict=True)]
@@ -102,13 +133,18 @@ def find_heterogeneity(
             *notes,
             "Some groups have few events. Their intervals allow for it; the tests do not.",
         ]
+    external = ""
+    if question.holdout or question.data is not None:
+        external = "the studies left out" if question.holdout else "the new patients"
+    moderators = [limits(own, ALPHA) for own in slopes]
     return Findings(
-        _table(analysis.names, labels, "quantity", tables),
-        _table(
-            analysis.names, design.written_names, "term", [limits(own, ALPHA) for own in slopes]
-        ),
-        rules,
-        tuple(notes),
+        table=stacked_table(names, labels, "quantity", tables),
+        moderators=stacked_table(names, design.written_names, "term", moderators),
+        rules=rules,
+        notes=tuple(notes),
+        slopes=slopes,
+        events=events,
+        external=external,
     )
 
 
@@ -118,7 +154,11 @@ def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
     if analysis.plan.kernel != "linear" or analysis.plan.budget or not done.held.effect:
         return gains
     for index in range(len(analysis.fit.rules)):
-        cohort, x, effect, _ = _cohort(analysis, done, index)
+        trials, plan = analysis.trials, analysis.plan
+        cohort = Cohort.of_rule(trials, index, done.held, plan, analysis.recipe.arms)
+        rows = scored_rows(trials, index, plan)
+        x = analysis.complete.population(index).take(rows).for_learning().x
+        effect = done.held.effect[index][:, rows]
         mean = effect.mean(axis=0)
         if (mean - least_squares(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
             masses = np.broadcast_to(cohort.mass, effect.shape)

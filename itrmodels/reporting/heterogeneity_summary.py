@@ -20,6 +20,7 @@ from itrmodels.reporting.tables import (
     short_decimals,
 )
 from itrmodels.reporting.wording import amount, by_chance, joined, where
+from itrmodels.scoring.estimates import limits
 from itrmodels.validation.analysis import Analysis
 
 
@@ -33,11 +34,11 @@ def heterogeneity_findings(
     analysis: Analysis, found: Findings, tailored: Container = ()
 ) -> Iterator[str]:
     """Whether each effect varies. It must for the ``tailored`` rules, which beat both arms."""
-    if len(analysis.names) > FEW:
-        yield _tally(analysis, found, tailored)
+    if len(found.names) > FEW:
+        yield _tally(found, tailored)
         return
-    for index, name in enumerate(analysis.names):
-        minus, plus = analysis.arms(index)
+    for index, name in enumerate(found.names):
+        minus, plus = analysis.arms(analysis.index_of(name))
         autoc, terms = found.table.loc[(name, "autoc")], joined(_clear_terms(found, name), 6)
         subject = (
             f"The advantage of {plus} over {minus}{where('in', name) * (not analysis.plan.pool)}"
@@ -52,28 +53,36 @@ def heterogeneity_findings(
             yield f"{subject} varies, as tailoring gains. The other tests are less sure: {area}"
         else:
             yield f"{subject} is not shown to vary between patients: {area}"
+        if found.external:
+            rule, slope = found.rules[index], found.table.loc[(name, "calibration")]
+            observed = limits(rule.curve, ALPHA).iloc[-1]
+            predicted = fixed(rule.predicted.mean(), short_decimals([observed["se"]]))
+            yield (
+                f"In {found.external}, that advantage is {amount(observed, ALPHA)} on average, "
+                f"where {predicted} was predicted. The calibration slope is {amount(slope, ALPHA)}."
+            )
 
 
-def _tally(analysis: Analysis, found: Findings, tailored: Container) -> str:
-    terms = Counter(term for name in analysis.names for term in _clear_terms(found, name))
+def _tally(found: Findings, tailored: Container) -> str:
+    terms = Counter(term for name in found.names for term in _clear_terms(found, name))
     varied = [
         name
-        for name in analysis.names
+        for name in found.names
         if found.table["lower"][name, "autoc"] > 0 or _clear_terms(found, name) or name in tailored
     ]
-    every = f"the {len(analysis.names)} rules"
+    every = f"the {len(found.names)} rules"
     if not varied:
         return f"The effect is not shown to vary between patients for any of {every}."
     changes = joined((f"{term} in {count}" for term, count in terms.most_common()), FEW)
     return (
         f"Some test shows that the effect varies between patients for {len(varied)} of {every}: "
-        f"{joined(varied, FEW)}.{by_chance(len(analysis.names), 1.5 * ALPHA)}"
+        f"{joined(varied, FEW)}.{by_chance(len(found.names), 1.5 * ALPHA)}"
         + f" It changes with {changes}."
         * bool(terms)
     )
 
 
-def _by_rule(analysis: Analysis, found: Findings) -> Table:
+def _by_rule(found: Findings) -> Table:
     areas = found.table.xs("autoc", level="quantity")
     decimals = short_decimals(areas["se"])
     rows = [
@@ -111,8 +120,8 @@ def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
 def heterogeneity_summary(analysis: Analysis, found: Findings, details: bool) -> Document:
     """Each rule's tests, groups and moderators."""
     tables = []
-    for index, name in enumerate(analysis.names):
-        minus, plus = analysis.arms(index)
+    for index, name in enumerate(found.names):
+        minus, plus = analysis.arms(analysis.index_of(name))
         groups = [f"Effect in group {k + 1}" for k in range(len(found.rules[index].predicted))]
         labels = ["Area under the targeting curve", "Calibration slope", *groups]
         tests, slopes = _of(found.table, name), _of(found.moderators, name)
@@ -120,8 +129,8 @@ def heterogeneity_summary(analysis: Analysis, found: Findings, details: bool) ->
             _table(f"Advantage of {plus} over {minus}: {name}", tests, labels),
             _table(f"Change in it for one unit of each term: {name}", slopes, slopes.index),
         ]
-    if is_many := len(analysis.names) > FEW:
-        tables = [*as_details(tables), _by_rule(analysis, found)]
+    if is_many := len(found.names) > FEW:
+        tables = [*as_details(tables), _by_rule(found)]
     notes = [
         *found.notes,
         "Each patient's effect is predicted by a model fitted without them. Group 1 has the lowest "
@@ -132,4 +141,6 @@ def heterogeneity_summary(analysis: Analysis, found: Findings, details: bool) ->
         *[wording.EACH_RULE] * (is_many and not details),
     ]
     title = f"Heterogeneity of the effect on {wording.model_outcome(analysis)}"
+    if found.external:
+        title += f", in {found.external}"
     return Document(title, tables, notes, list(heterogeneity_findings(analysis, found)), details)

@@ -91,29 +91,31 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
 
 def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any) -> Figure:
     """For each rule, the groups' effects and the gain at every share treated."""
-    chosen = analysis.chosen(study)
+    scored = dict(zip(map(analysis.index_of, found.names), found.rules, strict=True))
+    if not (chosen := [index for index in analysis.chosen(study) if index in scored]):
+        raise ValueError(f"The rule {study!r} has none of these patients. Leave out study.")
     if is_dense(len(chosen), ax):
         return _row_for_each_rule(analysis, found, chosen, ax)
     panels = Panels(ax, analysis.names[np.repeat(chosen, 2)], (5.0, 3.8))
     axes = panels.axes
     for index, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
-        rule, (minus, plus) = found.rules[index], analysis.arms(index)
-        colour, places = (
+        rule, (minus, plus) = scored[index], analysis.arms(index)
+        colour, groups = (
             figures.rule_colours(analysis, index)[1],
             1 + np.arange(len(rule.predicted)),
         )
-        _points(
-            left,
-            places,
-            found.table.xs(analysis.names[index], level="study")[2:],
-            f"Observed, with {confidence(ALPHA)} interval",
-        )
-        left.plot(places + 0.12, rule.predicted, "D", color=colour, label="Predicted")
-        left.set(
-            xticks=places,
-            xlabel="Group, from the lowest predicted effect",
-            ylabel=_advantage(analysis, [index], 40),
-        )
+        observed = found.table.xs(analysis.names[index], level="study")[2:]
+        legend = f"Observed, with {confidence(ALPHA)} interval"
+        if found.external:
+            _points(left, rule.predicted, observed, legend)
+            centre = (rule.predicted.mean(),) * 2
+            left.axline(centre, slope=1, ls="--", color=colour, label="Perfect calibration")
+            left.set_xlabel(f"Predicted advantage, in {len(groups)} equal groups")
+        else:
+            _points(left, groups, observed, legend)
+            left.plot(groups + 0.12, rule.predicted, "D", color=colour, label="Predicted")
+            left.set(xticks=groups, xlabel="Group, from the lowest predicted effect")
+        left.set_ylabel(_advantage(analysis, [index], 40))
         curve = limits(rule.curve, ALPHA)
         right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
         right.fill_between(SHARES, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
