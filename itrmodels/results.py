@@ -90,13 +90,13 @@ class ITRResults:
         outcome = analysis.recipe.request.outcome.label
         self.rules = {
             name: Rule(
-                name,
-                analysis.arms(k),
-                outcome,
-                analysis.trials.pairs[k].size(analysis.trials),
-                rule.reliability,
-                analysis.design_for([k]),
-                rule.decision,
+                name=name,
+                arms=analysis.arms(k),
+                outcome=outcome,
+                nobs=analysis.trials.pairs[k].size(analysis.trials),
+                reliability=rule.reliability,
+                design=analysis.design_for([k]),
+                decision=rule.decision,
             )
             for k, (name, rule) in enumerate(
                 zip(analysis.recipe.rule_names, analysis.fit.rules, strict=True)
@@ -112,7 +112,13 @@ class ITRResults:
         vars(self).pop("_averages", None)  # 0.3.0 kept a second reference to the overview's
         for name in set(names) & set(self.rules):
             summarize = partial(digest, self._analysis, names.index(name))
-            self.rules[name] = replace(self.rules[name], summarize=summarize)
+            self.rules[name] = replace(self._with_context(self.rules[name]), summarize=summarize)
+
+    def _with_context(self, rule: Rule) -> Rule:
+        analysis = self._analysis
+        return replace(
+            rule, training=analysis.dataset, larger_is_better=analysis.plan.direction > 0
+        )
 
     @property
     def params(self) -> pd.DataFrame:
@@ -226,14 +232,16 @@ class ITRResults:
         """
         analysis = self._analysis
         return {
-            name: Rule(
-                name,
-                tuple(analysis.recipe.arms[arm] for arm in choice.arms),
-                analysis.recipe.request.outcome.label,
-                len(analysis.trials.of(choice.studies)),
-                None,
-                analysis.design_for(choice.numbers),
-                choice.tree,
+            name: self._with_context(
+                Rule(
+                    name,
+                    tuple(analysis.recipe.arms[arm] for arm in choice.arms),
+                    analysis.recipe.request.outcome.label,
+                    len(analysis.trials.of(choice.studies)),
+                    None,
+                    analysis.design_for(choice.numbers),
+                    choice.tree,
+                )
             )
             for name, choice in analysis.joint_trees.items()
             if choice.tree

@@ -2,15 +2,22 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from itrmodels.arguments import flag
-from itrmodels.data.extras import patient_frame
+from itrmodels import arguments
+from itrmodels._inference.new_trial import require_arms, score_in_trial
+from itrmodels.data.dataset import Dataset
+from itrmodels.data.extras import named_or_given, patient_frame
+from itrmodels.data.frames import as_frame, is_by_study
+from itrmodels.data.reuse import refuse_patients_of
+from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import Design, spread
+from itrmodels.formulas.formula import FormulaReader, caller_scope
+from itrmodels.options.model import ModelOptions, specify_model
 from itrmodels.reporting.conditions import if_then_lines
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import places
@@ -18,9 +25,14 @@ from itrmodels.storage import rulefile
 from itrmodels.storage.files import check_destination
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.digest import Digest
-from itrmodels.trials.folds import row_blocks
+from itrmodels.trials.folds import Rng, draw_seed, row_blocks
+from itrmodels.validation.question import N_BOOT, Question
 
 _BLOCK_MILLIONS = 16  # cells of the design in memory at once
+_UNCHECKED = (
+    "A saved rule holds no patients, so it was not checked that these are new to it. On its own "
+    "training patients, its gain would be overstated."
+)
 
 
 @versioned
@@ -42,6 +54,8 @@ class Rule:
     reliability : float or None
         How well those patients determined it, from 0 to 1. The default preset
         uses this to weigh a donor. None under ``preset="paper"``.
+    larger_is_better : bool or None
+        The direction of its outcome. None if it was saved before release 0.4.0.
     """
 
     name: Any
@@ -52,9 +66,11 @@ class Rule:
     design: Design
     decision: Decision
     digest: Digest | None = None
-    # It holds the patients, so a pickle leaves it behind.
+    # These hold the patients, so a pickle leaves them behind.
     summarize: Callable[[], Digest] | None = None
-    _unpickled: ClassVar = ("summarize",)
+    training: Dataset | None = None
+    larger_is_better: bool | None = None
+    _unpickled: ClassVar = ("summarize", "training")
 
     @property
     def has_evidence(self) -> bool:
@@ -115,6 +131,102 @@ class Rule:
         """
         return arm_labels(self._values(data), self.arms)
 
+    @arguments.suggests_keywords
+    def evaluate(
+        self,
+        formula: str,
+        data: Any,
+        treatment: Any,
+        *,
+        study: Any = None,
+        propensity: Any = None,
+        strata: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        target: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        pool: bool = False,
+        outcome_model: Any = None,
+        larger_is_better: bool | None = None,
+        horizon: float | None = None,
+        estimand: str = "rmst",
+        by: Any = None,
+        reference: Any = None,
+        estimator: str = "aipw",
+        n_boot: int = N_BOOT,
+        alpha: float = 0.05,
+        rng: Rng = 0,
+    ) -> Evaluation:
+        """Estimate the rule's value and gain in another randomized trial, without refitting it.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome, and the covariates to adjust for, which need not be the rule's.
+        data : DataFrame or mapping
+            The trial's patients, with the columns of the formula and of the rule.
+        treatment, study, propensity, strata, weights, groups, target, subset, missing, pool
+            The trial's design, as in ``from_formula``. It may have more arms than the rule.
+        outcome_model, horizon, estimand
+            As in ``from_formula``. The outcome model is cross-fitted in these patients.
+        larger_is_better : bool, optional
+            By default it is as for the rule's own outcome, or True where that was not saved.
+        by, reference, estimator, n_boot, alpha, rng
+            As in ``ITRResults.evaluate``.
+
+        Returns
+        -------
+        Evaluation
+            Its values are before any cost that the rule was learned with.
+
+        Examples
+        --------
+        >>> from itrmodels import SepL, datasets
+        >>> first, second = (datasets.simulate(n=300, rng=k).head(300) for k in (0, 1))
+        >>> rule = SepL.from_formula("y ~ x1 + x2", first, "arm").fit().rules["study1"]
+        >>> bool(rule.evaluate("y ~ x1", second, "arm").table.lower["study1", "benefit"] > 0)
+        True
+        """
+        reader = FormulaReader(as_frame(data).copy(), caller_scope(0))
+        require_arms(self.arms, named_or_given(reader.frame, treatment, "treatment"))
+        if larger_is_better is None:
+            larger_is_better = self.larger_is_better is not False
+        options = ModelOptions(
+            treatment=treatment,
+            study=study,
+            comparator=self.arms[-1],
+            propensity=propensity,
+            outcome_model=outcome_model,
+            larger_is_better=larger_is_better,
+            weights=weights,
+            target=target,
+            subset=subset,
+            missing=missing,
+            groups=groups,
+            horizon=horizon,
+            estimand=estimand,
+            pool=pool,
+            strata=strata,
+        )
+        dataset, plan = specify_model(
+            "SepL", reader, is_by_study(data), lambda own: own.two_sided(formula), options
+        )
+        if self.training is not None:
+            refuse_patients_of(self.training, dataset)
+        else:
+            dataset = replace(dataset, notes=(*dataset.notes, _UNCHECKED))
+        question = Question(
+            data=data,
+            by=by,
+            reference=reference,
+            estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
+            n_boot=arguments.whole_number("n_boot", n_boot, 2),
+            seed=draw_seed(rng),
+        )
+        alpha = arguments.fraction("alpha", alpha)
+        return Evaluation(score_in_trial(self.arms, self.predict, (dataset, plan), question), alpha)
+
     def save(
         self,
         path: str | os.PathLike[str],
@@ -141,7 +253,7 @@ class Rule:
             If a formula term is not on the allow-list, or the evidence would expose fewer than
             five patients.
         """
-        if self.decision.kernel and not flag("allow_patient_data", allow_patient_data):
+        if self.decision.kernel and not arguments.flag("allow_patient_data", allow_patient_data):
             raise ValueError(
                 f"An RBF rule's file holds the covariates of {len(self.decision.coef)} of its "
                 f"{self.nobs} patients, and its coefficients can give away outcomes and arms. Pass "
@@ -149,7 +261,7 @@ class Rule:
                 "or a tree."
             )
         check_destination(path)
-        digest = self._evidence() if flag("evidence", evidence) else None
+        digest = self._evidence() if arguments.flag("evidence", evidence) else None
         rulefile.write(path, vars(self) | {"digest": digest})
 
     def _evidence(self) -> Digest:

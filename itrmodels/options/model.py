@@ -34,13 +34,10 @@ class ModelOptions:
     treatment: Any
     study: Any
     comparator: Any
-    kernel: Any
-    sigma: Any
     propensity: Any
     outcome_model: Any
     larger_is_better: Any
     weights: Any
-    externals: tuple
     target: Any
     subset: Any
     missing: Any
@@ -48,8 +45,11 @@ class ModelOptions:
     horizon: Any
     estimand: Any
     pool: Any
-    auxiliary: Any
     strata: Any
+    kernel: Any = "linear"
+    sigma: Any = None
+    externals: tuple = ()
+    auxiliary: Any = None
 
 
 def specify_model(

@@ -186,7 +186,10 @@ def decode(content: Mapping[str, Any]) -> dict[str, Any]:
     require(evidence is None or len(arms) == 2, "it has evidence, and more than two arms")
     is_share = type(reliability) is float and 0 < reliability < 1
     require(reliability is None or is_share, "its reliability is outside (0, 1)")
+    direction = content["larger_is_better"]
+    require(direction is None or type(direction) is bool, "larger_is_better is not true or false")
     return {
+        "larger_is_better": direction,
         "name": _label(content["name"]),
         "arms": arms,
         "outcome": text(content["outcome"], "outcome"),

@@ -58,7 +58,7 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "name": _label(rule["name"]),
         "arms": [_label(arm) for arm in rule["arms"]],
-        **{key: rule[key] for key in ("outcome", "nobs", "reliability")},
+        **{key: rule[key] for key in ("outcome", "nobs", "reliability", "larger_is_better")},
         "factors": [_factor(factor) for factor in design.factors],
         "r_logic": [k for k, factor in enumerate(design.factors) if factor.expression.follows_r],
         "blocks": [

@@ -21,7 +21,7 @@ MAX_BYTES, MAX_NESTING, MAX_VALUES = 64 * 2**20, 12, 4_000_000
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"filler": None, "unread": [], "tree": None},
     3: {"r_logic": [], "evidence": None},
-    4: {"derived": []},
+    4: {"derived": [], "larger_is_better": None},
 }
 
 

@@ -20,7 +20,9 @@ def test_the_slope_is_least_squares_of_the_scores_on_the_predictions(direction):
     score = direction * (held["score[B]"] - held["score[A]"])
     line = sm.OLS(score, sm.add_constant(held.effect)).fit(cov_type="HC0")
     slope = varied.table.loc["s1", "calibration"]
-    assert slope[["estimate", "se"]].tolist() == pytest.approx([line.params.effect, line.bse.effect])
+    assert slope[["estimate", "se"]].tolist() == pytest.approx(
+        [line.params.effect, line.bse.effect]
+    )
     assert slope.lower < 0.5 < slope.upper < 0.6
     top = held.effect > held.effect.quantile(0.75)
     assert varied.table.estimate["s1", "effect[4]"] == pytest.approx(score[top].mean())
