@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.dummy import DummyRegressor
 
 from itrmodels import IntLF, SepL
 from tests.helpers import stack, trial, two_trials
@@ -41,7 +42,7 @@ def test_the_means_are_the_evaluations(options, asked):
 
 
 def test_rows_are_under_the_patients_own_labels():
-    held = fit(outcome_model="mean").held_out()
+    held = fit(outcome_model=DummyRegressor()).held_out()
     assert list(held)[:6] == ["rule", "repeat", "fold", "recommended", "effect", "score"]
     first = held[(held.rule == "s1") & (held.repeat == 0)].join(DATA)
     assert first.index.equals(DATA.index[DATA.study == "s1"]) and set(first.fold) == set(range(5))
@@ -64,8 +65,9 @@ def test_in_new_patients_they_are_the_fitted_rules():
 @pytest.mark.parametrize("pool", [False, True])
 @pytest.mark.slow
 def test_two_fits_differ_by_the_first_ones_scores_of_their_held_out_choices(pool):
-    ours = IntLF.from_formula("y ~ a + b", POOLED, "arm", larger_is_better=False, pool=pool).fit()
-    theirs = fit("y ~ b + g", POOLED, {"preset": "paper"}, larger_is_better=False, pool=pool)
+    options = {"larger_is_better": False, "pool": pool, "comparator": "B"}
+    ours = IntLF.from_formula("y ~ a + b", POOLED, "arm", **options).fit()
+    theirs = fit("y ~ b + g", POOLED, {"preset": "paper"}, **options)
     held, other = ours.held_out(), theirs.held_out()
     np.testing.assert_array_equal(held.fold, other.fold)
     score = np.where(other.recommended == "A", held["score[A]"], held["score[B]"])
