@@ -18,7 +18,7 @@ from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import Design, spread
 from itrmodels.formulas.formula import FormulaReader, caller_scope
 from itrmodels.options.model import ModelOptions, specify_model
-from itrmodels.reporting.conditions import if_then_lines
+from itrmodels.reporting.conditions import equation_lines, if_then_lines
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import places
 from itrmodels.storage import rulefile
@@ -283,10 +283,14 @@ class Rule:
                 + ">"
             )
         kernel = "RBF" if self.decision.kernel else "linear"
-        return (
+        terms = len(self.design.names) - max(len(self.design.implied), len(self.design.derived))
+        lines = [
             f"<Rule {self.name!r}: {self.arms[1]!r} if f(x) >= 0, else {self.arms[0]!r}; "
-            f"{kernel} in {len(self.design.written)} terms, from {self.nobs} patients>"
-        )
+            f"{kernel} in {terms} terms, from {self.nobs} patients"
+        ]
+        if not self.decision.kernel:
+            lines += equation_lines(self.design, self.decision)
+        return "\n  ".join(lines) + ">"
 
 
 def load_rule(path: str | os.PathLike[str]) -> Rule:

@@ -173,7 +173,7 @@ def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset
     designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
     dataset = dataset.with_designs(**designs)
     if design := designs.get("design"):
-        if design.is_reduced and plan.kernel != "tree":  # whose printed splits name the labels
+        if plan.kernel != "tree":  # whose printed splits name the labels
             design = with_derived_levels(design, np.vstack([s.x for s in dataset.trials.studies]))
             dataset = replace(dataset, recipe=replace(dataset.recipe, design=design))
         if dataset.target is not None:

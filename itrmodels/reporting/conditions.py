@@ -1,5 +1,6 @@
-"""A tree in words: its conditions in the user's names and units."""
+"""A rule in the user's names and units: a tree's conditions, or a linear rule's equation."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from itrmodels.formulas.allowlist import column_name
 from itrmodels.formulas.design import Design
 from itrmodels.formulas.factors import Factor
 from itrmodels.formulas.units import written_cut
+from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import Path, Tree, places
 
 
@@ -70,3 +72,23 @@ def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
         for path, node in tree.nodes()
         if node.is_leaf
     ]
+
+
+def equation_lines(design: Design, decision: Decision) -> list[str]:
+    """A linear f(x) with a line for each term, and the numbers that its terms were built with."""
+    intercept, coef = decision.intercept, decision.coef.copy()
+    for column, constant, sources in design.derived:  # so that these are the fit's params
+        intercept += coef[column] * constant
+        coef[list(sources)] += coef[column] * np.array(list(sources.values()))
+        coef[column] = 0
+    lines = [f"f(x) = {intercept:z.6g}"]
+    for name, slope in zip(design.names, coef, strict=True):
+        if slope:
+            lines.append(f"     {'+' if slope > 0 else '-'} {abs(slope):.6g} * {name}")
+    for expression in (factor.expression for factor in design.factors if factor.levels is None):
+        code = re.sub(r"Q\('(\w+)'\)", r"\1", expression.code)
+        if any(number not in expression.label for number in re.findall(r"\d+\.\d+", code)):
+            lines.append(f"where {expression.label} is {code}")
+    if decision.filler is not None:
+        lines.append("Missing values are first imputed from the other terms.")
+    return lines

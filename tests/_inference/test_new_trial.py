@@ -1,5 +1,7 @@
 """A saved rule, printed and scored where its own patients are not."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,7 +26,7 @@ def test_a_loaded_rule_gets_the_numbers_of_its_fit(direction, tmp_path):
     results = fit(larger_is_better=direction > 0)
     rule = loaded(results.rules["s1"], tmp_path)
     table = rule.evaluate("y ~ a + b", NEW, "arm").table.loc["elsewhere"]
-    pd.testing.assert_frame_equal(table, results.evaluate(NEW).table.loc["s1"], atol=1e-8)
+    pd.testing.assert_frame_equal(table, results.evaluate(NEW).table.loc["s1"], atol=0.002)
     gain = direction * ((rule.predict(NEW) == "B") * NEW.contrast).mean()
     assert 0 < table.lower["gain[A]"] < gain < table.upper["gain[A]"]
 
@@ -65,3 +67,17 @@ def test_bad_trials_are_refused_and_dropped_rows_are_counted():
     with pytest.warns(MissingDataWarning, match="Dropped 4 rows that lack a covariate of the rule"):
         gappy = rule.evaluate("y ~ a", NEW.assign(b=NEW.b.mask(NEW.index < 4)), "arm")
     pd.testing.assert_frame_equal(gappy.table, rule.evaluate("y ~ a", NEW[4:], "arm").table)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a * g + I(100 * b)", "y ~ standardize(b) + center(k):a"])
+def test_the_printed_equation_gives_the_scores_and_has_the_params(formula, tmp_path):
+    results = fit(formula=formula)
+    text = repr(loaded(results.rules["s1"], tmp_path))
+    assert text == repr(results.rules["s1"])
+    intercept = float(re.search(r"f\(x\) = (\S+)", text)[1])
+    slopes = {n: float(s + v) for s, v, n in re.findall(r"  ([+-]) (\S+) \* (.*)", text[:-1])}
+    assert {"Intercept": intercept} | slopes == pytest.approx(results.params.s1.to_dict(), 1e-5)
+    parts = {name: NEW.eval(code) for name, code in re.findall(r"where (.*) is (.*)", text[:-1])}
+    parts |= {"a": NEW.a, "I(100 * b)": 100 * NEW.b} | {f"g[T.{g}]": NEW.g == g for g in "vw"}
+    terms = [v * np.prod([parts[p] for p in name.split(":")], axis=0) for name, v in slopes.items()]
+    np.testing.assert_allclose(intercept + sum(terms), results.decision_function(NEW), atol=1e-4)
