@@ -12,7 +12,7 @@ from tests.benchmarks.harness import save
 NAMES = ["truth", "peer_regrets", "accuracy", "others", "intervals", "drawn", "lost_data"]
 NAMES += ["competing", "coverage", "refit_coverage", "pooling", "pooled_coverage", "files"]
 NAMES += ["proposals", "proposal_coverage", "paper", "extensions", "speed"]
-NAMES += ["multitrial", "ablations", "average_coverage", "meta_coverage"]
+NAMES += ["multitrial", "ablations", "average_coverage", "meta_coverage", "alarms"]
 
 
 def main():
