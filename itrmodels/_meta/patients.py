@@ -16,9 +16,9 @@ from itrmodels.scoring.proportions import outcome_range
 from itrmodels.scoring.scores import Cohort
 from itrmodels.scoring.variance import cluster_freedom, cluster_sums
 from itrmodels.trials.family import CONTINUOUS, Family
+from itrmodels.trials.folds import group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
-from itrmodels.trials.strata import means_by
 from itrmodels.trials.study import Study
 
 MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
@@ -144,7 +144,7 @@ class _Subgroup:
             return None
         errors = weight * (scores - mean) / len(scores)
         if self.patients.stratum is not None and self.patients.group is None and self.members.all():
-            errors += self._less_strata(cohort.mass, predictions.y, predicted)
+            errors = self._within_strata(errors, weight * (predictions.y[:, None] - predicted))
         means = self._estimates(mean, errors, is_adjusted=True)
         if self.plan.target is None:
             return means
@@ -154,19 +154,25 @@ class _Subgroup:
         sampling = np.cov(predicted.T, aweights=self.weight, bias=True) / size
         return replace(means, covariance=means.covariance + sampling)
 
-    def _less_strata(self, mass: NDArray, y: NDArray, predicted: NDArray) -> NDArray:
-        """The change in the errors, once each stratum's mean residual is part of the prediction.
+    def _within_strata(self, errors: NDArray, residuals: NDArray) -> NDArray:
+        """The errors under blocked randomization, by Pashley and Miratrix's (2021) hybrid variance.
 
-        Within a stratum the arms are exactly balanced, so its level cancels between them. Fitting
-        that level shrinks the residuals, and they are enlarged again by their leverage.
+        A stratum with several patients in every arm has Neyman's variance within its arms. A
+        smaller one, such as a pair, counts as a cluster. ``residuals`` are weighted, by arm.
         """
         assert self.patients.stratum is not None
-        stratum = np.unique(self.patients.stratum, return_inverse=True)[1]
-        residual = y - (predicted * self.in_arm).sum(axis=1)
-        level, size = means_by(stratum, residual, mass)[stratum], np.bincount(stratum)[stratum]
-        within = (residual - level) * np.sqrt(size / (size - 1))
-        change = self.in_arm * ((within - residual) / self.patients.probability)[:, None]
-        return mass[:, None] * (change + level[:, None]) / len(y)
+        _, first, stratum = np.unique(self.patients.stratum, return_index=True, return_inverse=True)
+        n, chance = len(errors), self.patients.probability[:, None]
+        count = group_sums(self.in_arm.astype(float), stratum)
+        level = (group_sums(self.in_arm * residuals, stratum) / count)[stratum]
+        # The squares of a cell's own mean already hold a part of its variance.
+        inflation = np.sqrt((count[stratum] - chance) / np.maximum(count[stratum] - 1, 1))
+        change = self.in_arm * (inflation * (residuals - level) - residuals) / chance + level
+        is_small = count.min(axis=1) < 2
+        within = np.where(is_small[stratum, None], 0, errors + change / n)
+        leverage = np.bincount(stratum)[is_small, None] / n
+        within[first[is_small]] = group_sums(errors, stratum)[is_small] / np.sqrt(1 - leverage)
+        return within
 
     def _among_members(self, predictions: Predictions) -> NDArray:
         return predictions.means[self.members][:, np.isin(self.whole.arms, self.arms)]

@@ -122,9 +122,9 @@ class Recipe:
         weight = np.ones(n) if request.weights is None else columns[request.weights].numbers() + 0
         stratum = stratum_codes(study, columns, request) if request.strata else None
         probability = self._known_probability(rows, study, arm)
+        group = None if request.groups is None else _group_codes(columns[request.groups])
         if stratum is not None:
-            cell = stratum * len(self.arms) + arm
-            probability = np.bincount(cell, weight)[cell] / np.bincount(stratum, weight)[stratum]
+            probability = _shares_in_strata(stratum, arm, study, group)
         everyone = Study(
             row=rows.position,
             arm=arm,
@@ -140,7 +140,7 @@ class Recipe:
             probability=probability,
             stratum=stratum,
             shift=np.ones(n),
-            group=None if request.groups is None else _group_codes(columns[request.groups]),
+            group=group,
         )
         everyone = replace(everyone, family=Family.of(everyone.y, everyone.event))
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
@@ -188,6 +188,22 @@ def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: ND
         for rows in (study == k for k in np.unique(study)):
             x[rows] = filled(x[rows])
     return x if rule.decision.filler is None else rule.decision.filler(x)
+
+
+def _shares_in_strata(
+    stratum: NDArray, arm: NDArray, study: NDArray, group: NDArray | None
+) -> NDArray:
+    """Each row's arm's share of the units that were randomized in its stratum, without weights.
+
+    The units are the groups in a study whose every group has one arm, and otherwise the rows.
+    """
+    units = pd.Series(np.ones(len(arm)))
+    if group is not None:
+        by_group = pd.Series(arm).groupby([stratum, group])
+        is_whole = by_group.transform("nunique").groupby(study).transform("max") == 1
+        units = units.mask(is_whole, 1 / by_group.transform("size"))
+    in_arm, in_stratum = (units.groupby(by).transform("sum") for by in ([stratum, arm], stratum))
+    return (in_arm / in_stratum).to_numpy()
 
 
 def _group_codes(column: Column) -> NDArray:

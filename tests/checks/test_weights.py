@@ -174,6 +174,63 @@ def test_blocks_give_the_estimate_and_the_error_of_least_squares_with_their_effe
     assert row.se == pytest.approx(ols.bse.iloc[1], rel=0.04)
 
 
+@pytest.mark.parametrize("role", ["weights", "groups"])
+def test_weights_and_cluster_sizes_do_not_cancel_within_pairs(role):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"pair": np.arange(1000) // 2, "size": rng.choice([1, 5], 1000)})
+    data = data.assign(arm=["A", "B"] * 500, unit=data.index)
+    if role == "groups":
+        data = data.loc[data.index.repeat(data["size"])].reset_index()
+    data["y"] = 2 * (data.arm == "A") * (data["size"] > 1) + 0.1 * rng.normal(size=len(data))
+    results = fit(data, "y ~ 1", strata="pair", **{role: "size" if role == "weights" else "unit"})
+    assert results.average_effects().table.estimate.item() == pytest.approx(2 * 5 / 6, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("block", "noise", "is_weighted"),
+    [("AB", 1, True), ("AABB", 1, True), ("ABBB", 3, False), ("AABBBBBB", 3, False)],
+)
+def test_the_standard_error_in_blocks_is_that_of_randomizing_again(block, noise, is_weighted):
+    rng, count = np.random.default_rng(0), 4000 // len(block)
+    data = pd.DataFrame({"block": np.arange(4000) // len(block), "arm": list(block) * count})
+    level, weight = 3 * rng.normal(size=count)[data.block], np.exp(is_weighted * rng.random(4000))
+    is_a, share = data.arm == "A", block.count("A") / len(block)
+    sd = np.where(is_a, noise, 1)
+    data["y"] = level + sd * rng.normal(size=4000)
+    table = fit(data, "y ~ 1", strata="block", weights=weight).average_effects().table
+    signed = np.where(is_a, 1 / share, -1 / (1 - share)) / weight.sum()
+    drawn = [
+        (signed * rng.permuted(weight.reshape(count, -1), axis=1).ravel())
+        @ (level + sd * rng.normal(size=4000))
+        for _ in range(2000)
+    ]
+    assert table.se.item() == pytest.approx(np.std(drawn), rel=0.07)
+
+
+def test_effects_that_differ_between_strata_count_in_the_standard_error():
+    data = pd.DataFrame({"block": np.arange(400) // 8, "arm": ["A", "B"] * 200})
+    effect = np.random.default_rng(0).normal(size=50)
+    data["y"] = effect[data.block] * (data.arm == "A")
+    table = fit(data, "y ~ 1", strata="block").average_effects().table
+    assert table.se.item() == pytest.approx(effect.std() / np.sqrt(400), rel=0.15)
+
+
+def test_a_large_table_of_small_counts():
+    data = trial(0, 20000).assign(y=lambda d: d.y > 5, a=lambda d: d.a.round(1))
+    counts = data.groupby(["arm", "y", "a", "k"]).size().rename("n").reset_index()
+    with pytest.warns(DesignWarning, match="look like counts of patients: 20000"):
+        fit(counts, "y ~ a + k", weights="n")
+
+
+def test_censoring_weights_balance_what_censoring_depends_on():
+    rng, data = np.random.default_rng(0), trial(0, 4000)
+    time, end = rng.exponential(size=4000), rng.exponential(2 * np.exp(-0.7 * data.a))
+    data = data.assign(time=np.minimum(time, end), event=time <= end)
+    analysis = fit(data, "Surv(time, event) ~ a", horizon=0.8)._analysis
+    weight = analysis.fit.repairs[0].outcome.weights(analysis.trials.studies[0])
+    assert data.a[weight > 0].mean() < -0.12 < -0.05 < np.average(data.a, weights=weight) < 0.05
+
+
 def test_a_stratum_that_lacks_an_arm_is_left_out_and_counted():
     data = blocks(2)
     lone = data.head(3).assign(block=-1, arm="A", y=100)
