@@ -23,6 +23,7 @@ from itrmodels.nuisance.repair import fit_repairs, repaired
 from itrmodels.nuisance.weighting import with_weights
 from itrmodels.options.model import ESTIMANDS
 from itrmodels.trials.plan import Plan
+from itrmodels.trials.study import Trials
 
 
 @arguments.suggests_keywords
@@ -65,6 +66,7 @@ def screen_moderators(
         ``pvalue`` combines the rules' by Fisher's method. It is not adjusted for the
         search, nor for rules that share patients. ``fdr`` is Benjamini and Hochberg's
         false discovery rate at that p-value, over all the candidates that could be tested.
+        Where rules share patients, it is from Simes's combination of their p-values instead.
     """
     k, frame = arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
     roles, selected = read_roles(
@@ -105,7 +107,18 @@ def screen_moderators(
     table = pd.DataFrame(
         np.vstack([combined, *tests]).T, pd.Index(names, name="candidate"), ["pvalue", *columns]
     )
-    return table.assign(fdr=_false_discovery_rates(combined)).iloc[order[:k]]
+    return table.assign(
+        fdr=_false_discovery_rates(_valid_pvalues(combined, tests[:, 2], trials))
+    ).iloc[order[:k]]
+
+
+def _valid_pvalues(combined: np.ndarray, by_rule: np.ndarray, trials: Trials) -> np.ndarray:
+    """Fisher's p-values need independent rules. Where they share patients, these are Simes's."""
+    studies = [study for pair in trials.pairs for study in pair.studies]
+    if len(set(studies)) == len(studies):
+        return combined
+    rank = 1 + np.arange(len(by_rule))[:, None]
+    return np.fmin.reduce(np.sort(by_rule, axis=0) * np.isfinite(by_rule).sum(axis=0) / rank)
 
 
 def _false_discovery_rates(pvalues: np.ndarray) -> np.ndarray:
