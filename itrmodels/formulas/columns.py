@@ -60,7 +60,7 @@ class Column:
             values = series.to_numpy(dtype=float, na_value=np.nan)
             if (tiny := is_sas_zero(values)).any():
                 return cls(name, np.where(tiny, 0.0, values), np.isnan(values), sas_zeros=tiny)
-            if kind == "f" and series.dtype.itemsize == 4:
+            if kind == "f" and getattr(series.dtype, "subtype", series.dtype).itemsize == 4:
                 values = _as_written(values)
             integers = _long_integers(series, values) if kind != "f" else None
             return cls(name, values, np.isnan(values), integers=integers)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from itrmodels.regression.least_squares import Plane, coefficients
 
+_PROBE_ROWS = 7  # a few, on which a learner's predictions are tried
+
 
 @dataclass(frozen=True)
 class Learner:
@@ -54,15 +56,15 @@ class Fitted:
     def mean(self, x: NDArray) -> NDArray:
         """A regressor's prediction, or a classifier's probability of its second class."""
         if hasattr(self.model, "predict_proba"):
-            return self._predictions("predict_proba", x)[:, 1]
-        return self._predictions("predict", x)[:, 0]
+            return self.predictions("predict_proba", x)[:, 1]
+        return self.predictions("predict", x)[:, 0]
 
     def chance_of(self, x: NDArray, labels: NDArray) -> NDArray:
         """A classifier's probability of each row's label."""
         chosen = self.model.classes_ == labels[:, None]
-        return (self._predictions("predict_proba", x) * chosen).sum(axis=1)
+        return (self.predictions("predict_proba", x) * chosen).sum(axis=1)
 
-    def _predictions(self, method: str, x: NDArray) -> NDArray:
+    def predictions(self, method: str, x: NDArray) -> NDArray:
         """As (row, class or 1), and checked."""
         name, is_classifier = f"{self.option}={type(self.model).__name__}", method != "predict"
         try:
@@ -100,7 +102,11 @@ def fit_estimator(
         forms = [learner.array]  # it is frozen, and was fitted to an array
     for form in forms:
         try:
-            return Fitted(_fit(estimator, form, x, y, weight), form, option)
+            model = _fit(estimator, form, x, y, weight)
+            if form is not forms[-1]:  # some take a frame to fit, and only an array to predict
+                method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
+                Fitted(model, form, option).predictions(method, x[:_PROBE_ROWS])
+            return Fitted(model, form, option)
         except Warning:
             raise
         except Exception as error:  # libraries refuse a frame, or its names, in their own ways

@@ -180,3 +180,15 @@ def test_subgroups_that_depend_on_the_arm_are_doubted_unless_the_propensity_expl
     is_b = rng.random(600) < chance
     data = data.assign(arm=np.where(is_b, "B", "A"), p=np.where(is_b, chance, 1 - chance))
     model(data, propensity="p").fit().average_effects(by=data.b > 0)
+
+
+def test_sparse_columns_are_numbers():
+    sparse = DATA.assign(a=pd.arrays.SparseArray(DATA.a))
+    pd.testing.assert_frame_equal(model(sparse).fit(lam=1).params, model(DATA).fit(lam=1).params)
+
+
+def test_the_false_discovery_rate_allows_for_a_shared_arm():
+    data = stack(trial(0, 200), trial(1, 200, arms=("C", "D")))
+    table = screen_moderators("y", ["k"], data, "arm", comparator="B")
+    by_rule = table.filter(like="pvalue[").iloc[0]
+    assert table.fdr.item() == pytest.approx(false_discovery_control(by_rule).min())

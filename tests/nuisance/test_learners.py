@@ -4,6 +4,7 @@ import joblib
 import numpy as np
 import pytest
 import sklearn
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sklearn.pipeline import make_pipeline
@@ -83,3 +84,20 @@ def test_a_learner_that_cannot_take_pooled_outcomes_is_told_why():
     counts = stack(DATA, DATA.assign(study="s2", x1=-DATA.x1)).assign(y=np.arange(300) % 7)
     with pytest.raises(ValueError, match=r"PoissonRegressor could not be fitted.*pool=True"):
         fit(counts, outcome_model=PoissonRegressor(), pool=True)
+
+
+class ByPosition(RegressorMixin, BaseEstimator):
+    def fit(self, x, y):
+        self.slope_ = np.polyfit(np.asarray(x)[:, 0], y, 1)
+        return self
+
+    def predict(self, x):
+        return np.polyval(self.slope_, x[:, 0])
+
+
+def test_a_learner_that_predicts_by_position_gets_arrays():
+    values = [
+        SepL.from_formula("y ~ a", trial(0), "arm", outcome_model=model).fit(lam=1).value.item()
+        for model in (ByPosition(), LinearRegression())
+    ]
+    assert values[0] == pytest.approx(values[1])
