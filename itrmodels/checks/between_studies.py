@@ -17,6 +17,7 @@ from itrmodels.trials.study import Study, varies
 MOST_ROWS = 20_000  # of a study; more would show nothing new
 _CLEAR_Z = 4.5  # for a correlation; two of opposite sign are then far beyond chance
 _MOST_TERMS = 30  # more would tell no more rows apart
+_MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two arms can be identical by chance
 _LEAST_SHARED, _OVER_CHANCE = 10, 10  # identical rows, and their multiple of what chance gives
 
 
@@ -68,7 +69,18 @@ def shared_patients(dataset: Dataset) -> Iterator[str]:
     # The chance that two patients of one study match, with three more by the rule of three.
     chance = ((matches.trace() - sizes.sum()) / 2 + 3) / (sizes @ (sizes - 1) / 2)
     least = np.maximum(_OVER_CHANCE * chance * np.outer(sizes, sizes), _LEAST_SHARED)
-    pairs = np.argwhere(np.triu(matches, 1) >= least)
+    matches = np.where(np.triu(matches, 1) >= least, matches, 0)
+    # Coarse rows match by chance, but the whole of an arm does not.
+    seen: dict[bytes, int] = {}
+    for k, (own, patterns) in enumerate(
+        zip(studies, np.split(pattern, sizes.cumsum()[:-1]), strict=True)
+    ):
+        for arm in np.unique(own.arm):
+            rows = np.sort(patterns[own.arm == arm])
+            first = seen.setdefault(rows.tobytes(), k)
+            if first != k and len(rows) >= _MIN_ROWS and len(np.unique(rows)) >= _MIN_PATTERNS:
+                matches[first, k] = max(matches[first, k], len(rows))
+    pairs = np.argwhere(matches)
     for first, second in pairs[:1]:
         others = f" So do {len(pairs) - 1} other pairs of studies." if len(pairs) > 1 else ""
         yield (

@@ -6,7 +6,7 @@ Populations differ, so a difference alone is no fault. Each check looks for the 
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, product, starmap
+from itertools import chain, product, starmap, takewhile
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,14 @@ from itrmodels.trials.folds import at_most
 _MIN_PATIENTS = 20  # for a study's quartiles
 _MIN_COUNT = 10  # for a value that another study lacks to be no chance
 _MOST_CODES = 6  # in a scale that might start at 0 or at 1
-_MISSING_CODES = {-9999, -999, -99, -88, -77, -9, -8, -7, -1}
-_MISSING_CODES |= {9, 88, 97, 98, 99, 888, 998, 999, 9999}
+# Such as -1, -8, -99, 9, 77, 98, 888, 997 and 999.9.
+_MISSING_CODE = re.compile(r"-[1789]|-?(9+|9+[78]|88+|77+)(\.9+)?")
 _YES_AND_NO = {(0, 1), (1, 2), (-1, 1), (0, 100), (-0.5, 0.5)}  # and not, say, two doses
 # A change of unit multiplies every value by at least this, as miles to kilometres does. It moves
 # the logs by more than two of their SDs, and changes that SD by less than the same factor.
 _UNIT_FACTOR, _UNIT_SDS = 1.5, 2
-_OUTCOME_FACTOR = 8  # an outcome that can be negative shows its unit only in its spread
+# What can be zero or negative shows its unit only in its spread, which studies share less closely.
+_SPREAD_FACTOR = 5  # below that from weeks to days
 _TRIMMED = 0.01  # from each end of a study's range, which one stray value must not stretch
 _IQR_IN_SDS, _LOG_IQR_SE = 1.349, 1.166  # of a normal sample; the latter is over its size's root
 _SPREAD_SES = 2.5
@@ -51,6 +52,11 @@ class _Values:
     def spread(self) -> float:
         """The interquartile range."""
         return self.quantile(0.75) - self.quantile(0.25)
+
+    @property
+    def range(self) -> float:
+        """That of the middle nine tenths."""
+        return self.quantile(0.95) - self.quantile(0.05)
 
     @property
     def log_sd(self) -> float:
@@ -91,21 +97,42 @@ def check_harmonization(dataset: Dataset) -> list[str]:
 
 def _missing_code(name: str, studies: Sequence[_Values]) -> Iterator[str]:
     """A usual code, which lies well apart from the other values."""
-    for study, end in product(studies, (0, -1)):
-        if (code := study.values[end]) not in _MISSING_CODES:
-            continue
-        rest = study.values[study.values != code]
-        count, distinct = len(study.values) - len(rest), np.unique(rest)
-        if len(rest) < max(_MIN_PATIENTS, count) or len(distinct) < 2:
-            continue
-        # One or two such values may be the tail, unless they are far beyond its length.
-        apart = rest.std() if count > 2 else 2 * np.ptp(rest)
-        if abs(rest[end] - code) > max(apart, 3 * np.median(np.diff(distinct))):
-            yield (
-                f"In study {study.study!r}, {name!r} is {code:g} in {count} of its rows, and "
-                f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that is a code for a "
-                "missing value, replace it with NaN."
-            )
+    for study, step in product(studies, (1, -1)):
+        distinct = np.unique(study.values)[::step] if _is_code(study.values[::step][0]) else []
+        codes = list(takewhile(_is_code, distinct))
+        if len(codes) == len(distinct) == 1:  # the study may not have measured it at all
+            rest = np.sort(np.hstack([own.values for own in studies]))
+        else:
+            rest = study.values
+        # A run of codes may end in true values, as 99, 98 and 97 may among ages.
+        for k, code in enumerate(codes):
+            rest = rest[rest != code]
+            count = np.isin(study.values, codes[: k + 1]).sum()
+            if _stands_apart(code, count, rest[::step]):
+                listed = " or ".join(f"{own:g}" for own in sorted(codes[: k + 1]))
+                yield (
+                    f"In study {study.study!r}, {name!r} is {listed} in {count} of its rows, and "
+                    f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that is a code for a "
+                    "missing value, replace it with NaN."
+                )
+
+
+def _is_code(value: float) -> bool:
+    return bool(_MISSING_CODE.fullmatch(f"{value:.10g}"))
+
+
+def _stands_apart(code: float, count: int, rest: NDArray) -> bool:
+    """Whether so many rows with this value lie well beyond the ``rest``, which start nearest it."""
+    steps = np.diff(np.unique(rest))
+    if (
+        len(rest) < _MIN_PATIENTS
+        or not len(steps)
+        or min(rest[[0, -1]]) < code < max(rest[[0, -1]])
+    ):
+        return False
+    # One or two such values may be the tail, unless they are far beyond its length.
+    apart = rest.std() if count > 2 else 2 * np.ptp(rest)
+    return bool(abs(rest[0] - code) > max(apart, 3 * np.median(steps)))
 
 
 def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
@@ -150,7 +177,11 @@ def _other_unit(name: str, studies: Sequence[_Values], is_outcome: bool) -> Iter
         typical = studies[(len(studies) - 1) // 2]
         smaller, larger = sorted([study.log_sd, typical.log_sd])
         factor = study.spread / typical.spread
-        is_scaled = is_outcome and abs(np.log(factor)) > np.log(_OUTCOME_FACTOR)
+        is_scaled = False
+        if is_outcome or not smaller:
+            # Among mostly tied values the quartiles jump, so the tails must agree with them.
+            factors = np.log([factor, study.range / typical.range])
+            is_scaled = abs(np.median([0, *factors])) > np.log(_SPREAD_FACTOR)
         # A study that is only shifted has the same spread, up to chance.
         se = _LOG_IQR_SE * np.sqrt(1 / len(study.values) + 1 / len(typical.values))
         if larger < _UNIT_FACTOR * smaller and abs(np.log(factor)) > _SPREAD_SES * se:
@@ -178,8 +209,9 @@ def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any
         )
         # One study's sites are not another's either, but then no two studies have the same.
         is_recoded = sharing.max() > 1 and 1 < len(own) == np.count_nonzero(counts[typical])
-        if (is_recoded and len(own) == len(others)) or any(
-            starmap(_abbreviates, product(own, others))
+        is_renamed = len(own) == 1 < np.count_nonzero(counts[typical]) and sharing.max() > 1
+        if ((is_recoded or is_renamed) and len(own) == len(others)) or any(
+            starmap(_stands_for, product(own, others))
         ):
             yield (
                 f"{column.name!r} has the labels {listing(own)} in study {study!r}, but "
@@ -189,8 +221,14 @@ def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any
             return
 
 
-def _abbreviates(*labels: Any) -> bool:
-    """Whether one label is the other but for case and spaces, or is its first letters."""
-    short, long = sorted((re.sub(r"[\s_.]", "", str(own).casefold()) for own in labels), key=len)
-    is_word = long.isalpha() and not re.fullmatch("[ivx]+[a-d]?", long)
-    return short == long or (is_word and bool(short) and long.startswith(short))
+def _stands_for(*labels: Any) -> bool:
+    """Whether one label is the other's number, last word or first letters, whatever the case."""
+    short, long = sorted(
+        (re.split(r"[\s_.]+", str(own).casefold().strip()) for own in labels),
+        key=lambda words: len("".join(words)),
+    )
+    first, second = "".join(short), "".join(long)
+    is_word = second.isalpha() and not re.fullmatch("[ivx]+[a-d]?", second)
+    if (first.isdigit() and second.isalpha()) or (first.isalpha() and second.isdigit()):
+        return True
+    return first in (second, long[-1]) or (is_word and bool(first) and second.startswith(first))

@@ -37,8 +37,10 @@ def check_weights(trials: Trials, plan: Plan, recipe: Recipe) -> list[str]:
         balances.sort(key=lambda own: -abs(own.count_ratio - 1))  # a count is the plainest sign
         for own in balances:
             problems += _problems(own, len(balances) * len(trials.studies), plan, recipe)
-        notes += _warned(label, problems, OverlapWarning)
-        notes += _warned(label, list(_counts_of_patients(study, recipe)), DesignWarning)
+        if counts := list(_counts_of_patients(study, recipe)):  # of which the rest would follow
+            notes += _warned(label, counts, DesignWarning)
+        else:
+            notes += _warned(label, problems, OverlapWarning)
     return notes
 
 
@@ -131,16 +133,14 @@ def _remedy(own: Balance, plan: Plan, recipe: Recipe) -> str:
 
 
 def _counts_of_patients(study: Study, recipe: Recipe) -> Iterator[str]:
-    """In a table of counts, the weights are whole numbers that differ from cell to cell."""
+    """A table has many rows with the same terms, but no two alike, or else very uneven counts."""
     weight = study.weight
-    if (
-        weight.mean() < _CELL_COUNT
-        or (weight % 1).any()
-        or len(np.unique(weight)) < len(weight) / 4
-    ):
+    if weight.mean() < _CELL_COUNT or (weight % 1).any() or len(np.unique(study.y)) > _CELL_VALUES:
         return
-    patterns = len(np.unique(np.nan_to_num(study.x), axis=0)) if study.x.size else 1
-    if len(np.unique(study.y)) <= _CELL_VALUES and patterns <= len(study) / 2:
+    rows = np.nan_to_num(np.column_stack([study.arm, study.y, study.x]))
+    cells, patterns = len(np.unique(rows, axis=0)), len(np.unique(rows[:, 2:], axis=0))
+    is_uneven = len(np.unique(weight)) >= len(weight) / 4
+    if patterns <= len(study) / 2 and (cells == len(study) or is_uneven):
         name = recipe.request.weights
         yield (
             f"the weights in {name!r} look like counts of patients: {weight.sum():.0f} in "

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from itrmodels import ConvergenceWarning, DesignWarning, IntLF, IntLS, SepL, load_rule
+from itrmodels._cate.files.privacy import is_dominated
 from itrmodels._cate.files.reading import FileRegression
 from tests.benchmarks.files import through_file
 from tests.helpers import contrast, stack, trial
@@ -359,3 +360,9 @@ def test_a_label_that_a_files_study_lacked_names_the_rule():
     rule = filed(trial(1, 400, "s2", ("C", "B")).query("g != 'w'"), "y ~ a + g")
     with pytest.raises(ValueError, match=r"external rule 's2' cannot be applied.*'w'"):
         fit(IntLF, trial(0), "y ~ a + g", external=rule)
+
+
+def test_one_groups_rows_count_together_in_dominating_a_file():
+    y = np.r_[np.full(30, 30.0), np.random.default_rng(0).normal(size=300)]
+    group = np.r_[np.zeros(30, dtype=int), 1 + np.arange(300)]
+    assert is_dominated(y, np.ones(330), group) and not is_dominated(y, np.ones(330), None)

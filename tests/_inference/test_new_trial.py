@@ -58,7 +58,7 @@ def test_a_tree_over_three_arms_is_scored_as_one_choice(tmp_path):
 
 def test_bad_trials_are_refused_and_dropped_rows_are_counted():
     rule = fit().rules["s1"]
-    with pytest.raises(ValueError, match="column 'arm' has 'B', 'C', and lacks 'A'.*recode"):
+    with pytest.raises(ValueError, match=r"column 'arm' has 'B', 'C', and lacks 'A'.*recode"):
         rule.evaluate("y ~ a", NEW.replace({"arm": {"A": "C"}}), "arm")
     with pytest.raises(ValueError, match="Study 's3' lacks the rule's arm 'A'"):
         rule.evaluate("y ~ a", stack(NEW, trial(2, 90, "s3", ("C", "B"))), "arm")

@@ -31,6 +31,12 @@ def with_code(code, every):
         ("marker", lambda v: 88.4 * v, r"'marker'.*'r'.*unit|unit in study 'r'"),
         ("age", lambda v: 12 * v, r"'age'.*'r'.*unit|unit in study 'r'"),
         ("y", lambda v: 30 * v, r"'y' may be in another unit in study 'r'"),
+        ("y", lambda v: 7 * v, r"'y' may be in another unit in study 'r'"),
+        ("visits", lambda v: 30 * v, r"'visits' may be in another unit in study 'r'"),
+        ("smoker", lambda v: v.replace("former", "quit"), r"labels 'quit' in study 'r'"),
+        ("age", lambda v: with_code(998, 7)(with_code(999, 10)(v)), "'age' is 998 or 999 in 68 "),
+        ("kg", with_code(999.9, 50), r"study 'r', 'kg' is 999.9 in 6 of"),
+        ("kg", with_code(-99, 1), r"study 'r', 'kg' is -99 in 300 of"),
         ("male", lambda v: v + 1, r"'male' has the values 0, 1 in study 'p', but 1, 2 in 'r'"),
         ("grade", lambda v: v - 1, r"'grade' has the values 0, 1, 2, 3, 4 in study 'r'"),
         ("smoker", lambda v: v.str[0], r"'smoker' has the labels 'c'.* in study 'r'"),
@@ -56,6 +62,30 @@ def test_the_same_patients_in_two_studies():
     copied = data[(data.study == "p") & (data.arm == "B")].head(40).assign(study="r")
     with pytest.warns(DesignWarning, match="'p' and 'r' seem to have the same patients: 40 rows"):
         model(pd.concat([data, copied]))
+
+
+@pytest.mark.parametrize("labels", [("1", "2", "3"), ("Stage I", "Stage II", "Stage III")])
+def test_another_spelling_in_one_of_two_studies(labels):
+    data, codes = trials().query("study != 'r'"), np.arange(600) % 3
+    stage = np.where(data.study == "p", np.take(["I", "II", "III"], codes), np.take(labels, codes))
+    with pytest.warns(DesignWarning, match="'stage' has the labels"):
+        model(data.assign(stage=stage))
+
+
+def test_a_whole_arm_of_coarse_rows_in_two_studies():
+    data = trials().assign(y=lambda d: d.y > 1)
+    copied = data[(data.study == "p") & (data.arm == "B")].assign(study="r")
+    data = pd.concat([data[(data.study != "r") | (data.arm == "A")], copied[::-1]])
+    with pytest.warns(DesignWarning, match=f"'p' and 'r' seem .* patients: {len(copied)} rows"):
+        SepL.from_formula("y ~ male + grade", data, "arm", pool=True)
+
+
+def test_an_outcome_that_is_mostly_zero_is_not_in_another_unit():
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        y = rng.exponential(size=2000) * (rng.random(2000) < 0.27)
+        data = pd.DataFrame({"y": y, "arm": ["A", "B"] * 1000, "study": np.arange(2000) // 200})
+        SepL.from_formula("y ~ 1", data, "arm", pool=True)
 
 
 def test_coarse_columns_match_by_chance():
