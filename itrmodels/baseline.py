@@ -13,8 +13,8 @@ class Baseline(Document):
     Attributes
     ----------
     covariates : pandas.DataFrame
-        Indexed by ``covariate`` and ``study``, with ``n``, ``missing``, ``mean``, ``sd`` and
-        ``smd``, the standardized difference from the other studies' patients. A category has
+        Indexed by ``covariate`` and ``study``, or ``arm``, with ``n``, ``missing``, ``mean``, ``sd``
+        and ``smd``, the standardized difference from all the other patients. A category has
         a covariate for each label, whose mean is a share.
     outcomes : pandas.DataFrame
         Indexed by ``study`` and ``arm``, with ``n``, ``missing``, ``mean`` and ``sd``. In place of

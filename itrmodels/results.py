@@ -11,6 +11,7 @@ import pandas as pd
 
 from itrmodels import arguments
 from itrmodels._inference.held_out import held_out_frame
+from itrmodels._inference.risk import baseline_risk
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.measures import MEASURES
 from itrmodels._meta.patients import StudyPatients
@@ -409,15 +410,44 @@ class ITRResults:
         studies = enumerate(self._analysis.trials.studies)
         return [StudyPatients(number, study, self._analysis.plan) for number, study in studies]
 
-    def baseline(self) -> Baseline:
-        """Describe the patients of each study, and their outcomes by arm: a paper's Table 1.
+    def baseline(self, by: str = "study") -> Baseline:
+        """Describe the patients, and their outcomes by study and arm: a paper's Table 1.
+
+        Parameters
+        ----------
+        by : {"study", "arm"}
+            What the covariates are given by. An arm has its patients from all the studies.
 
         Returns
         -------
         Baseline
             A ``Summary``, with the numbers in its ``covariates`` and ``outcomes``.
         """
-        return Baseline(describe(self._analysis))
+        return Baseline(describe(self._analysis, arguments.one_of("by", by, ("study", "arm"))))
+
+    def baseline_risk(self) -> pd.Series:
+        """Predict each patient's outcome from the covariates, out of fold and blind to the arm.
+
+        Returns
+        -------
+        pandas.Series
+            The expected outcome on the model's own rows, and NaN for those that were dropped. For
+            ``Surv`` it is the model's ``estimand``, so a low value is a high risk.
+
+        References
+        ----------
+        .. [1] Kent and others (2020). The PATH statement. Annals of Internal Medicine 172, 35.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import SepL, datasets
+        >>> res = SepL.from_formula("hrsd_change ~ hrsd", datasets.depression_trials(), "arm").fit()
+        >>> quarter = pd.qcut(res.baseline_risk(), 4, labels=[1, 2, 3, 4])
+        >>> res.average_effects(by=quarter).table.index.names
+        FrozenList(['comparison', 'group', 'source'])
+        """
+        return baseline_risk(self._analysis)
 
     @arguments.suggests_keywords
     def heterogeneity(

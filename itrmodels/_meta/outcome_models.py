@@ -39,12 +39,13 @@ def cross_fitted(study: Study, plan: Plan) -> Predictions | None:
             return None
         imputation = Repair.fit(train, plan)
         test = imputation(study.take(is_held_out))
-        y[is_held_out], means[is_held_out] = test.y, _arm_means(imputation(train), test, plan)
+        y[is_held_out], means[is_held_out] = test.y, arm_means(imputation(train), test, plan)
     return Predictions(y, means)
 
 
-def _arm_means(train: Study, test: Study, plan: Plan) -> NDArray:
+def arm_means(train: Study, test: Study, plan: Plan) -> NDArray:
     """From the user's outcome model, or else from the adaptive regression."""
+    train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
     if plan.outcome_model is not None:
         return ByArmModel.fit(train, np.unique(train.arm), plan.outcome_model).predict(test)
     family = train.family

@@ -17,7 +17,7 @@ from itrmodels.scoring.scores import RULE, Cohort
 from itrmodels.trials.study import Trials
 from itrmodels.validation.analysis import Analysis
 
-RECOMMENDED = "recommended"
+RECOMMENDED, BASELINE_RISK = "recommended", "baseline_risk"
 _ORDERED = 0.98  # share of pairs in order, from which groups are taken to be cut from a score
 
 
@@ -89,7 +89,7 @@ def _in_order(values: NDArray, group: NDArray) -> float:
 
 def _follow_the_rule(column: Column, codes: NDArray, analysis: Analysis) -> bool:
     """Whether the groups are cut from some rule's f(x), and not from a baseline column."""
-    if column.name in analysis.design.columns:
+    if column.name in (*analysis.design.columns, BASELINE_RISK):
         return False
     names_arms = set(column.levels()) <= set(analysis.recipe.arms)
     for index in range(len(analysis.fit.rules)):
