@@ -193,7 +193,10 @@ def test_weights_and_cluster_sizes_do_not_cancel_within_pairs(role):
 def test_the_standard_error_in_blocks_is_that_of_randomizing_again(block, noise, is_weighted):
     rng, count = np.random.default_rng(0), 4000 // len(block)
     data = pd.DataFrame({"block": np.arange(4000) // len(block), "arm": list(block) * count})
-    level, weight = 3 * rng.normal(size=count)[data.block], np.exp(is_weighted * rng.random(4000))
+    level, weight = (
+        3 * rng.normal(size=count)[data.block],
+        np.exp(3 * is_weighted * rng.random(4000)),
+    )
     is_a, share = data.arm == "A", block.count("A") / len(block)
     sd = np.where(is_a, noise, 1)
     data["y"] = level + sd * rng.normal(size=4000)
