@@ -13,9 +13,9 @@ class Baseline(Document):
     Attributes
     ----------
     covariates : pandas.DataFrame
-        Indexed by ``covariate`` and ``study``, or ``arm``, with ``n``, ``missing``, ``mean``, ``sd``
-        and ``smd``, the standardized difference from all the other patients. A category has
-        a covariate for each label, whose mean is a share.
+        Indexed by ``covariate`` and ``study``, or ``arm``, with ``n``, ``missing``, ``mean``,
+        ``sd`` and ``smd``, the standardized difference from all the other patients. A category
+        has a covariate for each label, whose mean is a share.
     outcomes : pandas.DataFrame
         Indexed by ``study`` and ``arm``, with ``n``, ``missing``, ``mean`` and ``sd``. In place of
         the last two, a ``Surv`` outcome has the numbers of ``events``, any ``competing`` ones,

@@ -1,10 +1,18 @@
 """The result of ``evaluate``."""
 
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
 from itrmodels import arguments
+from itrmodels._inference.interaction import interaction_tests
 from itrmodels.reporting import summaries
 from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.storage.pickles import versioned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @versioned
@@ -32,6 +40,38 @@ class Evaluation(ShownAsSummary):
         self.table = estimates.with_intervals(alpha)
         self.nobs = estimates.nobs.copy()
         self.alpha = alpha
+
+    @property
+    def interaction(self) -> pd.DataFrame:
+        """Under ``by=``, Cochran's ``q``, ``df`` and ``pvalue`` for equal gains in the subgroups.
+
+        It is indexed by ``study``, ``variable`` and ``quantity``. A single variable is ``"by"``.
+        """
+        return interaction_tests(self._estimates)
+
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Draw a forest plot of the gains, by any subgroups, with their tests of interaction.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw. With subgroups, each rule has a panel for each of its gains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import SepL, datasets
+        >>> data = datasets.depression_trials().eval("older = age > 40")
+        >>> res = SepL.from_formula("hrsd_change ~ eeg1", data, "arm").fit()
+        >>> len(res.evaluate(by=["female", "older"]).plot().axes)
+        4
+        """
+        from itrmodels.reporting.plots.subgroups import plot_gains
+
+        return plot_gains(self._estimates, self.alpha, ax)
 
     def summary(self, *, details: bool = False) -> Document:
         """The table, and how it was estimated, as a statsmodels ``Summary``.

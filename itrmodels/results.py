@@ -12,7 +12,7 @@ import pandas as pd
 from itrmodels import arguments
 from itrmodels._inference.held_out import held_out_frame
 from itrmodels._inference.risk import baseline_risk
-from itrmodels._meta.averages import Averages
+from itrmodels._meta.averages import Averages, with_outcome
 from itrmodels._meta.measures import MEASURES
 from itrmodels._meta.patients import StudyPatients
 from itrmodels._meta.random_effects import TAU_ESTIMATORS
@@ -345,13 +345,17 @@ class ITRResults:
         adjust: bool = True,
         tau2: str = "reml",
         published: Any = None,
+        outcome: Any = None,
+        larger_is_better: bool | None = None,
+        horizon: float | None = None,
+        estimand: str | None = None,
     ) -> AverageEffects:
         """Estimate which arm is better on average, by a pairwise or a network meta-analysis.
 
         Parameters
         ----------
         by : column name or values, optional
-            A baseline variable that defines subgroups, as in ``evaluate``.
+            A baseline variable that defines subgroups, or a list of several, as in ``evaluate``.
         alpha : float
             One minus the intervals' confidence level.
         measure : {"difference", "risk_ratio", "odds_ratio", "hazard_ratio", "smd"}
@@ -367,6 +371,8 @@ class ITRResults:
             Trials known only from their papers. Each arm is a row of ``study``, ``arm``, ``n``,
             and either ``events`` or ``mean`` and ``sd``. A two-arm trial may instead be one row of
             ``study``, ``arm``, ``versus``, ``estimate`` and ``se``, with a ratio as its log.
+        outcome, larger_is_better, horizon, estimand : optional
+            A secondary outcome, such as a harm, and its settings, as in ``evaluate``.
 
         Returns
         -------
@@ -390,25 +396,30 @@ class ITRResults:
                 "The trials in published have no subgroups, so by= cannot use them. Pass one or "
                 "the other. For what describes a whole study, use the result's regression()."
             )
+        settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
+        patients = self._study_patients
+        if endpoint := specify_endpoint(analysis.plan, outcome, **settings):
+            analysis = with_outcome(analysis, endpoint)
+            patients = StudyPatients.of_each(analysis.trials, analysis.plan)
         averages = Averages.estimate(
             analysis,
-            self._study_patients,
+            patients,
             measure=arguments.one_of("measure", measure, MEASURES),
             adjust=arguments.flag("adjust", adjust),
             tau_estimator=arguments.one_of("tau2", tau2, TAU_ESTIMATORS),
             published=published,
         )
         if by is not None:
-            subgroups = Subgroups.read(by, analysis, analysis.dataset.frame, analysis.trials)
+            fitted = self._analysis
+            subgroups = Subgroups.read(by, fitted, fitted.dataset.frame, fitted.trials)
             masks = subgroups.masks or self._evaluator.recommended_arms(draw_seed(0))
-            averages = averages.by(masks, self._study_patients)
+            averages = averages.by(masks, patients, subgroups.variables)
         warn_of_left_out(averages)
         return AverageEffects(averages, alpha)
 
     @cached_property
     def _study_patients(self) -> list[StudyPatients]:
-        studies = enumerate(self._analysis.trials.studies)
-        return [StudyPatients(number, study, self._analysis.plan) for number, study in studies]
+        return StudyPatients.of_each(self._analysis.trials, self._analysis.plan)
 
     def baseline(self, by: str = "study") -> Baseline:
         """Describe the patients, and their outcomes by study and arm: a paper's Table 1.
@@ -524,8 +535,9 @@ class ITRResults:
         outcome : column name, values or Surv, optional
             A secondary outcome. It may be binary or censored, and may have missing values.
         by : column name or values, optional
-            A baseline variable that defines subgroups. ``"recommended"`` groups patients by
-            their held-out recommendations, unless a column has that name.
+            A baseline variable that defines subgroups, or a list of several, whose groups are then
+            named ``"<variable>: <value>"``. ``"recommended"`` groups patients by their
+            held-out recommendations, unless a column has that name.
         reference : arm, arm labels, column name, function, Rule or ITRResults, optional
             A rule of yours, such as a guideline, to compare with, paired by patient. A
             function receives the patients' frame, and returns their arms. Another fit to the same

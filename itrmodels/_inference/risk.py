@@ -37,4 +37,6 @@ def _blinded(trials: Trials, levels: NDArray) -> Study:
     """All the patients as one arm, with their study's mean outcome as one more covariate."""
     patients = trials.everyone
     level = np.repeat(levels, [len(study) for study in trials.studies])
-    return replace(patients, arm=np.zeros_like(patients.arm), x=np.column_stack([patients.x, level]))
+    return replace(
+        patients, arm=np.zeros_like(patients.arm), x=np.column_stack([patients.x, level])
+    )

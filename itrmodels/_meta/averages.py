@@ -18,6 +18,8 @@ from itrmodels._meta.published import Published
 from itrmodels.data.arms import comparison_name
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
+from itrmodels.validation.question import Endpoint
+from itrmodels.validation.tabulation import missing_outcome_notes
 
 POOLED, INDIRECT = "pooled", "indirect"
 
@@ -35,6 +37,7 @@ class Averages:
     too_small : each (subgroup, study) that has an arm with too few outcomes
     overall : under ``by=``, the same analysis of all the patients
     published : the frame of the published trials
+    variables : under a list of ``by=``, the name of each subgroup's variable
     """
 
     analysis: Analysis
@@ -47,6 +50,7 @@ class Averages:
     too_small: Sequence[tuple[Any, int]] = ()
     overall: "Averages | None" = None
     published: Any = None
+    variables: Mapping[Any, str] | None = None
 
     @classmethod
     def estimate(
@@ -83,14 +87,21 @@ class Averages:
             published=published,
         )
 
-    def by(self, masks: Mapping[Any, NDArray], patients: Sequence[StudyPatients]) -> "Averages":
+    def by(
+        self,
+        masks: Mapping[Any, NDArray],
+        patients: Sequence[StudyPatients],
+        variables: Mapping[Any, str] | None,
+    ) -> "Averages":
         """The same in the subgroups that have these masks of the frame's rows."""
         subgroups, too_small = _from_patients(patients, masks, self.measure, self.adjust)
         if not subgroups:
             raise ValueError(
                 f"No subgroup of by= has {MIN_OUTCOMES} outcomes in two arms of a study. Use fewer."
             )
-        return replace(self, subgroups=subgroups, too_small=too_small, overall=self)
+        return replace(
+            self, subgroups=subgroups, too_small=too_small, overall=self, variables=variables
+        )
 
     def __getstate__(self) -> dict:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -99,6 +110,10 @@ class Averages:
     def is_grouped(self) -> bool:
         """Whether ``by=`` was given."""
         return self.overall is not None
+
+    def variable_of(self, subgroup: Any) -> str | None:
+        """Its name, where ``by=`` was a list."""
+        return None if self.variables is None else self.variables[subgroup]
 
     @cached_property
     def networks(self) -> dict[Any, list[Network]]:
@@ -159,6 +174,17 @@ class Averages:
     def name(self, comparison: Comparison) -> str:
         """The comparison's."""
         return comparison_name(*(self.arms[arm] for arm in comparison))
+
+
+def with_outcome(analysis: Analysis, endpoint: Endpoint) -> Analysis:
+    """The analysis with a secondary outcome in place of its own, of which no file has evidence."""
+    dataset, recipe = analysis.dataset, analysis.recipe
+    trials, plan, label, _ = endpoint.applied(dataset.frame, analysis.trials, analysis.plan, recipe)
+    missing_outcome_notes(trials, plan, recipe.rule_names, label)
+    outcome = replace(recipe.request.outcome, label=label)
+    recipe = replace(recipe, request=replace(recipe.request, outcome=outcome, externals=()))
+    trials = replace(trials, externals=())
+    return replace(analysis, dataset=replace(dataset, recipe=recipe), trials=trials, plan=plan)
 
 
 def _from_patients(

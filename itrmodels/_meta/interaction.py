@@ -13,15 +13,16 @@ from itrmodels._meta.network import Network, connected
 
 
 def subgroup_networks(averages: Averages, comparison: Comparison) -> list[Network]:
-    """Those whose arms are the positions of the subgroups, and whose levels are their effects."""
-    by_study: dict[int, dict[int, ArmEstimates]] = {}
+    """Those whose arms are the positions of one variable's subgroups, with effects as levels."""
+    by_study: dict[tuple[str | None, int], dict[int, ArmEstimates]] = {}
     for position, subgroup in enumerate(averages.subgroups):
         for study in averages.studies_of(comparison, subgroup):
             if study.has(comparison):
-                by_study.setdefault(study.study, {})[position] = study.effects
+                key = averages.variable_of(subgroup), study.study
+                by_study.setdefault(key, {})[position] = study.effects
     studies = [
         StudyEstimates(study=number, source=PATIENTS, effects=_side_by_side(subgroups, comparison))
-        for number, subgroups in by_study.items()
+        for (_, number), subgroups in by_study.items()
     ]
     return [Network(part, averages.tau_estimator) for part in connected(studies)]
 

@@ -19,7 +19,7 @@ from itrmodels.trials.family import CONTINUOUS, Family
 from itrmodels.trials.folds import group_sums
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import effective_size
-from itrmodels.trials.study import Study
+from itrmodels.trials.study import Study, Trials
 
 MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
 
@@ -30,6 +30,11 @@ class StudyPatients:
     def __init__(self, number: int, study: Study, plan: Plan) -> None:
         self.number, self.study, self.plan = number, study, plan
         self.arms = np.unique(study.arm).tolist()
+
+    @classmethod
+    def of_each(cls, trials: Trials, plan: Plan) -> list["StudyPatients"]:
+        """One for each study."""
+        return [cls(number, study, plan) for number, study in enumerate(trials.studies)]
 
     @cached_property
     def outcome_predictions(self) -> Predictions | None:
@@ -143,7 +148,8 @@ class _Subgroup:
         if mean.min() <= low or mean.max() >= high:
             return None
         errors = weight * (scores - mean) / len(scores)
-        if self.patients.stratum is not None and self.patients.group is None and self.members.all():
+        is_whole = self.members.all() and not np.isnan(predictions.y).any()
+        if self.patients.stratum is not None and self.patients.group is None and is_whole:
             errors = self._within_strata(errors, weight * (predictions.y[:, None] - predicted))
         means = self._estimates(mean, errors, is_adjusted=True)
         if self.plan.target is None:

@@ -194,18 +194,43 @@ class Tables:
         return self._by_subgroup(rows, "part", ["q", "df", "pvalue"])
 
     @cached_property
+    def _interactions(self) -> dict[Comparison, list[tuple[Network, float]]]:
+        """By comparison, each variable's subgroups as a network, and the p-value of their test."""
+        averages, tested = self.averages, {}
+        for comparison in averages.direct_comparisons if averages.is_grouped else ():
+            networks = subgroup_networks(averages, comparison)
+            tested[comparison] = [(network, self._joint_pvalue(network)) for network in networks]
+        return tested
+
+    def _joint_pvalue(self, network: Network) -> float:
+        if network.is_pairwise:
+            difference = network.estimate((network.arms[1], network.arms[0]))
+            return self.intervals([difference])["pvalue"].item()
+        q, df = network.test_of_equal_arms()
+        return chdtrc(df, q)
+
+    def interaction_pvalues(self, comparison: Comparison) -> dict[str | None, float]:
+        """By the name of the variable, which is None where there is one."""
+        labels, pvalues = list(self.averages.subgroups), dict[str | None, float]()
+        for network, pvalue in self._interactions.get(comparison, ()):
+            variable = self.averages.variable_of(labels[network.arms[0]])
+            pvalues[variable] = min(pvalue, pvalues.get(variable, 1))
+        return pvalues
+
+    @cached_property
     def interaction(self) -> pd.DataFrame:
         averages, labels = self.averages, list(self.averages.subgroups)
         rows, studies, tests = {}, [], []
-        for comparison in averages.direct_comparisons if averages.is_grouped else ():
-            for network in subgroup_networks(averages, comparison):
+        for comparison, tested in self._interactions.items():
+            for network, pvalue in tested:
                 first, *others = network.arms
                 for other in others:
                     key = averages.name(comparison), comparison_name(labels[other], labels[first])
                     rows[key] = network.estimate((other, first))
                     studies.append(len(network.studies))
-                    q, df = network.test_of_equal_arms()
-                    tests.append(np.nan if network.is_pairwise else chdtrc(df, q))
+                    tests.append(pvalue)
         table = self.intervals(list(rows.values())).assign(studies=studies, joint_pvalue=tests)
-        table["joint_pvalue"] = table["joint_pvalue"].fillna(table["pvalue"])
         return table.set_axis(ordered_index(list(rows), ["comparison", "groups"]))
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "_interactions"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from itrmodels._inference.interaction import interaction_tests
 from itrmodels.reporting import fit_tables, wording
 from itrmodels.reporting.assumptions import assumptions, balance_table, gap_tables
 from itrmodels.reporting.averages.notes import few_studies_notes
@@ -9,7 +10,7 @@ from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings.answers import advice, answers
 from itrmodels.reporting.findings.likeness import likeness_findings
 from itrmodels.reporting.overview import Overview, multi_arm_studies
-from itrmodels.reporting.tables import FEW, Table, as_details
+from itrmodels.reporting.tables import FEW, Table, as_details, p_value
 from itrmodels.reporting.value_tables import (
     BY_STUDY,
     JOINT_TITLE,
@@ -106,6 +107,19 @@ def _method_notes(estimates: Estimates) -> list[str]:
     return [*wording.probability_notes(estimates), wording.DEFINITIONS, method]
 
 
+def _interaction_table(estimates: Estimates) -> Table:
+    tests = interaction_tests(estimates)
+    rows = [
+        [*map(str, key), f"{q:.1f}", f"{df:.0f}", p_value(pvalue)]
+        for key, q, df, pvalue in tests.itertuples()
+    ]
+    header, is_many = (
+        ["", "Variable", "Quantity", "Q", "df", "p"],
+        len(tests.index.unique("study")) > FEW,
+    )
+    return Table("Tests of interaction between the subgroups", header, rows, 3, is_detail=is_many)
+
+
 def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Document:
     """One evaluation."""
     parts = (
@@ -124,4 +138,9 @@ def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Doc
         notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
     notes += [wording.EACH_RULE] * (bool(condensed) and not details)
     title = f"Evaluation on {wording.outcome_line(estimates.outcome, estimates.direction)}"
-    return Document(title, [*value_tables(*parts), *condensed], notes, details=details)
+    return Document(
+        title,
+        [*value_tables(*parts), *condensed, _interaction_table(estimates)],
+        notes,
+        details=details,
+    )

@@ -69,6 +69,11 @@ def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else fixed(value, 3)
 
 
+def p_text(value: float) -> str:
+    """A p-value in running text."""
+    return f"p = {p_value(value)}".replace("= <", "< ")
+
+
 def confidence(alpha: float) -> str:
     """The confidence level, as a percentage."""
     return f"{100 * (1 - alpha):g}%"

@@ -33,7 +33,8 @@ BY_STUDY = (
 )
 
 
-def _row_label(label: Label) -> str:
+def row_label(label: Label) -> str:
+    """A quantity in words."""
     if label.policy is None:
         return f"{label.kind.capitalize()} of the rule"
     if label.is_reference:
@@ -54,7 +55,7 @@ def value_tables(
             cells = [fixed(row[c], decimals) for c in ("estimate", "se", "lower", "upper")]
             if tested:
                 cells.append("" if row["label"].kind == "value" else p_value(row["pvalue"]))
-            rows.append([_row_label(row["label"]), *cells])
+            rows.append([row_label(row["label"]), *cells])
         size = "" if nobs is None else f" (n = {nobs.iloc[len(tables)]})"
         tables.append(Table(f"{title}: {', group '.join(map(str, key))}{size}", header, rows))
     return as_details(tables, _is_many(table))

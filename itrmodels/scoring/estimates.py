@@ -1,7 +1,8 @@
 """A table of estimates, and its intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,8 @@ class Estimates:
 
     With groups, ``freedom`` has each row's degrees of freedom. ``events`` is there if any
     value is a probability. A ``joint`` table is by study, not by rule. ``labels`` say what
-    each row is. With ``left_out``, each study was scored by rules fitted without it.
+    each row is. With ``left_out``, each study was scored by rules fitted without it. Under a list
+    of ``by=``, ``variables`` has the name of each group's.
     """
 
     table: pd.DataFrame
@@ -80,6 +82,7 @@ class Estimates:
     joint: bool = False
     labels: tuple[Label, ...] = ()
     left_out: bool = False
+    variables: Mapping[Any, str] | None = None
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""

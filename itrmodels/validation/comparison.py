@@ -181,6 +181,7 @@ def run_splits(
     judging = replace(plans[0], keeps_missing=any(plan.keeps_missing for plan in plans))
     if endpoint is not None:
         judge, judging, label, found = endpoint.applied(first.frame, judge, judging, recipe)
+        label = outcome_label(label, judge, judging)
         notes += found + missing_outcome_notes(judge, judging, recipe.rule_names, label)
     rules = [
         index

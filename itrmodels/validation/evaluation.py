@@ -213,7 +213,8 @@ class Evaluator:
         )
         if question.endpoint is not None:
             found = question.endpoint.applied(frame, trials, analysis.plan, recipe)
-            table.trials, table.plan, table.outcome, table.notes = found
+            table.trials, table.plan, label, table.notes = found
+            table.outcome = outcome_label(label, table.trials, table.plan)
             table.notes += missing_outcome_notes(
                 table.trials, table.plan, recipe.rule_names, table.outcome
             )

@@ -52,7 +52,7 @@ class Endpoint:
         if timed:
             trials = trials.tied_to(horizon)
             notes += check_follow_up(trials, plan, outcome.label, recipe.studies, recipe.arms)
-        return trials, plan, outcome_label(outcome.label, trials, plan), notes
+        return trials, plan, outcome.label, notes
 
 
 def outcome_label(label: str, trials: Trials, plan: Plan) -> str:

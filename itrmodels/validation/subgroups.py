@@ -1,6 +1,6 @@
 """The subgroups of an evaluation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,17 +23,36 @@ _ORDERED = 0.98  # share of pairs in order, from which groups are taken to be cu
 
 @dataclass(frozen=True)
 class Subgroups:
-    """A mask of the frame's rows for each label. Without ``masks``, the recommended arms."""
+    """A mask of the frame's rows for each label. Without ``masks``, the recommended arms.
+
+    Where several columns were given, ``variables`` has the name of each label's.
+    """
 
     masks: dict[Any, NDArray] | None = None
     notes: tuple[str, ...] = ()
+    variables: Mapping[Any, str] | None = None
 
     @classmethod
     def read(cls, by: Any, analysis: Analysis, frame: pd.DataFrame, trials: Trials) -> "Subgroups":
-        """From ``by``, for these patients."""
+        """From ``by``, for these patients. It is one variable, or a list of several."""
         if isinstance(by, str) and by == RECOMMENDED and find_column(frame, by) is None:
             return cls()
-        column = named_or_given(frame, by, "by")
+        if not isinstance(by, list | tuple) or len(by) in (0, len(frame)):
+            return cls._of_column(named_or_given(frame, by, "by"), analysis, frame, trials)
+        masks, variables, notes = {}, dict[Any, str](), list[str]()
+        for column in (named_or_given(frame, own, "by") for own in by):
+            if (name := str(column.name)) in variables.values():
+                raise ValueError(f"by has two variables named {name!r}. Give each its own name.")
+            one = cls._of_column(column, analysis, frame, trials)
+            notes += one.notes
+            for level, mask in (one.masks or {}).items():
+                masks[f"{name}: {level}"], variables[f"{name}: {level}"] = mask, name
+        return cls(masks, tuple(notes), variables)
+
+    @classmethod
+    def _of_column(
+        cls, column: Column, analysis: Analysis, frame: pd.DataFrame, trials: Trials
+    ) -> "Subgroups":
         replace(analysis.dataset, frame=frame).refuse_later(column, "by")
         levels = subgroup_labels(column, trials, "by")
         codes, notes = column.codes(levels), []

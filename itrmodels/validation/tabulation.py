@@ -96,6 +96,7 @@ class Tabulation:
             self.question.joint,
             tuple(labels),
             self.question.holdout,
+            variables=self.subgroups.variables if self.subgroups else None,
         )
 
     def _warn(self, note: str, category: type[ITRWarning]) -> None:

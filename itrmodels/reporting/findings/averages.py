@@ -274,8 +274,18 @@ def small_study_findings(tables: Tables) -> Iterator[str]:
 
 def interaction_findings(tables: Tables) -> Iterator[str]:
     """Whether the effect differs between the subgroups, within studies."""
-    pvalues = tables.interaction["joint_pvalue"].groupby(level="comparison", sort=False).min()
-    if len(clear := pvalues.index[pvalues < tables.alpha]):
-        yield f"Within studies, the effect of {joined(clear, FEW)} differs between the subgroups."
-    elif len(pvalues):
+    averages = tables.averages
+    tests = [
+        (averages.name(comparison), variable, pvalue)
+        for comparison in averages.direct_comparisons
+        for variable, pvalue in tables.interaction_pvalues(comparison).items()
+    ]
+    clear: dict[str | None, list[str]] = {}
+    for name, variable, pvalue in tests:
+        if pvalue < tables.alpha:
+            clear.setdefault(variable, []).append(name)
+    for variable, names in clear.items():
+        subgroups = "the subgroups" if variable is None else f"the subgroups of {variable}"
+        yield f"Within studies, the effect of {joined(names, FEW)} differs between {subgroups}."
+    if tests and not clear:
         yield "Within studies, no effect is shown to differ between the subgroups."

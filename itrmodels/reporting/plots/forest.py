@@ -1,7 +1,8 @@
 """The forest and the funnel plots of the average effects."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from itrmodels.reporting.averages.summary import (
 from itrmodels.reporting.findings.averages import effect_decimals
 from itrmodels.reporting.plots import figures
 from itrmodels.reporting.plots.panels import Panels, is_dense
-from itrmodels.reporting.tables import confidence, fixed, interval, p_value, short_decimals
+from itrmodels.reporting.tables import confidence, fixed, interval, p_text, short_decimals
 from itrmodels.reporting.wording import quantity, sentence
 
 _FONT, _CHARACTER, _GAP = 9, 5.9, 12  # points: the text, a character's width, and between columns
@@ -49,8 +50,7 @@ def plot_forest(tables: Tables, ax: Any) -> Figure:
     """A row for each source under each comparison's name, all on one scale."""
     averages, rows = tables.averages, list[_Row]()
     for comparison in shown_comparisons(averages):
-        for subgroup in averages.subgroups:
-            rows += _rows(tables, comparison, subgroup)
+        rows += (_subgroup_rows if averages.is_grouped else _rows)(tables, comparison)
     errors = [row.numbers["se"] for row in rows if row.numbers is not None]
     decimals = effect_decimals(averages.measure, [pd.Series(errors).median()])
     rows.insert(0, _Row(_TITLES, "", [_arm_title(averages)] * 2))
@@ -113,7 +113,24 @@ def _write(ax: Axes, text: str, line: int, place: tuple[int, float], **style: An
         )
 
 
-def _rows(tables: Tables, comparison: Comparison, subgroup: Any) -> Iterator[_Row]:
+def _subgroup_rows(tables: Tables, comparison: Comparison) -> Iterator[_Row]:
+    """Each variable's subgroups, and its test. If one study made the comparison, a line each."""
+    averages, pvalues = tables.averages, tables.interaction_pvalues(comparison)
+    studies = {s.study for own in averages.subgroups for s in averages.studies_of(comparison, own)}
+    blocks = {own: list(_rows(tables, comparison, own)) for own in averages.subgroups}
+    blocks = {subgroup: rows for subgroup, rows in blocks.items() if rows}
+    is_short = len(studies) <= 1 and all(len(rows) == 2 for rows in blocks.values())
+    if is_short and blocks:
+        yield replace(next(iter(blocks.values()))[0], label=averages.name(comparison))
+    for variable, subgroups in groupby(blocks, averages.variable_of):
+        for subgroup in subgroups:
+            rows = blocks[subgroup]
+            yield from [replace(rows[1], label=str(subgroup))] if is_short else rows
+        if variable in pvalues:
+            yield _Row(_NOTE, f"Interaction: {p_text(pvalues[variable])}")
+
+
+def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Iterator[_Row]:
     averages, key = tables.averages, tables.key(comparison, subgroup)
     if (label := label_of(key)) not in tables.table.index:
         return
@@ -147,12 +164,8 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any) -> Iterator[_Ro
         yield _Row(
             _NOTE,
             f"τ = {between['sd']:.2g}, I² = {between['i2']:.0%}, Q = {between['q']:.1f} on "
-            f"{between['studies'] - 1:.0f} df, {_p_text(between['pvalue'])}",
+            f"{between['studies'] - 1:.0f} df, {p_text(between['pvalue'])}",
         )
-
-
-def _p_text(pvalue: float) -> str:
-    return f"p = {p_value(pvalue)}".replace("= <", "< ")
 
 
 def _arm_title(averages: Averages) -> str:
@@ -245,7 +258,7 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
     for key, _, _ in repeated:
         titles.append(", group ".join(map(str, key)))
         if label_of(key) in tables.small_study.index:
-            titles[-1] += f" (Egger's {_p_text(tables.small_study.loc[label_of(key), 'pvalue'])})"
+            titles[-1] += f" (Egger's {p_text(tables.small_study.loc[label_of(key), 'pvalue'])})"
     panels = Panels(ax, titles, (5.0, 4.0), small=is_dense(len(titles), ax))
     shown = np.exp if averages.measure.is_ratio else np.asarray
     depth = 1.05 * np.sqrt(max(own.direct(arms)[1].variance.max() for _, arms, own in repeated))
