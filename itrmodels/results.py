@@ -248,7 +248,9 @@ class ITRResults:
             if choice.tree
         }
 
-    def recommend(self, data: Any = None, indirect: bool = False) -> pd.DataFrame:
+    def recommend(
+        self, data: Any = None, indirect: bool = False, *, details: bool = False
+    ) -> pd.DataFrame:
         """Choose among all arms, using every rule.
 
         Where several arms of one study beat its comparator, the one with the largest
@@ -264,6 +266,8 @@ class ITRResults:
             Whether to compare arms of different studies too, through the arm that they
             share. That assumes that each study's effects, given the rule's terms, would be
             the same in the other's patients. No randomization supports it.
+        details : bool
+            Whether to say how sure each recommendation is.
 
         Returns
         -------
@@ -271,10 +275,13 @@ class ITRResults:
             ``best`` is the one arm left in contention, or else missing. ``candidates`` is a
             tuple of the arms in contention. ``status`` is "decided", "indirect", "undecided"
             (no study compares the candidates), "cycle" (the rules contradict each other) or
-            "missing covariates".
+            "missing covariates". With ``details``, ``margin`` is the best arm's expected lead over
+            the next, as ``effect(arms=...)`` gives it, and ``probability`` is the effect model's
+            that it beats every arm connected with it. The margin is negative where a rule's form,
+            or a budget, goes against that model.
         """
         indirect = arguments.flag("indirect", indirect)
-        return self._effects.recommend(data, indirect)
+        return self._effects.recommend(data, indirect, arguments.flag("details", details))
 
     def effect(
         self, data: Any = None, study: Any = None, alpha: float = 0.05, *, arms: Any = None

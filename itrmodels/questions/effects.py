@@ -22,6 +22,7 @@ from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
 from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.questions.captioned import CaptionedFrame
+from itrmodels.questions.certainty import certainty
 from itrmodels.questions.expectation import ANY_STUDY, expected
 from itrmodels.questions.network import Network
 from itrmodels.questions.recommendation import Choices, recommend
@@ -246,8 +247,8 @@ class Effects:
                 DesignWarning,
             )
 
-    def recommend(self, data: Any, indirect: bool) -> pd.DataFrame:
-        """``best``, ``candidates`` and ``status`` for each patient."""
+    def recommend(self, data: Any, indirect: bool, details: bool = False) -> pd.DataFrame:
+        """``best``, ``candidates`` and ``status`` for each patient, and how sure ``best`` is."""
         analysis, trials = self.analysis, self.analysis.trials
         index, x, usable = self._terms(data, analysis.chosen(None), range(trials.n_arms))
         plus = np.array([rule.decision(x) >= 0 for rule in analysis.fit.rules])
@@ -261,4 +262,11 @@ class Effects:
         position[usable] = which
         rows.append((None, (), "missing covariates"))
         table = pd.DataFrame(rows, columns=["best", "candidates", "status"], dtype=object)
-        return table.iloc[position].set_axis(index)
+        table = table.iloc[position].set_axis(index)
+        if not details:
+            return table
+        margin, probability = np.full((2, len(x)), np.nan)
+        for code, arm in enumerate(analysis.recipe.arms[: trials.n_arms]):
+            if (given := np.array([row[0] == arm for row in rows])[which]).any():
+                margin[given], probability[given] = certainty(choices.network(), x[given], code)
+        return table.assign(margin=spread(margin, usable), probability=spread(probability, usable))

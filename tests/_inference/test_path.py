@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
+from scipy.stats import multivariate_normal, norm
 from statsmodels.stats.meta_analysis import combine_effects
 
 from itrmodels import MissingDataWarning, SepL, Surv
@@ -113,3 +114,31 @@ def test_table_one_by_arm(results):
     table = results.baseline(by="arm").covariates.loc["a"]
     np.testing.assert_allclose(table[["mean", "sd"]], DATA.groupby("arm").a.agg(["mean", "std"]))
     assert f"B (n = {(DATA.arm == 'B').sum()})" in str(results.baseline("arm"))
+
+
+def test_a_recommendation_between_two_arms_is_as_sure_as_its_effect(results):
+    new = trial(1, 40).assign(a=lambda d: d.a.mask(d.index == 0))
+    table, effect = results.recommend(new, details=True), results.effect(new)
+    lead = effect.estimate * np.where(table.best == "B", 1, -1)
+    np.testing.assert_allclose(table.margin, lead)
+    np.testing.assert_allclose(table.probability, norm.cdf(lead / effect.se))
+    pd.testing.assert_frame_equal(table.iloc[:, :3], results.recommend(new))
+
+
+def test_among_three_arms_it_is_the_probability_of_beating_both():
+    data = stack(
+        trial(0, 150, effect=lambda d: 0.3 * d.a),
+        trial(1, 60, arms=("C", "C"), effect=lambda d: 0 * d.a),
+    )
+    results, new = fit(data, comparator="B", larger_is_better=False), trial(2, 12)
+    for k, row in results.recommend(new, details=True).iterrows():
+        others = sorted({"A", "B", "C"} - {row.best})
+        first, second, between = (
+            results.effect(new, arms=arms).loc[k]
+            for arms in [(row.best, others[0]), (row.best, others[1]), others]
+        )
+        shared = (first.se**2 + second.se**2 - between.se**2) / 2
+        covariance = [[first.se**2, shared], [shared, second.se**2]]
+        expected = multivariate_normal.cdf([first.estimate, second.estimate], cov=covariance)
+        assert row.probability == pytest.approx(expected, abs=0.004)
+        assert row.margin == pytest.approx(min(first.estimate, second.estimate))
