@@ -12,6 +12,7 @@ import pandas as pd
 from itrmodels import arguments
 from itrmodels._inference.held_out import held_out_frame
 from itrmodels._inference.risk import baseline_risk
+from itrmodels._inference.sample_size import sample_sizes
 from itrmodels._meta.averages import Averages, with_outcome
 from itrmodels._meta.measures import MEASURES
 from itrmodels._meta.patients import StudyPatients
@@ -706,6 +707,43 @@ class ITRResults:
     def benefit_se(self) -> pd.Series:
         """Standard error of ``benefit``."""
         return self._estimate("benefit", "se", "benefit_se")
+
+    @arguments.suggests_keywords
+    def sample_size(self, power: float = 0.8, alpha: float = 0.05) -> pd.DataFrame:
+        """Plan a 1:1 trial that would confirm each rule's gain over the best single arm.
+
+        Parameters
+        ----------
+        power : float
+            The trial's chance of showing that gain, if it is as estimated.
+        alpha : float
+            The level of its two-sided test.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by ``rule`` and ``design``. A ``"strategy"`` trial randomizes everyone between
+            the rule and that arm. An ``"enrichment"`` trial takes only the patients whose arm the
+            rule changes. The columns are the ``effect`` and the outcome's ``sd`` as assumed, the
+            patients ``randomized`` in all, those ``screened`` to find them, and
+            ``randomized_at_lower``, for the lower 95% limit of the gain. A gain that is not
+            positive needs infinitely many.
+
+        Notes
+        -----
+        The gain is that of the default ``evaluate()``. The enrichment effect is that gain over the
+        share of patients whose arm changes. A censored outcome has the SD of its pseudo-outcomes.
+
+        Examples
+        --------
+        >>> from itrmodels import SepL, datasets
+        >>> res = SepL.from_formula("y ~ x1 + x2", datasets.simulate(n=300), "arm").fit()
+        >>> sizes = res.sample_size().loc["study1", "randomized"]
+        >>> bool(sizes["enrichment"] < sizes["strategy"])
+        True
+        """
+        power, alpha = arguments.fraction("power", power), arguments.fraction("alpha", alpha)
+        return sample_sizes(self._analysis, self._cross_fit().held, self._estimates, power, alpha)
 
     @arguments.suggests_keywords
     def bootstrap(
