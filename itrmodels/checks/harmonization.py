@@ -98,7 +98,9 @@ def check_harmonization(dataset: Dataset) -> list[str]:
 def _missing_code(name: str, studies: Sequence[_Values]) -> Iterator[str]:
     """A usual code, which lies well apart from the other values."""
     for study, step in product(studies, (1, -1)):
-        distinct = np.unique(study.values)[::step] if _is_code(study.values[::step][0]) else []
+        if not _is_code(study.values[::step][0]):
+            continue
+        distinct = np.unique(study.values)[::step]
         codes = list(takewhile(_is_code, distinct))
         if len(codes) == len(distinct) == 1:  # the study may not have measured it at all
             rest = np.sort(np.hstack([own.values for own in studies]))
