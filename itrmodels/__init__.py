@@ -16,6 +16,7 @@ from itrmodels.exceptions import (
     ResamplingWarning,
 )
 from itrmodels.heterogeneity import Heterogeneity
+from itrmodels.imputations import combine_imputations
 from itrmodels.models import IntLF, IntLS, ITRModel, SepL
 from itrmodels.results import ITRResults
 from itrmodels.rule import Rule, load_rule
@@ -46,6 +47,7 @@ __all__ = [
     "SepL",
     "Surv",
     "__version__",
+    "combine_imputations",
     "compare",
     "datasets",
     "load_rule",

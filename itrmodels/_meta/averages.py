@@ -1,6 +1,6 @@
 """The first step of a meta-analysis: every study's estimates, in each subgroup."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import combinations
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from itrmodels._meta.estimates import Comparison, StudyEstimates
 from itrmodels._meta.files import file_estimates
 from itrmodels._meta.measures import DIFFERENCE, Measure
-from itrmodels._meta.network import Network, connected
+from itrmodels._meta.network import ImputedNetwork, Network, connected
 from itrmodels._meta.patients import MIN_OUTCOMES, StudyPatients
 from itrmodels._meta.published import Published
 from itrmodels.data.arms import comparison_name
@@ -38,6 +38,7 @@ class Averages:
     overall : under ``by=``, the same analysis of all the patients
     published : the frame of the published trials
     variables : under a list of ``by=``, the name of each subgroup's variable
+    imputations : the analyses of the imputed data sets, if this combines several
     """
 
     analysis: Analysis
@@ -51,6 +52,7 @@ class Averages:
     overall: "Averages | None" = None
     published: Any = None
     variables: Mapping[Any, str] | None = None
+    imputations: Sequence["Averages"] = ()
 
     @classmethod
     def estimate(
@@ -119,10 +121,21 @@ class Averages:
     def networks(self) -> dict[Any, list[Network]]:
         """By subgroup, the meta-analysis of each connected set of studies."""
         with single_threaded():
-            return {
-                label: [Network(part, self.tau_estimator) for part in connected(studies)]
-                for label, studies in self.subgroups.items()
-            }
+            return {label: self._networks_in(label) for label in self.subgroups}
+
+    def _networks_in(self, subgroup: Any) -> list[Network]:
+        return self.meta_analyse(lambda averages: averages.subgroups[subgroup])
+
+    def meta_analyse(
+        self, studies_in: Callable[["Averages"], Sequence[StudyEstimates]]
+    ) -> list[Network]:
+        """The networks of some estimates, which are taken from each imputed data set too."""
+        parts = connected(studies_in(self))
+        if not self.imputations:
+            return [Network(part, self.tau_estimator) for part in parts]
+        each = zip(*(own.meta_analyse(studies_in) for own in self.imputations), strict=True)
+        pairs = zip(parts, each, strict=True)
+        return [ImputedNetwork(part, self.tau_estimator, networks) for part, networks in pairs]
 
     def network_of(self, comparison: Comparison, subgroup: Any = None) -> Network | None:
         """That which connects the two arms."""

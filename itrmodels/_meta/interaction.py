@@ -9,22 +9,25 @@ import numpy as np
 
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.estimates import PATIENTS, ArmEstimates, Comparison, StudyEstimates
-from itrmodels._meta.network import Network, connected
+from itrmodels._meta.network import Network
 
 
 def subgroup_networks(averages: Averages, comparison: Comparison) -> list[Network]:
     """Those whose arms are the positions of one variable's subgroups, with effects as levels."""
+    return averages.meta_analyse(lambda own: _by_study_and_variable(own, comparison))
+
+
+def _by_study_and_variable(averages: Averages, comparison: Comparison) -> list[StudyEstimates]:
     by_study: dict[tuple[str | None, int], dict[int, ArmEstimates]] = {}
     for position, subgroup in enumerate(averages.subgroups):
         for study in averages.studies_of(comparison, subgroup):
             if study.has(comparison):
                 key = averages.variable_of(subgroup), study.study
                 by_study.setdefault(key, {})[position] = study.effects
-    studies = [
+    return [
         StudyEstimates(study=number, source=PATIENTS, effects=_side_by_side(subgroups, comparison))
         for (_, number), subgroups in by_study.items()
     ]
-    return [Network(part, averages.tau_estimator) for part in connected(studies)]
 
 
 def _side_by_side(subgroups: Mapping[int, ArmEstimates], comparison: Comparison) -> ArmEstimates:

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from itrmodels._meta.estimates import Comparison, StudyEstimates
 from itrmodels._meta.random_effects import Estimate, RandomEffects, WeightedFit
+from itrmodels.scoring.variance import Precise, rubin
 
 
 class ChiSquare(NamedTuple):
@@ -178,3 +179,35 @@ class Network:
         certainty = ndtr(direction * (level[:, None] - level) / np.sqrt(variance))
         np.fill_diagonal(certainty, 0)
         return certainty.sum(axis=1) / (len(self.arms) - 1)
+
+
+def combined(imputations: Iterable[Estimate]) -> Estimate:
+    """One estimate from those of the imputed data sets."""
+    result = rubin([Precise(*np.array(own)) for own in imputations])
+    return Estimate(float(result.estimate), float(result.variance), float(result.freedom))
+
+
+class ImputedNetwork(Network):
+    """Its estimates combine those of the ``imputations``. The rest is from the combined studies."""
+
+    def __init__(
+        self, studies: Sequence[StudyEstimates], estimator: str, imputations: Sequence[Network]
+    ) -> None:
+        super().__init__(studies, estimator)
+        self.imputations = imputations
+
+    def estimate(self, comparison: Comparison) -> Estimate:
+        return combined(own.estimate(comparison) for own in self.imputations)
+
+    def pooled(self, comparison: Comparison) -> Estimate:
+        return combined(own.pooled(comparison) for own in self.imputations)
+
+    def common(self, comparison: Comparison) -> Estimate:
+        return combined(own.common(comparison) for own in self.imputations)
+
+    def without(self, comparison: Comparison, position: int) -> Estimate:
+        return combined(own.without(comparison, position) for own in self.imputations)
+
+    def indirect(self, comparison: Comparison) -> Estimate | None:
+        estimates = [own.indirect(comparison) for own in self.imputations]
+        return None if None in estimates else combined(filter(None, estimates))

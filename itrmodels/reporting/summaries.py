@@ -103,7 +103,7 @@ def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterato
 
 
 def _method_notes(estimates: Estimates) -> list[str]:
-    method = f"Estimated {wording.estimation_method(estimates)}"
+    method = f"Estimated {wording.estimation_method(estimates.first_imputation or estimates)}"
     return [*wording.probability_notes(estimates), wording.DEFINITIONS, method]
 
 

@@ -83,6 +83,7 @@ class Estimates:
     labels: tuple[Label, ...] = ()
     left_out: bool = False
     variables: Mapping[Any, str] | None = None
+    first_imputation: "Estimates | None" = None  # which says how each of several was estimated
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Add intervals and p-values."""

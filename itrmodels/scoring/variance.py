@@ -75,6 +75,19 @@ def pooled(
     return Precise(estimates.mean(axis=0), variance, degrees)
 
 
+def rubin(imputations: Sequence[Precise]) -> Precise:
+    """Rubin's (1987) rules, with Barnard and Rubin's (1999) degrees of freedom."""
+    m, estimates = len(imputations), np.array([own.estimate for own in imputations])
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    total = np.mean([own.variance for own in imputations], axis=0) + between
+    complete = np.mean([own.freedom for own in imputations], axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        missing_share = np.where(total > 0, between / total, 0)
+        observed = (1 - 2 / (complete + 3)) * complete * (1 - missing_share)
+        df = 1 / (missing_share**2 / (m - 1) + np.where(np.isinf(complete), 0, 1 / observed))
+    return Precise(estimates.mean(axis=0), total, df)
+
+
 def t_quantile(freedom: NDArray | float, level: float) -> NDArray:
     """Student's quantile, which is the normal's for infinite freedom."""
     return special.stdtrit(np.minimum(freedom, MOST_FREEDOM), level)

@@ -36,7 +36,7 @@ class Reference:
     def of_fit(cls, ours: Recipe, theirs: Recipe, trials: Trials, held: HeldOut) -> "Reference":
         """From another fit's results in its ``trials``, which number the rows of our frame."""
         code = np.array([ours.arms.index(arm) if arm in ours.arms else -1 for arm in theirs.arms])
-        decisions = [
+        decisions: list[tuple[Any, tuple[int, ...], tuple[int, ...], NDArray]] = [
             (name, pair.studies, pair.arms, plus.astype(int))
             for name, pair, plus in zip(theirs.rule_names, trials.pairs, held.plus, strict=True)
         ]

@@ -80,6 +80,12 @@ def averages_summary(tables: Tables) -> Document:
         said += findings.average_findings(tables)
     said += further_findings(tables)
     notes = [*few_studies_notes(averages), *estimate_notes(averages), *pooling_notes(averages)]
+    if averages.imputations:
+        notes.append(
+            f"The estimates combine {len(averages.imputations)} imputed data sets by Rubin's "
+            "rules. The variation between studies, the weights and the joint tests are from each "
+            "study's combined estimate."
+        )
     if tables.stored_by:
         notes.insert(
             0,

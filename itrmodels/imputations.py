@@ -1,0 +1,114 @@
+"""Combining the results of multiply imputed data sets."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from itrmodels._inference.imputations import (
+    combined_averages,
+    combined_estimates,
+    combined_findings,
+)
+from itrmodels.average_effects import AverageEffects
+from itrmodels.evaluation import Evaluation
+from itrmodels.exceptions import listing
+from itrmodels.heterogeneity import Heterogeneity
+from itrmodels.reporting.wording import model_outcome
+
+Result = Evaluation | AverageEffects | Heterogeneity
+
+
+def combine_imputations(results: Iterable[Result]) -> Result:
+    """Combine the same analysis of several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : list of Evaluation, of AverageEffects or of Heterogeneity
+        One for each imputed data set, from the same call.
+
+    Returns
+    -------
+    Evaluation, AverageEffects or Heterogeneity
+        With the same tables and summary.
+
+    Notes
+    -----
+    Of m estimates, the mean has the variance U + (1 + 1/m) B, where U is their mean variance and B
+    the variance between them. The degrees of freedom are Barnard and Rubin's [1]_, as in
+    ``mice::pool.scalar``. Each data set has its own rule, so a value is that of the way of fitting.
+
+    References
+    ----------
+    .. [1] Barnard and Rubin (1999). Biometrika 86, 948.
+
+    Examples
+    --------
+    >>> from itrmodels import SepL, combine_imputations, datasets
+    >>> data = datasets.depression_trials()
+    >>> known = data.age[data.index % 5 > 0]  # the other ages are drawn from these
+    >>> drawn = (known.sample(len(data), replace=True, random_state=k).to_numpy() for k in range(3))
+    >>> imputed = [data.assign(age=data.age.where(data.index % 5 > 0, ages)) for ages in drawn]
+    >>> fits = [SepL.from_formula("hrsd_change ~ age", own, "arm").fit() for own in imputed]
+    >>> combine_imputations([res.average_effects() for res in fits]).table.shape
+    (3, 5)
+    """
+    each: list[Any] = list(results) if isinstance(results, Iterable) else [results]
+    kinds = list(dict.fromkeys(map(type, each)))
+    if len(kinds) > 1 or not all(isinstance(own, Result) for own in each):
+        raise TypeError(
+            "results must all come from one of evaluate(), average_effects() and heterogeneity(), "
+            f"but they are {listing(kind.__name__ for kind in kinds)}. Make that call on each fit."
+        )
+    if len(each) < 2:
+        raise ValueError(
+            f"Rubin's rules need two imputations or more, and results has {len(each)}."
+        )
+    first, expected = each[0], _layout(each[0])
+    for k, own in enumerate(each[1:], 1):
+        for what, values in _layout(own).items():
+            if values != expected[what]:
+                differing = [
+                    v for v in [*expected[what], *values] if (v in values) != (v in expected[what])
+                ]
+                raise ValueError(
+                    f"results[0] and results[{k}] differ in their {what} "
+                    f"({listing(differing, 4) or 'in order'}). Make the same call on each imputed "
+                    "data set, with the same patients. Merge any category that some of them lack."
+                )
+    if isinstance(first, Evaluation):
+        return Evaluation(combined_estimates([own._estimates for own in each]), first.alpha)
+    if isinstance(first, AverageEffects):
+        return AverageEffects(
+            combined_averages([own._tables.averages for own in each]), first.alpha
+        )
+    if not all(own._findings.slopes for own in each):
+        raise ValueError("These were saved without degrees of freedom. Call heterogeneity() again.")
+    return Heterogeneity(first._analysis, combined_findings([own._findings for own in each]))
+
+
+def _layout(result: Result) -> dict[str, list]:
+    """What must be the same in every imputation."""
+    layout = {"rows": list(result.table.index)}
+    if isinstance(result, Evaluation):
+        own = result._estimates
+        settings = [
+            own.outcome,
+            own.direction,
+            own.estimator,
+            own.cross_fitted,
+            own.left_out,
+            result.alpha,
+        ]
+        sizes = list(result.nobs) if result.nobs.index.nlevels == 1 else []
+        return layout | {"settings": settings, "numbers of patients": sizes}
+    if isinstance(result, AverageEffects):
+        averages = result._tables.averages
+        analysis, settings = (
+            averages.analysis,
+            [averages.measure.name, averages.adjust, averages.tau_estimator, result.alpha],
+        )
+        layout["rows that can be estimated"] = list(result.table.index[result.table["se"].notna()])
+    else:
+        analysis, settings = result._analysis, [result._findings.external]
+        layout["terms"] = list(result.moderators.index)
+    layout["settings"] = [model_outcome(analysis), *settings]
+    return layout | {"numbers of patients": [len(study) for study in analysis.trials.studies]}
