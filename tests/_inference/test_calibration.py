@@ -48,6 +48,14 @@ def test_only_the_rules_with_new_patients_have_rows():
 
 
 @pytest.mark.slow
+def test_the_effects_in_left_out_studies_allow_for_their_different_averages():
+    averages = [0, 1, 2, 3]
+    data = stack(*(trial(k, 400, f"s{k}", effect=lambda d, k=k: k + d.a) for k in averages))
+    table = fit(data, pool=True).heterogeneity(holdout="study").table
+    np.testing.assert_allclose(table.se[2:], np.std(averages, ddof=1) / 2, 0.2)
+
+
+@pytest.mark.slow
 def test_a_left_out_study_is_predicted_by_the_others_with_an_interval_across_studies():
     slopes = [0.2, 0.6, 1.0, 1.4, 1.8]
     data = stack(
