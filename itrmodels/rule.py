@@ -18,6 +18,7 @@ from itrmodels.evaluation import Evaluation
 from itrmodels.formulas.design import Design, spread
 from itrmodels.formulas.formula import FormulaReader, caller_scope
 from itrmodels.options.model import ModelOptions, specify_model
+from itrmodels.options.scarcity import with_costs
 from itrmodels.reporting.conditions import equation_lines, if_then_lines
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import places
@@ -151,6 +152,7 @@ class Rule:
         larger_is_better: bool | None = None,
         horizon: float | None = None,
         estimand: str = "rmst",
+        cost: Any = None,
         by: Any = None,
         reference: Any = None,
         estimator: str = "aipw",
@@ -172,13 +174,14 @@ class Rule:
             As in ``from_formula``. The outcome model is cross-fitted in these patients.
         larger_is_better : bool, optional
             By default it is as for the rule's own outcome, or True where that was not saved.
+        cost : mapping, optional
+            As in ``fit``. A rule does not keep those that it was learned with, so give them again.
         by, reference, estimator, n_boot, alpha, rng
             As in ``ITRResults.evaluate``.
 
         Returns
         -------
         Evaluation
-            Its values are before any cost that the rule was learned with.
 
         Examples
         --------
@@ -212,6 +215,7 @@ class Rule:
         dataset, plan = specify_model(
             "SepL", reader, is_by_study(data), lambda own: own.two_sided(formula), options
         )
+        dataset, plan = with_costs(dataset, plan, cost)
         if self.training is not None:
             refuse_patients_of(self.training, dataset)
         else:

@@ -113,7 +113,9 @@ def find_heterogeneity(
             effect = cohort.within_studies(held.effect[index][:, rows].T).T
             rule = targeting(cohort, effect, table.folds[:, patients.row], n_groups)
             if question.holdout:
-                by_study = replace(cohort, patients=replace(patients, group=patients.source, source=None))
+                by_study = replace(
+                    cohort, patients=replace(patients, group=patients.source, source=None)
+                )
                 between = targeting(by_study, effect, table.folds[:, patients.row], n_groups)
                 rule = _across_studies(rule, between)
             x = complete.population(index).take(rows).for_learning().x

@@ -31,6 +31,15 @@ def test_a_loaded_rule_gets_the_numbers_of_its_fit(direction, tmp_path):
     assert 0 < table.lower["gain[A]"] < gain < table.upper["gain[A]"]
 
 
+def test_a_cost_is_charged_to_those_who_get_the_arm():
+    rule = fit().rules["s1"]
+    free, charged = (rule.evaluate("y ~ a", NEW, "arm", cost=c).table for c in (None, {"B": 2}))
+    paid = (free.estimate - charged.estimate)["elsewhere"]
+    assert paid[["value", "value[B]"]].tolist() == pytest.approx(
+        [2 * (rule.predict(NEW) == "B").mean(), 2]
+    )
+
+
 def test_it_is_the_weighted_mean_of_those_who_followed_the_rule(tmp_path):
     rule = loaded(fit().rules["s1"], tmp_path)
     third = trial(2, 200, "elsewhere", ("C", "C"))
