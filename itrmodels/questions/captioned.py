@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+_NARROW = 5  # columns, of which none is hidden to fit a terminal
+
 
 class _AnyFrame(type):
     """Every frame counts as an instance, or ``pd.testing.assert_frame_equal`` would fail a plain
@@ -42,6 +44,12 @@ class CaptionedFrame(pd.DataFrame, metaclass=_AnyFrame):
     def to_string(self, *arguments: Any, **options: Any) -> str | None:
         text = super().to_string(*arguments, **options)
         return text and f"{self.caption}\n{text}"
+
+    def __repr__(self) -> str:
+        if self.shape[1] > _NARROW:
+            return super().__repr__()
+        with pd.option_context("display.max_columns", None, "display.expand_frame_repr", False):
+            return super().__repr__()
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()

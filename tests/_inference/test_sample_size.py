@@ -27,6 +27,7 @@ def test_the_sizes_are_those_of_a_t_test_for_the_smaller_gain(power, alpha):
             each = TTestIndPower().solve_power(effect / enrolled / row.sd, None, alpha, power)
             assert size / 2 == pytest.approx(each + 0.5, abs=0.7)
     assert "giving everyone B." in str(table) and "cross-fitted estimate" in str(table)
+    assert "..." not in str(table)
 
 
 @pytest.mark.parametrize("pool", [False, True])
