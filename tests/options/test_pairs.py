@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from itrmodels import IntLF, IntLS, SepL, compare, load_rule
+from itrmodels import IntLF, IntLS, SepL, combine_imputations, compare, load_rule
 from tests.benchmarks.files import through_file
 from tests.formulas.test_fuzz import SCALE
 from tests.helpers import stack, trial
@@ -173,3 +173,28 @@ def test_many_options_serve_every_result(method, names, tmp_path):
         rule.save(tmp_path / "rule.json", allow_patient_data=True)
         loaded = load_rule(tmp_path / "rule.json").decision_function(new)
         pd.testing.assert_series_equal(loaded, results.decision_function(new, name))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*though the budget allows", "ignore:.*design effect")
+@pytest.mark.parametrize("name", OPTIONS)
+def test_every_option_serves_validation_and_planning(name):
+    results, new = fit(name), NEW.assign(study_="one")
+    evaluation = results.evaluate(reference=results, by=["high", patients(0).k > 1], n_boot=20)
+    assert not evaluation.table.xs("gain[reference]", level="quantity").estimate.any()
+    assert evaluation.interaction.pvalue.between(0, 1).all() and evaluation.plot().axes
+    combined = combine_imputations([evaluation, evaluation]).table
+    pd.testing.assert_frame_equal(combined.iloc[:, :2], evaluation.table.iloc[:, :2])
+    for data in (None, new):
+        means = {
+            rule: np.average(own.score, weights=own.get("weight"))
+            for rule, own in results.held_out(data).groupby("rule")
+        }
+        values = results.evaluate(data, n_boot=2).table.estimate.xs("value", level="quantity")
+        assert means == pytest.approx(values.to_dict())
+    assert np.isfinite(results.heterogeneity(new).table.drop("calibration", level=1)).all(axis=None)
+    assert results.baseline_risk().notna().all()
+    assert np.isfinite(results.average_effects(outcome=patients(0).y ** 2).table).all(axis=None)
+    assert results.recommend(new, True, details=True).probability.between(0, 1).all()
+    if name != "budget":
+        assert (results.sample_size().screened >= 4).all()
