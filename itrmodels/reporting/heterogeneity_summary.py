@@ -40,9 +40,9 @@ def heterogeneity_findings(
     for index, name in enumerate(found.names):
         minus, plus = analysis.arms(analysis.index_of(name))
         autoc, terms = found.table.loc[(name, "autoc")], joined(_clear_terms(found, name), 6)
-        subject = (
-            f"The advantage of {plus} over {minus}{where('in', name) * (not analysis.plan.pool)}"
-        )
+        subject = f"The advantage of {plus} over {minus}"
+        if not analysis.plan.pool:
+            subject += where("in the patients who test the rule" if found.external else "in", name)
         area = f"the area under the targeting curve is {amount(autoc, ALPHA)}."
         changes = f"changes with {terms}, allowing for the number of terms tested."
         if autoc["lower"] > 0:
