@@ -13,6 +13,7 @@ NAMES = ["truth", "peer_regrets", "accuracy", "others", "intervals", "drawn", "l
 NAMES += ["competing", "coverage", "refit_coverage", "pooling", "pooled_coverage", "files"]
 NAMES += ["proposals", "proposal_coverage", "paper", "extensions", "speed"]
 NAMES += ["multitrial", "ablations", "average_coverage", "meta_coverage", "alarms"]
+NAMES += ["two_fits", "confirmation"]
 
 
 def main():
