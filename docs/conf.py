@@ -30,7 +30,8 @@ numpydoc_show_class_members = False
 templates_path = ["_templates"]
 
 _OUTPUT = tempfile.TemporaryDirectory()  # for the vignettes' own files
-_ORDER = ["quickstart", "pooling", "bridging", "two_sites", "colon", "periodontal", "star"]
+_ORDER = ["quickstart", "pooling", "bridging", "two_sites", "confirming", "colon"]
+_ORDER += ["periodontal", "star"]
 _ORDER += ["depression", "simulation"]
 sphinx_gallery_conf = {
     "examples_dirs": "../vignettes",

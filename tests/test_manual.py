@@ -37,9 +37,11 @@ def test_examples_run(name, tmp_path, monkeypatch, capsys):
         assert numbers[0] == pytest.approx(numbers[1], rel=2e-3)
 
 
-@pytest.mark.parametrize("module", [itrmodels.results, itrmodels.average_effects])
+@pytest.mark.parametrize(
+    "module", ["results", "average_effects", "evaluation", "imputations", "rule"]
+)
 def test_docstring_examples_run(module):
-    outcome = doctest.testmod(module)
+    outcome = doctest.testmod(getattr(itrmodels, module))
     assert outcome.attempted and not outcome.failed
 
 
@@ -64,6 +66,7 @@ def test_links_resolve_and_the_lists_are_whole():
         ("pooling", "The rule gives everyone indomethacin", 2),
         ("bridging", "By indirect comparison, neither", 2),
         ("two_sites", "The rule for NY gives everyone T", 2),
+        ("confirming", "The calibration slope is 0.71", 2),
     ],
 )
 def test_vignettes_run(name, phrase, files, tmp_path, monkeypatch, capsys):
