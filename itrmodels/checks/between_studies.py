@@ -11,7 +11,6 @@ from itrmodels.data.dataset import Dataset
 from itrmodels.exceptions import listing
 from itrmodels.nuisance.filling import mean_filled
 from itrmodels.trials.folds import at_most, group_sums
-from itrmodels.trials.strata import means_by
 from itrmodels.trials.study import Study, varies
 
 MOST_ROWS = 20_000  # of a study; more would show nothing new
@@ -51,7 +50,7 @@ def _associations(study: Study) -> NDArray:
     if study.event is not None:  # expected less observed events, which rises with survival
         y = y * study.event.sum() / (np.nansum(y) or 1.0) - study.event
     x, y = mean_filled(study.x), mean_filled(y[:, None])[:, 0]
-    y = weight * (y - means_by(study.arm, y, weight)[study.arm])
+    y = weight * (y - np.bincount(study.arm, weight * y)[study.arm])
     parts = group_sums((x - weight @ x / weight.sum()) * varies(x) * y[:, None], study.group)
     return parts.sum(axis=0) / np.sqrt((parts**2).sum(axis=0) + 1e-300)
 

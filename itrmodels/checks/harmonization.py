@@ -6,6 +6,7 @@ Populations differ, so a difference alone is no fault. Each check looks for the 
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, product, starmap, takewhile
 from typing import Any
 
@@ -48,17 +49,17 @@ class _Values:
     def between(self, level: float) -> str:
         return f"{self.quantile(level):.4g} to {self.quantile(1 - level):.4g} in {self.study!r}"
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The interquartile range."""
         return self.quantile(0.75) - self.quantile(0.25)
 
-    @property
+    @cached_property
     def range(self) -> float:
         """That of the middle nine tenths."""
         return self.quantile(0.95) - self.quantile(0.05)
 
-    @property
+    @cached_property
     def log_sd(self) -> float:
         """A robust SD of the logs; 0 unless nearly all the values are positive."""
         if self.quantile(0.05) <= 0:
