@@ -50,6 +50,10 @@ class _Values:
         return f"{self.quantile(level):.4g} to {self.quantile(1 - level):.4g} in {self.study!r}"
 
     @cached_property
+    def is_short_scale(self) -> bool:
+        return np.count_nonzero(self.values[1:] != self.values[:-1]) < _MOST_CODES
+
+    @cached_property
     def spread(self) -> float:
         """The interquartile range."""
         return self.quantile(0.75) - self.quantile(0.25)
@@ -142,7 +146,7 @@ def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
     """Two ways to write yes and no, or a short scale that starts at 0 here and at 1 there."""
     by_codes: dict[tuple, Any] = {}
     for study in studies if len(studies) > 1 else ():
-        if np.count_nonzero(study.values[1:] != study.values[:-1]) >= _MOST_CODES:
+        if not study.is_short_scale:
             return
         codes, counts = np.unique(study.values, return_counts=True)
         if len(codes) > 1 and min(counts[0], counts[-1]) >= _MIN_COUNT:
@@ -190,7 +194,8 @@ def _other_unit(name: str, studies: Sequence[_Values], is_outcome: bool) -> Iter
         if larger < _UNIT_FACTOR * smaller and abs(np.log(factor)) > _SPREAD_SES * se:
             factor = study.quantile(0.5) / typical.quantile(0.5)
             is_scaled |= abs(np.log(factor)) > max(np.log(_UNIT_FACTOR), _UNIT_SDS * larger)
-        if is_scaled:
+        # The quartiles of a short scale move by whole steps, and say nothing of a unit.
+        if is_scaled and not (study.is_short_scale and typical.is_short_scale and smaller):
             yield (
                 f"{name!r} may be in another unit in study {study.study!r}, by a factor of about "
                 f"{factor:.3g}: its middle half is {study.between(0.25)}, and "

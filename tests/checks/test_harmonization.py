@@ -88,6 +88,12 @@ def test_an_outcome_that_is_mostly_zero_is_not_in_another_unit():
         SepL.from_formula("y ~ 1", data, "arm", pool=True)
 
 
+def test_higher_grades_are_not_another_unit():
+    grade = np.r_[np.repeat([1, 2, 3], [165, 120, 15]), np.repeat([2, 3, 4, 5], [90, 110, 90, 10])]
+    data = trials().query("study != 'r'")
+    model(data.assign(grade=grade, y=data.z))
+
+
 def test_coarse_columns_match_by_chance():
     data = trials(n=2000).assign(y=lambda d: d.y > 1)
     SepL.from_formula("y ~ male + stage", data, "arm", comparator="B")
