@@ -217,10 +217,8 @@ def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any
         )
         # One study's sites are not another's either, but then no two studies have the same.
         is_recoded = sharing.max() > 1 and 1 < len(own) == np.count_nonzero(counts[typical])
-        is_renamed = len(own) == 1 < np.count_nonzero(counts[typical]) and sharing.max() > 1
-        if ((is_recoded or is_renamed) and len(own) == len(others)) or any(
-            starmap(_stands_for, product(own, others))
-        ):
+        is_respelled = any(starmap(_stands_for, product(own, others)))
+        if (is_recoded and len(own) == len(others)) or is_respelled:
             yield (
                 f"{column.name!r} has the labels {listing(own)} in study {study!r}, but "
                 f"{listing(others)} in {studies[typical]!r}. If they are another spelling of the "

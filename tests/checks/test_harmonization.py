@@ -33,7 +33,6 @@ def with_code(code, every):
         ("y", lambda v: 30 * v, r"'y' may be in another unit in study 'r'"),
         ("y", lambda v: 7 * v, r"'y' may be in another unit in study 'r'"),
         ("visits", lambda v: 30 * v, r"'visits' may be in another unit in study 'r'"),
-        ("smoker", lambda v: v.replace("former", "quit"), r"labels 'quit' in study 'r'"),
         ("age", lambda v: with_code(998, 7)(with_code(999, 10)(v)), "'age' is 998 or 999 in 68 "),
         ("kg", with_code(999.9, 50), r"study 'r', 'kg' is 999.9 in 6 of"),
         ("kg", with_code(-99, 1), r"study 'r', 'kg' is -99 in 300 of"),
