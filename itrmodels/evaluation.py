@@ -45,7 +45,7 @@ class Evaluation(ShownAsSummary):
     def interaction(self) -> pd.DataFrame:
         """Under ``by=``, Cochran's ``q``, ``df`` and ``pvalue`` for equal gains in the subgroups.
 
-        It is indexed by ``study``, ``variable`` and ``quantity``. A single variable is ``"by"``.
+        It is indexed by ``study``, ``variable`` and ``quantity``. A pooled rule has none.
         """
         return interaction_tests(self._estimates)
 

@@ -450,7 +450,7 @@ class ITRResults:
         Returns
         -------
         pandas.Series
-            The expected outcome on the model's own rows, and NaN for those that were dropped. For
+            The expected outcome on the rows of the data, and NaN for those that were not used. For
             ``Surv`` it is the model's ``estimand``, so a low value is a high risk.
 
         References

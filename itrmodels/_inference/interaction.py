@@ -7,8 +7,7 @@ from scipy.special import fdtrc
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.variance import MOST_FREEDOM
 from itrmodels.validation.analysis import ordered_index
-
-ONE_VARIABLE = "by"
+from itrmodels.validation.subgroups import RECOMMENDED
 
 
 def with_variables(estimates: Estimates, alpha: float) -> pd.DataFrame:
@@ -17,7 +16,7 @@ def with_variables(estimates: Estimates, alpha: float) -> pd.DataFrame:
     rows = estimates.labelled(alpha).assign(df=df).reset_index()
     rows = rows[[label.kind != "value" for label in rows["label"]]]
     if estimates.variables is None:
-        return rows.assign(variable=ONE_VARIABLE)
+        return rows.assign(variable=RECOMMENDED)
     return rows.assign(variable=rows["group"].map(estimates.variables))
 
 
@@ -27,6 +26,7 @@ def interaction_tests(estimates: Estimates) -> pd.DataFrame:
     With t intervals it is referred to F, on the least degrees of freedom among them.
     """
     rows, tests = with_variables(estimates, 0.05).dropna(subset="se"), {}
+    rows = rows[rows["study"].isin(estimates.single_studies)]
     for key, part in rows.groupby(["study", "variable", "quantity"], sort=False):
         # The gain over an arm is exactly 0 in a subgroup to which the rule always gives it.
         contrasts = np.diff(np.eye(len(part)), axis=0)

@@ -30,7 +30,7 @@ def baseline_risk(analysis: Analysis) -> pd.Series:
             predicted = arm_means(_blinded(train, levels), _blinded(test, levels), plan)
             risk[test.everyone.row] = predicted[:, 0]
     bounds = outcome_range(analysis.trials.studies[0], plan) or (-np.inf, np.inf)
-    return pd.Series(risk.clip(*bounds), dataset.frame.index, name=BASELINE_RISK)[dataset.selected]
+    return pd.Series(risk.clip(*bounds), dataset.frame.index, name=BASELINE_RISK)
 
 
 def _blinded(trials: Trials, levels: NDArray) -> Study:

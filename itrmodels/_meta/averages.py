@@ -37,7 +37,7 @@ class Averages:
     too_small : each (subgroup, study) that has an arm with too few outcomes
     overall : under ``by=``, the same analysis of all the patients
     published : the frame of the published trials
-    variables : under a list of ``by=``, the name of each subgroup's variable
+    variables : under ``by=``, the name of each subgroup's variable
     imputations : the analyses of the imputed data sets, if this combines several
     """
 
@@ -114,7 +114,7 @@ class Averages:
         return self.overall is not None
 
     def variable_of(self, subgroup: Any) -> str | None:
-        """Its name, where ``by=`` was a list."""
+        """Its name; None for the recommended arms."""
         return None if self.variables is None else self.variables[subgroup]
 
     @cached_property

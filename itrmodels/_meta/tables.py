@@ -210,7 +210,7 @@ class Tables:
         return chdtrc(df, q)
 
     def interaction_pvalues(self, comparison: Comparison) -> dict[str | None, float]:
-        """By the name of the variable, which is None where there is one."""
+        """By the name of the variable."""
         labels, pvalues = list(self.averages.subgroups), dict[str | None, float]()
         for network, pvalue in self._interactions.get(comparison, ()):
             variable = self.averages.variable_of(labels[network.arms[0]])

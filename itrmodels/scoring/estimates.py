@@ -65,8 +65,8 @@ class Estimates:
 
     With groups, ``freedom`` has each row's degrees of freedom. ``events`` is there if any
     value is a probability. A ``joint`` table is by study, not by rule. ``labels`` say what
-    each row is. With ``left_out``, each study was scored by rules fitted without it. Under a list
-    of ``by=``, ``variables`` has the name of each group's.
+    each row is. With ``left_out``, each study was scored by rules fitted without it. Under
+    ``by=``, ``variables`` has the name of each group's.
     """
 
     table: pd.DataFrame
@@ -83,6 +83,7 @@ class Estimates:
     labels: tuple[Label, ...] = ()
     left_out: bool = False
     variables: Mapping[Any, str] | None = None
+    single_studies: tuple[Any, ...] = ()  # the rules whose patients are all of one study
     first_imputation: "Estimates | None" = None  # which says how each of several was estimated
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:

@@ -25,7 +25,7 @@ _ORDERED = 0.98  # share of pairs in order, from which groups are taken to be cu
 class Subgroups:
     """A mask of the frame's rows for each label. Without ``masks``, the recommended arms.
 
-    Where several columns were given, ``variables`` has the name of each label's.
+    ``variables`` has the name of each label's column.
     """
 
     masks: dict[Any, NDArray] | None = None
@@ -74,7 +74,8 @@ class Subgroups:
             )
             warn(notes[-1], DesignWarning)
         masks = {level: codes == k for k, level in enumerate(levels)}
-        return cls(masks | {MISSING_GROUP: column.missing}, tuple(notes))
+        masks[MISSING_GROUP] = column.missing
+        return cls(masks, tuple(notes), dict.fromkeys(masks, str(column.name)))
 
     def of(self, cohort: Cohort, labels: tuple[Any, ...]) -> Iterator[tuple[Any, NDArray]]:
         """Each group's label, and its members as (repeat, patient)."""

@@ -46,8 +46,10 @@ class Tabulation:
     def estimates(self, held: HeldOut) -> Estimates:
         """The table."""
         keys, nobs, found, events, too_small = [], {}, [], [], []
-        labels = []
+        labels, single_studies = [], set()
         for key, cohort, members in self._parts(held):
+            if cohort.patients.source is None or not np.ptp(cohort.patients.source):
+                single_studies.add(key[0])
             observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
             nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
             labels += [quantity.label for quantity in cohort.quantities]
@@ -77,6 +79,11 @@ class Tabulation:
             )
         if self.reference is not None and not any(label.is_reference for label in labels):
             raise ValueError(self.notes[-1])
+        if self.subgroups and {key[0] for key in keys} != single_studies:
+            self.notes.append(
+                "A pooled rule's subgroups may come from different studies, so they get no test of "
+                "interaction. For one within studies, use average_effects(by=...)."
+            )
         levels = ["study", "group"] if self.subgroups else ["study"]
         values, joined = np.vstack(found), Events.joined(events)
         columns = {"estimate": joined.within_range(values[:, 0]), "se": values[:, 1]}
@@ -97,6 +104,7 @@ class Tabulation:
             tuple(labels),
             self.question.holdout,
             variables=self.subgroups.variables if self.subgroups else None,
+            single_studies=tuple(single_studies),
         )
 
     def _warn(self, note: str, category: type[ITRWarning]) -> None:

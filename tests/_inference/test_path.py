@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy.special import expit
+from scipy.special import expit, stdtr, stdtridf
 from scipy.stats import multivariate_normal, norm
 from statsmodels.stats.meta_analysis import combine_effects
 
@@ -85,6 +85,27 @@ def test_the_gains_are_drawn_with_cochrans_test(results):
     assert first.texts[0].get_text().endswith(f"interaction p = {q.pvalue:.3f}")
     assert f"{q.pvalue:.3f}" in str(evaluation.summary().tables[-1])
     assert len(results.evaluate().plot().axes) == 1 and results.evaluate().interaction.empty
+
+
+def test_a_pooled_rules_subgroups_are_not_tested_across_studies():
+    evaluation = fit(stack(trial(0), trial(1, study="s2")), pool=True).evaluate(by="g")
+    assert evaluation.interaction.empty and "no test of interaction" in " ".join(
+        evaluation.summary().notes
+    )
+
+
+def test_with_few_groups_the_test_of_two_subgroups_is_a_t_test():
+    evaluation = fit(groups=np.arange(900) // 36).evaluate(by="high")
+    q, _, pvalue = evaluation.interaction.loc["s1", "high", "benefit"]
+    rows = evaluation.table.xs("benefit", level="quantity")
+    df = stdtridf(0.975, ((rows.upper - rows.estimate) / rows.se).max())
+    assert pvalue == pytest.approx(2 * stdtr(df, -np.sqrt(q)))
+
+
+def test_the_risk_table_takes_a_fit_to_a_subset():
+    results = fit(subset=DATA.k > 0)
+    assert results.baseline_risk().isna().equals((DATA.k == 0).rename("baseline_risk"))
+    assert len(results.average_effects(by=pd.qcut(results.baseline_risk(), 4)).table) == 4
 
 
 @pytest.mark.parametrize("measure", ["difference", "risk_ratio", "hazard_ratio"])

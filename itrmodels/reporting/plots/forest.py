@@ -232,6 +232,8 @@ def _effect_axis(ax: Axes, averages: Averages) -> None:
     ax.axvline(1 if measure.is_ratio else 0, color=figures.INK, linewidth=0.8, zorder=1)
     if measure.name == DIFFERENCE:
         text += f", in {quantity(averages.analysis, net=False)}"
+    else:
+        text += f", for {averages.analysis.recipe.request.outcome.label}"
     ax.set_xlabel(figures.label(text, 56), fontsize=_FONT)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.tick_params(axis="x", labelsize=_FONT)
