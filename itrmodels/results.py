@@ -732,7 +732,8 @@ class ITRResults:
         Notes
         -----
         The gain is that of the default ``evaluate()``. The enrichment effect is that gain over the
-        share of patients whose arm changes. A censored outcome has the SD of its pseudo-outcomes.
+        share of patients whose arm changes. A censored outcome has the SD of its pseudo-outcomes,
+        and where outcomes are missing the variance is divided by the share that is observed.
 
         Examples
         --------

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.questions.captioned import CaptionedFrame
 from itrmodels.scoring.estimates import Estimates
-from itrmodels.scoring.holdout import HeldOut
+from itrmodels.scoring.holdout import MIN_OBSERVED, HeldOut
 from itrmodels.scoring.scores import MINUS, PLUS, RULE, Cohort
 from itrmodels.validation.analysis import Analysis, ordered_index
 
@@ -84,15 +84,21 @@ def _design(
 
 
 def _variance(cohort: Cohort, policy: int, enrolled: NDArray) -> float:
-    """That of the outcome under a policy, within studies, from the patients who followed it."""
-    paid = cohort.charge[np.arange(len(cohort.mass)), cohort.received]
-    y = np.array([cohort.within_studies(own - paid) for own in cohort.y])
-    weight = enrolled * [
-        cohort.mass * cohort.following(repeat, cohort.mass)[:, policy] for repeat in range(len(y))
-    ]
-    if not weight.any():
-        return np.nan
-    return np.average((y - np.average(y, weights=weight)) ** 2, weights=weight)
+    """That of the outcome under a policy, within studies, from the patients who followed it.
+
+    A censored time has that of its pseudo-outcomes. Missing outcomes enlarge it as they shrink n.
+    """
+    patients, repeats = cohort.patients, range(len(cohort.y))
+    followed = np.array([cohort.following(k, cohort.mass)[:, policy] for k in repeats])
+    is_seen = ~np.isnan(patients.y) | (patients.event is not None)
+    if np.count_nonzero((followed * enrolled * is_seen).any(axis=0)) >= MIN_OBSERVED:
+        followed *= enrolled  # with fewer, all its followers stand for them
+    y = cohort.y if patients.event is not None else np.broadcast_to(patients.y, cohort.y.shape)
+    paid, seen = cohort.charge[np.arange(len(patients)), cohort.received], cohort.take(is_seen)
+    y = np.array([seen.within_studies(own[is_seen]) for own in y - paid])
+    weight = (followed * cohort.mass)[:, is_seen]
+    variance = np.average((y - np.average(y, weights=weight)) ** 2, weights=weight)
+    return variance * (followed * cohort.mass).sum() / weight.sum()
 
 
 def _patients(effect: float, sd: float, power: float, alpha: float) -> float:

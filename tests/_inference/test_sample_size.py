@@ -65,3 +65,23 @@ def test_groups_are_warned_of_and_a_budget_is_refused():
         fit(trial(0, 200), groups=np.arange(200) // 4).sample_size()
     with pytest.raises(ValueError, match="a budget may rule out"):
         fit(trial(0), {"budget": {"B": 0.2}}).sample_size()
+
+
+def test_missing_outcomes_ask_for_as_many_more_patients():
+    data = trial(0, 3000)
+    whole, half = (
+        fit(own, missing="keep").sample_size().sd for own in (data, data.assign(y=data.y[::2]))
+    )
+    np.testing.assert_allclose(half**2, 2 * whole**2, 0.12)
+
+
+def test_weights_count_in_the_share_and_costs_in_the_sd():
+    data = trial(0, 3000, noise=0.1).assign(w=lambda d: 1 + 4 * (d.a < 0))
+    results = fit(data, {"cost": {"B": 1.0}}, weights="w")
+    held, table = results.held_out().join(data), results.sample_size().loc["s1"]
+    share = np.average(held.recommended == "B", weights=held.w)
+    assert table.effect["strategy"] / table.effect["enrichment"] == pytest.approx(share)
+    under_a = held.a - held.contrast / 2
+    under_rule = under_a + (held.recommended == "B") * (held.contrast - 1)
+    variance = np.mean([np.cov(y, aweights=held.w) for y in (under_a, under_rule)])
+    assert table.sd["strategy"] == pytest.approx(np.sqrt(variance + 0.01), rel=0.04)
