@@ -15,6 +15,7 @@ from itrmodels.data.extras import named_or_given, patient_frame
 from itrmodels.data.frames import as_frame, is_by_study
 from itrmodels.data.reuse import refuse_patients_of
 from itrmodels.evaluation import Evaluation
+from itrmodels.exceptions import DesignWarning, warn
 from itrmodels.formulas.design import Design, spread
 from itrmodels.formulas.formula import FormulaReader, caller_scope
 from itrmodels.options.model import ModelOptions, specify_model
@@ -173,7 +174,8 @@ class Rule:
         outcome_model, horizon, estimand
             As in ``from_formula``. The outcome model is cross-fitted in these patients.
         larger_is_better : bool, optional
-            By default it is as for the rule's own outcome, or True where that was not saved.
+            By default it is as for the rule's own outcome, or True, with a warning, where an
+            earlier release did not save that.
         cost : mapping, optional
             As in ``fit``. A rule does not keep those that it was learned with, so give them again.
         by, reference, estimator, n_boot, alpha, rng
@@ -193,6 +195,13 @@ class Rule:
         """
         reader = FormulaReader(as_frame(data).copy(), caller_scope(0))
         require_arms(self.arms, named_or_given(reader.frame, treatment, "treatment"))
+        if larger_is_better is None and self.larger_is_better is None:
+            warn(
+                f"The rule was saved without the direction of {self.outcome!r}, so larger is taken "
+                "to be better. If that is wrong, every gain has the wrong sign. Pass "
+                "larger_is_better.",
+                DesignWarning,
+            )
         if larger_is_better is None:
             larger_is_better = self.larger_is_better is not False
         options = ModelOptions(

@@ -55,11 +55,14 @@ def refuse_patients_of(training: Dataset, new: Dataset) -> None:
     """The same where another model read the new patients, with its own studies and codes."""
     arms, patients = training.recipe.arms, new.trials.everyone
     codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.recipe.arms])
-    refuse_training_patients(
-        replace(training, trials=Trials((training.trials.everyone,), ())),
-        new.frame,
-        Trials((replace(patients, arm=codes[patients.arm]),), ()),
+    everyone = replace(training, trials=Trials((training.trials.everyone,), ()))
+    trials = Trials((replace(patients, arm=codes[patients.arm]),), ())
+    outcomes = set(training.recipe.request.response.columns) - set(
+        training.recipe.request.covariates
     )
+    # Their outcome may have been recoded since.
+    for frame in (new.frame, new.frame.drop(columns=list(outcomes), errors="ignore")):
+        refuse_training_patients(everyone, frame, trials)
 
 
 def shares_patients(training: Dataset, new: Dataset) -> bool:

@@ -15,6 +15,8 @@ from itrmodels.formulas.units import written_cut
 from itrmodels.solving.kernels import Decision
 from itrmodels.solving.trees import Path, Tree, places
 
+_DIGITS = 6
+
 
 def _among(factor: Factor, inside: NDArray) -> str:
     """That a category has one of the labels in a mask, by the shorter of the two lists."""
@@ -81,10 +83,12 @@ def equation_lines(design: Design, decision: Decision) -> list[str]:
         intercept += coef[column] * constant
         coef[list(sources)] += coef[column] * np.array(list(sources.values()))
         coef[column] = 0
-    lines = [f"f(x) = {intercept:z.6g}"]
+    # f(x) is of the order of 1, so a large intercept cancels as many digits of the terms.
+    digits = _DIGITS + int(np.log10(max(abs(intercept), 1)))
+    lines = [f"f(x) = {intercept:z.{digits}g}"]
     for name, slope in zip(design.names, coef, strict=True):
         if slope:
-            lines.append(f"     {'+' if slope > 0 else '-'} {abs(slope):.6g} * {name}")
+            lines.append(f"     {'+' if slope > 0 else '-'} {abs(slope):.{digits}g} * {name}")
     for expression in (factor.expression for factor in design.factors if factor.levels is None):
         code = re.sub(r"Q\('(\w+)'\)", r"\1", expression.code)
         if any(number not in expression.label for number in re.findall(r"\d+\.\d+", code)):

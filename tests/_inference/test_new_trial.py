@@ -1,12 +1,13 @@
 """A saved rule, printed and scored where its own patients are not."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from itrmodels import MissingDataWarning, SepL, load_rule
+from itrmodels import DesignWarning, MissingDataWarning, SepL, load_rule
 from tests.helpers import stack, trial
 
 OWN, NEW = trial(0, 300), trial(1, 600, "elsewhere", share=0.3)
@@ -73,6 +74,10 @@ def test_bad_trials_are_refused_and_dropped_rows_are_counted():
         rule.evaluate("y ~ a", stack(NEW, trial(2, 90, "s3", ("C", "B"))), "arm")
     with pytest.raises(ValueError, match="patients that the rule was trained on"):
         rule.evaluate("z ~ 1", stack(NEW, OWN).rename(columns={"y": "z"}), "arm")
+    with pytest.raises(ValueError, match="patients that the rule was trained on"):
+        rule.evaluate("y ~ 1", OWN.assign(y=OWN.y + 1), "arm")
+    with pytest.warns(DesignWarning, match="saved without the direction of 'y'"):
+        replace(rule, larger_is_better=None).evaluate("y ~ 1", NEW, "arm")
     with pytest.warns(MissingDataWarning, match="Dropped 4 rows that lack a covariate of the rule"):
         gappy = rule.evaluate("y ~ a", NEW.assign(b=NEW.b.mask(NEW.index < 4)), "arm")
     pd.testing.assert_frame_equal(gappy.table, rule.evaluate("y ~ a", NEW[4:], "arm").table)
@@ -90,3 +95,12 @@ def test_the_printed_equation_gives_the_scores_and_has_the_params(formula, tmp_p
     parts |= {"a": NEW.a, "I(100 * b)": 100 * NEW.b} | {f"g[T.{g}]": NEW.g == g for g in "vw"}
     terms = [v * np.prod([parts[p] for p in name.split(":")], axis=0) for name, v in slopes.items()]
     np.testing.assert_allclose(intercept + sum(terms), results.decision_function(NEW), atol=1e-4)
+
+
+def test_the_equation_has_enough_digits_for_a_far_origin():
+    data = OWN.assign(time=1.7e9 + 1000 * OWN.a)
+    rule = fit(data, "y ~ time").rules["s1"]
+    intercept, slope = map(float, re.search(r"= (\S+)\s+\+ (\S+) \* time", repr(rule)).groups())
+    np.testing.assert_allclose(
+        intercept + slope * data.time, rule.decision_function(data), atol=1e-4
+    )
