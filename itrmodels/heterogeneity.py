@@ -64,7 +64,7 @@ class Heterogeneity(ShownAsSummary):
         """Plot the effect in each group, and the gain at every share of patients treated.
 
         For new patients, or studies left out, the first is a calibration plot of the observed
-        effect against the predicted one.
+        effect against the predicted one. With over four rules, name a ``study`` for it.
 
         Parameters
         ----------

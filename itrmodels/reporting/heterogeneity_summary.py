@@ -95,6 +95,11 @@ def _by_rule(found: Findings) -> Table:
         for name, row in areas.iterrows()
     ]
     header = ["", "Changes with", f"Area ({confidence(ALPHA)} CI)", "p"]
+    if found.external:
+        header.append("Calibration slope")
+        slopes = found.table.xs("calibration", level="quantity")
+        for row, (_, slope) in zip(rows, slopes.iterrows(), strict=True):
+            row.append(interval(slope, 2))
     return Table("Moderators, and the area under the targeting curve", header, rows, 2)
 
 

@@ -124,7 +124,7 @@ def _side_by_side(table: pd.DataFrame) -> Table:
     """The paper's Table 2. A study has no figures for an arm that it lacks."""
     header, cells, everyone = [""], {}, []
     for study, own in table.groupby(level="study", sort=False):
-        header += [f"{study}: value", f"{study}: benefit"]
+        header += [str(study), ""]
         rows = _mean_sd_rows(own, ["value", "benefit"], decimals_for(own["value_sd"]))
         cells[study] = {name: pair for name, *pair in rows}
         everyone += [name for name, *_ in rows[:2]]
@@ -133,7 +133,11 @@ def _side_by_side(table: pd.DataFrame) -> Table:
         [name, *(cell for own in cells.values() for cell in own.get(name, ["-", "-"]))]
         for name in names
     ]
-    return Table("Value and benefit: mean (SD) over splits", header, rows)
+    return Table(
+        "Value and benefit: mean (SD) over splits",
+        header,
+        [["", *["Value", "Benefit"] * len(cells)], *rows],
+    )
 
 
 def _values_by_study(table: pd.DataFrame) -> Table:

@@ -245,7 +245,8 @@ class Evaluator:
             held = once(decisions_only(theirs.fit, new.trials))
             return Reference.of_fit(ours, new.recipe, new.trials, held), [f"{name}."]
         if question.holdout:
-            _notes_on_leaving_out(theirs, question.joint)
+            if not theirs.plan.pool:
+                raise ValueError("holdout='study' needs pool=True in the reference fit too.")
             held = left_out(theirs.trials, theirs.plan, question.n_jobs)[0]
         elif theirs.plan.pool == analysis.plan.pool:  # then its own folds are ours
             held = other.cross_fit(question.seed, question.n_jobs, effects=True)[0].held

@@ -81,6 +81,17 @@ def test_few_events_keep_their_wide_intervals():
     np.testing.assert_allclose(widths[0], (widths[1] + widths[2]) / 2, 0.15)
 
 
+def test_few_events_count_for_less_where_the_imputations_disagree():
+    data = trial(0, 120)
+    each = [
+        imputed(0, data.assign(rare=data.index % k == 0), "rare ~ a").evaluate() for k in (7, 40)
+    ]
+    row = combine_imputations(each).table.iloc[2]
+    assert row.upper - row.lower > 1.3 * np.mean(
+        [(t.table.upper - t.table.lower).iloc[2] for t in each]
+    )
+
+
 def test_results_that_differ_are_refused(fits):
     first, second = (own.average_effects(adjust=False) for own in fits[:2])
     for other, message in [

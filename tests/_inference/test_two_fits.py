@@ -95,8 +95,8 @@ def test_the_joint_choices_of_pooled_and_separate_fits_are_paired(pools):
 
 def test_compare_prints_the_studies_side_by_side(both):
     result = compare(dict(zip(["IntLF", "SepL"], both, strict=True)), n_splits=2)
-    header, *rows = result.summary().shown[-1].lines
-    assert header == ["", "s1: value", "s1: benefit", "s2: value", "s2: benefit"]
+    header, second, *rows = result.summary().shown[-1].lines
+    assert header == ["", "s1", "", "s2", ""] and second[1:] == ["Value", "Benefit"] * 2
     assert [row[0] for row in rows] == ["All A", "All B", "All C", "IntLF", "SepL"]
     assert rows[0][3:] == ["-", "-"] and "evaluate(reference=" in " ".join(result.summary().notes)
     printed = float(rows[4][4].split()[0])

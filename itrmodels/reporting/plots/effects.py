@@ -110,7 +110,7 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
             _points(left, rule.predicted, observed, legend)
             centre = (rule.predicted.mean(),) * 2
             left.axline(centre, slope=1, ls="--", color=colour, label="Perfect calibration")
-            left.set_xlabel(f"Predicted advantage, in {len(groups)} equal groups")
+            left.set_xlabel(f"Predicted advantage, by group of {found.external}")
         else:
             _points(left, groups, observed, legend)
             left.plot(groups + 0.12, rule.predicted, "D", color=colour, label="Predicted")
