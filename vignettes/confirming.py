@@ -55,15 +55,24 @@ calibration.plot().savefig(options.output / "confirming_calibration.png")
 print(results.sample_size().round(2))
 
 # %%
+# Before anyone plans on that gain, see whom it rests on. The held-out scores add up to it.
+
+held = results.held_out()
+gains = (held["score"] - held["score[C]"]).groupby(level=0).mean()
+print(gains.nlargest(3).round(1))
+others = SepL.from_formula(formula, sites["MS"].drop(gains.idxmax()), comparator="T", **settings)
+print(others.fit(cost=cost).evaluate().table.loc["MS", "gain[C]"].round(3))
+
+# %%
 # Conclusion
 # ----------
-# The rule treats women whose mean pocket depth is over about 3.2 mm. Net of the price, it gained
-# 0.08 mm (95% CI -0.14 to 0.31) over treating nobody in Mississippi. In Kentucky it was no better
-# than treating everyone, which was the better single policy there. The predictions did sort
-# Kentucky's women by their benefit, with a calibration slope of 0.7 (0.2 to 1.2), but were 0.18 mm
-# too low on average. So deeper pockets probably mean more benefit, but this threshold should not be
-# adopted on this evidence.
+# Do not adopt this rule, and do not start its trial on this evidence. It treats women whose mean
+# pocket depth is over about 3.2 mm. Net of the price, it gained 0.08 mm (95% CI -0.14 to 0.31) over
+# treating nobody in Mississippi. A trial to confirm that needs about 470 women, and at the
+# lower limit none is large enough. But the whole gain comes from one woman with a very large
+# change, and without her there is none.
 #
-# At Mississippi's estimate, a trial of the rule against no treatment needs about 2,600 women. A
-# trial in only those whom it treats needs about 130, found among 1,900. Both figures rest on a few
-# women with large changes. The gain's interval includes zero, at which no trial is large enough.
+# In Kentucky the rule was no better than treating everyone, which was the better single policy
+# there. The predictions did sort Kentucky's women by their benefit, with a calibration slope of 0.7
+# (0.2 to 1.2), but were 0.18 mm too low on average. So deeper pockets probably mean more benefit,
+# and the threshold should be learned from more than one clinic.
