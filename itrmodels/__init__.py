@@ -1,6 +1,6 @@
 """Individualized treatment rules from randomized trials that share an arm."""
 
-from itrmodels import datasets
+from itrmodels import datasets, paper
 from itrmodels.average_effects import AverageEffects
 from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
@@ -51,5 +51,6 @@ __all__ = [
     "compare",
     "datasets",
     "load_rule",
+    "paper",
     "screen_moderators",
 ]

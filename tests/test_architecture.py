@@ -14,7 +14,7 @@ NUMERICAL = ["trials", "regression", "nuisance", "_cate", "solving", "learning"]
 STAGES = [*NUMERICAL, "formulas", "data", "storage", "scoring", "checks", "validation"]
 STAGES += ["_meta", "questions", "_inference", "reporting", "options"]
 MOST_MODULES = 15  # a reader should be able to name a package's job from its files
-SHARED = {"arguments", "exceptions", "version"}
+SHARED = {"arguments", "exceptions", "paper", "version"}
 
 
 def imports(path):

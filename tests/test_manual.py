@@ -38,7 +38,7 @@ def test_examples_run(name, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "module", ["results", "average_effects", "evaluation", "imputations", "rule"]
+    "module", ["results", "average_effects", "evaluation", "imputations", "rule", "paper"]
 )
 def test_docstring_examples_run(module):
     outcome = doctest.testmod(getattr(itrmodels, module))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels import paper
 from itrmodels._cate.model import Part
 from itrmodels.learning.agreement import Support
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import training_means
-from itrmodels.regression.least_squares import least_squares
 from itrmodels.trials.costs import Price
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
@@ -34,9 +34,11 @@ class PrintedContrasts:
         """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
         sample = sample.levelled()
         y, plus = sample.patients.y, sample.plus_probability
-        terms = sample.patients.prognostic[:, : 0 if plan.outcome_model == "mean" else None]
+        terms = sample.patients.prognostic
+        if plan.outcome_model == "mean":
+            terms = np.empty((len(y), 0))
         if plan.outcome_model is None or isinstance(plan.outcome_model, str):
-            residual = cls._residual(sample, terms, y)
+            residual = paper.residuals(terms, y, sample.probability, sample.mass)
         else:
             means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
@@ -56,11 +58,6 @@ class PrintedContrasts:
         """The contrasts are raw."""
         return self.se
 
-    @staticmethod
-    def _residual(sample: Sample, terms: NDArray, outcome: NDArray) -> NDArray:
-        odds = (1 - sample.probability) / sample.probability
-        return outcome - least_squares(terms, outcome, sample.mass * odds)
-
     def priced(self, price: float, plan: Plan) -> "PrintedContrasts":
         """Nothing but the values depends on it."""
         return replace(self, value=self.value - price)
@@ -74,9 +71,9 @@ class PrintedContrasts:
 
     def shift(self, donor: NDArray) -> NDArray:
         """Steps (v)(a) to (c), which are linear in kappa."""
-        sample = self.sample
-        bonus = sample.patients.fusion * sample.probability * np.sign(sample.sign * donor)
-        return sample.sign * self._residual(sample, self.terms, bonus) / sample.probability
+        sample, pi = self.sample, self.sample.probability
+        added = paper.pseudo_outcome(0.0, sample.sign, pi, donor, kappa=sample.patients.fusion)
+        return sample.sign * paper.residuals(self.terms, added, pi, sample.mass) / pi
 
     def support(self, own: NDArray, donor: NDArray, reliability: float, overlap: float) -> Support:
         """Every donor may lend, and the study's own contrasts judge the result."""

@@ -1,0 +1,286 @@
+"""SepL, IntLS and IntLF on plain arrays, in the symbols of Bian, Zeng, Yang, Williams and Wang.
+
+Equation numbers and steps are the paper's. For one study of n patients:
+
+``x``
+    The tailoring variables, as an (n, p) array.
+``t``
+    The treatment, which is 1 for the shared arm and -1 for the other.
+``r``
+    The outcome, where larger is better.
+``pi``
+    The probability of the treatment that the patient received.
+
+``fit(preset="paper")`` calls ``phi``, ``residuals`` and ``pseudo_outcome`` below. With
+``standardize=False`` and the same tuning parameters, it gives the same rules.
+
+Examples
+--------
+>>> import numpy as np
+>>> from itrmodels import paper
+>>> rng = np.random.default_rng(0)
+>>> x1, x2 = rng.normal(size=(2, 200, 3))
+>>> t1, t2 = rng.choice([-1, 1], size=(2, 200))
+>>> r1, r2 = t1 * x1[:, 0] + rng.normal(size=200), t2 * x2[:, 0] + rng.normal(size=200)
+>>> f1, f2 = paper.sepl(x1, t1, r1, 0.5, [0.01, 0.1, 1]), paper.sepl(x2, t2, r2, 0.5, 0.1)
+>>> simple = paper.intls(x1, t1, r1, 0.5, f2, f1.lam, kappa=[0, 0.5, 1])
+>>> full = paper.intlf(x1, t1, r1, 0.5, x2, f2, f1.lam, simple.kappa, kappa_cross=[0, 0.5, 1])
+>>> np.sign(full([[1, 0, 0], [-1, 0, 0]]))
+array([ 1., -1.])
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist, pdist
+
+from itrmodels.regression.least_squares import least_squares
+
+__all__ = ["DecisionFunction", "intlf", "intls", "phi", "pseudo_outcome", "residuals", "sepl"]
+
+
+def phi(u: NDArray) -> tuple[NDArray, NDArray]:
+    """The Huberized hinge loss and its derivative.
+
+    The loss is 0 for u >= 1, (u - 1)^2 / 4 for -1 <= u < 1, and -u below that.
+    """
+    derivative = (np.clip(u, -1, 1) - 1) / 2
+    return derivative * (u - 1 - derivative), derivative
+
+
+def residuals(x: NDArray, r: NDArray, pi: NDArray, weight: NDArray | float = 1.0) -> NDArray:
+    """Steps (i) and (ii), and equation (5): delta = r - g(x).
+
+    g is the regression of r on x, with the weights pi(-t, x) / pi(t, x), times any case ``weight``.
+    """
+    return r - least_squares(x, r, weight * ((1 - pi) / pi))
+
+
+def pseudo_outcome(
+    r: NDArray | float, t: NDArray, pi: NDArray, f_other: NDArray, kappa: NDArray | float
+) -> NDArray:
+    """Equation (4), where ``f_other`` is the other study's rule at these patients."""
+    return r + kappa * pi * np.sign(t * f_other)
+
+
+@dataclass(frozen=True)
+class DecisionFunction:
+    """f(x) = basis(x) alpha + beta, with its tuning parameters. The rule is the sign of f(x)."""
+
+    basis: Callable[[NDArray], NDArray]
+    alpha: NDArray
+    beta: float
+    lam: float
+    kappa: float = 0.0
+    kappa_cross: float = 0.0
+
+    def __call__(self, x: ArrayLike) -> NDArray:
+        return self.basis(np.asarray(x, dtype=float)) @ self.alpha + self.beta
+
+
+def sepl(
+    x: ArrayLike,
+    t: ArrayLike,
+    r: ArrayLike,
+    pi: ArrayLike,
+    lam: ArrayLike,
+    *,
+    kernel: str = "linear",
+    folds: ArrayLike | None = None,
+) -> DecisionFunction:
+    """Algorithm 1, steps (i) to (iii): one study's rule from its own patients.
+
+    Parameters
+    ----------
+    x, t, r, pi : array
+        The study.
+    lam : float or sequence of float
+        The penalty lambda, or values to choose from by cross-validation.
+    kernel : {"linear", "rbf"}
+        The class of decision functions. The RBF kernel has sigma = 1 / median distance^2.
+    folds : array of int, optional
+        Each patient's fold. By default the patients are dealt in turn into three.
+
+    Returns
+    -------
+    DecisionFunction
+    """
+    study = _Study.of(x, t, r, pi, kernel, folds)
+    largest_first = np.sort(np.ravel(lam))[::-1]
+    return study.tuned(largest_first, lambda value, rows: study.solve(study.delta, value, rows))
+
+
+def intls(
+    x: ArrayLike,
+    t: ArrayLike,
+    r: ArrayLike,
+    pi: ArrayLike,
+    f_other: Callable[[NDArray], NDArray],
+    lam: float,
+    kappa: ArrayLike,
+    *,
+    kernel: str = "linear",
+    folds: ArrayLike | None = None,
+) -> DecisionFunction:
+    """Algorithm 1, step (v): the rule, pulled toward the other study's on this study's patients.
+
+    Parameters
+    ----------
+    x, t, r, pi, kernel, folds
+        As in ``sepl``.
+    f_other : callable
+        The other study's SepL decision function.
+    lam : float
+        The penalty that SepL chose for this study.
+    kappa : float or sequence of float
+        The weight of the fusion term in equation (2), or values to choose from.
+
+    Returns
+    -------
+    DecisionFunction
+    """
+    study = _Study.of(x, t, r, pi, kernel, folds)
+
+    def fit(value: float, rows: NDArray) -> DecisionFunction:
+        r_tilde = pseudo_outcome(study.r, study.t, study.pi, f_other(study.x), value)  # (a)
+        delta_tilde = residuals(study.x, r_tilde, study.pi)  # (b) and (c)
+        return replace(study.solve(delta_tilde, lam, rows), kappa=value)  # (d)
+
+    return study.tuned(np.sort(np.ravel(kappa)), fit)
+
+
+def intlf(
+    x: ArrayLike,
+    t: ArrayLike,
+    r: ArrayLike,
+    pi: ArrayLike,
+    x_other: ArrayLike,
+    f_other: Callable[[NDArray], NDArray],
+    lam: float,
+    kappa: float,
+    kappa_cross: ArrayLike,
+    *,
+    kernel: str = "linear",
+    folds: ArrayLike | None = None,
+) -> DecisionFunction:
+    """Algorithm 2, step (ii): IntLS, also pulled toward the other rule on that study's patients.
+
+    Parameters
+    ----------
+    x, t, r, pi, f_other, lam, kernel, folds
+        As in ``intls``.
+    x_other : array
+        The other study's tailoring variables.
+    kappa : float
+        The weight that IntLS chose for this study, kappa_j.
+    kappa_cross : float or sequence of float
+        The weight of the other study's patients, kappa_j', or values to choose from.
+
+    Returns
+    -------
+    DecisionFunction
+    """
+    study, others = _Study.of(x, t, r, pi, kernel, folds), np.asarray(x_other, dtype=float)
+    r_tilde = pseudo_outcome(study.r, study.t, study.pi, f_other(study.x), kappa)
+    delta_tilde = residuals(study.x, r_tilde, study.pi)
+
+    def fit(value: float, rows: NDArray) -> DecisionFunction:
+        # The term kappa_j' / n_j' * sum(phi(f(x) f_other(x))) is more rows of the same loss.
+        more = others, f_other(others), np.full(len(others), value / len(others))
+        return replace(study.solve(delta_tilde, lam, rows, more), kappa=kappa, kappa_cross=value)
+
+    return study.tuned(np.sort(np.ravel(kappa_cross)), fit)
+
+
+@dataclass(frozen=True)
+class _Study:
+    """One study's arrays, its residuals ``delta``, and the basis of its decision functions."""
+
+    x: NDArray
+    t: NDArray
+    r: NDArray
+    pi: NDArray
+    delta: NDArray
+    folds: NDArray
+    basis: Callable[[NDArray], NDArray]
+
+    @classmethod
+    def of(
+        cls,
+        x: ArrayLike,
+        t: ArrayLike,
+        r: ArrayLike,
+        pi: ArrayLike,
+        kernel: str,
+        folds: ArrayLike | None,
+    ) -> "_Study":
+        x, t, r, pi = (np.asarray(values, dtype=float) for values in (x, t, r, pi))
+        if x.ndim != 2 or not t.shape == r.shape == (len(x),) or pi.shape not in ((), t.shape):
+            raise ValueError(
+                "x must have a row for each patient, and t, r and pi a value for each."
+            )
+        if not (np.isfinite(x).all() and np.isfinite(r).all()):
+            raise ValueError("x and r must have no missing values. Drop those patients.")
+        if set(t) != {-1, 1} or not ((pi > 0) & (pi < 1)).all():
+            raise ValueError("t must be coded -1 and 1, and pi must lie between 0 and 1.")
+        pi = np.broadcast_to(pi, t.shape)
+        folds = np.arange(len(x)) % 3 if folds is None else np.asarray(folds)
+        return cls(x, t, r, pi, residuals(x, r, pi), folds, _basis(x, kernel))
+
+    def solve(
+        self,
+        delta: NDArray,
+        lam: float,
+        rows: NDArray,
+        more: tuple[NDArray, NDArray, NDArray] | None = None,
+    ) -> DecisionFunction:
+        """Minimize equation (7) over these ``rows``, and any ``more`` (x, label, weight)."""
+        x, label = self.x[rows], (self.t * np.sign(delta))[rows]
+        weight = (np.abs(delta) / self.pi)[rows] / len(x)
+        if more is not None:
+            x, label, weight = map(np.concatenate, zip((x, label, weight), more, strict=True))
+        features = self.basis(x)
+
+        def objective(theta: NDArray) -> tuple[float, NDArray]:
+            beta, alpha = theta[0], theta[1:]
+            loss, derivative = phi(label * (features @ alpha + beta))
+            slope = weight * label * derivative
+            gradient = np.r_[slope.sum(), slope @ features + 2 * lam * alpha]
+            return weight @ loss + lam * alpha @ alpha, gradient
+
+        start, options = np.zeros(1 + features.shape[1]), {"gtol": 1e-9, "ftol": 0}
+        theta = minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+        return DecisionFunction(self.basis, theta[1:], theta[0], lam)
+
+    def tuned(
+        self, grid: NDArray, fit: Callable[[float, NDArray], DecisionFunction]
+    ) -> DecisionFunction:
+        """The fit to all rows at the first value of the grid whose held-out benefit is largest."""
+        benefit = np.zeros(len(grid))
+        if len(grid) > 1:
+            for k, value in enumerate(grid):
+                for held_out in self.folds == np.unique(self.folds)[:, None]:
+                    rule = np.where(fit(value, ~held_out)(self.x[held_out]) >= 0, 1, -1)
+                    benefit[k] += (self.t * self.delta / self.pi)[held_out] @ rule
+        return fit(float(grid[benefit.argmax()]), np.ones(len(self.x), dtype=bool))
+
+
+def _basis(x: NDArray, kernel: str) -> Callable[[NDArray], NDArray]:
+    """Features in which the squared norm of f is alpha' alpha."""
+    if kernel == "linear":
+        return np.asarray
+    if kernel != "rbf":
+        raise ValueError(f"kernel must be 'linear' or 'rbf', not {kernel!r}.")
+    sigma = 1 / np.median(pdist(x)) ** 2
+
+    def k(new: NDArray) -> NDArray:
+        return np.exp(-sigma * cdist(new, x, "sqeuclidean"))
+
+    # With K = V D V', the paper's coefficients are V D^(-1/2) alpha, whose a' K a is alpha' alpha.
+    values, vectors = np.linalg.eigh(k(x))
+    is_positive = values > 1e-12 * values.max()
+    root = vectors[:, is_positive] / np.sqrt(values[is_positive])
+    return lambda new: k(new) @ root
