@@ -11,10 +11,10 @@ from itrmodels._meta.estimates import PATIENTS, ArmEstimates, ArmTable, StudyEst
 from itrmodels._meta.measures import HAZARD_RATIO, Measure
 from itrmodels._meta.outcome_models import Predictions, cross_fitted
 from itrmodels._meta.survival import Cox, kaplan_meier
+from itrmodels.scoring.aipw import cluster_df, cluster_sums
 from itrmodels.scoring.holdout import has_outcomes
 from itrmodels.scoring.proportions import outcome_range
 from itrmodels.scoring.scores import Cohort
-from itrmodels.scoring.variance import cluster_freedom, cluster_sums
 from itrmodels.trials.family import CONTINUOUS, Family
 from itrmodels.trials.folds import group_sums
 from itrmodels.trials.plan import Plan
@@ -255,7 +255,7 @@ class _Subgroup:
         for a, b in combinations(range(len(self.arms)), 2):
             if group is not None:
                 weight = self.arm_weight[:, [a]] + self.arm_weight[:, [b]]
-                df[a, b] = df[b, a] = cluster_freedom(weight, group)[0]
+                df[a, b] = df[b, a] = cluster_df(weight, group)[0]
             elif self.adjust:  # Welch's, for arms with equal noise
                 n = self.n[[a, b]]
                 df[a, b] = df[b, a] = (1 / n).sum() ** 2 / (1 / n**2 / (n - 1)).sum()

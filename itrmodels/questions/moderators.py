@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels.scoring.variance import Precise, cluster_freedom
+from itrmodels.scoring.aipw import cluster_df
+from itrmodels.scoring.variance import Precise
 from itrmodels.trials.folds import group_sums
 from itrmodels.trials.study import varies
 
@@ -53,7 +54,7 @@ def project(
             strict=True,
         ):
             move[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(move)) - own.T @ own, move)
-        freedom = cluster_freedom(np.abs(compared[:, None] * pulls), group)
+        freedom = cluster_df(np.abs(compared[:, None] * pulls), group)
         is_lone = _units(np.sqrt(group_sums(pulls**2, group))) < 1.5
     found[:, used] = (
         (back @ coef)[1:] / scale,

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
+from itrmodels.scoring.aipw import cluster_df, cluster_sums
 from itrmodels.scoring.scores import Cohort
-from itrmodels.scoring.variance import Precise, cluster_freedom, cluster_sums, pooled
+from itrmodels.scoring.variance import Precise, pooled
 
 SHARES = np.linspace(0, 1, 21)
 # With no heterogeneity the rankings are noise that the folds share, each being trained on the
@@ -84,7 +85,7 @@ def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) ->
         if group is not None:
             weights *= cohort.compared[:, None]  # the other arms' groups add no outcomes
             errors = cluster_sums(errors, weights, group)
-            freedom.append(cluster_freedom(weights, group))
+            freedom.append(cluster_df(weights, group))
         estimates.append(found)
         variances.append((errors**2).sum(axis=0))
         members.append(member)

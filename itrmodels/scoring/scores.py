@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels.learning.choice import best_arm
+from itrmodels.scoring.aipw import aipw_scores
 from itrmodels.scoring.holdout import HeldOut
 from itrmodels.scoring.labels import REFERENCE, Label
 from itrmodels.storage.releases import keeps_early_scoring
@@ -195,8 +196,7 @@ class Cohort:
         y = np.nan_to_num(self.y[repeat] - paid)[:, None]
         followed = self.following(repeat, mass)
         if augmented:
-            predicted = self.predicted(repeat)
-            weight, scores = mass[:, None], predicted + followed * (y - predicted)
+            weight, scores = mass[:, None], aipw_scores(y, self.predicted(repeat), followed)
         else:
             weight, scores = mass[:, None] * followed, y
         total = weight.mean(axis=0)

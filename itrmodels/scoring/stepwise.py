@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels.scoring.variance import cluster_freedom, cluster_sums, square_freedom
+from itrmodels.scoring.aipw import cluster_df, cluster_sums
+from itrmodels.scoring.variance import square_freedom
 
 _COLLINEAR = _LEAST_LEFT = 1e-9
 
@@ -64,7 +65,7 @@ class BlockRegression:
         errors, pull, freedom = basis * left[:, None], (basis**2).sum(axis=1, keepdims=True), spare
         if self.group is not None:
             errors = cluster_sums(errors, pull, self.group)
-            freedom = cluster_freedom(np.sqrt(pull) * self.root[:, None], self.group)[0]
+            freedom = cluster_df(np.sqrt(pull) * self.root[:, None], self.group)[0]
         # Rows without an event show no noise of their own, so it is at least that of all rows.
         evenly = (left @ left) * np.average(pull[:, 0], weights=self.root**2)
         ratio = explained / max((errors**2).sum(), evenly, 1e-20 * explained)

@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from itrmodels.scoring.aipw import (
+    bootstrap_variance,
+    cluster_df,
+    cluster_sums,
+    sandwich_variance,
+    value_and_influence,
+)
 from itrmodels.scoring.scores import Cohort
-from itrmodels.trials.folds import group_sums
 from itrmodels.trials.strata import freedom_left, means_by
 
-# A group's variance is taken to grow as this power of its weight: between independent rows (1)
-# and identical ones (2). It sets the degrees of freedom.
-_VARIANCE_POWER = 1.5
-_MAX_LEVERAGE = 0.9
 _LEVEL = 0.975  # at which two intervals are compared
 MOST_FREEDOM = 1e6
 
@@ -45,8 +47,7 @@ def measure(
     estimates, errors, freedom = [], [], []
     for repeat, mass in enumerate(masses):
         weight, scores = cohort.scores(repeat, mass, augmented)
-        values = (weight * scores).mean(axis=0)
-        error = weight * (scores - values)
+        values, error = value_and_influence(scores, weight)
         if (source := cohort.patients.source) is not None:  # the studies' sizes are not random
             gap, total = (means_by(source, own, np.ones(n))[source] for own in (error, weight))
             error -= weight * gap / np.where(total > 0, total, 1)
@@ -54,13 +55,13 @@ def measure(
         if group is not None:
             followers = cohort.following(repeat, mass) * mass[:, None]
             error = cluster_sums(error, followers, group)
-            freedom.append(cluster_freedom(np.abs(followers @ combine), group))
+            freedom.append(cluster_df(np.abs(followers @ combine), group))
         estimates.append(values @ combine)
         errors.append(error @ combine)
     if group is None and n_boot is not None:
-        within = _bootstrap_variance(np.hstack(errors), n_boot, np.random.default_rng(seed))
+        within = bootstrap_variance(np.hstack(errors), n_boot, np.random.default_rng(seed))
     else:
-        within = (np.hstack(errors) ** 2).sum(axis=0) / n**2
+        within = sandwich_variance(np.hstack(errors), n)
     return pooled(np.array(estimates), within.reshape(len(masses), -1), freedom)
 
 
@@ -108,20 +109,6 @@ def at_least(between: Precise, within: Precise) -> Precise:
     return Precise(between.estimate, variance, np.where(is_normal, np.inf, freedom))
 
 
-def cluster_sums(errors: NDArray, weights: NDArray, group: NDArray) -> NDArray:
-    """Each group's error, enlarged for the pull that it had on the mean (Bell and McCaffrey)."""
-    share = group_sums(weights, group) / np.maximum(weights.sum(axis=0), 1e-300)
-    return group_sums(errors, group) / np.sqrt(1 - np.minimum(share, _MAX_LEVERAGE))
-
-
-def cluster_freedom(weights: NDArray, group: NDArray) -> NDArray:
-    """Satterthwaite's degrees of freedom for each column, from the groups' weights alone."""
-    variance = group_sums(weights, group) ** _VARIANCE_POWER
-    return np.maximum(
-        variance.sum(axis=0) ** 2 / np.maximum((variance**2).sum(axis=0), 1e-300) - 1, 1
-    )
-
-
 def square_freedom(errors: NDArray) -> float:
     """Satterthwaite's degrees of freedom for the sum of the columns' squared totals."""
     if not errors.any():
@@ -135,13 +122,3 @@ def modelled_variance(cohort: Cohort, mass: NDArray) -> NDArray:
     predicted = cohort.predicted(0) @ cohort.combinations
     centered = predicted - np.average(predicted, axis=0, weights=mass)
     return np.average(centered**2, axis=0, weights=mass)
-
-
-def _bootstrap_variance(scores: NDArray, n_boot: int, rng: np.random.Generator) -> NDArray:
-    """Variance of each column's mean over resamples of the patients."""
-    n, means = len(scores), []
-    for size in map(len, np.array_split(np.arange(n_boot), min(n * n_boot // 2**20 + 1, n_boot))):
-        drawn = rng.integers(n, size=(size, n)) + n * np.arange(size)[:, None]
-        counts = np.bincount(drawn.ravel(), minlength=size * n).reshape(size, n)
-        means.append(counts.astype(float) @ scores / n)
-    return np.concatenate(means).var(axis=0, ddof=1)
