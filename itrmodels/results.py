@@ -52,6 +52,7 @@ from itrmodels.validation.question import N_BOOT, Question
 from itrmodels.validation.subgroups import Subgroups
 from itrmodels.validation.tabulation import Tabulation
 from itrmodels.validation.without import Without
+from itrmodels.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -639,8 +640,6 @@ class ITRResults:
     def _predictions(
         self, data: Any, holdout: str | None, propensity: Any, rng: Rng, n_jobs: int | None
     ) -> tuple[Tabulation, HeldOut]:
-        if data is not None and not self._analysis.fit.rules[0].effect:
-            raise ValueError("These results were saved without a model of the effects. Fit again.")
         question = Question(
             data=data,
             holdout=_leaves_studies_out(holdout),
@@ -661,6 +660,8 @@ class ITRResults:
     @cached_property
     def _overview(self) -> Overview:
         analysis, shares = self._analysis, Shares(self._effects)
+        if analysis.plan.version == __version__:  # one cross-fit then serves every part
+            self._evaluator.cross_fit(draw_seed(0), 1, effects=True)
         return Overview(
             self._estimates,
             Averages.estimate(analysis, self._study_patients),

@@ -63,8 +63,11 @@ class Fit:
         )
 
 
-def learn(trials: Trials, plan: Plan) -> Fit:
-    """Screen, repair, fit the rules and hold them to any budget. Propensities must be filled in."""
+def learn(trials: Trials, plan: Plan, *, effects: bool = False) -> Fit:
+    """Screen, impute, fit the rules and hold them to any budget. Propensities must be filled in.
+
+    The paper's rules come without ``effects``, unless those are asked for or a decision needs them.
+    """
     plan, screened = plan.for_resample(trials), []
     if plan.screen:
         ranked = rank_candidates(repaired(trials, fit_repairs(trials, plan)))[0]
@@ -75,7 +78,8 @@ def learn(trials: Trials, plan: Plan) -> Fit:
     model = EffectModel(trials, plan)
     free, held = _free_and_held(model, plan, repairs)
     modelled = free
-    if not PRESETS[plan.preset].reads_effects:
+    needs_effects = effects or plan.budget or (plan.kernel == "tree" and trials.n_arms > 2)
+    if needs_effects and not PRESETS[plan.preset].reads_effects:
         modelled = modelled_rules(model, replace(plan, kernel=free[0].rule.decision.kind), repairs)
     unlimited, rules = (
         [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]

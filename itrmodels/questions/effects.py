@@ -20,7 +20,6 @@ from itrmodels.formulas.columns import Column
 from itrmodels.formulas.design import spread
 from itrmodels.formulas.labels import find_label
 from itrmodels.formulas.names import find_column
-from itrmodels.learning.pipeline import modelled_rules
 from itrmodels.questions.captioned import CaptionedFrame
 from itrmodels.questions.certainty import certainty
 from itrmodels.questions.expectation import ANY_STUDY, expected
@@ -44,16 +43,8 @@ class Effects:
 
     @cached_property
     def models(self) -> list[Effect]:
-        """Each rule's. Results that an earlier release saved without them get today's."""
-        return [rule.effect for rule in self.analysis.fit.rules if rule.effect] or self._refitted
-
-    @cached_property
-    def _refitted(self) -> list[Effect]:
-        analysis, fit = self.analysis, self.analysis.fit
-        with single_threaded():
-            plan = replace(analysis.plan, kernel=fit.kernel)
-            rules = modelled_rules(EffectModel(analysis.complete, plan), plan, fit.repairs)
-        return [own.rule.effect for own in rules if own.rule.effect]
+        """Each rule's."""
+        return [rule.effect for rule in self.analysis.fit_with_effects.rules if rule.effect]
 
     def network(self, study: int | None = None) -> Network:
         """The rules' effects as one network. Any ``study`` decides between its own arms."""
@@ -216,7 +207,7 @@ class Effects:
                 f"{arms[np.argmax(network.component != network.component[0])]!r}, so their "
                 "outcomes cannot be set side by side. Name the study that is meant, in study=."
             )
-        models = self._refitted if lacks_study_levels(analysis.plan) else self.models
+        models = analysis.current_effects if lacks_study_levels(analysis.plan) else self.models
         with single_threaded():
             table[usable], moved = expected(analysis, network, models, x, own[usable])
         self._check_moves(moved, own[usable])

@@ -45,9 +45,11 @@ def divide(trials: Trials, split: Split) -> tuple[Trials, Trials]:
     return trials.take([~held for held in split]), trials.take(split)
 
 
-def _fit_split(trials: Trials, plan: Plan, split: Split) -> tuple[HeldOut, tuple[int, ...], bool]:
+def _fit_split(
+    trials: Trials, plan: Plan, effects: bool, split: Split
+) -> tuple[HeldOut, tuple[int, ...], bool]:
     train, test = divide(trials, split)
-    fit = learn(train, plan)
+    fit = learn(train, plan, effects=effects)
     return apply_fit(fit, train, test, plan), fit.screened, fit.converged
 
 
@@ -84,9 +86,11 @@ def fold_splits(trials: Trials, seed: int, repeats: int) -> list[Split]:
     return splits
 
 
-def cross_fit(trials: Trials, plan: Plan, splits: list[Split], n_jobs: int | None) -> CrossFit:
+def cross_fit(
+    trials: Trials, plan: Plan, splits: list[Split], n_jobs: int | None, *, effects: bool = False
+) -> CrossFit:
     """Refit everything without each fold, and apply it to that fold."""
-    results = run_all(partial(_fit_split, trials, plan), splits, n_jobs, "Cross-fitting")
+    results = run_all(partial(_fit_split, trials, plan, effects), splits, n_jobs, "Cross-fitting")
     held, screened, converged = zip(*results, strict=True)
     return CrossFit(splits, list(screened), _assemble(trials, splits, held), converged.count(False))
 

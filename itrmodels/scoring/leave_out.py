@@ -39,7 +39,8 @@ def _without(trials: Trials, plan: Plan, fold: list[int]) -> tuple[dict[int, tup
     externals = range(len(trials.pairs), len(trials.pairs) + len(trials.externals))
     trials = replace(trials, pairs=tuple(trials.pairs[k] for k in kept))
     plan = plan.renumbered({old: new for new, old in enumerate([*kept, *externals])})
-    fit, test = learn(trials.take([~mask for mask in held]), plan), trials.take(held)
+    fit = learn(trials.take([~mask for mask in held]), plan, effects=True)
+    test = trials.take(held)
     plus = recommendations(fit, test)
     found = zip(
         plus, expected_effects(fit, test), joint_recommendations(fit, test) or plus, strict=True

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels._cate.effect import Effect
+from itrmodels._cate.model import EffectModel
 from itrmodels.data.dataset import Dataset
 from itrmodels.data.extras import patient_frame
 from itrmodels.data.recipe import Recipe
@@ -21,13 +23,14 @@ from itrmodels.formulas.levels import Folding
 from itrmodels.formulas.units import with_short_cuts
 from itrmodels.learning import joining
 from itrmodels.learning.choice import Choice
-from itrmodels.learning.pipeline import Fit
+from itrmodels.learning.pipeline import Fit, modelled_rules
 from itrmodels.learning.separate import LearnedRule
 from itrmodels.nuisance.repair import repaired
 from itrmodels.solving.kernels import Decision
 from itrmodels.trials.plan import Plan
 from itrmodels.trials.sample import Sample
 from itrmodels.trials.study import Trials
+from itrmodels.trials.threads import single_threaded
 
 
 def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
@@ -135,6 +138,26 @@ class Analysis:
     def complete(self) -> Trials:
         """The trials as the rules saw them: with any screened terms, and repaired."""
         return repaired(self.trials.with_candidates(self.fit.screened), self.fit.repairs)
+
+    @cached_property
+    def current_effects(self) -> list[Effect]:
+        """Each rule's, from today's default preset."""
+        plan = replace(self.plan, kernel=self.fit.kernel)
+        with single_threaded():
+            rules = modelled_rules(EffectModel(self.complete, plan), plan, self.fit.repairs)
+        return [own.rule.effect for own in rules if own.rule.effect]
+
+    @property
+    def fit_with_effects(self) -> Fit:
+        """The paper's rules, and those that 0.1.0 saved, get theirs when something needs them."""
+        if all(rule.effect for rule in self.fit.rules):
+            return self.fit
+        pairs = zip(self.fit.rules, self.current_effects, strict=True)
+        return replace(self.fit, rules=tuple(replace(rule, effect=own) for rule, own in pairs))
+
+    def __getstate__(self) -> dict:
+        """With the effects, so that no later release computes them in another way."""
+        return vars(self) | {"fit": self.fit_with_effects}
 
     def sample(self, index: int) -> Sample:
         """A rule's training patients, as it saw them."""

@@ -57,16 +57,17 @@ class Evaluator:
     def cross_fit(
         self, seed: int, n_jobs: int | None, effects: bool = False
     ) -> tuple[CrossFit, list[str]]:
-        """The cross-fit for this seed, and notes on it. That of 0.1.0 has no ``effects``."""
+        """The cross-fit for this seed, and notes on it. Its ``effects`` are there if asked for."""
         analysis, notes = self.analysis, []
         trials, plan = analysis.trials, analysis.plan
         analysis.recipe.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
         stored = self._done.get((seed, plan.version))
         key = seed, plan.version if stored and (stored.held.effect or not effects) else __version__
-        if key not in self._done:
+        if key not in self._done or (effects and not self._done[key].held.effect):
             # The first is usually the summary's. Of the others, only the latest is kept.
             self._done = dict(list(self._done.items())[: 1 + (plan.version != __version__)])
-            self._done[key] = cross_fit(trials, plan, fold_splits(trials, seed, N_REPEATS), n_jobs)
+            splits = fold_splits(trials, seed, N_REPEATS)
+            self._done[key] = cross_fit(trials, plan, splits, n_jobs, effects=effects)
         done = self._done[key]
         if key[1] != plan.version and plan.preset == "default":
             notes.append(
@@ -122,9 +123,7 @@ class Evaluator:
 
     def _out_of_fold(self, table: Tabulation) -> HeldOut:
         question, n_jobs = table.question, table.question.n_jobs
-        done, notes = self.cross_fit(
-            question.seed, n_jobs, question.joint or question.needs_effects
-        )
+        done, notes = self.cross_fit(question.seed, n_jobs, question.reads_effects)
         table.folds = np.zeros((N_REPEATS, len(table.frame)), dtype=int)
         table.folds[:, table.trials.everyone.row] = done.folds(range(len(table.trials.studies)))
         table.notes += notes
@@ -154,7 +153,8 @@ class Evaluator:
 
     def _on_new_patients(self, question: Question) -> tuple[Tabulation, HeldOut]:
         """The fitted rules in other patients, who may have a propensity of their own."""
-        analysis, fit, new = self.analysis, self.analysis.fit, self._read(question)
+        analysis, new = self.analysis, self._read(question)
+        fit = analysis.fit_with_effects if question.reads_effects else analysis.fit
         recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
         test = with_weights(new.trials.tied_to(plan.horizon), plan)
         dataset = replace(analysis.dataset, frame=new.frame, recipe=recipe, trials=test)
@@ -242,17 +242,23 @@ class Evaluator:
         theirs, name = other.analysis, f"The reference is a fit of {other.analysis.plan.method}"
         if question.data is not None:
             new = other._read(question)
-            held = once(decisions_only(theirs.fit, new.trials))
+            held = once(
+                decisions_only(
+                    theirs.fit_with_effects if question.joint else theirs.fit, new.trials
+                )
+            )
             return Reference.of_fit(ours, new.recipe, new.trials, held), [f"{name}."]
         if question.holdout:
             if not theirs.plan.pool:
                 raise ValueError("holdout='study' needs pool=True in the reference fit too.")
             held = left_out(theirs.trials, theirs.plan, question.n_jobs)[0]
         elif theirs.plan.pool == analysis.plan.pool:  # then its own folds are ours
-            held = other.cross_fit(question.seed, question.n_jobs, effects=True)[0].held
+            held = other.cross_fit(question.seed, question.n_jobs, question.reads_effects)[0].held
         else:
             splits = fold_splits(trials, question.seed, N_REPEATS)
-            held = cross_fit(theirs.trials, theirs.plan, splits, question.n_jobs).held
+            held = cross_fit(
+                theirs.trials, theirs.plan, splits, question.n_jobs, effects=question.reads_effects
+            ).held
         note = f"{name}. It was refitted on the same folds, and scored with the same outcome model."
         renumbered = replace(theirs.trials, studies=trials.studies)
         return Reference.of_fit(ours, theirs.recipe, renumbered, held), [note]

@@ -86,6 +86,11 @@ class Question:
     n_boot: int = N_BOOT
     n_jobs: int | None = 1
 
+    @property
+    def reads_effects(self) -> bool:
+        """The choice among several arms depends on them."""
+        return self.needs_effects or self.joint
+
     def __post_init__(self) -> None:
         if self.data is None and self.propensity is not None:
             raise ValueError("propensity is for new patients in data; the model sets its own.")

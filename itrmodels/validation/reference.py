@@ -41,7 +41,7 @@ class Reference:
             for name, pair, plus in zip(theirs.rule_names, trials.pairs, held.plus, strict=True)
         ]
         for name, studies in theirs.layouts.items():
-            if len(rules := trials.rules_of(studies[0])) > 1:
+            if len(rules := trials.rules_of(studies[0])) > 1 and held.effect:
                 among = *(trials.pairs[k].minus for k in rules), trials.pairs[rules[0]].plus
                 decisions.append((name, studies, among, joint_choice(trials, studies, held)))
         codes, choices = [], []

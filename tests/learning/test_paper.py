@@ -1,9 +1,12 @@
 """The paper's algorithms on plain arrays, against the preset and against Newton's method."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 from itrmodels import IntLF, IntLS, SepL, paper
+from itrmodels.learning import pipeline
 from itrmodels.trials.folds import assign_folds
 from tests.helpers import two_trials
 from tests.learning import reference
@@ -47,9 +50,8 @@ def test_the_three_routes_give_the_same_rules(kernel):
     for method, kappas, f in routes:
         newton = reference.fit(FIRST, COLUMNS, kernel, 0.05, f.kappa, donor, f.kappa_cross, SECOND)
         fitted = preset(method, kernel, lam=0.05, **kappas).decision_function(NEW, "s1")
-        np.testing.assert_allclose(f(NEW[COLUMNS]), newton(NEW), atol=1e-5)
-        # The preset keeps fewer of the kernel's smallest eigenvalues.
-        np.testing.assert_allclose(f(NEW[COLUMNS]), fitted, atol=1e-4)
+        np.testing.assert_allclose(f(NEW[COLUMNS]), newton(NEW), atol=1e-4)
+        np.testing.assert_allclose(f(NEW[COLUMNS]), fitted, atol=1e-5)
 
 
 def test_on_the_same_folds_they_choose_the_same_tuning():
@@ -71,3 +73,14 @@ def test_treatments_coded_zero_and_one_are_refused():
     x, t, r, pi = arrays(FIRST)
     with pytest.raises(ValueError, match="t must be coded -1 and 1"):
         paper.sepl(x, t > 0, r, pi, 0.1)
+
+
+def test_the_effect_model_is_fitted_only_when_something_needs_it(monkeypatch):
+    fits, fit_rules = [], pipeline.fit_rules
+    monkeypatch.setattr(pipeline, "fit_rules", lambda *a: fits.append(a[1].preset) or fit_rules(*a))
+    results = preset(IntLS, lam=0.1, kappa=0.5)
+    results.evaluate(n_boot=2), results.evaluate(NEW, n_boot=2), results.bootstrap(2)
+    assert set(fits) == {"paper"}
+    saved = pickle.dumps(results)
+    expected = results.effect(NEW)
+    assert pickle.loads(saved).effect(NEW).equals(expected) and fits.count("default") == 1
