@@ -18,7 +18,7 @@ from itrmodels.exceptions import (
 from itrmodels.heterogeneity import Heterogeneity
 from itrmodels.imputations import combine_imputations
 from itrmodels.models import IntLF, IntLS, ITRModel, SepL
-from itrmodels.results import ITRResults
+from itrmodels.results import ITRResults, load
 from itrmodels.rule import Rule, load_rule
 from itrmodels.screening import screen_moderators
 from itrmodels.storage import pickles as _pickles
@@ -50,7 +50,12 @@ __all__ = [
     "combine_imputations",
     "compare",
     "datasets",
+    "load",
     "load_rule",
     "paper",
     "screen_moderators",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,6 +12,7 @@ from itrmodels.exceptions import suggestion
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+_SEEDS = {"seed", "random_state", "random_seed"}  # other libraries' names for rng
 
 
 def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -24,7 +25,7 @@ def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parame
             if name not in known:
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {name!r}. "
-                    + suggestion(name, known)
+                    + suggestion("rng" if name in _SEEDS and "rng" in known else name, known)
                 )
         return function(*args, **kwargs)
 

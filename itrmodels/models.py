@@ -28,6 +28,7 @@ from itrmodels.results import ITRResults
 from itrmodels.rule import Rule
 from itrmodels.storage.pickles import versioned
 from itrmodels.trials.folds import Rng
+from itrmodels.trials.study import Study
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
 
@@ -53,9 +54,15 @@ class ITRModel:
         As in ``from_formula``.
     weights, external, target, subset, missing, groups, horizon, estimand, pool, auxiliary, strata
         As in ``from_formula``.
+
+    Attributes
+    ----------
+    formula : str or None
+        As it was given. None for a model of arrays, or one that was saved before release 0.4.0.
     """
 
     method: ClassVar[str]
+    formula: str | None = None
 
     @arguments.suggests_keywords
     def __init__(
@@ -258,6 +265,7 @@ class ITRModel:
         )
         model = cls.__new__(cls)
         model._build(reader, frames.is_by_study(data), lambda own: own.two_sided(formula), options)
+        model.formula = formula
         return model
 
     def _build(
@@ -273,6 +281,33 @@ class ITRModel:
         self._notes += check_harmonization(self._dataset)
         if self._dataset.dropped:
             warn(self._dataset.dropped, MissingDataWarning)
+
+    @property
+    def _patients(self) -> Study:
+        """Those that are used, in the order of the data."""
+        patients = self._dataset.trials.everyone
+        return patients.take(np.argsort(patients.row))
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The outcome, or a ``Surv``'s time, of each row that is used, in the data's order."""
+        return self._patients.y.copy()
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The design matrix of those rows. Its first column is the constant."""
+        x = self._patients.x
+        return np.column_stack([np.ones(len(x)), x])
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._dataset.recipe.request.outcome.label
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of ``exog``, as in the results' ``params``."""
+        return ["Intercept", *self._dataset.recipe.design.names]
 
     @arguments.suggests_keywords
     def fit(
@@ -404,7 +439,7 @@ class ITRModel:
         recipe = self._dataset.recipe
         return (
             f"<{self.method} model of {recipe.request.outcome.label}: {self._dataset.used.sum()} "
-            f"patients, rules {listing(recipe.rule_names)}; not fitted>"
+            f"patients, rules {listing(recipe.rule_names)}>"
         )
 
 

@@ -34,13 +34,14 @@ from itrmodels.reporting import summaries
 from itrmodels.reporting.averages.notes import warn_of_left_out
 from itrmodels.reporting.document import Document
 from itrmodels.reporting.findings.shares import Shares
+from itrmodels.reporting.fit_tables import arms_table, settings_table
 from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
 from itrmodels.scoring.crossfit import CrossFit
 from itrmodels.scoring.estimates import Estimates
 from itrmodels.scoring.holdout import HeldOut
 from itrmodels.storage.files import check_destination
-from itrmodels.storage.pickles import versioned
+from itrmodels.storage.pickles import read_pickle, versioned, write_pickle
 from itrmodels.trials.folds import Rng, draw_seed
 from itrmodels.trials.sample import effective_size
 from itrmodels.validation.analysis import Analysis
@@ -56,6 +57,15 @@ from itrmodels.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# What statsmodels' results have, and the call that answers the same question.
+_NOT_OFFERED = {
+    "bse": "For how stable its coefficients are, use bootstrap().bse.",
+    "conf_int": "For how stable its coefficients are, use bootstrap().conf_int().",
+    "pvalues": "To test whether a term modifies the effect, use heterogeneity().moderators.",
+    "tvalues": "To test whether a term modifies the effect, use heterogeneity().moderators.",
+    "get_prediction": "For each patient's treatment effect with its interval, use effect().",
+}
 
 
 @versioned
@@ -700,6 +710,32 @@ class ITRResults:
         return self._estimate("benefit", "estimate", "benefit")
 
     @property
+    def _gains(self) -> pd.DataFrame:
+        """Each rule's row of the default evaluation for its gain over the best single arm."""
+        analysis, table = self._analysis, self._estimates.table
+        rows = [
+            min(
+                (table.loc[name, f"gain[{arm}]"] for arm in analysis.arms(k)),
+                key=lambda row: row["estimate"],
+            )
+            for k, name in enumerate(analysis.names)
+        ]
+        return pd.DataFrame(rows).set_axis(self.value.index)
+
+    @property
+    def gain(self) -> pd.Series:
+        """Each rule's advantage over its best single arm, from the default ``evaluate()``.
+
+        It is what tailoring adds. A positive gain favours the rule, whichever way is better.
+        """
+        return self._gains["estimate"].rename("gain").copy()
+
+    @property
+    def gain_se(self) -> pd.Series:
+        """Standard error of ``gain``."""
+        return self._gains["se"].rename("gain_se").copy()
+
+    @property
     def value_se(self) -> pd.Series:
         """Standard error of ``value``."""
         return self._estimate("value", "se", "value_se")
@@ -821,6 +857,30 @@ class ITRResults:
             )
         varied = self.heterogeneity()._findings
         return write_report(path, self._effects, self._overview, self._cross_fit(), varied)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Pickle the results, replacing ``path`` atomically. ``itrmodels.load`` reads them back.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It holds the patients' data.
+
+        See Also
+        --------
+        Rule.save : One rule, without the patients, in a file that is safe to open.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from itrmodels import SepL, datasets, load
+        >>> res = SepL.from_formula("hrsd_change ~ age", datasets.depression_trials(), "arm").fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(pathlib.Path(folder, "fit.pickle"))
+        ...     load(pathlib.Path(folder, "fit.pickle")).params.equals(res.params)
+        True
+        """
+        write_pickle(path, self)
 
     def plot_value(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Draw a forest plot of each rule's value, beside giving everyone one arm.
@@ -1025,9 +1085,46 @@ class ITRResults:
         view = view and arguments.one_of("view", view, ("arms", "borrowing"))
         return plot_network(self._analysis, view, ax)
 
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _NOT_OFFERED:
+                raise AttributeError(
+                    f"A rule is a penalized classifier, for which {name} has no honest meaning. "
+                    + _NOT_OFFERED[name]
+                )
+            return object.__getattribute__(self, name)  # which raises a property's own error
+
+    def _repr_html_(self) -> str:
+        tables = [settings_table(self._analysis), arms_table(self._analysis)]
+        note = "For the values and the rules, use summary()."
+        return Document(f"{self._analysis.plan.method} results", tables, [note]).as_html()
+
     def __repr__(self) -> str:
         plan = self._analysis.plan
         return f"<{plan.method} results, preset {plan.preset!r}, rules {list(self.rules)}>"
+
+
+def load(path: str | os.PathLike[str]) -> ITRResults:
+    """Read the results that ``ITRResults.save`` wrote, in this release or an earlier one.
+
+    A pickle can run any code when it is read, so load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    ITRResults
+
+    See Also
+    --------
+    ITRResults.save : Which has an example.
+    load_rule : Reads a rule file, and runs no code from it.
+    """
+    return read_pickle(path)
 
 
 def _leaves_studies_out(holdout: str | None) -> bool:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -18,16 +19,16 @@ class _EscapingTable(SimpleTable):
         self.source = table
 
     def as_html(self) -> str:
-        return render.html_table(self.source)
+        return render.html_table(_source(self))
 
     def as_csv(self) -> str:
-        return render.as_csv(render.Page("", [], [self.source], [])).strip() + "\n"
+        return render.as_csv(render.Page("", [], [_source(self)], [])).strip() + "\n"
 
     def as_latex_tabular(self, center: bool = True) -> str:
-        return render.latex_table(self.source)
+        return render.latex_table(_source(self))
 
     def __reduce__(self) -> tuple:
-        return _EscapingTable, (self.source,)
+        return _EscapingTable, (_source(self),)
 
     _repr_html_, _repr_latex_ = as_html, as_latex_tabular
 
@@ -35,7 +36,7 @@ class _EscapingTable(SimpleTable):
 def _source(table: SimpleTable) -> Table:
     """Our own table, or the cells of one that the user added."""
     if isinstance(table, _EscapingTable):
-        return table.source
+        return replace(table.source, title=str(table.title or ""))
     cells = [[cell.format(0).strip() for cell in row] for row in table]
     width = max(map(len, cells), default=0)
     rows = [row + [""] * (width - len(row)) for row in cells]

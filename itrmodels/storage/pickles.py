@@ -7,14 +7,17 @@ gets its value from ``upgrades.UPGRADES``.
 """
 
 import copyreg
+import pickle
 import sys
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 from itrmodels.storage import released_effects
+from itrmodels.storage.files import UserPath, check_destination, write_atomically
 from itrmodels.storage.tags import TAGS
 from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
@@ -107,6 +110,30 @@ def _reduce(tag: str, value: Any) -> tuple:
     if create is type(value):
         return load, (tag, True, *arguments), *state
     return load, (tag, False, *arguments[1:]), *state
+
+
+def write_pickle(path: UserPath, results: Any) -> None:
+    """Nothing is written unless all of it can be pickled."""
+    check_destination(path)
+    try:
+        content = pickle.dumps(results)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"The results cannot be saved: {error}. Define any function or learner that the model "
+            "uses at the top level of a module, and not as a lambda."
+        ) from error
+    write_atomically(path, content)
+
+
+def read_pickle(path: UserPath) -> Any:
+    """Whatever the file holds."""
+    try:
+        return pickle.loads(Path(path).expanduser().read_bytes())
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise ValueError(
+            f"Cannot load {path}: it is truncated or is not a pickle ({error}). For a rule file, "
+            "use load_rule()."
+        ) from error
 
 
 def install() -> None:
