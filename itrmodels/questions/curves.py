@@ -23,13 +23,18 @@ SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its numb
 class Curves:
     """At each of ``times``, a rule's quantities for not having had the event, and who is at risk.
 
-    ``at_risk`` is (time, curve), and for the rule counts those who got the arm it recommends.
+    ``follows`` is (patient, curve), and for the rule marks those who got the arm it recommends.
     """
 
     times: NDArray
     estimates: list[Precise]
     events: list[Events]
-    at_risk: NDArray
+    follow_up: NDArray
+    follows: NDArray
+
+    def at_risk(self, time: float) -> NDArray:
+        """By curve, the number of patients who are still followed and free of any event."""
+        return (self.follow_up >= time) @ self.follows
 
 
 def _modelled(
@@ -68,6 +73,4 @@ def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
             Events.count(now, masses, replace(plan, horizon=time), estimates[-1].variance)
         )
     follows = cohort.policies[..., SHOWN] == cohort.received[:, None]
-    return Curves(
-        times, estimates, events, (cohort.patients.y >= times[:, None]) @ follows.mean(axis=0)
-    )
+    return Curves(times, estimates, events, cohort.patients.y, follows.mean(axis=0))

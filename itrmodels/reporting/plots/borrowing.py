@@ -20,7 +20,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
     for name, (plus, minus), place in zip(recipe.donor_names, ends, places, strict=True):
         lines = name, f"{recipe.arms[plus]} vs {recipe.arms[minus]}"
         text = "\n".join(figures.label(line, 22) for line in lines)
-        box = {"boxstyle": "round,pad=0.5", "fc": "white", "ec": figures.INK}
+        box = {"boxstyle": "round,pad=0.5", "fc": figures.shade(), "ec": figures.ink()}
         boxes.append(
             one.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
         )
@@ -51,7 +51,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
                 shown[1] = "joint" if joined and not kappas[1] else shown[1]
                 text = " / ".join(shown[: 1 + (analysis.plan.method == "IntLF")])
                 text = text if any(kappas) else "joint model"
-                backing = {"fc": "white", "ec": "none", "pad": 1}
+                backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
                 one.text(
                     at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5
                 )
@@ -77,8 +77,10 @@ def draw_grid(analysis: Analysis, panels: Panels, one: Axes) -> None:
     for index, rule in enumerate(analysis.fit.rules):
         for link in analysis.trials.links(index):
             grid[index, link.donor] = 1 + (link.donor in rule.lenders)
-    colours = ["white", "#dddddd", figures.PALETTE[0]]
-    one.pcolormesh(grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors="white", lw=0.5)
+    colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
+    one.pcolormesh(
+        grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors=figures.shade(), lw=0.5
+    )
     texts = [figures.label(name, 60) for name in names]
     one.set_xticks(np.arange(len(names)) + 0.5, texts, rotation=90, fontsize=8)
     one.set_yticks(np.arange(len(grid)) + 0.5, texts[: len(grid)], fontsize=8)

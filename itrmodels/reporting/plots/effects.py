@@ -32,7 +32,7 @@ def _advantage(analysis: Analysis, chosen: list[int], width: int = 44) -> str:
 def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
     reach = table["estimate"] - table["lower"], table["upper"] - table["estimate"]
     ax.errorbar(
-        places, table["estimate"], reach, fmt="o", color=figures.INK, capsize=4, label=label
+        places, table["estimate"], reach, fmt="o", color=figures.ink(), capsize=4, label=label
     )
 
 
@@ -73,13 +73,13 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
             _points(one, range(len(levels)), table, legend)
             one.set_xticks(range(len(levels)), [figures.label(level, 14) for level in levels])
         else:
-            one.plot(values, table["estimate"], color=figures.INK, label=legend)
+            one.plot(values, table["estimate"], color=figures.ink(), label=legend)
             one.fill_between(
-                values, table["lower"], table["upper"], color=figures.INK, alpha=0.15, lw=0
+                values, table["lower"], table["upper"], color=figures.ink(), alpha=0.15, lw=0
             )
         colours = np.array(figures.rule_colours(analysis, index))[(own >= 0) * 1]
         one.scatter(places, own, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
-        one.axhline(0, color=figures.INK, linewidth=0.8)
+        one.axhline(0, color=figures.ink(), linewidth=0.8)
         caption = "\nDots: each patient's own estimate"
         advantage = (
             _advantage(analysis, chosen, 70) if panels.small else _advantage(analysis, [index])
@@ -120,7 +120,7 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
         right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
         right.fill_between(SHARES, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
         right.plot(
-            [0, 1], [0, rule.curve.estimate[-1]], "--", color=figures.INK, lw=1, label="At random"
+            [0, 1], [0, rule.curve.estimate[-1]], "--", color=figures.ink(), lw=1, label="At random"
         )
         right.xaxis.set_major_formatter(PercentFormatter(1))
         right.set(
@@ -128,7 +128,7 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
             ylabel=figures.label(f"Gain over all {minus}, in {quantity(analysis)}", 40),
         )
         for one in (left, right):
-            one.axhline(0, color=figures.INK, linewidth=0.8)
+            one.axhline(0, color=figures.ink(), linewidth=0.8)
             panels.legend(one)
     for same in (axes[::2], axes[1::2]):
         share_scale(same, "y")
@@ -153,5 +153,5 @@ def _row_for_each_rule(analysis: Analysis, found: Findings, chosen: list[int], a
     left.set_xlabel(_advantage(analysis, chosen, 36) + level)
     right.set_xlabel(f"Area under the targeting curve{level}")
     for one in panels.axes:
-        one.axvline(0, color=figures.INK, linewidth=0.8)
+        one.axvline(0, color=figures.ink(), linewidth=0.8)
     return panels.figure

@@ -44,7 +44,7 @@ def plot_value(
     panels = Panels(ax, analysis.names[chosen], size, columns=1)
     decimals = short_decimals(pd.concat(values)["se"])
     for index, one, own, texts in zip(chosen, panels.axes, values, names, strict=True):
-        _intervals(one, texts, own, [figures.INK, *figures.rule_colours(analysis, index)])
+        _intervals(one, texts, own, [figures.ink(), *figures.rule_colours(analysis, index)])
         for row, (_, numbers) in enumerate(own.iterrows()):
             rows.write_beside(one, row, interval(numbers, decimals))
     for one in panels.axes if np.size(ax) > 1 else panels.axes[-1:]:
@@ -81,7 +81,7 @@ def _row_for_each_rule(
         figures.value_label(wording.quantity(analysis), analysis.plan.direction, level, 42)
     )
     rows.intervals(right, gains)
-    right.axvline(0, color=figures.INK, linewidth=0.8)
+    right.axvline(0, color=figures.ink(), linewidth=0.8)
     right.set_xlabel("Gain over giving everyone\nthe arm that is hardest to beat")
     return panels.figure
 
@@ -105,7 +105,7 @@ def plot_params(analysis: Analysis, study: Any, ax: Any) -> Figure:
     for index, one, change in zip(chosen, panels.axes, changes, strict=True):
         colours = figures.rule_colours(analysis, index)
         one.barh(np.arange(len(names)), change, color=[colours[int(c >= 0)] for c in change])
-        one.axvline(0, color=figures.INK, linewidth=0.8)
+        one.axvline(0, color=figures.ink(), linewidth=0.8)
         figures.name_rows(one, names)
         one.set_xlabel(meaning)
         panels.colour_legend(
@@ -140,7 +140,7 @@ def plot_comparison(splits: SplitResults, table: pd.DataFrame, ax: Any) -> Figur
     panels = Panels(ax, studies, figures.row_panel_size(parts[0].index, 0.32))
     everyone = {f"All {arm}": figures.arm_colour(code) for code, arm in enumerate(splits.arms)}
     for one, own in zip(panels.axes, parts, strict=True):
-        _intervals(one, own.index, own, [everyone.get(name, figures.INK) for name in own.index])
+        _intervals(one, own.index, own, [everyone.get(name, figures.ink()) for name in own.index])
         one.set_xlabel(
             figures.value_label(*what, "Bars are one SD over splits, not a standard error.", 44)
         )

@@ -5,7 +5,10 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from numpy.typing import NDArray
 
 from itrmodels.data.arms import comparison_name
@@ -15,7 +18,20 @@ from itrmodels.validation.analysis import Analysis
 # Okabe and Ito's colours, then some of Paul Tol's: both sets are colour-blind-safe.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 PALETTE += ["#332288", "#882255", "#999933"]
-INK = "#222222"
+
+
+def ink() -> Any:
+    """The colour of text in the current Matplotlib style, which plain lines and points take too."""
+    return rcParams["text.color"]
+
+
+def shade(share: float = 0.0) -> str:
+    """The style's background colour, mixed with this share of its text colour."""
+    background = rcParams["axes.facecolor"]
+    if background == "none":
+        background = rcParams["figure.facecolor"]
+    mixed = (1 - share) * np.array(to_rgb(background)) + share * np.array(to_rgb(ink()))
+    return to_hex(tuple(mixed))
 
 
 def arm_colour(code: int) -> str:

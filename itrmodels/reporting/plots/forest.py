@@ -212,7 +212,7 @@ def _draw(ax: Axes, line: int, row: _Row, largest_weight: float) -> None:
         return
     centre = row.numbers["estimate"]
     if row.kind in (_RANDOM, _COMMON):
-        face = colour if row.kind == _RANDOM else "white"
+        face = colour if row.kind == _RANDOM else figures.shade()
         heights = [line, line - _DIAMOND, line, line + _DIAMOND]
         ax.fill([lower, centre, upper, centre], heights, facecolor=face, edgecolor=colour)
         return
@@ -220,16 +220,23 @@ def _draw(ax: Axes, line: int, row: _Row, largest_weight: float) -> None:
     if not np.isnan(row.weight):
         side = _LARGEST_SQUARE * np.sqrt(row.weight / largest_weight)
     ax.plot(
-        [lower, upper], [line] * 2, "--" if is_indirect else "-", color=figures.INK, lw=1, zorder=3
+        [lower, upper],
+        [line] * 2,
+        "--" if is_indirect else "-",
+        color=figures.ink(),
+        lw=1,
+        zorder=3,
     )
-    face = "#999999" if row.kind == _STUDY else "white"
-    ax.plot(centre, line, "o" if is_indirect else "s", mec=figures.INK, mew=0.6, mfc=face, ms=side)
+    face = figures.shade(0.4) if row.kind == _STUDY else figures.shade()
+    ax.plot(
+        centre, line, "o" if is_indirect else "s", mec=figures.ink(), mew=0.6, mfc=face, ms=side
+    )
 
 
 def _effect_axis(ax: Axes, averages: Averages) -> None:
     """With a line at no effect. Ratios are on a log scale."""
     measure, text = averages.measure, sentence(measure_line(averages))
-    ax.axvline(1 if measure.is_ratio else 0, color=figures.INK, linewidth=0.8, zorder=1)
+    ax.axvline(1 if measure.is_ratio else 0, color=figures.ink(), linewidth=0.8, zorder=1)
     if measure.name == DIFFERENCE:
         text += f", in {quantity(averages.analysis, net=False)}"
     else:
@@ -269,18 +276,18 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
         se, centre = np.sqrt(model.variance), network.common(comparison).estimate
         reach = -ndtri(tables.alpha / 2) * depth
         funnel = shown([centre - reach, centre, centre + reach])
-        one.fill(funnel, [depth, 0, depth], color="#eeeeee", zorder=0)
+        one.fill(funnel, [depth, 0, depth], color=figures.shade(0.07), zorder=0)
         one.plot(
             shown([centre] * 2), [0, depth], "--", color=figures.PALETTE[0], label="common effect"
         )
         is_paper = np.array([study.source == PUBLISHED for study in studies])
         for members, face, name in (
-            (~is_paper, figures.INK, "study"),
-            (is_paper, "white", "published"),
+            (~is_paper, figures.ink(), "study"),
+            (is_paper, figures.shade(), "published"),
         ):
             if members.any():
                 x, y = shown(model.y[members]), se[members]
-                one.plot(x, y, "o", color=figures.INK, mfc=face, ms=5, label=name)
+                one.plot(x, y, "o", color=figures.ink(), mfc=face, ms=5, label=name)
         one.set_ylim(depth, 0)
         of_log = " of the log" if averages.measure.is_ratio else ""
         one.set_ylabel(f"Standard error{of_log}", fontsize=_FONT)

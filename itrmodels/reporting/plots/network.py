@@ -81,14 +81,14 @@ def _upright(step: NDArray) -> float:
 def _draw_arms(analysis: Analysis, ax: Axes) -> None:
     edges, arms = _edges(analysis), analysis.recipe.arms
     places, most = _places(edges, len(arms)), max(map(len, edges.values()))
-    is_crowded, backing = len(arms) > _CROWDED, {"fc": "white", "ec": "none", "pad": 1.5}
+    is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}
     for both, studies in edges.items():
         (start, end), style = (
             places[list(both)],
             "--" if all(filed for _, filed in studies) else "-",
         )
         width = 1.2 + 6 * (len(studies) - 1) / max(most - 1, 5)
-        ax.plot(*np.transpose([start, end]), style, color="#777777", lw=width, zorder=1)
+        ax.plot(*np.transpose([start, end]), style, color=figures.shade(0.53), lw=width, zorder=1)
         names = [str(name) for name, _ in studies if name != ONLY_STUDY]
         is_named = len(names) <= _NAMED - is_crowded and len(edges) <= len(arms)
         is_named &= max(map(len, names), default=0) <= (18 if is_crowded else 66)
@@ -120,7 +120,7 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
         areas,
         [figures.arm_colour(k) for k in range(len(arms))],
         zorder=3,
-        ec="white",
+        ec=figures.shade(),
     )
     for arm, place, size, area in zip(arms, places, sizes, areas, strict=True):
         _name_node(
@@ -172,7 +172,7 @@ def _name_node(
         "ha": ["right", "center", "left"][int(way[0]) + 1],
         "va": ["top", "center", "bottom"][int(way[1]) + 1],
     }
-    style["bbox"] = {"fc": "white", "ec": "none", "pad": 1, "alpha": 0.85}
+    style["bbox"] = {"fc": figures.shade(), "ec": "none", "pad": 1, "alpha": 0.85}
     ax.annotate(
         f"{figures.label(name, 18)}\n{size}", tuple(place), tuple(radius * way), fontsize=9, **style
     )

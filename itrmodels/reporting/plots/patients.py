@@ -57,7 +57,7 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
         )
         split, colours = (decisions[order] < 0).sum(), _key(panels, analysis, chosen, index)
         one.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
-        one.axvline(split - 0.5, color=figures.INK, linewidth=1.2)
+        one.axvline(split - 0.5, color=figures.ink(), linewidth=1.2)
         figures.name_rows(one, names)
         one.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
         sampled = f" ({len(order)} at random)" * (len(order) < len(decisions) and not panels.small)
@@ -94,7 +94,7 @@ def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
                 one.barh(np.arange(len(names)) + offset, mean, 0.4, color=colour)
         if np.isnan(own).any():
             one.set_xlim(-1, 1)  # or rounding error would fill the panel
-        one.axvline(0, color=figures.INK, linewidth=0.8)
+        one.axvline(0, color=figures.ink(), linewidth=0.8)
         figures.name_rows(one, names)
         one.set_xlabel("Group mean, in SDs from the study's mean")
     return panels.finish("x")
@@ -166,7 +166,7 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
             reach = np.abs(known).max() + 1
             one.contourf(*grid, surface, [-reach, -1e-300, reach], colors=colours, alpha=0.2)
             if known.min() < 0 < known.max():
-                one.contour(*grid, surface, [0], colors=figures.INK, linewidths=1.5)
+                one.contour(*grid, surface, [0], colors=figures.ink(), linewidths=1.5)
         shown = at_most(_MAX_PATIENTS, points.shape[1])
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):

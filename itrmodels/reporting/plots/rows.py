@@ -29,7 +29,7 @@ def forests(ax: Any, names: Sequence[Any], count: int) -> Panels:
         one.tick_params(axis="y", length=0, labelleft=one is panels.axes[0])
         one.spines["left"].set_visible(False)
         for row in range(0, len(names), 2):
-            one.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", lw=0, zorder=0)
+            one.axhspan(row - 0.5, row + 0.5, color=figures.shade(0.05), lw=0, zorder=0)
     return panels
 
 
@@ -37,7 +37,7 @@ def intervals(ax: Axes, table: pd.DataFrame, offset: float = 0.0, **style: Any) 
     """A point and a line for each row of a table, from the top."""
     centre = table["estimate"].to_numpy()
     reach = np.abs([centre - table["lower"], table["upper"] - centre])
-    style = {"fmt": "s", "color": figures.INK, "ms": 4, "lw": 1, **style}
+    style = {"fmt": "s", "color": figures.ink(), "ms": 4, "lw": 1, **style}
     ax.errorbar(centre, np.arange(len(table)) + offset, xerr=reach, **style)
 
 
@@ -64,7 +64,7 @@ def colour_table(ax: Any, table: pd.DataFrame, meaning: str) -> Figure:
     )
     figures.name_rows(one, table.index)
     one.set_xticks(range(len(terms)), terms, rotation=90 * (max(map(len, terms)) > 2), fontsize=9)
-    one.set_facecolor("#bbbbbb")
+    one.set_facecolor(figures.shade(0.27))
     bar = one.figure.colorbar(image, ax=one, shrink=min(0.9, 4 / height), fraction=0.1)
     bar.set_label(figures.label(meaning, 38), fontsize=9)
     return panels.figure

@@ -36,7 +36,7 @@ def plot_gains(estimates: Estimates, alpha: float, ax: Any) -> Figure:
     for one, forest in zip(panels.axes, forests.values(), strict=True):
         rows.intervals(one, forest)
         figures.name_rows(one, forest["name"])
-        one.axvline(0, color=figures.INK, linewidth=0.8)
+        one.axvline(0, color=figures.ink(), linewidth=0.8)
         for line, (_, row) in enumerate(forest.iterrows()):
             rows.write_beside(one, line, interval(row, decimals) + row["test"])
     meaning = f"Gain in {estimates.outcome}, with {confidence(alpha)} intervals"

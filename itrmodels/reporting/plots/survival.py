@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from itrmodels.questions.curves import SHOWN, Curves, survival_curves
@@ -16,7 +17,7 @@ from itrmodels.scoring.estimates import limits
 from itrmodels.trials.threads import single_threaded
 from itrmodels.validation.analysis import Analysis
 
-_TICKS = 5
+_MOST_STEPS = 6  # between round ticks
 
 
 def _bands(curves: Curves, alpha: float) -> NDArray:
@@ -32,8 +33,8 @@ def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArra
     below: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "annotation_clip": False}
     ax.annotate("At risk", (0, 0), (0, -44), xycoords="axes fraction", **below)
     for row, colour in enumerate(colours):
-        for k in ticks:
-            place, count = (curves.times[k], 0), f"{curves.at_risk[k, row]:.0f}"
+        for time in ticks:
+            place, count = (time, 0), f"{curves.at_risk(time)[row]:.0f}"
             ax.annotate(
                 count,
                 place,
@@ -58,7 +59,7 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
         bands = _bands(curves, alpha)
         estimate, *edges = 1 - bands if competing else bands
         names = ["The rule", *(f"All get {arm}" for arm in figures.side_names(analysis, like))]
-        colours = [figures.INK, *figures.side_colours(analysis, like)]
+        colours = [figures.ink(), *figures.side_colours(analysis, like)]
         for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
             one.plot(
                 curves.times,
@@ -69,11 +70,13 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
                 zorder=5 - k,
             )
             one.fill_between(curves.times, *(e[k] for e in edges), color=colour, alpha=0.13, lw=0)
-        ticks = np.linspace(0, len(curves.times) - 1, _TICKS).astype(int)
+        locator = MaxNLocator(3 if panels.small else _MOST_STEPS, steps=[1, 2, 2.5, 5, 10])
+        ticks = np.array(locator.tick_values(0, curves.times[-1]))
+        ticks = ticks[ticks <= curves.times[-1] * (1 + 1e-9)]
         if not panels.small:
             _numbers_at_risk(one, curves, colours, ticks)
         one.set(
-            xticks=curves.times[ticks[:: 1 + panels.small]],
+            xticks=ticks,
             xlabel=time,
             ylabel=f"{shown},\nwith {confidence(alpha)} intervals",
         )

@@ -37,7 +37,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
         for k, curve in enumerate(curves):
             scores = curve.scores - is_overlaid * curve.scores[curve.chosen]
             style: dict[str, Any] = {
-                "color": figures.INK,
+                "color": figures.ink(),
                 "ms": 4,
                 "lw": 1,
                 "alpha": 0.3 if is_overlaid else 1,
@@ -48,7 +48,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
                 )
             one.plot(curve.grid, scores, "-" if is_overlaid else _STYLES[k % len(_STYLES)], **style)
             picked = curve.grid[curve.chosen], scores[curve.chosen]
-            one.plot(*picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.INK)
+            one.plot(*picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.ink())
         if np.concatenate([curve.grid for curve in curves]).min() > 0:
             one.set_xscale("log")
         one.set_xlabel(f"{parameter} (the choice is circled)")
