@@ -71,6 +71,7 @@ def test_an_indirect_estimate_is_a_difference_with_the_networks_variance_in_each
     assert found.summary().tables[0].title.startswith("Network estimates")
 
 
+@pytest.mark.filterwarnings("ignore:'y' may be in another unit")  # its SD is 7 times as large
 @pytest.mark.parametrize("options", [{}, {"missing": "keep"}, {"outcome_model": "~ a"}])
 def test_a_studys_row_depends_on_no_other_study_and_on_no_rule(options):
     ours = study(0, "AB", 80)
