@@ -193,7 +193,8 @@ def test_every_option_serves_validation_and_planning(name):
         values = results.evaluate(data, n_boot=2).table.estimate.xs("value", level="quantity")
         assert means == pytest.approx(values.to_dict())
     assert np.isfinite(results.heterogeneity(new).table.drop("calibration", level=1)).all(axis=None)
-    assert results.baseline_risk().notna().all()
+    is_used = OPTIONS[name][0].get("subset", True)
+    assert (results.baseline_risk().notna() == is_used).all()
     assert np.isfinite(results.average_effects(outcome=patients(0).y ** 2).table).all(axis=None)
     assert results.recommend(new, True, details=True).probability.between(0, 1).all()
     if name != "budget":
