@@ -57,7 +57,7 @@ def test_a_patients_outcome_reaches_nothing_that_scores_them(preset):
     for frame in (data, data.assign(y=data.y.mask(data.index == patient, 60.0))):
         model = IntLF.from_formula("y ~ x1", frame, "arm", comparator="B")
         results = model.fit(preset=preset, screen=(["x2", "x3", "x4", "x5"], 2))
-        results.evaluate(n_boot=2)
+        results.held_out()  # which asks for the effects too
         folds.append(results._cross_fit().held)
     for rule in range(2):
         for field in ("plus", "means", "effect"):
