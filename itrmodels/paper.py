@@ -11,7 +11,7 @@ Equation numbers and steps are the paper's. For one study of n patients:
 ``pi``
     The probability of the treatment that the patient received.
 
-``fit(preset="paper")`` calls ``phi``, ``residuals`` and ``pseudo_outcome`` below. With
+``fit(preset="paper")`` calls ``huberized_loss``, ``residuals`` and ``pseudo_outcome`` below. With
 ``standardize=False`` and the same tuning parameters, it gives the same rules.
 
 Examples
@@ -39,16 +39,23 @@ from scipy.spatial.distance import cdist, pdist
 
 from itrmodels.regression.least_squares import least_squares
 
-__all__ = ["DecisionFunction", "intlf", "intls", "phi", "pseudo_outcome", "residuals", "sepl"]
+__all__ = ["DecisionFunction", "intlf", "intls", "sepl"]
 
 
-def phi(u: NDArray) -> tuple[NDArray, NDArray]:
-    """The Huberized hinge loss and its derivative.
+def huberized_loss(u: NDArray, weight: NDArray, signed: NDArray) -> tuple[NDArray, NDArray]:
+    """The sum over rows of weight * (phi(u) - phi(0)), and its derivative in each u.
 
-    The loss is 0 for u >= 1, (u - 1)^2 / 4 for -1 <= u < 1, and -u below that.
+    The Huberized hinge phi(u) is 0 for u >= 1, (u - 1)^2 / 4 for -1 <= u < 1, and -u below that.
+    With c = u clipped to [-1, 1], all three cases are phi(u) - phi(0) = (c - 1) u / 2 - c^2 / 4.
+
+    The paper has ``signed = weight``. A row may also have a weight a on phi(u) and a weight b on
+    phi(-u), and then ``weight`` is a + b and ``signed`` is a - b.
     """
-    derivative = (np.clip(u, -1, 1) - 1) / 2
-    return derivative * (u - 1 - derivative), derivative
+    c = np.clip(u, -1.0, 1.0)
+    weighted_c = weight * c
+    derivative = (weighted_c - signed) / 2
+    summed = "i...,i...->..."  # each column's sum of products
+    return np.einsum(summed, derivative, u) - np.einsum(summed, weighted_c, c) / 4, derivative
 
 
 def residuals(x: NDArray, r: NDArray, pi: NDArray, weight: NDArray | float = 1.0) -> NDArray:
@@ -246,10 +253,10 @@ class _Study:
 
         def objective(theta: NDArray) -> tuple[float, NDArray]:
             beta, alpha = theta[0], theta[1:]
-            loss, derivative = phi(label * (features @ alpha + beta))
-            slope = weight * label * derivative
+            loss, derivative = huberized_loss(label * (features @ alpha + beta), weight, weight)
+            slope = label * derivative
             gradient = np.r_[slope.sum(), slope @ features + 2 * lam * alpha]
-            return weight @ loss + lam * alpha @ alpha, gradient
+            return loss + lam * alpha @ alpha, gradient
 
         start, options = np.zeros(1 + features.shape[1]), {"gtol": 1e-9, "ftol": 0}
         theta = minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x

@@ -14,9 +14,9 @@ from itrmodels.learning.agreement import Precision, Support, blend_weights
 from itrmodels.nuisance.filling import Filler
 from itrmodels.nuisance.outcome import OutcomeModel, shuffled_change
 from itrmodels.nuisance.weighting import identified
+from itrmodels.paper import huberized_loss
 from itrmodels.regression.least_squares import coefficients, least_squares
 from itrmodels.solving.kernels import FeatureMap, Rank
-from itrmodels.solving.loss import huberized
 from itrmodels.trials.costs import Price
 from itrmodels.trials.folds import at_most, group_sums
 from itrmodels.trials.plan import Plan
@@ -212,7 +212,8 @@ class ShrunkContrasts:
         size = total @ decisions**2
         factor = np.maximum(signed @ decisions, 0) / np.where(size > 0, size, 1.0)
         losses = [
-            huberized(decisions * own, total[:, None], signed[:, None])[0] for own in (factor, 1)
+            huberized_loss(decisions * own, total[:, None], signed[:, None])[0]
+            for own in (factor, 1)
         ]
         return -np.minimum(*losses) / mass.sum()
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from itrmodels.solving.loss import huberized
+from itrmodels.paper import huberized_loss
 from itrmodels.trials.folds import at_most
 
 FINAL_TOLERANCE = 1e-8
@@ -93,7 +93,7 @@ def solve(
             margin += intercept
             if block.multiplier is not None:
                 margin *= block.multiplier
-            loss, slope = huberized(margin, block.total, block.signed)
+            loss, slope = huberized_loss(margin, block.total, block.signed)
             if block.multiplier is not None:
                 slope *= block.multiplier
             value += loss

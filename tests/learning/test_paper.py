@@ -28,10 +28,10 @@ def preset(method, kernel="linear", **tuning):
 
 def test_the_loss_is_the_papers():
     u = np.linspace(-3, 3, 61)
-    loss, derivative = paper.phi(u)
-    np.testing.assert_allclose(loss, reference.phi(u), atol=1e-15)
+    loss, derivative = paper.huberized_loss(u[None], 1, 1)
+    np.testing.assert_allclose(loss, reference.phi(u) - reference.phi(0), atol=1e-15)
     slope = (reference.phi(u + 1e-7) - reference.phi(u - 1e-7)) / 2e-7
-    np.testing.assert_allclose(derivative, slope, atol=1e-6)
+    np.testing.assert_allclose(derivative[0], slope, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])

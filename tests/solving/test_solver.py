@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from itrmodels import ConvergenceWarning, SepL
+from itrmodels.paper import huberized_loss
 from itrmodels.solving import solver
-from itrmodels.solving.loss import huberized
 from tests.helpers import FORMULA, trial
 from tests.learning import reference
 
@@ -15,7 +15,7 @@ def test_loss_and_slope_match_the_definition():
     def loss(u):
         return up * reference.phi(u) + down * reference.phi(-u)
 
-    value, slope = huberized(margin, up + down, up - down)
+    value, slope = huberized_loss(margin, up + down, up - down)
     np.testing.assert_allclose(value, (loss(margin) - loss(0 * margin)).sum(axis=0))
     np.testing.assert_allclose(slope, (loss(margin + 1e-6) - loss(margin - 1e-6)) / 2e-6, atol=1e-6)
 
