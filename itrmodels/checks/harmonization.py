@@ -51,7 +51,7 @@ class _Values:
 
     @cached_property
     def is_short_scale(self) -> bool:
-        return np.count_nonzero(self.values[1:] != self.values[:-1]) < _MOST_CODES
+        return bool(np.count_nonzero(self.values[1:] != self.values[:-1]) < _MOST_CODES)
 
     @cached_property
     def spread(self) -> float:
