@@ -215,15 +215,10 @@ def covariate_frame(exog: Any) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class NamedColumns:
-    """Turns the terms into a frame under these ``names``."""
+    """Turns the terms into a frame under these ``names``. Screened terms are numbered."""
 
     names: tuple[str, ...]
 
     def __call__(self, x: NDArray) -> pd.DataFrame:
-        return named_frame(self.names, x)
-
-
-def named_frame(names: tuple[str, ...], x: NDArray) -> pd.DataFrame:
-    """Terms under their names. Any further ones, as from a screen, are numbered."""
-    further = [f"added{k + 1}" for k in range(x.shape[1] - len(names))]
-    return pd.DataFrame(np.array(x), columns=[*names, *further])
+        further = [f"added{k + 1}" for k in range(x.shape[1] - len(self.names))]
+        return pd.DataFrame(np.array(x), columns=[*self.names, *further])

@@ -1,9 +1,8 @@
 """Writing pickles, and opening those of any release.
 
 A pickle holds arrays and settings under the stable tags of ``tags.py``, and names only ``load``.
-Until 0.4.0 it named each class by its module, so a module that those releases knew and that has
-moved is listed in ``MOVED``. An attribute that is added either has a default on its class, or
-gets its value from ``upgrades.UPGRADES``.
+Until 0.4.0 it named each class by its module, and ``RELEASED_NAMES`` has those names. An attribute
+that is added either has a default on its class, or gets its value from ``upgrades.UPGRADES``.
 """
 
 import copyreg
@@ -11,14 +10,12 @@ import pickle
 import sys
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from itrmodels.storage import released_effects
 from itrmodels.storage.files import UserPath, check_destination, write_atomically
-from itrmodels.storage.tags import TAGS
+from itrmodels.storage.tags import RELEASED_NAMES, TAGS
 from itrmodels.storage.upgrades import UPGRADES, State, find
 from itrmodels.version import __version__
 
@@ -26,37 +23,6 @@ VERSION = 4  # 0.1.0 wrote no number, and counts as 1
 _STAMP = "_pickle_version"
 
 Class = TypeVar("Class", bound=type)
-
-
-def _moved(old: str, new: str, modules: str) -> dict[str, str]:
-    return {f"{old}{name}": f"{new}{name}" for name in modules.split()}
-
-
-MOVED = {
-    # From 0.1.0.
-    **_moved("data.", "trials.", "study"),
-    **_moved("learning.", "trials.", "sample plan folds threads"),
-    **_moved("learning.", "nuisance.", "outcome estimators weighting"),
-    **_moved("learning.", "regression.", "adaptive basis"),
-    **_moved("data.", "formulas.", "columns formula expressions factors design freezing"),
-    **_moved("data.", "formulas.", "allowlist limits"),
-    **_moved("", "storage.", "rulefile"),
-    # From 0.2.0.
-    **_moved("nuisance.", "regression.", "adaptive arms basis cuts prior likelihoods correlation"),
-    **_moved("learning.", "_cate.", "effect"),
-    **_moved("learning.", "solving.", "solver kernels spaces trees"),
-    **_moved("inference.", "scoring.", "holdout crossfit scores variance events estimates"),
-    **_moved("inference.", "validation.", "analysis question evaluation tabulation subgroups"),
-    **_moved("inference.", "validation.", "bootstrap comparison"),
-    **_moved("inference.", "questions.", "effects heterogeneity targeting curves"),
-    # From 0.3.0.
-    **_moved("effects.", "_cate.", "effect"),
-}
-# Classes that left their modules.
-MOVED_CLASSES = {
-    "reporting.findings.Overview": "reporting.overview.Overview",
-    "questions.averages.Averages": "_meta.averages.Averages",
-}
 
 
 def versioned(cls: Class) -> Class:
@@ -140,11 +106,9 @@ def install() -> None:
     """Pickle by tag, and let ``pickle.load`` find moved classes and upgrade old attributes."""
     for tag, path in TAGS.items():
         copyreg.pickle(find(path), partial(_reduce, tag))
-    for old, new in MOVED.items():
-        sys.modules[f"itrmodels.{old}"] = import_module(f"itrmodels.{new}")
-    classes = {old: find(new) for old, new in MOVED_CLASSES.items()} | released_effects.CLASSES
-    for old, cls in classes.items():
-        module, _, name = f"itrmodels.{old}".rpartition(".")
-        setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
+    for tag, released_names in RELEASED_NAMES.items():
+        for released_name in released_names:
+            module, _, name = f"itrmodels.{released_name}".rpartition(".")
+            setattr(sys.modules.setdefault(module, ModuleType(module)), name, find(TAGS[tag]))
     for path, upgrade in UPGRADES.items():
         _restore_through(find(path), upgrade)

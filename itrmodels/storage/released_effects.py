@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from itrmodels._cate.candidates import PropensityScore, RiskScore
 from itrmodels._cate.effect import Residuals
-from itrmodels._cate.evidence.rows import Imputer
 from itrmodels._cate.prediction import GRID, ArmMeans, Identity, InverseLink, Tabulated
 from itrmodels.nuisance.outcome import AdaptiveModel
 from itrmodels.trials.folds import at_most
@@ -43,26 +41,6 @@ class ReleasedMeans(ArmMeans):
 
     def contrast(self, x: NDArray) -> NDArray:
         return self.released.unit * (self.released._means(x) @ [-1, 1])
-
-
-# By its module and name in those releases, the class that now reads each one's attributes.
-CLASSES = {
-    "effects.joint.Joint": Retired,
-    "nuisance.joint.Joint": Retired,
-    "effects.prognosis.Prognosis": Retired,
-    "effects.scaling.Scale": Retired,
-    "effects.misfit.Misfit": Retired,
-    "effects.misfit._Process": Retired,
-    "effects.rows.Rows": Retired,
-    "effects.rows.StandIn": Imputer,
-    "nuisance.basis.StandIn": Imputer,
-    "effects.proposals.RiskScore": RiskScore,
-    "effects.proposals.Chance": PropensityScore,
-    "questions.averages.Direct": Retired,
-    "questions.averages.Evidence": Retired,
-    "scoring.meta.Pooled": Retired,
-    "linking.anchors.Averaged": Averaged,
-}
 
 
 def converted_effect(state: dict[str, Any]) -> dict[str, Any]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from itrmodels.data.frames import NamedColumns
 from itrmodels.learning import joining
 from itrmodels.regression.steps import Step
 from itrmodels.regression.thresholds import Condition
@@ -47,6 +49,13 @@ def _trials(state: State) -> State:
         return state
     family = Family.of(np.concatenate([study.y for study in studies]), studies[0].event)
     return state | {"studies": tuple(replace(study, family=family) for study in studies)}
+
+
+def _learner(state: State) -> State:
+    """Until 0.4.0, the columns' names were the argument of a function."""
+    if not isinstance(state["named"], partial):
+        return state
+    return state | {"named": NamedColumns(*state["named"].args)}
 
 
 def _events(state: State) -> State:
@@ -107,6 +116,7 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "trials.plan.Plan": _plan,
     "trials.study.Study": _study,
     "trials.study.Trials": _trials,
+    "nuisance.estimators.Learner": _learner,
     "scoring.events.Events": _events,
     "regression.basis.Basis": _basis,
     "_cate.effect.Effect": converted_effect,

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import Ridge
 
 import itrmodels
 from itrmodels import IntLF, IntLS, SepL, compare, datasets, load_rule
@@ -125,6 +126,7 @@ def models_of_0_3():
             {},
         ),
         "competing": (IntLF.from_formula(competing, data, "arm", horizon=1.5), {}),
+        "learner": (SepL.from_formula(terms, data, "arm", outcome_model=Ridge()), {}),
     }
 
 
