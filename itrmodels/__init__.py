@@ -1,11 +1,12 @@
 """Individualized treatment rules from randomized trials that share an arm."""
 
 from itrmodels import datasets, paper
+from itrmodels._data.surv import Surv
+from itrmodels._io import pickles as _pickles
 from itrmodels.average_effects import AverageEffects
 from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.comparison import Comparison, compare
-from itrmodels.data.surv import Surv
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import (
     ConvergenceWarning,
@@ -21,7 +22,6 @@ from itrmodels.models import IntLF, IntLS, ITRModel, SepL
 from itrmodels.results import ITRResults, load
 from itrmodels.rule import Rule, load_rule
 from itrmodels.screening import screen_moderators
-from itrmodels.storage import pickles as _pickles
 from itrmodels.version import __version__
 
 _pickles.install()

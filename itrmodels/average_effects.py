@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import patsy
 
+from itrmodels._io.pickles import versioned
+from itrmodels._io.upgrades import stored_tables
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.regression import meta_regression
 from itrmodels._meta.tables import Tables
-from itrmodels.reporting.averages.summary import averages_summary, league_table
-from itrmodels.reporting.document import Document, ShownAsSummary
-from itrmodels.storage.pickles import versioned
-from itrmodels.storage.released_averages import stored_tables
+from itrmodels._report.averages_summary import averages_summary, league_table
+from itrmodels._report.document import Document, ShownAsSummary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -159,7 +159,7 @@ class AverageEffects(ShownAsSummary):
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.forest import plot_forest
+        from itrmodels._report.plots.forest import plot_forest
 
         return plot_forest(self._tables, ax)
 
@@ -175,6 +175,6 @@ class AverageEffects(ShownAsSummary):
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.forest import plot_funnel
+        from itrmodels._report.plots.forest import plot_funnel
 
         return plot_funnel(self._tables, ax)

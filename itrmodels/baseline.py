@@ -1,8 +1,8 @@
 """The result of ``baseline``."""
 
-from itrmodels.questions.description import Description
-from itrmodels.reporting.baseline_summary import baseline_parts
-from itrmodels.reporting.document import Document
+from itrmodels._estimands.description import Description
+from itrmodels._report.baseline_summary import baseline_parts
+from itrmodels._report.document import Document
 
 
 class Baseline(Document):

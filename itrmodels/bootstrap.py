@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels.formulas.design import spread
-from itrmodels.reporting import resampling_summaries
-from itrmodels.reporting.document import Document, ShownAsSummary
-from itrmodels.scoring.labels import Label
-from itrmodels.scoring.scores import rule_quantities
-from itrmodels.storage.pickles import versioned
-from itrmodels.validation.analysis import Analysis, NoCoefficientsError, ordered_index
-from itrmodels.validation.bootstrap import Replicates, count_events, scaled_coefficients
+from itrmodels import _arguments
+from itrmodels._formula.design import spread
+from itrmodels._io.pickles import versioned
+from itrmodels._report import resampling_summaries
+from itrmodels._report.document import Document, ShownAsSummary
+from itrmodels._scores.scores import Label, rule_quantities
+from itrmodels._validation.analysis import Analysis, NoCoefficientsError, ordered_index
+from itrmodels._validation.resampling import Replicates, count_events, scaled_coefficients
 
 
 @versioned
@@ -61,7 +60,7 @@ class BootstrapResults(ShownAsSummary):
         return [quantity.label for quantity in rule_quantities(*self._analysis.arms(rule))]
 
     def _spread(self, alpha: float, coefficients: bool) -> pd.DataFrame:
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         is_coefficient = self.draws.columns.get_level_values("quantity").isin(self._coefficients)
         draws = self.draws.loc[:, is_coefficient == coefficients]
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
@@ -181,5 +180,5 @@ class BootstrapResults(ShownAsSummary):
             values,
             coefficients,
             alpha,
-            arguments.flag("details", details),
+            _arguments.flag("details", details),
         )

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from itrmodels import arguments
+from itrmodels import _arguments
+from itrmodels._arrays.folds import Rng, draw_seed
+from itrmodels._io.pickles import versioned
+from itrmodels._options.fitting import FitOptions, specify_fit
+from itrmodels._options.model import specify_endpoint
+from itrmodels._report import resampling_summaries
+from itrmodels._report.document import Document, ShownAsSummary
+from itrmodels._validation.analysis import ordered_index
+from itrmodels._validation.resampling import SplitResults, run_splits
 from itrmodels.models import ITRModel
-from itrmodels.options.endpoint import specify_endpoint
-from itrmodels.options.fitting import FitOptions, specify_fit
-from itrmodels.reporting import resampling_summaries
-from itrmodels.reporting.document import Document, ShownAsSummary
 from itrmodels.results import ITRResults
-from itrmodels.storage.pickles import versioned
-from itrmodels.trials.folds import Rng, draw_seed
-from itrmodels.validation.analysis import ordered_index
-from itrmodels.validation.comparison import SplitResults, run_splits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,12 +70,12 @@ class Comparison(ShownAsSummary):
         """
         tables = self.table, self.differences, self.agreement
         return resampling_summaries.comparison_summary(
-            self._splits, *tables, arguments.flag("details", details)
+            self._splits, *tables, _arguments.flag("details", details)
         )
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Plot each strategy's mean value and its SD over splits, with a panel for each rule."""
-        from itrmodels.reporting.plots.estimates import plot_comparison
+        from itrmodels._report.plots.estimates import plot_comparison
 
         return plot_comparison(self._splits, self.table, ax)
 
@@ -89,7 +89,7 @@ def _mean_and_sd(draws: Mapping[tuple, pd.DataFrame], levels: list[str]) -> pd.D
     return pd.DataFrame(rows, ordered_index(list(draws), levels), columns)
 
 
-@arguments.suggests_keywords
+@_arguments.suggests_keywords
 def compare(
     models: Mapping[Any, ITRModel | ITRResults],
     *,
@@ -145,8 +145,8 @@ def compare(
         entries[name] = dataset, plan
     splits = run_splits(
         entries,
-        arguments.whole_number("n_splits", n_splits, 2),
-        arguments.fraction("test_size", test_size),
+        _arguments.whole_number("n_splits", n_splits, 2),
+        _arguments.fraction("test_size", test_size),
         specify_endpoint(
             plan, outcome, larger_is_better=larger_is_better, horizon=horizon, estimand=estimand
         ),

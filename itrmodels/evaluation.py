@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels._inference.interaction import interaction_tests
-from itrmodels.reporting import summaries
-from itrmodels.reporting.document import Document, ShownAsSummary
-from itrmodels.scoring.estimates import Estimates
-from itrmodels.storage.pickles import versioned
+from itrmodels import _arguments
+from itrmodels._confirmation.subgroups import interaction_tests
+from itrmodels._io.pickles import versioned
+from itrmodels._report import summaries
+from itrmodels._report.document import Document, ShownAsSummary
+from itrmodels._scores.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +69,7 @@ class Evaluation(ShownAsSummary):
         >>> len(res.evaluate(by=["female", "older"]).plot().axes)
         4
         """
-        from itrmodels.reporting.plots.subgroups import plot_gains
+        from itrmodels._report.plots.estimates import plot_gains
 
         return plot_gains(self._estimates, self.alpha, ax)
 
@@ -82,5 +82,5 @@ class Evaluation(ShownAsSummary):
             Whether to print every rule's tables, where over three rules get only a row each.
         """
         return summaries.evaluation_summary(
-            self._estimates, self.alpha, arguments.flag("details", details)
+            self._estimates, self.alpha, _arguments.flag("details", details)
         )

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels.questions.heterogeneity import Findings
-from itrmodels.reporting.document import Document, ShownAsSummary
-from itrmodels.reporting.heterogeneity_summary import heterogeneity_summary
-from itrmodels.storage.pickles import versioned
-from itrmodels.validation.analysis import Analysis
+from itrmodels import _arguments
+from itrmodels._estimands.heterogeneity import Findings
+from itrmodels._io.pickles import versioned
+from itrmodels._report.document import Document, ShownAsSummary
+from itrmodels._report.heterogeneity_summary import heterogeneity_summary
+from itrmodels._validation.analysis import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class Heterogeneity(ShownAsSummary):
             Whether to print every rule's tables, where over three rules get only a row each.
         """
         return heterogeneity_summary(
-            self._analysis, self._findings, arguments.flag("details", details)
+            self._analysis, self._findings, _arguments.flag("details", details)
         )
 
     def plot(self, study: Any = None, *, ax: Any = None) -> "Figure":
@@ -77,6 +77,6 @@ class Heterogeneity(ShownAsSummary):
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.effects import plot_heterogeneity
+        from itrmodels._report.plots.effects import plot_heterogeneity
 
         return plot_heterogeneity(self._analysis, self._findings, study, ax)

@@ -3,16 +3,16 @@
 from collections.abc import Iterable
 from typing import Any
 
-from itrmodels._inference.imputations import (
+from itrmodels._confirmation.imputations import (
     combined_averages,
     combined_estimates,
     combined_findings,
 )
+from itrmodels._report.wording import model_outcome
 from itrmodels.average_effects import AverageEffects
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import listing
 from itrmodels.heterogeneity import Heterogeneity
-from itrmodels.reporting.wording import model_outcome
 
 Result = Evaluation | AverageEffects | Heterogeneity
 

@@ -7,30 +7,29 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from itrmodels import arguments
-from itrmodels.checks.allocation import check_allocation
-from itrmodels.checks.budgets import check_budget
-from itrmodels.checks.donors import check_donors
-from itrmodels.checks.files import check_files
-from itrmodels.checks.harmonization import check_harmonization
-from itrmodels.checks.weights import check_follow_up_weights, check_weights
-from itrmodels.data import frames
-from itrmodels.data.surv import Surv, attach_surv
+from itrmodels import _arguments
+from itrmodels._arrays.folds import Rng
+from itrmodels._arrays.study import Study
+from itrmodels._data import frames
+from itrmodels._data.surv import Surv, attach_surv
+from itrmodels._diagnostics.allocation import check_allocation
+from itrmodels._diagnostics.budgets import check_budget
+from itrmodels._diagnostics.donors import check_donors, check_files
+from itrmodels._diagnostics.harmonization import check_harmonization
+from itrmodels._diagnostics.weights import check_follow_up_weights, check_weights
+from itrmodels._formula import formula as formulas
+from itrmodels._formula.expressions import Expression
+from itrmodels._formula.labels import find_column
+from itrmodels._io.pickles import versioned
+from itrmodels._nuisance.propensity import with_weights
+from itrmodels._options.fitting import FitOptions, specify_fit
+from itrmodels._options.model import ModelOptions, specify_model
+from itrmodels._policy.pipeline import learn
+from itrmodels._scores.parallel import single_threaded
+from itrmodels._validation.analysis import Analysis
 from itrmodels.exceptions import ConvergenceWarning, MissingDataWarning, listing, warn
-from itrmodels.formulas import formula as formulas
-from itrmodels.formulas.expressions import Expression
-from itrmodels.formulas.names import find_column
-from itrmodels.learning.pipeline import learn
-from itrmodels.nuisance.weighting import with_weights
-from itrmodels.options.fitting import FitOptions, specify_fit
-from itrmodels.options.model import ModelOptions, specify_model
 from itrmodels.results import ITRResults
 from itrmodels.rule import Rule
-from itrmodels.storage.pickles import versioned
-from itrmodels.trials.folds import Rng
-from itrmodels.trials.study import Study
-from itrmodels.trials.threads import single_threaded
-from itrmodels.validation.analysis import Analysis
 
 Tuning: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[Any, Any] | pd.Series | None
 
@@ -64,7 +63,7 @@ class ITRModel:
     method: ClassVar[str]
     formula: str | None = None
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def __init__(
         self,
         endog: Any,
@@ -133,7 +132,7 @@ class ITRModel:
         self._build(reader, False, lambda _: (response, terms), options)
 
     @classmethod
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def from_formula(
         cls,
         formula: str,
@@ -309,7 +308,7 @@ class ITRModel:
         """The names of the columns of ``exog``, as in the results' ``params``."""
         return ["Intercept", *self._dataset.recipe.design.names]
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def fit(
         self,
         *,

@@ -37,7 +37,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist, pdist
 
-from itrmodels.regression.least_squares import least_squares
+from itrmodels._regression.likelihoods import least_squares
 
 __all__ = ["DecisionFunction", "intlf", "intls", "sepl"]
 

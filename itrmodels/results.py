@@ -9,50 +9,47 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels._inference.held_out import held_out_frame
-from itrmodels._inference.risk import baseline_risk
-from itrmodels._inference.sample_size import sample_sizes
+from itrmodels import _arguments
+from itrmodels._arrays.folds import Rng, draw_seed
+from itrmodels._arrays.sample import effective_size
+from itrmodels._confirmation.held_out import held_out_frame
+from itrmodels._confirmation.sample_size import sample_sizes
+from itrmodels._confirmation.subgroups import baseline_risk
+from itrmodels._estimands.description import describe
+from itrmodels._estimands.effects import Effects
+from itrmodels._estimands.heterogeneity import curved_gains, find_heterogeneity
+from itrmodels._estimands.similarity import similarity
+from itrmodels._estimands.study_summary import digest
+from itrmodels._formula.design import spread
+from itrmodels._io.files import check_destination
+from itrmodels._io.pickles import read_pickle, versioned, write_pickle
 from itrmodels._meta.averages import Averages, with_outcome
 from itrmodels._meta.measures import MEASURES
 from itrmodels._meta.patients import StudyPatients
 from itrmodels._meta.random_effects import TAU_ESTIMATORS
+from itrmodels._options.model import specify_endpoint
+from itrmodels._report import summaries
+from itrmodels._report.averages_summary import warn_of_left_out
+from itrmodels._report.document import Document
+from itrmodels._report.fit_tables import arms_table, settings_table
+from itrmodels._report.overview import Overview, Shares, multi_arm_studies
+from itrmodels._scores.crossfit import CrossFit, HeldOut
+from itrmodels._scores.estimates import Estimates
+from itrmodels._validation.analysis import Analysis
+from itrmodels._validation.evaluation import Evaluator, Without
+from itrmodels._validation.importance import importance
+from itrmodels._validation.reference import Lotteries
+from itrmodels._validation.request import N_BOOT, Question
+from itrmodels._validation.resampling import refit_bootstrap
+from itrmodels._validation.subgroups import Subgroups
+from itrmodels._validation.tabulation import Tabulation
 from itrmodels.average_effects import AverageEffects
 from itrmodels.baseline import Baseline
 from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import ITRWarning, warn
-from itrmodels.formulas.design import spread
 from itrmodels.heterogeneity import Heterogeneity
-from itrmodels.options.endpoint import specify_endpoint
-from itrmodels.questions.description import describe
-from itrmodels.questions.digest import digest
-from itrmodels.questions.effects import Effects
-from itrmodels.questions.heterogeneity import curved_gains, find_heterogeneity
-from itrmodels.questions.similarity import similarity
-from itrmodels.reporting import summaries
-from itrmodels.reporting.averages.notes import warn_of_left_out
-from itrmodels.reporting.document import Document
-from itrmodels.reporting.findings.shares import Shares
-from itrmodels.reporting.fit_tables import arms_table, settings_table
-from itrmodels.reporting.overview import Overview, multi_arm_studies
 from itrmodels.rule import Rule, arm_labels
-from itrmodels.scoring.crossfit import CrossFit
-from itrmodels.scoring.estimates import Estimates
-from itrmodels.scoring.holdout import HeldOut
-from itrmodels.storage.files import check_destination
-from itrmodels.storage.pickles import read_pickle, versioned, write_pickle
-from itrmodels.trials.folds import Rng, draw_seed
-from itrmodels.trials.sample import effective_size
-from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.bootstrap import refit_bootstrap
-from itrmodels.validation.evaluation import Evaluator
-from itrmodels.validation.importance import importance
-from itrmodels.validation.lottery import Lotteries
-from itrmodels.validation.question import N_BOOT, Question
-from itrmodels.validation.subgroups import Subgroups
-from itrmodels.validation.tabulation import Tabulation
-from itrmodels.validation.without import Without
 from itrmodels.version import __version__
 
 if TYPE_CHECKING:
@@ -292,8 +289,8 @@ class ITRResults:
             that it beats every arm connected with it. The margin is negative where a rule's form,
             or a budget, goes against that model.
         """
-        indirect = arguments.flag("indirect", indirect)
-        return self._effects.recommend(data, indirect, arguments.flag("details", details))
+        indirect = _arguments.flag("indirect", indirect)
+        return self._effects.recommend(data, indirect, _arguments.flag("details", details))
 
     def effect(
         self, data: Any = None, study: Any = None, alpha: float = 0.05, *, arms: Any = None
@@ -327,7 +324,7 @@ class ITRResults:
         rule or a tree, so near the boundary its sign can differ from theirs. The intervals
         hold their level on average over patients, not for each one.
         """
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         if arms is None:
             return self._effects.table(data, study, alpha)
         return self._effects.between_arms(data, arms, study, alpha)
@@ -354,7 +351,7 @@ class ITRResults:
         """
         return self._effects.expected(data, study)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def average_effects(
         self,
         *,
@@ -409,7 +406,7 @@ class ITRResults:
         >>> res.average_effects(measure="odds_ratio", published=paper).network.index.tolist()
         ['placebo vs SSRI', 'SNRI vs SSRI', 'SNRI vs placebo']
         """
-        analysis, alpha = self._analysis, arguments.fraction("alpha", alpha)
+        analysis, alpha = self._analysis, _arguments.fraction("alpha", alpha)
         if by is not None and published is not None:
             raise ValueError(
                 "The trials in published have no subgroups, so by= cannot use them. Pass one or "
@@ -423,9 +420,9 @@ class ITRResults:
         averages = Averages.estimate(
             analysis,
             patients,
-            measure=arguments.one_of("measure", measure, MEASURES),
-            adjust=arguments.flag("adjust", adjust),
-            tau_estimator=arguments.one_of("tau2", tau2, TAU_ESTIMATORS),
+            measure=_arguments.one_of("measure", measure, MEASURES),
+            adjust=_arguments.flag("adjust", adjust),
+            tau_estimator=_arguments.one_of("tau2", tau2, TAU_ESTIMATORS),
             published=published,
         )
         if by is not None:
@@ -453,7 +450,7 @@ class ITRResults:
         Baseline
             A ``Summary``, with the numbers in its ``covariates`` and ``outcomes``.
         """
-        return Baseline(describe(self._analysis, arguments.one_of("by", by, ("study", "arm"))))
+        return Baseline(describe(self._analysis, _arguments.one_of("by", by, ("study", "arm"))))
 
     def baseline_risk(self) -> pd.Series:
         """Predict each patient's outcome from the covariates, out of fold and blind to the arm.
@@ -479,7 +476,7 @@ class ITRResults:
         """
         return baseline_risk(self._analysis)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def heterogeneity(
         self,
         data: Any = None,
@@ -508,7 +505,7 @@ class ITRResults:
         -------
         Heterogeneity
         """
-        n_groups = arguments.whole_number("n_groups", n_groups, 2)
+        n_groups = _arguments.whole_number("n_groups", n_groups, 2)
         table, held = self._predictions(data, holdout, propensity, rng, n_jobs)
         return Heterogeneity(
             self._analysis, find_heterogeneity(self._analysis, table, held, n_groups)
@@ -521,7 +518,7 @@ class ITRResults:
         values = [spread(analysis.fit.rules[k].decision(x), complete) for k in chosen]
         return pd.DataFrame(np.transpose(values), index, analysis.names[chosen])
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def evaluate(
         self,
         data: Any = None,
@@ -600,18 +597,18 @@ class ITRResults:
             endpoint=specify_endpoint(self._analysis.plan, outcome, **settings),
             by=by,
             reference=reference,
-            joint=arguments.flag("joint", joint),
+            joint=_arguments.flag("joint", joint),
             holdout=_leaves_studies_out(holdout),
-            estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
-            n_boot=arguments.whole_number("n_boot", n_boot, 2),
+            estimator=_arguments.one_of("estimator", estimator, ("aipw", "ipw")),
+            n_boot=_arguments.whole_number("n_boot", n_boot, 2),
             seed=draw_seed(rng),
             n_jobs=n_jobs,
         )
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         table, held = self._evaluator.held_out(question)
         return Evaluation(table.estimates(held), alpha)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def held_out(
         self,
         data: Any = None,
@@ -745,7 +742,7 @@ class ITRResults:
         """Standard error of ``benefit``."""
         return self._estimate("benefit", "se", "benefit_se")
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def sample_size(self, power: float = 0.8, alpha: float = 0.05) -> pd.DataFrame:
         """Plan a 1:1 trial that would confirm each rule's gain over the best single arm.
 
@@ -780,10 +777,10 @@ class ITRResults:
         >>> bool(sizes["enrichment"] < sizes["strategy"])
         True
         """
-        power, alpha = arguments.fraction("power", power), arguments.fraction("alpha", alpha)
+        power, alpha = _arguments.fraction("power", power), _arguments.fraction("alpha", alpha)
         return sample_sizes(self._analysis, self._cross_fit().held, self._estimates, power, alpha)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def bootstrap(
         self, n_boot: int = 200, *, retune: bool = True, rng: Rng = 0, n_jobs: int | None = 1
     ) -> BootstrapResults:
@@ -808,13 +805,13 @@ class ITRResults:
         BootstrapResults
         """
         n_boot, retune = (
-            arguments.whole_number("n_boot", n_boot, 2),
-            arguments.flag("retune", retune),
+            _arguments.whole_number("n_boot", n_boot, 2),
+            _arguments.flag("retune", retune),
         )
         replicates = refit_bootstrap(self._analysis, n_boot, retune, draw_seed(rng), n_jobs)
         return BootstrapResults(self._analysis, replicates)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def summary(self, alpha: float = 0.05, *, details: bool = False) -> Document:
         """Summarize which arm is better, whether tailoring adds to that, and the rules.
 
@@ -831,7 +828,7 @@ class ITRResults:
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        alpha, details = arguments.fraction("alpha", alpha), arguments.flag("details", details)
+        alpha, details = _arguments.fraction("alpha", alpha), _arguments.flag("details", details)
         return summaries.fit_summary(self._analysis, self._overview, alpha, details)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
@@ -846,7 +843,7 @@ class ITRResults:
         -------
         pathlib.Path
         """
-        from itrmodels.reporting.report.sections import write_report
+        from itrmodels._report.html.sections import write_report
 
         check_destination(path)
         if Path(path).suffix.lower() not in ("", ".html", ".htm"):
@@ -898,9 +895,9 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.estimates import plot_value
+        from itrmodels._report.plots.estimates import plot_value
 
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         return plot_value(self._analysis, self._estimates, study, alpha, ax)
 
     def plot_survival(self, study: Any = None, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
@@ -921,11 +918,11 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.survival import plot_survival
+        from itrmodels._report.plots.survival import plot_survival
 
         if self._analysis.plan.horizon is None:
             raise ValueError("plot_survival() needs a censored outcome: Surv(time, event).")
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         return plot_survival(self._analysis, self._cross_fit(), study, alpha, ax)
 
     def plot_effect(
@@ -948,9 +945,9 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.effects import plot_effect
+        from itrmodels._report.plots.effects import plot_effect
 
-        return plot_effect(self._effects, x, study, arguments.fraction("alpha", alpha), ax)
+        return plot_effect(self._effects, x, study, _arguments.fraction("alpha", alpha), ax)
 
     def plot_tree(self, study: Any = None, *, ax: Any = None) -> "Figure":
         """Draw each rule of ``kernel="tree"``.
@@ -967,7 +964,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.trees import plot_tree
+        from itrmodels._report.plots.trees import plot_tree
 
         return plot_tree(self._analysis, study, ax)
 
@@ -985,7 +982,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.estimates import plot_params
+        from itrmodels._report.plots.estimates import plot_params
 
         return plot_params(self._analysis, study, ax)
 
@@ -1003,7 +1000,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.patients import plot_heatmap
+        from itrmodels._report.plots.patients import plot_heatmap
 
         return plot_heatmap(self._analysis, study, ax)
 
@@ -1021,7 +1018,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.patients import plot_profile
+        from itrmodels._report.plots.patients import plot_profile
 
         return plot_profile(self._analysis, study, ax)
 
@@ -1043,7 +1040,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.patients import plot_decision
+        from itrmodels._report.plots.patients import plot_decision
 
         return plot_decision(self._analysis, x, y, study, ax)
 
@@ -1061,7 +1058,7 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.tuning import plot_tuning
+        from itrmodels._report.plots.estimates import plot_tuning
 
         return plot_tuning(self._analysis, study, ax)
 
@@ -1080,9 +1077,9 @@ class ITRResults:
         -------
         matplotlib.figure.Figure
         """
-        from itrmodels.reporting.plots.network import plot_network
+        from itrmodels._report.plots.network import plot_network
 
-        view = view and arguments.one_of("view", view, ("arms", "borrowing"))
+        view = view and _arguments.one_of("view", view, ("arms", "borrowing"))
         return plot_network(self._analysis, view, ax)
 
     if not TYPE_CHECKING:  # or a type checker would accept any attribute
@@ -1128,4 +1125,4 @@ def load(path: str | os.PathLike[str]) -> ITRResults:
 
 
 def _leaves_studies_out(holdout: str | None) -> bool:
-    return holdout is not None and bool(arguments.one_of("holdout", holdout, ("study",)))
+    return holdout is not None and bool(_arguments.one_of("holdout", holdout, ("study",)))

@@ -8,27 +8,27 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels._inference.new_trial import require_arms, score_in_trial
-from itrmodels.data.dataset import Dataset
-from itrmodels.data.extras import named_or_given, patient_frame
-from itrmodels.data.frames import as_frame, is_by_study
-from itrmodels.data.reuse import refuse_patients_of
+from itrmodels import _arguments
+from itrmodels._arrays.folds import Rng, draw_seed, row_blocks
+from itrmodels._arrays.study_summary import Digest
+from itrmodels._confirmation.held_out import require_arms, score_in_trial
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.extras import named_or_given, patient_frame
+from itrmodels._data.frames import as_frame, is_by_study
+from itrmodels._data.newdata import refuse_patients_of
+from itrmodels._formula.design import Design, spread
+from itrmodels._formula.formula import FormulaReader, caller_scope
+from itrmodels._io import rule_file
+from itrmodels._io.files import check_destination
+from itrmodels._io.pickles import versioned
+from itrmodels._options.costs import with_costs
+from itrmodels._options.model import ModelOptions, specify_model
+from itrmodels._report.fit_tables import equation_lines, if_then_lines
+from itrmodels._solver.kernels import Decision
+from itrmodels._solver.trees import places
+from itrmodels._validation.request import N_BOOT, Question
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import DesignWarning, warn
-from itrmodels.formulas.design import Design, spread
-from itrmodels.formulas.formula import FormulaReader, caller_scope
-from itrmodels.options.model import ModelOptions, specify_model
-from itrmodels.options.scarcity import with_costs
-from itrmodels.reporting.conditions import equation_lines, if_then_lines
-from itrmodels.solving.kernels import Decision
-from itrmodels.solving.trees import places
-from itrmodels.storage import rulefile
-from itrmodels.storage.files import check_destination
-from itrmodels.storage.pickles import versioned
-from itrmodels.trials.digest import Digest
-from itrmodels.trials.folds import Rng, draw_seed, row_blocks
-from itrmodels.validation.question import N_BOOT, Question
 
 _BLOCK_MILLIONS = 16  # cells of the design in memory at once
 _UNCHECKED = (
@@ -133,7 +133,7 @@ class Rule:
         """
         return arm_labels(self._values(data), self.arms)
 
-    @arguments.suggests_keywords
+    @_arguments.suggests_keywords
     def evaluate(
         self,
         formula: str,
@@ -233,11 +233,11 @@ class Rule:
             data=data,
             by=by,
             reference=reference,
-            estimator=arguments.one_of("estimator", estimator, ("aipw", "ipw")),
-            n_boot=arguments.whole_number("n_boot", n_boot, 2),
+            estimator=_arguments.one_of("estimator", estimator, ("aipw", "ipw")),
+            n_boot=_arguments.whole_number("n_boot", n_boot, 2),
             seed=draw_seed(rng),
         )
-        alpha = arguments.fraction("alpha", alpha)
+        alpha = _arguments.fraction("alpha", alpha)
         return Evaluation(score_in_trial(self.arms, self.predict, (dataset, plan), question), alpha)
 
     def save(
@@ -266,7 +266,7 @@ class Rule:
             If a formula term is not on the allow-list, or the evidence would expose fewer than
             five patients.
         """
-        if self.decision.kernel and not arguments.flag("allow_patient_data", allow_patient_data):
+        if self.decision.kernel and not _arguments.flag("allow_patient_data", allow_patient_data):
             raise ValueError(
                 f"An RBF rule's file holds the covariates of {len(self.decision.coef)} of its "
                 f"{self.nobs} patients, and its coefficients can give away outcomes and arms. Pass "
@@ -274,8 +274,8 @@ class Rule:
                 "or a tree."
             )
         check_destination(path)
-        digest = self._evidence() if arguments.flag("evidence", evidence) else None
-        rulefile.write(path, vars(self) | {"digest": digest})
+        digest = self._evidence() if _arguments.flag("evidence", evidence) else None
+        rule_file.write(path, vars(self) | {"digest": digest})
 
     def _evidence(self) -> Digest:
         if self.digest:
@@ -323,7 +323,7 @@ def load_rule(path: str | os.PathLike[str]) -> Rule:
     ValueError
         If the file is truncated, edited, too large, or of a newer version.
     """
-    return Rule(**rulefile.read(path))
+    return Rule(**rule_file.read(path))
 
 
 def arm_labels(decisions: pd.Series, arms: tuple[Any, ...]) -> pd.Series:

@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels import arguments
-from itrmodels.checks.follow_up import check_follow_up
-from itrmodels.data import frames
-from itrmodels.data.dataset import Dataset
-from itrmodels.data.extras import candidate_names
-from itrmodels.data.request import Request, read_roles
-from itrmodels.data.surv import Surv, attach_surv
+from itrmodels import _arguments
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import Trials
+from itrmodels._data import frames
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.extras import candidate_names
+from itrmodels._data.roles import Request, read_roles
+from itrmodels._data.surv import Surv, attach_surv
+from itrmodels._diagnostics.extrapolation import check_follow_up
+from itrmodels._formula.columns import Column
+from itrmodels._formula.expressions import Expression
+from itrmodels._formula.formula import Response, Terms
+from itrmodels._nuisance.imputation import fit_repairs, repaired
+from itrmodels._nuisance.propensity import with_weights
+from itrmodels._options.model import ESTIMANDS
+from itrmodels._policy.screening import rank_candidates
 from itrmodels.exceptions import MissingDataWarning, warn
-from itrmodels.formulas.columns import Column
-from itrmodels.formulas.expressions import Expression
-from itrmodels.formulas.formula import Response, Terms
-from itrmodels.learning.screening import rank_candidates
-from itrmodels.nuisance.repair import fit_repairs, repaired
-from itrmodels.nuisance.weighting import with_weights
-from itrmodels.options.model import ESTIMANDS
-from itrmodels.trials.plan import Plan
-from itrmodels.trials.study import Trials
 
 
-@arguments.suggests_keywords
+@_arguments.suggests_keywords
 def screen_moderators(
     outcome: Any,
     candidates: Sequence[str],
@@ -68,14 +68,14 @@ def screen_moderators(
         false discovery rate at that p-value, over all the candidates that could be tested.
         Where rules share patients, it is from Simes's combination of their p-values instead.
     """
-    k, frame = arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
+    k, frame = _arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
     roles, selected = read_roles(
         frame, frames.is_by_study(data), None, treatment=treatment, study=study, groups=groups
     )
     names = candidate_names(candidates)
     plan = Plan(
-        horizon=arguments.positive_or_none("horizon", horizon),
-        estimand=arguments.one_of("estimand", estimand, ESTIMANDS),
+        horizon=_arguments.positive_or_none("horizon", horizon),
+        estimand=_arguments.one_of("estimand", estimand, ESTIMANDS),
     )
     if isinstance(outcome, Surv):
         response = attach_surv(frame, outcome)

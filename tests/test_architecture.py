@@ -10,11 +10,11 @@ import itrmodels
 from tests.helpers import run_python
 
 ROOT = Path(itrmodels.__file__).parent
-NUMERICAL = ["trials", "regression", "nuisance", "_cate", "solving", "learning"]
-STAGES = [*NUMERICAL, "formulas", "data", "storage", "scoring", "checks", "validation"]
-STAGES += ["_meta", "questions", "_inference", "reporting", "options"]
+NUMERICAL = ["_arrays", "_regression", "_nuisance", "_cate", "_solver", "_policy"]
+STAGES = [*NUMERICAL, "_formula", "_data", "_io", "_scores", "_diagnostics", "_validation"]
+STAGES += ["_meta", "_estimands", "_confirmation", "_report", "_options"]
 MOST_MODULES = 15  # a reader should be able to name a package's job from its files
-SHARED = {"arguments", "exceptions", "paper", "version"}
+SHARED = {"_arguments", "exceptions", "paper", "version"}
 
 
 def imports(path):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import itrmodels
-from itrmodels.formulas.allowlist import NUMPY_FUNCTIONS
+from itrmodels._formula.allowlist import NUMPY_FUNCTIONS
 from tests.benchmarks import page
 
 pytestmark = pytest.mark.slow

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit, logsumexp, softmax
 
-from itrmodels.regression.basis import INTERCEPT
-from itrmodels.regression.prior import SLAB_PROBABILITY
+from itrmodels._regression.basis import INTERCEPT
+from itrmodels._regression.spike_and_slab import SLAB_PROBABILITY
 
 # SDs between studies are in SDs of the outcome. An SD that is not 0 has a half-t prior with 4 df.
 # For an average effect its scale is a quarter, which for a log odds ratio is about the usual 0.5

@@ -8,14 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from itrmodels._arrays.folds import at_most
 from itrmodels._cate.evidence.rows import Rows, regress_arm
 from itrmodels._cate.evidence.scores import Regression
 from itrmodels._cate.sweeps import Fit
-from itrmodels.regression.basis import CURVE, INTERCEPT, LINE, Basis
-from itrmodels.regression.cuts import Cuts
-from itrmodels.regression.steps import FOUND_ODDS, N_CUTS, Step, StepSearch
-from itrmodels.regression.thresholds import explained, place
-from itrmodels.trials.folds import at_most
+from itrmodels._regression.basis import CURVE, INTERCEPT, LINE, Basis
+from itrmodels._regression.thresholds import (
+    FOUND_ODDS,
+    N_CUTS,
+    Cuts,
+    Step,
+    StepSearch,
+    explained,
+    place,
+)
 
 SAMPLE_ROWS = 5000  # enough to place a threshold, or to express one basis in another
 _RISK_ODDS = 0.1  # baseline risk is one candidate, and needs no search

@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._arrays.folds import at_most
 from itrmodels._cate.between_studies import prior_variance_between
-from itrmodels._cate.effect import Residuals
+from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._cate.evidence.likelihoods import Normal
 from itrmodels._cate.evidence.rows import Imputer
 from itrmodels._cate.hierarchy import Average, Studies
-from itrmodels._cate.prediction import GRID, ArmMeans, Identity, InverseLink, Tabulated
 from itrmodels._cate.sweeps import Fit
-from itrmodels.trials.folds import at_most
 
 _RESIDUAL_ROWS = 10_000  # enough to judge the lack of fit
 _MEAN_AND_DIFFERENCE = np.array([[0.5, 0.5], [-1, 1]])

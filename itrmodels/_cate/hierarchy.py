@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from itrmodels._arrays.study import File
 from itrmodels._cate import candidates, structures
 from itrmodels._cate.evidence.likelihoods import Likelihood
 from itrmodels._cate.evidence.scores import Evidence, Regression
 from itrmodels._cate.files.reading import FileRegression
 from itrmodels._cate.sweeps import Fit
-from itrmodels.regression.basis import Basis
-from itrmodels.trials.study import File
+from itrmodels._regression.basis import Basis
 
 MIN_PROBABILITY = 1e-3  # a less probable structure is left out of the average
 

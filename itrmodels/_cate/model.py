@@ -7,21 +7,19 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import File, Pair, Study, Trials, means_by, varies
 from itrmodels._cate.comparisons import Comparisons
-from itrmodels._cate.effect import Residuals
+from itrmodels._cate.effect import ArmMeans, Residuals
 from itrmodels._cate.evidence.likelihoods import likelihoods_of
 from itrmodels._cate.evidence.rows import Imputer, Rows
 from itrmodels._cate.hierarchy import Studies
-from itrmodels._cate.prediction import ArmMeans
 from itrmodels._cate.second_outcome import with_second_outcome
 from itrmodels._cate.similarity import Similarity
-from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.outcome import training_means
-from itrmodels.regression.adaptive import ADAPTIVE_ROWS
-from itrmodels.regression.least_squares import least_squares
-from itrmodels.trials.plan import Plan
-from itrmodels.trials.strata import means_by
-from itrmodels.trials.study import File, Pair, Study, Trials, varies
+from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.outcome import training_means
+from itrmodels._regression.likelihoods import least_squares
+from itrmodels._regression.spike_and_slab import ADAPTIVE_ROWS
 
 _TOTAL_ROWS = 4 * ADAPTIVE_ROWS  # in all the studies of a fit, which bounds its memory
 _MIN_UNITS = 3  # in each arm of a subgroup; a resample may leave fewer than the data had

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.structures import Layer
-from itrmodels.regression.adaptive import MIN_INFORMATION, inverse_root
+from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_root
 
 
 def _squares(matrices: NDArray) -> NDArray:

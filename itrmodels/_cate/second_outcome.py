@@ -17,9 +17,8 @@ from itrmodels._cate.evidence.scores import Evidence, Regression, with_further_e
 from itrmodels._cate.hierarchy import Average, Studies
 from itrmodels._cate.structures import Layer
 from itrmodels._cate.sweeps import Fit
-from itrmodels.regression.adaptive import FLAT_VARIANCE
-from itrmodels.regression.basis import LINE
-from itrmodels.regression.prior import OWN_CONTRAST
+from itrmodels._regression.basis import LINE
+from itrmodels._regression.spike_and_slab import FLAT_VARIANCE, OWN_CONTRAST
 
 MIN_VALUES = 10  # in each arm
 # The second outcome's effect as a multiple of the main one's, each in SDs of its own noise, and

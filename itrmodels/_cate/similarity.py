@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._arrays.study import Pair
 from itrmodels._cate import structures
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.hierarchy import Studies, refit, star_average
 from itrmodels._cate.sweeps import Fit
-from itrmodels.regression.adaptive import MIN_INFORMATION, inverse_root
-from itrmodels.trials.study import Pair
+from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_root
 
 
 class Similarity:

@@ -14,7 +14,7 @@ from scipy.linalg import helmert
 from scipy.special import comb
 
 from itrmodels._cate.evidence.scores import Evidence
-from itrmodels.regression.prior import ARM, CONTRAST, MAIN, OWN_CONTRAST, OWN_MAIN
+from itrmodels._regression.spike_and_slab import ARM, CONTRAST, MAIN, OWN_CONTRAST, OWN_MAIN
 
 # Prior probabilities of the structures. A user who borrows expects the comparisons to be alike,
 # but with weak data it costs more to share wrongly than to keep apart wrongly.

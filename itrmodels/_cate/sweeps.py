@@ -15,10 +15,15 @@ from itrmodels._cate.between_studies import estimate_heterogeneity, evidence_aga
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.posterior import Layout, Posterior
 from itrmodels._cate.structures import Layer
-from itrmodels.regression.adaptive import FIRST_VARIANCE, FLAT_VARIANCE, prior_variance
-from itrmodels.regression.basis import LINE, STEP, Basis
-from itrmodels.regression.prior import OWN_CONTRAST, Prior
-from itrmodels.regression.steps import first_best
+from itrmodels._regression.basis import LINE, STEP, Basis
+from itrmodels._regression.spike_and_slab import (
+    FIRST_VARIANCE,
+    FLAT_VARIANCE,
+    OWN_CONTRAST,
+    Prior,
+    prior_variance,
+)
+from itrmodels._regression.thresholds import first_best
 
 _MIN_SHRINKAGE = 0.05  # a coefficient that would keep less of its estimate is held at 0
 _DAMPING = 0.75  # correlated terms, all updated at once, would otherwise oscillate

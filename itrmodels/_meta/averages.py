@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._meta.estimates import Comparison, StudyEstimates
-from itrmodels._meta.files import file_estimates
+from itrmodels._data.arms import comparison_name
+from itrmodels._meta.estimates import Comparison, StudyEstimates, file_estimates
 from itrmodels._meta.measures import DIFFERENCE, Measure
 from itrmodels._meta.network import ImputedNetwork, Network, connected
 from itrmodels._meta.patients import MIN_OUTCOMES, StudyPatients
 from itrmodels._meta.published import Published
-from itrmodels.data.arms import comparison_name
-from itrmodels.trials.threads import single_threaded
-from itrmodels.validation.analysis import Analysis
-from itrmodels.validation.question import Endpoint
-from itrmodels.validation.tabulation import missing_outcome_notes
+from itrmodels._scores.parallel import single_threaded
+from itrmodels._validation.analysis import Analysis
+from itrmodels._validation.request import Endpoint
+from itrmodels._validation.tabulation import missing_outcome_notes
 
 POOLED, INDIRECT = "pooled", "indirect"
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln, logit
 
+from itrmodels._arrays.family import BINARY, CONTINUOUS, TIME_TO_EVENT, Family
+from itrmodels._arrays.settings import Plan
 from itrmodels._meta.estimates import ArmEstimates, ArmTable, StudyEstimates
-from itrmodels.trials.family import BINARY, CONTINUOUS, TIME_TO_EVENT, Family
-from itrmodels.trials.plan import Plan
 
 DIFFERENCE, RISK_RATIO, ODDS_RATIO = "difference", "risk_ratio", "odds_ratio"
 HAZARD_RATIO, SMD = "hazard_ratio", "smd"

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from itrmodels._meta.estimates import Comparison, StudyEstimates
 from itrmodels._meta.random_effects import Estimate, RandomEffects, WeightedFit
-from itrmodels.scoring.variance import Precise, rubin
+from itrmodels._scores.estimates import Precise, rubin
 
 
 class ChiSquare(NamedTuple):

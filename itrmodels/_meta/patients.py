@@ -1,25 +1,72 @@
 """One study's estimates from its own patients, raw or adjusted for the covariates."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
+from itrmodels._arrays.family import CONTINUOUS, Family
+from itrmodels._arrays.folds import assign_folds, group_sums
+from itrmodels._arrays.sample import effective_size
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import Study, Trials
 from itrmodels._meta.estimates import PATIENTS, ArmEstimates, ArmTable, StudyEstimates
 from itrmodels._meta.measures import HAZARD_RATIO, Measure
-from itrmodels._meta.outcome_models import Predictions, cross_fitted
 from itrmodels._meta.survival import Cox, kaplan_meier
-from itrmodels.scoring.aipw import cluster_df, cluster_sums
-from itrmodels.scoring.holdout import has_outcomes
-from itrmodels.scoring.proportions import outcome_range
-from itrmodels.scoring.scores import Cohort
-from itrmodels.trials.family import CONTINUOUS, Family
-from itrmodels.trials.folds import group_sums
-from itrmodels.trials.plan import Plan
-from itrmodels.trials.sample import effective_size
-from itrmodels.trials.study import Study, Trials
+from itrmodels._nuisance.imputation import Repair
+from itrmodels._nuisance.outcome import ByArmModel
+from itrmodels._regression.likelihoods import Logistic, Winsorized
+from itrmodels._regression.spike_and_slab import ArmRegression
+from itrmodels._scores.aipw import cluster_df, cluster_sums
+from itrmodels._scores.crossfit import N_FOLDS, has_outcomes
+from itrmodels._scores.few_events import outcome_range
+from itrmodels._scores.scores import Cohort
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Each patient's outcome or pseudo-outcome, and their mean under each arm as (patient, arm)."""
+
+    y: NDArray
+    means: NDArray
+
+
+def cross_fitted(study: Study, plan: Plan) -> Predictions | None:
+    """From models fitted without each fold. None if some arm has too few outcomes for that."""
+    arms = np.unique(study.arm)
+    if not has_outcomes(study, arms.tolist(), N_FOLDS):
+        return None
+    study = replace(study, x=np.delete(study.x, plan.cost_only, axis=1))
+    folds = assign_folds(study.arm, N_FOLDS, np.random.default_rng(0), study.group)
+    y, means = np.empty(len(study)), np.empty((len(study), len(arms)))
+    for is_held_out in folds == np.arange(N_FOLDS)[:, None]:
+        train = study.take(~is_held_out)
+        if not has_outcomes(train, arms.tolist(), 1):
+            return None
+        imputation = Repair.fit(train, plan)
+        test = imputation(study.take(is_held_out))
+        y[is_held_out], means[is_held_out] = test.y, arm_means(imputation(train), test, plan)
+    return Predictions(y, means)
+
+
+def arm_means(train: Study, test: Study, plan: Plan) -> NDArray:
+    """From the user's outcome model, or else from the adaptive regression."""
+    train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
+    if plan.outcome_model is not None:
+        return ByArmModel.fit(train, np.unique(train.arm), plan.outcome_model).predict(test)
+    family = train.family
+    if family.is_binary and family.admits(train.y):  # pseudo-outcomes are not binary
+        y = 1.0 * (train.y == family.high)
+        model = ArmRegression.fit(train, y, lambda rows, weight: Logistic(y[rows], weight))
+        return family.low + (family.high - family.low) * expit(model.by_arm(test))
+    mean, sd = train.y.mean(), train.y.std()
+    y = (train.y - mean) / (sd or 1.0)
+    model = ArmRegression.fit(train, y, lambda rows, weight: Winsorized(y[rows], weight))
+    return mean + sd * model.by_arm(test)
+
 
 MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from itrmodels._data.frames import as_frame
+from itrmodels._formula.labels import tidy
 from itrmodels._meta.estimates import (
     PUBLISHED,
     ArmEstimates,
@@ -16,8 +18,6 @@ from itrmodels._meta.estimates import (
 )
 from itrmodels._meta.measures import DIFFERENCE, HAZARD_RATIO, Measure
 from itrmodels._meta.random_effects import Estimate
-from itrmodels.data.frames import as_frame
-from itrmodels.formulas.labels import tidy
 
 _LABELS, _NUMBERS = ("study", "arm", "versus"), ("n", "events", "mean", "sd", "estimate", "se")
 _FORMAT = (

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from itrmodels._formula.columns import Column, read_columns
+from itrmodels._formula.design import Design
+from itrmodels._formula.formula import FormulaReader, Terms
+from itrmodels._formula.labels import tidy
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.random_effects import Estimate, RandomEffects
 from itrmodels._meta.tables import Tables
 from itrmodels.exceptions import DesignWarning, listing, warn
-from itrmodels.formulas.columns import Column, read_columns
-from itrmodels.formulas.design import Design
-from itrmodels.formulas.formula import FormulaReader, Terms
-from itrmodels.formulas.labels import tidy
 
 
 def meta_regression(tables: Tables, formula: str, scope: Mapping[str, Any]) -> pd.DataFrame:

@@ -119,7 +119,7 @@ def test_an_outcome_on_another_scale_still_lends():
 
 
 def test_the_low_rank_kernel_matches_the_exact_one(monkeypatch):
-    from itrmodels.learning.presets import PRESETS
+    from itrmodels._policy.presets import PRESETS
 
     model = IntLF.from_formula(FORMULA, pair(0, lambda f: 1 - f.a**2), "arm", kernel="rbf")
     quick, preset = model.fit(lam=1e-4).decision_function(NEW[:300]), PRESETS["default"]

@@ -11,8 +11,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from itrmodels import ConvergenceWarning, DesignWarning, IntLF, IntLS, SepL, load_rule
-from itrmodels._cate.files.privacy import is_dominated
 from itrmodels._cate.files.reading import FileRegression
+from itrmodels._cate.files.writing import is_dominated
 from tests.benchmarks.files import through_file
 from tests.helpers import contrast, stack, trial
 

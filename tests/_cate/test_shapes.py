@@ -10,9 +10,8 @@ from scipy.special import expit
 
 from itrmodels import IntLF, SepL
 from itrmodels._cate.effect import prior_variances
-from itrmodels.regression.basis import PRODUCT, STEP
-from itrmodels.regression.steps import FOUND_ODDS, Step
-from itrmodels.regression.thresholds import place
+from itrmodels._regression.basis import PRODUCT, STEP
+from itrmodels._regression.thresholds import FOUND_ODDS, Step, place
 from tests.helpers import stack, trial
 
 

@@ -85,7 +85,7 @@ def test_a_studys_row_depends_on_no_other_study_and_on_no_rule(options):
 
 def test_no_rule_is_refitted_and_raw_estimates_need_no_model(monkeypatch):
     results = fit(study(0, "AB"), study(1, "AB"))
-    monkeypatch.delattr("itrmodels.scoring.crossfit.learn")
+    monkeypatch.delattr("itrmodels._scores.crossfit.learn")
     with monkeypatch.context() as without_models:
         without_models.delattr("itrmodels._meta.patients.cross_fitted")
         raw = results.average_effects(adjust=False).table

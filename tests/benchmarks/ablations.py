@@ -8,7 +8,7 @@ import pandas as pd
 
 from itrmodels import IntLF
 from itrmodels._cate import structures
-from itrmodels.learning.tuning import default_grid
+from itrmodels._policy.tuning import default_grid
 from tests.benchmarks import multitrial, others, peer_results
 from tests.benchmarks.designs import regret
 from tests.benchmarks.harness import collect
@@ -85,13 +85,13 @@ CHANGES = {
         "setup D, effect SD 1",
     ),
     "no winsorizing": (
-        "regression.tails.signal_share",
+        "_regression.likelihoods.signal_share",
         lambda *_: 1.0,
         two_studies,
         "heavy-tailed noise",
     ),
     "no sign tests before winsorizing": (
-        "regression.tails.signal_share",
+        "_regression.likelihoods.signal_share",
         lambda *_: 0.0,
         two_studies,
         "zero-inflated",
@@ -115,13 +115,13 @@ CHANGES = {
         "Bouvier 5",
     ),
     "no harder labels": (
-        "learning.shrunk.ShrunkContrasts.sharpened",
+        "_policy.model_contrasts.ShrunkContrasts.sharpened",
         lambda *_: None,
         multitrial.ours,
         "Bouvier 5",
     ),
     "both fusion terms tuned too": (
-        "learning.fusion.Fusion._grid",
+        "_policy.fusion.Fusion._grid",
         _tuned_grid,
         two_studies,
         "paper linear, rho 0.9",

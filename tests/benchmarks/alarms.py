@@ -11,11 +11,11 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from itrmodels import SepL
-from itrmodels.checks.harmonization import check_harmonization
-from itrmodels.checks.weights import check_follow_up_weights, check_weights
-from itrmodels.nuisance.repair import fit_repairs
-from itrmodels.nuisance.weighting import with_weights
-from itrmodels.validation.subgroups import _studies_where_arms_differ
+from itrmodels._diagnostics.harmonization import check_harmonization
+from itrmodels._diagnostics.weights import check_follow_up_weights, check_weights
+from itrmodels._nuisance.imputation import fit_repairs
+from itrmodels._nuisance.propensity import with_weights
+from itrmodels._validation.subgroups import _studies_where_arms_differ
 from tests.benchmarks.harness import collect
 
 RUNS = 1000

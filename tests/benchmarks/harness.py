@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import DesignWarning, MissingDataWarning, OverlapWarning
-from itrmodels.scoring.parallel import run_all
+from itrmodels._scores.parallel import run_all
 
 TABLES = Path(__file__).parents[2] / "docs" / "benchmarks"
 

@@ -16,7 +16,7 @@ import pytest
 
 import itrmodels
 from itrmodels import IntLF, SepL
-from itrmodels.storage import pickles
+from itrmodels._io import pickles
 from tests.compatibility import scenarios
 
 RELEASES = {"0.1.0": "aeec38a", "0.2.0": "8900eea", "0.3.0": "b5242a0"}

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
+from itrmodels._arrays.family import TIME_TO_EVENT
+from itrmodels._arrays.settings import Plan
 from itrmodels._cate.evidence.rows import Rows
-from itrmodels.regression import tails
-from itrmodels.regression.likelihoods import MAX_SPENT
-from itrmodels.regression.noise import adder
-from itrmodels.trials.family import TIME_TO_EVENT
-from itrmodels.trials.plan import Plan
+from itrmodels._regression import likelihoods
+from itrmodels._regression.design_effects import adder
+from itrmodels._regression.likelihoods import MAX_SPENT
 
 # With this many intervals of time, the grouped likelihood is as efficient as Cox's.
 _INTERVALS = 20
@@ -81,9 +81,11 @@ class Normal(Likelihood):
     def update(self, linear: NDArray, df: float) -> None:
         rows, weight, self.linear = self.rows, self.rows.weight, linear
         sd, raw = np.sqrt(self.variance)[rows.study], self.y - linear
-        residual = sd * tails.winsorize(raw / sd, weight)
+        residual = sd * likelihoods.winsorize(raw / sd, weight)
         arm = np.unique(rows.arm, return_inverse=True)[1]
-        residual += tails.signal_share(raw / sd, weight, arm, rows.patients.x) * (raw - residual)
+        residual += likelihoods.signal_share(raw / sd, weight, arm, rows.patients.x) * (
+            raw - residual
+        )
         size = np.maximum(rows.cell_sums(weight).sum(axis=1), 1e-9)
         residual_df = np.maximum(size - df / len(size), (1 - MAX_SPENT) * size)
         squares = rows.cell_sums(weight * residual**2).sum(axis=1)

@@ -8,16 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from itrmodels.nuisance.filling import Filler
-from itrmodels.nuisance.weighting import identified
-from itrmodels.regression.adaptive import AdaptiveFit, fit_adaptive
-from itrmodels.regression.basis import Basis
-from itrmodels.regression.least_squares import least_squares
-from itrmodels.regression.likelihoods import Logistic
-from itrmodels.regression.prior import Prior
-from itrmodels.trials.folds import at_most_by_arm
-from itrmodels.trials.sample import counting_weights
-from itrmodels.trials.study import Study
+from itrmodels._arrays.folds import at_most_by_arm
+from itrmodels._arrays.sample import counting_weights
+from itrmodels._arrays.study import Study
+from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.propensity import identified
+from itrmodels._regression.basis import Basis
+from itrmodels._regression.likelihoods import Logistic, least_squares
+from itrmodels._regression.spike_and_slab import AdaptiveFit, Prior, fit_adaptive
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.study import File
 from itrmodels._cate.candidates import SAMPLE_ROWS
+from itrmodels._cate.effect import GRID
 from itrmodels._cate.evidence.likelihoods import Likelihood, Normal
 from itrmodels._cate.evidence.scores import Evidence
-from itrmodels._cate.prediction import GRID
-from itrmodels.regression.adaptive import inverse_root
-from itrmodels.regression.basis import Basis
-from itrmodels.regression.least_squares import coefficients
-from itrmodels.trials.folds import at_most
-from itrmodels.trials.study import File
+from itrmodels._regression.basis import Basis
+from itrmodels._regression.likelihoods import coefficients
+from itrmodels._regression.spike_and_slab import inverse_root
 
 
 class FileRegression:

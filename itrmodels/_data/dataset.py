@@ -1,0 +1,296 @@
+"""A frame and a request, checked and turned into study arrays."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels._arrays.study import ExternalPair, Study, Trials
+from itrmodels._data import notes as remarks
+from itrmodels._data.aliasing import constant_terms, drop_aliased, refuse_copies
+from itrmodels._data.arms import (
+    choose_comparator,
+    dose_advice,
+    dose_doubts,
+    make_pairs,
+    pooled_pairs,
+)
+from itrmodels._data.notes import repeated_patients
+from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.roles import Request
+from itrmodels._data.rows import UsableRows, usable_rows
+from itrmodels._data.surv import learn_response
+from itrmodels._formula.columns import Column
+from itrmodels._formula.design import Design
+from itrmodels._formula.formula import Terms
+from itrmodels._formula.labels import find_column, find_label, refuse_confusable
+from itrmodels._formula.size import MAX_COLUMNS
+from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
+
+_MIN_OUTCOMES = 2
+# The field of a study that each of a recipe's designs fills.
+_TERMS = {"design": "x", "outcome_design": "outcome_terms", "propensity_design": "confounders"}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The training data. ``dropped`` and ``notes`` say what was left out, and how it was read."""
+
+    frame: pd.DataFrame
+    selected: NDArray
+    recipe: Recipe
+    trials: Trials
+    dropped: str
+    notes: tuple[str, ...]
+    target: pd.DataFrame | None = None
+    fair: tuple[Any, tuple[Any, ...]] | None = None  # the column, and the subgroups' labels
+    auxiliary: Any = None  # the column
+
+    @classmethod
+    def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
+        """Check the selected rows of our own ``frame``, and learn the recipe from them."""
+        rows = usable_rows(frame, selected, request, request.pool)
+        recipe, x, notes = _learn_recipe(rows, request)
+        arms = recipe.arms
+        externals = tuple(
+            ExternalPair(
+                arms.index(find_label(rule.arms[1], arms)),
+                arms.index(find_label(rule.arms[0], arms)),
+                rule.nobs,
+                rule.reliability,
+                rule.digest,
+            )
+            for rule in request.externals
+        )
+        trials = Trials(recipe.split(rows, x), recipe.pairs, externals)
+        for label, study in zip(recipe.studies, trials.studies, strict=True):
+            _check_outcomes(study, label, recipe)
+            refuse_copies(recipe.design, study, label, len(trials.studies))
+        for label, study in recipe.populations(trials).items():
+            with _after_dropping(rows):
+                _refuse_constant(study, label, recipe)
+            notes += constant_terms(recipe.design, study, label)
+        dataset = cls(frame, selected, recipe, trials, rows.note, ())
+        with _after_dropping(rows):
+            recipe.require_patients(trials, 2, "a comparison", in_each=True)
+        mistyped, lone = remarks.stray_labels(rows, recipe)
+        doubts = [
+            *rows.doubts,
+            *remarks.unmatched(rows, request),
+            *mistyped,
+            *remarks.unnoticed_study(frame, rows, request),
+            *remarks.few_groups(trials, recipe),
+            *repeated_patients(frame, rows, trials, recipe),
+        ]
+        for doubt in doubts:
+            warn(doubt, DesignWarning)
+        notes += [*doubts, *lone, *remarks.readings(frame, rows, request)]
+        return replace(dataset, notes=tuple(notes))
+
+    def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
+        """Add columns for a screen. The recipe stays, though rows that lack them may go."""
+        recipe = replace(self.recipe, request=replace(self.recipe.request, candidates=names))
+        rows = usable_rows(self.frame, self.selected, recipe.request, recipe.request.pool)
+        if lost := [study for study in rows.too_small if study in recipe.studies]:
+            raise ValueError(
+                f"Too few patients of {listing(lost)} have the candidates to screen. {rows.note} "
+                "Or leave that study out."
+            )
+        if rows.note != self.dropped:
+            warn(rows.note, MissingDataWarning)
+        studies = tuple(
+            replace(new, auxiliary=old.take(np.isin(old.row, new.row)).auxiliary)
+            for new, old in zip(recipe.split(rows), self.trials.studies, strict=True)
+        )
+        trials = replace(self.trials, studies=studies)
+        notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
+        return replace(self, recipe=recipe, trials=trials, dropped=rows.note, notes=tuple(notes))
+
+    def with_designs(self, **designs: Any) -> "Dataset":
+        """Rebuild the same patients' terms by these designs of the recipe."""
+        changed = {}
+        for name, design in designs.items():
+            frames = (self.frame.iloc[study.row] for study in self.trials.studies)
+            changed[_TERMS[name]] = [design.transform(frame)[0] for frame in frames]
+        studies = tuple(
+            replace(study, **{field: terms[k] for field, terms in changed.items()})
+            for k, study in enumerate(self.trials.studies)
+        )
+        recipe, trials = replace(self.recipe, **designs), replace(self.trials, studies=studies)
+        return replace(self, recipe=recipe, trials=trials)
+
+    def with_field(self, name: str, values: NDArray) -> "Dataset":
+        """Set a field of every study, from one value for each row of ``frame``."""
+        studies = tuple(replace(s, **{name: values[s.row]}) for s in self.trials.studies)
+        return replace(self, trials=replace(self.trials, studies=studies))
+
+    def refuse_later(self, column: Column, role: str) -> None:
+        """Refuse the treatment or the outcome, where a baseline column is needed."""
+        request, frame = self.recipe.request, self.frame
+        later = [request.treatment, request.outcome.label]
+        later += request.response.columns if request.event else ()
+        later += [self.auxiliary] * (self.auxiliary is not None)
+        if (find_column(frame, column.name) or column.name) in [
+            find_column(frame, name) or name for name in later
+        ]:
+            raise ValueError(
+                f"{role}={column.name!r} is not known before treatment. Use a baseline column."
+            )
+
+    def unmeasured(self, study: int) -> list[str]:
+        """The covariates that a study has no values of, which only ``missing="keep"`` allows."""
+        request, rows = self.recipe.request, self.trials.studies[study].row
+        names = request.covariates if request.missing == "keep" else []
+        return [name for name in names if Column.read(self.frame, name).missing[rows].all()]
+
+    @property
+    def used(self) -> NDArray:
+        """Mask of the frame's rows that the fit uses."""
+        mask = np.zeros(len(self.frame), dtype=bool)
+        mask[np.concatenate([study.row for study in self.trials.studies])] = True
+        return mask
+
+
+@contextmanager
+def _after_dropping(rows: UsableRows) -> Iterator[None]:
+    """A refusal for too few patients first names the rows that were dropped, its likely cause."""
+    try:
+        yield
+    except ValueError as error:
+        if not rows.note:
+            raise
+        hint = (
+            " pandas reads labels such as 'None' and 'NA' as missing, unless keep_default_na=False."
+        )
+        raise ValueError(
+            f"{rows.note}{hint if rows.lacks_arms else ''} In the rest: {error}"
+        ) from None
+
+
+def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray | None, list[str]]:
+    """The recipe, the rule's design matrix if it is at hand, and notes on the arms and terms."""
+    columns, n = rows.columns, len(rows)
+    for name, column in columns.items():
+        if column.missing.all():
+            raise ValueError(f"Column {name!r} has no values. Leave it out.")
+    with _after_dropping(rows):
+        arms, by_study = _arms_by_study(rows, request)
+    doses = dose_doubts(by_study, request.treatment)
+    for doubt in doses:  # now, as it explains the refusals that may follow
+        warn(doubt, DesignWarning)
+    external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in request.externals]
+    comparator = choose_comparator(
+        by_study, external_arms, request.comparator, request.treatment, request.pool
+    )
+
+    def learn(terms: Terms | None) -> Design:
+        design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
+        if request.missing != "keep":
+            return design
+        return _with_flags(replace(design, keeps_gaps=True), rows)
+
+    design = learn(request.terms)
+    outcome_design, propensity_design = (
+        learn(request.outcome_terms),
+        learn(request.propensity_terms),
+    )
+    x = design.build(columns, n)
+    design, notes = drop_aliased(design, x)
+    outcome, *marks = learn_response(request.response, columns, n)
+    recipe = Recipe(
+        request,
+        outcome,
+        design,
+        outcome_design,
+        propensity_design,
+        tuple(by_study),
+        arms,
+        comparator,
+        *(pooled_pairs if request.pool else make_pairs)(by_study, arms, comparator),
+        *marks,
+    )
+    return recipe, x if len(design.names) == x.shape[1] else None, doses + notes
+
+
+def _with_flags(design: Design, rows: UsableRows) -> Design:
+    """The design with its flags of missing values, which count toward the limit on columns."""
+    names = _partly_missing(design, rows)
+    if design.width + len(names) > MAX_COLUMNS:  # columns that are missing together can share one
+        first: dict[bytes, str] = {}
+        for name in names:
+            first.setdefault(np.packbits(rows.columns[name].missing).tobytes(), name)
+        names = list(first.values())
+    if design.width + len(names) > MAX_COLUMNS:
+        raise ValueError(
+            f"The design would have {design.width + len(names)} columns, and the limit is "
+            f"{MAX_COLUMNS}: missing='keep' adds a flag for each of {len(names)} columns with gaps "
+            f"({listing(names, 3)}). Use fewer terms, fill some of the gaps first, or let "
+            "fit(screen=...) choose among candidates."
+        )
+    return design.with_flags(names)
+
+
+def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
+    """The columns with gaps in a study that measured them: only there can a gap inform."""
+    study = rows.study.codes(rows.study.levels())
+    size = np.bincount(study)
+    terms = [factor.expression for factor in design.factors]
+    names = dict.fromkeys(c for term in terms for c in term.columns if c not in term.handled)
+    return [name for name in names if (np.bincount(study, rows.columns[name].missing) % size).any()]
+
+
+def _check_outcomes(study: Study, label: Any, recipe: Recipe) -> None:
+    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
+    for arm in np.unique(study.arm[~observed]):
+        if (count := observed[study.arm == arm].sum()) < _MIN_OUTCOMES:
+            raise ValueError(
+                f"The outcome {outcome!r} has {count} values in arm {recipe.arms[arm]!r} of study "
+                f"{label!r}, too few to stand for the missing ones. Leave that arm or study out."
+            )
+
+
+def _refuse_constant(study: Study, label: Any, recipe: Recipe) -> None:
+    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
+    if study.event is None and np.ptp(study.y[observed]) == 0:
+        raise ValueError(
+            f"The outcome {outcome!r} is constant ({study.y[observed][0]:g}) in {label}, "
+            "so there is nothing to learn. Check that it is the right column."
+        )
+
+
+def _arms_by_study(rows: UsableRows, request: Request) -> tuple[tuple[Any, ...], dict[Any, list]]:
+    treatment: Column = rows.columns[request.treatment]
+    local = treatment.levels()
+    external = [find_label(arm, local) for rule in request.externals for arm in rule.arms]
+    arms = tuple(dict.fromkeys([*local, *external]))
+    refuse_confusable(request.treatment, arms)
+    labels = rows.study.levels()
+    codes, study = treatment.codes(arms), rows.study.codes(labels)
+    cells = len(np.unique(study * len(arms) + codes))
+    if len(labels) * len(arms) > max(len(rows), 100) and 2 * cells > len(rows):
+        raise ValueError(
+            f"Column {request.treatment!r} has {len(arms)} arms ({listing(arms, 3)}) in "
+            f"{len(labels)} studies ({listing(labels, 3)}), too many for {len(rows)} rows. Check "
+            "that treatment= and study= name the right columns."
+            + dose_advice(request.treatment, arms)
+        )
+    by_study = {}
+    for k, label in enumerate(labels):
+        present, counts = np.unique(codes[study == k], return_counts=True)
+        by_study[label] = own = [arms[a] for a in present]
+        if counts.min() < 2 and (advice := dose_advice(request.treatment, own)):
+            raise ValueError(
+                f"Study {label!r} has too few patients for a comparison: 1 in arm "
+                f"{own[counts.argmin()]!r}. Check the labels.{advice}"
+            )
+        if len(own) < 2:
+            raise ValueError(
+                f"Study {label!r} has only one arm in column {request.treatment!r}: "
+                f"{listing(own)}. A rule needs two arms to compare. Add the other arm's rows, or "
+                "leave the study out."
+            )
+    return arms, by_study

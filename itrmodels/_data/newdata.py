@@ -1,0 +1,329 @@
+"""New patients on whom to evaluate a fitted rule, and the check that they are new."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from scipy.special import pdtrc
+
+from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.study import Study, Trials
+from itrmodels._data.arms import comparison_name
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.frames import NamedColumns, as_frame, is_by_study
+from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.roles import read_propensity, study_keys
+from itrmodels._data.rows import UsableRows, usable_rows
+from itrmodels._formula.columns import Column
+from itrmodels._formula.design import Design
+from itrmodels._formula.formula import FormulaReader
+from itrmodels._formula.labels import find_column, refuse_confusable
+from itrmodels._nuisance.learners import Learner
+from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
+
+# Distances, in SDs of each column, at which rows count as the same: from a cast to coarse rounding.
+_TOLERANCES = (1e-5, 1e-3, 0.01, 0.05, 0.15)
+_APART = 10.0  # a distance beyond every tolerance
+_FALSE_ALARM = 1e-5
+_MAX_COLUMNS, _MAX_DECIMALS, _TWIN_ROWS, _NEW_ROWS = 10, 4, 5000, 20_000
+_MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two samples can be identical by chance
+
+
+def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Trials) -> None:
+    """Refuse more near copies of training rows than chance would give."""
+    request = dataset.recipe.request
+    read = [*request.response.columns, *request.covariates]
+    read = [name for name in read if find_column(frame, name) is not None]
+    copies = 0
+    # Under another study's name, they could be anyone.
+    for old, new in zip_longest(dataset.trials.studies, trials.studies):
+        if not len(new):
+            continue
+        old = dataset.trials.everyone if old is None else old
+        both = (dataset.frame, old), (frame, new)
+        modelled = [np.r_[old.arm, new.arm] * 1.0, *(_stacked(both, name) for name in read)]
+        found = _copies(modelled, len(old)) or _same_sample(modelled, both)
+        # Columns that the model does not read may tell patients apart where its own cannot.
+        others = [] if found else _measurements(both, read)
+        copies += found or (_copies(modelled + others, len(old)) if others else 0)
+        _warn_of_shared_groups(both, request.groups)
+    if copies:
+        raise ValueError(
+            f"{copies} of these {sum(map(len, trials.studies))} rows are, up to rounding, patients "
+            "that the rule was trained on, and scoring it on them would overstate its benefit. "
+            "Pass only new patients, or call evaluate() without data to cross-fit."
+        )
+
+
+def refuse_patients_of(training: Dataset, new: Dataset) -> None:
+    """The same where another model read the new patients, with its own studies and codes."""
+    arms, patients = training.recipe.arms, new.trials.everyone
+    codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.recipe.arms])
+    everyone = replace(training, trials=Trials((training.trials.everyone,), ()))
+    trials = Trials((replace(patients, arm=codes[patients.arm]),), ())
+    outcomes = set(training.recipe.request.response.columns) - set(
+        training.recipe.request.covariates
+    )
+    # Their outcome may have been recoded since.
+    for frame in (new.frame, new.frame.drop(columns=list(outcomes), errors="ignore")):
+        refuse_training_patients(everyone, frame, trials)
+
+
+def shares_patients(training: Dataset, new: Dataset) -> bool:
+    """Whether some of the new patients would be refused."""
+    try:
+        refuse_patients_of(training, new)
+    except ValueError:
+        return True
+    return False
+
+
+Both = tuple[tuple[pd.DataFrame, Study], ...]
+
+
+def _stacked(both: Both, name: Any) -> NDArray:
+    """A column's old rows and then its new ones, with labels as whole numbers."""
+    parts = [Column.read(frame, name).take(study.row).with_gaps for frame, study in both]
+    if all(part.dtype.kind in "bf" for part in parts):
+        return np.concatenate(parts).astype(float)
+    return pd.factorize(np.concatenate([part.astype(object) for part in parts]))[0] * 1.0
+
+
+def _measurements(both: Both, read: list[str]) -> list[NDArray]:
+    (old, _), (new, _) = both
+    names = [
+        name
+        for name in old.columns[~old.columns.duplicated(keep=False)]
+        if name not in read
+        and list(new.columns).count(find_column(new, name)) == 1
+        and old[name].dtype.kind == new[find_column(new, name)].dtype.kind == "f"
+    ]
+    columns = [_stacked(both, name) for name in names[: 5 * _MAX_COLUMNS]]
+    return [values for values in columns if np.isfinite(values).all() and (values % 1).any()]
+
+
+def _position(values: NDArray, n_old: int) -> NDArray:
+    """Values at the coarser sample's rounding, in SDs. Whole numbers and gaps must match."""
+    gap = ~np.isfinite(values)
+    values = np.where(gap, 0.0, values)
+    for decimals in range(_MAX_DECIMALS + 1):
+        is_round = np.abs(values - values.round(decimals)) <= 1e-7 * np.abs(values)
+        if is_round[:n_old].all() or is_round[n_old:].all():
+            values = values.round(decimals) * 10**decimals
+            if not decimals:
+                return np.where(gap, values.min() - 1, values) * _APART
+            break
+    values = (values - values.mean()) / (values.std() or 1.0)
+    return np.where(gap, values.min() - _APART, values)
+
+
+def _copies(columns: list[NDArray], n_old: int) -> int:
+    """The number of new rows near an old one, if that is more than chance explains; else 0."""
+    arm, *rest = (_position(values, n_old) for values in columns)
+    rest.sort(key=lambda values: -len(np.unique(values[:n_old])))
+    points = np.column_stack([arm, *rest[:_MAX_COLUMNS]])
+    old, new, reach = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
+    new, offered = new[at_most(_NEW_ROWS, len(new))], len(new)
+    distinct, counts = np.unique(old, axis=0, return_counts=True)
+    tree = KDTree(distinct)
+    distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=reach)
+    # A new patient lies near some old one about as often as old ones lie near each other.
+    sampled = at_most(_TWIN_ROWS, n_old)
+    own, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=reach)
+    between_old = np.where(counts[which[:, 0]] > 1, 0.0, own[:, 1])
+    for tolerance in _TOLERANCES:
+        near, twins = distance <= tolerance, (between_old <= tolerance).sum()
+        unseen = 4 / len(between_old)  # the rate that having seen no twins still allows
+        if tolerance <= _TOLERANCES[1]:
+            finest = [_tie_chance(values[:n_old], tolerance) for values in rest[:3]]
+            unseen = min(unseen, 10 * n_old * float(np.prod(finest)))
+        rate = (twins + 2 * np.sqrt(twins)) / len(between_old) + unseen
+        margin = 1.2 if tolerance == _TOLERANCES[0] else 2.0  # new patients may be more alike
+        matched = len(np.unique(nearest[near]))
+        if matched and pdtrc(matched - 1, margin * rate * len(new)) < _FALSE_ALARM:
+            return round(near.mean() * offered)
+    return 0
+
+
+def _tie_chance(values: NDArray, tolerance: float) -> float:
+    """The chance that two patients' values are within ``tolerance``."""
+    values = np.sort(values)
+    pairs = (np.searchsorted(values, values + tolerance) - np.arange(len(values)) - 1).sum()
+    return max(2 * pairs / len(values) ** 2, tolerance if (values % 1).any() else 1 / len(values))
+
+
+def _same_sample(columns: list[NDArray], both: Both) -> int:
+    """The number of new rows, if coarse data are old rows under their labels, or all reordered."""
+    (_, old), (_, new) = both
+    table = pd.DataFrame(np.transpose(columns))
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    theirs, ours = rows[: len(old)], rows[len(old) :]
+    if not np.isin(ours, theirs).all():
+        return 0
+    distinctive = len(np.unique(ours)) >= _MIN_PATTERNS and len(ours) >= _MIN_ROWS
+    if distinctive and np.array_equal(np.sort(ours), np.sort(theirs)):
+        return len(new)
+    table["label"] = [str(label) for frame, study in both for label in frame.index[study.row]]
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    return len(new) * bool(np.isin(rows[len(old) :], rows[: len(old)]).all())
+
+
+def _warn_of_shared_groups(both: Both, groups: Any) -> None:
+    if groups is None or find_column(both[1][0], groups) is None:
+        return
+    labels, n_old = _stacked(both, groups), len(both[0][1])
+    if shared := len(np.intersect1d(labels[:n_old], labels[n_old:])):
+        warn(
+            f"{shared} labels in {groups!r} also occur in the training data. If those are the same "
+            "groups, the rule has seen them, and its benefit may be overstated.",
+            DesignWarning,
+        )
+
+
+_NEW_STUDY = "(new study)"
+_NO_PROPENSITY: dict[str, Any] = dict.fromkeys(["probability", "known_share", "propensity_terms"])
+_NO_PROPENSITY["strata"] = ()
+
+
+@dataclass(frozen=True)
+class NewPatients:
+    """Their frame and arrays. Studies that are ``unseen`` follow the fit's own in ``recipe``."""
+
+    frame: pd.DataFrame
+    recipe: Recipe
+    trials: Trials
+    unseen: tuple[Any, ...]
+    propensity_model: Any
+    notes: list[str]
+
+    @classmethod
+    def read(cls, dataset: Dataset, data: Any, propensity: Any, model: Any) -> "NewPatients":
+        """Through the training recipe. Without a ``propensity``, the fit's ``model`` stays."""
+        frame, request = _labelled(dataset, data), dataset.recipe.request
+        if propensity is not None:
+            given, model = read_propensity(propensity, FormulaReader(frame, {}), request.terms)
+            request = replace(request, **_NO_PROPENSITY | given)
+        rows = usable_rows(frame, np.ones(len(frame), dtype=bool), request)
+        if rows.note:
+            warn(rows.note, MissingDataWarning)
+        recipe, unseen = _with_studies(replace(dataset.recipe, request=request), rows)
+        notes = [rows.note] * bool(rows.note)
+        notes += [
+            f"The fit never saw {listing(unseen)}, which each rule for its arms is scored on."
+        ] * bool(unseen)
+        if propensity is not None:
+            recipe, model = _with_own_propensity(recipe, rows, model)
+        elif unseen and request.known_share is not None:
+            recipe, model = replace(recipe, request=replace(request, **_NO_PROPENSITY)), "shares"
+            notes[-1] += (
+                " The propensities are each study's arm shares; pass propensity= for others."
+            )
+        trials = replace(dataset.trials, studies=recipe.split(rows), pairs=recipe.pairs)
+        if all(dataset.trials.family.admits(study.y) for study in trials.studies):
+            trials = trials.with_family(dataset.trials.family)
+        _refuse_foreign_arms(dataset, trials)
+        recipe.require_patients(trials, 2, "an evaluation", in_each=True)
+        refuse_training_patients(dataset, frame, trials)
+        doubts = [doubt for doubt in rows.doubts if doubt not in dataset.notes]
+        for doubt in doubts:
+            warn(doubt, DesignWarning)
+        return cls(frame, recipe, trials, unseen, model, notes + doubts)
+
+    def require_one_choice(self) -> None:
+        """Refuse an unseen study in which the rules do not make one choice among all the arms."""
+        for label in self.unseen:
+            k = self.recipe.studies.index(label)
+            if len(self.trials.rules_of(k)) != len(np.unique(self.trials.studies[k].arm)) - 1:
+                raise ValueError(
+                    f"joint=True needs one rule for each arm of {label!r} against a shared one, "
+                    "which this fit does not have. Fit with pool=True, or leave out joint."
+                )
+
+
+def _labelled(dataset: Dataset, data: Any) -> pd.DataFrame:
+    """Our own frame, with the column of studies and those that they never measured."""
+    recipe, frame = dataset.recipe, as_frame(data).copy()
+    request = recipe.request
+    if is_by_study(data) and request.study is not None:
+        frame[request.study] = study_keys(frame)
+    elif request.study and find_column(frame, request.study) is None:
+        if len(recipe.studies) == 1:
+            frame[str(request.study)] = recipe.studies[0]
+        elif request.pool:
+            frame[str(request.study)] = _NEW_STUDY
+    return _with_unmeasured(frame, dataset) if request.missing == "keep" else frame
+
+
+def _with_studies(recipe: Recipe, rows: UsableRows) -> tuple[Recipe, tuple[Any, ...]]:
+    """The recipe with each unseen study under the rules for its arms, and those studies."""
+    unseen = tuple(rows.study.take(rows.study.codes(recipe.studies) < 0).levels())
+    refuse_confusable(recipe.request.study, [*recipe.studies, *unseen])
+    arm, pairs = rows.columns[recipe.request.treatment].known_codes(recipe.arms), list(recipe.pairs)
+    study = rows.study.codes(unseen)
+    seen = [
+        {a for p in pairs if k in p.studies for a in p.arms} for k in range(len(recipe.studies))
+    ]
+    for k, label in enumerate(unseen):
+        own = set(np.unique(arm[study == k]))
+        rules = [index for index, pair in enumerate(pairs) if set(pair.arms) <= own]
+        if label == _NEW_STUDY and not any(own <= arms for arms in seen):
+            raise ValueError(
+                f"data has the arms {listing(recipe.arms[a] for a in own)}, which no study had "
+                f"together, and no column {recipe.request.study!r}. Add it, so that arms are "
+                "compared only within a study."
+            )
+        if not rules:
+            known = dict.fromkeys(comparison_name(*(recipe.arms[a] for a in p.arms)) for p in pairs)
+            raise ValueError(
+                f"Study {label!r}, which the fit never saw, has "
+                f"{listing(recipe.arms[a] for a in own)} in column {recipe.request.treatment!r}. "
+                f"To be scored it needs both arms of a rule: {listing(known)}. "
+                "Check the study and arm labels."
+            )
+        for index in rules:
+            pairs[index] = replace(
+                pairs[index], others=(*pairs[index].others, len(recipe.studies) + k)
+            )
+    return replace(recipe, studies=(*recipe.studies, *unseen), pairs=tuple(pairs)), unseen
+
+
+def _with_own_propensity(recipe: Recipe, rows: UsableRows, model: Any) -> tuple[Recipe, Any]:
+    """The recipe and the plan's model, for a propensity that was given with these patients."""
+    request, design = recipe.request, Design()
+    if isinstance(request.known_share, Mapping):  # a study without rows needs none
+        absent = set(recipe.studies) - set(rows.study.levels())
+        shares = dict.fromkeys(absent, 0.5) | dict(request.known_share)
+        request = replace(request, known_share=shares)
+    if request.propensity_terms and request.propensity_terms.factors:
+        design = Design.learn(request.propensity_terms, rows.columns, len(rows))
+    if not isinstance(model, str):
+        model = Learner.of(model, NamedColumns(design.names))
+    return replace(recipe, request=request, propensity_design=design), model
+
+
+def _refuse_foreign_arms(dataset: Dataset, trials: Trials) -> None:
+    recipe = dataset.recipe
+    for label, old, new in zip(
+        recipe.studies, dataset.trials.studies, trials.studies, strict=False
+    ):
+        if foreign := [recipe.arms[arm] for arm in np.setdiff1d(new.arm, old.arm)]:
+            raise ValueError(
+                f"Column {recipe.request.treatment!r} has the arm {listing(foreign)} in study "
+                f"{label!r}, which had no such arm in the fit. Check the study and arm labels."
+            )
+
+
+def _with_unmeasured(frame: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
+    """The frame with an empty column for each absent one that these studies never measured."""
+    recipe, request = dataset.recipe, dataset.recipe.request
+    present = (
+        [0] if request.study is None else Column.read(frame, request.study).codes(recipe.studies)
+    )
+    unmeasured = [set(dataset.unmeasured(k)) for k in np.unique(present) if k >= 0]
+    absent = [name for name in request.covariates if find_column(frame, name) is None]
+    return frame.assign(**{name: np.nan for name in absent if all(name in u for u in unmeasured)})

@@ -1,0 +1,212 @@
+"""What the user asked for: which columns play which part."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels._arguments import fraction, is_number, one_of
+from itrmodels._arrays.study_summary import Digest
+from itrmodels._data.aliasing import WHY_NOT_OUTCOME, WHY_NOT_TREATMENT
+from itrmodels._data.frames import attach, subset_mask
+from itrmodels._formula.design import Design
+from itrmodels._formula.expressions import Expression
+from itrmodels._formula.formula import FormulaReader, Response, Terms
+from itrmodels._formula.labels import find_column, folded, plain
+from itrmodels._solver.kernels import Decision
+
+ONLY_STUDY = "study"
+
+
+class ExternalRule(Protocol):
+    """What this stage needs from a rule learned elsewhere."""
+
+    @property
+    def name(self) -> Any: ...
+    @property
+    def arms(self) -> tuple[Any, ...]: ...
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def reliability(self) -> float | None: ...
+    @property
+    def design(self) -> Design: ...
+    @property
+    def decision(self) -> Decision: ...
+    @property
+    def outcome(self) -> str: ...
+    @property
+    def digest(self) -> Digest | None: ...
+
+
+@dataclass(frozen=True)
+class Request:
+    """Columns and terms by role. ``known_share`` is the comparator's probability by study."""
+
+    outcome: Expression
+    terms: Terms
+    treatment: Hashable
+    study: Hashable | None = None
+    weights: Hashable | None = None
+    comparator: Any = None
+    probability: Hashable | None = None
+    known_share: float | Mapping[Any, float] | None = None
+    propensity_terms: Terms | None = None
+    outcome_terms: Terms = field(default_factory=Terms)
+    externals: Sequence[ExternalRule] = ()
+    candidates: tuple[str, ...] = ()
+    missing: str = "drop"
+    event: Expression | None = None
+    groups: Hashable | None = None
+    competing: Expression | None = None
+    pool: bool = False
+    costs: tuple[str, ...] = ()
+    strata: tuple[Hashable, ...] = ()
+    is_keyed: bool = False  # whether the studies are the keys of a mapping of frames
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, ("drop", "keep", "raise"))
+        predictors = set(self.covariates)
+        if self.treatment in predictors:
+            raise ValueError(
+                f"The treatment column {self.treatment!r} is among the covariates, on the "
+                f"right-hand side. {WHY_NOT_TREATMENT}"
+            )
+        # A change score may be adjusted for its baseline, so one of several columns is fine.
+        if any(e.columns and predictors.issuperset(e.columns) for e in self._responses):
+            raise ValueError(
+                f"The outcome {self.outcome.label!r} is among the covariates, on the right-hand "
+                f"side. {WHY_NOT_OUTCOME}"
+            )
+
+    @property
+    def response(self) -> Response:
+        """The left-hand side."""
+        return Response(self.outcome, self.event, self.competing)
+
+    @property
+    def _responses(self) -> list[Expression]:
+        return [part for part in (self.outcome, self.event, self.competing) if part]
+
+    @property
+    def roles(self) -> list[Hashable]:
+        """The columns that describe the trial, and any costs. A row that lacks one is not used."""
+        roles = [self.study, self.treatment, self.weights, self.probability, self.groups]
+        return [name for name in (*roles, *self.strata, *self.costs) if name is not None]
+
+    @property
+    def _predictors(self) -> list[Expression]:
+        sources = self.terms, self.outcome_terms, self.propensity_terms or Terms()
+        factors = [factor for terms in sources for factor in terms.factors]
+        return [*factors, *map(Expression.of_column, self.candidates)]
+
+    @property
+    def own_expressions(self) -> list[Expression]:
+        """Every expression that the user wrote."""
+        return [*self._responses, *self._predictors]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Every expression in which a gap rules a row out, unless gaps are kept."""
+        strict = [rule.design for rule in self.externals if not rule.design.keeps_gaps]
+        return [*self.own_expressions, *(f.expression for d in strict for f in d.factors)]
+
+    @property
+    def covariates(self) -> list[str]:
+        """Every baseline column that some model reads."""
+        sources: list[Expression | Design] = [*self._predictors]
+        sources += [rule.design for rule in self.externals]
+        return list(dict.fromkeys(name for source in sources for name in source.columns))
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """Every column that is read."""
+        return list(dict.fromkeys([*self.roles, *self.response.columns, *self.covariates]))
+
+
+def study_keys(frame: pd.DataFrame) -> pd.Categorical:
+    """The study of each row of a stacked mapping, in the mapping's order."""
+    keys = frame.index.get_level_values(0)
+    return pd.Categorical(keys, keys.unique())
+
+
+def read_roles(
+    frame: pd.DataFrame, by_study: bool, subset: Any, **given: Any
+) -> tuple[dict[str, Any], NDArray]:
+    """Attach the role columns to our own ``frame``. Returns their names and the subset's mask."""
+    selected = subset_mask(frame, subset)
+    if given["study"] is None:
+        given["study"] = study_keys(frame) if by_study else _default_study_column(frame)
+    if given["treatment"] is None:
+        raise TypeError("treatment must name the column of arms, or give its values.")
+    return {role: attach(frame, v, role) for role, v in given.items() if v is not None}, selected
+
+
+def _default_study_column(frame: pd.DataFrame) -> str | None:
+    if find_column(frame, "study") is not None:
+        return "study"
+    for name in [*frame.columns, *frame.index.names]:
+        if folded(name) == "study":
+            remedy = f"Pass study={name!r}" if name in frame.columns else "Use reset_index()"
+            raise ValueError(
+                f"The data have {name!r} but no column named 'study', so all rows would be "
+                f"pooled as one study. {remedy}, or drop it to pool them."
+            )
+    return None
+
+
+def read_strata(strata: Any, propensity: Any, frame: pd.DataFrame) -> tuple[Hashable, ...]:
+    """The columns within which arms were randomized, attached to our own ``frame``."""
+    if strata is None:
+        return ()
+    if propensity is not None:
+        raise ValueError(
+            "strata gives the propensities, as each stratum's shares of the arms, so it cannot be "
+            "combined with propensity. Pass one of them."
+        )
+    if isinstance(strata, pd.DataFrame):
+        strata = [column for _, column in strata.items()]
+    elif not isinstance(strata, list | tuple) or len(strata) == len(frame):
+        strata = [strata]
+    return tuple(attach(frame, column, "strata") for column in strata)
+
+
+def read_propensity(
+    propensity: Any, reader: FormulaReader, terms: Terms
+) -> tuple[dict[str, Any], Any]:
+    """The request's propensity fields, and the plan's ``propensity_model``."""
+    frame = reader.frame
+    if propensity is None:
+        return {}, "shares"
+    if is_number(propensity):
+        return {"known_share": fraction("propensity", propensity)}, "known"
+    if isinstance(propensity, Mapping):
+        shares = {plain(k): fraction(f"propensity for {k!r}", p) for k, p in propensity.items()}
+        return {"known_share": shares}, "known"
+    if isinstance(propensity, str) and "~" in propensity and propensity not in frame.columns:
+        parsed = reader.one_sided(propensity, "propensity")
+        return {"propensity_terms": parsed}, "logistic"
+    if hasattr(propensity, "predict_proba"):
+        return {"propensity_terms": terms}, propensity
+    if isinstance(propensity, str) or np.ndim(propensity) == 1:
+        return {"probability": attach(frame, propensity, "propensity")}, "known"
+    raise TypeError(
+        "propensity must be a number, a mapping by study, a column, a formula such as '~ age', "
+        f"or a scikit-learn classifier with predict_proba, not {propensity!r}."
+    )
+
+
+def read_outcome_model(outcome_model: Any, reader: FormulaReader) -> tuple[Terms, Any]:
+    """The outcome model's own terms, and the plan's ``outcome_model``."""
+    if isinstance(outcome_model, str) and "~" in outcome_model:
+        terms = reader.one_sided(outcome_model, "outcome_model")
+        return terms, "linear" if terms.factors else "mean"
+    if outcome_model is None or outcome_model == "linear" or hasattr(outcome_model, "predict"):
+        return Terms(), outcome_model
+    raise ValueError(
+        "outcome_model must be None, 'linear', a formula such as '~ age + sex', or a "
+        f"scikit-learn regressor, not {outcome_model!r}."
+    )

@@ -1,0 +1,252 @@
+"""Which rows can be used, and an account of those that cannot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from itrmodels._data.roles import ONLY_STUDY, Request
+from itrmodels._data.surv import check_endings
+from itrmodels._formula.columns import Column, read_columns
+from itrmodels._formula.labels import refuse_confusable
+from itrmodels.exceptions import listing
+
+_FLAG_MARKS = {"y", "yes", "x", "true", "t", "checked", "n", "no", "1"}
+_UNEQUAL_LOSS = 0.01  # the level at which arms are said to lose patients differently
+_MAX_LISTED = 12  # arms, or studies
+_SMALL_STUDY = 16  # with this many, an arm of under two patients is a 1 in 2,000 chance
+
+
+@dataclass(frozen=True)
+class UsableRows:
+    """The usable rows' positions and columns. ``note`` counts the others, or is empty.
+
+    ``doubts`` are about how the columns of a time to an event were read. The ``too_small`` studies
+    were left out of a pooled fit.
+    """
+
+    position: NDArray
+    columns: Mapping[Any, Column]
+    study: Column
+    note: str
+    doubts: list[str]
+    too_small: tuple[Any, ...] = ()
+    lacks_arms: bool = False  # whether some rows were dropped for a missing arm
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+
+def usable_rows(
+    frame: pd.DataFrame, selected: NDArray, request: Request, pools: bool = False
+) -> UsableRows:
+    """The selected rows that have what the request needs, and a positive weight.
+
+    A fit that ``pools`` them does without the small studies in which no arms can be compared.
+    """
+    n = int(selected.sum())
+    columns = {name: c.take(selected) for name, c in read_columns(frame, request.columns).items()}
+    if n == 0:
+        raise ValueError("The data have no rows.")
+    study = columns.get(request.study) or Column("study", np.full(n, ONLY_STUDY), np.zeros(n, bool))
+    labels = study.levels()
+    if request.study is not None:
+        _refuse_repeated_header(study, columns[request.treatment])
+        refuse_confusable(request.study, labels)
+    if not labels:
+        raise ValueError(
+            f"Column {study.name!r} has no values, so no row has a study. Fill it in or, if the "
+            "rows are one study, drop it."
+        )
+    codes = study.codes(labels)
+    arm = pd.factorize(columns[request.treatment].values)[0] if request.event else codes
+    doubts = check_endings(request.response, columns, codes, labels, arm)
+    gaps = _gaps(columns, n, request)
+    is_small = pools & (np.bincount(codes + 1, minlength=len(labels) + 1)[1:] < _SMALL_STUDY)
+    is_small &= not is_small.all()
+    for name, gap in gaps.items():
+        if name in columns and name not in request.roles:
+            _refuse_flag(columns[name])
+        _refuse_empty_study(name, gap, codes, labels, is_small, name in request.covariates)
+    causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
+    if gaps and request.missing == "raise":
+        raise ValueError(
+            f"There are missing values in {', '.join(causes)}. Fill them in, or pass "
+            "missing='keep' to keep those rows, or missing='drop' to leave them out."
+        )
+    reasons = [f"missing values in {', '.join(causes)}"] if gaps else []
+    dropped = np.logical_or.reduce([np.zeros(n, dtype=bool), *gaps.values()])
+    if request.weights is not None:
+        zero = non_negative(columns[request.weights], "weights") == 0
+        reasons += [f"zero weight ({zero.sum()})"] if zero.any() else []
+        dropped |= zero
+    if request.strata:
+        stratum = stratum_codes(codes, columns, request)
+        lacking = _lacking_an_arm(stratum, codes, columns[request.treatment], ~dropped)
+        dropped |= lacking
+        if lacking.any():
+            count = len(np.unique(stratum[lacking]))
+            reasons.append(
+                f"being in a stratum of {listing(request.strata)} that lacks an arm "
+                f"({lacking.sum()}, in {count} of the strata)"
+            )
+    too_small: tuple[Any, ...] = ()
+    if is_small.any():
+        alone = _without_comparison(columns, request, np.where(dropped, -1, codes))
+        alone &= is_small[codes] & (codes >= 0)
+        dropped |= alone
+        too_small = tuple(
+            compress(labels, np.bincount(codes[~dropped], minlength=len(labels)) == 0)
+        )
+        if alone.any():
+            where = listing(labels[k] for k in np.unique(codes[alone]))
+            reasons.append(f"having too few patients to compare arms in {where} ({alone.sum()})")
+    note = ""
+    if dropped.any():
+        counts = np.bincount(codes[dropped] + 1, minlength=len(labels) + 1)
+        by_study = [f"{k} in {label!r}" for label, k in zip(labels, counts[1:], strict=True)]
+        if len(labels) > _MAX_LISTED:
+            by_study = [f"in {np.count_nonzero(counts[1:])} of {len(labels)} studies"]
+        by_study += [f"{counts[0]} with no study"] if counts[0] else []
+        note = (
+            f"Dropped {dropped.sum()} of {n} rows ({', '.join(by_study)}) for "
+            f"{' and '.join(reasons)}."
+        )
+        if (is_empty := (counts[1:] == np.bincount(codes + 1)[1:]) & ~is_small).any():
+            empty = listing(compress(labels, is_empty))
+            raise ValueError(f"A study has no usable rows: {empty}. {note} Pass missing='keep'.")
+        note += _losses_by_arm(dropped, codes, labels, columns[request.treatment])
+        if set(gaps) - set(request.roles):
+            note += " To keep every randomized patient, pass missing='keep'."
+    kept = {name: column.take(~dropped) for name, column in columns.items()}
+    return UsableRows(
+        position=np.flatnonzero(selected)[~dropped],
+        columns=kept,
+        study=study.take(~dropped),
+        note=note,
+        doubts=doubts,
+        too_small=too_small,
+        lacks_arms=request.treatment in gaps,
+    )
+
+
+def stratum_codes(study: NDArray, columns: Mapping[Any, Column], request: Request) -> NDArray:
+    """Each row's stratum. No two studies share one."""
+    stratum = study + 1
+    for name in request.strata:
+        level = pd.factorize(columns[name].labels)[0]
+        stratum = pd.factorize(stratum * (len(study) + 1) + level)[0]
+    return stratum
+
+
+def _lacking_an_arm(
+    stratum: NDArray, study: NDArray, treatment: Column, usable: NDArray
+) -> NDArray:
+    """Mask of the usable rows whose stratum lacks one of their study's arms."""
+    arm = pd.Series(pd.factorize(treatment.labels)[0]).where(usable)
+    in_stratum, in_study = (arm.groupby(by).transform("nunique") for by in (stratum, study))
+    return (in_stratum < in_study).to_numpy() & usable
+
+
+def _without_comparison(columns: Mapping[Any, Column], request: Request, study: NDArray) -> NDArray:
+    """Mask of the rows whose arm, or whose every other arm, has under two outcomes in its study."""
+    has_outcome = ~request.outcome.gaps(columns, len(study))
+    unit = np.arange(len(study)) if request.groups is None else columns[request.groups].labels
+    arm = pd.factorize(columns[request.treatment].labels)[0]
+    rows = pd.DataFrame({"study": study, "arm": arm, "unit": pd.factorize(unit)[0]})
+    units = rows["unit"].where(has_outcome).groupby([study, arm]).transform("nunique")
+    arms = rows["arm"].where(units >= 2).groupby(study).transform("nunique")
+    return ((units < 2) | (arms < 2)).to_numpy() & (study >= 0)
+
+
+def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, NDArray]:
+    """The rows that each column, or each term that fills some gaps itself, rules out."""
+    expressions = [] if request.missing == "keep" else request.expressions
+    names = [*request.roles, *(name for term in expressions for name in term.required)]
+    gaps = {name: columns[name].missing for name in names}
+    for term in expressions:
+        if not term.is_column and (unexplained := term.gaps(columns, n)).any():
+            whole = unexplained.copy()
+            for name in (name for name in term.columns if name not in term.handled):
+                gaps[name] = gaps.get(name, False) | (whole & columns[name].missing)
+                unexplained &= ~columns[name].missing
+            gaps[term.label] = gaps.get(term.label, False) | unexplained
+    return {name: gap for name, gap in gaps.items() if gap.any()}
+
+
+def _refuse_flag(column: Column) -> None:
+    """In a column of "Y" and blanks, or of 1 and blanks, a blank means no."""
+    seen = column.values[~column.missing]
+    levels = column.levels() if len(seen) and (seen == seen[0]).all() else []
+    if levels and str(levels[0]).casefold() in _FLAG_MARKS:
+        raise ValueError(
+            f"Column {column.name!r} is either {levels[0]!r} or blank ({column.missing.sum()} "
+            "rows), like a flag. A blank counts as missing, so only the flagged patients would be "
+            f"left. If it means the opposite, write {column.name}.notna() in the formula."
+        )
+
+
+def _refuse_empty_study(
+    name: Any,
+    gap: NDArray,
+    codes: NDArray,
+    labels: list[Any],
+    is_small: NDArray,
+    is_covariate: bool,
+) -> None:
+    is_empty = (np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:] == 0) & ~is_small
+    if is_empty.any():
+        where = listing(compress(labels, is_empty))
+        keep = " pass missing='keep' to let that study do without it," * is_covariate
+        raise ValueError(
+            f"Column {name!r} has no values in study {where}, so the whole study would be "
+            f"dropped. Give it one name in every study,{keep} or leave that study out. If it is a "
+            "row of totals or notes, remove the row."
+        )
+
+
+def _losses_by_arm(dropped: NDArray, study: NDArray, labels: list[Any], treatment: Column) -> str:
+    arms, sentences = treatment.levels(), []
+    if len(arms) > _MAX_LISTED:
+        return ""
+    arm, many = treatment.codes(arms), len(labels) > _MAX_LISTED
+    parts = {repr(label): study == k for k, label in enumerate(labels)}
+    for label, members in [*[("all", study >= 0)] * many, *parts.items()]:
+        rows = members & (arm >= 0)
+        if not dropped[rows].any():
+            continue
+        size, lost = np.bincount(arm[rows]), np.bincount(arm[rows], dropped[rows])
+        own, rate = np.flatnonzero(size), dropped[rows].mean()
+        counts = ", ".join(f"{lost[a]:.0f} of {size[a]} on {arms[a]!r}" for a in own)
+        excess = ((lost - rate * size)[own] ** 2 / size[own]).sum() / (rate * (1 - rate) or 1.0)
+        unequal = len(own) > 1 and chdtrc(len(own) - 1, excess) < _UNEQUAL_LOSS
+        caution = ": the arms differ, which can bias their comparison" * bool(unequal)
+        if unequal or not many or label == "all":
+            sentences.append(f" In {label} that is {counts}{caution}.")
+    return "".join(sentences)
+
+
+def _refuse_repeated_header(study: Column, treatment: Column) -> None:
+    if study.values.dtype == treatment.values.dtype == object and np.any(
+        (study.values == study.name) & (treatment.values == treatment.name)
+    ):
+        raise ValueError(
+            f"A row repeats the header ({study.name!r}, {treatment.name!r}), as when files are "
+            "pasted together. Remove it and read the file again."
+        )
+
+
+def non_negative(column: Column, role: str) -> NDArray:
+    """The column's numbers, none of which may be negative."""
+    values = column.numbers()
+    if (values < 0).any():
+        raise ValueError(
+            f"The {role} in column {column.name!r} include negative values: "
+            f"{listing(np.unique(values[values < 0]))}. Make them zero or more."
+        )
+    return values

@@ -1,0 +1,398 @@
+"""Reading times to an event, and the codes that say how each of them ended."""
+
+import ast
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import bdtrc
+
+from itrmodels._data.frames import attach
+from itrmodels._formula.allowlist import column_name, label_test
+from itrmodels._formula.columns import Column
+from itrmodels._formula.expressions import Expression
+from itrmodels._formula.factors import Factor, learn_outcome
+from itrmodels._formula.formula import Response
+from itrmodels._formula.labels import find_column, folded, plain
+from itrmodels.exceptions import listing
+
+# A name is read as its words, joined by spaces.
+_CENSORING_NAME = re.compile(
+    r"(?<!un)(?<!no[nt])(?<!no[nt] )(cnsr|censor(ed|ing)?|cens)(fl|flag|ind)?\b"
+    r"|^(is )?(alive|survived)$"
+)
+_MAX_CODES = 10  # a column with more values is a measurement
+_CHANCE = 5e-4  # that values missing at random fall in one of the patterns below
+_NEARLY_ALL = 0.95
+_ODD_SHARE = 0.02  # zeros so few beside the blanks are slips, and not how censoring was marked
+# Up to this share of a study, or this many rows, blanks may well be the odd lost record.
+_STRAY_SHARE, _STRAY_ROWS = 0.1, 5
+
+_MEANS_NO = "If a blank means that there was no such event, fill it in, as with {}.fillna(0)"
+_MEANS_ELSEWHERE = (
+    "If their times are in another column, combine the two, as with {}.fillna(other): every "
+    "patient needs a time, to the event or else to the last contact"
+)
+
+
+def spelt(name: Any) -> str:
+    """A column's name as a formula needs it."""
+    return name if str(name).isidentifier() else f"Q({name!r})"
+
+
+def is_cnsr(name: Any) -> bool:
+    """Whether this is CDISC's column, in which 1 always means censored."""
+    return folded(name) == "cnsr"
+
+
+def suggests_censoring(name: Any) -> bool:
+    """Whether the name says that 1 marks censoring. Some trials mean the event by it."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
+    return bool(_CENSORING_NAME.search(" ".join(words).lower()))
+
+
+def check_endings(
+    response: Response,
+    columns: Mapping[str, Column],
+    study: NDArray,
+    labels: Sequence[Any],
+    arm: NDArray,
+) -> list[str]:
+    """Refuse what would be misread, and describe what may be. ``study`` and ``arm`` are codes."""
+    if response.event is None:
+        return []
+    doubts = list(_misleading_name(response.event))
+    parts = [part for part in (response.outcome, response.event, response.competing) if part]
+    try:
+        values = [
+            learn_outcome(part, columns, len(study)).evaluate(columns, len(study))[:, 0]
+            for part in parts
+        ]
+    except ValueError:
+        return doubts  # reading the usable rows reports this, if they have the fault
+    ends = _Ends(values[0], np.array(values[1:]))
+    if not np.isin(np.nan_to_num(ends.marks[:, ~np.isnan(ends.time)]), (0, 1)).all():
+        return doubts  # and that, too
+    doubts += _other_codes(response, parts[1:], columns, ends.censored)
+    if np.isnan(values).any():
+        doubts += _blanks(parts, columns, ends, study, labels, arm)
+    return doubts
+
+
+@dataclass(frozen=True)
+class _Ends:
+    """Times, and a row of ``marks`` for the event and for any competing one. NaN is blank."""
+
+    time: NDArray
+    marks: NDArray
+
+    @property
+    def censored(self) -> NDArray:
+        return (self.marks == 0).all(axis=0)
+
+    @property
+    def unmarked(self) -> NDArray:
+        return np.isnan(self.marks).any(axis=0)
+
+
+def _uncast(node: ast.AST) -> ast.AST:
+    """What is inside casts and fillings, which leave 1 meaning what it did."""
+    match node:
+        case (
+            ast.Call(ast.Attribute(ast.Name("np"), "trunc") | ast.Name("I"), [inner])
+            | ast.Call(ast.Attribute(inner, "fillna" | "notna" | "notnull" | "astype"))
+            | ast.BinOp(inner, ast.Mult(), ast.Constant(1))
+            | ast.Compare(
+                ast.BinOp(inner, ast.Mult(), ast.Constant(1)), [ast.NotEq()], [ast.Constant(0)]
+            )
+        ):
+            return _uncast(inner)
+    return node
+
+
+def _misleading_name(event: Expression) -> Iterator[str]:
+    if (name := column_name(_uncast(event.tree))) is None or not suggests_censoring(name):
+        return
+    if is_cnsr(name):
+        raise ValueError(
+            f"In CDISC data {name!r} is 1 where a time is censored, but Surv needs 1 where the "
+            f"event was seen. Write Surv(time, {spelt(name)} == 0)."
+        )
+    yield (
+        f"Column {name!r} was read as 1 where the event was seen, but its name suggests that 1 "
+        f"marks censoring. If it does, write Surv(time, {spelt(name)} == 0). If 1 is the event, "
+        f"say so with {spelt(name)} == 1. Outside a formula, also give those values another name, "
+        "as with .rename('event')."
+    )
+
+
+def _coded_columns(response: Response, marks: Sequence[Expression]) -> list[str]:
+    """The columns whose codes say how a time ended: those tested for a label, or read alone."""
+    tests = (label_test(node) for mark in marks for node in ast.walk(mark.tree))
+    tested = [column_name(test[0]) for test in tests if test]
+    alone = [mark.columns[0] for mark in marks if len(mark.columns) == 1]
+    names = [
+        *filter(None, tested),
+        *(name for name in alone if name not in response.outcome.columns),
+    ]
+    return list(dict.fromkeys(names))
+
+
+def _other_codes(
+    response: Response, marks: list[Expression], columns: Mapping[str, Column], censored: NDArray
+) -> Iterator[str]:
+    """Where several codes of one column all count as censoring, one may be a competing event."""
+    for name in _coded_columns(response, marks):
+        marked = columns[name].take(~censored).levels()
+        others = [code for code in columns[name].take(censored).levels() if code not in marked]
+        # In CDISC's CNSR, every positive code is a reason for censoring.
+        if len(others) > 1 and not is_cnsr(name) and len(columns[name].levels()) <= _MAX_CODES:
+            yield (
+                f"In {response.outcome.label}, the codes {listing(others, _MAX_CODES)} of {name!r} "
+                "were all taken as censoring, as if those patients could still have the event. If "
+                "one is an event that rules it out, such as death, declare it, as with "
+                f"competing={spelt(name)} == {others[-1]!r}. If none is, give them one code."
+            )
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    """Blank ``rows`` that chance does not explain. If ``whole``, they are all of their kind."""
+
+    in_time: bool
+    finding: str
+    rows: NDArray
+    whole: bool
+
+
+def _blanks(
+    parts: list[Expression],
+    columns: Mapping[str, Column],
+    ends: _Ends,
+    study: NDArray,
+    labels: Sequence[Any],
+    arm: NDArray,
+) -> Iterator[str]:
+    """Blanks that follow the outcome. Taken as missing at random, they would bias every value."""
+    found = defaultdict(list)
+    for k, label in enumerate(labels):
+        own, level = study == k, _CHANCE / len(labels)
+        arms = np.unique(arm[own & ends.unmarked])
+        patterns = [
+            _nobody_censored(ends, own, level, "row"),
+            len(arms) == 1
+            and _nobody_censored(ends, own & (arm == arms[0]), level, "row of their arm"),
+            _one_sided(ends, own, level),
+            _no_zero(parts, columns, ends, own),
+        ]
+        if pattern := next(filter(None, patterns), None):
+            many = pattern.rows.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS)
+            found[pattern.in_time, pattern.finding].append(
+                (label, pattern.rows, pattern.whole and many)
+            )
+    for (in_time, finding), cases in found.items():
+        studies, masks, misread = zip(*cases, strict=True)
+        rows = np.any(masks, axis=0)
+        read = dict.fromkeys(c for p in (parts[:1] if in_time else parts[1:]) for c in p.columns)
+        names = [name for name in read if columns[name].missing[rows].any()] or list(read)
+        where = f" of study {listing(studies)}" * (len(labels) > 1)
+        remedy = (_MEANS_ELSEWHERE if in_time else _MEANS_NO).format(spelt(names[0]))
+        doubt = (
+            f"In {parts[0].label}, {' or '.join(map(repr, names))} is blank in {rows.sum()} "
+            f"rows{where}, {finding}. {remedy}."
+        )
+        if any(misread):
+            raise ValueError(
+                f"{doubt} If those outcomes are unknown, make both the time and the event blank "
+                "there, and pass missing='keep'."
+            )
+        yield (
+            f"{doubt} They were taken as unknown outcomes, which is right only if they are "
+            "missing at random."
+        )
+
+
+def _nobody_censored(ends: _Ends, own: NDArray, level: float, row: str) -> _Pattern | None:
+    """An event that is 1 or blank, unless the study is too small to show any censoring."""
+    blank, known = own & ends.unmarked, ~ends.unmarked
+    has_censored = ends.censored[own].sum() > _ODD_SHARE * (blank & ~np.isnan(ends.time)).sum()
+    if not blank.any() or has_censored or not (ends.marks[:, own] == 1).any():
+        return None
+    elsewhere = ends.censored[known & ~own].mean() if (known & ~own).any() else 0
+    if elsewhere and (1 - elsewhere) ** (known & own).sum() > level:
+        return None
+    followed = np.mean(~np.isnan(ends.time[blank])) > 0.5
+    how_many = "hardly a" if ends.censored[own].any() else "no"
+    return _Pattern(False, f"and {how_many} {row} is marked as censored", blank, bool(followed))
+
+
+def _no_zero(
+    parts: list[Expression], columns: Mapping[str, Column], ends: _Ends, own: NDArray
+) -> _Pattern | None:
+    """Codes from 1 up, and many blanks with a time: every code may be some kind of event."""
+    blank = own & ends.unmarked & ~np.isnan(ends.time)
+    for name in _coded_columns(Response(*parts), parts[1:]):
+        codes = columns[name].take(own).levels()
+        is_counted = columns[name].values.dtype == float and len(codes) > 1 and min(codes) > 0
+        if is_counted and blank.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS):
+            return _Pattern(False, "which have a time, and no row has the code 0", blank, False)
+    return None
+
+
+def _one_sided(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
+    """A part that is blank for the patients with one kind of ending, and hardly for others."""
+    known, no_time, event = ~ends.unmarked, np.isnan(ends.time), ends.marks[0]
+    cases = [
+        (True, no_time, known, ends.censored, "without an event"),
+        (True, no_time, known, event == 1, "with the event"),
+    ]
+    if len(ends.marks) > 1:
+        rival = ends.marks[1]
+        cases += [
+            (True, no_time, known, rival == 1, "with the competing event"),
+            (True, no_time, known, event == 0, "without the event"),
+            (False, np.isnan(rival), ~np.isnan(event), event == 1, "with the event"),
+            (False, np.isnan(event), ~np.isnan(rival), rival == 1, "with the competing event"),
+        ]
+    for in_time, blank, among, side, who in cases:
+        blank, side = blank & among & own, side & among & own
+        count, share = (blank & side).sum(), side.sum() / max((among & own).sum(), 1)
+        if count > _NEARLY_ALL * blank.sum() and bdtrc(count - 1, blank.sum(), share) < level:
+            return _Pattern(
+                in_time, f"which are of patients {who}", blank & side, count == side.sum()
+            )
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Surv:
+    """A time to an event, which may be censored. Use it as ``endog``, or as a secondary outcome.
+
+    In a formula, write ``"Surv(time, event) ~ ..."``, which needs no import.
+
+    Parameters
+    ----------
+    time : values or column name
+        Time from randomization to the first event, or to the end of follow-up.
+    event : values or column name
+        True, or 1, where the event was seen. False, or 0, where it was not.
+    competing : values or column name, optional
+        True, or 1, where another event ended follow-up and rules this one out, as death does
+        relapse. ``estimand="survival"`` is then one less the cumulative incidence, and
+        ``"rmst"`` is the horizon less the time lost to this event. A time that ends in
+        neither event is censored.
+    """
+
+    time: Any
+    event: Any
+    competing: Any = field(default=None, kw_only=True)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+def attach_surv(frame: pd.DataFrame, surv: Surv) -> Response:
+    """The response, with any values added to our own ``frame``."""
+    given = {"time": surv.time, "event": surv.event}
+    if isinstance(surv.event, pd.Series) and _outlived_its_name(surv.event, frame):
+        given["event"] = surv.event.rename("event")
+    if surv.competing is not None:
+        given["competing"] = surv.competing
+        if getattr(surv.event, "name", 0) == getattr(surv.competing, "name", 1):
+            # Two codes of one column, whose name describes neither.
+            given |= {role: given[role].rename(role) for role in ("event", "competing")}
+    time, event, *competing = (str(attach(frame, values, role)) for role, values in given.items())
+    label = f"Surv({', '.join([time, event, *(f'competing={name}' for name in competing)])})"
+    codes = (Expression.of_column(name).code for name in (time, event, *competing))
+    return Response(*(Expression(label, code) for code in codes))
+
+
+def _outlived_its_name(event: pd.Series, frame: pd.DataFrame) -> bool:
+    """Whether these are values such as ``data.CNSR == 0``, which keep the name and are right."""
+    if (source := find_column(frame, event.name)) is not None:
+        return suggests_censoring(event.name) and not frame[source].equals(event)
+    return is_cnsr(event.name) and event.dtype.kind == "b"
+
+
+def learn_response(response: Response, columns: Mapping[str, Column], n: int) -> list[Factor]:
+    """A factor for the outcome, then for any event, and then for any competing one."""
+    marks = [part for part in (response.event, response.competing) if part]
+    for mark in marks:
+        _refuse_categories(mark, columns)
+    return [learn_outcome(part, columns, n) for part in (response.outcome, *marks)]
+
+
+def _refuse_categories(mark: Expression, columns: Mapping[str, Column]) -> None:
+    """R takes a factor's first level as censoring, but which of the others is wanted?"""
+    match mark.tree:
+        case ast.Call(ast.Name("C"), [inner, *_]) if (name := column_name(inner)) is not None:
+            levels = columns[name].levels()
+        case tree if (name := column_name(tree)) and columns[name].values.dtype == object:
+            columns[name].refuse_numbers_as_text()
+            levels = columns[name].levels()
+            if not any(isinstance(level, str) for level in levels):
+                return
+        case _:
+            return
+    raise ValueError(
+        f"In {mark.label}, {name!r} has the categories {listing(levels)}, where 1 (seen) or 0 "
+        f"(not seen) is needed. {_how_to_choose(name, levels)}"
+    )
+
+
+def _refuse_codes(mark: Expression, values: NDArray, study: NDArray) -> None:
+    known = ~np.isnan(values)
+    if np.isin(values[known], (0, 1)).all():
+        return
+    codes, name = [plain(code) for code in np.unique(values[known])], column_name(mark.tree)
+    lowest = {values[known & (study == k)].min() for k in np.unique(study[known])}
+    raise ValueError(
+        f"In {mark.label}, {'an event' if name is None else repr(name)} has the codes "
+        f"{listing(codes)}, where only 1 (seen) and 0 (not seen) are allowed. "
+        + "Not every study has the same codes: first check that they mean the same in each. "
+        * (len(lowest) > 1)
+        + _how_to_choose(name or "status", codes)
+    )
+
+
+def _how_to_choose(name: str, codes: list[Any]) -> str:
+    """An example in which the first code is censoring, as in R, unless another says that it is."""
+    codes = sorted(codes, key=lambda code: not suggests_censoring(code))
+    tests = [f"{spelt(name)} == {code!r}" for code in codes]
+    if len(codes) < 3:
+        return f"Say which is the event. If it is {codes[-1]!r}, write Surv(time, {tests[-1]})."
+    return (
+        f"Say which is the event, and which rules it out, as in Surv(time, {tests[1]}, "
+        f"competing={tests[2]}). The rest are taken as censoring. If that is only {codes[0]!r}, "
+        f"the first event of any kind is Surv(time, {spelt(name)} != {codes[0]!r})."
+    )
+
+
+def read_response(
+    factors: Sequence[Factor], columns: Mapping[str, Column], study: NDArray
+) -> dict[str, Any]:
+    """``y``, and any ``event`` and ``competing``, of rows in these studies. One gap voids all."""
+    y, *marks = (factor.evaluate(columns, len(study))[:, 0] for factor in factors)
+    label = factors[0].expression.label
+    if marks and (y < 0).any():
+        raise ValueError(
+            f"{label} has {(y < 0).sum()} negative times ({listing(np.unique(y[y < 0]))}). "
+            "Measure time from randomization, and correct those rows."
+        )
+    for factor, mark in zip(factors[1:], marks, strict=True):
+        _refuse_codes(factor.expression, mark, study)
+    if len(marks) == 2 and (both := (marks[0] == 1) & (marks[1] == 1)).any():
+        raise ValueError(
+            f"{label} marks {both.sum()} rows as both the event and the competing one, in "
+            f"{listing(dict.fromkeys(c for f in factors[1:] for c in f.expression.columns))}. Only "
+            "the first to happen counts, and the time is to that one. Leave the later one out, "
+            "as in competing=(death == 1) & (relapse == 0)."
+        )
+    unknown = np.isnan([y, *marks]).any(axis=0)
+    seen = dict(zip(("event", "competing"), ((m == 1) & ~unknown for m in marks), strict=False))
+    return {"y": np.where(unknown, np.nan, y), **seen}

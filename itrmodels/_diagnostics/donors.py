@@ -1,0 +1,201 @@
+"""Whether a method has donors to borrow from, and whether evidence files suit the patients."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import File, Study
+from itrmodels._arrays.study_summary import Endpoint
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.roles import ONLY_STUDY, ExternalRule
+from itrmodels._formula.columns import Column
+from itrmodels._formula.labels import tidy
+from itrmodels._scores.few_events import is_probability
+from itrmodels.exceptions import DesignWarning, listing, warn
+
+
+def check_donors(dataset: Dataset, method: str) -> list[str]:
+    """Refuse a method with nothing to borrow from, and note what is fitted alone."""
+    recipe, trials = dataset.recipe, dataset.trials
+    externals, local = recipe.request.externals, len(trials.pairs)
+    if method == "SepL" and externals:
+        raise ValueError("SepL does not borrow, so external= needs IntLS.")
+    pools = any(pair.others for pair in trials.pairs)
+    usable = trials.files if method == "IntLF" else externals
+    if method != "SepL" and local == 1 and not pools and not usable:
+        raise ValueError(
+            f"{method} needs a second study that shares an arm, and the data have one two-arm "
+            "study. Name the column of studies in study=, or use SepL. To borrow from a saved "
+            "rule without its patients, use IntLS with external=, or IntLF with a file that was "
+            "saved with evidence=True."
+        )
+    links = [trials.links(index) for index in range(local)]
+    lenders = {link.donor for own in links for link in own}
+    for k, rule in enumerate(externals):
+        if local + k not in lenders:
+            own = [recipe.arms[arm] for pair in trials.pairs for arm in (pair.minus, pair.plus)]
+            raise ValueError(
+                f"The external rule {rule.name!r} compares {listing(rule.arms)}, and has no shared "
+                f"arm with column {recipe.request.treatment!r} ({listing(dict.fromkeys(own))}). "
+                "Give the shared arm the label that it has in the rule."
+            )
+    if method != "SepL" and not lenders and not (pools and local == 1):
+        arms = [
+            f"{name!r} has {listing([recipe.arms[pair.minus], recipe.arms[pair.plus]])}"
+            for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+        ]
+        raise ValueError(
+            f"There is no shared arm in column {recipe.request.treatment!r}: {'; '.join(arms)}. "
+            "Give the common comparator one label in every study, or fit them apart with SepL."
+        )
+    notes = []
+    alone = [name for name, own in zip(recipe.rule_names, links, strict=True) if not own]
+    if alone and local > 1:
+        notes.append(f"Fitted alone, having no shared arm with another study: {listing(alone)}.")
+        warn(notes[0], DesignWarning)
+    if externals:
+        notes.append(
+            "External rules are taken as fixed. If one was learned on these same patients, the "
+            "value and benefit are too optimistic."
+        )
+        if any(_looks_local(rule, dataset) for rule in externals):
+            warn(f"{notes[-1]} One has this study's arms, and its name or size.", DesignWarning)
+    return notes
+
+
+def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
+    recipe, trials = dataset.recipe, dataset.trials
+    return any(
+        set(map(tidy, rule.arms)) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
+        and (
+            (rule.name == name != ONLY_STUDY and not (recipe.request.pool and rule.digest))
+            or (rule.nobs == pair.size(trials) and not rule.digest)  # a digest's marks would tell
+        )
+        for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+    )
+
+
+_TELLING = 10  # a column with more distinct values tells one study from another
+MARKED_COLUMNS, _MARK_DIGITS = 16, 12
+_FAR_SDS, _ABSURD_SDS = 3, 1e6
+_SPARE_ROWS = 10
+
+
+def endpoint(patients: Study, plan: Plan) -> Endpoint:
+    """That of these patients' outcome."""
+    return Endpoint(
+        plan.direction > 0,
+        "mean" if plan.horizon is None else plan.estimand,
+        plan.horizon,
+        patients.competing is not None,
+        is_probability(patients, plan),
+    )
+
+
+def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> tuple[str, ...]:
+    """Short hashes by which these studies are known again, from at ``most`` so many columns each.
+
+    Each is of one sorted column and of totals, so none ties a patient's outcome to a covariate.
+    """
+    found, recipe = [], dataset.recipe
+    for k in studies:
+        study, name = dataset.trials.studies[k], recipe.studies[k]
+        if _is_telling(study.y):
+            found.append(_mark("", study.y))
+            continue
+        totals = f"{np.nansum(study.y):.6g}"
+        own = [_mark(totals, values) for values in islice(_measurements(dataset, study), most)]
+        # Two studies may have the same counts by chance, so those need the same name too.
+        if name != ONLY_STUDY or not own:
+            own.append(_mark(f"{totals} {name}", np.bincount(study.arm)[study.arm]))
+        found += own
+    return tuple(found)
+
+
+def _measurements(dataset: Dataset, study: Study) -> Iterator[NDArray]:
+    """The covariates that tell a study apart, and then such other columns as are not counters."""
+    frame, covariates = dataset.frame, dataset.recipe.request.covariates
+    columns = [Column.read(frame, name).values for name in sorted(covariates, key=str)]
+    for k, values in enumerate([*columns, *frame.select_dtypes(float).to_numpy(float).T]):
+        own = values[study.row]
+        if own.dtype == float and _is_telling(own):
+            yield from [own] * bool(k < len(columns) or (own != own.round())[~np.isnan(own)].any())
+
+
+def _is_telling(values: NDArray) -> bool:
+    return len(np.unique(values)) > _TELLING
+
+
+def _mark(text: str, values: NDArray) -> str:
+    with np.errstate(over="ignore"):  # single precision survives a trip through a text file
+        raw = np.sort(np.nan_to_num(values.astype("<f4"), nan=-np.inf) + 0).tobytes()
+    return hashlib.sha256(text.encode() + raw).hexdigest()[:_MARK_DIGITS]
+
+
+def check_files(dataset: Dataset, plan: Plan) -> list[str]:
+    """Refuse evidence that would be counted twice or misread, and warn of doubts. Returns notes."""
+    recipe, trials, notes = dataset.recipe, dataset.trials, list[str]()
+    if not trials.files:
+        return []
+    seen = {
+        mark: f"study {name!r} in the data"
+        for k, name in enumerate(recipe.studies)
+        for mark in marks(dataset, [k])
+    }
+    for number, file in trials.files.items():
+        rule = recipe.request.externals[number - len(trials.pairs)]
+        if same := [seen[mark] for mark in file.digest.marks if mark in seen]:
+            raise ValueError(
+                f"The same study is given twice: the evidence of the external rule {rule.name!r} "
+                f"is from the patients of {same[0]}, who would count double. Leave one out, or "
+                "save one without evidence."
+            )
+        seen |= dict.fromkeys(file.digest.marks, f"the external rule {rule.name!r} before it")
+        _refuse_other_endpoint(rule, file.digest.endpoint, endpoint(trials.everyone, plan))
+        notes += _doubts(dataset, rule, file)
+    for note in notes:
+        warn(note, DesignWarning)
+    unused = (
+        "IntLS borrows only the external rules. Their evidence serves similarity, "
+        "average_effects() and effect(arms=...); IntLF learns the rules from it too."
+    )
+    return notes + [unused] * (plan.method == "IntLS")
+
+
+def _refuse_other_endpoint(rule: ExternalRule, theirs: Endpoint, ours: Endpoint) -> None:
+    called = {"competing": "a competing event", "is_probability": "an outcome from 0 to 1"}
+    for name, value in vars(theirs).items():
+        if value != (own := getattr(ours, name)):
+            raise ValueError(
+                f"The evidence of the external rule {rule.name!r} is for another quantity: it "
+                f"differs in {called.get(name, name)}, which is {value!r} there and {own!r} here. "
+                "Fit both alike, or save that rule without evidence and use IntLS."
+            )
+
+
+def _doubts(dataset: Dataset, rule: ExternalRule, file: File) -> Iterator[str]:
+    label, foreign = dataset.recipe.request.outcome.label, dataset.trials.everyone.foreign
+    assert foreign is not None
+    names = np.take(rule.design.names, file.digest.terms.columns)
+    lines = foreign[:, file.place][:, : len(names)]
+    if len(lines) < (least := 3 * len(names) // 2 + _SPARE_ROWS):
+        raise ValueError(
+            f"The evidence of the external rule {rule.name!r} has {len(names)} terms, and it takes "
+            f"{least} patients here to read them, not {len(lines)}. Ask for one with fewer terms."
+        )
+    far = np.abs(lines.mean(axis=0)) > _FAR_SDS * np.maximum(lines.std(axis=0), 1)
+    where = f"far from their values in the study of the external rule {rule.name!r}"
+    if (absurd := ~(np.abs(lines).max(axis=0) < _ABSURD_SDS)).any():
+        raise ValueError(f"{listing(names[absurd].tolist())} lie too {where}. Check the units.")
+    if far.any():
+        yield f"The values of {listing(names[far].tolist())} lie {where}. Check the units."
+    if rule.outcome != label:
+        yield (
+            f"The evidence of the external rule {rule.name!r} is for the outcome {rule.outcome!r}, "
+            f"and is taken to be for {label!r}, in the same unit. If it is not, average and "
+            "indirect effects are wrong: save that rule without evidence, and use IntLS."
+        )

@@ -1,0 +1,245 @@
+"""Warnings where an estimate goes beyond the patients or the follow-up that were observed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import gammaln
+
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import Study, Trials
+from itrmodels._data.dataset import Dataset
+from itrmodels._formula.columns import Column
+from itrmodels._formula.labels import find_column
+from itrmodels._nuisance.censoring import uncensored_share
+from itrmodels.exceptions import OverlapWarning, listing, warn
+
+_FALSE_ALARMS = 0.002  # over all the columns, arms and patients of one call
+_FAR = 0.5  # SDs beyond the last patient
+_TAIL_SHARE, _MIN_TAIL, _MIN_TAIL_SCALE = 0.1, 5, 0.25
+
+
+@dataclass(frozen=True)
+class ExtremesTest:
+    """A ``level`` of significance, for patients who come in independent units of some ``size``."""
+
+    level: float
+    size: float
+
+    @classmethod
+    def of(cls, trials: Trials, count: int) -> "ExtremesTest":
+        """One of ``count`` tests. A group's rows may all have one value, so they count as one."""
+        sizes = [np.bincount(s.group)[s.group] for s in trials.studies if s.group is not None]
+        size = float(np.concatenate(sizes).mean()) if sizes else 1.0
+        return cls(_FALSE_ALARMS / max(count, 1), size)
+
+    def are_apart(self, count: float, among: float, others: float) -> bool:
+        """Whether it is no chance that ``count`` patients are all among so many, not the others."""
+        sizes = np.array([among, among + others - count, among - count, among + others])
+        return bool(np.exp(gammaln(sizes / self.size + 1) @ [1, 1, -1, -1]) < self.level)
+
+    def is_beyond(self, given: NDArray, value: float, count: int) -> bool:
+        """Whether it is no chance that the highest of ``count`` patients has this ``value``."""
+        given = np.sort(given)[:: -round(self.size)]
+        if len(given) <= _MIN_TAIL or not np.ptp(given):
+            return False
+        chance = _chance_above(given, value)
+        if given.min() >= 0:  # such a column is often skewed, and its log less so
+            unit = given[given > 0].min()
+            chance = max(chance, _chance_above(np.log(given + unit), np.log(value + unit)))
+        return chance * count < self.level
+
+
+def _chance_above(given: NDArray, value: float) -> float:
+    """That of a patient so far above the ``given`` ones, whose tail is taken to be exponential."""
+    tail = np.sort(given)[-max(int(_TAIL_SHARE * len(given)), _MIN_TAIL) - 1 :]
+    scale = max(np.mean(tail[1:] - tail[0]), _MIN_TAIL_SCALE * given.std())
+    return (1 + (value - tail[-1]) / scale / len(tail)) ** (1 - len(tail)) / (len(given) + 1)
+
+
+def _far_above(given: NDArray, values: NDArray, studied: NDArray, test: ExtremesTest) -> NDArray:
+    """Mask of the values that are far above the ``given`` ones, unless chance explains them.
+
+    It does not where they are many or very far, or where many other ``studied`` patients are there.
+    """
+    far, others = (own > given.max() + _FAR * given.std() for own in (values, studied))
+    count = np.isfinite(values).sum()
+    return far & bool(
+        far.any()
+        and (
+            test.is_beyond(given, values[far].max(), count)
+            or test.are_apart(far.sum(), count, len(given))
+            or test.are_apart(others.sum(), len(studied), len(given))
+        )
+    )
+
+
+def _is_measurement(dataset: Dataset, name: str, column: Column) -> bool:
+    factors = dataset.recipe.design.factors
+    is_coded = any(
+        f.levels and f.expression.is_column for f in factors if name in f.expression.columns
+    )
+    return (
+        column.values.dtype == float
+        and not is_coded
+        and len(np.unique(column.values[:10_000][~column.missing[:10_000]])) > 2
+    )
+
+
+def _outside(
+    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+) -> tuple[NDArray, str]:
+    """For a measurement: the patients far outside the ``given`` rows' range, and that range."""
+    values = known.values[given & ~known.missing]
+    if len(values) <= _MIN_TAIL or not np.ptp(values):
+        return _unlike(known, given, asked, test)
+    new, others = asked.values.astype(float), known.values[~given & ~known.missing]
+    far = _far_above(values, new, others, test) | _far_above(-values, -new, -others, test)
+    return far, f"ran from {values.min():.4g} to {values.max():.4g}"
+
+
+def _unlike(
+    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+) -> tuple[NDArray, str]:
+    """For labels: the patients with one that the ``given`` rows lack beyond chance."""
+    levels = known.levels()
+    codes = known.codes(levels)
+    inside, everywhere = (
+        np.bincount(codes[rows & (codes >= 0)], minlength=len(levels)) for rows in (given, True)
+    )
+    test, others = replace(test, level=test.level / len(levels)), everywhere.sum() - inside.sum()
+    lacking = [
+        k
+        for k in np.flatnonzero(inside == 0)
+        if test.are_apart(everywhere[k], others, inside.sum())
+    ]
+    return np.isin(asked.codes(levels), lacking), f"was never {listing(levels[k] for k in lacking)}"
+
+
+def check_reach(
+    dataset: Dataset, frame: pd.DataFrame, columns: list[str], arms: Iterable[int]
+) -> None:
+    """Warn, by column, of the patients in ``frame`` who are unlike all those given some arm."""
+    studies, arms, found = dataset.trials.studies, list(arms), []
+    rows, arm = (
+        np.concatenate([getattr(study, name) for study in studies]) for name in ("row", "arm")
+    )
+    test = ExtremesTest.of(dataset.trials, 2 * len(arms) * len(columns))
+    for name in (name for name in columns if find_column(frame, name) is not None):
+        known, asked = Column.read(dataset.frame, name).take(rows), Column.read(frame, name)
+        is_numeric = _is_measurement(dataset, name, known) and asked.values.dtype.kind in "bf"
+        for code in arms:
+            far, how = (_outside if is_numeric else _unlike)(known, arm == code, asked, test)
+            if far.any():
+                found.append(
+                    f"{name!r} {how} in those given {dataset.recipe.arms[code]!r} ({far.sum()})"
+                )
+    if found:
+        more = f"; and {len(found) - 6} more" * (len(found) > 6)
+        warn(
+            f"Some of these {len(frame)} patients lie far outside those who were given an arm: "
+            f"{'; '.join(found[:6])}{more}. For them, the comparison is an extrapolation. Check "
+            "the units, or choose among the other arms.",
+            OverlapWarning,
+        )
+
+
+# Fewer patients than this at the horizon, or a smaller chance of being followed to it, and a
+# handful of patients carry the estimate.
+_FEW_AT_RISK, _FEW_FOLLOWED = 10, 0.1
+_MOSTLY_FOLLOWED = 0.9  # then it is events, not losses, that left few at the horizon
+# An arm has died out if this many of its last patients had an event, so that those of a training
+# fold did too, and none of them stands for more than this share of the arm, lost earlier.
+_LAST_PATIENTS, _MAX_STOOD_FOR = 5, 0.05
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """One arm's known times, and which of them ended in an event of either kind."""
+
+    time: NDArray
+    ended: NDArray
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has run out of patients through events, so that any horizon is known."""
+        last = np.sort(self.time)[-_LAST_PATIENTS:][0]
+        stood_for = (1 / uncensored_share(self.time, self.ended, last) - 1) / len(self.time)
+        return bool(self.ended[self.time >= last].all() and stood_for <= _MAX_STOOD_FOR)
+
+    def is_thin(self, horizon: float) -> bool:
+        followed = uncensored_share(self.time, self.ended, horizon)
+        few = (self.time >= horizon).sum() < _FEW_AT_RISK
+        return followed < (_MOSTLY_FOLLOWED if few else _FEW_FOLLOWED)
+
+
+def _suggested_horizon(arms: Sequence[_Arm]) -> float:
+    """A round time that enough patients reach, in every arm whose follow-up sets a limit."""
+    follow_ups = [arm.time for arm in arms if arm.is_thin(np.inf) or not arm.is_complete]
+    follow_ups = follow_ups or [arm.time for arm in arms]
+    reached = min(
+        np.sort(times)[::-1][min(max(_FEW_AT_RISK, len(times) // 10), len(times) // 2)]
+        for times in follow_ups
+    ) or min(times.max() for times in follow_ups)
+    unit = 10.0 ** (np.floor(np.log10(reached or 1.0)) - 1)
+    return float(f"{np.floor(reached / unit) * unit:.2g}")
+
+
+def check_follow_up(
+    trials: Trials, plan: Plan, label: str, studies: Sequence[Any], arms: Sequence[Any]
+) -> list[str]:
+    """Refuse a horizon that the data cannot speak to, and warn of one that they barely can."""
+    cells, horizon = {}, plan.horizon
+    for name, study in zip(studies, trials.studies, strict=True):
+        for arm in np.unique(study.arm[~np.isnan(study.y)]):
+            rows = (study.arm == arm) & ~np.isnan(study.y)
+            cells[f"arm {arms[arm]!r} of study {name!r}"] = _Arm(study.y[rows], study.ended[rows])
+    if not cells:
+        raise ValueError(f"{label} has no values.")
+    advice = f"horizon={_suggested_horizon(list(cells.values())):g}"
+    if horizon is None:
+        raise ValueError(
+            f"{label} needs horizon=, the time up to which patients are compared, in the unit of "
+            f"the times. Choose it on clinical grounds; the follow-up allows {advice}."
+        )
+    for where, cell in cells.items():
+        if horizon > cell.time.max() and not cell.is_complete:
+            raise ValueError(
+                f"horizon={horizon:g} is beyond the follow-up of {where}, which ends at "
+                f"{cell.time.max():g}. Use an earlier one, such as {advice}."
+            )
+    wholes = {f"study {name!r}": study for name, study in zip(studies, trials.studies, strict=True)}
+    for name, study in ({"any study": trials.everyone} if plan.pool else wholes).items():
+        if np.isnan(study.y).all():
+            continue
+        if not (study.seen & (study.y <= horizon)).any():
+            raise ValueError(
+                f"{label} has no events by horizon={horizon:g} in {name}. Check that 1 "
+                "marks an event, or use a later horizon."
+            )
+        if plan.estimand == "survival" and _nobody_is_spared(study, horizon):
+            raise ValueError(
+                f"{label} leaves nobody in {name} event-free at horizon={horizon:g}, so "
+                f"there is nothing to compare. Use an earlier one, such as {advice}."
+            )
+    few = [
+        f"{(cell.time >= horizon).sum()} of {len(cell.time)} in {where}"
+        for where, cell in cells.items()
+        if cell.is_thin(horizon)
+    ]
+    if not few:
+        return []
+    more = f"; and {len(few) - 8} more" * (len(few) > 8)
+    note = (
+        f"Few patients are followed to horizon={horizon:g}: {'; '.join(few[:8])}{more}. "
+        f"Estimates may be unstable; consider an earlier one, such as {advice}."
+    )
+    warn(note, OverlapWarning)
+    return [note]
+
+
+def _nobody_is_spared(study: Study, horizon: float) -> bool:
+    return horizon > np.nanmax(study.y) and not (study.ended & ~study.seen).any()

@@ -1,0 +1,296 @@
+"""Whether each weight balances the terms, and whether a few patients carry an estimate.
+
+Every weight makes some patients stand for a population. Then the weighted patients should add up
+to it, and have its means (Austin and Stuart, 2015).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logit, stdtr
+
+from itrmodels._arrays.folds import group_sums
+from itrmodels._arrays.sample import effective_size
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import Study, Trials, varies
+from itrmodels._data.preprocessing import Recipe
+from itrmodels._diagnostics.allocation import FALSE_ALARMS
+from itrmodels._nuisance.imputation import Repair
+from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.propensity import (
+    EXTREME_PROPENSITY,
+    PROPENSITY_FLOOR,
+    balanced_terms,
+    identified,
+)
+from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, warn
+
+PROPENSITY, FOLLOW_UP, TARGET, CASE = "propensity", "follow-up", "target", "case"
+OWN_PROPENSITY = "the propensity itself"
+_MOST_SDS = 3  # terms are tested within these, since a sum of skewed values is far from normal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balance:
+    """One ``kind`` of weight, in a study or in one ``arm`` of it.
+
+    Attributes
+    ----------
+    patients, effective_size : of those who have a weight
+    count_ratio : their weighted count, over that of the population
+    differences : by term, their weighted mean less the population's, in its SDs
+    pvalues : for the count and then for each term, if the weights can be tested
+    """
+
+    kind: str
+    arm: int | None
+    patients: int
+    effective_size: float
+    count_ratio: float = 1.0
+    names: Sequence[str] = ()
+    differences: NDArray
+    pvalues: NDArray | None = None
+
+
+def arm_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
+    """Each arm, weighted by its inverse propensity, against the whole study."""
+    designs = recipe.design, recipe.outcome_design, recipe.propensity_design
+    columns = {
+        name: values[:, k]
+        for design, values in zip(
+            designs, (study.x, study.outcome_terms, study.confounders), strict=True
+        )
+        for k, name in enumerate(design.names)
+    }
+    arms = np.unique(study.arm)
+    if (
+        recipe.request.probability is not None
+        and plan.propensity_model == "known"
+        and len(arms) == 2
+    ):
+        # A column that is really one arm's probability for everyone does not balance itself.
+        columns[OWN_PROPENSITY] = logit(study.probability) * np.where(study.arm == arms[0], 1, -1)
+    terms = _standardized(list(columns.values()), study.weight)
+    for arm in arms:
+        inverse = (study.arm == arm) / study.probability
+        yield _balance(PROPENSITY, int(arm), study, inverse, list(columns), terms)
+
+
+def follow_up_balances(study: Study, repair: Repair, recipe: Recipe) -> Iterator[Balance]:
+    """In each arm that lost any, the patients whose outcome is known against all of them."""
+    if repair.outcome is None:
+        return
+    study = repair.fill(study)
+    inverse, names = repair.outcome.weights(study), recipe.design.names
+    for arm in np.unique(study.arm[inverse == 0]):
+        patients = study.take(study.arm == arm)
+        terms = _standardized(list(patients.x.T[: len(names)]), patients.weight)
+        yield _balance(FOLLOW_UP, int(arm), patients, inverse[study.arm == arm], names, terms)
+
+
+def population_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
+    """Any case weights, which have nothing to be compared with, and any weights for a target."""
+    if np.ptp(study.weight):
+        size = effective_size(study.weight)
+        yield Balance(
+            kind=CASE, arm=None, patients=len(study), effective_size=size, differences=np.empty(0)
+        )
+    if plan.target is not None:
+        x, target, is_balanced = balanced_terms(study, plan)
+        x, target, weight = x[:, is_balanced], target[:, is_balanced], study.weight * study.shift
+        gap = np.average(x, axis=0, weights=weight) - target.mean(axis=0)
+        sd = np.maximum(target.std(axis=0), x.std(axis=0))
+        names = *recipe.design.names, *recipe.request.candidates
+        yield Balance(
+            kind=TARGET,
+            arm=None,
+            patients=len(study),
+            effective_size=effective_size(weight),
+            names=[names[k] for k in np.flatnonzero(is_balanced)],
+            differences=np.where(np.abs(gap) > 1e-12, gap / np.maximum(sd, 1e-300), 0),
+        )
+
+
+def _standardized(columns: Sequence[NDArray], weight: NDArray) -> NDArray:
+    """As (patient, term), with any missing value at the mean."""
+    terms = mean_filled(np.reshape(columns, (len(columns), len(weight))).T)
+    centred = terms - np.average(terms, axis=0, weights=weight)
+    sd = np.sqrt(np.average(centred**2, axis=0, weights=weight))
+    return centred / np.where(varies(terms), sd, np.inf)
+
+
+def _balance(
+    kind: str, arm: int, study: Study, inverse: NDArray, names: Sequence[str], terms: NDArray
+) -> Balance:
+    """If the ``inverse`` probabilities are right, each less 1 has mean 0 whatever the terms."""
+    share, weight = study.weight / study.weight.sum(), study.weight * inverse
+    tested = share[:, None] * np.c_[np.ones(len(share)), terms.clip(-_MOST_SDS, _MOST_SDS)]
+    parts = group_sums(tested * (inverse - 1)[:, None], study.group)
+    # Where a region has nobody with a weight, the observed variance is too small. So it is at
+    # least what a simple random sample of as many patients would have.
+    least = (1 / (share @ (inverse > 0)) - 1) * (tested**2).sum(axis=0)
+    variance = np.maximum((parts**2).sum(axis=0), least) + 1e-300
+    return Balance(
+        kind=kind,
+        arm=arm,
+        patients=int(np.count_nonzero(inverse)),
+        effective_size=effective_size(weight),
+        count_ratio=float(share @ inverse),
+        names=names,
+        differences=weight @ terms / weight.sum(),
+        pvalues=2 * stdtr(max(len(parts) - 1, 1), -np.abs(parts.sum(axis=0)) / np.sqrt(variance)),
+    )
+
+
+_EXTREME, _EXTREME_SHARE = EXTREME_PROPENSITY, 0.02
+_RARELY_FOLLOWED_SHARE = 0.05
+_MIN_EFFECTIVE_SHARE = 0.2
+# The usual limits of a standardized difference: negligible (Austin, 2009), and large (Rubin, 2001).
+_NEGLIGIBLE, _LARGE = 0.1, 0.25
+# In a table of counts, the outcome has few values, and the cells have several patients.
+_CELL_VALUES, _CELL_COUNT = 12, 3
+
+
+def check_weights(trials: Trials, plan: Plan, recipe: Recipe) -> list[str]:
+    """Warn of each study's propensities, case weights and target weights. Returns the notes."""
+    notes = []
+    for label, study in zip(recipe.studies, trials.studies, strict=True):
+        if not len(study):
+            continue
+        balances, problems = list(population_balances(study, plan, recipe)), []
+        if plan.propensity_model != "shares":  # which check_allocation tests
+            problems = _extreme_propensities(study, plan.propensity_model != "known")
+            balances += arm_balances(study, plan, recipe)
+        balances.sort(key=lambda own: -abs(own.count_ratio - 1))  # a count is the plainest sign
+        for own in balances:
+            problems += _problems(own, len(balances) * len(trials.studies), plan, recipe)
+        if counts := list(_counts_of_patients(study, recipe)):  # of which the rest would follow
+            notes += _warned(label, counts, DesignWarning)
+        else:
+            notes += _warned(label, problems, OverlapWarning)
+    return notes
+
+
+def check_follow_up_weights(
+    trials: Trials, repairs: Sequence[Repair], plan: Plan, recipe: Recipe
+) -> list[str]:
+    """The same for the weights that make up for dropout or censoring."""
+    notes = []
+    for label, study, repair in zip(recipe.studies, trials.studies, repairs, strict=True):
+        if repair.outcome is None:
+            continue
+        rare = repair.outcome.followed(repair.fill(study)) < _EXTREME
+        balances, problems = list(follow_up_balances(study, repair, recipe)), []
+        if rare.mean() > _RARELY_FOLLOWED_SHARE:
+            problems.append(
+                f"{rare.sum()} of {len(study)} patients had under a {_EXTREME:.0%} chance of being "
+                "followed to the end. For patients like them, results rest on the outcome model "
+                "alone."
+            )
+        for own in balances:
+            problems += _problems(own, len(balances) * len(trials.studies), plan, recipe)
+        notes += _warned(label, problems, OverlapWarning)
+    return notes
+
+
+def _warned(study: object, problems: Sequence[str], category: type) -> list[str]:
+    """Only the first, of which the others are likely consequences."""
+    notes = [f"In study {study!r}, {problem}" for problem in problems[:1]]
+    for note in notes:
+        warn(note, category)
+    return notes
+
+
+def _problems(own: Balance, checks: int, plan: Plan, recipe: Recipe) -> Iterator[str]:
+    """Those of one weight, which is one of so many ``checks``."""
+    rests_on_few = own.effective_size < _MIN_EFFECTIVE_SHARE * own.patients
+    size = f"the effective sample size is {own.effective_size:.0f} of {own.patients}"
+    if own.kind == TARGET:
+        assert plan.target is not None
+        is_off = np.abs(own.differences) > _LARGE + 2 / np.sqrt(len(plan.target))
+        if is_off.any():
+            size += f", and the means of {listing(compress(own.names, is_off))} still differ"
+        if rests_on_few or is_off.any():
+            yield (
+                f"overlap with the target is poor: {size}. Results rest on few patients; consider "
+                "a target nearer the trial."
+            )
+        return
+    where = "" if own.arm is None else f" in arm {recipe.arms[own.arm]!r}"
+    if own.pvalues is not None:
+        is_off = np.abs(np.r_[own.count_ratio - 1, own.differences]) > _NEGLIGIBLE
+        is_off &= own.pvalues < FALSE_ALARMS / checks / len(own.pvalues)
+        remedy = _remedy(own, plan, recipe)
+        if is_off[0]:
+            yield (
+                f"the {own.kind} does not fit the {own.patients} patients{where}: weighted by it, "
+                f"they add up to {own.count_ratio:.0%} of those whom they stand for. {remedy}"
+            )
+        elif is_off.any():
+            names = listing(compress(own.names, is_off[1:]))
+            largest = np.abs(own.differences[is_off[1:]]).max()
+            yield (
+                f"the {own.kind} weights do not balance {names}{where}: the standardized "
+                f"difference is {largest:.2f}. {remedy}"
+            )
+    if rests_on_few:
+        yield (
+            f"a few patients carry the {own.kind} weights{where}: {size}. Results may be unstable. "
+            "Check the largest weights, and consider leaving out the patients who are like those."
+        )
+
+
+def _remedy(own: Balance, plan: Plan, recipe: Recipe) -> str:
+    if own.kind == FOLLOW_UP:
+        return (
+            "Estimates then rest on the outcome model. Add what explains the losses to the terms."
+        )
+    if plan.propensity_model == "known":
+        advice = "A number is the comparator's probability; a column is that of the arm received."
+        if recipe.request.strata:
+            advice = "Check that strata= has every column by which allocation varied."
+    elif plan.propensity_model == "logistic":
+        advice = "Add to the propensity's formula what the arm depends on, with any curves."
+    else:
+        advice = (
+            "The classifier must give calibrated probabilities, so use no class_weight, and tune "
+            "it by the log loss."
+        )
+    return f"Estimates may be biased. {advice}"
+
+
+def _counts_of_patients(study: Study, recipe: Recipe) -> Iterator[str]:
+    """A table has many rows with the same terms, but no two alike, or else very uneven counts."""
+    weight = study.weight
+    if weight.mean() < _CELL_COUNT or (weight % 1).any() or len(np.unique(study.y)) > _CELL_VALUES:
+        return
+    rows = np.nan_to_num(np.column_stack([study.arm, study.y, study.x]))
+    cells, patterns = len(np.unique(rows, axis=0)), len(np.unique(rows[:, 2:], axis=0))
+    is_uneven = len(np.unique(weight)) >= len(weight) / 4
+    if patterns <= len(study) / 2 and (cells == len(study) or is_uneven):
+        name = recipe.request.weights
+        yield (
+            f"the weights in {name!r} look like counts of patients: {weight.sum():.0f} in "
+            f"{len(study)} rows. Each row is taken as one patient, so intervals are then far too "
+            f"wide. Give each patient a row, as by data.loc[data.index.repeat(data[{name!r}])]."
+        )
+
+
+def _extreme_propensities(study: Study, estimated: bool) -> list[str]:
+    extreme = np.minimum(study.probability, 1 - study.probability) < _EXTREME
+    if extreme.mean() <= _EXTREME_SHARE and study.probability.min() > PROPENSITY_FLOOR:
+        return []
+    clipped = f" Estimates were held within {PROPENSITY_FLOOR} of 0 and 1." if estimated else ""
+    if estimated and len(arms := np.unique(study.arm)) == 2:
+        alone = np.count_nonzero(identified(study.probability, study.arm == arms[1]) < 0.5)
+        clipped += bool(alone) * (
+            f" {alone} have no counterpart in the other arm, so the effects are those in the rest."
+        )
+    return [
+        f"overlap is poor: {extreme.sum()} of {len(study)} patients have a propensity below "
+        f"{_EXTREME} or above {1 - _EXTREME}.{clipped} Results may be unstable; consider keeping "
+        "only patients who could have had either arm."
+    ]

@@ -1,0 +1,76 @@
+"""Cross-fitted survival curves under a rule and under each of its arms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._arrays.settings import Plan
+from itrmodels._nuisance.censoring import Censoring
+from itrmodels._nuisance.imputation import Repair
+from itrmodels._scores.crossfit import N_FOLDS, CrossFit
+from itrmodels._scores.estimates import Precise, measure
+from itrmodels._scores.few_events import Events
+from itrmodels._scores.scores import MINUS, PLUS, RULE, Cohort, scored_rows
+from itrmodels._validation.analysis import Analysis
+
+_TIMES = 40
+SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its number
+
+
+@dataclass(frozen=True)
+class Curves:
+    """At each of ``times``, a rule's quantities for not having had the event, and who is at risk.
+
+    ``follows`` is (patient, curve), and for the rule marks those who got the arm it recommends.
+    """
+
+    times: NDArray
+    estimates: list[Precise]
+    events: list[Events]
+    follow_up: NDArray
+    follows: NDArray
+
+    def at_risk(self, time: float) -> NDArray:
+        """By curve, the number of patients who are still followed and free of any event."""
+        return (self.follow_up >= time) @ self.follows
+
+
+def _modelled(
+    analysis: Analysis, done: CrossFit, index: int, arms: Sequence[int], plan: Plan, times: NDArray
+) -> tuple[NDArray, NDArray]:
+    """One study's held-out stand-ins as (time, repeat, patient), and its two arms' means."""
+    study = analysis.trials.studies[index]
+    y = np.empty((len(times), len(done.splits) // N_FOLDS, len(study)))
+    means = np.empty((*y.shape, 2))
+    for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
+        whole, held = study.with_candidates(screened), split[index]
+        repair = Repair.fit(whole.take(~held), plan)
+        assert isinstance(repair.outcome, Censoring)
+        test = repair.fill(whole.take(held))
+        y[:, k // N_FOLDS, held] = repair.outcome.scores(test, times, "survival").T
+        by_arm = [repair.outcome.survival(test, arm, times) for arm in arms]
+        means[:, k // N_FOLDS, held] = np.transpose(by_arm)
+    return y, means
+
+
+def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
+    """The scores of ``evaluate``, at every time up to the horizon."""
+    plan, pair = replace(analysis.plan, estimand="survival", cost={}), analysis.trials.pairs[index]
+    assert plan.horizon is not None
+    times = np.linspace(0, plan.horizon, _TIMES + 1)
+    by_study = [_modelled(analysis, done, study, pair.arms, plan, times) for study in pair.studies]
+    y, means = (np.concatenate(own, axis=2) for own in zip(*by_study, strict=True))
+    cohort = Cohort.of_rule(analysis.trials, index, done.held, plan, analysis.recipe.arms)
+    rows = scored_rows(analysis.trials, index, plan)
+    masses = np.broadcast_to(cohort.mass, cohort.y.shape)
+    estimates, events = [], []
+    for time, outcome, modelled in zip(times, y, means, strict=True):
+        now = replace(cohort, y=outcome[:, rows], means=modelled[:, rows])
+        estimates.append(measure(now, masses, True, None, 0))
+        events.append(
+            Events.count(now, masses, replace(plan, horizon=time), estimates[-1].variance)
+        )
+    follows = cohort.policies[..., SHOWN] == cohort.received[:, None]
+    return Curves(times, estimates, events, cohort.patients.y, follows.mean(axis=0))

@@ -1,0 +1,373 @@
+"""A rule from the entries of its file. Types, shapes and work are checked before any is done."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels._arrays.settings import Category
+from itrmodels._arrays.study_summary import (
+    MAX_CURVES,
+    MAX_LINES,
+    N_SHAPES,
+    Coefficients,
+    Digest,
+    Endpoint,
+    Mean,
+    Terms,
+)
+from itrmodels._formula import allowlist
+from itrmodels._formula.design import Combination, Design, Part, categories
+from itrmodels._formula.expressions import Expression
+from itrmodels._formula.factors import Factor
+from itrmodels._formula.size import MAX_COLUMNS
+from itrmodels._nuisance.missing_data import Filler
+from itrmodels._solver.kernels import Decision, Gaussian
+from itrmodels._solver.trees import MAX_DEPTH, Tree
+
+
+def require(condition: Any, cause: str) -> None:
+    """Refuse the file, with the ``cause``, unless the condition holds."""
+    if not condition:
+        raise ValueError(cause)
+
+
+def items(value: Any, what: str, most: int) -> list:
+    """A list of at most so many."""
+    require(isinstance(value, list), f"its {what} should be a list")
+    require(len(value) <= most, f"it has more {what} than the limit of {most}")
+    return value
+
+
+def named(value: Any, what: str) -> dict:
+    """A mapping."""
+    require(isinstance(value, dict), f"its {what} should have named entries")
+    return value
+
+
+def text(value: Any, what: str) -> str:
+    """A string."""
+    require(isinstance(value, str), f"its {what} should be text")
+    return value
+
+
+def count(value: Any, low: int, high: float, what: str) -> int:
+    """A whole number within these bounds."""
+    require(type(value) is int and low <= value <= high, f"its {what} is out of range")
+    return value
+
+
+def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
+    if not shape:
+        return type(value) in (int, float)
+    if type(value) is not list or len(value) != shape[0]:
+        return False
+    if len(shape) == 1:
+        return set(map(type, value)) <= {int, float}
+    return all(_has_shape(row, shape[1:]) for row in value)
+
+
+def numbers(value: Any, shape: tuple[int, ...], what: str) -> NDArray:
+    """An array of this shape."""
+    cause = f"its {what} should be finite numbers of shape {shape}"
+    require(_has_shape(value, shape), cause)
+    array = np.array(value, dtype=float).reshape(shape)
+    require(np.isfinite(array).all(), cause)
+    return array
+
+
+MAX_MARKS, _MARK_LENGTH = 10_000, 64
+# Amounts in SDs are within the first of these, and SDs within the second, so no fit overflows.
+_MOST_SDS, _MOST_UNIT = 1e9, 1e100
+_MIN_EIGENVALUE = 1e-12
+
+
+def encode_evidence(digest: Digest) -> dict[str, Any]:
+    """The entries."""
+    return {
+        **{
+            part: {name: values.tolist() for name, values in vars(getattr(digest, part)).items()}
+            for part in ("terms", "contrast", "prognosis")
+        },
+        "sd": float(digest.sd),
+        "average": vars(digest.average),
+        "arms": [vars(arm) for arm in digest.arms],
+        "endpoint": vars(digest.endpoint),
+        "marks": list(digest.marks),
+    }
+
+
+def _within(value: Any, shape: tuple[int, ...], what: str, low: float, high: float) -> NDArray:
+    array = numbers(value, shape, f"evidence's {what}")
+    require(((low <= array) & (array <= high)).all(), f"its evidence's {what} is out of range")
+    return array
+
+
+def _positions(values: list, most: int, what: str) -> NDArray:
+    return np.array([count(k, 0, most - 1, f"evidence's {what}") for k in values], dtype=int)
+
+
+def _terms(entry: Mapping[str, Any], p: int) -> Terms:
+    columns = _positions(items(entry["columns"], "evidence's columns", MAX_LINES), p, "column")
+    require((np.diff(columns) > 0).all(), "its evidence's columns are not in order")
+    pairs = [items(own, "parents", 2) for own in items(entry["parents"], "curves", MAX_CURVES)]
+    require(all(len(own) == 2 for own in pairs), "a curve of its evidence lacks a parent")
+    lines, curves = len(columns), len(pairs)
+    return Terms(
+        columns,
+        _within(entry["center"], (lines,), "center", -_MOST_UNIT, _MOST_UNIT),
+        _within(entry["scale"], (lines,), "scale", 1 / _MOST_UNIT, _MOST_UNIT),
+        _positions([k for own in pairs for k in own], lines, "parent").reshape(-1, 2),
+        _within(entry["weights"], (curves, N_SHAPES), "weights", -_MOST_SDS, _MOST_SDS),
+        _within(entry["means"], (lines + curves,), "means", -_MOST_SDS, _MOST_SDS),
+    )
+
+
+def _coefficients(value: Any, size: int, sd: float) -> Coefficients:
+    entry, most = named(value, "evidence's regressions"), (sd * _MOST_SDS) ** 2
+    estimate = _within(entry["estimate"], (size,), "estimate", -sd * _MOST_SDS, sd * _MOST_SDS)
+    matrix = _within(entry["covariance"], (size, size), "covariance", -most, most)
+    cause = "its evidence's covariance is not symmetric and positive definite"
+    require((matrix.diagonal() >= (sd / _MOST_SDS) ** 2).all(), cause)
+    spread = np.sqrt(matrix.diagonal())
+    correlation = matrix / spread / spread[:, None]
+    is_symmetric = np.allclose(correlation, correlation.T, 0, 1e-9)
+    require(is_symmetric and np.linalg.eigvalsh(correlation)[0] > _MIN_EIGENVALUE, cause)
+    return Coefficients(estimate, matrix)
+
+
+def _mean(value: Any, sd: float) -> Mean:
+    entry = named(value, "evidence's means")
+    bounds = {
+        "estimate": (-_MOST_UNIT, _MOST_UNIT),
+        "variance": (0, (sd * _MOST_SDS) ** 2),
+        "freedom": (1, _MOST_SDS),
+        "size": (1 / _MOST_SDS, 1e15),
+    }
+    estimate, variance, freedom, size = (
+        float(_within(entry[name], (), name, *own)) for name, own in bounds.items()
+    )
+    return Mean(estimate, variance, freedom, size, count(entry["units"], 1, 1e15, "units"))
+
+
+def _endpoint(entry: Mapping[str, Any]) -> Endpoint:
+    flags = [entry[name] for name in ("larger_is_better", "competing", "is_probability")]
+    estimand, horizon = text(entry["estimand"], "estimand"), entry["horizon"]
+    require(
+        all(type(flag) is bool for flag in flags)
+        and estimand in (("mean",) if horizon is None else ("rmst", "survival")),
+        "its evidence's endpoint is not valid",
+    )
+    if horizon is not None:
+        horizon = float(_within(horizon, (), "horizon", 0, _MOST_UNIT))
+    return Endpoint(flags[0], estimand, horizon, flags[1], flags[2])
+
+
+def decode_evidence(value: Any, p: int) -> Digest:
+    """The digest, for a rule of ``p`` terms."""
+    entry = named(value, "evidence")
+    terms = _terms(named(entry["terms"], "evidence's terms"), p)
+    size, sd = (
+        1 + len(terms.means),
+        float(_within(entry["sd"], (), "sd", 1 / _MOST_UNIT, _MOST_UNIT)),
+    )
+    arms = [_mean(own, sd) for own in items(entry["arms"], "evidence's arms", 2)]
+    marks = tuple(text(mark, "marks") for mark in items(entry["marks"], "marks", MAX_MARKS))
+    require(len(arms) == 2, "its evidence should have two arms")
+    require(marks and max(map(len, marks)) <= _MARK_LENGTH, "its evidence's marks are not valid")
+    average = _mean(entry["average"], sd)
+    require(average.variance > 0, "its evidence's average has no variance")
+    return Digest(
+        terms,
+        _coefficients(entry["contrast"], size, sd),
+        _coefficients(entry["prognosis"], size, sd),
+        sd,
+        average,
+        (arms[0], arms[1]),
+        _endpoint(named(entry["endpoint"], "evidence's endpoint")),
+        marks,
+    )
+
+
+MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
+MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
+MAX_WORK = 160_000  # steps for one patient, where an addition is one
+_FACTOR_STEPS, _LEVEL_STEPS = 10, 2
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, dict):
+        return pd.Interval(float(value["left"]), float(value["right"]), value["closed"])
+    require(isinstance(value, str | int | float), "a label is neither text nor a number")
+    return value
+
+
+def _factor(entry: Mapping[str, Any], follows_r: bool) -> Factor:
+    code, levels = entry["code"], entry["levels"]
+    expression = Expression(text(entry["label"], "term's label"), code, follows_r=follows_r)
+    try:
+        allowed = len(code) <= MAX_CODE and expression.portable
+    except (SyntaxError, RecursionError, MemoryError):
+        allowed = False
+    require(allowed, f"the term {code[:80]!r} is not on the allow-list")
+    if levels is not None:
+        levels = tuple(map(_label, items(levels, "levels", MAX_COLUMNS + 1)))
+        require(0 < len(levels) == len(set(levels)), "a factor's levels are empty or repeated")
+    return Factor(expression, levels, count(entry["width"], 1, MAX_COLUMNS, "factor width"))
+
+
+def _factors(entries: Any, r_logic: Any) -> tuple[tuple[Factor, ...], int]:
+    """The factors, and their work for one patient."""
+    entries = [named(entry, "factor") for entry in items(entries, "factors", MAX_PARTS)]
+    length = sum(len(text(entry["code"], "term's code")) for entry in entries)
+    require(length <= MAX_TOTAL_CODE, f"its terms are longer than {MAX_TOTAL_CODE} characters")
+    factors, work = [], 0
+    following = {
+        count(k, 0, len(entries) - 1, "factor number") for k in items(r_logic, "r_logic", MAX_PARTS)
+    }
+    for k, entry in enumerate(entries):
+        factors.append(factor := _factor(entry, k in following))
+        work += allowlist.measure(factor.expression.tree)[1] + _FACTOR_STEPS + factor.width
+        work += _LEVEL_STEPS * len(factor.levels or ())
+        _check_work(work)
+    return tuple(factors), work
+
+
+def _check_work(work: int) -> None:
+    require(work <= MAX_WORK, f"its terms take more than {MAX_WORK} steps for each patient")
+
+
+def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
+    position = count(named(entry, "part")["factor"], 0, len(factors) - 1, "factor number")
+    levels, contrast = factors[position].levels, entry["contrast"]
+    if levels is None:
+        require(contrast is None, "a numeric factor has a contrast")
+        return position, None
+    require(contrast and isinstance(contrast, list), "a categorical factor has no contrast matrix")
+    width = len(items(contrast[0], "contrast columns", MAX_COLUMNS))
+    return position, numbers(contrast, (len(levels), width), "contrast")
+
+
+def _combination(entry: Any, p: int) -> Combination:
+    entry = named(entry, "derived term")
+    sources = [count(k, 0, p - 1, "term number") for k in items(entry["from"], "term numbers", p)]
+    coef = numbers(entry["coef"], (len(sources),), "derived term's coefficients").tolist()
+    intercept = float(numbers(entry["intercept"], (), "derived term's intercept"))
+    term = count(entry["term"], 0, p - 1, "term number")
+    return term, intercept, dict(zip(sources, coef, strict=True))
+
+
+def _design(content: Mapping[str, Any]) -> Design:
+    factors, work = _factors(content["factors"], content["r_logic"])
+    entries = [
+        items(block, "parts", MAX_PARTS) for block in items(content["blocks"], "blocks", MAX_PARTS)
+    ]
+    require(all(entries), "a block is empty")
+    require(sum(map(len, entries)) <= MAX_PARTS, f"its blocks have more than {MAX_PARTS} parts")
+    design = Design(factors, tuple(tuple(_part(p, factors) for p in block) for block in entries))
+    width = count(design.width, 0, MAX_COLUMNS, "number of design columns")
+    work += sum(len(block) * design.block_width(block) for block in design.blocks)
+    _check_work(work)
+    kept = tuple(
+        count(k, 0, width - 1, "kept column") for k in items(content["kept"], "kept columns", width)
+    )
+    names = tuple(text(name, "terms") for name in items(content["terms"], "terms", width))
+    in_order = list(kept) == sorted(set(kept))
+    require(in_order and len(kept) == len(names), "its kept columns do not match its terms")
+    unread = tuple(
+        text(name, "unread columns")
+        for name in items(content["unread"], "unread columns", MAX_PARTS)
+    )
+    keeps_gaps = content["filler"] is not None
+    require(
+        set(unread) <= set(design.columns if keeps_gaps else ()),
+        "it cannot do without its unread columns",
+    )
+    entries = items(content["derived"], "derived terms", len(kept))
+    derived = tuple(_combination(entry, len(kept)) for entry in entries)
+    _check_work(work + sum(len(coef) for _, _, coef in derived))
+    return Design(factors, design.blocks, kept, names, keeps_gaps, unread, derived=derived)
+
+
+def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:
+    size = len(items(entry["landmarks"], "landmarks", MAX_LANDMARKS))
+    kernel = Gaussian(
+        numbers(entry["center"], (p,), "center"),
+        numbers(entry["inverse_scale"], (p,), "inverse_scale"),
+        float(numbers(entry["sigma"], (), "sigma")),
+        numbers(entry["landmarks"], (size, p), "landmarks"),
+    )
+    require(kernel.sigma > 0, "its sigma is not positive")
+    return kernel
+
+
+def _filler(entry: Mapping[str, Any], p: int) -> Filler:
+    center, scale = (numbers(entry[name], (p,), f"filler's {name}") for name in ("center", "scale"))
+    precision = numbers(entry["precision"], (p, p), "filler's precision")
+    with np.errstate(all="ignore"):
+        valid = np.allclose(precision, precision.T) and (np.linalg.eigvalsh(precision) > 0).all()
+    require(valid and (scale >= 0).all(), "its filler is not a normal distribution")
+    return Filler(center, scale, precision)
+
+
+def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: int = 0) -> Tree:
+    node = named(next(nodes, None), "tree's nodes")
+    if "value" in node:
+        return Tree(float(numbers(node["value"], (), "leaf's value")))
+    require(depth < MAX_DEPTH, f"its tree is deeper than {MAX_DEPTH}")
+    below, above = (_tree(nodes, p, known, depth + 1) for _ in range(2))
+    if "factor" in node:
+        factor = count(node["factor"], 0, MAX_COLUMNS, "tree's factor")
+        require(factor in known, "its tree asks about the labels of a term that has none")
+        size = len(known[factor])
+        labels = (
+            count(k, 0, size - 1, "tree's label") for k in items(node["labels"], "labels", size)
+        )
+        return Tree(0.0, -1, 0.0, below, above, known[factor], tuple(labels))
+    split = count(node["term"], 0, p - 1, "tree's term"), float(numbers(node["cut"], (), "cut"))
+    return Tree(0.0, *split, below, above)
+
+
+def _decision(content: Mapping[str, Any], design: Design) -> Decision:
+    kernel = filler = tree = None
+    p = len(design.names)
+    size, intercept = p, float(numbers(content["intercept"], (), "intercept"))
+    if content["kernel"] is not None:
+        kernel = _kernel(named(content["kernel"], "kernel"), p)
+        size = len(kernel.landmarks)
+    if content["filler"] is not None:
+        filler = _filler(named(content["filler"], "filler"), p)
+    if content["tree"] is not None:
+        nodes = iter(items(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
+        tree, size = _tree(nodes, p, {own.factor: own for own in categories(design)}), 0
+        require(
+            not list(nodes) and not kernel and not intercept, "its tree has something left over"
+        )
+    return Decision(intercept, numbers(content["coef"], (size,), "coef"), kernel, filler, tree)
+
+
+def decode(content: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a ``Rule``."""
+    design, reliability = _design(content), content["reliability"]
+    arms = tuple(map(_label, items(content["arms"], "arms", MAX_COLUMNS)))
+    most = len(arms) if content["tree"] is not None and content["version"] > 2 else 2
+    require(2 <= len(set(arms)) == len(arms) <= most, "it should name two different arms")
+    evidence = content["evidence"]
+    require(evidence is None or len(arms) == 2, "it has evidence, and more than two arms")
+    is_share = type(reliability) is float and 0 < reliability < 1
+    require(reliability is None or is_share, "its reliability is outside (0, 1)")
+    direction = content["larger_is_better"]
+    require(direction is None or type(direction) is bool, "larger_is_better is not true or false")
+    return {
+        "larger_is_better": direction,
+        "name": _label(content["name"]),
+        "arms": arms,
+        "outcome": text(content["outcome"], "outcome"),
+        "nobs": count(content["nobs"], 1, 1e15, "nobs"),
+        "reliability": reliability,
+        "design": design,
+        "decision": _decision(content, design),
+        "digest": None if evidence is None else decode_evidence(evidence, len(design.names)),
+    }

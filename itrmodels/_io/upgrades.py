@@ -1,0 +1,302 @@
+"""All that exists only for earlier releases: from what they pickled to today's objects.
+
+Each study keeps the estimate that it had. The classes are in a later stage, so are found by name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from itrmodels._arrays.family import Family
+from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.settings import Plan
+from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
+from itrmodels._data.frames import NamedColumns
+from itrmodels._nuisance.outcome import AdaptiveModel
+from itrmodels._policy import tuning
+from itrmodels._regression.thresholds import Condition, Step
+
+
+def keeps_early_scoring(plan: Plan) -> bool:
+    """Whether the fit is from a release whose stored results a fresh evaluation must still match.
+
+    Those scored a rule on its two arms' patients alone, and 0.1.0 stored no results for the others.
+    They counted no censored patient toward the events, changed intervals at one step, and scored
+    new patients by the training patients' models as they stood.
+    """
+    return plan.version in ("0.1.0", "0.2.0")
+
+
+def lacks_study_levels(plan: Plan) -> bool:
+    """Whether the fit is from a release whose effect model may not know the outcome's level.
+
+    Those fitted the outcome less each pooled study's mean, and less the user's outcome model.
+    """
+    is_early = plan.version in ("0.1.0", "0.2.0", "0.3.0")
+    return is_early and (plan.pool or plan.outcome_model is not None)
+
+
+class Retired:
+    """Holds the attributes of a class that no longer exists, until they have been converted."""
+
+
+@dataclass(frozen=True)
+class Averaged(AdaptiveModel):
+    """0.3.0's mean of the models that took each of three or more arms as the comparator.
+
+    Each of ``others`` has, for the minus and the plus arm, a model and that arm's side in it.
+    """
+
+    others: tuple[tuple[tuple[AdaptiveModel, int], ...], ...] = ()
+
+    def _means(self, x: NDArray) -> NDArray:
+        total = super()._means(x)
+        for sides in self.others:
+            total += np.column_stack([model._means(x)[:, side] for model, side in sides])
+        return total / (1 + len(self.others))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReleasedMeans(ArmMeans):
+    """Its contrasts are exactly those of the ``released`` model."""
+
+    released: AdaptiveModel
+
+    def contrast(self, x: NDArray) -> NDArray:
+        return self.released.unit * (self.released._means(x) @ [-1, 1])
+
+
+def converted_effect(state: dict[str, Any]) -> dict[str, Any]:
+    """Today's attributes of an ``Effect``.
+
+    0.2.0 multiplied the posterior SD by ``widening``, and kept any allowance for lack of fit.
+    """
+    if "doubt" not in state:
+        return state
+    model, widening, rule = state["model"], state.get("widening", 1.0), state.get("rule", 0)
+    helped = getattr(state.get("joint"), "helped", None) or {}
+    prognosis = state.get("prognosis")
+    converted = {
+        "model": _converted_model(model, widening),
+        "adjustment_variance": widening**2 * state["doubt"] + state.get("_misfit", 0.0),
+        "residuals": prognosis and _residuals(model, prognosis, rule),
+        "second_outcome": helped.get(rule),
+    }
+    kept = ("direction", "adjustment", "filler", "price")
+    return converted | {name: state[name] for name in kept if name in state}
+
+
+def _converted_model(model: Any, widening: float) -> ReleasedMeans:
+    terms, position = np.unique(model.term, return_inverse=True)
+    by_term = model.by_arm[:, :, None] * np.eye(len(terms))[position]  # (arm, coefficient, term)
+    mean_and_difference = np.tensordot([[0.5, 0.5], [-1, 1]], by_term, 1)
+    root = widening * (model.posterior.root @ mean_and_difference).swapaxes(0, 1)
+    link: InverseLink = Identity(model.origin, model.unit)
+    if model.binary:
+        link = Tabulated(GRID, np.tile(model.origin + model.unit * expit(GRID), (2, 1)))
+    return ReleasedMeans(
+        basis=model.basis,
+        terms=terms,
+        coef=model.posterior.coef @ by_term,
+        link=link,
+        roots={(id(model.posterior), None): root},  # the rules of one study had one posterior
+        unused_variance=widening**2 * model.spare,
+        released=model,
+    )
+
+
+def _residuals(model: AdaptiveModel, prognosis: Any, rule: int) -> Residuals:
+    rows = prognosis.rows
+    plus = rows.arm == len(rows.rules)
+    kept = np.flatnonzero(plus | (rows.arm == rows.rules.index(rule)))
+    kept = kept[at_most(10_000, len(kept))]
+    plus, precision = plus[kept], prognosis.precision[kept]
+    unblocked = np.average((rows.weight * prognosis.residual**2)[kept], weights=precision)
+    precision = precision / max(prognosis.design_effect, unblocked, 1e-12)
+    linear = (model.by_arm * model.posterior.coef) @ model.basis(rows.x[kept], model.term)
+    residual = prognosis.working[kept] - np.where(plus, linear[1], linear[0])
+    code = plus - np.average(plus, weights=precision)
+    return Residuals(rows.x[kept], precision * code * residual, precision * code**2)
+
+
+State = dict[str, Any]
+
+
+def _meta(module: str) -> Any:
+    return import_module(f"itrmodels._meta.{module}")
+
+
+def converted_averages(state: State) -> State:
+    """Today's attributes of ``Averages``."""
+    if "groups" not in state:
+        return state
+    analysis = state["analysis"]
+    label = analysis.recipe.request.outcome.label
+    measure = _meta("measures").Measure.of(
+        "difference", analysis.trials.family, analysis.plan, label
+    )
+    return {
+        "analysis": analysis,
+        "measure": measure,
+        "adjust": True,
+        "tau_estimator": "reml",
+        "subgroups": {
+            subgroup: _studies(evidence, len(analysis.trials.studies))
+            for subgroup, evidence in state["groups"].items()
+        },
+        "names": state["names"],
+        "arms": analysis.recipe.arms,
+        "too_small": state["too_small"],
+        "overall": state["overall"] if state["is_grouped"] else None,
+        "published": None,
+    }
+
+
+def _studies(evidence: Any, at_hand: int) -> list:
+    """From each arm's mean and each pair's difference, with their variances."""
+    estimates, studies = _meta("estimates"), []
+    for number in sorted({k for by_study in evidence.effects.values() for k in by_study}):
+        arms = sorted(arm for arm, by_study in evidence.means.items() if number in by_study)
+        difference, variance, df = np.zeros((3, len(arms), len(arms)))
+        for (first, second), by_study in evidence.effects.items():
+            if number in by_study:
+                a, b, stored = arms.index(first), arms.index(second), by_study[number].precise
+                difference[a, b], variance[a, b] = stored.estimate[0], stored.variance[0]
+                df[a, b] = stored.freedom[0]
+        means = [evidence.means[arm][number].precise for arm in arms]
+        own_variance = np.hstack([mean.variance for mean in means])
+        shared = {
+            "arms": tuple(arms),
+            "covariance": (own_variance + own_variance[:, None] - variance - variance.T) / 2,
+            "df": df + df.T + np.diag(np.full(len(arms), np.inf)),
+            "is_adjusted": True,
+        }
+        study = estimates.StudyEstimates(
+            study=number,
+            source=estimates.PATIENTS if number < at_hand else estimates.FILE,
+            effects=estimates.ArmEstimates(estimate=(difference - difference.T)[:, 0], **shared),
+            means=estimates.ArmEstimates(estimate=np.hstack([m.estimate for m in means]), **shared),
+        )
+        studies.append(study)
+    return studies
+
+
+def stored_tables(state: State) -> Any:
+    """The tables of an ``AverageEffects``, with the three that it stored as they were."""
+    averages = state.pop("_averages")
+    tables = _meta("tables").Tables(averages, state["alpha"], averages.comparisons, "0.3.0")
+    vars(tables).update({name: state[name].copy() for name in ("table", "between", "consistency")})
+    return tables
+
+
+def find(path: str) -> Any:
+    """A class of this package, which may be in a stage that this one cannot import."""
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"itrmodels.{module}"), name)
+
+
+def _without(state: State, *names: str) -> State:
+    return {name: value for name, value in state.items() if name not in names}
+
+
+def _plan(state: State) -> State:
+    if "apart" in state:
+        return state
+    state = {"version": "0.1.0", "cost": {}, "budget": {}} | _without(state, "wants_effects")
+    return state | tuning.read_grids(state["kappa_cross"])
+
+
+def _study(state: State) -> State:
+    """Until 0.4.0, the outcome's family was read from each study's own values."""
+    if "family" in state:
+        return state
+    return state | {"family": Family.of(state["y"], state.get("event"))}
+
+
+def _trials(state: State) -> State:
+    studies = state["studies"]
+    if len({study.family for study in studies}) < 2:
+        return state
+    family = Family.of(np.concatenate([study.y for study in studies]), studies[0].event)
+    return state | {"studies": tuple(replace(study, family=family) for study in studies)}
+
+
+def _learner(state: State) -> State:
+    """Until 0.4.0, the columns' names were the argument of a function."""
+    if not isinstance(state["named"], partial):
+        return state
+    return state | {"named": NamedColumns(*state["named"].args)}
+
+
+def _events(state: State) -> State:
+    """Until 0.4.0, every bounded outcome started at 0."""
+    return {"floor": np.zeros_like(state["ceiling"])} | state
+
+
+def _basis(state: State) -> State:
+    """Each box, of two sharp conditions, becomes a step."""
+    if state.get("boxes") is None:
+        return _without(state, "boxes")
+
+    def condition(column: int, cut: float, above: bool) -> Condition:
+        knots = [cut, np.nextafter(cut, np.inf)] if np.isfinite(cut) else [0.0, 1.0]
+        return Condition(int(column), np.array(knots), 1.0 * (np.greater(knots, cut) == above))
+
+    boxes = zip(*(part.T for part in state["boxes"]), strict=True)
+    steps = tuple(Step(tuple(map(condition, *box)), 1.0) for box in boxes)
+    return _without(state, "boxes") | {"steps": steps}
+
+
+def _rule(state: State) -> State:
+    """0.2.0 kept the joint model on the rule, and marked its donors by their ``kappa_cross``."""
+    if (joint := state.get("joint")) is None:
+        return _without(state, "joint")
+    crosses = state["kappa_cross"]
+    return _without(state, "joint") | {
+        "joined": tuple(
+            donor for donor, value in crosses.items() if value and donor in joint.models
+        ),
+        "kappa_cross": {donor: tuning.pull(value) for donor, value in crosses.items()},
+    }
+
+
+def _evaluator(state: State) -> State:
+    """0.1.0 kept one cross-fit, with results only for the patients of each rule's two arms."""
+    if "_last" not in state:
+        return state
+    done, trials = {}, state["analysis"].trials
+    if state["_last"] is not None:
+        seed, old = state["_last"]
+
+        def padded(array: np.ndarray, pair: Any) -> np.ndarray:
+            members = pair.members(trials.studies[pair.study])
+            whole = np.zeros((len(array), len(members), *array.shape[2:]), dtype=array.dtype)
+            whole[:, members] = array
+            return whole
+
+        y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
+        means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
+        held = find("_scores.crossfit.HeldOut")(y, means, plus)
+        done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
+    return {"analysis": state["analysis"], "_done": done}
+
+
+# By class, a function from the attributes of any release to today's.
+UPGRADES: dict[str, Callable[[State], State]] = {
+    "_arrays.settings.Plan": _plan,
+    "_arrays.study.Study": _study,
+    "_arrays.study.Trials": _trials,
+    "_nuisance.learners.Learner": _learner,
+    "_scores.few_events.Events": _events,
+    "_regression.basis.Basis": _basis,
+    "_cate.effect.Effect": converted_effect,
+    "_meta.averages.Averages": converted_averages,
+    "_policy.sepl.LearnedRule": _rule,
+    "_validation.evaluation.Evaluator": _evaluator,
+}

@@ -1,0 +1,120 @@
+"""Checking ``cost`` and ``budget``."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from itrmodels import _arguments
+from itrmodels._arrays.settings import Cost, CostTerm, Plan
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.extras import named_or_given, target_matrix
+from itrmodels._formula.labels import find_column, find_label
+from itrmodels._formula.size import MAX_COLUMNS
+from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
+
+
+def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, Any]:
+    """What is given for some arms, by the arms' codes."""
+    given = {} if given is None else given.to_dict() if isinstance(given, pd.Series) else given
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {given!r}.")
+    arms, found = dataset.recipe.arms[: dataset.trials.n_arms], {}
+    for label, value in given.items():
+        if (arm := find_label(label, arms)) not in arms:
+            raise ValueError(f"{name} names {label!r}, which is no arm. {suggestion(label, arms)}")
+        found[arms.index(arm)] = value
+    return found
+
+
+def with_costs(dataset: Dataset, plan: Plan, given: Any) -> tuple[Dataset, Plan]:
+    """Both, with the costs. One that differs by patient is a term, so that rules can read it."""
+    costs: dict[int, Cost] = {}
+    written = len(dataset.recipe.design.names)
+    for arm, value in _by_arm("cost", given, dataset).items():
+        label = dataset.recipe.arms[arm]
+        if isinstance(value, str) or is_list_like(value):
+            dataset, column = _with_cost_column(dataset, value, label)
+            costs[arm] = CostTerm(column, column >= written)
+        elif _arguments.is_number(value) and np.isfinite(value):
+            costs[arm] = float(value)
+        else:
+            raise ValueError(
+                f"cost for {label!r} must be a number, a column name or values, not {value!r}."
+            )
+    plan = replace(plan, cost=costs)
+    if plan.target is not None and plan.cost_only:
+        if dataset.target is None:
+            raise ValueError("To use such a cost with target, build this model again.")
+        try:
+            plan = replace(plan, target=target_matrix(dataset.target, dataset.recipe.design))
+        except ValueError as error:
+            raise ValueError(
+                f"With a cost for each patient, target needs it too. {error}"
+            ) from None
+    return dataset, plan
+
+
+def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, int]:
+    """The dataset with a cost among its terms, and the cost's place there."""
+    frame, recipe = dataset.frame, dataset.recipe
+    column = named_or_given(frame, given, f"cost[{arm}]")
+    name = str(column.name)
+    column.refuse_numbers_as_text()
+    if (lacking := column.missing[dataset.used].sum()) > 0:
+        raise ValueError(
+            f"The cost of {arm!r}, {name!r}, is missing for {lacking} patients. Fill it in for "
+            "everyone, whichever arm they got: a rule may recommend that arm to any of them."
+        )
+    values = column.take(dataset.used).numbers()
+    if not isinstance(given, str):
+        same = find_column(frame, name)
+        if same is None or not np.array_equal(frame[same][dataset.used], values):
+            name = name if same is None else f"cost[{arm}]"
+            frame = frame.assign(**{name: column.with_gaps})
+    outcomes = set(recipe.request.response.columns) - set(recipe.request.covariates)
+    if name in (recipe.request.treatment, dataset.auxiliary, *outcomes):
+        raise ValueError(f"The cost of {arm!r}, {name!r}, must be known before treatment.")
+    if not np.ptp(values):
+        warn(
+            f"The cost of {arm!r}, {name!r}, is {values[0]:g} for every patient, so the rule "
+            "cannot learn to weigh it, and will ignore another amount in new patients. Pass that "
+            "number instead, and fit again for each other.",
+            DesignWarning,
+        )
+    request = replace(recipe.request, costs=(*recipe.request.costs, name))
+    dataset = replace(dataset, frame=frame, recipe=replace(recipe, request=request))
+    if name not in recipe.design.names:
+        if recipe.design.width >= MAX_COLUMNS:
+            raise ValueError(f"The cost {name!r} would pass the limit of {MAX_COLUMNS} terms.")
+        dataset = dataset.with_designs(design=recipe.design.with_columns([name]))
+    place = dataset.recipe.design.names.index(name)
+    for rule, pair in zip(recipe.rule_names, recipe.pairs, strict=True):
+        patients = pair.patients(dataset.trials)
+        if np.ptp(patients.x[:, place]) and not patients.varies_within[place]:
+            raise ValueError(
+                f"The cost {name!r} differs only between the studies of {rule!r}, and a pooled "
+                "rule reads nothing that does. Fit once for each amount, or leave out pool."
+            )
+    return dataset, place
+
+
+def read_budget(given: Any, dataset: Dataset) -> dict[int, float]:
+    """Each arm's largest share, if every study's patients can be treated within them."""
+    budget, recipe = _by_arm("budget", given, dataset), dataset.recipe
+    if not all(_arguments.is_number(share) and 0 <= share <= 1 for share in budget.values()):
+        raise ValueError(
+            f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
+        )
+    for name, studies in recipe.layouts.items():
+        arms = np.unique(dataset.trials.studies[studies[0]].arm)
+        if (total := sum(budget.get(arm, 1.0) for arm in arms)) < 1 - 1e-9:
+            raise ValueError(
+                f"The budget is impossible: each patient of {name!r} gets one of "
+                f"{listing(recipe.arms[arm] for arm in arms)}, whose shares add up to "
+                f"{total:g}. They must add up to at least 1."
+            )
+    return {arm: float(share) for arm, share in budget.items()}

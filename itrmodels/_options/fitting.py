@@ -1,0 +1,304 @@
+"""Checking the options of ``fit``."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels import _arguments
+from itrmodels._arguments import is_number
+from itrmodels._arrays.folds import Rng, draw_seed
+from itrmodels._arrays.settings import Grid, Plan
+from itrmodels._data import extras
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.extras import MISSING_GROUP, named_or_given, subgroup_labels
+from itrmodels._formula.design import categories, with_derived_levels, with_every_level
+from itrmodels._formula.labels import find_label
+from itrmodels._formula.size import MAX_COLUMNS
+from itrmodels._nuisance.learners import Learner
+from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._options.costs import read_budget, with_costs
+from itrmodels._policy import tuning
+from itrmodels._policy.presets import PRESETS
+from itrmodels._solver.trees import MAX_DEPTH
+from itrmodels.exceptions import DesignWarning, suggestion, warn
+from itrmodels.version import __version__
+
+
+def _grid(name: str, value: Any) -> Grid:
+    values = list(value) if np.ndim(value) == 1 else [value]
+    if not values or not all(is_number(v) and 0 <= v < np.inf for v in values):
+        raise ValueError(
+            f"{name} must be a finite number of at least 0, a sequence of them, or a mapping by "
+            f"study, not {value!r}."
+        )
+    return tuple(sorted(set(map(float, values))))
+
+
+def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) -> dict[int, Any]:
+    """``value`` for each of these rules. A key is a rule's name, or a study's for all its rules."""
+    recipe = dataset.recipe
+    if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
+        value = value.to_dict()
+    if not isinstance(value, Mapping):
+        return {} if value is None else dict.fromkeys(donors, value)
+    by_study = [k for k in donors if k < len(recipe.pairs) and not recipe.request.pool]
+    studies = {k: recipe.studies[recipe.pairs[k].study] for k in by_study}
+    names = {k: recipe.donor_names[k] for k in donors}
+    known = [*names.values(), *studies.values()]
+    value = {find_label(key, known): entry for key, entry in value.items()}
+    for key in value:
+        if key not in known:
+            raise ValueError(
+                f"{name} names {key!r}, which is no rule or donor here. {suggestion(key, known)}"
+            )
+    found = {k: value.get(names[k], value.get(studies.get(k))) for k in donors}
+    return {k: entry for k, entry in found.items() if entry is not None}
+
+
+def rule_grids(name: str, value: Any, dataset: Dataset) -> dict[int, Grid]:
+    """Grids by rule."""
+    by_rule = _by_donor(name, value, dataset, range(len(dataset.trials.pairs)))
+    return {index: _grid(name, entry) for index, entry in by_rule.items()}
+
+
+def link_grids(name: str, value: Any, dataset: Dataset) -> dict[tuple[int, int], Grid]:
+    """Grids by rule and donor. A rule's entry may itself be a mapping by donor."""
+    grids = {}
+    for index, entry in _by_donor(name, value, dataset, range(len(dataset.trials.pairs))).items():
+        donors = [link.donor for link in dataset.trials.links(index)]
+        # A rule without donors still has its entry checked.
+        checked = entry if isinstance(entry, Mapping) else _grid(name, entry)
+        for donor, given in _by_donor(name, checked, dataset, donors).items():
+            grids[index, donor] = _grid(name, given)
+    return grids
+
+
+_MIN_OUTCOMES = 10  # in an arm; two for each fold of the evaluation
+
+
+def with_subgroups(dataset: Dataset, plan: Plan, fair: Any) -> tuple[Dataset, Plan]:
+    """Both, for a rule that is fair to these subgroups. Those without a value are one too."""
+    if fair is None:
+        return dataset, plan
+    _refuse_other_options(dataset, plan)
+    column = named_or_given(dataset.frame, fair, "fair")
+    dataset.refuse_later(column, "fair")
+    labels = subgroup_labels(column, dataset.trials, "fair")
+    codes = np.where(column.missing, len(labels), column.codes(labels))
+    dataset = replace(dataset, fair=(column.name, (*labels, MISSING_GROUP)))
+    dataset = dataset.with_field("subgroup", codes)
+    _refuse_small(dataset)
+    return dataset, replace(plan, fair=True)
+
+
+def _refuse_other_options(dataset: Dataset, plan: Plan) -> None:
+    trials = dataset.trials
+    if plan.budget:
+        raise ValueError(
+            "fair cannot be combined with budget, which rules out the best treatment that regret "
+            "is measured from. Give the scarce arm a cost instead."
+        )
+    if plan.kernel == "tree" and any(len(rules) > 1 for rules in trials.layouts):
+        raise ValueError(
+            "fair cannot be combined with kernel='tree' among three arms or more, since it "
+            "reweights rules between two. Use another kernel, or two of the arms."
+        )
+
+
+def _refuse_small(dataset: Dataset) -> None:
+    assert dataset.fair
+    (name, labels), recipe, trials = dataset.fair, dataset.recipe, dataset.trials
+    units, most = "outcomes" if recipe.request.groups is None else "groups with outcomes", 0
+    for rule, pair in zip(recipe.rule_names, trials.pairs, strict=True):
+        patients = pair.patients(trials)
+        assert patients.subgroup is not None
+        present, observed = np.unique(patients.subgroup), ~np.isnan(patients.y)
+        most = max(most, len(present))
+        for code, arm in product(present if len(present) > 1 else (), pair.arms):
+            members = observed & (patients.subgroup == code) & (patients.arm == arm)
+            if (count := patients.count_units(members)) < _MIN_OUTCOMES:
+                raise ValueError(
+                    f"The subgroup {labels[code]!r} of fair={name!r} is too small to estimate in "
+                    f"{rule!r}: it has {count} {units} in arm {recipe.arms[arm]!r}, and "
+                    f"{_MIN_OUTCOMES} are needed. Merge it with another subgroup."
+                )
+    if most < 2:
+        raise ValueError(
+            f"fair={name!r} has one value among each rule's patients, so there are no subgroups "
+            "to be fair to. Name a column that varies within a study."
+        )
+
+
+_UNEQUAL_SDS = 100  # the square of this is about the range of the default grid of penalties
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The arguments of ``fit``, with its defaults."""
+
+    lam: Any = None
+    kappa: Any = None
+    kappa_cross: Any = None
+    l1_ratio: Any = None
+    cv: Any = 3
+    preset: Any = "default"
+    standardize: Any = True
+    screen: Any = None
+    fusion_weights: Any = None
+    cost: Any = None
+    budget: Any = None
+    max_depth: Any = 2
+    min_leaf: Any = None
+    fair: Any = None
+    rng: Rng = 0
+
+
+def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Dataset, Plan]:
+    """The model's dataset and plan, completed by the options of ``fit``."""
+    dataset, keep = _with_candidates(dataset, options.screen, plan.horizon)
+    preset = _arguments.one_of("preset", options.preset, PRESETS)
+    if plan.auxiliary and not PRESETS[preset].reads_effects:
+        raise ValueError(
+            f"auxiliary cannot be combined with preset={preset!r}, whose rules read no effect "
+            "model. Use the default preset."
+        )
+    if plan.method == "IntLF" and dataset.trials.files and not PRESETS[preset].reads_effects:
+        raise ValueError(
+            f"The evidence in external cannot be combined with preset={preset!r}, whose IntLF "
+            "needs the patients themselves. Use the default preset, or IntLS."
+        )
+    if PRESETS[preset].codes_every_level:
+        dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
+    dataset, plan = with_costs(dataset, plan, options.cost)
+    if options.fusion_weights is not None:
+        if plan.method == "SepL":
+            raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
+        dataset = dataset.with_field(
+            "fusion", extras.fusion_multipliers(dataset, options.fusion_weights)
+        )
+    l1_ratio = 0.0 if options.l1_ratio is None else options.l1_ratio
+    if not _arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
+        raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
+    if l1_ratio and plan.kernel not in ("linear", "rbf"):
+        raise ValueError(f"l1_ratio needs kernel='linear' or 'rbf', not kernel={plan.kernel!r}.")
+    for name, value, methods in (
+        ("kappa", options.kappa, "IntLS or IntLF"),
+        ("kappa_cross", options.kappa_cross, "IntLF"),
+    ):
+        if plan.method not in methods and any(map(any, rule_grids(name, value, dataset).values())):
+            raise ValueError(f"{plan.method} has no {name}. Leave it out, or use {methods}.")
+    plan = replace(
+        plan,
+        preset=preset,
+        lam=rule_grids("lam", options.lam, dataset),
+        kappa=link_grids("kappa", options.kappa, dataset),
+        **tuning.read_grids(link_grids("kappa_cross", options.kappa_cross, dataset)),
+        l1_ratio=float(l1_ratio),
+        cv=_arguments.whole_number("cv", options.cv, 2),
+        standardize=_arguments.flag("standardize", options.standardize),
+        screen=keep,
+        target=_target_with_candidates(dataset, plan) if keep else plan.target,
+        budget=read_budget(options.budget, dataset),
+        **_tree_options(dataset, plan, options, preset),
+        version=__version__,
+        seed=draw_seed(options.rng),
+    )
+    dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
+    if not plan.standardize and plan.kernel != "tree" and options.lam is None:
+        _warn_of_scales(dataset)
+    return with_subgroups(dataset, plan, options.fair)
+
+
+def _warn_of_scales(dataset: Dataset) -> None:
+    """Without standardizing, the widest term decides the default grid and the kernel's distance."""
+    sd = np.max([mean_filled(study.x).std(axis=0) for study in dataset.trials.studies], axis=0)
+    if sd.any() and sd.max() > _UNEQUAL_SDS * sd[sd > 0].min():
+        names = dataset.recipe.design.names
+        warn(
+            f"With standardize=False, {names[sd.argmax()]!r} has an SD of {sd.max():.3g}, and "
+            f"another term one of {sd[sd > 0].min():.3g}. The penalty then suits only the first, "
+            "and may remove the others. Change its unit, or leave standardize=True.",
+            DesignWarning,
+        )
+
+
+def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str) -> dict[str, Any]:
+    max_depth = _arguments.whole_number("max_depth", options.max_depth, 1)
+    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and plan.kernel != "tree"):
+        raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")
+    if plan.kernel != "tree":
+        if options.min_leaf is not None:
+            raise ValueError(f"min_leaf needs kernel='tree', not kernel={plan.kernel!r}.")
+        return {}
+    least = (
+        1 if options.min_leaf is None else _arguments.whole_number("min_leaf", options.min_leaf, 1)
+    )
+    for name, pair in zip(dataset.recipe.rule_names, dataset.trials.pairs, strict=True):
+        if least > (size := pair.size(dataset.trials)):
+            raise ValueError(
+                f"min_leaf={least} is more than the {size} patients of the rule {name!r}. Lower it."
+            )
+    labelled = categories(dataset.recipe.design) if PRESETS[preset].codes_every_level else ()
+    patients = int(dataset.used.sum())
+    return {"max_depth": max_depth, "min_leaf": least, "patients": patients, "categories": labelled}
+
+
+def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tuple[Dataset, int]:
+    """The dataset with the screen's columns, and how many of them to keep."""
+    if screen is None:
+        return dataset, 0
+    if not isinstance(screen, tuple | list) or len(screen) != 2:
+        raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
+    names = extras.candidate_names(screen[0], dataset.recipe.design.names)
+    keep = min(_arguments.whole_number("screen's k", screen[1], 1), len(names))
+    if (width := dataset.recipe.design.width) + keep > MAX_COLUMNS:
+        raise ValueError(
+            f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {keep} to the formula's "
+            f"{width}, among which flags and terms left out count. Use a smaller k, or fewer terms."
+        )
+    if dataset.auxiliary in names:
+        raise ValueError(
+            f"The second outcome {dataset.auxiliary!r} is not known before treatment, so it cannot "
+            "be a candidate of screen. Leave it out."
+        )
+    dataset = dataset.with_candidates(names)
+    return replace(dataset, trials=dataset.trials.tied_to(horizon)), keep
+
+
+def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset, Plan]:
+    """Both, with a column for each reference level, in the designs that have room for them.
+
+    A user's estimator keeps the columns of its formula.
+    """
+    names = ["outcome_design", *["propensity_design"] * (plan.propensity_model == "logistic")]
+    if plan.target is None or dataset.target is not None:  # 0.1.0 kept no target frame
+        names.append("design")
+    designs = {name: with_every_level(getattr(dataset.recipe, name)) for name in names}
+    designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
+    dataset = dataset.with_designs(**designs)
+    if design := designs.get("design"):
+        if plan.kernel != "tree":  # whose printed splits name the labels
+            design = with_derived_levels(design, np.vstack([s.x for s in dataset.trials.studies]))
+            dataset = replace(dataset, recipe=replace(dataset.recipe, design=design))
+        if dataset.target is not None:
+            plan = replace(plan, target=design.transform(dataset.target)[0])
+        if isinstance(plan.outcome_model, Learner):
+            plan = replace(plan, outcome_model=replace(plan.outcome_model, unseen=design.implied))
+    return dataset, plan
+
+
+def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:
+    """Any candidate may end up in the rule, so all are balanced, which takes no outcomes."""
+    if plan.target is None:
+        return None
+    candidates = dataset.recipe.request.candidates
+    if dataset.target is None:
+        raise ValueError("To use screen with target, build this model again in this release.")
+    try:
+        return extras.target_matrix(dataset.target, dataset.recipe.design.with_columns(candidates))
+    except ValueError as error:
+        raise ValueError(f"With screen, target needs the candidates too. {error}") from None

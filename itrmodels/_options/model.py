@@ -1,0 +1,239 @@
+"""Checking the options of a model."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels import _arguments
+from itrmodels._arrays.settings import Plan
+from itrmodels._cate.second_outcome import MIN_VALUES
+from itrmodels._data import extras
+from itrmodels._data.dataset import Dataset
+from itrmodels._data.frames import NamedColumns, attach
+from itrmodels._data.roles import (
+    Request,
+    read_outcome_model,
+    read_propensity,
+    read_roles,
+    read_strata,
+)
+from itrmodels._data.surv import Surv
+from itrmodels._diagnostics.extrapolation import check_follow_up
+from itrmodels._formula.columns import Column
+from itrmodels._formula.formula import FormulaReader, Response, Terms
+from itrmodels._formula.labels import find_column
+from itrmodels._nuisance.learners import Learner
+from itrmodels._validation.request import Endpoint
+from itrmodels.exceptions import MissingDataWarning, warn
+
+
+def with_second_outcome(dataset: Dataset, name: Hashable) -> Dataset:
+    """The dataset with this column of its frame as the second outcome."""
+    frame, request = dataset.frame, dataset.recipe.request
+    column = Column.read(frame, name)
+    # A change score is made of a baseline and a later value, and the latter may serve.
+    main = request.response.columns if len(request.response.columns) == 1 else []
+    for what, names in (
+        ("the outcome itself", main),
+        ("a part of the trial's design", request.roles),
+        ("a covariate", request.covariates),
+    ):
+        if find_column(frame, name) in [find_column(frame, other) for other in names]:
+            raise ValueError(
+                f"auxiliary={name!r} is {what}. Name another outcome, measured after treatment."
+            )
+    values = np.full(len(frame), np.nan)
+    values[dataset.used] = _numbers(column.take(dataset.used))
+    dataset = replace(dataset, auxiliary=name).with_field("auxiliary", values)
+    return replace(dataset, notes=(*dataset.notes, *_notes(dataset, values)))
+
+
+def _numbers(column: Column) -> NDArray:
+    """Two labels, or ordered ones, count by their places."""
+    if column.values.dtype == object and (column.is_ordered or len(column.levels()) <= 2):
+        return np.where(column.missing, np.nan, column.codes(column.levels()))
+    return column.numbers()
+
+
+def _notes(dataset: Dataset, values: NDArray) -> list[str]:
+    """Refuse an outcome that no rule can use, and say where it is missing."""
+    name, lacking = dataset.auxiliary, []
+    populations = dataset.recipe.populations(dataset.trials)
+    for called, study in populations.items():
+        own = values[study.row]
+        seen = ~np.isnan(own)
+        fewest = min(seen[study.arm == arm].sum() for arm in np.unique(study.arm))
+        if fewest < MIN_VALUES or not np.ptp(own[seen]):
+            lacking.append(called)
+    cause = f"is constant, or has fewer than {MIN_VALUES} values in an arm, in {', '.join(lacking)}"
+    if len(lacking) == len(populations):
+        raise ValueError(f"auxiliary={name!r} {cause}. Leave it out, or name another outcome.")
+    notes = [f"The second outcome {name!r} {cause}, and is not used there."] * bool(lacking)
+    for note in notes:
+        warn(note, MissingDataWarning)
+    if gaps := np.isnan(values[dataset.used]).sum():
+        notes.append(
+            f"The second outcome {name!r} is missing for {gaps} patients, who are all kept. It is "
+            "assumed to be missing at random, given the arm, the terms and the main outcome."
+        )
+    return notes
+
+
+KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """The arguments that formulas and arrays share, as ``from_formula`` describes them."""
+
+    treatment: Any
+    study: Any
+    comparator: Any
+    propensity: Any
+    outcome_model: Any
+    larger_is_better: Any
+    weights: Any
+    target: Any
+    subset: Any
+    missing: Any
+    groups: Any
+    horizon: Any
+    estimand: Any
+    pool: Any
+    strata: Any
+    kernel: Any = "linear"
+    sigma: Any = None
+    externals: tuple = ()
+    auxiliary: Any = None
+
+
+def specify_model(
+    method: str,
+    reader: FormulaReader,
+    by_study: bool,
+    formula: Callable[[FormulaReader], tuple[Response, Terms]],
+    options: ModelOptions,
+) -> tuple[Dataset, Plan]:
+    """The checked data, and the part of the plan that the model fixes.
+
+    ``formula`` is read once the columns with other roles are known.
+    """
+    plan, frame = _plan(method, options), reader.frame
+    given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
+    roles, selected = read_roles(frame, by_study, options.subset, **given)
+    named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
+    strata, second = read_strata(options.strata, options.propensity, frame), []
+    if options.auxiliary is not None:
+        if isinstance(options.auxiliary, Surv):
+            raise TypeError(
+                "auxiliary cannot be censored. Pass whether the event had happened by some time, "
+                "and leave that blank where it is not known."
+            )
+        second = [attach(frame, options.auxiliary, "auxiliary")]
+    reader = reader.without(["study", *roles.values(), *named, *second, *strata])
+    response, terms = formula(reader)
+    reader = reader.without(response.columns)
+    outcome_terms, outcome_model = read_outcome_model(options.outcome_model, reader)
+    propensity, propensity_model = read_propensity(options.propensity, reader, terms)
+    if strata:
+        propensity_model = "known"
+    if response.event is None and (plan.horizon is not None or plan.estimand != "rmst"):
+        raise ValueError("horizon and estimand need a censored outcome, written Surv(time, event).")
+    request = Request(
+        response.outcome,
+        terms,
+        event=response.event,
+        competing=response.competing,
+        comparator=options.comparator,
+        outcome_terms=outcome_terms,
+        externals=options.externals,
+        missing=options.missing,
+        pool=plan.pool,
+        strata=strata,
+        is_keyed=by_study and options.study is None,
+        **roles,
+        **propensity,
+    )
+    dataset = Dataset.prepare(frame, selected, request)
+    if second:
+        dataset, plan = with_second_outcome(dataset, *second), replace(plan, auxiliary=True)
+    recipe, target = dataset.recipe, None
+    _check_classifier(outcome_model, dataset)
+    if response.event is not None:
+        label = response.outcome.label
+        dataset = replace(dataset, trials=dataset.trials.tied_to(plan.horizon))
+        notes = check_follow_up(dataset.trials, plan, label, recipe.studies, recipe.arms)
+        dataset = replace(dataset, notes=(*dataset.notes, *notes))
+    if options.target is not None:
+        dataset = replace(
+            dataset, target=extras.patient_frame(options.target, recipe.design).copy()
+        )
+        target = extras.target_matrix(dataset.target, recipe.design)
+    return dataset, replace(
+        plan,
+        outcome_model=_named(outcome_model, recipe.design.names),
+        propensity_model=_named(propensity_model, recipe.propensity_design.names),
+        target=target,
+        flags=recipe.design.flags,
+    )
+
+
+def _plan(method: str, options: ModelOptions) -> Plan:
+    kernel, sigma = _arguments.one_of("kernel", options.kernel, KERNELS), options.sigma
+    if sigma is not None and kernel not in ("rbf", "auto"):
+        raise ValueError(f"sigma needs kernel='rbf' or 'auto', not kernel={kernel!r}.")
+    return Plan(
+        method=method,
+        kernel=kernel,
+        sigma=_arguments.positive_or_none("sigma", sigma),
+        direction=1 if _arguments.flag("larger_is_better", options.larger_is_better) else -1,
+        keeps_missing=isinstance(options.missing, str) and options.missing == "keep",
+        horizon=_arguments.positive_or_none("horizon", options.horizon),
+        estimand=_arguments.one_of("estimand", options.estimand, ESTIMANDS),
+        pool=_arguments.flag("pool", options.pool),
+    )
+
+
+def _named(model: Any, names: tuple[str, ...]) -> Any:
+    return (
+        model if model is None or isinstance(model, str) else Learner.of(model, NamedColumns(names))
+    )
+
+
+def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
+    if hasattr(outcome_model, "predict_proba") and dataset.recipe.request.pool:
+        raise ValueError(
+            "outcome_model is a classifier, but with pool=True it is fitted to outcomes less their "
+            "study's level, which are not binary. Pass a regressor."
+        )
+    is_complete = not any(np.isnan(study.y).any() for study in dataset.trials.studies)
+    is_binary = dataset.trials.family.is_binary and is_complete
+    if hasattr(outcome_model, "predict_proba") and not is_binary:
+        raise ValueError(
+            "outcome_model is a classifier, but the outcome is not binary, or has censored or "
+            "missing values, whose stand-ins are not. Pass a regressor."
+        )
+
+
+def specify_endpoint(
+    plan: Plan, outcome: Any, *, larger_is_better: Any, horizon: Any, estimand: Any
+) -> Endpoint | None:
+    """The secondary outcome, if there is one. Only that may differ from the model's settings."""
+    direction = plan.direction
+    if larger_is_better is not None:
+        direction = 1 if _arguments.flag("larger_is_better", larger_is_better) else -1
+    horizon = _arguments.positive_or_none("horizon", horizon)
+    estimand = None if estimand is None else _arguments.one_of("estimand", estimand, ESTIMANDS)
+    if outcome is not None:
+        return Endpoint(given=outcome, direction=direction, horizon=horizon, estimand=estimand)
+    for name, value, own in (
+        ("larger_is_better", direction, plan.direction),
+        ("horizon", horizon, plan.horizon),
+        ("estimand", estimand, plan.estimand),
+    ):
+        if value not in (None, own):
+            raise ValueError(f"{name} is for a secondary outcome=; the model sets its own.")
+    return None

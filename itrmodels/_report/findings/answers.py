@@ -1,0 +1,177 @@
+"""A fit's findings, in the order in which they answer the trial's questions."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from itrmodels._data.arms import comparison_name
+from itrmodels._estimands.similarity import AVERAGE_EFFECT
+from itrmodels._meta.tables import Tables
+from itrmodels._report.document import FEW, Table, confidence, decimals_for, fixed
+from itrmodels._report.findings.averages import average_findings, conflict_findings
+from itrmodels._report.findings.rules import rule_findings, tailoring_findings, target_findings
+from itrmodels._report.overview import Overview
+from itrmodels._report.wording import amount, joined, negated, where
+from itrmodels._validation.analysis import Analysis
+from itrmodels._validation.evaluation import EVERYONE, Without
+
+
+def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator[Table]:
+    """For each rule, every subgroup's value with fairness and without."""
+    assert analysis.dataset.fair
+    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    header = [str(column), "With", "Without", "Gain", f"[{confidence(alpha)}", "CI]"]
+    for index, name in enumerate(analysis.names):
+        own = {code: table for (k, code), table in found.items() if k == index}
+        decimals = decimals_for(table.se["with"] for table in own.values())
+        rows = [
+            [
+                "Everyone" if code is None else str(labels[code]),
+                *(
+                    fixed(n, decimals)
+                    for n in (*table.estimate, *table.loc["gain", "lower":"upper"])
+                ),
+            ]
+            for code, table in own.items()
+        ]
+        yield Table(f"Value with and without fairness: {name}", header, rows)
+
+
+def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterator[str]:
+    """Each rule's price overall, and the subgroup that gains most."""
+    assert analysis.dataset.fair
+    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    for index, name in enumerate(analysis.names):
+        gains = {code: table.loc["gain"] for (k, code), table in found.items() if k == index}
+        if not analysis.fit.rules[index].is_reweighted:
+            yield (
+                f"Fairness across {column} leaves the rule{where('for', name)} as it was: no other "
+                "of its form clearly lowers the largest regret."
+            )
+            continue
+        overall = gains.pop(EVERYONE)
+        best = max(gains, key=lambda code: gains[code].lower)
+        assert best is not None
+        helped = (
+            f"The subgroup {labels[best]} gains {amount(gains[best], alpha)}."
+            if gains[best].lower > 0
+            else "No subgroup clearly gains."
+        )
+        yield (
+            f"The price of fairness across {column}{where('in', name)}, as value lost overall, is "
+            f"{amount(negated(overall), alpha)}. {helped}"
+        )
+
+
+def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> Iterator[str]:
+    """For each rule, the second outcome's likeness, its information, and its gain."""
+    found = auxiliary.rows(alpha)
+    for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
+        helped = rule.effect and rule.effect.second_outcome
+        subject = f"The second outcome, {analysis.dataset.auxiliary},"
+        if not helped:
+            yield (
+                f"{subject} adds nothing{where('in', name)}: it has too few values, or the main "
+                "outcome and the terms all but determine it."
+            )
+            continue
+        (alike, added), gain = helped, found[index, EVERYONE].loc["gain"]
+        result = f"the rule's gain from it is {amount(gain, alpha)}"
+        yield (
+            f"{subject} is worth about {added:.0%} more patients{where('in', name)}. Its effect "
+            f"follows the main outcome's with probability {min(max(alike, 0.01), 0.99):.2f}, and "
+            f"{result if gain.se else 'it changed no held-out recommendation'}."
+        )
+
+
+_VERDICTS = ("alike", "partly alike", "different", "opposed", "unclear")
+
+
+def pairs_of_rules(similarity: pd.DataFrame) -> dict[tuple, pd.Series]:
+    """The rows that have a verdict, with each two rules once."""
+    rows: dict[frozenset, tuple[tuple, pd.Series]] = {}
+    for key, row in similarity[similarity["verdict"].isin(_VERDICTS)].iterrows():
+        rows.setdefault(frozenset(key), (key, row))
+    return dict(rows.values())
+
+
+def likeness_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> Iterator[str]:
+    """A sentence for each pair that shows anything, or one for all if they are many."""
+    rows = {} if similarity is None else pairs_of_rules(similarity)
+    if len(rows) > FEW:
+        counts = Counter(row["verdict"] for row in rows.values()).most_common()
+        tally = joined(
+            f"{verdict} in {f'{count:,}' if counts[1:] else 'all'}" for verdict, count in counts
+        )
+        yield f"Of {len(rows):,} pairs of rules, the patterns of effect look {tally}."
+        return
+    for (study, donor), row in rows.items():
+        terms = [term for term in row["differs"] if term != AVERAGE_EFFECT]
+        if row["verdict"] == "unclear" and not terms:
+            continue
+        places = joined(
+            [
+                *terms[:FEW],
+                *["others"] * (len(terms) > FEW),
+                *["their averages"] * (AVERAGE_EFFECT in row["differs"]),
+            ]
+        )
+        link = "apart from" if row["verdict"] == "alike" else "and differ in"
+        look = f"look {row['verdict']}" + f", {link} {places}" * bool(places)
+        if row["verdict"] == "unclear":
+            look = f"differ in {places}, and cannot otherwise be told alike or apart"
+        yield (
+            f"The patterns of {analysis.borrowing['shared_arm'][study, donor]}'s advantage in "
+            f"{study} and {donor} {look}."
+        )
+
+
+def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
+    """The better arm, whether tailoring adds to it, what the rule does, and at what price."""
+    averages = Tables.of_direct(overview.averages, alpha)
+    yield from average_findings(averages, only_at_hand=True)
+    yield from conflict_findings(averages)
+    yield from tailoring_findings(analysis, overview, alpha)
+    yield from rule_findings(analysis, overview, alpha)
+    yield from target_findings(analysis, overview)
+    if overview.fair is not None:
+        yield from fairness_findings(analysis, overview.fair, alpha)
+    if overview.auxiliary is not None:
+        yield from auxiliary_findings(analysis, overview.auxiliary, alpha)
+    if overview.competing is not None:
+        yield from _raised_competing(overview.competing.labelled(alpha), alpha)
+
+
+def advice(analysis: Analysis, overview: Overview) -> Iterator[str]:
+    """What to try next."""
+    if places := [analysis.names[index] for index in overview.curved]:
+        about = f", by about {max(overview.curved.values()):.2g}" * (len(places) == 1)
+        yield (
+            f"A curved rule would clearly do better than this linear one"
+            f"{where('for', joined(places, FEW))}{about}. Try kernel='auto' or kernel='tree'."
+        )
+    made = Counter(comparison_name(*analysis.arms(k)) for k in range(len(analysis.names)))
+    if repeated := [name for name, count in made.items() if count > 1]:
+        yield f"Several studies compared {joined(repeated, FEW)}. For one rule, pass pool=True."
+
+
+def _raised_competing(spared: pd.DataFrame, alpha: float) -> Iterator[str]:
+    """Where the rule clearly brings more competing events than some arm, the largest excess."""
+    raised = {}
+    for name, table in spared.groupby(level="study", sort=False):
+        clear = [r for _, r in table.iterrows() if r["label"].kind == "gain" and r["upper"] < 0]
+        if clear:
+            raised[name] = min(clear, key=lambda row: row["estimate"])
+    if len(raised) > FEW:
+        yield (
+            "The competing event is more common under the rule than if everyone gets one of the "
+            f"arms in {joined(raised, FEW)}."
+        )
+        return
+    for name, gain in raised.items():
+        yield (
+            f"The competing event is more common under the rule{where('for', name)} than if "
+            f"everyone gets {gain['label'].policy}: its incidence is higher by "
+            f"{amount(negated(gain), alpha)}."
+        )

@@ -1,0 +1,291 @@
+"""Which arm is better on average, and by how much."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from itrmodels._data.roles import ONLY_STUDY
+from itrmodels._meta.averages import INDIRECT, POOLED, Averages
+from itrmodels._meta.estimates import PATIENTS, Comparison
+from itrmodels._meta.measures import DIFFERENCE, Measure
+from itrmodels._meta.tables import Tables
+from itrmodels._report.document import FEW, confidence, fixed, short_decimals
+from itrmodels._report.wording import (
+    amount,
+    by_chance,
+    joined,
+    negated,
+    population,
+    quantity,
+    sentence,
+)
+
+_EGGER_LEVEL = 0.1  # as Egger et al. (1997) chose, since the test has little power
+
+
+def effect_decimals(measure: Measure, errors: Any) -> int:
+    """Two digits of the largest standard error. A ratio has at least two decimals."""
+    decimals = short_decimals(errors)
+    return max(decimals, 2) if measure.is_ratio else decimals
+
+
+def _reversed(row: pd.Series, measure: Measure) -> pd.Series:
+    """The same estimate, of the second arm against the first."""
+    if not measure.is_ratio:
+        return negated(row)
+    ends = {"estimate": row["estimate"], "lower": row["upper"], "upper": row["lower"]}
+    with np.errstate(divide="ignore"):
+        return pd.Series({name: 1 / end for name, end in ends.items()} | {"se": row["se"]})
+
+
+@dataclass(frozen=True)
+class Lead:
+    """By how much the ``ahead`` arm beats the other, by the evidence of a ``source``.
+
+    The ``row`` has a difference as a positive amount, and a ratio as that arm's over the other's.
+    """
+
+    ahead: Any
+    behind: Any
+    row: pd.Series
+    source: str
+    tables: Tables
+
+    @classmethod
+    def of(cls, tables: Tables, comparison: Comparison, row: pd.Series, source: str) -> "Lead":
+        """From a row for the first arm against the second."""
+        measure = tables.averages.measure
+        ahead, behind = (tables.averages.arms[arm] for arm in comparison)
+        is_larger = row["estimate"] > (1 if measure.is_ratio else 0)
+        first_is_ahead = is_larger == (measure.direction > 0)
+        if not first_is_ahead:
+            ahead, behind = behind, ahead
+        if not (first_is_ahead if measure.is_ratio else is_larger):
+            row = _reversed(row, measure)
+        return cls(ahead, behind, row, source, tables)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval leaves out no difference."""
+        null = 1 if self.tables.averages.measure.is_ratio else 0
+        return bool(self.row["lower"] > null or self.row["upper"] < null)
+
+    @property
+    def rival(self) -> str:
+        """The other arm, and where they met."""
+        return f"{self.behind} {self.source}".strip()
+
+    @property
+    def size(self) -> str:
+        """The estimate and its interval, with any measure other than a difference named."""
+        measure = self.tables.averages.measure
+        text = amount(self.row, self.tables.alpha, effect_decimals(measure, [self.row["se"]]))
+        if measure.name == DIFFERENCE:
+            return f"by {text}"
+        return f"with {'an' if measure.label[0] == 'o' else 'a'} {measure.label} of {text}"
+
+    def said(self) -> str:
+        """As a sentence."""
+        average = _on_average(self.tables.averages)
+        start = sentence(f"{self.source}, ") if self.source else ""
+        if self.is_clear:
+            return f"{start}{self.ahead} is better than {self.behind} {average}, {self.size}."
+        return sentence(
+            f"{start}neither {self.ahead} nor {self.behind} is shown to be better {average}: "
+            f"{self.ahead} leads {self.size}."
+        )
+
+
+def _on_average(averages: Averages) -> str:
+    analysis, plan = averages.analysis, averages.analysis.plan
+    text = f"on average{population(analysis)}"
+    # A time to an event has several summaries, so a bare difference could be of any.
+    if plan.horizon is not None and averages.measure.name == DIFFERENCE:
+        text += f", in {quantity(analysis, net=False)}"
+        if plan.direction < 0:
+            text += " (smaller is better)"
+    return f"{text}, before cost" if any(plan.cost.values()) else text
+
+
+def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str]:
+    """For each comparison that some study made, or only those that a study at hand did."""
+    averages, leads = tables.averages, list[Lead]()
+    comparisons = {
+        comparison: network
+        for _, comparison, network in tables.direct()
+        if not only_at_hand or any(s.source == PATIENTS for s in averages.studies_of(comparison))
+    }
+    is_few = sum(len(averages.studies_of(comparison)) for comparison in comparisons) <= FEW
+    for comparison, network in comparisons.items():
+        name = averages.name(comparison)
+        rows = tables.table.loc[name]
+        names = [averages.names[study.study] for study in network.direct(comparison)[0]]
+        if network.q.df and not network.is_pairwise:
+            row, source = tables.network.loc[name], "in the network of studies"
+        elif POOLED in rows.index:
+            row, source = rows.loc[POOLED], f"over {len(names)} studies"
+        else:
+            row, source = rows.loc[names[0]], _in(names[0])
+        chosen = [Lead.of(tables, comparison, row, source)]
+        if only_at_hand and not averages.analysis.plan.pool:
+            # Each study has its own rule, so a few are each named, as are clear ones that conflict.
+            each = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
+            is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in each)
+            if (is_hidden and len(each) > 1) or (is_few and INDIRECT not in rows.index):
+                chosen = each
+        leads += chosen
+    yield from _sentences(leads, tables)
+    yield from _common_effect_findings(tables, list(comparisons))
+
+
+def _in(study: Any) -> str:
+    return "" if study == ONLY_STUDY else f"in {study}"
+
+
+def _common_effect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
+    """Where the common-effect estimate says something else, or only says it more surely."""
+    disagreeing, surer = {}, []
+    for (name,), comparison, _ in tables.direct(2):
+        if comparison not in comparisons:
+            continue
+        random, common = tables.table.loc[name, POOLED], tables.common.loc[name]
+        by_random, by_common = (Lead.of(tables, comparison, row, "") for row in (random, common))
+        is_outside = not random["lower"] <= common["estimate"] <= random["upper"]
+        is_opposed = by_common.is_clear and by_common.ahead != by_random.ahead
+        if is_outside or is_opposed or (by_random.is_clear and not by_common.is_clear):
+            disagreeing[name] = by_common
+        elif by_common.is_clear and not by_random.is_clear:
+            surer.append(
+                f"{by_common.ahead} would be better than {by_common.behind} {by_common.size}"
+            )
+    if surer:
+        yield (
+            "A pooled interval allows for variation between studies. If they had one common "
+            f"effect, {joined(surer, FEW)}."
+        )
+    if len(disagreeing) > FEW:
+        yield (
+            "The common-effect and the random-effects estimates disagree for "
+            f"{joined(disagreeing, FEW)}. See average_effects().common."
+        )
+        return
+    for name, lead in disagreeing.items():
+        verdict = f"{lead.ahead} is better"
+        if not lead.is_clear:
+            verdict = f"neither arm is shown to be better, and {lead.ahead} leads"
+        yield (
+            f"The common-effect estimate of {name} disagrees with the random-effects one: "
+            f"{verdict} {lead.size}. It assumes that the studies do not differ, and so gives the "
+            "large ones most weight."
+        )
+
+
+def indirect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
+    """For those of the comparisons that no study made, but that shared arms give."""
+    averages, source = tables.averages, "by indirect comparison"
+    names = {own: averages.name(own) for own in comparisons if not averages.studies_of(own)}
+    leads = [
+        Lead.of(tables, comparison, tables.table.loc[name, INDIRECT], source)
+        for comparison, name in names.items()
+        if (name, INDIRECT) in tables.table.index
+    ]
+    yield from _sentences(leads, tables)
+
+
+def _sentences(leads: list[Lead], tables: Tables) -> Iterator[str]:
+    """One for each of a few leads. More are grouped, and a source that all have is named once."""
+    if len(leads) <= FEW:
+        yield from (lead.said() for lead in leads)
+    elif leads[0].source and all(lead.source == leads[0].source for lead in leads):
+        said = _grouped([replace(lead, source="") for lead in leads], tables, starts=False)
+        yield sentence(f"{leads[0].source}, {' '.join(said)}")
+    else:
+        yield from _grouped(leads, tables)
+
+
+def _grouped(leads: list[Lead], tables: Tables, starts: bool = True) -> Iterator[str]:
+    """A sentence for each arm that beats others, from the one that beats most."""
+    wins: dict[Any, list[Lead]] = {}
+    average = _on_average(tables.averages)
+    if "," in average:
+        average += ","
+    for lead in (lead for lead in leads if lead.is_clear):
+        wins.setdefault(lead.ahead, []).append(lead)
+    winners = sorted(wins, key=lambda arm: -len(wins[arm]))
+    for arm in winners[:FEW]:
+        beaten = [f"{lead.rival} {lead.size}" for lead in wins[arm]]
+        yield f"{arm} is better {average} than {joined(beaten, FEW, 'in {} more comparisons')}."
+    if rest := [f"{arm} than {lead.rival}" for arm in winners[FEW:] for lead in wins[arm]]:
+        yield f"Also better: {joined(rest, FEW)}."
+    if unclear := [f"{lead.ahead} vs {lead.rival}" for lead in leads if not lead.is_clear]:
+        which = f"{'the other' if wins else 'any of the'} {len(unclear)} comparisons"
+        which = joined(unclear) if len(unclear) <= FEW else which
+        text = f"neither arm is shown to be better {average} for {which}."
+        if wins:
+            text += by_chance(len(leads), tables.alpha)
+        yield sentence(text) if starts or wins else text
+
+
+def conflict_findings(tables: Tables) -> Iterator[str]:
+    """The comparisons on which the studies, or a loop of them, disagree."""
+    between, consistency = tables.between, tables.consistency
+    varied = between[between["pvalue"] < tables.alpha]
+    if len(varied):
+        text = f"The average effect differs between the studies of {joined(varied.index, FEW)}."
+        if len(varied) == 1 and varied["studies"].iloc[0] > FEW:
+            text += f" {_prediction(tables, varied.index[0])}"
+        yield text
+    if len(conflicts := consistency.index[consistency["pvalue"] < tables.alpha]):
+        yield f"Direct and indirect evidence disagree on {joined(conflicts, FEW)}."
+    elif len(consistency):
+        _, within, between_designs = tables.inconsistency["pvalue"]
+        if between_designs < tables.alpha and not within < tables.alpha:  # or it has that cause
+            yield "The studies of different sets of arms disagree, so the network is inconsistent."
+
+
+def _prediction(tables: Tables, name: str) -> str:
+    """The prediction interval, turned the way of the arm that leads."""
+    averages, between = tables.averages, tables.between.loc[name]
+    comparison = next(own for own in tables.comparisons if averages.name(own) == name)
+    row = tables.network.loc[name].copy()
+    row[["lower", "upper"]] = between[["prediction_lower", "prediction_upper"]].to_numpy()
+    lead = Lead.of(tables, comparison, row, "")
+    decimals = effect_decimals(averages.measure, [between["sd"]])
+    what = averages.measure.label if averages.measure.is_ratio else "lead"
+    return (
+        f"In a new study, the {what} of {lead.ahead} over {lead.behind} could be "
+        f"{fixed(lead.row['lower'], decimals)} to {fixed(lead.row['upper'], decimals)} "
+        f"({confidence(tables.alpha)} prediction interval)."
+    )
+
+
+def small_study_findings(tables: Tables) -> Iterator[str]:
+    """The comparisons whose funnel plots are asymmetric."""
+    tests = tables.small_study
+    if len(asymmetric := tests.index[tests["pvalue"] < _EGGER_LEVEL]):
+        yield (
+            f"The small studies of {joined(asymmetric, FEW)} show other effects than the large "
+            f"ones (Egger's test, p < {_EGGER_LEVEL:g}). Publication bias is one possible cause."
+        )
+
+
+def interaction_findings(tables: Tables) -> Iterator[str]:
+    """Whether the effect differs between the subgroups, within studies."""
+    averages = tables.averages
+    tests = [
+        (averages.name(comparison), variable, pvalue)
+        for comparison in averages.direct_comparisons
+        for variable, pvalue in tables.interaction_pvalues(comparison).items()
+    ]
+    clear: dict[str | None, list[str]] = {}
+    for name, variable, pvalue in tests:
+        if pvalue < tables.alpha:
+            clear.setdefault(variable, []).append(name)
+    for variable, names in clear.items():
+        subgroups = "the subgroups" if variable is None else f"the subgroups of {variable}"
+        yield f"Within studies, the effect of {joined(names, FEW)} differs between {subgroups}."
+    if tests and not clear:
+        yield "Within studies, no effect is shown to differ between the subgroups."

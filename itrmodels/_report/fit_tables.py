@@ -1,0 +1,279 @@
+"""Tables of a fit itself: its settings, arms, rules and tuning."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from itrmodels._arrays.sample import effective_size
+from itrmodels._arrays.settings import CostTerm
+from itrmodels._cate.model import pooled_files
+from itrmodels._formula.allowlist import column_name
+from itrmodels._formula.design import Design
+from itrmodels._formula.factors import Factor
+from itrmodels._formula.units import written_cut
+from itrmodels._report import wording
+from itrmodels._report.document import Table, significant
+from itrmodels._solver.kernels import Decision
+from itrmodels._solver.trees import Path, Tree, places
+from itrmodels._validation.analysis import Analysis
+
+_DIGITS = 6
+
+
+def _among(factor: Factor, inside: NDArray) -> str:
+    """That a category has one of the labels in a mask, by the shorter of the two lists."""
+    name, levels = (
+        column_name(factor.expression.tree) or factor.expression.label,
+        factor.levels or (),
+    )
+    negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
+    listed = [str(levels[k]) for k in np.flatnonzero(inside != negated)]
+    if len(listed) > 1:
+        return f"{name} is {'none' if negated else 'one'} of ({', '.join(listed)})"
+    return f"{name} is {'not ' * negated}{''.join(listed) or 'unknown'}"
+
+
+def condition(design: Design, split: Tree, passed: bool) -> str:
+    """What is true of the patients on one side of a split."""
+    if (category := split.category) is not None:
+        inside = np.isin(category.nearest(category.coding), split.labels)
+        return _among(design.factors[category.factor], inside == passed)
+    block, offset = design.source(split.column)
+    if split.column in design.flags:
+        flagged = design.factors[block[0][0]].expression.columns[0]
+        return f"{flagged} is {'missing' if passed else 'known'}"
+    if len(block) == 1:
+        factor, contrast = design.factors[block[0][0]], block[0][1]
+        if factor.levels is not None and contrast is not None:
+            return _among(factor, (contrast[:, offset] > split.cut) == passed)
+    name, cut = written_cut(design, split)
+    return f"{name} {'>' if passed else '<='} {cut}"
+
+
+def _needed(path: Path) -> list[tuple[Tree, bool]]:
+    """The steps of a path, with those about one category as one, and only the tightest cuts."""
+    steps: dict[Any, tuple[Tree, bool]] = {}
+    for split, passed in path:
+        if (category := split.category) is not None:
+            labels = set(split.labels) if passed else set(range(len(category))) - set(split.labels)
+            if category.factor in steps:
+                labels &= set(steps[category.factor][0].labels)
+            steps[category.factor] = replace(split, labels=tuple(labels)), True
+        elif (known := steps.get(key := (split.column, passed))) is None or (
+            (split.cut > known[0].cut) == passed
+        ):
+            steps[key] = split, passed
+    return list(steps.values())
+
+
+def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
+    """A line for each leaf."""
+    return [
+        f"if {' and '.join(condition(design, *step) for step in _needed(path))} "
+        f"then {arms[int(places(node.value, len(arms)))]}"
+        if path
+        else f"always {arms[int(places(node.value, len(arms)))]}"
+        for path, node in tree.nodes()
+        if node.is_leaf
+    ]
+
+
+def equation_lines(design: Design, decision: Decision) -> list[str]:
+    """A linear f(x) with a line for each term, and the numbers that its terms were built with."""
+    intercept, coef = decision.intercept, decision.coef.copy()
+    for column, constant, sources in design.derived:  # so that these are the fit's params
+        intercept += coef[column] * constant
+        coef[list(sources)] += coef[column] * np.array(list(sources.values()))
+        coef[column] = 0
+    # f(x) is of the order of 1, so a large intercept cancels as many digits of the terms.
+    digits = _DIGITS + int(np.log10(max(abs(intercept), 1)))
+    lines = [f"f(x) = {intercept:z.{digits}g}"]
+    for name, slope in zip(design.names, coef, strict=True):
+        if slope:
+            lines.append(f"     {'+' if slope > 0 else '-'} {abs(slope):.{digits}g} * {name}")
+    for expression in (factor.expression for factor in design.factors if factor.levels is None):
+        code = re.sub(r"Q\('(\w+)'\)", r"\1", expression.code)
+        if any(number not in expression.label for number in re.findall(r"\d+\.\d+", code)):
+            lines.append(f"where {expression.label} is {code}")
+    if decision.filler is not None:
+        lines.append("Missing values are first imputed from the other terms.")
+    return lines
+
+
+def cost_line(analysis: Analysis) -> str:
+    """Each arm's cost, or the column that holds it."""
+    names, arms = analysis.design.names, analysis.recipe.arms
+    return ", ".join(
+        f"{names[cost.column] if isinstance(cost, CostTerm) else format(cost, 'g')} for {arms[arm]}"
+        for arm, cost in analysis.plan.cost.items()
+    )
+
+
+def budget_line(analysis: Analysis) -> str:
+    """Each arm's largest share."""
+    limits, arms = analysis.plan.budget.items(), analysis.recipe.arms
+    return ", ".join(f"at most {100 * most:g}% get {arms[arm]}" for arm, most in limits)
+
+
+def settings_table(analysis: Analysis) -> Table:
+    """The options in force."""
+    plan, request, dataset = analysis.plan, analysis.recipe.request, analysis.dataset
+    used, comparator = dataset.used.sum(), analysis.recipe.comparator
+    shared = "no single comparator" if comparator is None else f"comparator {comparator}"
+    outside = f", {(~dataset.selected).sum()} outside the subset" * (not dataset.selected.all())
+    rows = [
+        ["Outcome:", wording.model_outcome(analysis)],
+        ["Treatment:", f"{request.treatment}; {shared}"],
+        ["Patients:", f"{used} used, {dataset.selected.sum() - used} dropped{outside}"],
+        ["Preset:", f"{plan.preset} (itrmodels {plan.version})"],
+        ["Rule:", wording.kernel_line(analysis)],
+        ["Propensity:", wording.propensity_line(analysis)],
+        ["Outcome model:", wording.outcome_model_line(analysis)],
+    ]
+    if plan.pool:
+        trials, counts = analysis.trials, []
+        for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
+            filed = len(set(pooled_files(trials, [k], trials.files)) & set(rule.joined))
+            own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
+            counts.append(f"{own} for {name}")
+        rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
+    if request.weights is not None:
+        rows.append(["Weights:", str(request.weights)])
+    if plan.target is not None:
+        rows.append(["Target:", f"reweighted to a population of {len(plan.target)} rows"])
+    if plan.target is not None or request.weights is not None:
+        sizes = [
+            f"{effective_size(analysis.sample(k).mass):.0f} in {name}"
+            for k, name in enumerate(analysis.names)
+        ]
+        rows.append(["Effective sample size:", wording.joined(sizes, 6)])
+    if request.groups is not None:
+        total = sum(len(np.unique(s.group)) for s in analysis.trials.studies if s.group is not None)
+        rows.append(["Groups:", f"{total} in {request.groups}"])
+    if plan.cost:
+        rows.append(["Cost:", cost_line(analysis)])
+    if plan.budget:
+        rows.append(["Budget:", budget_line(analysis)])
+    if plan.auxiliary:
+        rows.append(["Second outcome:", str(dataset.auxiliary)])
+    if dataset.fair:
+        rows.append(["Fair across:", str(dataset.fair[0])])
+    if plan.screen:
+        kept = ", ".join(request.candidates[k] for k in analysis.fit.screened)
+        rows.append(["Screen:", f"{kept}, from {len(request.candidates)} candidates"])
+    if any((study.fusion != 1).any() for study in analysis.trials.studies):
+        rows.append(["Local fusion:", "kappa is scaled for each patient"])
+    rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
+    return Table("", [], rows, labels=2)
+
+
+def arms_table(analysis: Analysis) -> Table:
+    """Each rule's arms, their patients, and the share to whom each is recommended."""
+    rows, horizon = [], analysis.plan.horizon
+    for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
+        study, share = analysis.trials.population(index), analysis.plus_share(index)
+        sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
+        for label, arm, where, chosen in sides:
+            own = study.arm == arm
+            kinds = (kind for kind in (study.event, study.competing) if kind is not None)
+            events = [str((own & kind & (study.y <= horizon)).sum()) for kind in kinds]
+            rows.append(
+                [
+                    str(label),
+                    str(analysis.recipe.arms[arm]),
+                    where,
+                    str(own.sum()),
+                    *events,
+                    f"{chosen:.1%}",
+                ]
+            )
+    header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
+    header += ["Competing"] * analysis.trials.has_competing
+    return Table("Arms", [*header, "Recommended to"], rows, 3)
+
+
+def choice_tables(analysis: Analysis) -> Iterator[Table]:
+    """For each decision among more than two arms: the arms' shares, and any tree."""
+    for choice in analysis.fit.choices:
+        name, arms = analysis.recipe.layout_name(choice.studies), analysis.recipe.arms
+        labels, shares = (
+            [arms[a] for a in choice.arms],
+            choice.shares(analysis.complete.of(choice.studies)),
+        )
+        rows = [[str(arm), f"{share:.1%}"] for arm, share in zip(labels, shares, strict=True)]
+        yield Table(f"Recommended among all arms: {name}", ["Arm", "Share"], rows)
+        if choice.tree and choice.tree.tree:
+            lines = if_then_lines(analysis.design, choice.tree.tree, labels)
+            yield Table(f"Tree over all arms: {name}", [], [[line] for line in lines])
+
+
+def rule_tables(analysis: Analysis) -> list[Table]:
+    """Coefficients, if-then lines, or the terms that an RBF rule selected."""
+    if analysis.fit.kernel == "rbf" and analysis.plan.l1_ratio:
+        return [_selection(analysis)]
+    if analysis.fit.kernel != "linear":
+        return [
+            Table(
+                f"Tree: {analysis.names[k]}",
+                [],
+                [[line] for line in if_then_lines(analysis.design, tree, analysis.arms(k))],
+            )
+            for k, rule in enumerate(analysis.fit.rules)
+            if (tree := rule.decision.tree)
+        ]
+    params = analysis.params
+    rows = [
+        [term, *map(significant, row)]
+        for term, row in zip(params.index, params.to_numpy(), strict=True)
+    ]
+    return [Table("Coefficients of f(x), in each term's own units", ["", *map(str, params)], rows)]
+
+
+def _selection(analysis: Analysis) -> Table:
+    names, rows = analysis.design.names, []
+    for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
+        assert rule.decision.kernel
+        kept = [names[k] for k in np.flatnonzero(rule.decision.kernel.inverse_scale)]
+        rows.append([str(name), ", ".join(kept) or "none", str(len(names) - len(kept))])
+    return Table("Terms selected", ["Rule", "Kept", "Dropped"], rows, 2)
+
+
+def tuning_tables(analysis: Analysis) -> list[Table]:
+    """The penalties, and what each rule borrowed."""
+    plan, donors = analysis.plan, analysis.recipe.donor_names
+    tuned = any(rule.curves for rule in analysis.fit.rules)
+    title = f"Tuning ({plan.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
+    rows: list[list[Any]] = []
+    for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
+        sources = wording.joined((donors[d] for d in rule.lenders), 6)
+        sources += " (joint model)" * bool(rule.joined)
+        rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
+        rows[-1] += [significant(rule.decision.kernel.sigma)] if rule.decision.kernel else []
+    tables = [
+        Table(
+            title,
+            ["Rule", "Borrowed from", "lam", *["sigma"] * (analysis.fit.kernel == "rbf")],
+            rows,
+            2,
+        )
+    ]
+    kappas = ["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]
+    rows = [
+        [
+            str(donors[k]),
+            str(donors[link.donor]),
+            str(analysis.recipe.arms[link.arm]),
+            *(significant(getattr(rule, kappa)[link.donor]) for kappa in kappas),
+        ]
+        for k, rule in enumerate(analysis.fit.rules)
+        for link in analysis.trials.links(k)
+        if (d := link.donor) in rule.kappa and (d in rule.pulled or d not in rule.joined)
+    ]
+    return [
+        *tables,
+        Table("Borrowing (0 is none)", ["Rule", "Donor", "Shared arm", *kappas], rows, 3),
+    ]

@@ -1,0 +1,206 @@
+"""A methods section, which says of the options in force only what they did."""
+
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+
+import numpy as np
+
+from itrmodels._report import wording
+from itrmodels._report.averages_summary import pooling_notes
+from itrmodels._report.fit_tables import budget_line, cost_line
+from itrmodels._report.overview import Overview
+from itrmodels._report.wording import (
+    counted,
+    filled_across_studies,
+    has_gaps,
+    joined,
+    unread_by_rule,
+)
+from itrmodels._validation.analysis import Analysis
+from itrmodels.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn", "matplotlib")
+_MOST_NAMED = 20
+_PAPER = (
+    "Bian, Zeng, Yang, Williams and Wang, Integrative Learning of Individualized Treatment Rules "
+    "from Multiple Studies with Partially Overlapping Treatments"
+)
+
+
+def methods(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
+    """Paragraphs on the data, the average effects, the rules, and their validation."""
+    parts = (
+        _data(analysis),
+        _average_effects(analysis, overview, alpha),
+        [*_rules(analysis), *_borrowing(analysis), *_aims(analysis)],
+        _validation(analysis, overview),
+    )
+    return [" ".join(part) for part in parts]
+
+
+def software() -> str:
+    """The versions that wrote the report."""
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
+    return f"Written by itrmodels {__version__}, on Python {platform.python_version()}, {versions}."
+
+
+def _data(analysis: Analysis) -> Iterator[str]:
+    dataset, request, plan = analysis.dataset, analysis.recipe.request, analysis.plan
+    patients, arms = analysis.trials.everyone, analysis.recipe.arms[: analysis.trials.n_arms]
+    rows = "patient" if request.groups is None else "record"
+    studies = counted(len(analysis.recipe.studies), "study", "studies")
+    yield (
+        f"We analysed {counted(len(patients), rows)} from {studies}, with the arms "
+        f"{joined(arms, _MOST_NAMED)}."
+    )
+    if outside := int((~dataset.selected).sum()):
+        yield f"The subset chosen left out another {outside:,}."
+    if dropped := int((dataset.selected & ~dataset.used).sum()):
+        zero = " or zero weights" * (request.weights is not None)
+        yield f"Missing values{zero} ruled out another {dropped:,}."
+    good = "larger" if plan.direction > 0 else "smaller"
+    yield (
+        f"The outcome was {request.outcome.label}. Arms were compared by the "
+        f"{wording.quantity(analysis, net=False)}, where {good} is better."
+    )
+    if analysis.trials.has_competing:
+        yield "A patient with the competing event counted as never having the event itself."
+    if plan.horizon is not None and (~patients.ended & (patients.y < plan.horizon)).any():
+        yield (
+            "Censored outcomes were replaced by doubly robust estimates, from Cox models of the "
+            f"event{'s' * analysis.trials.has_competing} and of censoring."
+        )
+    if lost := int(np.isnan(patients.y).sum()):
+        yield (
+            f"Missing outcomes ({lost:,}) were replaced by doubly robust estimates, from models of "
+            "the outcome and of its being observed."
+        )
+    if has_gaps(analysis):
+        flags = ", with an indicator of being missing" * bool(analysis.design.flags)
+        yield f"Missing covariates were filled in from the others{flags}."
+    if filled_across_studies(analysis):
+        yield "A covariate that only some of a rule's studies measured was filled in for the rest."
+    if unread_by_rule(analysis):
+        yield (
+            "A covariate that none of a rule's studies measured was left out of that rule."
+            if plan.pool
+            else "A covariate that a study did not measure was left out of its rule."
+        )
+    if request.weights is not None:
+        yield f"Patients were weighted by {request.weights}."
+    if plan.target is not None:
+        yield (
+            "Each study was reweighted by entropy balancing, toward the covariates' distribution "
+            f"in a target population of {len(plan.target):,}."
+        )
+    if request.groups is not None:
+        yield f"Records that share {request.groups} were taken as dependent, and kept in one fold."
+
+
+def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
+    propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
+    own_model = "adaptive regression" if analysis.plan.outcome_model is None else model
+    yield (
+        "Average effects were estimated within studies, by cross-fitted augmented inverse "
+        "probability weighting (AIPW). Propensities were "
+        f"{'taken from ' * (analysis.plan.propensity_model != 'known')}{propensity}. Outcomes were "
+        f"modelled by {own_model}, in each study apart."
+    )
+    if analysis.trials.files:
+        moved = ", standardized to the target by its regression on its terms"
+        yield (
+            "A study that came as a file contributed the estimate saved in it"
+            f"{moved * (analysis.plan.target is not None)}."
+        )
+    yield from pooling_notes(overview.averages)
+
+
+def _rules(analysis: Analysis) -> Iterator[str]:
+    plan, fit, design = analysis.plan, analysis.fit, analysis.recipe.design
+    unit = "comparison, from all the studies that made it" if plan.pool else "study"
+    if not plan.pool and len(analysis.names) > len(analysis.recipe.studies):
+        unit = "arm against its study's comparator"
+    which = "A treatment rule was learned" + f" for each {unit}," * (
+        len(analysis.names) > 1 or plan.pool
+    )
+    is_printed = plan.preset == "paper"
+    variant = "with its weights as printed" if is_printed else "in the package's default variant"
+    yield f"{which} by {plan.method} ({_PAPER}), {variant}, using itrmodels {plan.version}."
+    terms = joined(design.written_names, _MOST_NAMED)
+    yield f"Its terms were {terms}." if terms else "The formula gave it no terms."
+    if plan.screen:
+        kept = joined(analysis.recipe.request.candidates[k] for k in fit.screened)
+        count = len(analysis.recipe.request.candidates)
+        yield f"A screen of {count} candidates for interaction with treatment added {kept}."
+    form = wording.kernel_line(analysis, prose=True)
+    yield f"Its form was {'a ' * (fit.kernel != 'linear')}{form}."
+    if plan.preset == "default":
+        yield (
+            "It was fitted to each patient's treatment contrast, from a Bayesian regression with "
+            "shrinkage priors."
+        )
+    else:
+        is_linear = wording.has_linear_weights(analysis)
+        model = "a linear regression" if is_linear else "the outcome model above"
+        yield f"It was fitted by classification, weighted by the residuals of {model}."
+    if analysis.joint_trees:
+        yield "Among more than two arms, one tree chose for all."
+    tuned = {curve.parameter for rule in fit.rules for curve in rule.curves}
+    chosen = ["penalty"] * ("lam" in tuned) + ["amount of borrowing"] * bool(tuned - {"lam"})
+    if chosen:
+        yield f"Cross-validation over {plan.cv} folds chose the {joined(chosen)}."
+
+
+def _borrowing(analysis: Analysis) -> Iterator[str]:
+    rules, n_rules = analysis.fit.rules, len(analysis.fit.rules)
+    joint = {d for rule in rules for d in rule.joined}
+    pulled = {d for rule in rules for d in rule.pulled}
+    if any(d < n_rules for d in joint):
+        yield (
+            "Rules with an arm in common borrowed through a joint model of their patients, which "
+            "let the data decide how much they share."
+        )
+    if leaning := sum(any(d < n_rules for d in rule.pulled) for rule in rules):
+        yield f"Of the rules, {leaning} leaned toward another with an arm in common."
+    names = {d: rule.name for d, rule in enumerate(analysis.recipe.request.externals, n_rules)}
+    if summaries := [name for d, name in names.items() if d in joint]:
+        yield f"Summary evidence from {joined(summaries)} was borrowed, without its patients."
+    if leaned := [name for d, name in names.items() if d in pulled]:
+        yield f"The rule saved from {joined(leaned)} was borrowed from, without its patients."
+    if any(rule.kappa for rule in rules) and not joint | pulled:
+        yield "Nothing was borrowed between rules."
+    if pulled and any((study.fusion != 1).any() for study in analysis.trials.studies):
+        yield "The borrowing was scaled for each patient."
+    if analysis.plan.auxiliary:
+        yield f"The effect model could also draw on a second outcome, {analysis.dataset.auxiliary}."
+
+
+def _aims(analysis: Analysis) -> Iterator[str]:
+    if any(analysis.plan.cost.values()):
+        yield f"Rules and their values are net of a cost of {cost_line(analysis)}."
+    if analysis.plan.budget:
+        yield f"The budget was that {budget_line(analysis)}."
+    if analysis.dataset.fair:
+        column = analysis.dataset.fair[0]
+        yield f"The aim was to keep the largest regret among the subgroups of {column} small."
+
+
+def _validation(analysis: Analysis, overview: Overview) -> Iterator[str]:
+    yield (
+        "A rule's value, and its gain over giving everyone one arm, were estimated "
+        + wording.estimation_method(overview.estimates)
+    )
+    if overview.estimates.events is not None and overview.estimates.events.few.any():
+        yield "Where events were few, intervals leaned to exact or score intervals."
+    if analysis.plan.budget:
+        yield "Tailoring was judged against spending the same budget by lottery."
+    if analysis.design.names:
+        yield (
+            "Variation in the effect was tested by the area under the targeting curve of held-out "
+            "predictions"
+            + ", and by regressing the AIPW scores on the terms"
+            * bool(analysis.recipe.design.names)
+            + "."
+        )
+    yield "Intervals are two-sided, and are not adjusted for multiplicity."

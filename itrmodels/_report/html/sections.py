@@ -1,0 +1,305 @@
+"""The report's sections, in a trial paper's order."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from itrmodels._estimands.description import describe
+from itrmodels._estimands.effects import Effects
+from itrmodels._estimands.heterogeneity import ALPHA, Findings
+from itrmodels._formula.columns import Column
+from itrmodels._io.files import write_atomically
+from itrmodels._meta.tables import Tables
+from itrmodels._report import fit_tables, summaries, wording
+from itrmodels._report.averages_summary import averages_summary, further_findings, shown_comparisons
+from itrmodels._report.baseline_summary import baseline_parts
+from itrmodels._report.document import FEW, Table, as_details
+from itrmodels._report.findings.answers import advice, answers, fairness_tables, likeness_findings
+from itrmodels._report.findings.rules import NEARLY_ALL, verdicts
+from itrmodels._report.heterogeneity_summary import heterogeneity_findings, heterogeneity_summary
+from itrmodels._report.html.methods import methods, software
+from itrmodels._report.html.page import Page
+from itrmodels._report.overview import Overview
+from itrmodels._report.plots.effects import plot_effect, plot_heterogeneity
+from itrmodels._report.plots.estimates import plot_params, plot_value
+from itrmodels._report.plots.figures import MANY
+from itrmodels._report.plots.forest import plot_forest
+from itrmodels._report.plots.network import plot_network
+from itrmodels._report.plots.patients import numeric_columns, plot_decision, plot_profile
+from itrmodels._report.plots.survival import plot_survival
+from itrmodels._report.plots.trees import plot_tree
+from itrmodels._report.value_tables import (
+    BY_STUDY,
+    competing_tables,
+    condensed_values,
+    lottery_table,
+    study_table,
+    value_tables,
+)
+from itrmodels._report.wording import assumptions, balance_table, gap_tables
+from itrmodels._scores.crossfit import CrossFit
+from itrmodels._validation.analysis import Analysis
+
+_UNKNOWN = "(not given)"
+
+
+def _labels(analysis: Analysis, name: object) -> tuple[np.ndarray, list[str]]:
+    """A column's codes in the selected rows, and their labels. The last is for a gap."""
+    column = Column.read(analysis.dataset.frame, name).take(analysis.dataset.selected)
+    levels = column.levels()
+    return column.codes(levels) % (len(levels) + 1), [*map(str, levels), _UNKNOWN]
+
+
+def flow_table(analysis: Analysis) -> Table:
+    """By study and arm, or by arm alone if the studies are many."""
+    dataset, request, horizon = analysis.dataset, analysis.recipe.request, analysis.plan.horizon
+    patients, used = analysis.trials.everyone, dataset.used
+
+    def marked(which: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(used)), patients.row[which])
+
+    counts = {"In the data": dataset.selected, "Left out": ~used, "Analysed": used}
+    if np.isnan(patients.y).any():
+        counts["Of whom no outcome"] = marked(np.isnan(patients.y))
+    if horizon is not None:
+        counts[f"Censored before {horizon:g}"] = marked(~patients.ended & (patients.y < horizon))
+    names = {"Arm": request.treatment}
+    if request.study is not None and 1 < len(analysis.recipe.studies) <= MANY:
+        names = {"Study": request.study} | names
+    codes, labels = zip(*(_labels(analysis, name) for name in names.values()), strict=True)
+    table = pd.DataFrame(counts)[dataset.selected].groupby(list(codes)).sum()
+    rows = [
+        [*(own[code] for own, code in zip(labels, np.ravel(key), strict=True)), *map(str, row)]
+        for key, row in table.iterrows()
+    ]
+    rows.append([*["All", ""][: len(names)], *map(str, table.sum())])
+    return Table("Patients used and lost", [*names, *counts], rows, len(names))
+
+
+_GENERAL = (
+    "Treatment is assumed to be randomized, or else the propensity to hold every confounder.",
+    "The estimates describe averages over patients like these, not any one patient.",
+    "No interval allows for other analyses that were tried. Confirm a rule in new patients before "
+    "it guides care.",
+)
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    effects: Effects,
+    overview: Overview,
+    done: CrossFit,
+    varied: Findings,
+) -> Path:
+    """Write the page."""
+    page = Page(f"Treatment effects and rules for {overview.estimates.outcome}")
+    report = _Report(page, effects.analysis, effects, overview, done, varied)
+    sections = {
+        "Findings": report.findings,
+        "Methods": report.methods,
+        "Patients": report.patients,
+        "Average effects": report.average_effects,
+        "The rule" + "s" * (len(effects.analysis.names) > 1): report.rules,
+        "Validation": report.validation,
+        "Does the effect vary?": report.heterogeneity,
+        "Assumptions": report.assumptions,
+        "Settings and software": report.settings,
+    }
+    with plt.ioff():
+        for heading, write in sections.items():
+            page.heading(heading)
+            write()
+    return write_atomically(path, page.as_html().encode())
+
+
+@dataclass(frozen=True)
+class _Report:
+    """Each method writes one section."""
+
+    page: Page
+    analysis: Analysis
+    effects: Effects
+    overview: Overview
+    done: CrossFit
+    varied: Findings
+
+    @property
+    def has_panels(self) -> bool:
+        """Whether the rules are few enough for a panel each."""
+        return len(self.analysis.names) <= MANY
+
+    def findings(self) -> None:
+        found, varies = verdicts(self.overview, ALPHA), list[str]()
+        if self.analysis.design.names:
+            tailored = {name for name, own in found.items() if own.is_better}
+            varies += heterogeneity_findings(self.analysis, self.varied, tailored)
+        self.page.points([*answers(self.analysis, self.overview, ALPHA), *varies])
+        self.page.paragraphs(wording.folded(self.analysis.notes))
+
+    def methods(self) -> None:
+        self.page.paragraphs(methods(self.analysis, self.overview, ALPHA))
+
+    def patients(self) -> None:
+        page, analysis = self.page, self.analysis
+        by = "study" if len(analysis.recipe.studies) > 1 else "arm"
+        _, (covariates, *others), notes = baseline_parts(describe(analysis, by))
+        page.tables([flow_table(analysis)], numbered=False)  # so that Table 1 is the usual one
+        page.note(filter(None, [analysis.dataset.dropped]))
+        page.tables([replace(covariates, title="Baseline characteristics"), *others])
+        page.note(notes)
+        page.tables(gap_tables(analysis))
+
+    def average_effects(self) -> None:
+        page, averages = self.page, self.overview.averages
+        tables = Tables(averages, ALPHA, shown_comparisons(averages))
+        summary, said = averages_summary(tables), set(answers(self.analysis, self.overview, ALPHA))
+        page.paragraphs(text for text in further_findings(tables) if text not in said)
+        if len(averages.names) > 1:
+            network = plot_network(self.analysis, "arms", None)
+            page.figure(network, "The arms, and the studies that compared them.")
+        page.tables(summary.shown)
+        page.note(summary.notes)
+        page.figure(
+            plot_forest(tables, None),
+            "Average effects. A square is a study, with an area in proportion to its weight. A "
+            "diamond pools studies, and a circle is indirect.",
+        )
+
+    def rules(self) -> None:
+        page, analysis, kernel = self.page, self.analysis, self.analysis.fit.kernel
+        page.paragraphs(
+            ["A rule turns a patient's baseline data into a score, f(x), whose sign picks an arm."]
+        )
+        is_few = len(analysis.names) <= FEW
+        arms = (
+            fit_tables.arms_table(analysis)
+            if is_few
+            else study_table(analysis, self.overview, ALPHA)
+        )
+        # One column for each rule's coefficients would not fit.
+        rules = as_details(
+            fit_tables.rule_tables(analysis), kernel == "linear" and not self.has_panels
+        )
+        page.tables([*fit_tables.choice_tables(analysis), arms, *rules])
+        page.note(
+            [BY_STUDY] * (not is_few)
+            + [summaries.ONLY_THE_SIGN] * (kernel == "linear" and self.has_panels)
+        )
+        divides = any(max(own.values()) < NEARLY_ALL for own in self.overview.shares.values())
+        if not (analysis.design.names and divides):
+            return
+        if kernel == "linear":
+            page.figure(
+                plot_params(analysis, None, None),
+                "How much each term counts in f(x).",
+                self.has_panels,
+            )
+        elif kernel == "tree" and self.has_panels:
+            page.figure(
+                plot_tree(analysis, None, None), "Each rule, as questions about the patient.", True
+            )
+        elif self.has_panels and len(numeric_columns(analysis)) > 1:
+            page.figure(
+                plot_decision(analysis, None, None, None, None),
+                "Recommendations over two covariates. Each point is a patient, coloured by the "
+                "recommendation from all their covariates.",
+                True,
+            )
+        page.figure(
+            plot_profile(analysis, None, None),
+            "How the patients recommended each arm differ.",
+            self.has_panels,
+        )
+
+    def validation(self) -> None:
+        page, analysis, overview = self.page, self.analysis, self.overview
+        values = overview.estimates.labelled(ALPHA)
+        page.paragraphs([wording.DEFINITIONS])
+        page.tables([lottery_table(analysis, overview, ALPHA)])
+        for tables in summaries.joint_tables(analysis, overview, ALPHA):
+            page.tables(tables)
+        page.tables([*value_tables(values, ALPHA), *condensed_values(values, ALPHA)])
+        if overview.fair is not None:
+            page.tables(fairness_tables(analysis, overview.fair, ALPHA))
+        if overview.competing is not None:
+            page.tables(
+                replace(t, is_detail=False)
+                for t in competing_tables(analysis, overview.competing, ALPHA)
+            )
+        page.note(
+            [
+                *wording.probability_notes(overview.estimates),
+                *wording.few_events_notes(overview.estimates, True),
+            ]
+        )
+        page.figure(
+            plot_value(analysis, overview.estimates, None, ALPHA, None),
+            "The value of each rule, beside giving everyone one arm. To compare them, read the "
+            "gains, not the overlap of the values' intervals.",
+        )
+        if analysis.plan.horizon is not None:
+            share = (
+                "who have had the event" if analysis.trials.has_competing else "still event-free"
+            )
+            page.figure(
+                plot_survival(analysis, self.done, None, ALPHA, None),
+                f"The share {share} under each rule, beside giving everyone one arm.",
+                self.has_panels,
+            )
+
+    def heterogeneity(self) -> None:
+        page, analysis = self.page, self.analysis
+        if not analysis.design.names:
+            page.paragraphs(["The rule has no terms, so this was not tested."])
+            return
+        summary = heterogeneity_summary(analysis, self.varied, False)
+        page.tables(summary.shown)
+        page.note(note for note in summary.notes if note != wording.EACH_RULE)
+        curve = (
+            "the gain from treating the most promising patients first"
+            if self.has_panels
+            else "the area under the targeting curve"
+        )
+        page.figure(
+            plot_heterogeneity(analysis, self.varied, None, None),
+            "The effect seen in groups of patients, sorted by the effect predicted without them; "
+            f"and {curve}.",
+            self.has_panels,
+        )
+        if self.has_panels and (numeric := numeric_columns(analysis)):
+            page.figure(
+                plot_effect(self.effects, numeric[0], None, ALPHA, None),
+                "The modelled effect along the covariate that is most related to the rule's score.",
+                True,
+            )
+
+    def assumptions(self) -> None:
+        shown = {*self.analysis.notes, self.analysis.dataset.dropped}
+        cautions = [
+            note for note in summaries.cautions(self.analysis, self.overview) if note not in shown
+        ]
+        self.page.points([*_GENERAL[:1], *assumptions(self.analysis), *cautions, *_GENERAL[1:]])
+        is_many = len(self.analysis.recipe.studies) > FEW
+        self.page.tables([replace(balance_table(self.analysis), is_detail=is_many)])
+
+    def settings(self) -> None:
+        page, analysis = self.page, self.analysis
+        tuning, borrowing = fit_tables.tuning_tables(analysis)
+        settings = replace(fit_tables.settings_table(analysis), title="Settings")
+        page.tables([settings, *as_details([tuning, borrowing], len(analysis.names) > FEW)])
+        if likeness := list(likeness_findings(analysis, self.overview.similarity)):
+            page.paragraphs(
+                [
+                    " ".join(
+                        [
+                            "For borrowing, the joint model judged how alike the rules are.",
+                            *likeness,
+                        ]
+                    )
+                ]
+            )
+        page.paragraphs([*advice(analysis, self.overview), software()])

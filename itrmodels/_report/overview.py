@@ -1,0 +1,167 @@
+"""Everything that a summary reports beyond the fit itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from itrmodels._arrays.sample import effective_size
+from itrmodels._arrays.study import Study
+from itrmodels._estimands.effects import Effects
+from itrmodels._meta.averages import Averages
+from itrmodels._policy.multi_arm import best_arm
+from itrmodels._scores.estimates import Estimates
+from itrmodels._validation.analysis import Analysis
+from itrmodels._validation.evaluation import Without
+from itrmodels._validation.importance import Covariates
+from itrmodels._validation.reference import Lotteries
+
+_CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
+_NOTABLE_GAP = 0.05  # between two shares: with many rows, any gap is clear
+
+
+class Mismatch(NamedTuple):
+    """An arm's share of the target's ``own`` rows, and of the patients ``reweighted`` toward it."""
+
+    arm: Any
+    own: float
+    reweighted: float
+
+
+class _Decider(NamedTuple):
+    """What gives one of ``arms`` to ``patients`` with the terms ``x`` and the weights ``mass``."""
+
+    arms: Sequence[int]
+    patients: Study
+    x: NDArray
+    mass: NDArray
+    choose: Callable[[NDArray], NDArray]
+
+    def shares(self, x: NDArray, mass: NDArray) -> NDArray:
+        given = self.choose(x)
+        return np.array([mass[given == arm].sum() for arm in self.arms]) / mass.sum()
+
+
+class Shares:
+    """Everything is by the name of a rule, or of a choice among more arms."""
+
+    def __init__(self, effects: Effects) -> None:
+        self._effects, self._analysis = effects, effects.analysis
+
+    def by_arm(self) -> dict[Any, dict[Any, float]]:
+        """The share given each arm."""
+        labels = self._analysis.recipe.arms
+        return {
+            name: dict(zip((labels[a] for a in own.arms), own.shares(own.x, own.mass), strict=True))
+            for name, own in self._deciders.items()
+        }
+
+    def drivers(self) -> pd.DataFrame:
+        """Covariates by choice that gives several arms: the share moved if one is shuffled."""
+        covariates = Covariates(self._analysis)
+        found = {
+            name: covariates.changes(patients, mass, choose, np.not_equal)
+            for name, (_, patients, x, mass, choose) in self._choices.items()
+            if np.ptp(choose(x))
+        }
+        return pd.DataFrame(found)
+
+    def mismatches(self) -> dict[Any, Mismatch]:
+        """Where the target's rows are divided clearly otherwise than the reweighted patients."""
+        if (target := self._target_terms()) is None:
+            return {}
+        found, labels = {}, self._analysis.recipe.arms
+        for name, decider in self._deciders.items():
+            own = decider.shares(target, np.ones(len(target)))
+            reweighted = decider.shares(decider.x, decider.mass)
+            gap, mean = own - reweighted, (own + reweighted) / 2
+            variance = mean * (1 - mean) * (1 / effective_size(decider.mass) + 1 / len(target))
+            is_clear = gap**2 > np.maximum(_CLEAR_SES**2 * variance, _NOTABLE_GAP**2)
+            if is_clear.any():
+                k = int(np.where(is_clear, gap, -np.inf).argmax())
+                found[name] = Mismatch(labels[decider.arms[k]], own[k], reweighted[k])
+        return found
+
+    def _target_terms(self) -> NDArray | None:
+        analysis, target = self._analysis, self._analysis.plan.target
+        width = analysis.trials.studies[0].x.shape[1]
+        columns = [*range(width), *(width + k for k in analysis.fit.screened)]
+        # Release 0.1.0 saved no target for a screen's candidates.
+        if target is None or max(columns, default=-1) >= target.shape[1]:
+            return None
+        return target[:, columns]
+
+    @cached_property
+    def _deciders(self) -> dict[Any, _Decider]:
+        analysis, found = self._analysis, dict(self._choices)
+        for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
+            sample, arms = analysis.sample(k), (pair.minus, pair.plus)
+            patients, choose = sample.patients, partial(self._arm, k, arms)
+            found[name] = _Decider(arms, patients, patients.x, sample.mass, choose)
+        return found
+
+    @cached_property
+    def _choices(self) -> dict[Any, _Decider]:
+        analysis, found = self._analysis, {}
+        for name, studies in analysis.recipe.layouts.items():
+            if len(rules := analysis.trials.rules_of(studies[0])) == 1:
+                continue
+            patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
+            mass = patients.weight * patients.shift
+            if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
+                found[name] = _Decider(own.arms, patients, own.terms(patients), mass, own)
+            else:
+                arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
+                choose = partial(self._best_arm, rules, arms)
+                found[name] = _Decider(arms, patients, patients.x, mass, choose)
+        return found
+
+    def _arm(self, rule: int, arms: Sequence[int], x: NDArray) -> NDArray:
+        return np.where(self._analysis.fit.rules[rule].decision(x) >= 0, arms[1], arms[0])
+
+    def _best_arm(self, rules: Sequence[int], arms: Sequence[int], x: NDArray) -> NDArray:
+        wins = np.array([self._analysis.fit.rules[k].decision(x) >= 0 for k in rules])
+        return np.take(arms, best_arm(wins, np.array([self._effects.models[k](x) for k in rules])))
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The default evaluation, the average effects, and what the options did.
+
+    ``shares`` has the share of patients given each arm, by the name of each rule and of each
+    choice among more arms. ``drivers`` has how much each covariate counts in those choices, and
+    ``joint`` evaluates them. ``similarity`` is there if the rules were fitted with a joint model.
+    ``mismatches`` has the shares that reweighting toward a target gets wrong.
+    ``curved`` has the clear gains from a curved rule, by rule.
+    ``competing`` has each study's chances of not having the competing event, if there is one.
+    """
+
+    estimates: Estimates
+    averages: Averages
+    shares: dict[Any, dict[Any, float]]
+    drivers: pd.DataFrame
+    mismatches: dict[Any, Mismatch]
+    joint: Estimates | None
+    similarity: pd.DataFrame | None
+    curved: dict[int, float]
+    competing: Estimates | None
+    lotteries: Lotteries | None
+    fair: Without | None
+    auxiliary: Without | None
+
+
+def multi_arm_studies(analysis: Analysis) -> list:
+    """The names of the studies with more than two arms."""
+    layouts = analysis.recipe.layouts.items()
+    return [name for name, (k, *_) in layouts if len(analysis.trials.rules_of(k)) > 1]
+
+
+def decision_names(analysis: Analysis) -> list:
+    """What findings are about: each study, or else each pooled rule and choice among arms."""
+    recipe = analysis.recipe
+    pooled = [*recipe.rule_names, *multi_arm_studies(analysis)]
+    return pooled if analysis.plan.pool else list(recipe.studies)

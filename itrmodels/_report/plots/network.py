@@ -1,0 +1,258 @@
+"""The network of trials, and who borrowed from whom."""
+
+from collections import Counter
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+from numpy.typing import NDArray
+
+from itrmodels._data.roles import ONLY_STUDY
+from itrmodels._report.plots import figures
+from itrmodels._report.plots.figures import MANY, Panels
+from itrmodels._report.wording import counted
+from itrmodels._validation.analysis import Analysis
+
+
+def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
+    """Rules on a circle. Arrows take the colour of the shared arm."""
+    trials, recipe = analysis.trials, analysis.recipe
+    ends = [(p.plus, p.minus) for p in trials.pairs] + [(e.plus, e.minus) for e in trials.externals]
+    angles = np.pi * (1 - 2 * np.arange(len(ends)) / len(ends))
+    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    boxes = []
+    for name, (plus, minus), place in zip(recipe.donor_names, ends, places, strict=True):
+        lines = name, f"{recipe.arms[plus]} vs {recipe.arms[minus]}"
+        text = "\n".join(figures.label(line, 22) for line in lines)
+        box = {"boxstyle": "round,pad=0.5", "fc": figures.shade(), "ec": figures.ink()}
+        boxes.append(
+            one.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
+        )
+    shared = set()
+    for index, rule in enumerate(analysis.fit.rules):
+        for link in trials.links(index):
+            kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
+            joined, borrows = link.donor in rule.joined, link.donor in rule.lenders
+            start, end = places[link.donor], places[index]
+            shared.add(link.arm)
+            arrow = FancyArrowPatch(
+                start,
+                end,
+                patchA=boxes[link.donor].get_bbox_patch(),
+                patchB=boxes[index].get_bbox_patch(),
+                connectionstyle="arc3,rad=0.15",
+                arrowstyle="-|>",
+                mutation_scale=18,
+                color=figures.arm_colour(link.arm),
+                **({"lw": 2.5} if borrows else {"lw": 0.8, "ls": ":", "alpha": 0.6}),
+            )
+            arrow.set_zorder(4)  # after the boxes, whose outlines are known only once drawn
+            one.add_patch(arrow)
+            if borrows:
+                step = end - start
+                at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
+                shown = [f"{float(f'{k:.2g}'):g}" for k in kappas]
+                shown[1] = "joint" if joined and not kappas[1] else shown[1]
+                text = " / ".join(shown[: 1 + (analysis.plan.method == "IntLF")])
+                text = text if any(kappas) else "joint model"
+                backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
+                one.text(
+                    at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5
+                )
+    height = 0.5 if len(ends) < 3 else 1.25
+    one.set(xlim=(-1.45, 1.45), ylim=(-height, height), aspect="equal", xticks=[], yticks=[])
+    one.spines[:].set_visible(False)
+    numbers = "kappa / kappa_cross" if analysis.plan.method == "IntLF" else "kappa"
+    one.set_xlabel(
+        f"Arrows run from the donor. Dotted: nothing borrowed.\nNumbers are {numbers}.", fontsize=9
+    )
+    if shared:
+        arms = sorted(shared, reverse=True)
+        texts = [f"Shared arm {recipe.arms[arm]}" for arm in arms]
+        panels.colour_legend(one, [figures.arm_colour(arm) for arm in arms], texts)
+
+
+def draw_grid(analysis: Analysis, panels: Panels, one: Axes) -> None:
+    """A row for each rule and a column for each donor."""
+    names, grid = (
+        analysis.recipe.donor_names,
+        np.zeros((len(analysis.names), len(analysis.recipe.donor_names))),
+    )
+    for index, rule in enumerate(analysis.fit.rules):
+        for link in analysis.trials.links(index):
+            grid[index, link.donor] = 1 + (link.donor in rule.lenders)
+    colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
+    one.pcolormesh(
+        grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors=figures.shade(), lw=0.5
+    )
+    texts = [figures.label(name, 60) for name in names]
+    one.set_xticks(np.arange(len(names)) + 0.5, texts, rotation=90, fontsize=8)
+    one.set_yticks(np.arange(len(grid)) + 0.5, texts[: len(grid)], fontsize=8)
+    one.set(xlabel="Donor", ylabel="Rule", ylim=(len(grid), 0))
+    panels.colour_legend(one, colours[1:], ["Shares an arm, but lent nothing", "Lent"])
+
+
+_NAMED, _CROWDED = 2, 10  # the most studies to name on an edge; arms whose names then fan out
+_ARMS, _BORROWING = "Arms, and the studies that compared them", "Who borrowed from whom"
+
+
+def plot_network(analysis: Analysis, view: str | None, ax: Any) -> Figure:
+    """The ``view`` asked for, or else the arms and, where it can be read, the borrowing."""
+    donors, n_arms = analysis.recipe.donor_names, len(analysis.recipe.arms)
+    if view == "borrowing" and len(donors) > MANY:
+        side = 2 + 0.16 * len(donors) + 0.06 * min(max(len(str(name)) for name in donors), 60)
+        panels = Panels(ax, [_BORROWING], (max(side, 4.5), max(side, 4.5) + 0.6))
+        draw_grid(analysis, panels, *panels.axes)
+        return panels.figure
+    titles = [_BORROWING if view == "borrowing" else _ARMS]
+    if view is None and ax is None and len(analysis.borrowing) and len(donors) <= MANY:
+        titles.append(_BORROWING)
+    width = 6.4 if n_arms <= _CROWDED else 7 + 0.08 * n_arms
+    is_flat = (n_arms < 3 or _ARMS not in titles) and (len(donors) < 3 or _BORROWING not in titles)
+    panels = Panels(
+        ax, titles, (width, 3.0 if is_flat else (0.85 + 0.15 * (n_arms > _CROWDED)) * width)
+    )
+    for title, one in zip(titles, panels.axes, strict=True):
+        if title == _ARMS:
+            _draw_arms(analysis, one)
+        else:
+            draw_arrows(analysis, panels, one)
+    return panels.figure
+
+
+def _edges(analysis: Analysis) -> dict[tuple[int, int], list[tuple[Any, bool]]]:
+    """For each two arms, the studies that compared them, and whether each is only a file."""
+    trials, recipe, edges = analysis.trials, analysis.recipe, dict[tuple[int, int], list]()
+    for name, study in zip(recipe.studies, trials.studies, strict=True):
+        for both in combinations(np.unique(study.arm).tolist(), 2):
+            edges.setdefault(both, []).append((name, False))
+    for name, own in zip(recipe.donor_names[len(trials.pairs) :], trials.externals, strict=True):
+        edges.setdefault((min(own.plus, own.minus), max(own.plus, own.minus)), []).append(
+            (name, True)
+        )
+    return edges
+
+
+def _places(edges: dict[tuple[int, int], list], count: int) -> NDArray:
+    """Arms on a circle, with neighbours close. One that every comparison has is at the centre."""
+    degrees = Counter(arm for both in edges for arm in both)
+    hub = degrees.most_common(1)[0][0]
+    order, waiting = [], [*range(count), hub]
+    while waiting:
+        if (arm := waiting.pop()) not in order:
+            order.append(arm)
+            waiting += [sum(both) - arm for both in edges if arm in both]
+    ring = order[1:] if degrees[hub] == len(edges) > 2 else order
+    start = np.pi if len(ring) == 2 else np.pi / 2
+    angles, places = start - 2 * np.pi * np.arange(len(ring)) / len(ring), np.zeros((count, 2))
+    places[ring] = np.column_stack([np.cos(angles), np.sin(angles)])
+    return places
+
+
+def _upright(step: NDArray) -> float:
+    """The angle at which text runs along a step, and is not upside down."""
+    return float((np.degrees(np.arctan2(step[1], step[0])) + 90) % 180 - 90)
+
+
+def _draw_arms(analysis: Analysis, ax: Axes) -> None:
+    edges, arms = _edges(analysis), analysis.recipe.arms
+    places, most = _places(edges, len(arms)), max(map(len, edges.values()))
+    is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}
+    for both, studies in edges.items():
+        (start, end), style = (
+            places[list(both)],
+            "--" if all(filed for _, filed in studies) else "-",
+        )
+        width = 1.2 + 6 * (len(studies) - 1) / max(most - 1, 5)
+        ax.plot(*np.transpose([start, end]), style, color=figures.shade(0.53), lw=width, zorder=1)
+        names = [str(name) for name, _ in studies if name != ONLY_STUDY]
+        is_named = len(names) <= _NAMED - is_crowded and len(edges) <= len(arms)
+        is_named &= max(map(len, names), default=0) <= (18 if is_crowded else 66)
+        text = (
+            "\n".join(figures.label(name, 22) for name in names)
+            if is_named and names
+            else counted(len(studies), "study", "studies")
+        )
+        # Off the middle, where diagonals cross, and away from a hub.
+        along = 0.5 if len(arms) < 4 else 0.36 if start.any() else 0.64
+        x, y = start + along * (end - start)
+        ax.text(
+            x,
+            y,
+            text,
+            rotation=_upright(end - start) * is_crowded,
+            rotation_mode="anchor",
+            ha="center",
+            va="center",
+            fontsize=7 if is_crowded else 9,
+            bbox=backing,
+            zorder=2,
+        )
+    sizes = np.bincount(analysis.trials.everyone.arm, minlength=len(arms))
+    areas = 60 + (500 if is_crowded else 900) * sizes / sizes.max()
+    ax.scatter(
+        places[:, 0],
+        places[:, 1],
+        areas,
+        [figures.arm_colour(k) for k in range(len(arms))],
+        zorder=3,
+        ec=figures.shade(),
+    )
+    for arm, place, size, area in zip(arms, places, sizes, areas, strict=True):
+        _name_node(
+            ax,
+            f"{arm}",
+            f"n = {size:,}" if size else "in a file",
+            place,
+            np.sqrt(area) / 2 + 4,
+            is_crowded,
+        )
+    longest = max(len(str(arm)) for arm in arms)
+    margin = (
+        0.35 + 0.018 * min(longest + 9, 30) if is_crowded else 0.35 + 0.11 * (1 + longest // 16)
+    )
+    reach, heights = (
+        1 + max(margin, 0.7),
+        (places[:, 1].min() - margin, places[:, 1].max() + margin),
+    )
+    ax.set(xlim=(-reach, reach), ylim=heights, aspect="equal", xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    dashed = " Dashed: from a file." * any(all(f for _, f in own) for own in edges.values())
+    ax.set_xlabel(f"Nodes grow with patients, and lines with studies.{dashed}", fontsize=9)
+
+
+def _name_node(
+    ax: Axes, name: str, size: str, place: NDArray, radius: float, fans_out: bool
+) -> None:
+    """Outside the circle, or under a node at its centre."""
+    style: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False, "zorder": 4}
+    if fans_out and place.any():
+        angle = _upright(place)
+        side = (
+            "left"
+            if np.cos(np.radians(angle)) * place[0] + np.sin(np.radians(angle)) * place[1] > 0
+            else "right"
+        )
+        style |= {"rotation": angle, "rotation_mode": "anchor", "ha": side, "va": "center"}
+        ax.annotate(
+            figures.label(f"{name} ({size})", 30),
+            tuple(place),
+            tuple(radius * place),
+            fontsize=8,
+            **style,
+        )
+        return
+    is_beside = abs(place[0]) > 0.7
+    way = np.array([np.sign(place[0]), 0] if is_beside else [0, 1 if place[1] > 0.1 else -1])
+    style |= {
+        "ha": ["right", "center", "left"][int(way[0]) + 1],
+        "va": ["top", "center", "bottom"][int(way[1]) + 1],
+    }
+    style["bbox"] = {"fc": figures.shade(), "ec": "none", "pad": 1, "alpha": 0.85}
+    ax.annotate(
+        f"{figures.label(name, 18)}\n{size}", tuple(place), tuple(radius * way), fontsize=9, **style
+    )

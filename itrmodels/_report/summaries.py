@@ -1,0 +1,143 @@
+"""Summaries of a fit and of an evaluation."""
+
+from collections.abc import Iterator
+
+from itrmodels._confirmation.subgroups import interaction_tests
+from itrmodels._report import fit_tables, wording
+from itrmodels._report.averages_summary import few_studies_notes
+from itrmodels._report.document import FEW, Document, Table, as_details, p_value
+from itrmodels._report.findings.answers import advice, answers, fairness_tables, likeness_findings
+from itrmodels._report.overview import Overview, multi_arm_studies
+from itrmodels._report.value_tables import (
+    BY_STUDY,
+    JOINT_TITLE,
+    TITLE,
+    competing_tables,
+    condensed_values,
+    study_table,
+    value_tables,
+)
+from itrmodels._report.wording import assumptions, balance_table, gap_tables
+from itrmodels._scores.estimates import Estimates
+from itrmodels._validation.analysis import Analysis
+
+ONLY_THE_SIGN = "Only the sign of f(x) matters, so coefficients are not treatment effects."
+
+_BORROWING_NOTE = 'IntLF borrowed through a hierarchical model. For fusion, use preset="paper".'
+
+
+def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: bool) -> Document:
+    """The findings, the fit and its default evaluation."""
+    found = [*answers(analysis, overview, alpha), *likeness_findings(analysis, overview.similarity)]
+    notes = cautions(analysis, overview)
+    notes = [*(notes if details else wording.folded(notes)), *assumptions(analysis)]
+    notes += wording.few_events_notes(overview.estimates, details)
+    if analysis.plan.pool:
+        notes += few_studies_notes(overview.averages)
+    if any(rule.joined and not rule.pulled for rule in analysis.fit.rules):
+        notes.append(_BORROWING_NOTE)
+    is_linear = analysis.fit.kernel == "linear"
+    is_many = len(analysis.names) > FEW
+    notes += [BY_STUDY] * is_many
+    if details:
+        notes += _method_notes(overview.estimates)
+        notes += [f"{ONLY_THE_SIGN} For those, use effect() and heterogeneity()."] * is_linear
+    elif is_many:
+        notes.append(f"Gains come from cross-fitting. {wording.EACH_RULE}")
+    else:
+        notes.append(
+            "Values come from cross-fitting. A gain is over one arm for all, and the benefit over "
+            f"the opposite rule. {'Coefficients are not effects. ' * is_linear}"
+            "See summary(details=True)."
+        )
+    return Document(
+        f"{analysis.plan.method} individualized treatment rules",
+        list(_fit_tables(analysis, overview, alpha)),
+        list(dict.fromkeys(notes)),
+        [*found, *advice(analysis, overview)],
+        details,
+    )
+
+
+def cautions(analysis: Analysis, overview: Overview) -> list[str]:
+    """What was dropped, doubted or read in another way."""
+    notes = [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
+    notes += [*analysis.notes, *overview.estimates.notes]
+    return list(dict.fromkeys([*notes, *(overview.joint.notes if overview.joint else ())]))
+
+
+def joint_tables(
+    analysis: Analysis, overview: Overview, alpha: float
+) -> tuple[list[Table], list[Table]]:
+    """The value of each choice among more than two arms; and a row for each, if they are many."""
+    if overview.joint is None:
+        return [], []
+    joint = overview.joint.labelled(alpha)
+    joint = joint[joint.index.get_level_values("study").isin(multi_arm_studies(analysis))]
+    return value_tables(joint, alpha, title=JOINT_TITLE), condensed_values(
+        joint, alpha, title=JOINT_TITLE
+    )
+
+
+def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[Table]:
+    """Scripts pick tables by position, so those with a row for each study come last."""
+    is_many, (joint, condensed) = len(analysis.names) > FEW, joint_tables(analysis, overview, alpha)
+    yield fit_tables.settings_table(analysis)
+    yield from [*joint, *as_details(fit_tables.choice_tables(analysis), bool(condensed))]
+    rules = [fit_tables.arms_table(analysis), *fit_tables.rule_tables(analysis)]
+    yield from as_details(rules, is_many)
+    yield from as_details(fit_tables.tuning_tables(analysis))
+    yield from value_tables(overview.estimates.labelled(alpha), alpha)
+    if overview.fair is not None:
+        yield from as_details(fairness_tables(analysis, overview.fair, alpha), is_many)
+    if overview.competing is not None:
+        yield from competing_tables(analysis, overview.competing, alpha)
+    yield from gap_tables(analysis)
+    yield from condensed
+    if is_many or any(pair.others for pair in analysis.trials.pairs):
+        yield study_table(analysis, overview, alpha)
+    yield balance_table(analysis)
+
+
+def _method_notes(estimates: Estimates) -> list[str]:
+    method = f"Estimated {wording.estimation_method(estimates.first_imputation or estimates)}"
+    return [*wording.probability_notes(estimates), wording.DEFINITIONS, method]
+
+
+def _interaction_table(estimates: Estimates) -> Table:
+    tests = interaction_tests(estimates)
+    rows = [
+        [*map(str, key), f"{q:.1f}", f"{df:.0f}", p_value(pvalue)]
+        for key, q, df, pvalue in tests.itertuples()
+    ]
+    header, is_many = (
+        ["", "Variable", "Quantity", "Q", "df", "p"],
+        len(tests.index.unique("study")) > FEW,
+    )
+    return Table("Tests of interaction between the subgroups", header, rows, 3, is_detail=is_many)
+
+
+def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Document:
+    """One evaluation."""
+    parts = (
+        estimates.labelled(alpha),
+        alpha,
+        estimates.nobs,
+        JOINT_TITLE if estimates.joint else TITLE,
+    )
+    condensed = condensed_values(*parts)
+    notes = [
+        *estimates.notes,
+        *wording.few_events_notes(estimates, True),
+        *_method_notes(estimates),
+    ]
+    if estimates.table.index.nlevels == 3:
+        notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
+    notes += [wording.EACH_RULE] * (bool(condensed) and not details)
+    title = f"Evaluation on {wording.outcome_line(estimates.outcome, estimates.direction)}"
+    return Document(
+        title,
+        [*value_tables(*parts), *condensed, _interaction_table(estimates)],
+        notes,
+        details=details,
+    )

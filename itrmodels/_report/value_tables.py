@@ -1,0 +1,181 @@
+"""Tables of values and gains: one for each rule, or one with a row for each."""
+
+from typing import Any
+
+import pandas as pd
+
+from itrmodels._arrays.study import Pair
+from itrmodels._data.roles import ONLY_STUDY
+from itrmodels._meta.averages import INDIRECT, POOLED
+from itrmodels._meta.estimates import Comparison
+from itrmodels._meta.tables import Tables
+from itrmodels._report.document import (
+    FEW,
+    Table,
+    as_details,
+    confidence,
+    decimals_for,
+    fixed,
+    interval,
+    p_value,
+    short_decimals,
+)
+from itrmodels._report.findings.rules import LOTTERY, Verdict, verdicts
+from itrmodels._report.overview import Overview, decision_names
+from itrmodels._scores.estimates import Estimates
+from itrmodels._scores.scores import Label
+from itrmodels._validation.analysis import Analysis
+
+TITLE, JOINT_TITLE = "Value and benefit", "Choosing among all arms"
+BY_STUDY = (
+    "The gain from tailoring is over the single arm, or under a budget the lottery, that is "
+    "hardest to beat. Share is that of the patients whom the rule gives the second arm."
+)
+
+
+def row_label(label: Label) -> str:
+    """A quantity in words."""
+    if label.policy is None:
+        return f"{label.kind.capitalize()} of the rule"
+    if label.is_reference:
+        return "Value of the reference" if label.kind == "value" else "Gain over the reference"
+    return f"{'Value if all get' if label.kind == 'value' else 'Gain over all'} {label.policy}"
+
+
+def value_tables(
+    table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = TITLE
+) -> list[Table]:
+    """A table for each rule, or each rule and group, from rows that each have a ``label``."""
+    tested = "pvalue" in table
+    header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]", *["p"] * tested]
+    tables: list[Table] = []
+    for key, part in _by_rule(table).items():
+        decimals, rows = decimals_for(part["se"]), []
+        for _, row in sorted(part.iterrows(), key=lambda item: item[1]["label"].kind != "value"):
+            cells = [fixed(row[c], decimals) for c in ("estimate", "se", "lower", "upper")]
+            if tested:
+                cells.append("" if row["label"].kind == "value" else p_value(row["pvalue"]))
+            rows.append([row_label(row["label"]), *cells])
+        size = "" if nobs is None else f" (n = {nobs.iloc[len(tables)]})"
+        tables.append(Table(f"{title}: {', group '.join(map(str, key))}{size}", header, rows))
+    return as_details(tables, _is_many(table))
+
+
+def competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> list[Table]:
+    """By study, the competing event's cumulative incidence under the rule and under each arm."""
+    header, tables = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]"], []
+    for name, part in spared.labelled(alpha).groupby(level="study", sort=False):
+        values = [row for _, row in part.iterrows() if row["label"].kind == "value"]
+        decimals, rows = decimals_for(row["se"] for row in values), []
+        for row in values:
+            numbers = 1 - row["estimate"], row["se"], 1 - row["upper"], 1 - row["lower"]
+            arm = row["label"].policy
+            whom = "Under the rule" if arm is None else f"If all get {arm}"
+            rows.append([whom, *(fixed(number, decimals) for number in numbers)])
+        title = f"Incidence of the competing event by {analysis.plan.horizon:g}: {name}"
+        tables.append(Table(title, header, rows))
+    return as_details(tables, len(tables) > FEW)
+
+
+def lottery_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
+    """The gains that tailoring is judged by, for each rule or choice that a budget limits."""
+    found = verdicts(overview, alpha)
+    rows = [
+        ["" if name == ONLY_STUDY else str(name), own.given, interval(own.gain, own.decimals)]
+        for name in decision_names(analysis)
+        if (own := found[name]).kind == LOTTERY
+    ]
+    title = f"Gain over the hardest lottery within the budget, with {confidence(alpha)} intervals"
+    return Table(title, ["", "The lottery gives", "Gain"], rows, 2)
+
+
+def _by_rule(table: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
+    """The rows of each rule, or of each rule and group."""
+    places: dict[tuple, list[int]] = {}
+    for place, index in enumerate(table.index):
+        places.setdefault(index[:-1], []).append(place)
+    return {key: table.iloc[own] for key, own in places.items()}
+
+
+def _is_many(table: pd.DataFrame) -> bool:
+    return len(table.index.unique("study")) > FEW
+
+
+def condensed_values(
+    table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = TITLE
+) -> list[Table]:
+    """Where the rules are many, a row for each: its value, and its least sure gain."""
+    if not _is_many(table):
+        return []
+    parts, decimals, rows = _by_rule(table), short_decimals(table["se"]), []
+    for k, (key, part) in enumerate(parts.items()):
+        labels = part["label"].tolist()
+        shown = [part.iloc[labels.index(Label("value"))], Verdict.of(part).gain]
+        shown += [
+            part.iloc[j] for j, own in enumerate(labels) if own.is_reference and own.kind == "gain"
+        ]
+        size = [] if nobs is None else [str(nobs.iloc[k])]
+        rows.append(
+            [", group ".join(map(str, key)), *size, *(interval(r, decimals) for r in shown)]
+        )
+    header = [
+        "",
+        *["n"] * (nobs is not None),
+        "Value of the rule",
+        "Gain over hardest arm",
+        "Over the reference",
+    ]
+    return [Table(f"{title}, with {confidence(alpha)} intervals", header[: len(rows[0])], rows)]
+
+
+def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
+    """A row for each study's comparison and each pool, with its rule's figures if they are many."""
+    averages, arms = overview.averages, analysis.recipe.arms
+    ruled = {
+        (averages.oriented(*pair.arms), POOLED if pair.others else pair.study): name
+        for pair, name in zip(analysis.trials.pairs, analysis.names, strict=True)
+    }
+    edges = list(dict.fromkeys(edge for edge, _ in ruled))
+    table = Tables(averages, alpha, edges).table.drop(INDIRECT, level="source", errors="ignore")
+    found, decimals = verdicts(overview, alpha), short_decimals(table["se"])
+    # An arm that every row has is named once, above the table.
+    first, second = (
+        arms[own[0]] if len(set(own)) == 1 else None for own in zip(*edges, strict=True)
+    )
+    rows, is_nested = [], 1 < len(edges) < len(table)
+    for edge in edges:
+        compared = averages.name(edge) if second is None else str(arms[edge[0]])
+        rows += [[averages.name(edge), "", "", "", ""]] * is_nested
+        for source, size in _sizes(overview, edge).items():
+            label = POOLED if source == POOLED else averages.names[source]
+            difference = "n/a"
+            if (averages.name(edge), label) in table.index:
+                difference = interval(table.loc[averages.name(edge), label], decimals)
+            text = f"  {label}" if is_nested else f"{label}" + f": {compared}" * (len(edges) > 1)
+            rows.append([text, str(size), difference, "", ""])
+            if (name := ruled.get((edge, source))) is not None:
+                share = overview.shares[name][arms[edge[1]]]
+                rows[-1][-2:] = interval(found[name].gain, decimals), f"{share:.0%}"
+    difference = "first arm less second"
+    if second is not None:
+        difference = f"{'each arm' if first is None else first} less {second}"
+    width = 5 if len(ruled) > FEW else 3
+    return Table(
+        f"By study: {difference}, with {confidence(alpha)} intervals",
+        ["", "n", "Difference", "Gain from tailoring", "Share"][:width],
+        [row[:width] for row in rows],
+    )
+
+
+def _sizes(overview: Overview, edge: Comparison) -> dict[Any, int]:
+    """The patients behind each study's estimate of a comparison, and behind any pool."""
+    trials = overview.averages.analysis.trials
+    filed = {
+        file.pair.study: trials.externals[n - len(trials.pairs)].nobs
+        for n, file in trials.files.items()
+    }
+    sizes: dict[Any, int] = {
+        k: filed[k] if k in filed else Pair(k, *edge).size(trials)
+        for k in (study.study for study in overview.averages.studies_of(edge))
+    }
+    return sizes | ({POOLED: sum(sizes.values())} if len(sizes) > 1 else {})

@@ -1,0 +1,100 @@
+"""What an evaluation is asked."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.study import Trials
+from itrmodels._data.extras import Outcome
+from itrmodels._data.preprocessing import Recipe
+from itrmodels._diagnostics.extrapolation import check_follow_up
+
+N_BOOT = 1000
+# By estimand, and by whether an event competes.
+_SUMMARIES = {
+    ("rmst", False): "restricted mean to",
+    ("survival", False): "event-free at",
+    ("rmst", True): "time not lost to the event by",
+    ("survival", True): "1 - cumulative incidence at",
+}
+_QUANTITIES = {
+    ("rmst", False): "mean event-free time up to",
+    ("survival", False): "probability of being event-free at",
+    ("rmst", True): "mean time not lost to the event by",
+    ("survival", True): "probability of not having had the event by",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Endpoint:
+    """A secondary outcome, as the user gave it, with its direction and any horizon."""
+
+    given: Any
+    direction: int
+    horizon: float | None
+    estimand: str | None
+
+    def applied(
+        self, frame: pd.DataFrame, trials: Trials, plan: Plan, recipe: Recipe
+    ) -> tuple[Trials, Plan, str, list[str]]:
+        """The trials and the plan for this outcome, its label, and notes on its follow-up."""
+        outcome = Outcome.read(frame, self.given, trials, recipe.studies)
+        trials, notes = outcome.trials, list(outcome.doubts)
+        timed = trials.studies[0].event is not None
+        if not timed and (self.horizon or self.estimand):
+            raise ValueError("horizon and estimand need outcome=Surv(time, event).")
+        horizon = (self.horizon or plan.horizon) if timed else None
+        estimand = self.estimand or plan.estimand
+        # Costs are in the units of the model's own outcome.
+        plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
+        if timed:
+            trials = trials.tied_to(horizon)
+            notes += check_follow_up(trials, plan, outcome.label, recipe.studies, recipe.arms)
+        return trials, plan, outcome.label, notes
+
+
+def outcome_label(label: str, trials: Trials, plan: Plan) -> str:
+    """The outcome, with what is made of it."""
+    if plan.horizon is not None:
+        label = f"{label}, {_SUMMARIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
+    return label + ", net of cost" * any(plan.cost.values())
+
+
+def quantity_name(label: str, trials: Trials, plan: Plan) -> str:
+    """What a value is, before any cost, for an outcome with this label."""
+    if plan.horizon is not None:
+        return f"{_QUANTITIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
+    return f"{'probability of' if trials.family.is_zero_or_one else 'mean'} {label}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """What to evaluate, and how. Without new patients in ``data``, the rules are refitted."""
+
+    seed: int
+    data: Any = None
+    propensity: Any = None
+    needs_effects: bool = False
+    endpoint: Endpoint | None = None
+    by: Any = None
+    reference: Any = None
+    joint: bool = False
+    holdout: bool = False
+    estimator: str = "aipw"
+    n_boot: int = N_BOOT
+    n_jobs: int | None = 1
+
+    @property
+    def reads_effects(self) -> bool:
+        """The choice among several arms depends on them."""
+        return self.needs_effects or self.joint
+
+    def __post_init__(self) -> None:
+        if self.data is None and self.propensity is not None:
+            raise ValueError("propensity is for new patients in data; the model sets its own.")
+        if self.data is not None and self.holdout:
+            raise ValueError(
+                "holdout='study' refits on the training data. Pass it or data, not both."
+            )

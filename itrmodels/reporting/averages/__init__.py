@@ -1,1 +1,0 @@
-"""The printed output of the average effects."""
