@@ -15,8 +15,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from itrmodels._io.files import UserPath, check_destination, write_atomically
-from itrmodels._io.tags import RELEASED_NAMES, TAGS
-from itrmodels._io.upgrades import UPGRADES, State, find
+from itrmodels._io.tags import RELEASED_NAMES, TAGS, class_of
+from itrmodels._io.upgrades import RENAMED_ATTRIBUTES, UPGRADES, State
 from itrmodels.version import __version__
 
 VERSION = 4  # 0.1.0 wrote no number, and counts as 1
@@ -51,7 +51,13 @@ def versioned(cls: Class) -> Class:
 
 
 def _restore_through(cls: Any, change: Callable[[State], State]) -> None:
+    """Make unpickling apply ``change`` to the attributes, ahead of any change installed before."""
+    installed = vars(cls).get("__setstate__")
+
     def restore(self: Any, state: State) -> None:
+        if installed is not None:
+            installed(self, change(state))
+            return
         self.__dict__.update(change(state))
         if hasattr(cls, "_restore"):
             self._restore()
@@ -66,7 +72,7 @@ def load(tag: str, is_constructed: bool, *arguments: Any) -> Any:
             f"This pickle holds an object, {tag!r}, that itrmodels {__version__} does not know. "
             "Upgrade itrmodels to open it."
         )
-    cls = find(TAGS[tag])
+    cls = class_of(tag)
     return cls(*arguments) if is_constructed else cls.__new__(cls, *arguments)
 
 
@@ -104,11 +110,17 @@ def read_pickle(path: UserPath) -> Any:
 
 def install() -> None:
     """Pickle by tag, and let ``pickle.load`` find moved classes and upgrade old attributes."""
-    for tag, path in TAGS.items():
-        copyreg.pickle(find(path), partial(_reduce, tag))
+    for tag in TAGS:
+        copyreg.pickle(class_of(tag), partial(_reduce, tag))
     for tag, released_names in RELEASED_NAMES.items():
         for released_name in released_names:
             module, _, name = f"itrmodels.{released_name}".rpartition(".")
-            setattr(sys.modules.setdefault(module, ModuleType(module)), name, find(TAGS[tag]))
-    for path, upgrade in UPGRADES.items():
-        _restore_through(find(path), upgrade)
+            setattr(sys.modules.setdefault(module, ModuleType(module)), name, class_of(tag))
+    for tag, upgrade in UPGRADES.items():
+        _restore_through(class_of(tag), upgrade)
+    for tag, new_names in RENAMED_ATTRIBUTES.items():
+        _restore_through(class_of(tag), partial(_renamed, new_names))
+
+
+def _renamed(new_names: dict[str, str], state: State) -> State:
+    return {new_names.get(name, name): value for name, value in state.items()}

@@ -1,5 +1,8 @@
 """The tag under which each class is pickled. A tag never changes, though its class may move."""
 
+from importlib import import_module
+from typing import Any
+
 # By package and module: each tag, and the name of its class.
 _BY_MODULE = {
     "models": {"model": "ITRModel", "SepL": "SepL", "IntLS": "IntLS", "IntLF": "IntLF"},
@@ -107,6 +110,13 @@ _BY_MODULE = {
 TAGS = {
     tag: f"{module}.{name}" for module, names in _BY_MODULE.items() for tag, name in names.items()
 }
+
+
+def class_of(tag: str) -> Any:
+    """The class with this tag. It is found by name, since it may be in a later package."""
+    module, _, name = TAGS[tag].rpartition(".")
+    return getattr(import_module(f"itrmodels.{module}"), name)
+
 
 # By tag, the private names under which releases 0.1.0 to 0.3.0 pickled the class.
 RELEASED_NAMES = {

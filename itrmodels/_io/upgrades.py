@@ -18,6 +18,7 @@ from itrmodels._arrays.folds import at_most
 from itrmodels._arrays.settings import Plan
 from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._data.frames import NamedColumns
+from itrmodels._io.tags import class_of
 from itrmodels._nuisance.outcome import AdaptiveModel
 from itrmodels._policy import tuning
 from itrmodels._regression.thresholds import Condition, Step
@@ -128,17 +129,13 @@ def _residuals(model: AdaptiveModel, prognosis: Any, rule: int) -> Residuals:
 State = dict[str, Any]
 
 
-def _meta(module: str) -> Any:
-    return import_module(f"itrmodels._meta.{module}")
-
-
 def converted_averages(state: State) -> State:
     """Today's attributes of ``Averages``."""
     if "groups" not in state:
         return state
     analysis = state["analysis"]
     label = analysis.recipe.request.outcome.label
-    measure = _meta("measures").Measure.of(
+    measure = class_of("effect measure").of(
         "difference", analysis.trials.family, analysis.plan, label
     )
     return {
@@ -160,7 +157,7 @@ def converted_averages(state: State) -> State:
 
 def _studies(evidence: Any, at_hand: int) -> list:
     """From each arm's mean and each pair's difference, with their variances."""
-    estimates, studies = _meta("estimates"), []
+    estimates, studies = import_module("itrmodels._meta.estimates"), []
     for number in sorted({k for by_study in evidence.effects.values() for k in by_study}):
         arms = sorted(arm for arm, by_study in evidence.means.items() if number in by_study)
         difference, variance, df = np.zeros((3, len(arms), len(arms)))
@@ -190,15 +187,11 @@ def _studies(evidence: Any, at_hand: int) -> list:
 def stored_tables(state: State) -> Any:
     """The tables of an ``AverageEffects``, with the three that it stored as they were."""
     averages = state.pop("_averages")
-    tables = _meta("tables").Tables(averages, state["alpha"], averages.comparisons, "0.3.0")
+    tables = class_of("meta-analysis tables")(
+        averages, state["alpha"], averages.comparisons, "0.3.0"
+    )
     vars(tables).update({name: state[name].copy() for name in ("table", "between", "consistency")})
     return tables
-
-
-def find(path: str) -> Any:
-    """A class of this package, which may be in a stage that this one cannot import."""
-    module, _, name = path.rpartition(".")
-    return getattr(import_module(f"itrmodels.{module}"), name)
 
 
 def _without(state: State, *names: str) -> State:
@@ -282,21 +275,24 @@ def _evaluator(state: State) -> State:
 
         y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
         means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
-        held = find("_scores.crossfit.HeldOut")(y, means, plus)
+        held = class_of("held-out predictions")(y, means, plus)
         done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
     return {"analysis": state["analysis"], "_done": done}
 
 
-# By class, a function from the attributes of any release to today's.
+# By tag, today's name for each attribute that a release pickled under another.
+RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {}
+
+# By tag, a function from the attributes of any release, once renamed, to today's.
 UPGRADES: dict[str, Callable[[State], State]] = {
-    "_arrays.settings.Plan": _plan,
-    "_arrays.study.Study": _study,
-    "_arrays.study.Trials": _trials,
-    "_nuisance.learners.Learner": _learner,
-    "_scores.few_events.Events": _events,
-    "_regression.basis.Basis": _basis,
-    "_cate.effect.Effect": converted_effect,
-    "_meta.averages.Averages": converted_averages,
-    "_policy.sepl.LearnedRule": _rule,
-    "_validation.evaluation.Evaluator": _evaluator,
+    "settings": _plan,
+    "study": _study,
+    "trials": _trials,
+    "learner": _learner,
+    "event counts": _events,
+    "basis": _basis,
+    "effect": converted_effect,
+    "averages": converted_averages,
+    "fitted rule": _rule,
+    "evaluator": _evaluator,
 }

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tarfile
+from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 
@@ -125,6 +126,28 @@ def test_released_pickles_open_whole(released, release):
         if release == "0.1.0":  # for later ones, the unused results below are refitted
             assert np.isfinite(results.evaluate(rng=1, n_boot=20).table.estimate).all()
             assert results.bootstrap(2).n_failed == 0
+
+
+def unknown_attributes(value):
+    """Those that the package's objects within ``value`` hold and do not use, or use and lack."""
+    unknown = set()
+
+    class Walker(pickle.Pickler):
+        def persistent_id(self, item):
+            cls = type(item)
+            if cls.__module__.startswith("itrmodels") and is_dataclass(cls):
+                declared = {field.name for field in fields(cls)}
+                stale = set(vars(item)) - declared - set(dir(cls))
+                lacking = {name for name in declared if not hasattr(item, name)}
+                unknown.update(f"{cls.__name__}.{name}" for name in stale | lacking)
+
+    Walker(io.BytesIO()).dump(value)
+    return unknown
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_pickles_have_todays_attributes(released, release):
+    assert not unknown_attributes(load(released(release), "objects"))
 
 
 @pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
