@@ -227,6 +227,11 @@ def _learner(state: State) -> State:
     return state | {"named": NamedColumns(*state["named"].args)}
 
 
+def _regression(state: State) -> State:
+    """Until 0.4.0, a regression kept its residual degrees of freedom, which nothing reads now."""
+    return _without(state, "spare")
+
+
 def _events(state: State) -> State:
     """Until 0.4.0, every bounded outcome started at 0."""
     return {"floor": np.zeros_like(state["ceiling"])} | state
@@ -289,6 +294,9 @@ UPGRADES: dict[str, Callable[[State], State]] = {
     "study": _study,
     "trials": _trials,
     "learner": _learner,
+    "regression posterior": _regression,
+    "outcome model": _regression,
+    "0.3.0 average": _regression,
     "event counts": _events,
     "basis": _basis,
     "effect": converted_effect,
