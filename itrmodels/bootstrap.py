@@ -42,7 +42,7 @@ class BootstrapResults(ShownAsSummary):
         self.n_boot = len(replicates.done) + self.n_failed
         values = np.array([replicate.estimates for replicate in replicates.done.values()])
         self._coefficients = []
-        if (analysis.plan.kernel if replicates.retuned else analysis.fit.kernel) == "linear":
+        if (analysis.settings.kernel if replicates.retuned else analysis.fit.kernel) == "linear":
             values = np.concatenate([values, scaled_coefficients(analysis, replicates)], axis=2)
             self._coefficients = [f"coef[{term}]" for term in analysis.params.index]
         keys = [
@@ -147,7 +147,7 @@ class BootstrapResults(ShownAsSummary):
             In the shape of ``predict``.
         """
         analysis, refits = self._analysis, list(self._replicates.done.values())
-        chosen, fixed = analysis.chosen(study), len(analysis.recipe.design.names)
+        chosen, fixed = analysis.chosen(study), len(analysis.preprocessing.design.names)
         screened = sorted({*analysis.fit.screened, *(k for r in refits for k in r.screened)})
         index, x, complete = analysis.terms_of(data, analysis.design_with(screened))
 

@@ -139,16 +139,16 @@ def compare(
         if not isinstance(model, ITRModel | ITRResults):
             raise TypeError(f"{name!r} must be a model or its results, not {type(model).__name__}.")
         if isinstance(model, ITRModel):
-            dataset, plan = specify_fit(model._dataset, model._plan, FitOptions())
+            dataset, settings = specify_fit(model._dataset, model._settings, FitOptions())
         else:
-            dataset, plan = model._analysis.dataset, model._analysis.plan
-        entries[name] = dataset, plan
+            dataset, settings = model._analysis.dataset, model._analysis.settings
+        entries[name] = dataset, settings
     splits = run_splits(
         entries,
         _arguments.whole_number("n_splits", n_splits, 2),
         _arguments.fraction("test_size", test_size),
         specify_endpoint(
-            plan, outcome, larger_is_better=larger_is_better, horizon=horizon, estimand=estimand
+            settings, outcome, larger_is_better=larger_is_better, horizon=horizon, estimand=estimand
         ),
         draw_seed(rng),
         n_jobs,

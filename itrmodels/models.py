@@ -274,8 +274,10 @@ class ITRModel:
         formula: Callable,
         options: ModelOptions,
     ) -> None:
-        self._dataset, self._plan = specify_model(self.method, reader, by_study, formula, options)
-        self._notes = check_files(self._dataset, self._plan)
+        self._dataset, self._settings = specify_model(
+            self.method, reader, by_study, formula, options
+        )
+        self._notes = check_files(self._dataset, self._settings)
         self._notes += check_donors(self._dataset, self.method)
         self._notes += check_harmonization(self._dataset)
         if self._dataset.dropped:
@@ -301,12 +303,12 @@ class ITRModel:
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._dataset.recipe.request.outcome.label
+        return self._dataset.preprocessing.roles.outcome.label
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns of ``exog``, as in the results' ``params``."""
-        return ["Intercept", *self._dataset.recipe.design.names]
+        return ["Intercept", *self._dataset.preprocessing.design.names]
 
     @_arguments.suggests_keywords
     def fit(
@@ -410,19 +412,23 @@ class ITRModel:
             fair=fair,
             rng=rng,
         )
-        dataset, plan = specify_fit(self._dataset, self._plan, options)
+        dataset, settings = specify_fit(self._dataset, self._settings, options)
         with single_threaded():
-            trials = with_weights(dataset.trials, plan)
-            notes = [*dataset.notes, *self._notes, *check_weights(trials, plan, dataset.recipe)]
-            fit = learn(trials, plan)
-            notes += check_budget(trials, plan, fit, dataset.recipe)
-            notes += check_allocation(dataset, plan, fit.screened)
+            trials = with_weights(dataset.trials, settings)
+            notes = [
+                *dataset.notes,
+                *self._notes,
+                *check_weights(trials, settings, dataset.preprocessing),
+            ]
+            fit = learn(trials, settings)
+            notes += check_budget(trials, settings, fit, dataset.preprocessing)
+            notes += check_allocation(dataset, settings, fit.screened)
             notes += check_follow_up_weights(
-                trials.with_candidates(fit.screened), fit.repairs, plan, dataset.recipe
+                trials.with_candidates(fit.screened), fit.repairs, settings, dataset.preprocessing
             )
         stuck = [
             name
-            for name, r in zip(dataset.recipe.rule_names, fit.rules, strict=True)
+            for name, r in zip(dataset.preprocessing.rule_names, fit.rules, strict=True)
             if not r.converged
         ]
         if stuck:
@@ -431,14 +437,14 @@ class ITRModel:
                 "wrong. Try a larger lam, standardize=True, or a transform of any skewed term."
             )
             warn(notes[-1], ConvergenceWarning)
-        analysis = Analysis(dataset, trials, plan, fit, tuple(notes))
+        analysis = Analysis(dataset, trials, settings, fit, tuple(notes))
         return ITRResults(self, analysis.with_short_cuts())
 
     def __repr__(self) -> str:
-        recipe = self._dataset.recipe
+        preprocessing = self._dataset.preprocessing
         return (
-            f"<{self.method} model of {recipe.request.outcome.label}: {self._dataset.used.sum()} "
-            f"patients, rules {listing(recipe.rule_names)}>"
+            f"<{self.method} model of {preprocessing.roles.outcome.label}: {self._dataset.used.sum()} "
+            f"patients, rules {listing(preprocessing.rule_names)}>"
         )
 
 

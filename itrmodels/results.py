@@ -37,9 +37,9 @@ from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation import Evaluator, Without
+from itrmodels._validation.evaluation_options import N_BOOT, Question
 from itrmodels._validation.importance import importance
 from itrmodels._validation.reference import Lotteries
-from itrmodels._validation.request import N_BOOT, Question
 from itrmodels._validation.resampling import refit_bootstrap
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels._validation.tabulation import Tabulation
@@ -94,10 +94,10 @@ class ITRResults:
 
     def __init__(self, model: Any, analysis: Analysis) -> None:
         self.model = model
-        self.comparator = analysis.recipe.comparator
+        self.comparator = analysis.preprocessing.comparator
         self.converged = analysis.fit.converged
         self._analysis, self._evaluator = analysis, Evaluator(analysis)
-        outcome = analysis.recipe.request.outcome.label
+        outcome = analysis.preprocessing.roles.outcome.label
         self.rules = {
             name: Rule(
                 name=name,
@@ -109,14 +109,14 @@ class ITRResults:
                 decision=rule.decision,
             )
             for k, (name, rule) in enumerate(
-                zip(analysis.recipe.rule_names, analysis.fit.rules, strict=True)
+                zip(analysis.preprocessing.rule_names, analysis.fit.rules, strict=True)
             )
         }
         self._restore()
 
     def _restore(self) -> None:
         """Let each rule summarize its patients, which it cannot once it has been pickled."""
-        names = self._analysis.recipe.rule_names
+        names = self._analysis.preprocessing.rule_names
         if not all(hasattr(vars(self).get("_overview"), own.name) for own in fields(Overview)):
             vars(self).pop("_overview", None)  # an earlier release's lacks parts, and is rebuilt
         vars(self).pop("_averages", None)  # 0.3.0 kept a second reference to the overview's
@@ -127,7 +127,7 @@ class ITRResults:
     def _with_context(self, rule: Rule) -> Rule:
         analysis = self._analysis
         return replace(
-            rule, training=analysis.dataset, larger_is_better=analysis.plan.direction > 0
+            rule, training=analysis.dataset, larger_is_better=analysis.settings.direction > 0
         )
 
     @property
@@ -182,7 +182,9 @@ class ITRResults:
     @property
     def screened(self) -> list[str]:
         """The candidates that ``fit(screen=...)`` added to the rules."""
-        return [self._analysis.recipe.request.candidates[k] for k in self._analysis.fit.screened]
+        return [
+            self._analysis.preprocessing.roles.candidates[k] for k in self._analysis.fit.screened
+        ]
 
     @property
     def nobs(self) -> pd.Series:
@@ -245,8 +247,8 @@ class ITRResults:
             name: self._with_context(
                 Rule(
                     name,
-                    tuple(analysis.recipe.arms[arm] for arm in choice.arms),
-                    analysis.recipe.request.outcome.label,
+                    tuple(analysis.preprocessing.arms[arm] for arm in choice.arms),
+                    analysis.preprocessing.roles.outcome.label,
                     len(analysis.trials.of(choice.studies)),
                     None,
                     analysis.design_for(choice.numbers),
@@ -414,9 +416,9 @@ class ITRResults:
             )
         settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         patients = self._study_patients
-        if endpoint := specify_endpoint(analysis.plan, outcome, **settings):
+        if endpoint := specify_endpoint(analysis.settings, outcome, **settings):
             analysis = with_outcome(analysis, endpoint)
-            patients = StudyPatients.of_each(analysis.trials, analysis.plan)
+            patients = StudyPatients.of_each(analysis.trials, analysis.settings)
         averages = Averages.estimate(
             analysis,
             patients,
@@ -435,7 +437,7 @@ class ITRResults:
 
     @cached_property
     def _study_patients(self) -> list[StudyPatients]:
-        return StudyPatients.of_each(self._analysis.trials, self._analysis.plan)
+        return StudyPatients.of_each(self._analysis.trials, self._analysis.settings)
 
     def baseline(self, by: str = "study") -> Baseline:
         """Describe the patients, and their outcomes by study and arm: a paper's Table 1.
@@ -594,7 +596,7 @@ class ITRResults:
         question = Question(
             data=data,
             propensity=propensity,
-            endpoint=specify_endpoint(self._analysis.plan, outcome, **settings),
+            endpoint=specify_endpoint(self._analysis.settings, outcome, **settings),
             by=by,
             reference=reference,
             joint=_arguments.flag("joint", joint),
@@ -667,7 +669,7 @@ class ITRResults:
     @cached_property
     def _overview(self) -> Overview:
         analysis, shares = self._analysis, Shares(self._effects)
-        if analysis.plan.version == __version__:  # one cross-fit then serves every part
+        if analysis.settings.version == __version__:  # one cross-fit then serves every part
             self._evaluator.cross_fit(draw_seed(0), 1, effects=True)
         return Overview(
             self._estimates,
@@ -682,14 +684,14 @@ class ITRResults:
             if analysis.trials.has_competing
             else None,
             Lotteries(analysis, self._evaluator.cross_fit(draw_seed(0), 1, True)[0].held)
-            if analysis.plan.budget
+            if analysis.settings.budget
             else None,
             self._without("fair"),
             self._without("auxiliary"),
         )
 
     def _without(self, option: str) -> Without | None:
-        if not getattr(self._analysis.plan, option):
+        if not getattr(self._analysis.settings, option):
             return None
         return Without(self._analysis, self._cross_fit(), option)
 
@@ -920,7 +922,7 @@ class ITRResults:
         """
         from itrmodels._report.plots.survival import plot_survival
 
-        if self._analysis.plan.horizon is None:
+        if self._analysis.settings.horizon is None:
             raise ValueError("plot_survival() needs a censored outcome: Surv(time, event).")
         alpha = _arguments.fraction("alpha", alpha)
         return plot_survival(self._analysis, self._cross_fit(), study, alpha, ax)
@@ -1095,11 +1097,11 @@ class ITRResults:
     def _repr_html_(self) -> str:
         tables = [settings_table(self._analysis), arms_table(self._analysis)]
         note = "For the values and the rules, use summary()."
-        return Document(f"{self._analysis.plan.method} results", tables, [note]).as_html()
+        return Document(f"{self._analysis.settings.method} results", tables, [note]).as_html()
 
     def __repr__(self) -> str:
-        plan = self._analysis.plan
-        return f"<{plan.method} results, preset {plan.preset!r}, rules {list(self.rules)}>"
+        settings = self._analysis.settings
+        return f"<{settings.method} results, preset {settings.preset!r}, rules {list(self.rules)}>"
 
 
 def load(path: str | os.PathLike[str]) -> ITRResults:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from itrmodels import _arguments
 from itrmodels._arrays.folds import Rng, draw_seed, row_blocks
-from itrmodels._arrays.study_summary import Digest
+from itrmodels._arrays.study_summary import StudySummary
 from itrmodels._confirmation.held_out import require_arms, score_in_trial
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import named_or_given, patient_frame
@@ -26,7 +26,7 @@ from itrmodels._options.model import ModelOptions, specify_model
 from itrmodels._report.fit_tables import equation_lines, if_then_lines
 from itrmodels._solver.kernels import Decision
 from itrmodels._solver.trees import places
-from itrmodels._validation.request import N_BOOT, Question
+from itrmodels._validation.evaluation_options import N_BOOT, Question
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import DesignWarning, warn
 
@@ -67,9 +67,9 @@ class Rule:
     reliability: float | None
     design: Design
     decision: Decision
-    digest: Digest | None = None
+    digest: StudySummary | None = None
     # These hold the patients, so a pickle leaves them behind.
-    summarize: Callable[[], Digest] | None = None
+    summarize: Callable[[], StudySummary] | None = None
     training: Dataset | None = None
     larger_is_better: bool | None = None
     _unpickled: ClassVar = ("summarize", "training")
@@ -221,10 +221,10 @@ class Rule:
             pool=pool,
             strata=strata,
         )
-        dataset, plan = specify_model(
+        dataset, settings = specify_model(
             "SepL", reader, is_by_study(data), lambda own: own.two_sided(formula), options
         )
-        dataset, plan = with_costs(dataset, plan, cost)
+        dataset, settings = with_costs(dataset, settings, cost)
         if self.training is not None:
             refuse_patients_of(self.training, dataset)
         else:
@@ -238,7 +238,9 @@ class Rule:
             seed=draw_seed(rng),
         )
         alpha = _arguments.fraction("alpha", alpha)
-        return Evaluation(score_in_trial(self.arms, self.predict, (dataset, plan), question), alpha)
+        return Evaluation(
+            score_in_trial(self.arms, self.predict, (dataset, settings), question), alpha
+        )
 
     def save(
         self,
@@ -277,7 +279,7 @@ class Rule:
         digest = self._evidence() if _arguments.flag("evidence", evidence) else None
         rule_file.write(path, vars(self) | {"digest": digest})
 
-    def _evidence(self) -> Digest:
+    def _evidence(self) -> StudySummary:
         if self.digest:
             return self.digest
         if self.summarize is None:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import _arguments
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._data import frames
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import candidate_names
-from itrmodels._data.roles import Request, read_roles
+from itrmodels._data.roles import ColumnRoles, read_roles
 from itrmodels._data.surv import Surv, attach_surv
 from itrmodels._diagnostics.extrapolation import check_follow_up
 from itrmodels._formula.columns import Column
@@ -69,41 +69,48 @@ def screen_moderators(
         Where rules share patients, it is from Simes's combination of their p-values instead.
     """
     k, frame = _arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
-    roles, selected = read_roles(
+    role_columns, selected = read_roles(
         frame, frames.is_by_study(data), None, treatment=treatment, study=study, groups=groups
     )
     names = candidate_names(candidates)
-    plan = Plan(
+    settings = Settings(
         horizon=_arguments.positive_or_none("horizon", horizon),
         estimand=_arguments.one_of("estimand", estimand, ESTIMANDS),
     )
     if isinstance(outcome, Surv):
         response = attach_surv(frame, outcome)
-    elif plan.horizon is None and plan.estimand == "rmst":
+    elif settings.horizon is None and settings.estimand == "rmst":
         response = Response(Expression.of_column(str(frames.attach(frame, outcome, "outcome"))))
     else:
         raise ValueError(
             "horizon and estimand need a censored outcome, given as Surv(time, event)."
         )
-    request = Request(
+    roles = ColumnRoles(
         response.outcome,
         Terms(),
         event=response.event,
         competing=response.competing,
         comparator=comparator,
-        **roles,
+        **role_columns,
     )
-    replace(request, candidates=names)  # which refuses the outcome or the arm among them
+    replace(roles, candidates=names)  # which refuses the outcome or the arm among them
     values = np.column_stack([Column.read(frame, name).numbers() for name in names])
-    dataset = Dataset.prepare(frame, selected, request).with_field("candidates", values)
+    dataset = Dataset.prepare(frame, selected, roles).with_field("candidates", values)
     if dataset.dropped:
         warn(dataset.dropped, MissingDataWarning)
-    recipe, trials = dataset.recipe, with_weights(dataset.trials.tied_to(plan.horizon), plan)
+    preprocessing, trials = (
+        dataset.preprocessing,
+        with_weights(dataset.trials.tied_to(settings.horizon), settings),
+    )
     if response.event is not None:
-        check_follow_up(trials, plan, response.outcome.label, recipe.studies, recipe.arms)
-    trials = repaired(trials, fit_repairs(trials, plan))
+        check_follow_up(
+            trials, settings, response.outcome.label, preprocessing.studies, preprocessing.arms
+        )
+    trials = repaired(trials, fit_repairs(trials, settings))
     order, combined, tests = rank_candidates(trials, imputes=False)
-    columns = [f"{c}[{rule}]" for rule in recipe.rule_names for c in ("estimate", "se", "pvalue")]
+    columns = [
+        f"{c}[{rule}]" for rule in preprocessing.rule_names for c in ("estimate", "se", "pvalue")
+    ]
     table = pd.DataFrame(
         np.vstack([combined, *tests]).T, pd.Index(names, name="candidate"), ["pvalue", *columns]
     )

@@ -66,7 +66,7 @@ Grid = tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class Plan:
+class Settings:
     """Settings of one fit.
 
     ``lam`` is keyed by rule, and the kappas by (rule, donor); an absent key means
@@ -117,13 +117,13 @@ class Plan:
         """Whether a model of the covariates gives the propensities."""
         return self.propensity_model not in ("shares", "known")
 
-    def for_resample(self, trials: Trials) -> "Plan":
+    def for_resample(self, trials: Trials) -> "Settings":
         """``min_leaf`` is for a fit to so many ``patients``, and scales with their number."""
         size = sum(map(len, trials.studies))
         min_leaf = max(round(self.min_leaf * size / (self.patients or size)), 1)
         return replace(self, min_leaf=min_leaf, patients=size)
 
-    def renumbered(self, numbers: Mapping[int, int]) -> "Plan":
+    def renumbered(self, numbers: Mapping[int, int]) -> "Settings":
         """For some of the rules and donors, under new ``numbers``."""
 
         def links(keys: Iterable[tuple[int, int]]) -> dict[tuple[int, int], tuple[int, int]]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from itrmodels._arrays.family import Family
-from itrmodels._arrays.study_summary import Digest
+from itrmodels._arrays.study_summary import StudySummary
 
 _ROUNDING = 1e-10
 
@@ -294,14 +294,14 @@ class ExternalPair:
     minus: int
     nobs: int
     reliability: float | None
-    digest: Digest | None = None
+    digest: StudySummary | None = None
 
 
 @dataclass(frozen=True)
 class File:
     """An external rule's evidence, its arms, and where its terms are in ``Study.foreign``."""
 
-    digest: Digest
+    digest: StudySummary
     pair: Pair
     place: slice
 

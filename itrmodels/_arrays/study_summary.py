@@ -76,7 +76,7 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
-class Digest:
+class StudySummary:
     """Regressions on ``terms``: of the plus arm's mean less the minus arm's, and of their mean.
 
     ``sd`` is the outcome's. ``average`` is that difference in the whole study, and ``arms`` are the

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import File, Pair, Study, Trials, means_by, varies
 from itrmodels._cate.comparisons import Comparisons
 from itrmodels._cate.effect import ArmMeans, Residuals
@@ -51,8 +51,8 @@ class _Fitted:
 class EffectModel:
     """The effect model of imputed trials. Each set of linked rules is fitted once, on demand."""
 
-    def __init__(self, trials: Trials, plan: Plan) -> None:
-        self.trials, self.plan, self.files = trials, plan, trials.files
+    def __init__(self, trials: Trials, settings: Settings) -> None:
+        self.trials, self.settings, self.files = trials, settings, trials.files
         self.pairs = dict(enumerate(trials.pairs)) | {k: f.pair for k, f in self.files.items()}
         self._fits: dict[tuple, _Fitted] = {}
 
@@ -90,8 +90,10 @@ class EffectModel:
         can be added to one that has.
         """
         trials, pair = self.trials, self.pairs[index]
-        plan = replace(self.plan, auxiliary=False)
-        whole = (EffectModel(trials, plan) if self.plan.auxiliary else self).alone(index).model
+        settings = replace(self.settings, auxiliary=False)
+        whole = (
+            (EffectModel(trials, settings) if self.settings.auxiliary else self).alone(index).model
+        )
         everyone = replace(trials.of(pair.studies).for_learning(), source=None)
         assert everyone.subgroup is not None
         subgroups = {
@@ -107,7 +109,7 @@ class EffectModel:
             return contrast, error, contrast
         studies = tuple(replace(study, fusion=np.ones(len(study))) for study in subgroups.values())
         pairs = tuple(Pair(k, pair.plus, pair.minus) for k in range(len(studies)))
-        model = EffectModel(Trials(studies, pairs), replace(plan, pool=False))
+        model = EffectModel(Trials(studies, pairs), replace(settings, pool=False))
         by_subgroup = contrast.copy()
         for k, code in enumerate(subgroups):
             part, members = model.joined(k), patients.subgroup == code
@@ -120,7 +122,7 @@ class EffectModel:
 
     def _linked_rules(self, index: int) -> list[int]:
         """The rules and files that a chain of shared arms joins to this one, and that may lend."""
-        allowed = {k for k in self._lenders if (index, k) not in self.plan.apart} | {index}
+        allowed = {k for k in self._lenders if (index, k) not in self.settings.apart} | {index}
         arms, rules = set(self.pairs[index].arms), set[int]()
         while reached := {k for k in allowed - rules if not arms.isdisjoint(self.pairs[k].arms)}:
             rules |= reached
@@ -150,30 +152,30 @@ class EffectModel:
             studies = self._studies(rows, rules)
             average = studies.linked() if linked else studies.unlinked()
             helped: dict[int, tuple[float, float]] = {}
-            if self.plan.auxiliary:
+            if self.settings.auxiliary:
                 average, helped = with_second_outcome(studies, average)
             self._fits[name] = _Fitted(Comparisons(studies, average, name), filler, helped)
         return self._fits[name]
 
     def _studies(self, rows: Sequence[Rows], rules: Sequence[int]) -> Studies:
         return Studies(
-            likelihoods_of(rows, self.plan),
+            likelihoods_of(rows, self.settings),
             [self.files[k] for k in rules if k in self.files],
-            flags=self.plan.flags,
-            estimated_propensity=self.plan.estimates_propensity,
-            pooled=self.plan.pool,
+            flags=self.settings.flags,
+            estimated_propensity=self.settings.estimates_propensity,
+            pooled=self.settings.pool,
         )
 
     def _part(self, index: int, fitted: _Fitted, donors: tuple[int, ...]) -> Part:
         trials, pair = self.trials, self.pairs[index]
         numbers, patients = list(pair.studies), pair.patients(trials)
-        if self.plan.pool:
+        if self.settings.pool:
             same = pooled_files(trials, [index], self.files)
             numbers += [self.pairs[k].study for k in donors if k in same]
         unmeasured, imputer = trials.population(index).unmeasured, None
         if fitted.filler is not None and unmeasured.any():
             imputer = Imputer(unmeasured, fitted.filler)
-        model = fitted.comparisons.model(pair.arms, numbers, self.plan.pool, imputer)
+        model = fitted.comparisons.model(pair.arms, numbers, self.settings.pool, imputer)
         means = model.predict(patients)
         score = np.concatenate([self._prognostic_scores[k] for k in pair.studies])
         if (score := score[pair.members(trials.population(index))]).any():
@@ -203,7 +205,7 @@ class EffectModel:
                 arms.setdefault(number, set()).update(pair.arms)
         studies = {k: self.trials.studies[k].as_observed() for k in sorted(arms)}
         studies = {k: study for k, study in studies.items() if not np.isnan(study.y).all()}
-        studies, filler = _with_common_terms(studies, self.plan.cost_only)
+        studies, filler = _with_common_terms(studies, self.settings.cost_only)
         limit = _row_limit([len(study) for study in studies.values()])
         order: dict[frozenset[int], tuple[int, ...]] = {}
         designs: dict[tuple[int, ...], list[Rows]] = {}
@@ -225,7 +227,7 @@ class EffectModel:
                 fusion=fusion,
                 prognostic_score=self._prognostic_scores[number],
                 limit=limit,
-                estimated_propensity=self.plan.estimates_propensity,
+                estimated_propensity=self.settings.estimates_propensity,
             )
             designs.setdefault(own, []).append(rows)
         return [Rows.stacked(parts) for parts in designs.values()], filler
@@ -234,9 +236,9 @@ class EffectModel:
     def _prognostic_scores(self) -> dict[int, NDArray]:
         """By study, the part of the user's outcome model that the terms do not explain."""
         scores = {k: np.zeros(len(study)) for k, study in enumerate(self.trials.studies)}
-        if self.plan.outcome_model is not None:
+        if self.settings.outcome_model is not None:
             for numbers in dict.fromkeys(pair.studies for pair in self.trials.pairs):
-                score = _prognostic_score(self.trials.of(numbers), self.plan)
+                score = _prognostic_score(self.trials.of(numbers), self.settings)
                 ends = np.cumsum([len(scores[k]) for k in numbers])
                 scores |= dict(zip(numbers, np.split(score, ends[:-1]), strict=True))
         return scores
@@ -277,7 +279,7 @@ def _row_limit(sizes: Sequence[int]) -> int:
     return int(min((left / np.arange(len(sizes), 0, -1)).max(), ADAPTIVE_ROWS))
 
 
-def _prognostic_score(study: Study, plan: Plan) -> NDArray:
+def _prognostic_score(study: Study, settings: Settings) -> NDArray:
     """The user's model's mean over the arms, less its linear regression on the terms."""
     source = np.zeros(len(study), dtype=int) if study.source is None else study.source
 
@@ -288,7 +290,9 @@ def _prognostic_score(study: Study, plan: Plan) -> NDArray:
     share = np.bincount(study.arm, study.weight)[arms] / study.weight.sum()
     if study.source is not None:
         study = replace(study, y=within_studies(study.y))
-    score = within_studies(training_means(study, arms, plan.outcome_model, plan.seed) @ share)
-    x = within_studies(np.delete(study.x, plan.cost_only, axis=1))
+    score = within_studies(
+        training_means(study, arms, settings.outcome_model, settings.seed) @ share
+    )
+    x = within_studies(np.delete(study.x, settings.cost_only, axis=1))
     score -= least_squares(x, score, study.weight)
     return score if score.std() > 1e-7 * study.y.std() else np.zeros(len(study))

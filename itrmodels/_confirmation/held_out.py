@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._data.dataset import Dataset
 from itrmodels._diagnostics.harmonization import check_harmonization
 from itrmodels._diagnostics.weights import check_weights
@@ -20,19 +20,19 @@ from itrmodels._scores.estimates import Estimates
 from itrmodels._scores.scores import MINUS, PLUS, RULE, once, scored_rows
 from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation import Evaluator, with_own_outcomes
-from itrmodels._validation.request import Question
+from itrmodels._validation.evaluation_options import Question
 from itrmodels._validation.tabulation import Tabulation
 from itrmodels.exceptions import MissingDataWarning, listing, warn
 
 
 def held_out_frame(table: Tabulation, held: HeldOut) -> pd.DataFrame:
     """A row for each rule, repeat and patient, under the patients' own index."""
-    recipe, parts = table.recipe, []
-    is_weighted = recipe.request.weights is not None or table.plan.target is not None
+    preprocessing, parts = table.preprocessing, []
+    is_weighted = preprocessing.roles.weights is not None or table.settings.target is not None
     for name, cohort in table.cohorts(held):
-        rule, rows = recipe.rule_names.index(name), cohort.patients.row
-        arms = pd.Index([recipe.arms[arm] for arm in cohort.arms], tupleize_cols=False)
-        effects = held.effect[rule][:, scored_rows(table.trials, rule, table.plan)]
+        rule, rows = preprocessing.rule_names.index(name), cohort.patients.row
+        arms = pd.Index([preprocessing.arms[arm] for arm in cohort.arms], tupleize_cols=False)
+        effects = held.effect[rule][:, scored_rows(table.trials, rule, table.settings)]
         for repeat, effect in enumerate(effects):
             weight, scores = cohort.scores(repeat, cohort.mass, augmented=True)
             columns: dict[str, Any] = {
@@ -66,41 +66,49 @@ def require_arms(arms: tuple[Any, ...], treatment: Column) -> None:
 def score_in_trial(
     arms: tuple[Any, ...],
     predict: Callable[[pd.DataFrame], pd.Series],
-    model: tuple[Dataset, Plan],
+    model: tuple[Dataset, Settings],
     question: Question,
 ) -> Estimates:
     """The value of a rule among these ``arms``, by a ``model`` whose comparator is the last."""
-    dataset, plan = model
-    codes = {dataset.recipe.arms.index(find_label(arm, dataset.recipe.arms)) for arm in arms}
+    dataset, settings = model
+    codes = {
+        dataset.preprocessing.arms.index(find_label(arm, dataset.preprocessing.arms))
+        for arm in arms
+    }
     dataset, recommended = _with_comparisons_among(dataset, codes), np.full(len(dataset.frame), -1)
     labels = Column.of(predict(dataset.frame[dataset.used]), "recommended")
-    recommended[dataset.used] = labels.codes(dataset.recipe.arms)
+    recommended[dataset.used] = labels.codes(dataset.preprocessing.arms)
     notes = [dataset.dropped] if dataset.dropped else []
     if labels.missing.any():
         notes.append(f"Dropped {labels.missing.sum()} rows that lack a covariate of the rule.")
     for note in notes:
         warn(note, MissingDataWarning)
     trials = dataset.trials.take([recommended[study.row] >= 0 for study in dataset.trials.studies])
-    dataset.recipe.require_patients(trials, N_FOLDS, "an evaluation")
-    trials = with_weights(trials, plan)
-    evaluator = Evaluator(Analysis(dataset, dataset.trials, plan, Fit((), ()), ()))
+    dataset.preprocessing.require_patients(trials, N_FOLDS, "an evaluation")
+    trials = with_weights(trials, settings)
+    evaluator = Evaluator(Analysis(dataset, dataset.trials, settings, Fit((), ()), ()))
     table = evaluator.tabulation(dataset, trials, replace(question, joint=len(arms) > 2))
     table.notes += [*notes, *dataset.notes, *check_harmonization(dataset)]
-    table.notes += check_weights(trials, plan, dataset.recipe)
+    table.notes += check_weights(trials, settings, dataset.preprocessing)
     plus = [recommended[trials.population(k).row] != p.minus for k, p in enumerate(trials.pairs)]
     return table.estimates(with_own_outcomes(once(HeldOut([], [], plus)), table, ()))
 
 
 def _with_comparisons_among(dataset: Dataset, arms: set[int]) -> Dataset:
     """Without the comparisons of other arms, whose patients still count as the population."""
-    recipe = dataset.recipe
-    for label, study in zip(recipe.studies, dataset.trials.studies, strict=True):
+    preprocessing = dataset.preprocessing
+    for label, study in zip(preprocessing.studies, dataset.trials.studies, strict=True):
         if lacking := sorted(arms - set(study.arm.tolist())):
             raise ValueError(
-                f"Study {label!r} lacks the rule's arm {listing(recipe.arms[a] for a in lacking)}, "
+                f"Study {label!r} lacks the rule's arm {listing(preprocessing.arms[a] for a in lacking)}, "
                 "so it cannot score the rule. Leave that study out."
             )
-    kept = [k for k, pair in enumerate(recipe.pairs) if set(pair.arms) <= arms]
-    pairs, names = tuple(recipe.pairs[k] for k in kept), tuple(recipe.rule_names[k] for k in kept)
-    recipe = replace(recipe, pairs=pairs, rule_names=names)
-    return replace(dataset, recipe=recipe, trials=replace(dataset.trials, pairs=pairs))
+    kept = [k for k, pair in enumerate(preprocessing.pairs) if set(pair.arms) <= arms]
+    pairs, names = (
+        tuple(preprocessing.pairs[k] for k in kept),
+        tuple(preprocessing.rule_names[k] for k in kept),
+    )
+    preprocessing = replace(preprocessing, pairs=pairs, rule_names=names)
+    return replace(
+        dataset, preprocessing=preprocessing, trials=replace(dataset.trials, pairs=pairs)
+    )

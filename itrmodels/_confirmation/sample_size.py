@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from itrmodels._estimands.effects import CaptionedFrame
 from itrmodels._scores.crossfit import MIN_OBSERVED, HeldOut
 from itrmodels._scores.estimates import Estimates
-from itrmodels._scores.scores import MINUS, PLUS, RULE, Cohort
+from itrmodels._scores.scores import MINUS, PLUS, RULE, AIPWScores
 from itrmodels._validation.analysis import Analysis, ordered_index
 from itrmodels.exceptions import DesignWarning, warn
 
@@ -25,8 +25,8 @@ def sample_sizes(
     analysis: Analysis, held: HeldOut, estimates: Estimates, power: float, alpha: float
 ) -> pd.DataFrame:
     """A row for each rule and design, from the cross-fit and its ``estimates``."""
-    trials, plan, arms = analysis.trials, analysis.plan, analysis.recipe.arms
-    if plan.budget:
+    trials, settings, arms = analysis.trials, analysis.settings, analysis.preprocessing.arms
+    if settings.budget:
         raise ValueError(
             "sample_size() plans a trial against one arm for everyone, which a budget may rule "
             "out. Fit without the budget, or with a cost in its place."
@@ -35,7 +35,7 @@ def sample_sizes(
         raise ValueError(f"power={power:g} must be above alpha={alpha:g}. A usual power is 0.8.")
     table, rows, rivals = estimates.with_intervals(0.05), {}, []
     for index, name in enumerate(analysis.names):
-        cohort = Cohort.of_rule(trials, index, held, plan, arms)
+        cohort = AIPWScores.of_rule(trials, index, held, settings, arms)
         gains = [table.loc[name, f"gain[{arms[arm]}]"] for arm in cohort.arms]
         best = int(gains[1]["estimate"] < gains[0]["estimate"])
         rivals.append(
@@ -57,7 +57,7 @@ def sample_sizes(
         "follow-up and losses like these.",
         "The gain is a cross-fitted estimate: randomized_at_lower is for its lower 95% limit.",
     ]
-    if analysis.recipe.request.groups is not None:
+    if analysis.preprocessing.roles.groups is not None:
         caption.append(_CLUSTERS)
         warn(_CLUSTERS, DesignWarning)
     frame = pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["rule", "design"]))
@@ -65,7 +65,7 @@ def sample_sizes(
 
 
 def _design(
-    cohort: Cohort, policy: int, enrolled: NDArray, gain: pd.Series, test: tuple[float, float]
+    cohort: AIPWScores, policy: int, enrolled: NDArray, gain: pd.Series, test: tuple[float, float]
 ) -> dict[str, Any]:
     """For a trial of the patients ``enrolled``, as (repeat, patient), who have all the gain."""
     share = np.mean(enrolled @ cohort.mass) / cohort.mass.sum()
@@ -83,7 +83,7 @@ def _design(
     }
 
 
-def _variance(cohort: Cohort, policy: int, enrolled: NDArray) -> float:
+def _variance(cohort: AIPWScores, policy: int, enrolled: NDArray) -> float:
     """That of the outcome under a policy, within studies, from the patients who followed it.
 
     A censored time has that of its pseudo-outcomes. Missing outcomes enlarge it as they shrink n.

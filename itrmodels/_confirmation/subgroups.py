@@ -20,18 +20,20 @@ from itrmodels._validation.subgroups import BASELINE_RISK, RECOMMENDED
 
 def baseline_risk(analysis: Analysis) -> pd.Series:
     """From one adaptive regression for all the studies, refitted without each fold."""
-    dataset, plan = analysis.dataset, replace(analysis.plan, outcome_model=None)
-    analysis.recipe.require_patients(analysis.trials, N_FOLDS, "a model of the baseline risk")
+    dataset, settings = analysis.dataset, replace(analysis.settings, outcome_model=None)
+    analysis.preprocessing.require_patients(
+        analysis.trials, N_FOLDS, "a model of the baseline risk"
+    )
     risk = np.full(len(dataset.frame), np.nan)
     with single_threaded():
         for split in fold_splits(analysis.trials, 0, 1):
             train, test = divide(analysis.trials, split)
-            imputations = fit_repairs(train, plan)
+            imputations = fit_repairs(train, settings)
             train, test = repaired(train, imputations), repaired(test, imputations)
             levels = np.array([np.average(own.y, weights=own.weight) for own in train.studies])
-            predicted = arm_means(_blinded(train, levels), _blinded(test, levels), plan)
+            predicted = arm_means(_blinded(train, levels), _blinded(test, levels), settings)
             risk[test.everyone.row] = predicted[:, 0]
-    bounds = outcome_range(analysis.trials.studies[0], plan) or (-np.inf, np.inf)
+    bounds = outcome_range(analysis.trials.studies[0], settings) or (-np.inf, np.inf)
     return pd.Series(risk.clip(*bounds), dataset.frame.index, name=BASELINE_RISK)
 
 

@@ -20,8 +20,8 @@ from itrmodels._data.arms import (
     pooled_pairs,
 )
 from itrmodels._data.notes import repeated_patients
-from itrmodels._data.preprocessing import Recipe
-from itrmodels._data.roles import Request
+from itrmodels._data.preprocessing import Preprocessing
+from itrmodels._data.roles import ColumnRoles
 from itrmodels._data.rows import UsableRows, usable_rows
 from itrmodels._data.surv import learn_response
 from itrmodels._formula.columns import Column
@@ -42,7 +42,7 @@ class Dataset:
 
     frame: pd.DataFrame
     selected: NDArray
-    recipe: Recipe
+    preprocessing: Preprocessing
     trials: Trials
     dropped: str
     notes: tuple[str, ...]
@@ -51,11 +51,11 @@ class Dataset:
     auxiliary: Any = None  # the column
 
     @classmethod
-    def prepare(cls, frame: pd.DataFrame, selected: NDArray, request: Request) -> "Dataset":
+    def prepare(cls, frame: pd.DataFrame, selected: NDArray, roles: ColumnRoles) -> "Dataset":
         """Check the selected rows of our own ``frame``, and learn the recipe from them."""
-        rows = usable_rows(frame, selected, request, request.pool)
-        recipe, x, notes = _learn_recipe(rows, request)
-        arms = recipe.arms
+        rows = usable_rows(frame, selected, roles, roles.pool)
+        preprocessing, x, notes = _learn_recipe(rows, roles)
+        arms = preprocessing.arms
         externals = tuple(
             ExternalPair(
                 arms.index(find_label(rule.arms[1], arms)),
@@ -64,38 +64,40 @@ class Dataset:
                 rule.reliability,
                 rule.digest,
             )
-            for rule in request.externals
+            for rule in roles.externals
         )
-        trials = Trials(recipe.split(rows, x), recipe.pairs, externals)
-        for label, study in zip(recipe.studies, trials.studies, strict=True):
-            _check_outcomes(study, label, recipe)
-            refuse_copies(recipe.design, study, label, len(trials.studies))
-        for label, study in recipe.populations(trials).items():
+        trials = Trials(preprocessing.split(rows, x), preprocessing.pairs, externals)
+        for label, study in zip(preprocessing.studies, trials.studies, strict=True):
+            _check_outcomes(study, label, preprocessing)
+            refuse_copies(preprocessing.design, study, label, len(trials.studies))
+        for label, study in preprocessing.populations(trials).items():
             with _after_dropping(rows):
-                _refuse_constant(study, label, recipe)
-            notes += constant_terms(recipe.design, study, label)
-        dataset = cls(frame, selected, recipe, trials, rows.note, ())
+                _refuse_constant(study, label, preprocessing)
+            notes += constant_terms(preprocessing.design, study, label)
+        dataset = cls(frame, selected, preprocessing, trials, rows.note, ())
         with _after_dropping(rows):
-            recipe.require_patients(trials, 2, "a comparison", in_each=True)
-        mistyped, lone = remarks.stray_labels(rows, recipe)
+            preprocessing.require_patients(trials, 2, "a comparison", in_each=True)
+        mistyped, lone = remarks.stray_labels(rows, preprocessing)
         doubts = [
             *rows.doubts,
-            *remarks.unmatched(rows, request),
+            *remarks.unmatched(rows, roles),
             *mistyped,
-            *remarks.unnoticed_study(frame, rows, request),
-            *remarks.few_groups(trials, recipe),
-            *repeated_patients(frame, rows, trials, recipe),
+            *remarks.unnoticed_study(frame, rows, roles),
+            *remarks.few_groups(trials, preprocessing),
+            *repeated_patients(frame, rows, trials, preprocessing),
         ]
         for doubt in doubts:
             warn(doubt, DesignWarning)
-        notes += [*doubts, *lone, *remarks.readings(frame, rows, request)]
+        notes += [*doubts, *lone, *remarks.readings(frame, rows, roles)]
         return replace(dataset, notes=tuple(notes))
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
         """Add columns for a screen. The recipe stays, though rows that lack them may go."""
-        recipe = replace(self.recipe, request=replace(self.recipe.request, candidates=names))
-        rows = usable_rows(self.frame, self.selected, recipe.request, recipe.request.pool)
-        if lost := [study for study in rows.too_small if study in recipe.studies]:
+        preprocessing = replace(
+            self.preprocessing, roles=replace(self.preprocessing.roles, candidates=names)
+        )
+        rows = usable_rows(self.frame, self.selected, preprocessing.roles, preprocessing.roles.pool)
+        if lost := [study for study in rows.too_small if study in preprocessing.studies]:
             raise ValueError(
                 f"Too few patients of {listing(lost)} have the candidates to screen. {rows.note} "
                 "Or leave that study out."
@@ -104,11 +106,15 @@ class Dataset:
             warn(rows.note, MissingDataWarning)
         studies = tuple(
             replace(new, auxiliary=old.take(np.isin(old.row, new.row)).auxiliary)
-            for new, old in zip(recipe.split(rows), self.trials.studies, strict=True)
+            for new, old in zip(preprocessing.split(rows), self.trials.studies, strict=True)
         )
         trials = replace(self.trials, studies=studies)
-        notes = dict.fromkeys([*self.notes, *remarks.readings(self.frame, rows, recipe.request)])
-        return replace(self, recipe=recipe, trials=trials, dropped=rows.note, notes=tuple(notes))
+        notes = dict.fromkeys(
+            [*self.notes, *remarks.readings(self.frame, rows, preprocessing.roles)]
+        )
+        return replace(
+            self, preprocessing=preprocessing, trials=trials, dropped=rows.note, notes=tuple(notes)
+        )
 
     def with_designs(self, **designs: Any) -> "Dataset":
         """Rebuild the same patients' terms by these designs of the recipe."""
@@ -120,8 +126,11 @@ class Dataset:
             replace(study, **{field: terms[k] for field, terms in changed.items()})
             for k, study in enumerate(self.trials.studies)
         )
-        recipe, trials = replace(self.recipe, **designs), replace(self.trials, studies=studies)
-        return replace(self, recipe=recipe, trials=trials)
+        preprocessing, trials = (
+            replace(self.preprocessing, **designs),
+            replace(self.trials, studies=studies),
+        )
+        return replace(self, preprocessing=preprocessing, trials=trials)
 
     def with_field(self, name: str, values: NDArray) -> "Dataset":
         """Set a field of every study, from one value for each row of ``frame``."""
@@ -130,9 +139,9 @@ class Dataset:
 
     def refuse_later(self, column: Column, role: str) -> None:
         """Refuse the treatment or the outcome, where a baseline column is needed."""
-        request, frame = self.recipe.request, self.frame
-        later = [request.treatment, request.outcome.label]
-        later += request.response.columns if request.event else ()
+        roles, frame = self.preprocessing.roles, self.frame
+        later = [roles.treatment, roles.outcome.label]
+        later += roles.response.columns if roles.event else ()
         later += [self.auxiliary] * (self.auxiliary is not None)
         if (find_column(frame, column.name) or column.name) in [
             find_column(frame, name) or name for name in later
@@ -143,8 +152,8 @@ class Dataset:
 
     def unmeasured(self, study: int) -> list[str]:
         """The covariates that a study has no values of, which only ``missing="keep"`` allows."""
-        request, rows = self.recipe.request, self.trials.studies[study].row
-        names = request.covariates if request.missing == "keep" else []
+        roles, rows = self.preprocessing.roles, self.trials.studies[study].row
+        names = roles.covariates if roles.missing == "keep" else []
         return [name for name in names if Column.read(self.frame, name).missing[rows].all()]
 
     @property
@@ -171,38 +180,40 @@ def _after_dropping(rows: UsableRows) -> Iterator[None]:
         ) from None
 
 
-def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray | None, list[str]]:
+def _learn_recipe(
+    rows: UsableRows, roles: ColumnRoles
+) -> tuple[Preprocessing, NDArray | None, list[str]]:
     """The recipe, the rule's design matrix if it is at hand, and notes on the arms and terms."""
     columns, n = rows.columns, len(rows)
     for name, column in columns.items():
         if column.missing.all():
             raise ValueError(f"Column {name!r} has no values. Leave it out.")
     with _after_dropping(rows):
-        arms, by_study = _arms_by_study(rows, request)
-    doses = dose_doubts(by_study, request.treatment)
+        arms, by_study = _arms_by_study(rows, roles)
+    doses = dose_doubts(by_study, roles.treatment)
     for doubt in doses:  # now, as it explains the refusals that may follow
         warn(doubt, DesignWarning)
-    external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in request.externals]
+    external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in roles.externals]
     comparator = choose_comparator(
-        by_study, external_arms, request.comparator, request.treatment, request.pool
+        by_study, external_arms, roles.comparator, roles.treatment, roles.pool
     )
 
     def learn(terms: Terms | None) -> Design:
         design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
-        if request.missing != "keep":
+        if roles.missing != "keep":
             return design
         return _with_flags(replace(design, keeps_gaps=True), rows)
 
-    design = learn(request.terms)
+    design = learn(roles.terms)
     outcome_design, propensity_design = (
-        learn(request.outcome_terms),
-        learn(request.propensity_terms),
+        learn(roles.outcome_terms),
+        learn(roles.propensity_terms),
     )
     x = design.build(columns, n)
     design, notes = drop_aliased(design, x)
-    outcome, *marks = learn_response(request.response, columns, n)
-    recipe = Recipe(
-        request,
+    outcome, *marks = learn_response(roles.response, columns, n)
+    preprocessing = Preprocessing(
+        roles,
         outcome,
         design,
         outcome_design,
@@ -210,10 +221,10 @@ def _learn_recipe(rows: UsableRows, request: Request) -> tuple[Recipe, NDArray |
         tuple(by_study),
         arms,
         comparator,
-        *(pooled_pairs if request.pool else make_pairs)(by_study, arms, comparator),
+        *(pooled_pairs if roles.pool else make_pairs)(by_study, arms, comparator),
         *marks,
     )
-    return recipe, x if len(design.names) == x.shape[1] else None, doses + notes
+    return preprocessing, x if len(design.names) == x.shape[1] else None, doses + notes
 
 
 def _with_flags(design: Design, rows: UsableRows) -> Design:
@@ -243,18 +254,18 @@ def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
     return [name for name in names if (np.bincount(study, rows.columns[name].missing) % size).any()]
 
 
-def _check_outcomes(study: Study, label: Any, recipe: Recipe) -> None:
-    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
+def _check_outcomes(study: Study, label: Any, preprocessing: Preprocessing) -> None:
+    outcome, observed = preprocessing.roles.outcome.label, ~np.isnan(study.y)
     for arm in np.unique(study.arm[~observed]):
         if (count := observed[study.arm == arm].sum()) < _MIN_OUTCOMES:
             raise ValueError(
-                f"The outcome {outcome!r} has {count} values in arm {recipe.arms[arm]!r} of study "
+                f"The outcome {outcome!r} has {count} values in arm {preprocessing.arms[arm]!r} of study "
                 f"{label!r}, too few to stand for the missing ones. Leave that arm or study out."
             )
 
 
-def _refuse_constant(study: Study, label: Any, recipe: Recipe) -> None:
-    outcome, observed = recipe.request.outcome.label, ~np.isnan(study.y)
+def _refuse_constant(study: Study, label: Any, preprocessing: Preprocessing) -> None:
+    outcome, observed = preprocessing.roles.outcome.label, ~np.isnan(study.y)
     if study.event is None and np.ptp(study.y[observed]) == 0:
         raise ValueError(
             f"The outcome {outcome!r} is constant ({study.y[observed][0]:g}) in {label}, "
@@ -262,34 +273,34 @@ def _refuse_constant(study: Study, label: Any, recipe: Recipe) -> None:
         )
 
 
-def _arms_by_study(rows: UsableRows, request: Request) -> tuple[tuple[Any, ...], dict[Any, list]]:
-    treatment: Column = rows.columns[request.treatment]
+def _arms_by_study(rows: UsableRows, roles: ColumnRoles) -> tuple[tuple[Any, ...], dict[Any, list]]:
+    treatment: Column = rows.columns[roles.treatment]
     local = treatment.levels()
-    external = [find_label(arm, local) for rule in request.externals for arm in rule.arms]
+    external = [find_label(arm, local) for rule in roles.externals for arm in rule.arms]
     arms = tuple(dict.fromkeys([*local, *external]))
-    refuse_confusable(request.treatment, arms)
+    refuse_confusable(roles.treatment, arms)
     labels = rows.study.levels()
     codes, study = treatment.codes(arms), rows.study.codes(labels)
     cells = len(np.unique(study * len(arms) + codes))
     if len(labels) * len(arms) > max(len(rows), 100) and 2 * cells > len(rows):
         raise ValueError(
-            f"Column {request.treatment!r} has {len(arms)} arms ({listing(arms, 3)}) in "
+            f"Column {roles.treatment!r} has {len(arms)} arms ({listing(arms, 3)}) in "
             f"{len(labels)} studies ({listing(labels, 3)}), too many for {len(rows)} rows. Check "
             "that treatment= and study= name the right columns."
-            + dose_advice(request.treatment, arms)
+            + dose_advice(roles.treatment, arms)
         )
     by_study = {}
     for k, label in enumerate(labels):
         present, counts = np.unique(codes[study == k], return_counts=True)
         by_study[label] = own = [arms[a] for a in present]
-        if counts.min() < 2 and (advice := dose_advice(request.treatment, own)):
+        if counts.min() < 2 and (advice := dose_advice(roles.treatment, own)):
             raise ValueError(
                 f"Study {label!r} has too few patients for a comparison: 1 in arm "
                 f"{own[counts.argmin()]!r}. Check the labels.{advice}"
             )
         if len(own) < 2:
             raise ValueError(
-                f"Study {label!r} has only one arm in column {request.treatment!r}: "
+                f"Study {label!r} has only one arm in column {roles.treatment!r}: "
                 f"{listing(own)}. A rule needs two arms to compare. Add the other arm's rows, or "
                 "leave the study out."
             )

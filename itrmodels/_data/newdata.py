@@ -16,7 +16,7 @@ from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.arms import comparison_name
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.frames import NamedColumns, as_frame, is_by_study
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._data.roles import read_propensity, study_keys
 from itrmodels._data.rows import UsableRows, usable_rows
 from itrmodels._formula.columns import Column
@@ -36,8 +36,8 @@ _MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two samples can be identical by 
 
 def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Trials) -> None:
     """Refuse more near copies of training rows than chance would give."""
-    request = dataset.recipe.request
-    read = [*request.response.columns, *request.covariates]
+    roles = dataset.preprocessing.roles
+    read = [*roles.response.columns, *roles.covariates]
     read = [name for name in read if find_column(frame, name) is not None]
     copies = 0
     # Under another study's name, they could be anyone.
@@ -51,7 +51,7 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
         # Columns that the model does not read may tell patients apart where its own cannot.
         others = [] if found else _measurements(both, read)
         copies += found or (_copies(modelled + others, len(old)) if others else 0)
-        _warn_of_shared_groups(both, request.groups)
+        _warn_of_shared_groups(both, roles.groups)
     if copies:
         raise ValueError(
             f"{copies} of these {sum(map(len, trials.studies))} rows are, up to rounding, patients "
@@ -62,12 +62,12 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
 
 def refuse_patients_of(training: Dataset, new: Dataset) -> None:
     """The same where another model read the new patients, with its own studies and codes."""
-    arms, patients = training.recipe.arms, new.trials.everyone
-    codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.recipe.arms])
+    arms, patients = training.preprocessing.arms, new.trials.everyone
+    codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.preprocessing.arms])
     everyone = replace(training, trials=Trials((training.trials.everyone,), ()))
     trials = Trials((replace(patients, arm=codes[patients.arm]),), ())
-    outcomes = set(training.recipe.request.response.columns) - set(
-        training.recipe.request.covariates
+    outcomes = set(training.preprocessing.roles.response.columns) - set(
+        training.preprocessing.roles.covariates
     )
     # Their outcome may have been recoded since.
     for frame in (new.frame, new.frame.drop(columns=list(outcomes), errors="ignore")):
@@ -192,10 +192,10 @@ _NO_PROPENSITY["strata"] = ()
 
 @dataclass(frozen=True)
 class NewPatients:
-    """Their frame and arrays. Studies that are ``unseen`` follow the fit's own in ``recipe``."""
+    """Their frame and arrays. Studies that are ``unseen`` follow the fit's own in ``preprocessing``."""
 
     frame: pd.DataFrame
-    recipe: Recipe
+    preprocessing: Preprocessing
     trials: Trials
     unseen: tuple[Any, ...]
     propensity_model: Any
@@ -204,40 +204,45 @@ class NewPatients:
     @classmethod
     def read(cls, dataset: Dataset, data: Any, propensity: Any, model: Any) -> "NewPatients":
         """Through the training recipe. Without a ``propensity``, the fit's ``model`` stays."""
-        frame, request = _labelled(dataset, data), dataset.recipe.request
+        frame, roles = _labelled(dataset, data), dataset.preprocessing.roles
         if propensity is not None:
-            given, model = read_propensity(propensity, FormulaReader(frame, {}), request.terms)
-            request = replace(request, **_NO_PROPENSITY | given)
-        rows = usable_rows(frame, np.ones(len(frame), dtype=bool), request)
+            given, model = read_propensity(propensity, FormulaReader(frame, {}), roles.terms)
+            roles = replace(roles, **_NO_PROPENSITY | given)
+        rows = usable_rows(frame, np.ones(len(frame), dtype=bool), roles)
         if rows.note:
             warn(rows.note, MissingDataWarning)
-        recipe, unseen = _with_studies(replace(dataset.recipe, request=request), rows)
+        preprocessing, unseen = _with_studies(replace(dataset.preprocessing, roles=roles), rows)
         notes = [rows.note] * bool(rows.note)
         notes += [
             f"The fit never saw {listing(unseen)}, which each rule for its arms is scored on."
         ] * bool(unseen)
         if propensity is not None:
-            recipe, model = _with_own_propensity(recipe, rows, model)
-        elif unseen and request.known_share is not None:
-            recipe, model = replace(recipe, request=replace(request, **_NO_PROPENSITY)), "shares"
+            preprocessing, model = _with_own_propensity(preprocessing, rows, model)
+        elif unseen and roles.known_share is not None:
+            preprocessing, model = (
+                replace(preprocessing, roles=replace(roles, **_NO_PROPENSITY)),
+                "shares",
+            )
             notes[-1] += (
                 " The propensities are each study's arm shares; pass propensity= for others."
             )
-        trials = replace(dataset.trials, studies=recipe.split(rows), pairs=recipe.pairs)
+        trials = replace(
+            dataset.trials, studies=preprocessing.split(rows), pairs=preprocessing.pairs
+        )
         if all(dataset.trials.family.admits(study.y) for study in trials.studies):
             trials = trials.with_family(dataset.trials.family)
         _refuse_foreign_arms(dataset, trials)
-        recipe.require_patients(trials, 2, "an evaluation", in_each=True)
+        preprocessing.require_patients(trials, 2, "an evaluation", in_each=True)
         refuse_training_patients(dataset, frame, trials)
         doubts = [doubt for doubt in rows.doubts if doubt not in dataset.notes]
         for doubt in doubts:
             warn(doubt, DesignWarning)
-        return cls(frame, recipe, trials, unseen, model, notes + doubts)
+        return cls(frame, preprocessing, trials, unseen, model, notes + doubts)
 
     def require_one_choice(self) -> None:
         """Refuse an unseen study in which the rules do not make one choice among all the arms."""
         for label in self.unseen:
-            k = self.recipe.studies.index(label)
+            k = self.preprocessing.studies.index(label)
             if len(self.trials.rules_of(k)) != len(np.unique(self.trials.studies[k].arm)) - 1:
                 raise ValueError(
                     f"joint=True needs one rule for each arm of {label!r} against a shared one, "
@@ -247,83 +252,95 @@ class NewPatients:
 
 def _labelled(dataset: Dataset, data: Any) -> pd.DataFrame:
     """Our own frame, with the column of studies and those that they never measured."""
-    recipe, frame = dataset.recipe, as_frame(data).copy()
-    request = recipe.request
-    if is_by_study(data) and request.study is not None:
-        frame[request.study] = study_keys(frame)
-    elif request.study and find_column(frame, request.study) is None:
-        if len(recipe.studies) == 1:
-            frame[str(request.study)] = recipe.studies[0]
-        elif request.pool:
-            frame[str(request.study)] = _NEW_STUDY
-    return _with_unmeasured(frame, dataset) if request.missing == "keep" else frame
+    preprocessing, frame = dataset.preprocessing, as_frame(data).copy()
+    roles = preprocessing.roles
+    if is_by_study(data) and roles.study is not None:
+        frame[roles.study] = study_keys(frame)
+    elif roles.study and find_column(frame, roles.study) is None:
+        if len(preprocessing.studies) == 1:
+            frame[str(roles.study)] = preprocessing.studies[0]
+        elif roles.pool:
+            frame[str(roles.study)] = _NEW_STUDY
+    return _with_unmeasured(frame, dataset) if roles.missing == "keep" else frame
 
 
-def _with_studies(recipe: Recipe, rows: UsableRows) -> tuple[Recipe, tuple[Any, ...]]:
+def _with_studies(
+    preprocessing: Preprocessing, rows: UsableRows
+) -> tuple[Preprocessing, tuple[Any, ...]]:
     """The recipe with each unseen study under the rules for its arms, and those studies."""
-    unseen = tuple(rows.study.take(rows.study.codes(recipe.studies) < 0).levels())
-    refuse_confusable(recipe.request.study, [*recipe.studies, *unseen])
-    arm, pairs = rows.columns[recipe.request.treatment].known_codes(recipe.arms), list(recipe.pairs)
+    unseen = tuple(rows.study.take(rows.study.codes(preprocessing.studies) < 0).levels())
+    refuse_confusable(preprocessing.roles.study, [*preprocessing.studies, *unseen])
+    arm, pairs = (
+        rows.columns[preprocessing.roles.treatment].known_codes(preprocessing.arms),
+        list(preprocessing.pairs),
+    )
     study = rows.study.codes(unseen)
     seen = [
-        {a for p in pairs if k in p.studies for a in p.arms} for k in range(len(recipe.studies))
+        {a for p in pairs if k in p.studies for a in p.arms}
+        for k in range(len(preprocessing.studies))
     ]
     for k, label in enumerate(unseen):
         own = set(np.unique(arm[study == k]))
         rules = [index for index, pair in enumerate(pairs) if set(pair.arms) <= own]
         if label == _NEW_STUDY and not any(own <= arms for arms in seen):
             raise ValueError(
-                f"data has the arms {listing(recipe.arms[a] for a in own)}, which no study had "
-                f"together, and no column {recipe.request.study!r}. Add it, so that arms are "
+                f"data has the arms {listing(preprocessing.arms[a] for a in own)}, which no study had "
+                f"together, and no column {preprocessing.roles.study!r}. Add it, so that arms are "
                 "compared only within a study."
             )
         if not rules:
-            known = dict.fromkeys(comparison_name(*(recipe.arms[a] for a in p.arms)) for p in pairs)
+            known = dict.fromkeys(
+                comparison_name(*(preprocessing.arms[a] for a in p.arms)) for p in pairs
+            )
             raise ValueError(
                 f"Study {label!r}, which the fit never saw, has "
-                f"{listing(recipe.arms[a] for a in own)} in column {recipe.request.treatment!r}. "
+                f"{listing(preprocessing.arms[a] for a in own)} in column {preprocessing.roles.treatment!r}. "
                 f"To be scored it needs both arms of a rule: {listing(known)}. "
                 "Check the study and arm labels."
             )
         for index in rules:
             pairs[index] = replace(
-                pairs[index], others=(*pairs[index].others, len(recipe.studies) + k)
+                pairs[index], others=(*pairs[index].others, len(preprocessing.studies) + k)
             )
-    return replace(recipe, studies=(*recipe.studies, *unseen), pairs=tuple(pairs)), unseen
+    return replace(
+        preprocessing, studies=(*preprocessing.studies, *unseen), pairs=tuple(pairs)
+    ), unseen
 
 
-def _with_own_propensity(recipe: Recipe, rows: UsableRows, model: Any) -> tuple[Recipe, Any]:
+def _with_own_propensity(
+    preprocessing: Preprocessing, rows: UsableRows, model: Any
+) -> tuple[Preprocessing, Any]:
     """The recipe and the plan's model, for a propensity that was given with these patients."""
-    request, design = recipe.request, Design()
-    if isinstance(request.known_share, Mapping):  # a study without rows needs none
-        absent = set(recipe.studies) - set(rows.study.levels())
-        shares = dict.fromkeys(absent, 0.5) | dict(request.known_share)
-        request = replace(request, known_share=shares)
-    if request.propensity_terms and request.propensity_terms.factors:
-        design = Design.learn(request.propensity_terms, rows.columns, len(rows))
+    roles, design = preprocessing.roles, Design()
+    if isinstance(roles.known_share, Mapping):  # a study without rows needs none
+        absent = set(preprocessing.studies) - set(rows.study.levels())
+        shares = dict.fromkeys(absent, 0.5) | dict(roles.known_share)
+        roles = replace(roles, known_share=shares)
+    if roles.propensity_terms and roles.propensity_terms.factors:
+        design = Design.learn(roles.propensity_terms, rows.columns, len(rows))
     if not isinstance(model, str):
         model = Learner.of(model, NamedColumns(design.names))
-    return replace(recipe, request=request, propensity_design=design), model
+    return replace(preprocessing, roles=roles, propensity_design=design), model
 
 
 def _refuse_foreign_arms(dataset: Dataset, trials: Trials) -> None:
-    recipe = dataset.recipe
+    preprocessing = dataset.preprocessing
     for label, old, new in zip(
-        recipe.studies, dataset.trials.studies, trials.studies, strict=False
+        preprocessing.studies, dataset.trials.studies, trials.studies, strict=False
     ):
-        if foreign := [recipe.arms[arm] for arm in np.setdiff1d(new.arm, old.arm)]:
+        if foreign := [preprocessing.arms[arm] for arm in np.setdiff1d(new.arm, old.arm)]:
             raise ValueError(
-                f"Column {recipe.request.treatment!r} has the arm {listing(foreign)} in study "
+                f"Column {preprocessing.roles.treatment!r} has the arm {listing(foreign)} in study "
                 f"{label!r}, which had no such arm in the fit. Check the study and arm labels."
             )
 
 
 def _with_unmeasured(frame: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
     """The frame with an empty column for each absent one that these studies never measured."""
-    recipe, request = dataset.recipe, dataset.recipe.request
+    preprocessing, roles = dataset.preprocessing, dataset.preprocessing.roles
     present = (
-        [0] if request.study is None else Column.read(frame, request.study).codes(recipe.studies)
+        [0] if roles.study is None else Column.read(frame, roles.study).codes(preprocessing.studies)
     )
     unmeasured = [set(dataset.unmeasured(k)) for k in np.unique(present) if k >= 0]
-    absent = [name for name in request.covariates if find_column(frame, name) is None]
+    absent = [name for name in roles.covariates if find_column(frame, name) is None]
     return frame.assign(**{name: np.nan for name in absent if all(name in u for u in unmeasured)})

@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels._arrays.study import Study, Trials
-from itrmodels._data.preprocessing import Recipe
-from itrmodels._data.roles import Request
+from itrmodels._data.preprocessing import Preprocessing
+from itrmodels._data.roles import ColumnRoles
 from itrmodels._data.rows import UsableRows
 from itrmodels._formula.factors import keeps_labels_apart, training_rows, unmatched_labels
 from itrmodels._formula.labels import find_column, folded, plain
@@ -31,14 +31,14 @@ _WORD = re.compile(r"[^\W_]+|[^\w\s'\"`*?!.,;:_()\[\]\u2018-\u201d]")  # signs, 
 _NUMERAL = re.compile(r"[ivx]+[a-d]?")
 
 
-def readings(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterator[str]:
+def readings(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -> Iterator[str]:
     """What was read as the one thing that it could mean."""
-    for name in request.columns:
+    for name in roles.columns:
         if name not in frame.columns:
             yield f"The column {find_column(frame, name)!r} was read as {name!r}."
-    tidied = [*request.roles]
+    tidied = [*roles.roles]
     tidied += [
-        c for term in request.expressions if not keeps_labels_apart(term) for c in term.columns
+        c for term in roles.expressions if not keeps_labels_apart(term) for c in term.columns
     ]
     for name in dict.fromkeys(tidied):
         if rows.columns[name].verbatim is not None:
@@ -49,24 +49,26 @@ def readings(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterato
         yield "The data are synthetic."
 
 
-def unmatched(rows: UsableRows, request: Request) -> list[str]:
+def unmatched(rows: UsableRows, roles: ColumnRoles) -> list[str]:
     """Labels in the user's formulas that no row has."""
     found = [
         note
-        for term in request.own_expressions
+        for term in roles.own_expressions
         if not term.is_column
         for note in unmatched_labels(term, training_rows(term, rows.columns, len(rows))[0])
     ]
     return list(dict.fromkeys(found))
 
 
-def stray_labels(rows: UsableRows, recipe: Recipe) -> tuple[list[str], list[str]]:
+def stray_labels(rows: UsableRows, preprocessing: Preprocessing) -> tuple[list[str], list[str]]:
     """Notes on rare labels that look like a common one, and on other labels of a single row."""
-    designs = recipe.design, recipe.outcome_design, recipe.propensity_design
+    designs = preprocessing.design, preprocessing.outcome_design, preprocessing.propensity_design
     factors = [factor for design in designs for factor in design.factors]
     coded = {f.expression.columns[0] for f in factors if f.levels and f.expression.is_column}
     mistyped, lone = [], []
-    for name in dict.fromkeys(c for term in recipe.request.own_expressions for c in term.columns):
+    for name in dict.fromkeys(
+        c for term in preprocessing.roles.own_expressions for c in term.columns
+    ):
         column = rows.columns[name]
         if name not in coded and column.values.dtype != object:
             continue
@@ -113,20 +115,20 @@ def _is_slip(rare: str, common: str) -> bool:
     return changed or a[1:] == b or a == b[1:]
 
 
-def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, request: Request) -> Iterator[str]:
+def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -> Iterator[str]:
     """Columns, or levels of the index, that seem to name studies which are being pooled."""
-    if request.study is not None and not request.is_keyed:
+    if roles.study is not None and not roles.is_keyed:
         return
     sources = [(name, frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)]
     for name, values in [*frame.items(), *sources]:
         is_named = _STUDY_NAME.fullmatch(re.sub(r"[\W_]", "", folded(name)))
-        if not is_named or name in (request.treatment, request.study):
+        if not is_named or name in (roles.treatment, roles.study):
             continue
         named = pd.Series(np.asarray(values)[rows.position])
         for study, own in named.groupby(rows.study.labels, sort=False):
             labels = own.dropna().astype(str).unique()
             if 1 < len(labels) <= len(own) / _MIN_STUDY_SIZE:
-                which = f"The rows under the key {study!r}" if request.is_keyed else "All rows"
+                which = f"The rows under the key {study!r}" if roles.is_keyed else "All rows"
                 yield (
                     f"{which} are pooled as one study, although {name!r} has {len(labels)} values "
                     f"({listing(labels, 3)}). Pooling trials can make an inert treatment look "
@@ -136,15 +138,15 @@ def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, request: Request) -> 
                 break
 
 
-def few_groups(trials: Trials, recipe: Recipe) -> Iterator[str]:
+def few_groups(trials: Trials, preprocessing: Preprocessing) -> Iterator[str]:
     """Studies with too few independent units for their intervals to be trusted."""
-    for label, study in recipe.populations(trials).items():
+    for label, study in preprocessing.populations(trials).items():
         if study.group is not None and len(study):
             total = study.count_units(np.ones(len(study), dtype=bool))
             least = min(study.count_units(study.arm == arm) for arm in np.unique(study.arm))
             if total < _FEW_GROUPS or least < _FEW_GROUPS_IN_ARM:
                 yield (
-                    f"{label[0].upper()}{label[1:]} has few groups in {recipe.request.groups!r}: "
+                    f"{label[0].upper()}{label[1:]} has few groups in {preprocessing.roles.groups!r}: "
                     f"{total}, and {least} in its smallest arm. Standard errors rest on those, "
                     "and may be too "
                     "small."
@@ -159,15 +161,15 @@ _MAX_ROWS = 100_000
 
 
 def repeated_patients(
-    frame: pd.DataFrame, rows: UsableRows, trials: Trials, recipe: Recipe
+    frame: pd.DataFrame, rows: UsableRows, trials: Trials, preprocessing: Preprocessing
 ) -> Iterator[str]:
     """A note for each study in which several rows seem to belong to one patient or cluster."""
-    request = recipe.request
-    if request.groups is not None:
+    roles = preprocessing.roles
+    if roles.groups is not None:
         return
-    for label, study in zip(recipe.studies, trials.studies, strict=True):
+    for label, study in zip(preprocessing.studies, trials.studies, strict=True):
         own = np.searchsorted(rows.position, study.row[:_MAX_ROWS])
-        covariates = [rows.columns[name].values[own] for name in request.terms.columns]
+        covariates = [rows.columns[name].values[own] for name in roles.terms.columns]
         sign = _repeated_id(frame, study) or _repeated_covariates(covariates, study.arm[:_MAX_ROWS])
         if sign:
             yield (

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from itrmodels._arrays.family import Family
 from itrmodels._arrays.study import Pair, Study, Trials
 from itrmodels._data.arms import comparison_name, dose_advice
-from itrmodels._data.roles import ExternalRule, Request
+from itrmodels._data.roles import ColumnRoles, ExternalRule
 from itrmodels._data.rows import UsableRows, stratum_codes
 from itrmodels._data.surv import read_response
 from itrmodels._formula.columns import Column
@@ -25,10 +25,10 @@ from itrmodels.exceptions import listing
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Preprocessing:
     """Designs and labels. They turn any frame into studies."""
 
-    request: Request
+    roles: ColumnRoles
     outcome: Factor
     design: Design
     outcome_design: Design
@@ -45,7 +45,7 @@ class Recipe:
     def donor_names(self) -> list[Any]:
         """The names of the rules, then of the external ones."""
         names = list(self.rule_names)
-        for rule in self.request.externals:
+        for rule in self.roles.externals:
             name = f"external: {rule.name}"
             names.append(name if name not in names else f"{name} ({len(names)})")
         return names
@@ -59,7 +59,7 @@ class Recipe:
     @property
     def layouts(self) -> dict[Any, tuple[int, ...]]:
         """By name, the studies in which one choice among all arms is made: each, unless pooled."""
-        if not self.request.pool:
+        if not self.roles.pool:
             return {name: (k,) for k, name in enumerate(self.studies)}
         found = {}
         for rules, studies in Trials((), self.pairs).layouts.items():
@@ -92,8 +92,8 @@ class Recipe:
 
         With ``in_each``, every study that a rule pools must have as many.
         """
-        request = self.request
-        units = "patients" if request.groups is None else f"groups ({request.groups!r})"
+        roles = self.roles
+        units = "patients" if roles.groups is None else f"groups ({roles.groups!r})"
         for index, pair in enumerate(trials.pairs):
             parts = {self._called(index): trials.population(index)}
             if in_each:
@@ -103,26 +103,26 @@ class Recipe:
                     present = [self.arms[a] for a in np.unique(study.arm)]
                     raise ValueError(
                         f"{name[0].upper()}{name[1:]} has too few {units} for {purpose}: "
-                        f"{count} in arm {self.arms[arm]!r} of column {request.treatment!r}, "
+                        f"{count} in arm {self.arms[arm]!r} of column {roles.treatment!r}, "
                         f"where {least} are needed. Check the labels, or leave the arm or the "
-                        f"study out.{dose_advice(request.treatment, present)}"
+                        f"study out.{dose_advice(roles.treatment, present)}"
                     )
 
     def split(self, rows: UsableRows, x: NDArray | None = None) -> tuple[Study, ...]:
         """The rows as one ``Study`` for each of ``studies``; ``x`` is their design, if at hand."""
-        request, columns, n = self.request, rows.columns, len(rows)
+        roles, columns, n = self.roles, rows.columns, len(rows)
         study = rows.study.known_codes(self.studies)
-        arm = columns[request.treatment].known_codes(self.arms)
-        external, foreign = np.empty((n, len(request.externals))), []
-        for k, rule in enumerate(request.externals):
+        arm = columns[roles.treatment].known_codes(self.arms)
+        external, foreign = np.empty((n, len(roles.externals))), []
+        for k, rule in enumerate(roles.externals):
             terms = _external_terms(rule, columns, study)
             external[:, k] = rule.decision(terms)
             foreign += [rule.digest.terms(terms)] if rule.digest else []
         response = [factor for factor in (self.outcome, self.event, self.competing) if factor]
-        weight = np.ones(n) if request.weights is None else columns[request.weights].numbers() + 0
-        stratum = stratum_codes(study, columns, request) if request.strata else None
+        weight = np.ones(n) if roles.weights is None else columns[roles.weights].numbers() + 0
+        stratum = stratum_codes(study, columns, roles) if roles.strata else None
         probability = self._known_probability(rows, study, arm)
-        group = None if request.groups is None else _group_codes(columns[request.groups])
+        group = None if roles.groups is None else _group_codes(columns[roles.groups])
         if stratum is not None:
             probability = _shares_in_strata(stratum, arm, study, group)
         everyone = Study(
@@ -132,7 +132,7 @@ class Recipe:
             x=self.design.build(columns, n) if x is None else x,
             outcome_terms=self.outcome_design.build(columns, n),
             confounders=self.propensity_design.build(columns, n),
-            candidates=Design().with_columns(request.candidates).build(columns, n),
+            candidates=Design().with_columns(roles.candidates).build(columns, n),
             external=external,
             foreign=np.hstack(foreign) if foreign else None,
             weight=weight,
@@ -146,18 +146,18 @@ class Recipe:
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
 
     def _known_probability(self, rows: UsableRows, study: NDArray, arm: NDArray) -> NDArray:
-        request = self.request
+        roles = self.roles
         probability = np.full(len(rows), np.nan)
-        if request.probability is not None:
-            probability[:] = rows.columns[request.probability].numbers()
+        if roles.probability is not None:
+            probability[:] = rows.columns[roles.probability].numbers()
             outside = (probability <= 0) | (probability >= 1)
             if outside.any():
                 raise ValueError(
-                    f"The propensity column {request.probability!r} has values outside (0, 1): "
+                    f"The propensity column {roles.probability!r} has values outside (0, 1): "
                     f"{listing(np.unique(probability[outside]))}. It must hold each patient's "
                     "probability of the arm received."
                 )
-        elif (shares := request.known_share) is not None:
+        elif (shares := roles.known_share) is not None:
             if isinstance(shares, Mapping):
                 shares = {find_label(key, self.studies): share for key, share in shares.items()}
                 shares = {key: share for key, share in shares.items() if key not in rows.too_small}

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels._arguments import fraction, is_number, one_of
-from itrmodels._arrays.study_summary import Digest
+from itrmodels._arrays.study_summary import StudySummary
 from itrmodels._data.aliasing import WHY_NOT_OUTCOME, WHY_NOT_TREATMENT
 from itrmodels._data.frames import attach, subset_mask
 from itrmodels._formula.design import Design
@@ -39,11 +39,11 @@ class ExternalRule(Protocol):
     @property
     def outcome(self) -> str: ...
     @property
-    def digest(self) -> Digest | None: ...
+    def digest(self) -> StudySummary | None: ...
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRoles:
     """Columns and terms by role. ``known_share`` is the comparator's probability by study."""
 
     outcome: Expression

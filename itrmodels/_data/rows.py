@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from itrmodels._data.roles import ONLY_STUDY, Request
+from itrmodels._data.roles import ONLY_STUDY, ColumnRoles
 from itrmodels._data.surv import check_endings
 from itrmodels._formula.columns import Column, read_columns
 from itrmodels._formula.labels import refuse_confusable
@@ -43,61 +43,61 @@ class UsableRows:
 
 
 def usable_rows(
-    frame: pd.DataFrame, selected: NDArray, request: Request, pools: bool = False
+    frame: pd.DataFrame, selected: NDArray, roles: ColumnRoles, pools: bool = False
 ) -> UsableRows:
     """The selected rows that have what the request needs, and a positive weight.
 
     A fit that ``pools`` them does without the small studies in which no arms can be compared.
     """
     n = int(selected.sum())
-    columns = {name: c.take(selected) for name, c in read_columns(frame, request.columns).items()}
+    columns = {name: c.take(selected) for name, c in read_columns(frame, roles.columns).items()}
     if n == 0:
         raise ValueError("The data have no rows.")
-    study = columns.get(request.study) or Column("study", np.full(n, ONLY_STUDY), np.zeros(n, bool))
+    study = columns.get(roles.study) or Column("study", np.full(n, ONLY_STUDY), np.zeros(n, bool))
     labels = study.levels()
-    if request.study is not None:
-        _refuse_repeated_header(study, columns[request.treatment])
-        refuse_confusable(request.study, labels)
+    if roles.study is not None:
+        _refuse_repeated_header(study, columns[roles.treatment])
+        refuse_confusable(roles.study, labels)
     if not labels:
         raise ValueError(
             f"Column {study.name!r} has no values, so no row has a study. Fill it in or, if the "
             "rows are one study, drop it."
         )
     codes = study.codes(labels)
-    arm = pd.factorize(columns[request.treatment].values)[0] if request.event else codes
-    doubts = check_endings(request.response, columns, codes, labels, arm)
-    gaps = _gaps(columns, n, request)
+    arm = pd.factorize(columns[roles.treatment].values)[0] if roles.event else codes
+    doubts = check_endings(roles.response, columns, codes, labels, arm)
+    gaps = _gaps(columns, n, roles)
     is_small = pools & (np.bincount(codes + 1, minlength=len(labels) + 1)[1:] < _SMALL_STUDY)
     is_small &= not is_small.all()
     for name, gap in gaps.items():
-        if name in columns and name not in request.roles:
+        if name in columns and name not in roles.roles:
             _refuse_flag(columns[name])
-        _refuse_empty_study(name, gap, codes, labels, is_small, name in request.covariates)
+        _refuse_empty_study(name, gap, codes, labels, is_small, name in roles.covariates)
     causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
-    if gaps and request.missing == "raise":
+    if gaps and roles.missing == "raise":
         raise ValueError(
             f"There are missing values in {', '.join(causes)}. Fill them in, or pass "
             "missing='keep' to keep those rows, or missing='drop' to leave them out."
         )
     reasons = [f"missing values in {', '.join(causes)}"] if gaps else []
     dropped = np.logical_or.reduce([np.zeros(n, dtype=bool), *gaps.values()])
-    if request.weights is not None:
-        zero = non_negative(columns[request.weights], "weights") == 0
+    if roles.weights is not None:
+        zero = non_negative(columns[roles.weights], "weights") == 0
         reasons += [f"zero weight ({zero.sum()})"] if zero.any() else []
         dropped |= zero
-    if request.strata:
-        stratum = stratum_codes(codes, columns, request)
-        lacking = _lacking_an_arm(stratum, codes, columns[request.treatment], ~dropped)
+    if roles.strata:
+        stratum = stratum_codes(codes, columns, roles)
+        lacking = _lacking_an_arm(stratum, codes, columns[roles.treatment], ~dropped)
         dropped |= lacking
         if lacking.any():
             count = len(np.unique(stratum[lacking]))
             reasons.append(
-                f"being in a stratum of {listing(request.strata)} that lacks an arm "
+                f"being in a stratum of {listing(roles.strata)} that lacks an arm "
                 f"({lacking.sum()}, in {count} of the strata)"
             )
     too_small: tuple[Any, ...] = ()
     if is_small.any():
-        alone = _without_comparison(columns, request, np.where(dropped, -1, codes))
+        alone = _without_comparison(columns, roles, np.where(dropped, -1, codes))
         alone &= is_small[codes] & (codes >= 0)
         dropped |= alone
         too_small = tuple(
@@ -120,8 +120,8 @@ def usable_rows(
         if (is_empty := (counts[1:] == np.bincount(codes + 1)[1:]) & ~is_small).any():
             empty = listing(compress(labels, is_empty))
             raise ValueError(f"A study has no usable rows: {empty}. {note} Pass missing='keep'.")
-        note += _losses_by_arm(dropped, codes, labels, columns[request.treatment])
-        if set(gaps) - set(request.roles):
+        note += _losses_by_arm(dropped, codes, labels, columns[roles.treatment])
+        if set(gaps) - set(roles.roles):
             note += " To keep every randomized patient, pass missing='keep'."
     kept = {name: column.take(~dropped) for name, column in columns.items()}
     return UsableRows(
@@ -131,14 +131,14 @@ def usable_rows(
         note=note,
         doubts=doubts,
         too_small=too_small,
-        lacks_arms=request.treatment in gaps,
+        lacks_arms=roles.treatment in gaps,
     )
 
 
-def stratum_codes(study: NDArray, columns: Mapping[Any, Column], request: Request) -> NDArray:
+def stratum_codes(study: NDArray, columns: Mapping[Any, Column], roles: ColumnRoles) -> NDArray:
     """Each row's stratum. No two studies share one."""
     stratum = study + 1
-    for name in request.strata:
+    for name in roles.strata:
         level = pd.factorize(columns[name].labels)[0]
         stratum = pd.factorize(stratum * (len(study) + 1) + level)[0]
     return stratum
@@ -153,21 +153,23 @@ def _lacking_an_arm(
     return (in_stratum < in_study).to_numpy() & usable
 
 
-def _without_comparison(columns: Mapping[Any, Column], request: Request, study: NDArray) -> NDArray:
+def _without_comparison(
+    columns: Mapping[Any, Column], roles: ColumnRoles, study: NDArray
+) -> NDArray:
     """Mask of the rows whose arm, or whose every other arm, has under two outcomes in its study."""
-    has_outcome = ~request.outcome.gaps(columns, len(study))
-    unit = np.arange(len(study)) if request.groups is None else columns[request.groups].labels
-    arm = pd.factorize(columns[request.treatment].labels)[0]
+    has_outcome = ~roles.outcome.gaps(columns, len(study))
+    unit = np.arange(len(study)) if roles.groups is None else columns[roles.groups].labels
+    arm = pd.factorize(columns[roles.treatment].labels)[0]
     rows = pd.DataFrame({"study": study, "arm": arm, "unit": pd.factorize(unit)[0]})
     units = rows["unit"].where(has_outcome).groupby([study, arm]).transform("nunique")
     arms = rows["arm"].where(units >= 2).groupby(study).transform("nunique")
     return ((units < 2) | (arms < 2)).to_numpy() & (study >= 0)
 
 
-def _gaps(columns: Mapping[Any, Column], n: int, request: Request) -> dict[Any, NDArray]:
+def _gaps(columns: Mapping[Any, Column], n: int, roles: ColumnRoles) -> dict[Any, NDArray]:
     """The rows that each column, or each term that fills some gaps itself, rules out."""
-    expressions = [] if request.missing == "keep" else request.expressions
-    names = [*request.roles, *(name for term in expressions for name in term.required)]
+    expressions = [] if roles.missing == "keep" else roles.expressions
+    names = [*roles.roles, *(name for term in expressions for name in term.required)]
     gaps = {name: columns[name].missing for name in names}
     for term in expressions:
         if not term.is_column and (unexplained := term.gaps(columns, n)).any():

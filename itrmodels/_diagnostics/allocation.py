@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from itrmodels._arrays.folds import at_most, group_sums
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study
 from itrmodels._data.dataset import Dataset
 from itrmodels._formula.allowlist import column_name
@@ -154,14 +154,14 @@ class _Dependence:
     curved: bool = False
 
 
-def check_allocation(dataset: Dataset, plan: Plan, screened: tuple[int, ...]) -> list[str]:
+def check_allocation(dataset: Dataset, settings: Settings, screened: tuple[int, ...]) -> list[str]:
     """Warn if no propensity was given and one seems needed, and return the same as notes."""
-    recipe, studies = dataset.recipe, dataset.trials.studies
-    if plan.propensity_model != "shares":
+    preprocessing, studies = dataset.preprocessing, dataset.trials.studies
+    if settings.propensity_model != "shares":
         return []
-    design = recipe.design.with_columns(recipe.request.candidates[k] for k in screened)
-    terms = list(_terms(design, recipe.outcome_design))
-    width = max(len(design.names) + len(recipe.outcome_design.names), 1)
+    design = preprocessing.design.with_columns(preprocessing.roles.candidates[k] for k in screened)
+    terms = list(_terms(design, preprocessing.outcome_design))
+    width = max(len(design.names) + len(preprocessing.outcome_design.names), 1)
     n_rows = max(min(_MAX_ROWS, _MAX_CELLS // width) // len(studies), _MIN_ROWS)
     found: dict[int, _Dependence] = {}
     for index, study in enumerate(studies):
@@ -236,7 +236,7 @@ def _factor_text(factor: Factor) -> str:
 
 
 def _message(dataset: Dataset, found: list[tuple[_Term, _Dependence]]) -> str:
-    labels = dataset.recipe.studies
+    labels = dataset.preprocessing.studies
     columns = dict.fromkeys(c for t, _ in found for f in t.factors for c in f.expression.columns)
     studies = sorted({study for _, own in found for study in own.studies})
     formula = "~ " + " + ".join(dict.fromkeys(term.text(own.curved) for term, own in found))

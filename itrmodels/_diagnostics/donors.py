@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import File, Study
 from itrmodels._arrays.study_summary import Endpoint
 from itrmodels._data.dataset import Dataset
@@ -20,8 +20,8 @@ from itrmodels.exceptions import DesignWarning, listing, warn
 
 def check_donors(dataset: Dataset, method: str) -> list[str]:
     """Refuse a method with nothing to borrow from, and note what is fitted alone."""
-    recipe, trials = dataset.recipe, dataset.trials
-    externals, local = recipe.request.externals, len(trials.pairs)
+    preprocessing, trials = dataset.preprocessing, dataset.trials
+    externals, local = preprocessing.roles.externals, len(trials.pairs)
     if method == "SepL" and externals:
         raise ValueError("SepL does not borrow, so external= needs IntLS.")
     pools = any(pair.others for pair in trials.pairs)
@@ -37,23 +37,25 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
     lenders = {link.donor for own in links for link in own}
     for k, rule in enumerate(externals):
         if local + k not in lenders:
-            own = [recipe.arms[arm] for pair in trials.pairs for arm in (pair.minus, pair.plus)]
+            own = [
+                preprocessing.arms[arm] for pair in trials.pairs for arm in (pair.minus, pair.plus)
+            ]
             raise ValueError(
                 f"The external rule {rule.name!r} compares {listing(rule.arms)}, and has no shared "
-                f"arm with column {recipe.request.treatment!r} ({listing(dict.fromkeys(own))}). "
+                f"arm with column {preprocessing.roles.treatment!r} ({listing(dict.fromkeys(own))}). "
                 "Give the shared arm the label that it has in the rule."
             )
     if method != "SepL" and not lenders and not (pools and local == 1):
         arms = [
-            f"{name!r} has {listing([recipe.arms[pair.minus], recipe.arms[pair.plus]])}"
-            for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+            f"{name!r} has {listing([preprocessing.arms[pair.minus], preprocessing.arms[pair.plus]])}"
+            for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
         ]
         raise ValueError(
-            f"There is no shared arm in column {recipe.request.treatment!r}: {'; '.join(arms)}. "
+            f"There is no shared arm in column {preprocessing.roles.treatment!r}: {'; '.join(arms)}. "
             "Give the common comparator one label in every study, or fit them apart with SepL."
         )
     notes = []
-    alone = [name for name, own in zip(recipe.rule_names, links, strict=True) if not own]
+    alone = [name for name, own in zip(preprocessing.rule_names, links, strict=True) if not own]
     if alone and local > 1:
         notes.append(f"Fitted alone, having no shared arm with another study: {listing(alone)}.")
         warn(notes[0], DesignWarning)
@@ -68,14 +70,14 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
 
 
 def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
-    recipe, trials = dataset.recipe, dataset.trials
+    preprocessing, trials = dataset.preprocessing, dataset.trials
     return any(
-        set(map(tidy, rule.arms)) == {recipe.arms[pair.minus], recipe.arms[pair.plus]}
+        set(map(tidy, rule.arms)) == {preprocessing.arms[pair.minus], preprocessing.arms[pair.plus]}
         and (
-            (rule.name == name != ONLY_STUDY and not (recipe.request.pool and rule.digest))
+            (rule.name == name != ONLY_STUDY and not (preprocessing.roles.pool and rule.digest))
             or (rule.nobs == pair.size(trials) and not rule.digest)  # a digest's marks would tell
         )
-        for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+        for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
     )
 
 
@@ -85,14 +87,14 @@ _FAR_SDS, _ABSURD_SDS = 3, 1e6
 _SPARE_ROWS = 10
 
 
-def endpoint(patients: Study, plan: Plan) -> Endpoint:
+def endpoint(patients: Study, settings: Settings) -> Endpoint:
     """That of these patients' outcome."""
     return Endpoint(
-        plan.direction > 0,
-        "mean" if plan.horizon is None else plan.estimand,
-        plan.horizon,
+        settings.direction > 0,
+        "mean" if settings.horizon is None else settings.estimand,
+        settings.horizon,
         patients.competing is not None,
-        is_probability(patients, plan),
+        is_probability(patients, settings),
     )
 
 
@@ -101,9 +103,9 @@ def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> 
 
     Each is of one sorted column and of totals, so none ties a patient's outcome to a covariate.
     """
-    found, recipe = [], dataset.recipe
+    found, preprocessing = [], dataset.preprocessing
     for k in studies:
-        study, name = dataset.trials.studies[k], recipe.studies[k]
+        study, name = dataset.trials.studies[k], preprocessing.studies[k]
         if _is_telling(study.y):
             found.append(_mark("", study.y))
             continue
@@ -118,7 +120,7 @@ def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> 
 
 def _measurements(dataset: Dataset, study: Study) -> Iterator[NDArray]:
     """The covariates that tell a study apart, and then such other columns as are not counters."""
-    frame, covariates = dataset.frame, dataset.recipe.request.covariates
+    frame, covariates = dataset.frame, dataset.preprocessing.roles.covariates
     columns = [Column.read(frame, name).values for name in sorted(covariates, key=str)]
     for k, values in enumerate([*columns, *frame.select_dtypes(float).to_numpy(float).T]):
         own = values[study.row]
@@ -136,18 +138,18 @@ def _mark(text: str, values: NDArray) -> str:
     return hashlib.sha256(text.encode() + raw).hexdigest()[:_MARK_DIGITS]
 
 
-def check_files(dataset: Dataset, plan: Plan) -> list[str]:
+def check_files(dataset: Dataset, settings: Settings) -> list[str]:
     """Refuse evidence that would be counted twice or misread, and warn of doubts. Returns notes."""
-    recipe, trials, notes = dataset.recipe, dataset.trials, list[str]()
+    preprocessing, trials, notes = dataset.preprocessing, dataset.trials, list[str]()
     if not trials.files:
         return []
     seen = {
         mark: f"study {name!r} in the data"
-        for k, name in enumerate(recipe.studies)
+        for k, name in enumerate(preprocessing.studies)
         for mark in marks(dataset, [k])
     }
     for number, file in trials.files.items():
-        rule = recipe.request.externals[number - len(trials.pairs)]
+        rule = preprocessing.roles.externals[number - len(trials.pairs)]
         if same := [seen[mark] for mark in file.digest.marks if mark in seen]:
             raise ValueError(
                 f"The same study is given twice: the evidence of the external rule {rule.name!r} "
@@ -155,7 +157,7 @@ def check_files(dataset: Dataset, plan: Plan) -> list[str]:
                 "save one without evidence."
             )
         seen |= dict.fromkeys(file.digest.marks, f"the external rule {rule.name!r} before it")
-        _refuse_other_endpoint(rule, file.digest.endpoint, endpoint(trials.everyone, plan))
+        _refuse_other_endpoint(rule, file.digest.endpoint, endpoint(trials.everyone, settings))
         notes += _doubts(dataset, rule, file)
     for note in notes:
         warn(note, DesignWarning)
@@ -163,7 +165,7 @@ def check_files(dataset: Dataset, plan: Plan) -> list[str]:
         "IntLS borrows only the external rules. Their evidence serves similarity, "
         "average_effects() and effect(arms=...); IntLF learns the rules from it too."
     )
-    return notes + [unused] * (plan.method == "IntLS")
+    return notes + [unused] * (settings.method == "IntLS")
 
 
 def _refuse_other_endpoint(rule: ExternalRule, theirs: Endpoint, ours: Endpoint) -> None:
@@ -178,7 +180,7 @@ def _refuse_other_endpoint(rule: ExternalRule, theirs: Endpoint, ours: Endpoint)
 
 
 def _doubts(dataset: Dataset, rule: ExternalRule, file: File) -> Iterator[str]:
-    label, foreign = dataset.recipe.request.outcome.label, dataset.trials.everyone.foreign
+    label, foreign = dataset.preprocessing.roles.outcome.label, dataset.trials.everyone.foreign
     assert foreign is not None
     names = np.take(rule.design.names, file.digest.terms.columns)
     lines = foreign[:, file.place][:, : len(names)]

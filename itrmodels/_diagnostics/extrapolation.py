@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.dataset import Dataset
 from itrmodels._formula.columns import Column
@@ -78,7 +78,7 @@ def _far_above(given: NDArray, values: NDArray, studied: NDArray, test: Extremes
 
 
 def _is_measurement(dataset: Dataset, name: str, column: Column) -> bool:
-    factors = dataset.recipe.design.factors
+    factors = dataset.preprocessing.design.factors
     is_coded = any(
         f.levels and f.expression.is_column for f in factors if name in f.expression.columns
     )
@@ -135,7 +135,7 @@ def check_reach(
             far, how = (_outside if is_numeric else _unlike)(known, arm == code, asked, test)
             if far.any():
                 found.append(
-                    f"{name!r} {how} in those given {dataset.recipe.arms[code]!r} ({far.sum()})"
+                    f"{name!r} {how} in those given {dataset.preprocessing.arms[code]!r} ({far.sum()})"
                 )
     if found:
         more = f"; and {len(found) - 6} more" * (len(found) > 6)
@@ -189,10 +189,10 @@ def _suggested_horizon(arms: Sequence[_Arm]) -> float:
 
 
 def check_follow_up(
-    trials: Trials, plan: Plan, label: str, studies: Sequence[Any], arms: Sequence[Any]
+    trials: Trials, settings: Settings, label: str, studies: Sequence[Any], arms: Sequence[Any]
 ) -> list[str]:
     """Refuse a horizon that the data cannot speak to, and warn of one that they barely can."""
-    cells, horizon = {}, plan.horizon
+    cells, horizon = {}, settings.horizon
     for name, study in zip(studies, trials.studies, strict=True):
         for arm in np.unique(study.arm[~np.isnan(study.y)]):
             rows = (study.arm == arm) & ~np.isnan(study.y)
@@ -212,7 +212,7 @@ def check_follow_up(
                 f"{cell.time.max():g}. Use an earlier one, such as {advice}."
             )
     wholes = {f"study {name!r}": study for name, study in zip(studies, trials.studies, strict=True)}
-    for name, study in ({"any study": trials.everyone} if plan.pool else wholes).items():
+    for name, study in ({"any study": trials.everyone} if settings.pool else wholes).items():
         if np.isnan(study.y).all():
             continue
         if not (study.seen & (study.y <= horizon)).any():
@@ -220,7 +220,7 @@ def check_follow_up(
                 f"{label} has no events by horizon={horizon:g} in {name}. Check that 1 "
                 "marks an event, or use a later horizon."
             )
-        if plan.estimand == "survival" and _nobody_is_spared(study, horizon):
+        if settings.estimand == "survival" and _nobody_is_spared(study, horizon):
             raise ValueError(
                 f"{label} leaves nobody in {name} event-free at horizon={horizon:g}, so "
                 f"there is nothing to compare. Use an earlier one, such as {advice}."

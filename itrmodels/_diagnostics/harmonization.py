@@ -32,7 +32,7 @@ _LEAST_SHARED, _OVER_CHANCE = 10, 10  # identical rows, and their multiple of wh
 
 def reversed_scales(dataset: Dataset) -> Iterator[str]:
     """A term that clearly rises with the outcome in some studies, and clearly falls in others."""
-    recipe, outcome = dataset.recipe, dataset.recipe.request.outcome.label
+    preprocessing, outcome = dataset.preprocessing, dataset.preprocessing.roles.outcome.label
     z = np.array([_associations(study) for study in dataset.trials.studies])
     clear = np.where(np.abs(z) > _CLEAR_Z, z, 0)
     # The direction that most studies show, or in a tie the one with more evidence.
@@ -40,13 +40,13 @@ def reversed_scales(dataset: Dataset) -> Iterator[str]:
     agrees, opposes = clear * usual > 0, clear * usual < 0
     for k in np.flatnonzero(opposes.any(axis=1))[:1]:
         terms = np.flatnonzero(opposes[k])
-        other = recipe.studies[int(agrees[:, terms[0]].argmax())]
-        names = listing(recipe.design.names[j] for j in terms)
+        other = preprocessing.studies[int(agrees[:, terms[0]].argmax())]
+        names = listing(preprocessing.design.names[j] for j in terms)
         suspect = f"{outcome!r} or that term" if len(terms) == 1 else repr(outcome)
         if (agrees[k] & (agrees.sum(axis=0) > 1)).any():  # other terms keep their direction
             suspect = names
         yield (
-            f"The outcome {outcome!r} goes one way with {names} in study {recipe.studies[k]!r}, "
+            f"The outcome {outcome!r} goes one way with {names} in study {preprocessing.studies[k]!r}, "
             f"and the other way in {other!r}. Check whether the scale or the coding of {suspect} "
             "is reversed there."
         )
@@ -67,7 +67,7 @@ def _associations(study: Study) -> NDArray:
 
 def shared_patients(dataset: Dataset) -> Iterator[str]:
     """Rows that agree in the arm, the outcome and every term far more often than within a study."""
-    studies, names = dataset.trials.studies, dataset.recipe.studies
+    studies, names = dataset.trials.studies, dataset.preprocessing.studies
     sizes = np.array([len(study) for study in studies])
     pattern, distinct = pd.factorize(np.concatenate([_signature(study) for study in studies]))
     if len(distinct) == sizes.sum():
@@ -161,18 +161,20 @@ class _Values:
 
 def check_harmonization(dataset: Dataset) -> list[str]:
     """Warn of each column that seems to be coded differently in some study. Returns the notes."""
-    recipe, notes = dataset.recipe, list[str]()
-    outcomes, is_time = recipe.request.outcome.columns, recipe.request.event is not None
+    preprocessing, notes = dataset.preprocessing, list[str]()
+    outcomes, is_time = preprocessing.roles.outcome.columns, preprocessing.roles.event is not None
     rows = [study.row[at_most(MOST_ROWS, len(study))] for study in dataset.trials.studies]
-    names = dict.fromkeys([*outcomes, *recipe.design.columns, *recipe.outcome_design.columns])
+    names = dict.fromkeys(
+        [*outcomes, *preprocessing.design.columns, *preprocessing.outcome_design.columns]
+    )
     test = ExtremesTest.of(dataset.trials, len(names) * len(rows) ** 2)
     for name in names:
         column = Column.read(dataset.frame, name)
         if column.values.dtype == object and len(rows) > 1:
-            notes += _other_labels(column, rows, recipe.studies)
+            notes += _other_labels(column, rows, preprocessing.studies)
         elif column.values.dtype.kind in "bf":
             known = (np.sort(1.0 * column.values[own[~column.missing[own]]]) for own in rows)
-            studies = [own for own in map(_Values, recipe.studies, known) if len(own.values)]
+            studies = [own for own in map(_Values, preprocessing.studies, known) if len(own.values)]
             causes = [
                 # Follow-up may end on day 99 or 999.
                 () if is_time and name in outcomes else _missing_code(name, studies),

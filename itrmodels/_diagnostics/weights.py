@@ -14,9 +14,9 @@ from scipy.special import logit, stdtr
 
 from itrmodels._arrays.folds import group_sums
 from itrmodels._arrays.sample import effective_size
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, varies
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._diagnostics.allocation import FALSE_ALARMS
 from itrmodels._nuisance.imputation import Repair
 from itrmodels._nuisance.missing_data import mean_filled
@@ -55,9 +55,11 @@ class Balance:
     pvalues: NDArray | None = None
 
 
-def arm_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
+def arm_balances(
+    study: Study, settings: Settings, preprocessing: Preprocessing
+) -> Iterator[Balance]:
     """Each arm, weighted by its inverse propensity, against the whole study."""
-    designs = recipe.design, recipe.outcome_design, recipe.propensity_design
+    designs = preprocessing.design, preprocessing.outcome_design, preprocessing.propensity_design
     columns = {
         name: values[:, k]
         for design, values in zip(
@@ -67,8 +69,8 @@ def arm_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
     }
     arms = np.unique(study.arm)
     if (
-        recipe.request.probability is not None
-        and plan.propensity_model == "known"
+        preprocessing.roles.probability is not None
+        and settings.propensity_model == "known"
         and len(arms) == 2
     ):
         # A column that is really one arm's probability for everyone does not balance itself.
@@ -79,31 +81,35 @@ def arm_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
         yield _balance(PROPENSITY, int(arm), study, inverse, list(columns), terms)
 
 
-def follow_up_balances(study: Study, repair: Repair, recipe: Recipe) -> Iterator[Balance]:
+def follow_up_balances(
+    study: Study, repair: Repair, preprocessing: Preprocessing
+) -> Iterator[Balance]:
     """In each arm that lost any, the patients whose outcome is known against all of them."""
     if repair.outcome is None:
         return
     study = repair.fill(study)
-    inverse, names = repair.outcome.weights(study), recipe.design.names
+    inverse, names = repair.outcome.weights(study), preprocessing.design.names
     for arm in np.unique(study.arm[inverse == 0]):
         patients = study.take(study.arm == arm)
         terms = _standardized(list(patients.x.T[: len(names)]), patients.weight)
         yield _balance(FOLLOW_UP, int(arm), patients, inverse[study.arm == arm], names, terms)
 
 
-def population_balances(study: Study, plan: Plan, recipe: Recipe) -> Iterator[Balance]:
+def population_balances(
+    study: Study, settings: Settings, preprocessing: Preprocessing
+) -> Iterator[Balance]:
     """Any case weights, which have nothing to be compared with, and any weights for a target."""
     if np.ptp(study.weight):
         size = effective_size(study.weight)
         yield Balance(
             kind=CASE, arm=None, patients=len(study), effective_size=size, differences=np.empty(0)
         )
-    if plan.target is not None:
-        x, target, is_balanced = balanced_terms(study, plan)
+    if settings.target is not None:
+        x, target, is_balanced = balanced_terms(study, settings)
         x, target, weight = x[:, is_balanced], target[:, is_balanced], study.weight * study.shift
         gap = np.average(x, axis=0, weights=weight) - target.mean(axis=0)
         sd = np.maximum(target.std(axis=0), x.std(axis=0))
-        names = *recipe.design.names, *recipe.request.candidates
+        names = *preprocessing.design.names, *preprocessing.roles.candidates
         yield Balance(
             kind=TARGET,
             arm=None,
@@ -154,20 +160,22 @@ _NEGLIGIBLE, _LARGE = 0.1, 0.25
 _CELL_VALUES, _CELL_COUNT = 12, 3
 
 
-def check_weights(trials: Trials, plan: Plan, recipe: Recipe) -> list[str]:
+def check_weights(trials: Trials, settings: Settings, preprocessing: Preprocessing) -> list[str]:
     """Warn of each study's propensities, case weights and target weights. Returns the notes."""
     notes = []
-    for label, study in zip(recipe.studies, trials.studies, strict=True):
+    for label, study in zip(preprocessing.studies, trials.studies, strict=True):
         if not len(study):
             continue
-        balances, problems = list(population_balances(study, plan, recipe)), []
-        if plan.propensity_model != "shares":  # which check_allocation tests
-            problems = _extreme_propensities(study, plan.propensity_model != "known")
-            balances += arm_balances(study, plan, recipe)
+        balances, problems = list(population_balances(study, settings, preprocessing)), []
+        if settings.propensity_model != "shares":  # which check_allocation tests
+            problems = _extreme_propensities(study, settings.propensity_model != "known")
+            balances += arm_balances(study, settings, preprocessing)
         balances.sort(key=lambda own: -abs(own.count_ratio - 1))  # a count is the plainest sign
         for own in balances:
-            problems += _problems(own, len(balances) * len(trials.studies), plan, recipe)
-        if counts := list(_counts_of_patients(study, recipe)):  # of which the rest would follow
+            problems += _problems(own, len(balances) * len(trials.studies), settings, preprocessing)
+        if counts := list(
+            _counts_of_patients(study, preprocessing)
+        ):  # of which the rest would follow
             notes += _warned(label, counts, DesignWarning)
         else:
             notes += _warned(label, problems, OverlapWarning)
@@ -175,15 +183,15 @@ def check_weights(trials: Trials, plan: Plan, recipe: Recipe) -> list[str]:
 
 
 def check_follow_up_weights(
-    trials: Trials, repairs: Sequence[Repair], plan: Plan, recipe: Recipe
+    trials: Trials, repairs: Sequence[Repair], settings: Settings, preprocessing: Preprocessing
 ) -> list[str]:
     """The same for the weights that make up for dropout or censoring."""
     notes = []
-    for label, study, repair in zip(recipe.studies, trials.studies, repairs, strict=True):
+    for label, study, repair in zip(preprocessing.studies, trials.studies, repairs, strict=True):
         if repair.outcome is None:
             continue
         rare = repair.outcome.followed(repair.fill(study)) < _EXTREME
-        balances, problems = list(follow_up_balances(study, repair, recipe)), []
+        balances, problems = list(follow_up_balances(study, repair, preprocessing)), []
         if rare.mean() > _RARELY_FOLLOWED_SHARE:
             problems.append(
                 f"{rare.sum()} of {len(study)} patients had under a {_EXTREME:.0%} chance of being "
@@ -191,7 +199,7 @@ def check_follow_up_weights(
                 "alone."
             )
         for own in balances:
-            problems += _problems(own, len(balances) * len(trials.studies), plan, recipe)
+            problems += _problems(own, len(balances) * len(trials.studies), settings, preprocessing)
         notes += _warned(label, problems, OverlapWarning)
     return notes
 
@@ -204,13 +212,15 @@ def _warned(study: object, problems: Sequence[str], category: type) -> list[str]
     return notes
 
 
-def _problems(own: Balance, checks: int, plan: Plan, recipe: Recipe) -> Iterator[str]:
+def _problems(
+    own: Balance, checks: int, settings: Settings, preprocessing: Preprocessing
+) -> Iterator[str]:
     """Those of one weight, which is one of so many ``checks``."""
     rests_on_few = own.effective_size < _MIN_EFFECTIVE_SHARE * own.patients
     size = f"the effective sample size is {own.effective_size:.0f} of {own.patients}"
     if own.kind == TARGET:
-        assert plan.target is not None
-        is_off = np.abs(own.differences) > _LARGE + 2 / np.sqrt(len(plan.target))
+        assert settings.target is not None
+        is_off = np.abs(own.differences) > _LARGE + 2 / np.sqrt(len(settings.target))
         if is_off.any():
             size += f", and the means of {listing(compress(own.names, is_off))} still differ"
         if rests_on_few or is_off.any():
@@ -219,11 +229,11 @@ def _problems(own: Balance, checks: int, plan: Plan, recipe: Recipe) -> Iterator
                 "a target nearer the trial."
             )
         return
-    where = "" if own.arm is None else f" in arm {recipe.arms[own.arm]!r}"
+    where = "" if own.arm is None else f" in arm {preprocessing.arms[own.arm]!r}"
     if own.pvalues is not None:
         is_off = np.abs(np.r_[own.count_ratio - 1, own.differences]) > _NEGLIGIBLE
         is_off &= own.pvalues < FALSE_ALARMS / checks / len(own.pvalues)
-        remedy = _remedy(own, plan, recipe)
+        remedy = _remedy(own, settings, preprocessing)
         if is_off[0]:
             yield (
                 f"the {own.kind} does not fit the {own.patients} patients{where}: weighted by it, "
@@ -243,16 +253,16 @@ def _problems(own: Balance, checks: int, plan: Plan, recipe: Recipe) -> Iterator
         )
 
 
-def _remedy(own: Balance, plan: Plan, recipe: Recipe) -> str:
+def _remedy(own: Balance, settings: Settings, preprocessing: Preprocessing) -> str:
     if own.kind == FOLLOW_UP:
         return (
             "Estimates then rest on the outcome model. Add what explains the losses to the terms."
         )
-    if plan.propensity_model == "known":
+    if settings.propensity_model == "known":
         advice = "A number is the comparator's probability; a column is that of the arm received."
-        if recipe.request.strata:
+        if preprocessing.roles.strata:
             advice = "Check that strata= has every column by which allocation varied."
-    elif plan.propensity_model == "logistic":
+    elif settings.propensity_model == "logistic":
         advice = "Add to the propensity's formula what the arm depends on, with any curves."
     else:
         advice = (
@@ -262,7 +272,7 @@ def _remedy(own: Balance, plan: Plan, recipe: Recipe) -> str:
     return f"Estimates may be biased. {advice}"
 
 
-def _counts_of_patients(study: Study, recipe: Recipe) -> Iterator[str]:
+def _counts_of_patients(study: Study, preprocessing: Preprocessing) -> Iterator[str]:
     """A table has many rows with the same terms, but no two alike, or else very uneven counts."""
     weight = study.weight
     if weight.mean() < _CELL_COUNT or (weight % 1).any() or len(np.unique(study.y)) > _CELL_VALUES:
@@ -271,7 +281,7 @@ def _counts_of_patients(study: Study, recipe: Recipe) -> Iterator[str]:
     cells, patterns = len(np.unique(rows, axis=0)), len(np.unique(rows[:, 2:], axis=0))
     is_uneven = len(np.unique(weight)) >= len(weight) / 4
     if patterns <= len(study) / 2 and (cells == len(study) or is_uneven):
-        name = recipe.request.weights
+        name = preprocessing.roles.weights
         yield (
             f"the weights in {name!r} look like counts of patients: {weight.sum():.0f} in "
             f"{len(study)} rows. Each row is taken as one patient, so intervals are then far too "

@@ -25,8 +25,8 @@ class Covariate:
 
 def covariates(analysis: Analysis) -> tuple[list[Covariate], list[str]]:
     """The baseline columns that the fit reads, and the names of those that cannot be described."""
-    recipe, used = analysis.recipe, analysis.dataset.used
-    designs = analysis.design, recipe.outcome_design, recipe.propensity_design
+    preprocessing, used = analysis.preprocessing, analysis.dataset.used
+    designs = analysis.design, preprocessing.outcome_design, preprocessing.propensity_design
     factors = [factor for design in designs for factor in design.factors]
     coded = {f.expression.columns[0] for f in factors if f.levels and f.expression.is_column}
     found, left_out = [], []
@@ -83,9 +83,9 @@ class Description:
 
 def describe(analysis: Analysis, by: str = "study") -> Description:
     """The covariates ``by`` study or arm, and the outcome by both."""
-    parts = dict(zip(analysis.recipe.studies, analysis.trials.studies, strict=True))
+    parts = dict(zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True))
     if by == "arm":
-        everyone, arms = analysis.trials.everyone, analysis.recipe.arms
+        everyone, arms = analysis.trials.everyone, analysis.preprocessing.arms
         parts = {arms[k]: everyone.take(everyone.arm == k) for k in np.unique(everyone.arm)}
     (described, left_out), rows = covariates(analysis), {}
     for covariate in described:
@@ -105,15 +105,15 @@ def describe(analysis: Analysis, by: str = "study") -> Description:
         _outcomes(analysis),
         frozenset(covariate.name for covariate in described if covariate.is_share),
         tuple(left_out),
-        analysis.recipe.request.outcome.label,
-        analysis.plan.horizon,
+        analysis.preprocessing.roles.outcome.label,
+        analysis.settings.horizon,
         analysis.trials.family.is_zero_or_one,
     )
 
 
 def _outcomes(analysis: Analysis) -> pd.DataFrame:
-    rows, horizon = {}, analysis.plan.horizon
-    for label, study in zip(analysis.recipe.studies, analysis.trials.studies, strict=True):
+    rows, horizon = {}, analysis.settings.horizon
+    for label, study in zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True):
         for arm in np.unique(study.arm):
             own = study.take(study.arm == arm)
             count, mean, sd = moments(own.y)
@@ -125,5 +125,5 @@ def _outcomes(analysis: Analysis) -> pd.DataFrame:
                 if own.competing is not None:
                     row["competing"] = (own.competing & (own.y <= horizon)).sum()
                 row["censored"] = (~own.ended & (own.y < horizon)).sum()
-            rows[label, analysis.recipe.arms[arm]] = row
+            rows[label, analysis.preprocessing.arms[arm]] = row
     return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["study", "arm"]))

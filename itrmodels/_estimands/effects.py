@@ -92,9 +92,9 @@ def expected(
     For ``ANY_STUDY`` the level is the mean over the studies' patients. An arm that is not connected
     with the study's gets NaN. Also how far each patient's were moved to stay within range.
     """
-    trials, plan = analysis.trials, analysis.plan
-    charge = plan.charges(range(trials.n_arms), x)
-    levels = plan.direction * network.levels(x)[:, : trials.n_arms] + charge
+    trials, settings = analysis.trials, analysis.settings
+    charge = settings.charges(range(trials.n_arms), x)
+    levels = settings.direction * network.levels(x)[:, : trials.n_arms] + charge
     anchors = np.array([trials.rules_of(k)[0] for k in range(len(trials.studies))])
     total, weight = np.zeros((2, *levels.shape))
     for rule in np.unique(anchors):
@@ -108,7 +108,7 @@ def expected(
             total[rows] += share * (relative[rows] + middle)
             weight[rows] += share
     found, moved = total / np.where(weight > 0, weight, np.nan), np.zeros(len(x))
-    if bounds := outcome_range(trials.studies[0], plan):
+    if bounds := outcome_range(trials.studies[0], settings):
         bottom, top = bounds
         # A patient's outcomes move together, as far as they can, so that their differences stay.
         low, high = np.fmin.reduce(found, axis=1), np.fmax.reduce(found, axis=1)
@@ -140,11 +140,11 @@ class Effects:
     def _in_files(self) -> dict[int, Effect]:
         """The effects in the studies of rule files, but for those that are pooled into a rule."""
         analysis, trials = self.analysis, self.analysis.trials
-        rules, plan = analysis.fit.rules, analysis.plan
-        pooled = pooled_files(trials, analysis.chosen(None), trials.files) if plan.pool else {}
+        rules, settings = analysis.fit.rules, analysis.settings
+        pooled = pooled_files(trials, analysis.chosen(None), trials.files) if settings.pool else {}
         if not trials.files:
             return {}
-        model, effects = EffectModel(analysis.complete, plan), {}
+        model, effects = EffectModel(analysis.complete, settings), {}
         for number, file in trials.files.items():
             if number in pooled and number in rules[pooled[number]].joined:
                 continue
@@ -157,11 +157,11 @@ class Effects:
                 in_file = model.in_file(number, index, bool(joined))
             effects[number] = Effect(
                 model=in_file,
-                direction=plan.direction,
+                direction=settings.direction,
                 adjustment=Decision(0.0, np.zeros(len(analysis.design.names))),
                 filler=self.models[index].filler,
                 adjustment_variance=file.digest.between,
-                price=plan.price(file.pair),
+                price=settings.price(file.pair),
             )
         return effects
 
@@ -178,11 +178,11 @@ class Effects:
         self, found: Iterable[NDArray], pair: Pair, x: NDArray, usable: NDArray, alpha: float
     ) -> dict[str, NDArray]:
         """The columns, from the estimates and standard errors of the ``usable`` patients."""
-        plan, (estimate, se) = self.analysis.plan, (spread(own, usable) for own in found)
+        settings, (estimate, se) = self.analysis.settings, (spread(own, usable) for own in found)
         lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
-        if bounds := outcome_range(self.analysis.trials.studies[0], plan):
+        if bounds := outcome_range(self.analysis.trials.studies[0], settings):
             top = bounds[1] - bounds[0]
-            reach = np.array([[-top], [top]]) - spread(plan.price(pair)(x), usable)
+            reach = np.array([[-top], [top]]) - spread(settings.price(pair)(x), usable)
             estimate, lower, upper = np.clip([estimate, lower, upper], *reach)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
@@ -210,7 +210,7 @@ class Effects:
 
     def _caption(self, pairs: Mapping[int, Pair]) -> str:
         """Whose advantage the estimates of these rules are."""
-        analysis, arms = self.analysis, self.analysis.recipe.arms
+        analysis, arms = self.analysis, self.analysis.preprocessing.arms
         pluses, minuses = ({pair.arms[k] for pair in pairs.values()} for k in (1, 0))
         if len(pluses) == 1:
             other = arms[minuses.pop()] if len(minuses) == 1 else "each rule's other arm"
@@ -221,9 +221,7 @@ class Effects:
                 for k, p in pairs.items()
             )
             text = ", ".join(each)
-        return (
-            f"The advantage of {text}{', net of cost' if any(analysis.plan.cost.values()) else ''}:"
-        )
+        return f"The advantage of {text}{', net of cost' if any(analysis.settings.cost.values()) else ''}:"
 
     def between_arms(self, data: Any, arms: Any, study: Any, alpha: float) -> pd.DataFrame:
         """The same columns, for the first arm's advantage over the second."""
@@ -248,7 +246,7 @@ class Effects:
         return CaptionedFrame.of(table, self._caption({rules[0]: pair}))
 
     def _connected(self, arms: Any, network: Network) -> tuple[int, int]:
-        known = self.analysis.recipe.arms[: len(network.component)]
+        known = self.analysis.preprocessing.arms[: len(network.component)]
         if (
             isinstance(arms, str)
             or not is_list_like(arms)
@@ -277,13 +275,16 @@ class Effects:
 
     def expected(self, data: Any, study: Any) -> pd.DataFrame:
         """Patients by arm."""
-        analysis, arms = self.analysis, self.analysis.recipe.arms[: self.analysis.trials.n_arms]
+        analysis, arms = (
+            self.analysis,
+            self.analysis.preprocessing.arms[: self.analysis.trials.n_arms],
+        )
         number = None if study is None else analysis.study_index(study)
         index, x, usable = self._terms(data, analysis.chosen(None), range(len(arms)))
         own = np.full(len(index), ANY_STUDY if number is None else number)
-        frame, column = analysis.frame_of(data, analysis.design), analysis.recipe.request.study
+        frame, column = analysis.frame_of(data, analysis.design), analysis.preprocessing.roles.study
         if number is None and column is not None and find_column(frame, column) is not None:
-            own = Column.read(frame, column).codes(analysis.recipe.studies)
+            own = Column.read(frame, column).codes(analysis.preprocessing.studies)
         table = np.full((len(index), len(arms)), np.nan)
         network = self.network(number)
         if (own == ANY_STUDY).any() and np.ptp(network.component[: len(arms)]):
@@ -292,7 +293,7 @@ class Effects:
                 f"{arms[np.argmax(network.component != network.component[0])]!r}, so their "
                 "outcomes cannot be set side by side. Name the study that is meant, in study=."
             )
-        models = analysis.current_effects if lacks_study_levels(analysis.plan) else self.models
+        models = analysis.current_effects if lacks_study_levels(analysis.settings) else self.models
         with single_threaded():
             table[usable], moved = expected(analysis, network, models, x, own[usable])
         self._check_moves(moved, own[usable])
@@ -301,20 +302,22 @@ class Effects:
 
     def _check_moves(self, moved: NDArray, study: NDArray) -> None:
         """Warn of the studies whose level cannot hold effects of this size."""
-        names = dict(enumerate(self.analysis.recipe.studies))
+        names = dict(enumerate(self.analysis.preprocessing.studies))
         far = [k for k in np.unique(study) if abs(moved[study == k].mean()) > _NOTABLE_MOVE]
         if far:
             where = listing(names.get(k, "any study") for k in far)
             warn(
                 f"At the level of {where}, the effects are larger than the outcome's range allows, "
                 "so the expected outcomes were moved to keep their differences, and are not that "
-                "level's." + " For its own effects, fit without pool." * self.analysis.plan.pool,
+                "level's."
+                + " For its own effects, fit without pool."
+                * self.analysis.settings.pool,
                 OverlapWarning,
             )
 
     def _check_loops(self, network: Network, x: NDArray) -> None:
         """Warn where no levels of the arms can give all the rules' effects."""
-        arms = self.analysis.recipe.arms
+        arms = self.analysis.preprocessing.arms
         if found := [comparison_name(arms[a], arms[b]) for a, b in network.conflicts(x)]:
             warn(
                 f"Direct and indirect evidence disagree on {listing(found)}. These estimates blend "
@@ -333,7 +336,7 @@ class Effects:
         for choice in ruled:  # they may share a rule
             plus[list(choice.numbers)] |= list(choice.as_rules(x).values())
         choices = Choices(trials, plus, cache(self.network), x)
-        rows, which = recommend(choices, analysis.recipe.arms[: trials.n_arms], indirect)
+        rows, which = recommend(choices, analysis.preprocessing.arms[: trials.n_arms], indirect)
         position = np.full(len(index), len(rows))
         position[usable] = which
         rows.append((None, (), "missing covariates"))
@@ -342,7 +345,7 @@ class Effects:
         if not details:
             return table
         margin, probability = np.full((2, len(x)), np.nan)
-        for code, arm in enumerate(analysis.recipe.arms[: trials.n_arms]):
+        for code, arm in enumerate(analysis.preprocessing.arms[: trials.n_arms]):
             if (given := np.array([row[0] == arm for row in rows])[which]).any():
                 margin[given], probability[given] = certainty(choices.network(), x[given], code)
         return table.assign(margin=spread(margin, usable), probability=spread(probability, usable))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from itrmodels._arrays.folds import group_sums
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import varies
 from itrmodels._nuisance.imputation import Repair
 from itrmodels._regression.likelihoods import least_squares
@@ -19,7 +19,7 @@ from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import Precise, at_least, limits, measure, pooled
 from itrmodels._scores.few_events import Events
 from itrmodels._scores.parallel import single_threaded
-from itrmodels._scores.scores import MINUS, PLUS, Cohort, Label, Quantity, scored_rows
+from itrmodels._scores.scores import MINUS, PLUS, AIPWScores, Label, Quantity, scored_rows
 from itrmodels._validation.analysis import Analysis, ordered_index
 from itrmodels._validation.tabulation import Tabulation
 
@@ -167,7 +167,7 @@ def _one_repeat(
     return estimates, mass[:, None] * errors, mass[:, None] * weights, member / n_groups
 
 
-def targeting(cohort: Cohort, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
+def targeting(cohort: AIPWScores, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
     """``effect`` and ``folds`` are (repeat, patient)."""
     mass, group = cohort.mass / cohort.mass.sum(), cohort.patients.group
     estimates, variances, freedom, members = [], [], [], []
@@ -234,19 +234,19 @@ def stacked_table(
     return pd.concat(parts).set_axis(index)
 
 
-def _group_events(cohort: Cohort, found: Targeting, plan: Plan) -> list[Events]:
+def _group_events(cohort: AIPWScores, found: Targeting, settings: Settings) -> list[Events]:
     """The events behind each group's effect, which is the plus arm's advantage."""
     effect = replace(cohort, quantities=(Quantity(Label("benefit"), PLUS, MINUS),))
     masses = cohort.mass * np.maximum(found.members, 1e-12).transpose(2, 0, 1)
-    return [Events.count(effect, own, plan, np.zeros(1)) for own in masses]
+    return [Events.count(effect, own, settings, np.zeros(1)) for own in masses]
 
 
-def _require_groups(n_groups: int, cohort: Cohort) -> None:
+def _require_groups(n_groups: int, cohort: AIPWScores) -> None:
     if n_groups > (most := max(cohort.compared.sum() // _MIN_GROUP, 4)):
         raise ValueError(f"n_groups is too large for these patients. Use at most {most}.")
 
 
-def _moderators(cohort: Cohort, x: NDArray) -> Precise:
+def _moderators(cohort: AIPWScores, x: NDArray) -> Precise:
     """The slopes of the scores on these terms, over the repeats."""
     x, slopes = cohort.within_studies(x), []
     for score in map(cohort.contrast, range(len(cohort.y))):
@@ -270,16 +270,18 @@ def find_heterogeneity(
     analysis: Analysis, table: Tabulation, held: HeldOut, n_groups: int
 ) -> Findings:
     """The targeting results and the moderators of every rule that these patients can test."""
-    design, question, complete = analysis.recipe.design, table.question, analysis.complete
+    design, question, complete = analysis.preprocessing.design, table.question, analysis.complete
     notes, names, rules, slopes, events = list(table.notes), [], [], [], []
     with single_threaded():
         if question.data is not None:
-            studies = (Repair.of_terms(own, table.plan).fill(own) for own in table.trials.studies)
+            studies = (
+                Repair.of_terms(own, table.settings).fill(own) for own in table.trials.studies
+            )
             complete = replace(table.trials, studies=tuple(studies))
         for name, cohort in table.cohorts(held):
             _require_groups(n_groups, cohort)
             index, patients = analysis.index_of(name), cohort.patients
-            rows = scored_rows(table.trials, index, table.plan)
+            rows = scored_rows(table.trials, index, table.settings)
             effect = cohort.within_studies(held.effect[index][:, rows].T).T
             rule = targeting(cohort, effect, table.folds[:, patients.row], n_groups)
             if question.holdout:
@@ -292,7 +294,9 @@ def find_heterogeneity(
             names.append(name)
             rules.append(rule)
             slopes.append(_moderators(cohort, x[:, design.written]))
-            events.append(Events.joined([Events.none(2), *_group_events(cohort, rule, table.plan)]))
+            events.append(
+                Events.joined([Events.none(2), *_group_events(cohort, rule, table.settings)])
+            )
     if analysis.fit.screened:
         notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
     present = {k for k, study in enumerate(table.trials.studies) if len(study)}
@@ -323,12 +327,12 @@ def find_heterogeneity(
 def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
     """By linear rule, the gain from following the outcome model instead, where that is clear."""
     gains: dict[int, float] = {}
-    if analysis.plan.kernel != "linear" or analysis.plan.budget or not done.held.effect:
+    if analysis.settings.kernel != "linear" or analysis.settings.budget or not done.held.effect:
         return gains
     for index in range(len(analysis.fit.rules)):
-        trials, plan = analysis.trials, analysis.plan
-        cohort = Cohort.of_rule(trials, index, done.held, plan, analysis.recipe.arms)
-        rows = scored_rows(trials, index, plan)
+        trials, settings = analysis.trials, analysis.settings
+        cohort = AIPWScores.of_rule(trials, index, done.held, settings, analysis.preprocessing.arms)
+        rows = scored_rows(trials, index, settings)
         x = analysis.complete.population(index).take(rows).for_learning().x
         effect = done.held.effect[index][:, rows]
         mean = effect.mean(axis=0)

@@ -184,10 +184,10 @@ def gaps(averages: Averages) -> Iterator[Gap]:
         arms = tuple(np.unique(study.arm))
         sides[arms] = *sides.get(arms, ()), k
     # Standardized to a target, the studies' own patients no longer matter.
-    described = covariates(analysis)[0] if analysis.plan.target is None else []
+    described = covariates(analysis)[0] if analysis.settings.target is None else []
     present = {study.study for study in averages.subgroups[None]}
     files = {k: file for k, file in analysis.trials.files.items() if file.pair.study in present}
-    if analysis.plan.target is not None:
+    if analysis.settings.target is not None:
         files = {}
     bridged = {
         arm
@@ -214,7 +214,7 @@ def _in_results(averages: Averages, arm: int) -> Iterator[Gap]:
     """A random-effects meta-regression of the arm's mean outcome on the side of each bridge."""
     designs: dict[frozenset[int], dict[int, tuple[float, float]]] = {}
     for study in averages.subgroups[None]:
-        is_standardized = study.source == PATIENTS or averages.analysis.plan.target is None
+        is_standardized = study.source == PATIENTS or averages.analysis.settings.target is None
         if study.means is not None and arm in study.pooled_arms and is_standardized:
             k = study.means.arms.index(arm)
             if (variance := study.means.covariance[k, k]) > 0:
@@ -262,10 +262,10 @@ def _in_patients(
 
 def _in_file(averages: Averages, arm: int, side: Side, number: int, count: int) -> Iterator[Gap]:
     """The terms of a file on which its study's patients differ from those of one side."""
-    trials, request = averages.analysis.trials, averages.analysis.recipe.request
+    trials, roles = averages.analysis.trials, averages.analysis.preprocessing.roles
     file, foreign = trials.files[number], trials.of(side).foreign
     assert foreign is not None
-    terms, names = file.digest.terms, request.externals[number - len(trials.pairs)].design.names
+    terms, names = file.digest.terms, roles.externals[number - len(trials.pairs)].design.names
     lines = foreign[:, file.place][:, : len(terms.columns)]
     chance = np.sqrt(1 / len(lines) + 1 / file.digest.units)
     bar = max(_NOTABLE, -ndtri(_LEVEL / 2 / count / max(lines.shape[1], 1)) * chance)

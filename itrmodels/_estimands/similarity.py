@@ -29,15 +29,15 @@ def similarity(analysis: Analysis) -> pd.DataFrame:
     """A row for each rule and donor. Screened terms are left out, since these data chose them."""
     trials = analysis.complete
     if analysis.fit.screened:
-        trials = repaired(analysis.trials, fit_repairs(analysis.trials, analysis.plan))
-    model = EffectModel(trials, analysis.plan)
+        trials = repaired(analysis.trials, fit_repairs(analysis.trials, analysis.settings))
+    model = EffectModel(trials, analysis.settings)
 
     @cache
     def around(arm: int) -> Similarity:
         with single_threaded():
             return model.similarity(arm)
 
-    rules, names, rows = analysis.fit.rules, analysis.recipe.donor_names, []
+    rules, names, rows = analysis.fit.rules, analysis.preprocessing.donor_names, []
     tested = {*range(len(rules)), *analysis.trials.files}
     n_pairs = len({frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d in tested})
     for k, rule in enumerate(rules):
@@ -77,7 +77,7 @@ def _local(
     differing = np.flatnonzero(np.abs(z) > ndtri(1 - level / 2))
     differing = differing[np.argsort(-np.abs(z[differing]))]
     # The intercept's parent is one past the last term.
-    terms = [*analysis.recipe.design.names, AVERAGE_EFFECT]
+    terms = [*analysis.preprocessing.design.names, AVERAGE_EFFECT]
     differs = tuple(dict.fromkeys(terms[p] for p in basis.parents[:, differing].T.ravel()))
     in_pattern = (basis.kind[differing] != INTERCEPT).any()
     signal = (fit.alone[both] ** 2 / fit.variance[both])[:, 1:].sum(axis=1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from itrmodels._arrays.study import Pair
-from itrmodels._arrays.study_summary import MAX_LINES, Digest, Mean
+from itrmodels._arrays.study_summary import MAX_LINES, Mean, StudySummary
 from itrmodels._cate.files.writing import FEWEST, is_dominated, summarize, unusual
 from itrmodels._cate.model import EffectModel
 from itrmodels._diagnostics.donors import MARKED_COLUMNS, endpoint, marks
@@ -20,11 +20,14 @@ from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
 
 
-def digest(analysis: Analysis, index: int) -> Digest:
+def digest(analysis: Analysis, index: int) -> StudySummary:
     """That of one rule's patients, whatever the fit borrowed and whichever its target."""
     studies = tuple(replace(s, shift=np.ones(len(s))) for s in analysis.trials.studies)
-    trials, plan = replace(analysis.trials, studies=studies), replace(analysis.plan, target=None)
-    analysis = replace(analysis, trials=trials, plan=plan)
+    trials, settings = (
+        replace(analysis.trials, studies=studies),
+        replace(analysis.settings, target=None),
+    )
+    analysis = replace(analysis, trials=trials, settings=settings)
     pair, names = trials.pairs[index], analysis.design.names
     if len(names) > MAX_LINES:
         raise ValueError(f"Evidence holds at most {MAX_LINES} terms, not {len(names)}. Use fewer.")
@@ -36,17 +39,17 @@ def digest(analysis: Analysis, index: int) -> Digest:
     with single_threaded():
         complete, raw = analysis.complete, analysis.trials.of(pair.studies)
         pseudo_outcomes = tuple(replace(study, observed_y=None) for study in complete.studies)
-        (rows,), _ = EffectModel(replace(complete, studies=pseudo_outcomes), plan).rows(
+        (rows,), _ = EffectModel(replace(complete, studies=pseudo_outcomes), settings).rows(
             {index: pair}
         )
         observed = np.isin(rows.patients.row, raw.row[~np.isnan(raw.y)])
-        regression = summarize(rows, pair.plus, observed, plan.flags, refuse)
+        regression = summarize(rows, pair.plus, observed, settings.flags, refuse)
         average, minus, plus = _means(analysis, pair)
-    return Digest(
+    return StudySummary(
         *regression,
         average,
         (minus, plus),
-        endpoint(analysis.trials.of(pair.studies), plan),
+        endpoint(analysis.trials.of(pair.studies), settings),
         marks(analysis.dataset, pair.studies, MARKED_COLUMNS),
     )
 
@@ -60,24 +63,32 @@ def _exposes(cause: str, remedy: str = "Merge its rare values, or leave it out")
 
 def _refuse_few(analysis: Analysis, index: int) -> None:
     """Refuse an arm, an outcome or a term that rests on too few."""
-    pair, recipe, plan = analysis.trials.pairs[index], analysis.recipe, analysis.plan
+    pair, preprocessing, settings = (
+        analysis.trials.pairs[index],
+        analysis.preprocessing,
+        analysis.settings,
+    )
     raw, patients = pair.patients(analysis.trials), analysis.sample(index).patients
     units = "patients" if raw.group is None else "groups"
-    outcome = f"the outcome {recipe.request.outcome.label!r}"
-    columns = np.setdiff1d(np.flatnonzero(patients.varies_within), [*plan.flags, *plan.cost_only])
+    outcome = f"the outcome {preprocessing.roles.outcome.label!r}"
+    columns = np.setdiff1d(
+        np.flatnonzero(patients.varies_within), [*settings.flags, *settings.cost_only]
+    )
     for arm in pair.arms:
         members = (raw.arm == arm) & ~np.isnan(raw.y)
         own, seen = patients.take(members), raw.take(members)
-        where = f"{units} in arm {recipe.arms[arm]!r}"
+        where = f"{units} in arm {preprocessing.arms[arm]!r}"
         if (count := raw.count_units(members)) < FEWEST:
             raise _exposes(f"there are only {count} {where}", "Wait for more")
         count = unusual(seen, seen.y)
         if seen.event is not None:
-            count = seen.count_units(seen.event & (seen.y <= plan.horizon))
+            count = seen.count_units(seen.event & (seen.y <= settings.horizon))
         if 0 < count < FEWEST:
             raise _exposes(f"{outcome} sets only {count} {where} apart", "Wait for more")
         if count and is_dominated(own.y, own.weight / own.probability, own.group):
-            cause = f"in arm {recipe.arms[arm]!r}, a few values or weights of {outcome} dominate"
+            cause = (
+                f"in arm {preprocessing.arms[arm]!r}, a few values or weights of {outcome} dominate"
+            )
             raise _exposes(cause, "Check or transform them")
         for column in columns:
             if (count := unusual(own, own.measured[:, column])) < FEWEST:
@@ -87,11 +98,15 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
 
 def _means(analysis: Analysis, pair: Pair) -> tuple[Mean, Mean, Mean]:
     """The plus arm's mean less the minus arm's, and each arm's, as in ``average_effects``."""
-    trials, plan, outcome = analysis.trials, analysis.plan, analysis.recipe.request.outcome.label
-    measure, comparison = Measure.of(DIFFERENCE, trials.family, plan, outcome), pair.arms[::-1]
+    trials, settings, outcome = (
+        analysis.trials,
+        analysis.settings,
+        analysis.preprocessing.roles.outcome.label,
+    )
+    measure, comparison = Measure.of(DIFFERENCE, trials.family, settings, outcome), pair.arms[::-1]
     differences, means, sizes = [], [], []
     for number in pair.studies:
-        patients = StudyPatients(number, trials.studies[number], plan)
+        patients = StudyPatients(number, trials.studies[number], settings)
         study = patients.estimates(np.ones(len(patients.study), dtype=bool), measure, adjust=True)
         if study is None or study.table is None or not study.has(comparison):
             continue

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._nuisance.censoring import Censoring
 from itrmodels._nuisance.imputation import Repair
 from itrmodels._scores.crossfit import N_FOLDS, CrossFit
 from itrmodels._scores.estimates import Precise, measure
 from itrmodels._scores.few_events import Events
-from itrmodels._scores.scores import MINUS, PLUS, RULE, Cohort, scored_rows
+from itrmodels._scores.scores import MINUS, PLUS, RULE, AIPWScores, scored_rows
 from itrmodels._validation.analysis import Analysis
 
 _TIMES = 40
@@ -38,7 +38,12 @@ class Curves:
 
 
 def _modelled(
-    analysis: Analysis, done: CrossFit, index: int, arms: Sequence[int], plan: Plan, times: NDArray
+    analysis: Analysis,
+    done: CrossFit,
+    index: int,
+    arms: Sequence[int],
+    settings: Settings,
+    times: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """One study's held-out stand-ins as (time, repeat, patient), and its two arms' means."""
     study = analysis.trials.studies[index]
@@ -46,7 +51,7 @@ def _modelled(
     means = np.empty((*y.shape, 2))
     for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
         whole, held = study.with_candidates(screened), split[index]
-        repair = Repair.fit(whole.take(~held), plan)
+        repair = Repair.fit(whole.take(~held), settings)
         assert isinstance(repair.outcome, Censoring)
         test = repair.fill(whole.take(held))
         y[:, k // N_FOLDS, held] = repair.outcome.scores(test, times, "survival").T
@@ -57,20 +62,27 @@ def _modelled(
 
 def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
     """The scores of ``evaluate``, at every time up to the horizon."""
-    plan, pair = replace(analysis.plan, estimand="survival", cost={}), analysis.trials.pairs[index]
-    assert plan.horizon is not None
-    times = np.linspace(0, plan.horizon, _TIMES + 1)
-    by_study = [_modelled(analysis, done, study, pair.arms, plan, times) for study in pair.studies]
+    settings, pair = (
+        replace(analysis.settings, estimand="survival", cost={}),
+        analysis.trials.pairs[index],
+    )
+    assert settings.horizon is not None
+    times = np.linspace(0, settings.horizon, _TIMES + 1)
+    by_study = [
+        _modelled(analysis, done, study, pair.arms, settings, times) for study in pair.studies
+    ]
     y, means = (np.concatenate(own, axis=2) for own in zip(*by_study, strict=True))
-    cohort = Cohort.of_rule(analysis.trials, index, done.held, plan, analysis.recipe.arms)
-    rows = scored_rows(analysis.trials, index, plan)
+    cohort = AIPWScores.of_rule(
+        analysis.trials, index, done.held, settings, analysis.preprocessing.arms
+    )
+    rows = scored_rows(analysis.trials, index, settings)
     masses = np.broadcast_to(cohort.mass, cohort.y.shape)
     estimates, events = [], []
     for time, outcome, modelled in zip(times, y, means, strict=True):
         now = replace(cohort, y=outcome[:, rows], means=modelled[:, rows])
         estimates.append(measure(now, masses, True, None, 0))
         events.append(
-            Events.count(now, masses, replace(plan, horizon=time), estimates[-1].variance)
+            Events.count(now, masses, replace(settings, horizon=time), estimates[-1].variance)
         )
     follows = cohort.policies[..., SHOWN] == cohort.received[:, None]
     return Curves(times, estimates, events, cohort.patients.y, follows.mean(axis=0))

@@ -13,9 +13,9 @@ from itrmodels._arrays.study_summary import (
     MAX_LINES,
     N_SHAPES,
     Coefficients,
-    Digest,
     Endpoint,
     Mean,
+    StudySummary,
     Terms,
 )
 from itrmodels._formula import allowlist
@@ -84,7 +84,7 @@ _MOST_SDS, _MOST_UNIT = 1e9, 1e100
 _MIN_EIGENVALUE = 1e-12
 
 
-def encode_evidence(digest: Digest) -> dict[str, Any]:
+def encode_evidence(digest: StudySummary) -> dict[str, Any]:
     """The entries."""
     return {
         **{
@@ -165,7 +165,7 @@ def _endpoint(entry: Mapping[str, Any]) -> Endpoint:
     return Endpoint(flags[0], estimand, horizon, flags[1], flags[2])
 
 
-def decode_evidence(value: Any, p: int) -> Digest:
+def decode_evidence(value: Any, p: int) -> StudySummary:
     """The digest, for a rule of ``p`` terms."""
     entry = named(value, "evidence")
     terms = _terms(named(entry["terms"], "evidence's terms"), p)
@@ -179,7 +179,7 @@ def decode_evidence(value: Any, p: int) -> Digest:
     require(marks and max(map(len, marks)) <= _MARK_LENGTH, "its evidence's marks are not valid")
     average = _mean(entry["average"], sd)
     require(average.variance > 0, "its evidence's average has no variance")
-    return Digest(
+    return StudySummary(
         terms,
         _coefficients(entry["contrast"], size, sd),
         _coefficients(entry["prognosis"], size, sd),

@@ -18,10 +18,10 @@ _BY_MODULE = {
         "category": "Category",
         "cost term": "CostTerm",
         "price": "Price",
-        "settings": "Plan",
+        "settings": "Settings",
     },
     "_arrays.study_summary": {
-        "study summary": "Digest",
+        "study summary": "StudySummary",
         "summary terms": "Terms",
         "summary coefficients": "Coefficients",
         "summary mean": "Mean",
@@ -68,8 +68,8 @@ _BY_MODULE = {
     "_formula.formula": {"formula terms": "Terms"},
     "_data.dataset": {"dataset": "Dataset"},
     "_data.frames": {"named columns": "NamedColumns"},
-    "_data.preprocessing": {"preprocessing": "Recipe"},
-    "_data.roles": {"column roles": "Request"},
+    "_data.preprocessing": {"preprocessing": "Preprocessing"},
+    "_data.roles": {"column roles": "ColumnRoles"},
     "_data.surv": {"Surv": "Surv"},
     "_io.upgrades": {
         "0.3.0 average": "Averaged",

@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from itrmodels._arrays.family import Family
 from itrmodels._arrays.folds import at_most
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._data.frames import NamedColumns
 from itrmodels._io.tags import class_of
@@ -24,23 +24,23 @@ from itrmodels._policy import tuning
 from itrmodels._regression.thresholds import Condition, Step
 
 
-def keeps_early_scoring(plan: Plan) -> bool:
+def keeps_early_scoring(settings: Settings) -> bool:
     """Whether the fit is from a release whose stored results a fresh evaluation must still match.
 
     Those scored a rule on its two arms' patients alone, and 0.1.0 stored no results for the others.
     They counted no censored patient toward the events, changed intervals at one step, and scored
     new patients by the training patients' models as they stood.
     """
-    return plan.version in ("0.1.0", "0.2.0")
+    return settings.version in ("0.1.0", "0.2.0")
 
 
-def lacks_study_levels(plan: Plan) -> bool:
+def lacks_study_levels(settings: Settings) -> bool:
     """Whether the fit is from a release whose effect model may not know the outcome's level.
 
     Those fitted the outcome less each pooled study's mean, and less the user's outcome model.
     """
-    is_early = plan.version in ("0.1.0", "0.2.0", "0.3.0")
-    return is_early and (plan.pool or plan.outcome_model is not None)
+    is_early = settings.version in ("0.1.0", "0.2.0", "0.3.0")
+    return is_early and (settings.pool or settings.outcome_model is not None)
 
 
 class Retired:
@@ -134,9 +134,9 @@ def converted_averages(state: State) -> State:
     if "groups" not in state:
         return state
     analysis = state["analysis"]
-    label = analysis.recipe.request.outcome.label
+    label = analysis.preprocessing.roles.outcome.label
     measure = class_of("effect measure").of(
-        "difference", analysis.trials.family, analysis.plan, label
+        "difference", analysis.trials.family, analysis.settings, label
     )
     return {
         "analysis": analysis,
@@ -148,7 +148,7 @@ def converted_averages(state: State) -> State:
             for subgroup, evidence in state["groups"].items()
         },
         "names": state["names"],
-        "arms": analysis.recipe.arms,
+        "arms": analysis.preprocessing.arms,
         "too_small": state["too_small"],
         "overall": state["overall"] if state["is_grouped"] else None,
         "published": None,
@@ -198,7 +198,7 @@ def _without(state: State, *names: str) -> State:
     return {name: value for name, value in state.items() if name not in names}
 
 
-def _plan(state: State) -> State:
+def _settings(state: State) -> State:
     if "apart" in state:
         return state
     state = {"version": "0.1.0", "cost": {}, "budget": {}} | _without(state, "wants_effects")
@@ -225,11 +225,6 @@ def _learner(state: State) -> State:
     if not isinstance(state["named"], partial):
         return state
     return state | {"named": NamedColumns(*state["named"].args)}
-
-
-def _regression(state: State) -> State:
-    """Until 0.4.0, a regression kept its residual degrees of freedom, which nothing reads now."""
-    return _without(state, "spare")
 
 
 def _events(state: State) -> State:
@@ -286,17 +281,19 @@ def _evaluator(state: State) -> State:
 
 
 # By tag, today's name for each attribute that a release pickled under another.
-RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {}
+RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
+    "model": {"_plan": "_settings"},
+    "analysis": {"plan": "settings"},
+    "dataset": {"recipe": "preprocessing"},
+    "preprocessing": {"request": "roles"},
+}
 
 # By tag, a function from the attributes of any release, once renamed, to today's.
 UPGRADES: dict[str, Callable[[State], State]] = {
-    "settings": _plan,
+    "settings": _settings,
     "study": _study,
     "trials": _trials,
     "learner": _learner,
-    "regression posterior": _regression,
-    "outcome model": _regression,
-    "0.3.0 average": _regression,
     "event counts": _events,
     "basis": _basis,
     "effect": converted_effect,

@@ -17,7 +17,7 @@ from itrmodels._meta.patients import MIN_OUTCOMES, StudyPatients
 from itrmodels._meta.published import Published
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.request import Endpoint
+from itrmodels._validation.evaluation_options import Endpoint
 from itrmodels._validation.tabulation import missing_outcome_notes
 
 POOLED, INDIRECT = "pooled", "indirect"
@@ -65,12 +65,17 @@ class Averages:
         published: Any = None,
     ) -> "Averages":
         """From all the patients, any files, and any ``published`` trials."""
-        recipe, trials = analysis.recipe, analysis.trials
-        scale = Measure.of(measure, trials.family, analysis.plan, recipe.request.outcome.label)
-        names, arms = [*recipe.studies, *recipe.donor_names[len(trials.pairs) :]], list(recipe.arms)
+        preprocessing, trials = analysis.preprocessing, analysis.trials
+        scale = Measure.of(
+            measure, trials.family, analysis.settings, preprocessing.roles.outcome.label
+        )
+        names, arms = (
+            [*preprocessing.studies, *preprocessing.donor_names[len(trials.pairs) :]],
+            list(preprocessing.arms),
+        )
         others = list(file_estimates(analysis)) if measure == DIFFERENCE else []
         if published is not None:
-            externals = [rule.name for rule in recipe.request.externals if rule.digest]
+            externals = [rule.name for rule in preprocessing.roles.externals if rule.digest]
             papers = Published(published, [*names, *externals], arms)
             others += papers.estimates(len(names), scale)
             names, arms, published = [*names, *papers.trials], papers.arms, papers.frame
@@ -167,7 +172,7 @@ class Averages:
     def oriented(self, first: int, second: int) -> Comparison:
         """Two arms in the order of their rule. An arm that only papers have comes first."""
         low, high = sorted((first, second))
-        if (high, low) in self._ruled or low < len(self.analysis.recipe.arms) <= high:
+        if (high, low) in self._ruled or low < len(self.analysis.preprocessing.arms) <= high:
             return high, low
         return low, high
 
@@ -190,13 +195,22 @@ class Averages:
 
 def with_outcome(analysis: Analysis, endpoint: Endpoint) -> Analysis:
     """The analysis with a secondary outcome in place of its own, of which no file has evidence."""
-    dataset, recipe = analysis.dataset, analysis.recipe
-    trials, plan, label, _ = endpoint.applied(dataset.frame, analysis.trials, analysis.plan, recipe)
-    missing_outcome_notes(trials, plan, recipe.rule_names, label)
-    outcome = replace(recipe.request.outcome, label=label)
-    recipe = replace(recipe, request=replace(recipe.request, outcome=outcome, externals=()))
+    dataset, preprocessing = analysis.dataset, analysis.preprocessing
+    trials, settings, label, _ = endpoint.applied(
+        dataset.frame, analysis.trials, analysis.settings, preprocessing
+    )
+    missing_outcome_notes(trials, settings, preprocessing.rule_names, label)
+    outcome = replace(preprocessing.roles.outcome, label=label)
+    preprocessing = replace(
+        preprocessing, roles=replace(preprocessing.roles, outcome=outcome, externals=())
+    )
     trials = replace(trials, externals=())
-    return replace(analysis, dataset=replace(dataset, recipe=recipe), trials=trials, plan=plan)
+    return replace(
+        analysis,
+        dataset=replace(dataset, preprocessing=preprocessing),
+        trials=trials,
+        settings=settings,
+    )
 
 
 def _from_patients(

@@ -132,7 +132,10 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
     """
     trials, target = analysis.trials, analysis.dataset.target
     for number, file in trials.files.items():
-        digest, rule = file.digest, analysis.recipe.request.externals[number - len(trials.pairs)]
+        digest, rule = (
+            file.digest,
+            analysis.preprocessing.roles.externals[number - len(trials.pairs)],
+        )
         estimate, variance = digest.average.estimate, digest.average.variance
         if target is not None:
             try:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln, logit
 
 from itrmodels._arrays.family import BINARY, CONTINUOUS, TIME_TO_EVENT, Family
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._meta.estimates import ArmEstimates, ArmTable, StudyEstimates
 
 DIFFERENCE, RISK_RATIO, ODDS_RATIO = "difference", "risk_ratio", "odds_ratio"
@@ -41,12 +41,12 @@ class Measure:
     direction: int
 
     @classmethod
-    def of(cls, name: str, family: Family, plan: Plan, outcome: str) -> "Measure":
+    def of(cls, name: str, family: Family, settings: Settings, outcome: str) -> "Measure":
         """Refuses a measure that does not suit the ``outcome``."""
         suitable, risk_scale = _BY_FAMILY[family.name], None
         if family.is_binary:
             risk_scale = family.low, family.high
-        elif family.name == TIME_TO_EVENT and plan.estimand == "survival":
+        elif family.name == TIME_TO_EVENT and settings.estimand == "survival":
             suitable, risk_scale = [*suitable, RISK_RATIO, ODDS_RATIO], (1.0, 0.0)
         if name not in suitable:
             kind, remedy = family.name, ""
@@ -60,7 +60,9 @@ class Measure:
             )
         # A longer time is a smaller risk and a smaller hazard.
         is_reversed = family.name == TIME_TO_EVENT and name != DIFFERENCE
-        return cls(name, family, risk_scale, -plan.direction if is_reversed else plan.direction)
+        return cls(
+            name, family, risk_scale, -settings.direction if is_reversed else settings.direction
+        )
 
     @property
     def label(self) -> str:

@@ -11,7 +11,7 @@ from scipy.special import expit
 from itrmodels._arrays.family import CONTINUOUS, Family
 from itrmodels._arrays.folds import assign_folds, group_sums
 from itrmodels._arrays.sample import effective_size
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._meta.estimates import PATIENTS, ArmEstimates, ArmTable, StudyEstimates
 from itrmodels._meta.measures import HAZARD_RATIO, Measure
@@ -23,7 +23,7 @@ from itrmodels._regression.spike_and_slab import ArmRegression
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import N_FOLDS, has_outcomes
 from itrmodels._scores.few_events import outcome_range
-from itrmodels._scores.scores import Cohort
+from itrmodels._scores.scores import AIPWScores
 
 
 @dataclass(frozen=True)
@@ -34,29 +34,29 @@ class Predictions:
     means: NDArray
 
 
-def cross_fitted(study: Study, plan: Plan) -> Predictions | None:
+def cross_fitted(study: Study, settings: Settings) -> Predictions | None:
     """From models fitted without each fold. None if some arm has too few outcomes for that."""
     arms = np.unique(study.arm)
     if not has_outcomes(study, arms.tolist(), N_FOLDS):
         return None
-    study = replace(study, x=np.delete(study.x, plan.cost_only, axis=1))
+    study = replace(study, x=np.delete(study.x, settings.cost_only, axis=1))
     folds = assign_folds(study.arm, N_FOLDS, np.random.default_rng(0), study.group)
     y, means = np.empty(len(study)), np.empty((len(study), len(arms)))
     for is_held_out in folds == np.arange(N_FOLDS)[:, None]:
         train = study.take(~is_held_out)
         if not has_outcomes(train, arms.tolist(), 1):
             return None
-        imputation = Repair.fit(train, plan)
+        imputation = Repair.fit(train, settings)
         test = imputation(study.take(is_held_out))
-        y[is_held_out], means[is_held_out] = test.y, arm_means(imputation(train), test, plan)
+        y[is_held_out], means[is_held_out] = test.y, arm_means(imputation(train), test, settings)
     return Predictions(y, means)
 
 
-def arm_means(train: Study, test: Study, plan: Plan) -> NDArray:
+def arm_means(train: Study, test: Study, settings: Settings) -> NDArray:
     """From the user's outcome model, or else from the adaptive regression."""
     train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
-    if plan.outcome_model is not None:
-        return ByArmModel.fit(train, np.unique(train.arm), plan.outcome_model).predict(test)
+    if settings.outcome_model is not None:
+        return ByArmModel.fit(train, np.unique(train.arm), settings.outcome_model).predict(test)
     family = train.family
     if family.is_binary and family.admits(train.y):  # pseudo-outcomes are not binary
         y = 1.0 * (train.y == family.high)
@@ -74,18 +74,18 @@ MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
 class StudyPatients:
     """A study, which keeps its cross-fitted predictions for every measure and subgroup."""
 
-    def __init__(self, number: int, study: Study, plan: Plan) -> None:
-        self.number, self.study, self.plan = number, study, plan
+    def __init__(self, number: int, study: Study, settings: Settings) -> None:
+        self.number, self.study, self.settings = number, study, settings
         self.arms = np.unique(study.arm).tolist()
 
     @classmethod
-    def of_each(cls, trials: Trials, plan: Plan) -> list["StudyPatients"]:
+    def of_each(cls, trials: Trials, settings: Settings) -> list["StudyPatients"]:
         """One for each study."""
-        return [cls(number, study, plan) for number, study in enumerate(trials.studies)]
+        return [cls(number, study, settings) for number, study in enumerate(trials.studies)]
 
     @cached_property
     def outcome_predictions(self) -> Predictions | None:
-        return cross_fitted(self.study, self.plan)
+        return cross_fitted(self.study, self.settings)
 
     @cached_property
     def martingale_predictions(self) -> Predictions | None:
@@ -96,7 +96,7 @@ class StudyPatients:
         residuals = np.zeros(len(self.study))
         residuals[everyone.is_in_cox_model] = cox.martingale
         study = replace(self.study, y=residuals, event=None, competing=None, family=Family())
-        return cross_fitted(study, self.plan)
+        return cross_fitted(study, self.settings)
 
     def estimates(self, members: NDArray, measure: Measure, adjust: bool) -> StudyEstimates | None:
         """Among the ``members``, for the arms with enough outcomes; None unless there are two."""
@@ -124,7 +124,7 @@ class _Subgroup:
 
     def __init__(self, whole: StudyPatients, members: NDArray, arms: list[int], adjust: bool):
         self.whole, self.members, self.arms, self.adjust = whole, members, arms, adjust
-        self.plan, self.patients = whole.plan, whole.study.take(members)
+        self.settings, self.patients = whole.settings, whole.study.take(members)
         self.in_arm = self.patients.arm[:, None] == arms
         self.weight = self.patients.weight * self.patients.shift
         # As (patient, arm), the inverse-probability weights of those whose outcome is known.
@@ -140,7 +140,7 @@ class _Subgroup:
         if patients.family.is_binary:
             events = (patients.y == patients.family.high) @ (self.arm_weight > 0).astype(int)
         elif patients.event is not None:
-            is_counted = patients.event & (whole_follow_up | (patients.y <= self.plan.horizon))
+            is_counted = patients.event & (whole_follow_up | (patients.y <= self.settings.horizon))
             events = is_counted @ (self.arm_weight > 0).astype(int)
         squares = (self.arm_weight * (np.nan_to_num(patients.y)[:, None] - mean) ** 2).sum(axis=0)
         sd = np.sqrt(squares / self.arm_weight.sum(axis=0) * self.n / (self.n - 1))
@@ -164,7 +164,7 @@ class _Subgroup:
             if patients.group is None and patients.family.name == CONTINUOUS:
                 errors /= np.sqrt(1 - share)  # with equal weights, that is n / (n - 1)
             return self._estimates(mean, errors)
-        assert self.plan.horizon is not None
+        assert self.settings.horizon is not None
         mean, errors = np.zeros(len(self.arms)), np.zeros(share.shape)
         for k, rows in enumerate(share.T > 0):
             mean[k], errors[rows, k] = kaplan_meier(
@@ -172,12 +172,12 @@ class _Subgroup:
                 patients.seen[rows],
                 patients.ended[rows],
                 share[rows, k],
-                self.plan.horizon,
-                self.plan.estimand,
+                self.settings.horizon,
+                self.settings.estimand,
             )
             last = patients.y[rows].max()
             if (
-                last < self.plan.horizon
+                last < self.settings.horizon
                 and not patients.ended[rows][patients.y[rows] == last].all()
             ):
                 mean[k], errors[:, k] = np.nan, np.nan  # the curve is not known up to the horizon
@@ -188,10 +188,12 @@ class _Subgroup:
         if (predictions := self.whole.outcome_predictions) is None:
             return None
         predicted = self._among_members(predictions)
-        cohort = Cohort.of_arms(self.patients, self.arms, predictions.y[self.members], predicted)
+        cohort = AIPWScores.of_arms(
+            self.patients, self.arms, predictions.y[self.members], predicted
+        )
         weight, scores = cohort.scores(0, cohort.mass, augmented=True)
         mean = (weight * scores).mean(axis=0)
-        low, high = outcome_range(self.patients, self.plan) or (-np.inf, np.inf)
+        low, high = outcome_range(self.patients, self.settings) or (-np.inf, np.inf)
         if mean.min() <= low or mean.max() >= high:
             return None
         errors = weight * (scores - mean) / len(scores)
@@ -199,11 +201,11 @@ class _Subgroup:
         if self.patients.stratum is not None and self.patients.group is None and is_whole:
             errors = self._within_strata(errors, weight * (predictions.y[:, None] - predicted))
         means = self._estimates(mean, errors, is_adjusted=True)
-        if self.plan.target is None:
+        if self.settings.target is None:
             return means
         # The target frame is itself a sample, of which this subgroup is a share.
         study = self.whole.study
-        size = len(self.plan.target) * self.weight.sum() / (study.weight @ study.shift)
+        size = len(self.settings.target) * self.weight.sum() / (study.weight @ study.shift)
         sampling = np.cov(predicted.T, aweights=self.weight, bias=True) / size
         return replace(means, covariance=means.covariance + sampling)
 

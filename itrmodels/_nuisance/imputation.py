@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._nuisance.censoring import Censoring
 from itrmodels._nuisance.missing_data import Dropout, Filler
@@ -24,26 +24,27 @@ class Repair:
     outcome: Censoring | Dropout | None = None
 
     @classmethod
-    def fit(cls, study: Study, plan: Plan, fillers: "Repair | None" = None) -> "Repair":
+    def fit(cls, study: Study, settings: Settings, fillers: "Repair | None" = None) -> "Repair":
         """Learn from the study's own patients, apart from any ``fillers`` that are given."""
-        repair = fillers or cls.of_terms(study, plan)
+        repair = fillers or cls.of_terms(study, settings)
         if np.isnan(study.y).all():  # a secondary outcome that this study did not measure
             return repair
         if study.event is not None:
-            assert plan.horizon is not None
+            assert settings.horizon is not None
             return replace(
-                repair, outcome=Censoring.fit(repair.fill(study), plan.horizon, plan.estimand)
+                repair,
+                outcome=Censoring.fit(repair.fill(study), settings.horizon, settings.estimand),
             )
         return (
             replace(repair, outcome=Dropout.fit(repair.fill(study)))
-            if plan.keeps_missing
+            if settings.keeps_missing
             else repair
         )
 
     @classmethod
-    def of_terms(cls, study: Study, plan: Plan) -> "Repair":
+    def of_terms(cls, study: Study, settings: Settings) -> "Repair":
         """The part that fills gaps in the terms."""
-        if not (plan.keeps_missing and len(study)):
+        if not (settings.keeps_missing and len(study)):
             return cls()
         return cls(
             Filler.learn(study.x, study.weight), Filler.learn(study.outcome_terms, study.weight)
@@ -63,12 +64,12 @@ class Repair:
         return study.with_pseudo_outcomes(self.outcome(study))
 
 
-def fit_repairs(trials: Trials, plan: Plan) -> tuple[Repair, ...]:
+def fit_repairs(trials: Trials, settings: Settings) -> tuple[Repair, ...]:
     """A repair for each study. Pooled rules are for any study, so all fill gaps in one way."""
     fillers = None
-    if plan.pool and plan.keeps_missing:
-        fillers = Repair.of_terms(trials.everyone, plan)
-    return tuple(Repair.fit(study, plan, fillers) for study in trials.studies)
+    if settings.pool and settings.keeps_missing:
+        fillers = Repair.of_terms(trials.everyone, settings)
+    return tuple(Repair.fit(study, settings, fillers) for study in trials.studies)
 
 
 def filler_of(trials: Trials, repairs: Sequence[Repair], studies: tuple[int, ...]) -> Filler | None:

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, logsumexp
 
 from itrmodels._arrays.folds import NUISANCE_FOLDS, assign_folds, at_most
 from itrmodels._arrays.sample import effective_size
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._nuisance.learners import fit_estimator
 from itrmodels._nuisance.missing_data import filled
@@ -24,12 +24,12 @@ _LINEAR_SD, _SQUARE_SD = 2.0, 0.2
 _LEVEL, _MAX_BINS, _MOST_SDS, _QUANTILE_ROWS = 0.01, 20, 3, 20_000
 
 
-def with_weights(trials: Trials, plan: Plan) -> Trials:
+def with_weights(trials: Trials, settings: Settings) -> Trials:
     """Fill in each study's ``probability`` and ``shift``."""
 
     def weighted(study: Study) -> Study:
-        shift = study.shift if plan.target is None else _target_weights(study, plan)
-        probability = _propensity(study, plan.propensity_model, plan.seed)
+        shift = study.shift if settings.target is None else _target_weights(study, settings)
+        probability = _propensity(study, settings.propensity_model, settings.seed)
         return replace(study, probability=probability, shift=shift)
 
     return replace(trials, studies=tuple(weighted(s) if len(s) else s for s in trials.studies))
@@ -75,31 +75,33 @@ def identified(probability: NDArray, plus: NDArray) -> NDArray:
     return np.interp(rarer, [PROPENSITY_FLOOR, EXTREME_PROPENSITY], [1e-3, 1]) ** 2
 
 
-def _observed_terms(study: Study, plan: Plan) -> tuple[NDArray, NDArray]:
-    assert plan.target is not None
+def _observed_terms(study: Study, settings: Settings) -> tuple[NDArray, NDArray]:
+    assert settings.target is not None
     terms = np.hstack([study.x, study.candidates]) if study.candidates.size else study.x
     # Results from 0.1.0 have no candidates in their target.
-    return terms[:, : plan.target.shape[1]], plan.target
+    return terms[:, : settings.target.shape[1]], settings.target
 
 
-def balanced_terms(study: Study, plan: Plan) -> tuple[NDArray, NDArray, NDArray]:
+def balanced_terms(study: Study, settings: Settings) -> tuple[NDArray, NDArray, NDArray]:
     """The study's and the target's terms and candidates, without gaps, and which to balance."""
-    own, target = _observed_terms(study, plan)
+    own, target = _observed_terms(study, settings)
     balanced = ~np.isnan(own).all(axis=0) & ~np.isnan(target).all(axis=0)
-    balanced[list(plan.flags)] = False  # how often a value is missing is no trait of a population
-    if plan.keeps_missing:
+    balanced[list(settings.flags)] = (
+        False  # how often a value is missing is no trait of a population
+    )
+    if settings.keeps_missing:
         own, target = filled(own), filled(target)
     return own, target, balanced
 
 
-def _target_weights(study: Study, plan: Plan) -> NDArray:
+def _target_weights(study: Study, settings: Settings) -> NDArray:
     """Exponential tilt that matches the target's means and, more loosely, its variances.
 
     Where the weighted study then still clearly differs from the target, in a term's histogram or in
     a product of two, the tilt matches that too.
     """
     base = study.weight / study.weight.sum()
-    terms, target, balanced = balanced_terms(study, plan)
+    terms, target, balanced = balanced_terms(study, settings)
     varying = balanced & (np.ptp(terms, axis=0) > 0)
     if not varying.any():
         return np.ones(len(study))
@@ -111,7 +113,7 @@ def _target_weights(study: Study, plan: Plan) -> NDArray:
     sampling = 1 / effective_size(base) + 1 / len(target)
     shift = _tilt(gap, base, sampling / prior_sd**2)
     # Imputed values pile up in the middle, which is not the population's shape.
-    complete = ~np.isnan(np.vstack(_observed_terms(study, plan))).any(axis=0)[varying]
+    complete = ~np.isnan(np.vstack(_observed_terms(study, settings))).any(axis=0)[varying]
     if shapes := list(_unmatched_shapes(own[:, complete], wanted[:, complete], base * shift)):
         gap = np.column_stack([gap, *shapes])
         prior_sd = np.pad(prior_sd, (0, gap.shape[1] - len(prior_sd)), constant_values=_LINEAR_SD)

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from itrmodels import _arguments
-from itrmodels._arrays.settings import Cost, CostTerm, Plan
+from itrmodels._arrays.settings import Cost, CostTerm, Settings
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import named_or_given, target_matrix
 from itrmodels._formula.labels import find_column, find_label
@@ -22,7 +22,7 @@ def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, Any]:
     given = {} if given is None else given.to_dict() if isinstance(given, pd.Series) else given
     if not isinstance(given, Mapping):
         raise TypeError(f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {given!r}.")
-    arms, found = dataset.recipe.arms[: dataset.trials.n_arms], {}
+    arms, found = dataset.preprocessing.arms[: dataset.trials.n_arms], {}
     for label, value in given.items():
         if (arm := find_label(label, arms)) not in arms:
             raise ValueError(f"{name} names {label!r}, which is no arm. {suggestion(label, arms)}")
@@ -30,12 +30,12 @@ def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, Any]:
     return found
 
 
-def with_costs(dataset: Dataset, plan: Plan, given: Any) -> tuple[Dataset, Plan]:
+def with_costs(dataset: Dataset, settings: Settings, given: Any) -> tuple[Dataset, Settings]:
     """Both, with the costs. One that differs by patient is a term, so that rules can read it."""
     costs: dict[int, Cost] = {}
-    written = len(dataset.recipe.design.names)
+    written = len(dataset.preprocessing.design.names)
     for arm, value in _by_arm("cost", given, dataset).items():
-        label = dataset.recipe.arms[arm]
+        label = dataset.preprocessing.arms[arm]
         if isinstance(value, str) or is_list_like(value):
             dataset, column = _with_cost_column(dataset, value, label)
             costs[arm] = CostTerm(column, column >= written)
@@ -45,22 +45,24 @@ def with_costs(dataset: Dataset, plan: Plan, given: Any) -> tuple[Dataset, Plan]
             raise ValueError(
                 f"cost for {label!r} must be a number, a column name or values, not {value!r}."
             )
-    plan = replace(plan, cost=costs)
-    if plan.target is not None and plan.cost_only:
+    settings = replace(settings, cost=costs)
+    if settings.target is not None and settings.cost_only:
         if dataset.target is None:
             raise ValueError("To use such a cost with target, build this model again.")
         try:
-            plan = replace(plan, target=target_matrix(dataset.target, dataset.recipe.design))
+            settings = replace(
+                settings, target=target_matrix(dataset.target, dataset.preprocessing.design)
+            )
         except ValueError as error:
             raise ValueError(
                 f"With a cost for each patient, target needs it too. {error}"
             ) from None
-    return dataset, plan
+    return dataset, settings
 
 
 def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, int]:
     """The dataset with a cost among its terms, and the cost's place there."""
-    frame, recipe = dataset.frame, dataset.recipe
+    frame, preprocessing = dataset.frame, dataset.preprocessing
     column = named_or_given(frame, given, f"cost[{arm}]")
     name = str(column.name)
     column.refuse_numbers_as_text()
@@ -75,8 +77,8 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
         if same is None or not np.array_equal(frame[same][dataset.used], values):
             name = name if same is None else f"cost[{arm}]"
             frame = frame.assign(**{name: column.with_gaps})
-    outcomes = set(recipe.request.response.columns) - set(recipe.request.covariates)
-    if name in (recipe.request.treatment, dataset.auxiliary, *outcomes):
+    outcomes = set(preprocessing.roles.response.columns) - set(preprocessing.roles.covariates)
+    if name in (preprocessing.roles.treatment, dataset.auxiliary, *outcomes):
         raise ValueError(f"The cost of {arm!r}, {name!r}, must be known before treatment.")
     if not np.ptp(values):
         warn(
@@ -85,14 +87,14 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
             "number instead, and fit again for each other.",
             DesignWarning,
         )
-    request = replace(recipe.request, costs=(*recipe.request.costs, name))
-    dataset = replace(dataset, frame=frame, recipe=replace(recipe, request=request))
-    if name not in recipe.design.names:
-        if recipe.design.width >= MAX_COLUMNS:
+    roles = replace(preprocessing.roles, costs=(*preprocessing.roles.costs, name))
+    dataset = replace(dataset, frame=frame, preprocessing=replace(preprocessing, roles=roles))
+    if name not in preprocessing.design.names:
+        if preprocessing.design.width >= MAX_COLUMNS:
             raise ValueError(f"The cost {name!r} would pass the limit of {MAX_COLUMNS} terms.")
-        dataset = dataset.with_designs(design=recipe.design.with_columns([name]))
-    place = dataset.recipe.design.names.index(name)
-    for rule, pair in zip(recipe.rule_names, recipe.pairs, strict=True):
+        dataset = dataset.with_designs(design=preprocessing.design.with_columns([name]))
+    place = dataset.preprocessing.design.names.index(name)
+    for rule, pair in zip(preprocessing.rule_names, preprocessing.pairs, strict=True):
         patients = pair.patients(dataset.trials)
         if np.ptp(patients.x[:, place]) and not patients.varies_within[place]:
             raise ValueError(
@@ -104,17 +106,17 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
 
 def read_budget(given: Any, dataset: Dataset) -> dict[int, float]:
     """Each arm's largest share, if every study's patients can be treated within them."""
-    budget, recipe = _by_arm("budget", given, dataset), dataset.recipe
+    budget, preprocessing = _by_arm("budget", given, dataset), dataset.preprocessing
     if not all(_arguments.is_number(share) and 0 <= share <= 1 for share in budget.values()):
         raise ValueError(
             f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
         )
-    for name, studies in recipe.layouts.items():
+    for name, studies in preprocessing.layouts.items():
         arms = np.unique(dataset.trials.studies[studies[0]].arm)
         if (total := sum(budget.get(arm, 1.0) for arm in arms)) < 1 - 1e-9:
             raise ValueError(
                 f"The budget is impossible: each patient of {name!r} gets one of "
-                f"{listing(recipe.arms[arm] for arm in arms)}, whose shares add up to "
+                f"{listing(preprocessing.arms[arm] for arm in arms)}, whose shares add up to "
                 f"{total:g}. They must add up to at least 1."
             )
     return {arm: float(share) for arm, share in budget.items()}

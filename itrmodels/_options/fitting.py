@@ -11,7 +11,7 @@ import pandas as pd
 from itrmodels import _arguments
 from itrmodels._arguments import is_number
 from itrmodels._arrays.folds import Rng, draw_seed
-from itrmodels._arrays.settings import Grid, Plan
+from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._data import extras
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import MISSING_GROUP, named_or_given, subgroup_labels
@@ -40,14 +40,14 @@ def _grid(name: str, value: Any) -> Grid:
 
 def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) -> dict[int, Any]:
     """``value`` for each of these rules. A key is a rule's name, or a study's for all its rules."""
-    recipe = dataset.recipe
+    preprocessing = dataset.preprocessing
     if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
         value = value.to_dict()
     if not isinstance(value, Mapping):
         return {} if value is None else dict.fromkeys(donors, value)
-    by_study = [k for k in donors if k < len(recipe.pairs) and not recipe.request.pool]
-    studies = {k: recipe.studies[recipe.pairs[k].study] for k in by_study}
-    names = {k: recipe.donor_names[k] for k in donors}
+    by_study = [k for k in donors if k < len(preprocessing.pairs) and not preprocessing.roles.pool]
+    studies = {k: preprocessing.studies[preprocessing.pairs[k].study] for k in by_study}
+    names = {k: preprocessing.donor_names[k] for k in donors}
     known = [*names.values(), *studies.values()]
     value = {find_label(key, known): entry for key, entry in value.items()}
     for key in value:
@@ -80,11 +80,11 @@ def link_grids(name: str, value: Any, dataset: Dataset) -> dict[tuple[int, int],
 _MIN_OUTCOMES = 10  # in an arm; two for each fold of the evaluation
 
 
-def with_subgroups(dataset: Dataset, plan: Plan, fair: Any) -> tuple[Dataset, Plan]:
+def with_subgroups(dataset: Dataset, settings: Settings, fair: Any) -> tuple[Dataset, Settings]:
     """Both, for a rule that is fair to these subgroups. Those without a value are one too."""
     if fair is None:
-        return dataset, plan
-    _refuse_other_options(dataset, plan)
+        return dataset, settings
+    _refuse_other_options(dataset, settings)
     column = named_or_given(dataset.frame, fair, "fair")
     dataset.refuse_later(column, "fair")
     labels = subgroup_labels(column, dataset.trials, "fair")
@@ -92,17 +92,17 @@ def with_subgroups(dataset: Dataset, plan: Plan, fair: Any) -> tuple[Dataset, Pl
     dataset = replace(dataset, fair=(column.name, (*labels, MISSING_GROUP)))
     dataset = dataset.with_field("subgroup", codes)
     _refuse_small(dataset)
-    return dataset, replace(plan, fair=True)
+    return dataset, replace(settings, fair=True)
 
 
-def _refuse_other_options(dataset: Dataset, plan: Plan) -> None:
+def _refuse_other_options(dataset: Dataset, settings: Settings) -> None:
     trials = dataset.trials
-    if plan.budget:
+    if settings.budget:
         raise ValueError(
             "fair cannot be combined with budget, which rules out the best treatment that regret "
             "is measured from. Give the scarce arm a cost instead."
         )
-    if plan.kernel == "tree" and any(len(rules) > 1 for rules in trials.layouts):
+    if settings.kernel == "tree" and any(len(rules) > 1 for rules in trials.layouts):
         raise ValueError(
             "fair cannot be combined with kernel='tree' among three arms or more, since it "
             "reweights rules between two. Use another kernel, or two of the arms."
@@ -111,9 +111,9 @@ def _refuse_other_options(dataset: Dataset, plan: Plan) -> None:
 
 def _refuse_small(dataset: Dataset) -> None:
     assert dataset.fair
-    (name, labels), recipe, trials = dataset.fair, dataset.recipe, dataset.trials
-    units, most = "outcomes" if recipe.request.groups is None else "groups with outcomes", 0
-    for rule, pair in zip(recipe.rule_names, trials.pairs, strict=True):
+    (name, labels), preprocessing, trials = dataset.fair, dataset.preprocessing, dataset.trials
+    units, most = "outcomes" if preprocessing.roles.groups is None else "groups with outcomes", 0
+    for rule, pair in zip(preprocessing.rule_names, trials.pairs, strict=True):
         patients = pair.patients(trials)
         assert patients.subgroup is not None
         present, observed = np.unique(patients.subgroup), ~np.isnan(patients.y)
@@ -123,7 +123,7 @@ def _refuse_small(dataset: Dataset) -> None:
             if (count := patients.count_units(members)) < _MIN_OUTCOMES:
                 raise ValueError(
                     f"The subgroup {labels[code]!r} of fair={name!r} is too small to estimate in "
-                    f"{rule!r}: it has {count} {units} in arm {recipe.arms[arm]!r}, and "
+                    f"{rule!r}: it has {count} {units} in arm {preprocessing.arms[arm]!r}, and "
                     f"{_MIN_OUTCOMES} are needed. Merge it with another subgroup."
                 )
     if most < 2:
@@ -157,25 +157,27 @@ class FitOptions:
     rng: Rng = 0
 
 
-def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Dataset, Plan]:
+def specify_fit(
+    dataset: Dataset, settings: Settings, options: FitOptions
+) -> tuple[Dataset, Settings]:
     """The model's dataset and plan, completed by the options of ``fit``."""
-    dataset, keep = _with_candidates(dataset, options.screen, plan.horizon)
+    dataset, keep = _with_candidates(dataset, options.screen, settings.horizon)
     preset = _arguments.one_of("preset", options.preset, PRESETS)
-    if plan.auxiliary and not PRESETS[preset].reads_effects:
+    if settings.auxiliary and not PRESETS[preset].reads_effects:
         raise ValueError(
             f"auxiliary cannot be combined with preset={preset!r}, whose rules read no effect "
             "model. Use the default preset."
         )
-    if plan.method == "IntLF" and dataset.trials.files and not PRESETS[preset].reads_effects:
+    if settings.method == "IntLF" and dataset.trials.files and not PRESETS[preset].reads_effects:
         raise ValueError(
             f"The evidence in external cannot be combined with preset={preset!r}, whose IntLF "
             "needs the patients themselves. Use the default preset, or IntLS."
         )
     if PRESETS[preset].codes_every_level:
-        dataset, plan = _with_every_level(dataset, plan, MAX_COLUMNS - keep)
-    dataset, plan = with_costs(dataset, plan, options.cost)
+        dataset, settings = _with_every_level(dataset, settings, MAX_COLUMNS - keep)
+    dataset, settings = with_costs(dataset, settings, options.cost)
     if options.fusion_weights is not None:
-        if plan.method == "SepL":
+        if settings.method == "SepL":
             raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
         dataset = dataset.with_field(
             "fusion", extras.fusion_multipliers(dataset, options.fusion_weights)
@@ -183,16 +185,20 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
     l1_ratio = 0.0 if options.l1_ratio is None else options.l1_ratio
     if not _arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
-    if l1_ratio and plan.kernel not in ("linear", "rbf"):
-        raise ValueError(f"l1_ratio needs kernel='linear' or 'rbf', not kernel={plan.kernel!r}.")
+    if l1_ratio and settings.kernel not in ("linear", "rbf"):
+        raise ValueError(
+            f"l1_ratio needs kernel='linear' or 'rbf', not kernel={settings.kernel!r}."
+        )
     for name, value, methods in (
         ("kappa", options.kappa, "IntLS or IntLF"),
         ("kappa_cross", options.kappa_cross, "IntLF"),
     ):
-        if plan.method not in methods and any(map(any, rule_grids(name, value, dataset).values())):
-            raise ValueError(f"{plan.method} has no {name}. Leave it out, or use {methods}.")
-    plan = replace(
-        plan,
+        if settings.method not in methods and any(
+            map(any, rule_grids(name, value, dataset).values())
+        ):
+            raise ValueError(f"{settings.method} has no {name}. Leave it out, or use {methods}.")
+    settings = replace(
+        settings,
         preset=preset,
         lam=rule_grids("lam", options.lam, dataset),
         kappa=link_grids("kappa", options.kappa, dataset),
@@ -201,23 +207,23 @@ def specify_fit(dataset: Dataset, plan: Plan, options: FitOptions) -> tuple[Data
         cv=_arguments.whole_number("cv", options.cv, 2),
         standardize=_arguments.flag("standardize", options.standardize),
         screen=keep,
-        target=_target_with_candidates(dataset, plan) if keep else plan.target,
+        target=_target_with_candidates(dataset, settings) if keep else settings.target,
         budget=read_budget(options.budget, dataset),
-        **_tree_options(dataset, plan, options, preset),
+        **_tree_options(dataset, settings, options, preset),
         version=__version__,
         seed=draw_seed(options.rng),
     )
-    dataset.recipe.require_patients(dataset.trials, plan.cv, f"cv={plan.cv} folds")
-    if not plan.standardize and plan.kernel != "tree" and options.lam is None:
+    dataset.preprocessing.require_patients(dataset.trials, settings.cv, f"cv={settings.cv} folds")
+    if not settings.standardize and settings.kernel != "tree" and options.lam is None:
         _warn_of_scales(dataset)
-    return with_subgroups(dataset, plan, options.fair)
+    return with_subgroups(dataset, settings, options.fair)
 
 
 def _warn_of_scales(dataset: Dataset) -> None:
     """Without standardizing, the widest term decides the default grid and the kernel's distance."""
     sd = np.max([mean_filled(study.x).std(axis=0) for study in dataset.trials.studies], axis=0)
     if sd.any() and sd.max() > _UNEQUAL_SDS * sd[sd > 0].min():
-        names = dataset.recipe.design.names
+        names = dataset.preprocessing.design.names
         warn(
             f"With standardize=False, {names[sd.argmax()]!r} has an SD of {sd.max():.3g}, and "
             f"another term one of {sd[sd > 0].min():.3g}. The penalty then suits only the first, "
@@ -226,23 +232,25 @@ def _warn_of_scales(dataset: Dataset) -> None:
         )
 
 
-def _tree_options(dataset: Dataset, plan: Plan, options: FitOptions, preset: str) -> dict[str, Any]:
+def _tree_options(
+    dataset: Dataset, settings: Settings, options: FitOptions, preset: str
+) -> dict[str, Any]:
     max_depth = _arguments.whole_number("max_depth", options.max_depth, 1)
-    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and plan.kernel != "tree"):
+    if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and settings.kernel != "tree"):
         raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")
-    if plan.kernel != "tree":
+    if settings.kernel != "tree":
         if options.min_leaf is not None:
-            raise ValueError(f"min_leaf needs kernel='tree', not kernel={plan.kernel!r}.")
+            raise ValueError(f"min_leaf needs kernel='tree', not kernel={settings.kernel!r}.")
         return {}
     least = (
         1 if options.min_leaf is None else _arguments.whole_number("min_leaf", options.min_leaf, 1)
     )
-    for name, pair in zip(dataset.recipe.rule_names, dataset.trials.pairs, strict=True):
+    for name, pair in zip(dataset.preprocessing.rule_names, dataset.trials.pairs, strict=True):
         if least > (size := pair.size(dataset.trials)):
             raise ValueError(
                 f"min_leaf={least} is more than the {size} patients of the rule {name!r}. Lower it."
             )
-    labelled = categories(dataset.recipe.design) if PRESETS[preset].codes_every_level else ()
+    labelled = categories(dataset.preprocessing.design) if PRESETS[preset].codes_every_level else ()
     patients = int(dataset.used.sum())
     return {"max_depth": max_depth, "min_leaf": least, "patients": patients, "categories": labelled}
 
@@ -253,9 +261,9 @@ def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tu
         return dataset, 0
     if not isinstance(screen, tuple | list) or len(screen) != 2:
         raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
-    names = extras.candidate_names(screen[0], dataset.recipe.design.names)
+    names = extras.candidate_names(screen[0], dataset.preprocessing.design.names)
     keep = min(_arguments.whole_number("screen's k", screen[1], 1), len(names))
-    if (width := dataset.recipe.design.width) + keep > MAX_COLUMNS:
+    if (width := dataset.preprocessing.design.width) + keep > MAX_COLUMNS:
         raise ValueError(
             f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {keep} to the formula's "
             f"{width}, among which flags and terms left out count. Use a smaller k, or fewer terms."
@@ -269,36 +277,40 @@ def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tu
     return replace(dataset, trials=dataset.trials.tied_to(horizon)), keep
 
 
-def _with_every_level(dataset: Dataset, plan: Plan, limit: int) -> tuple[Dataset, Plan]:
+def _with_every_level(dataset: Dataset, settings: Settings, limit: int) -> tuple[Dataset, Settings]:
     """Both, with a column for each reference level, in the designs that have room for them.
 
     A user's estimator keeps the columns of its formula.
     """
-    names = ["outcome_design", *["propensity_design"] * (plan.propensity_model == "logistic")]
-    if plan.target is None or dataset.target is not None:  # 0.1.0 kept no target frame
+    names = ["outcome_design", *["propensity_design"] * (settings.propensity_model == "logistic")]
+    if settings.target is None or dataset.target is not None:  # 0.1.0 kept no target frame
         names.append("design")
-    designs = {name: with_every_level(getattr(dataset.recipe, name)) for name in names}
+    designs = {name: with_every_level(getattr(dataset.preprocessing, name)) for name in names}
     designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
     dataset = dataset.with_designs(**designs)
     if design := designs.get("design"):
-        if plan.kernel != "tree":  # whose printed splits name the labels
+        if settings.kernel != "tree":  # whose printed splits name the labels
             design = with_derived_levels(design, np.vstack([s.x for s in dataset.trials.studies]))
-            dataset = replace(dataset, recipe=replace(dataset.recipe, design=design))
+            dataset = replace(dataset, preprocessing=replace(dataset.preprocessing, design=design))
         if dataset.target is not None:
-            plan = replace(plan, target=design.transform(dataset.target)[0])
-        if isinstance(plan.outcome_model, Learner):
-            plan = replace(plan, outcome_model=replace(plan.outcome_model, unseen=design.implied))
-    return dataset, plan
+            settings = replace(settings, target=design.transform(dataset.target)[0])
+        if isinstance(settings.outcome_model, Learner):
+            settings = replace(
+                settings, outcome_model=replace(settings.outcome_model, unseen=design.implied)
+            )
+    return dataset, settings
 
 
-def _target_with_candidates(dataset: Dataset, plan: Plan) -> np.ndarray | None:
+def _target_with_candidates(dataset: Dataset, settings: Settings) -> np.ndarray | None:
     """Any candidate may end up in the rule, so all are balanced, which takes no outcomes."""
-    if plan.target is None:
+    if settings.target is None:
         return None
-    candidates = dataset.recipe.request.candidates
+    candidates = dataset.preprocessing.roles.candidates
     if dataset.target is None:
         raise ValueError("To use screen with target, build this model again in this release.")
     try:
-        return extras.target_matrix(dataset.target, dataset.recipe.design.with_columns(candidates))
+        return extras.target_matrix(
+            dataset.target, dataset.preprocessing.design.with_columns(candidates)
+        )
     except ValueError as error:
         raise ValueError(f"With screen, target needs the candidates too. {error}") from None

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels import _arguments
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._cate.second_outcome import MIN_VALUES
 from itrmodels._data import extras
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.frames import NamedColumns, attach
 from itrmodels._data.roles import (
-    Request,
+    ColumnRoles,
     read_outcome_model,
     read_propensity,
     read_roles,
@@ -26,20 +26,20 @@ from itrmodels._formula.columns import Column
 from itrmodels._formula.formula import FormulaReader, Response, Terms
 from itrmodels._formula.labels import find_column
 from itrmodels._nuisance.learners import Learner
-from itrmodels._validation.request import Endpoint
+from itrmodels._validation.evaluation_options import Endpoint
 from itrmodels.exceptions import MissingDataWarning, warn
 
 
 def with_second_outcome(dataset: Dataset, name: Hashable) -> Dataset:
     """The dataset with this column of its frame as the second outcome."""
-    frame, request = dataset.frame, dataset.recipe.request
+    frame, roles = dataset.frame, dataset.preprocessing.roles
     column = Column.read(frame, name)
     # A change score is made of a baseline and a later value, and the latter may serve.
-    main = request.response.columns if len(request.response.columns) == 1 else []
+    main = roles.response.columns if len(roles.response.columns) == 1 else []
     for what, names in (
         ("the outcome itself", main),
-        ("a part of the trial's design", request.roles),
-        ("a covariate", request.covariates),
+        ("a part of the trial's design", roles.roles),
+        ("a covariate", roles.covariates),
     ):
         if find_column(frame, name) in [find_column(frame, other) for other in names]:
             raise ValueError(
@@ -61,7 +61,7 @@ def _numbers(column: Column) -> NDArray:
 def _notes(dataset: Dataset, values: NDArray) -> list[str]:
     """Refuse an outcome that no rule can use, and say where it is missing."""
     name, lacking = dataset.auxiliary, []
-    populations = dataset.recipe.populations(dataset.trials)
+    populations = dataset.preprocessing.populations(dataset.trials)
     for called, study in populations.items():
         own = values[study.row]
         seen = ~np.isnan(own)
@@ -116,14 +116,14 @@ def specify_model(
     by_study: bool,
     formula: Callable[[FormulaReader], tuple[Response, Terms]],
     options: ModelOptions,
-) -> tuple[Dataset, Plan]:
+) -> tuple[Dataset, Settings]:
     """The checked data, and the part of the plan that the model fixes.
 
     ``formula`` is read once the columns with other roles are known.
     """
-    plan, frame = _plan(method, options), reader.frame
+    settings, frame = _settings(method, options), reader.frame
     given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
-    roles, selected = read_roles(frame, by_study, options.subset, **given)
+    role_columns, selected = read_roles(frame, by_study, options.subset, **given)
     named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
     strata, second = read_strata(options.strata, options.propensity, frame), []
     if options.auxiliary is not None:
@@ -133,16 +133,16 @@ def specify_model(
                 "and leave that blank where it is not known."
             )
         second = [attach(frame, options.auxiliary, "auxiliary")]
-    reader = reader.without(["study", *roles.values(), *named, *second, *strata])
+    reader = reader.without(["study", *role_columns.values(), *named, *second, *strata])
     response, terms = formula(reader)
     reader = reader.without(response.columns)
     outcome_terms, outcome_model = read_outcome_model(options.outcome_model, reader)
     propensity, propensity_model = read_propensity(options.propensity, reader, terms)
     if strata:
         propensity_model = "known"
-    if response.event is None and (plan.horizon is not None or plan.estimand != "rmst"):
+    if response.event is None and (settings.horizon is not None or settings.estimand != "rmst"):
         raise ValueError("horizon and estimand need a censored outcome, written Surv(time, event).")
-    request = Request(
+    roles = ColumnRoles(
         response.outcome,
         terms,
         event=response.event,
@@ -151,41 +151,43 @@ def specify_model(
         outcome_terms=outcome_terms,
         externals=options.externals,
         missing=options.missing,
-        pool=plan.pool,
+        pool=settings.pool,
         strata=strata,
         is_keyed=by_study and options.study is None,
-        **roles,
+        **role_columns,
         **propensity,
     )
-    dataset = Dataset.prepare(frame, selected, request)
+    dataset = Dataset.prepare(frame, selected, roles)
     if second:
-        dataset, plan = with_second_outcome(dataset, *second), replace(plan, auxiliary=True)
-    recipe, target = dataset.recipe, None
+        dataset, settings = with_second_outcome(dataset, *second), replace(settings, auxiliary=True)
+    preprocessing, target = dataset.preprocessing, None
     _check_classifier(outcome_model, dataset)
     if response.event is not None:
         label = response.outcome.label
-        dataset = replace(dataset, trials=dataset.trials.tied_to(plan.horizon))
-        notes = check_follow_up(dataset.trials, plan, label, recipe.studies, recipe.arms)
+        dataset = replace(dataset, trials=dataset.trials.tied_to(settings.horizon))
+        notes = check_follow_up(
+            dataset.trials, settings, label, preprocessing.studies, preprocessing.arms
+        )
         dataset = replace(dataset, notes=(*dataset.notes, *notes))
     if options.target is not None:
         dataset = replace(
-            dataset, target=extras.patient_frame(options.target, recipe.design).copy()
+            dataset, target=extras.patient_frame(options.target, preprocessing.design).copy()
         )
-        target = extras.target_matrix(dataset.target, recipe.design)
+        target = extras.target_matrix(dataset.target, preprocessing.design)
     return dataset, replace(
-        plan,
-        outcome_model=_named(outcome_model, recipe.design.names),
-        propensity_model=_named(propensity_model, recipe.propensity_design.names),
+        settings,
+        outcome_model=_named(outcome_model, preprocessing.design.names),
+        propensity_model=_named(propensity_model, preprocessing.propensity_design.names),
         target=target,
-        flags=recipe.design.flags,
+        flags=preprocessing.design.flags,
     )
 
 
-def _plan(method: str, options: ModelOptions) -> Plan:
+def _settings(method: str, options: ModelOptions) -> Settings:
     kernel, sigma = _arguments.one_of("kernel", options.kernel, KERNELS), options.sigma
     if sigma is not None and kernel not in ("rbf", "auto"):
         raise ValueError(f"sigma needs kernel='rbf' or 'auto', not kernel={kernel!r}.")
-    return Plan(
+    return Settings(
         method=method,
         kernel=kernel,
         sigma=_arguments.positive_or_none("sigma", sigma),
@@ -204,7 +206,7 @@ def _named(model: Any, names: tuple[str, ...]) -> Any:
 
 
 def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
-    if hasattr(outcome_model, "predict_proba") and dataset.recipe.request.pool:
+    if hasattr(outcome_model, "predict_proba") and dataset.preprocessing.roles.pool:
         raise ValueError(
             "outcome_model is a classifier, but with pool=True it is fitted to outcomes less their "
             "study's level, which are not binary. Pass a regressor."
@@ -219,10 +221,10 @@ def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
 
 
 def specify_endpoint(
-    plan: Plan, outcome: Any, *, larger_is_better: Any, horizon: Any, estimand: Any
+    settings: Settings, outcome: Any, *, larger_is_better: Any, horizon: Any, estimand: Any
 ) -> Endpoint | None:
     """The secondary outcome, if there is one. Only that may differ from the model's settings."""
-    direction = plan.direction
+    direction = settings.direction
     if larger_is_better is not None:
         direction = 1 if _arguments.flag("larger_is_better", larger_is_better) else -1
     horizon = _arguments.positive_or_none("horizon", horizon)
@@ -230,9 +232,9 @@ def specify_endpoint(
     if outcome is not None:
         return Endpoint(given=outcome, direction=direction, horizon=horizon, estimand=estimand)
     for name, value, own in (
-        ("larger_is_better", direction, plan.direction),
-        ("horizon", horizon, plan.horizon),
-        ("estimand", estimand, plan.estimand),
+        ("larger_is_better", direction, settings.direction),
+        ("horizon", horizon, settings.horizon),
+        ("estimand", estimand, settings.estimand),
     ):
         if value not in (None, own):
             raise ValueError(f"{name} is for a secondary outcome=; the model sets its own.")

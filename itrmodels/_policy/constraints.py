@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import means_by
 from itrmodels._cate.model import EffectModel
 from itrmodels._policy.model_contrasts import expected_regret
@@ -44,19 +44,21 @@ def binding(working: Working, shares: tuple[float, float]) -> Limit | None:
     return next((own for own in limits if not own.share or not own.allows(values, mass)), None)
 
 
-def within_budget(working: Working, index: int, shares: tuple[float, float], plan: Plan) -> Working:
+def within_budget(
+    working: Working, index: int, shares: tuple[float, float], settings: Settings
+) -> Working:
     """The rule, changed if need be so that at most these shares of its patients get each arm."""
     if (limit := binding(working, shares)) is None:
         return working
     if not limit.share:
         decision = _constant(working.rule.decision, -float(limit.side))
         return replace(working, rule=replace(working.rule, decision=decision))
-    prices, refines = _prices(working, limit), PRESETS[plan.preset].refines_budgets
+    prices, refines = _prices(working, limit), PRESETS[settings.preset].refines_budgets
     if refines and isinstance(working.problem.space, Smooth):
-        working = _retuned(working, prices[1], index, plan)
+        working = _retuned(working, prices[1], index, settings)
         prices = _prices(working, limit)
     for _ in range(
-        _WEAKENINGS if plan.l1_ratio and isinstance(working.problem.space, Smooth) else 0
+        _WEAKENINGS if settings.l1_ratio and isinstance(working.problem.space, Smooth) else 0
     ):
         if np.ptp(_priced(working, prices[0])[0](working.sample.patients.x)):
             break
@@ -123,12 +125,12 @@ def _prices(working: Working, limit: Limit) -> tuple[float, float]:
     return low, high
 
 
-def _retuned(working: Working, price: float, index: int, plan: Plan) -> Working:
+def _retuned(working: Working, price: float, index: int, settings: Settings) -> Working:
     """With the labels and the penalty that suit the boundary at this price."""
-    problem = replace(working.problem, contrasts=working.problem.contrasts.priced(price, plan))
+    problem = replace(working.problem, contrasts=working.problem.contrasts.priced(price, settings))
     priced = replace(problem, signed=problem.signed - price)
-    search = Search(plan, working.setting.copy())
-    grid = plan.lam.get(index) or default_grid("lam", priced, plan)
+    search = Search(settings, working.setting.copy())
+    grid = settings.lam.get(index) or default_grid("lam", priced, settings)
     search.tune(priced, priced.signed, 0, grid, "lam")
     rule = replace(
         working.rule,
@@ -158,7 +160,7 @@ _STEPS = 1.5 * 0.82 ** np.arange(20)
 _CLEAR = 2  # the worst regret must fall by this multiple of what the model's error costs anyway
 
 
-def fairest(working: Working, model: EffectModel, index: int, plan: Plan) -> Working:
+def fairest(working: Working, model: EffectModel, index: int, settings: Settings) -> Working:
     """The rule under the weights that gave the least worst regret, if that is clearly less."""
     sample, problem = working.sample, working.problem
     assert sample.patients.subgroup is not None
@@ -166,9 +168,9 @@ def fairest(working: Working, model: EffectModel, index: int, plan: Plan) -> Wor
     if not subgroup.any():
         return working
     own, error, whole = model.subgroup_contrasts(index, sample.patients)
-    advantage = plan.direction * own - plan.price(model.trials.pairs[index])(x)
-    if PRESETS[plan.preset].reads_effects:  # its contrasts would not know the subgroups apart
-        advantage = problem.signed + plan.direction * (own - whole)
+    advantage = settings.direction * own - settings.price(model.trials.pairs[index])(x)
+    if PRESETS[settings.preset].reads_effects:  # its contrasts would not know the subgroups apart
+        advantage = problem.signed + settings.direction * (own - whole)
         problem = replace(problem, signed=advantage)
 
     def regrets(decision: Decision) -> NDArray:

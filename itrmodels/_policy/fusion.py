@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Grid, Plan
+from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import Link, Trials
 from itrmodels._policy.problem import Loan, Problem, Support
 from itrmodels._policy.sepl import Working, final_decision
@@ -32,7 +32,7 @@ class Fusion:
     """
 
     trials: Trials
-    plan: Plan
+    settings: Settings
     index: int
     own: Working
     alone: Callable[[int], Working]
@@ -41,7 +41,7 @@ class Fusion:
         """Tune each donor's kappa once, in turn, then each kappa_cross, and solve."""
         rule, links = self.own.rule, self.trials.links(self.index)
         setting = np.r_[rule.lam, np.zeros(2 * len(links))]
-        search = Search(self.plan, setting, list(rule.curves), rule.converged)
+        search = Search(self.settings, setting, list(rule.curves), rule.converged)
         donors = [self._donor(link) for link in links]
         earned = self._tune_kappas(search, donors)
         problem = self._tune_crosses(search, donors, earned)
@@ -108,14 +108,14 @@ class Fusion:
     def _grid(self, parameter: str, link: Link) -> Grid:
         # An external rule comes without patients.
         if parameter == "kappa_cross" and not (
-            self.plan.method == "IntLF" and self._is_local(link)
+            self.settings.method == "IntLF" and self._is_local(link)
         ):
             return (0.0,)
-        if given := getattr(self.plan, parameter).get((self.index, link.donor)):
+        if given := getattr(self.settings, parameter).get((self.index, link.donor)):
             return given
         if link.donor in self.own.rule.joined:
             return (0.0,)  # the joint model has said all that this donor can
-        return default_grid(parameter, self.own.problem, self.plan)
+        return default_grid(parameter, self.own.problem, self.settings)
 
     def _donor_values(self, link: Link, x: NDArray) -> NDArray:
         """A local donor's oriented values; also by fold, if it shares the rule's patients."""

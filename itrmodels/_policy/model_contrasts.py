@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from itrmodels._arrays.folds import at_most, group_sums
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Plan, Price
+from itrmodels._arrays.settings import Price, Settings
 from itrmodels._arrays.study import varies
 from itrmodels._cate.effect import ArmMeans, Effect
 from itrmodels._cate.model import Part
@@ -80,36 +80,38 @@ class ShrunkContrasts:
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: Price, parts: Sequence[Part]
+        cls, sample: Sample, settings: Settings, price: Price, parts: Sequence[Part]
     ) -> "ShrunkContrasts":
         """Read the effect model, and check it against the data."""
         patients, model = sample.patients, parts[0].model
         modelled, contrast, fitted = _modelled(sample, parts)
         correction = sample.sign * (patients.y - fitted) / sample.probability
-        if plan.estimates_propensity:
+        if settings.estimates_propensity:
             correction *= identified(sample.probability, sample.sign > 0)
         probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
-        if plan.kernel == "rbf":
-            probes = probes.curved(patients.x, plan.sigma if plan.standardize else None, _PROBES)
+        if settings.kernel == "rbf":
+            probes = probes.curved(
+                patients.x, settings.sigma if settings.standardize else None, _PROBES
+            )
             directions = probes(patients.x)
         share = _misfit_share(directions, sample.mass * correction, patients.group)
-        net = plan.direction * contrast - price(patients.x)
-        weighs_terms = plan.kernel == "rbf" and plan.sigma is None and plan.standardize
-        weighs_terms &= not plan.l1_ratio
+        net = settings.direction * contrast - price(patients.x)
+        weighs_terms = settings.kernel == "rbf" and settings.sigma is None and settings.standardize
+        weighs_terms &= not settings.l1_ratio
         return cls(
             sample,
-            net + plan.direction * share * correction,
+            net + settings.direction * share * correction,
             sample.standard_error(correction),
             share,
-            *_within_reach(sample, model, net, plan.kernel == "linear"),
-            model if plan.outcome_model is None else None,
+            *_within_reach(sample, model, net, settings.kernel == "linear"),
+            model if settings.outcome_model is None else None,
             _emphasis(sample, model, price, share) if weighs_terms else None,
             parts,
             modelled,
-            plan.direction,
+            settings.direction,
             probes,
             price,
-            plan.direction * sample.sign * correction * sample.probability,
+            settings.direction * sample.sign * correction * sample.probability,
         )
 
     @property
@@ -141,9 +143,9 @@ class ShrunkContrasts:
             second_outcome=self.parts[-1].second_outcome,
         )
 
-    def priced(self, price: float, plan: Plan) -> "ShrunkContrasts":
+    def priced(self, price: float, settings: Settings) -> "ShrunkContrasts":
         """What the rule cannot express matters more where the boundary runs through it."""
-        patients, is_linear = self.sample.patients, plan.kernel == "linear"
+        patients, is_linear = self.sample.patients, settings.kernel == "linear"
         net = (
             self.direction * _modelled(self.sample, self.parts)[1] - self.price(patients.x) - price
         )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import group_sums
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._nuisance.imputation import Repair, filler_of
 from itrmodels._nuisance.missing_data import Filler
@@ -96,7 +96,7 @@ def _mass(patients: Study) -> NDArray:
 
 def choose(
     trials: Trials,
-    plan: Plan,
+    settings: Settings,
     repairs: Sequence[Repair],
     free: Sequence[LearnedRule],
     modelled: Sequence[Working],
@@ -108,19 +108,19 @@ def choose(
     for numbers, studies in _with_repeats_together(trials).items():
         pairs = [trials.pairs[k] for k in numbers]
         arms, minus = _arms(trials, numbers), tuple(pair.minus for pair in pairs)
-        limits = np.array([plan.budget.get(arm, 1.0) for arm in arms])
-        is_tree = plan.kernel == "tree" and len(arms) > 2
+        limits = np.array([settings.budget.get(arm, 1.0) for arm in arms])
+        is_tree = settings.kernel == "tree" and len(arms) > 2
         if len(numbers) > 1 and (is_tree or limits.min() < 1):
             weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
             patients = trials.of(studies)
-            if plan.keeps_missing and len(studies) > 1 and not plan.pool:
+            if settings.keeps_missing and len(studies) > 1 and not settings.pool:
                 choice = replace(choice, filler=Filler.learn(patients.measured, patients.weight))
             if is_tree:
                 filler = choice.filler or filler_of(trials, repairs, studies)
                 rules = [modelled[k] for k in numbers]
-                yield _as_tree(choice, patients, limits, plan, rules, filler)
+                yield _as_tree(choice, patients, limits, settings, rules, filler)
             else:
                 yield _priced(choice, patients, limits)
 
@@ -177,9 +177,11 @@ def _corrections(choice: Choice, patients: Study, rules: Sequence[Working]) -> N
     return received * (residual[patients.row] / patients.probability)[:, None]
 
 
-def _split_price(choice: Choice, plan: Plan, corrections: NDArray, patients: Study) -> float:
+def _split_price(
+    choice: Choice, settings: Settings, corrections: NDArray, patients: Study
+) -> float:
     """As in a rule between two of these arms, and more for the noise that the corrections bring."""
-    if any(k in plan.lam for k in choice.numbers):
+    if any(k in settings.lam for k in choice.numbers):
         return float(np.mean([rule.lam for rule in choice.free])) / 2
     errors = group_sums(_mass(patients)[:, None] * corrections, patients.group)
     se = np.sqrt(2 * (errors**2).sum(axis=0).mean())
@@ -190,7 +192,7 @@ def _as_tree(
     choice: Choice,
     patients: Study,
     limits: NDArray,
-    plan: Plan,
+    settings: Settings,
     rules: Sequence[Working],
     filler: Filler | None,
 ) -> Choice:
@@ -198,9 +200,12 @@ def _as_tree(
     levels = choice.levels(x)
     corrections = _corrections(choice, patients, rules)
     gains = mass[:, None] * (levels + _CORRECTION * corrections)
-    price = _split_price(choice, plan, corrections, patients)
-    asked, advantage = patients.for_learning().x if plan.pool else x, gains[:, 1:] - gains[:, :1]
-    shape = Shape.of(asked, advantage, plan.categories, plan.max_depth, plan.min_leaf)
+    price = _split_price(choice, settings, corrections, patients)
+    asked, advantage = (
+        patients.for_learning().x if settings.pool else x,
+        gains[:, 1:] - gains[:, :1],
+    )
+    shape = Shape.of(asked, advantage, settings.categories, settings.max_depth, settings.min_leaf)
 
     def grow(prices: NDArray) -> Tree:
         net = gains - np.outer(mass, prices)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from itrmodels import paper
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Plan, Price
+from itrmodels._arrays.settings import Price, Settings
 from itrmodels._cate.model import Part
 from itrmodels._nuisance.missing_data import Filler
 from itrmodels._nuisance.outcome import training_means
@@ -28,23 +28,26 @@ class PrintedContrasts:
 
     @classmethod
     def fit(
-        cls, sample: Sample, plan: Plan, price: Price, parts: Sequence[Part]
+        cls, sample: Sample, settings: Settings, price: Price, parts: Sequence[Part]
     ) -> "PrintedContrasts":
         """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
         sample = sample.levelled()
         y, plus = sample.patients.y, sample.plus_probability
         terms = sample.patients.prognostic
-        if plan.outcome_model == "mean":
+        if settings.outcome_model == "mean":
             terms = np.empty((len(y), 0))
-        if plan.outcome_model is None or isinstance(plan.outcome_model, str):
+        if settings.outcome_model is None or isinstance(settings.outcome_model, str):
             residual = paper.residuals(terms, y, sample.probability, sample.mass)
         else:
-            means = training_means(sample.patients, sample.arms, plan.outcome_model, plan.seed)
+            means = training_means(
+                sample.patients, sample.arms, settings.outcome_model, settings.seed
+            )
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
         return cls(
             sample,
             terms,
-            plan.direction * sample.sign * residual / sample.probability - price(sample.patients.x),
+            settings.direction * sample.sign * residual / sample.probability
+            - price(sample.patients.x),
         )
 
     @property
@@ -57,7 +60,7 @@ class PrintedContrasts:
         """The contrasts are raw."""
         return self.se
 
-    def priced(self, price: float, plan: Plan) -> "PrintedContrasts":
+    def priced(self, price: float, settings: Settings) -> "PrintedContrasts":
         """Nothing but the values depends on it."""
         return replace(self, value=self.value - price)
 

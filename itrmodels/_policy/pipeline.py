@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.model import EffectModel
 from itrmodels._nuisance.imputation import Repair, filler_of, fit_repairs, repaired
@@ -44,7 +44,7 @@ class Fit:
         sets = [set(choice.numbers) for choice in self.choices]
         return [c for c in self.choices if not any(set(c.numbers) < other for other in sets)]
 
-    def freeze(self, plan: Plan) -> Plan:
+    def freeze(self, settings: Settings) -> Settings:
         """The plan with the kernel and every tuning parameter fixed as they were chosen here."""
 
         def by_link(parameter: str) -> dict:
@@ -58,51 +58,53 @@ class Fit:
         kappa, cross = by_link("kappa"), by_link("kappa_cross")
         apart = frozenset(key for key in cross if key[1] not in self.rules[key[0]].joined)
         return replace(
-            plan, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross, apart=apart
+            settings, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross, apart=apart
         )
 
 
-def learn(trials: Trials, plan: Plan, *, effects: bool = False) -> Fit:
+def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
     """Screen, impute, fit the rules and hold them to any budget. Propensities must be filled in.
 
     The paper's rules come without ``effects``, unless those are asked for or a decision needs them.
     """
-    plan, screened = plan.for_resample(trials), []
-    if plan.screen:
-        ranked = rank_candidates(repaired(trials, fit_repairs(trials, plan)))[0]
-        screened = sorted(ranked[: plan.screen].tolist())
+    settings, screened = settings.for_resample(trials), []
+    if settings.screen:
+        ranked = rank_candidates(repaired(trials, fit_repairs(trials, settings)))[0]
+        screened = sorted(ranked[: settings.screen].tolist())
     trials = trials.with_candidates(screened)
-    repairs = fit_repairs(trials, plan)
+    repairs = fit_repairs(trials, settings)
     trials = repaired(trials, repairs)
-    model = EffectModel(trials, plan)
-    free, held = _free_and_held(model, plan, repairs)
+    model = EffectModel(trials, settings)
+    free, held = _free_and_held(model, settings, repairs)
     modelled = free
-    needs_effects = effects or plan.budget or (plan.kernel == "tree" and trials.n_arms > 2)
-    if needs_effects and not PRESETS[plan.preset].reads_effects:
-        modelled = modelled_rules(model, replace(plan, kernel=free[0].rule.decision.kind), repairs)
+    needs_effects = effects or settings.budget or (settings.kernel == "tree" and trials.n_arms > 2)
+    if needs_effects and not PRESETS[settings.preset].reads_effects:
+        modelled = modelled_rules(
+            model, replace(settings, kernel=free[0].rule.decision.kind), repairs
+        )
     unlimited, rules = (
         [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]
         for own in (free, held)
     )
-    choices = choose(trials, plan, repairs, unlimited, modelled)
+    choices = choose(trials, settings, repairs, unlimited, modelled)
     return Fit(tuple(rules), tuple(screened), repairs, tuple(choices))
 
 
 def _free_and_held(
-    model: EffectModel, plan: Plan, repairs: Sequence[Repair]
+    model: EffectModel, settings: Settings, repairs: Sequence[Repair]
 ) -> tuple[list[Working], list[Working]]:
     """The rules without any budget, and within it. Each set has the kernel that suits it."""
-    kernels = ("linear", "rbf") if plan.kernel == "auto" else (plan.kernel,)
-    plans = [replace(plan, kernel=kernel) for kernel in kernels]
+    kernels = ("linear", "rbf") if settings.kernel == "auto" else (settings.kernel,)
+    plans = [replace(settings, kernel=kernel) for kernel in kernels]
     by_kernel = [fit_rules(model, own, repairs) for own in plans]
-    if plan.fair:
+    if settings.fair:
         by_kernel = [
             [fairest(working, model, k, own) for k, working in enumerate(rules)]
             for rules, own in zip(by_kernel, plans, strict=True)
         ]
-    shares = [plan.shares(pair) for pair in model.trials.pairs]
+    shares = [settings.shares(pair) for pair in model.trials.pairs]
     free = held = _simpler_unless_worse(by_kernel, [(1.0, 1.0)] * len(shares))
-    if plan.budget and any(map(binding, free, shares)):
+    if settings.budget and any(map(binding, free, shares)):
         by_kernel = [
             [within_budget(working, k, shares[k], own) for k, working in enumerate(rules)]
             for rules, own in zip(by_kernel, plans, strict=True)
@@ -111,34 +113,36 @@ def _free_and_held(
     return free, held
 
 
-def modelled_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
+def modelled_rules(
+    model: EffectModel, settings: Settings, repairs: Sequence[Repair]
+) -> list[Working]:
     """The default preset's rules, whose effects serve those that were learned without any."""
-    plan = replace(plan, preset="default", lam={}, l1_ratio=0.0)
-    return fit_rules(model, plan, repairs)
+    settings = replace(settings, preset="default", lam={}, l1_ratio=0.0)
+    return fit_rules(model, settings, repairs)
 
 
-def fit_rules(model: EffectModel, plan: Plan, repairs: Sequence[Repair]) -> list[Working]:
+def fit_rules(model: EffectModel, settings: Settings, repairs: Sequence[Repair]) -> list[Working]:
     """Each rule from its contrasts, and then with its donors' rules."""
-    trials, reads = model.trials, PRESETS[plan.preset].reads_effects
+    trials, reads = model.trials, PRESETS[settings.preset].reads_effects
     fillers = [filler_of(trials, repairs, pair.studies) for pair in trials.pairs]
 
     @cache  # a donor's SepL rule is fitted only if some rule asks for it
     def alone(index: int) -> Working:
         parts = [model.alone(index)] if reads else []
-        return fit_separate(trials, index, plan, fillers[index], parts)
+        return fit_separate(trials, index, settings, fillers[index], parts)
 
     def with_patients(index: int) -> Working:
-        joined = model.joined(index) if reads and plan.method == "IntLF" else None
+        joined = model.joined(index) if reads and settings.method == "IntLF" else None
         if joined is None:
             return alone(index)
         in_full = (trials.pairs[index].patients(trials).fusion >= 1).all()
         parts = [joined] if in_full else [model.alone(index), joined]
-        return fit_separate(trials, index, plan, fillers[index], parts)
+        return fit_separate(trials, index, settings, fillers[index], parts)
 
     rules = range(len(trials.pairs))
-    if plan.method == "SepL":
+    if settings.method == "SepL":
         return [alone(index) for index in rules]
-    return [Fusion(trials, plan, index, with_patients(index), alone).fit() for index in rules]
+    return [Fusion(trials, settings, index, with_patients(index), alone).fit() for index in rules]
 
 
 def _simpler_unless_worse(

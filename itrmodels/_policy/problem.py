@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._cate.effect import Effect
 from itrmodels._nuisance.missing_data import Filler
 from itrmodels._nuisance.outcome import OutcomeModel
@@ -123,7 +123,7 @@ class Contrasts(Protocol):
     def emphasis(self) -> NDArray | None:
         """Each term's weight in an RBF kernel's distance, if they are to differ."""
 
-    def priced(self, price: float, plan: Plan) -> "Contrasts":
+    def priced(self, price: float, settings: Settings) -> "Contrasts":
         """As they would be if the plus arm cost this much more."""
 
     def total(self, signed: NDArray) -> NDArray:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import assign_folds
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Grid, Plan
+from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.effect import Effect
 from itrmodels._cate.model import Part
@@ -87,17 +87,17 @@ def final_decision(problem: Problem, setting: NDArray) -> tuple[Decision, bool]:
 
 
 def fit_separate(
-    trials: Trials, index: int, plan: Plan, filler: Filler | None, parts: Sequence[Part]
+    trials: Trials, index: int, settings: Settings, filler: Filler | None, parts: Sequence[Part]
 ) -> Working:
     """Steps (i) to (iii) of Algorithm 1. Unless ``parts`` borrow, this is the SepL rule."""
     pair = trials.pairs[index]
     sample = Sample.of(trials, pair)
-    contrasts = PRESETS[plan.preset].contrasts(sample, plan, plan.price(pair), parts)
-    space, features = _space(sample, contrasts, plan, filler)
+    contrasts = PRESETS[settings.preset].contrasts(sample, settings, settings.price(pair), parts)
+    space, features = _space(sample, contrasts, settings, filler)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
     folds = np.concatenate(
         [
-            assign_folds(study.arm, plan.cv, np.random.default_rng(plan.seed), study.group)
+            assign_folds(study.arm, settings.cv, np.random.default_rng(settings.seed), study.group)
             for study in (trials.studies[k] for k in pair.studies)
         ]
     )[pair.members(trials.population(index))]
@@ -105,7 +105,7 @@ def fit_separate(
     donors = parts[-1].donors if parts else ()
 
     def tuned(problem: Problem, grid: Grid) -> Working:
-        search = Search(plan, np.zeros(1))
+        search = Search(settings, np.zeros(1))
         search.tune(problem, contrasts.value, 0, grid, "lam")
         decision, converged = final_decision(problem, search.setting)
         rule = LearnedRule(
@@ -120,10 +120,10 @@ def fit_separate(
             effect=contrasts.effect(0.0, filler),
             joined=donors,
         )
-        return Working(rule, sample, problem, search.setting, plan.cv)
+        return Working(rule, sample, problem, search.setting, settings.cv)
 
-    grid, given = default_grid("lam", problem, plan), plan.lam.get(index)
-    if isinstance(space, Trees) or not PRESETS[plan.preset].reads_effects:
+    grid, given = default_grid("lam", problem, settings), settings.lam.get(index)
+    if isinstance(space, Trees) or not PRESETS[settings.preset].reads_effects:
         return tuned(problem, given or grid)
     # The labels are chosen on the default grid, so that passing a fit's lam back repeats its rule.
     best = tuned(problem, grid)
@@ -148,22 +148,23 @@ def _held_out_value(working: Working) -> float:
 
 
 def _space(
-    sample: Sample, contrasts: Contrasts, plan: Plan, filler: Filler | None
+    sample: Sample, contrasts: Contrasts, settings: Settings, filler: Filler | None
 ) -> tuple[Space, NDArray]:
     """The plan's class of rules, and the patients' features in it."""
     x = sample.patients.x
-    if plan.kernel == "tree":
+    if settings.kernel == "tree":
         advantage = (sample.mass * contrasts.value)[:, None]
         return Trees(
-            Shape.of(x, advantage, plan.categories, plan.max_depth, plan.min_leaf), filler
+            Shape.of(x, advantage, settings.categories, settings.max_depth, settings.min_leaf),
+            filler,
         ), x
-    feature_map = FeatureMap.linear(x, sample.mass, plan.standardize)
-    lasso = plan.l1_ratio
-    if plan.kernel == "rbf":
+    feature_map = FeatureMap.linear(x, sample.mass, settings.standardize)
+    lasso = settings.l1_ratio
+    if settings.kernel == "rbf":
         emphasis, lasso = contrasts.emphasis, 0.0
-        if plan.l1_ratio:
-            emphasis = _selected(sample, contrasts, plan.l1_ratio, feature_map)
-        feature_map = feature_map.curved(x, plan.sigma, PRESETS[plan.preset].rank, emphasis)
+        if settings.l1_ratio:
+            emphasis = _selected(sample, contrasts, settings.l1_ratio, feature_map)
+        feature_map = feature_map.curved(x, settings.sigma, PRESETS[settings.preset].rank, emphasis)
     features = feature_map(x)
     geometry = Geometry.of(features, rotate=lasso == 0)
     return Smooth(replace(feature_map, filler=filler), geometry, lasso), features

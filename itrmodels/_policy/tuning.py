@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import at_most
-from itrmodels._arrays.settings import Grid, Plan
+from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.problem import Problem
 from itrmodels._solver.rule_classes import Smooth
@@ -54,25 +54,25 @@ class Curve:
     chosen: int
 
 
-def default_grid(parameter: str, problem: Problem, plan: Plan) -> Grid:
+def default_grid(parameter: str, problem: Problem, settings: Settings) -> Grid:
     """A grid in the units of the objective, so that rescaling the outcome changes nothing."""
     size = np.average(np.abs(problem.signed), weights=problem.mass) or 1.0
-    preset = PRESETS[plan.preset]
+    preset = PRESETS[settings.preset]
     if parameter != "lam":
         return tuple(size * preset.kappas[parameter])
     if not isinstance(problem.space, Smooth):
         size = problem.contrasts.se
-    elif plan.kernel == "linear" and not plan.standardize:
+    elif settings.kernel == "linear" and not settings.standardize:
         variance = problem.space.geometry.variance
         size *= variance.mean() if variance.any() else 1.0
-    return tuple(size * preset.lam[plan.kernel])
+    return tuple(size * preset.lam[settings.kernel])
 
 
 @dataclass
 class Search:
     """The current setting of one rule, and the record of how it was reached."""
 
-    plan: Plan
+    settings: Settings
     setting: NDArray
     curves: list[Curve] = field(default_factory=list)
     converged: bool = True
@@ -98,7 +98,7 @@ class Search:
         candidates[:, position] = grid
         scores = self._cross_validate(problem, target, candidates)
         slack = _ROUNDING * np.abs(target).mean()
-        sparse = self.plan.l1_ratio > 0 and self.plan.kernel == "linear"
+        sparse = self.settings.l1_ratio > 0 and self.settings.kernel == "linear"
         slack += problem.contrasts.tie(scores, parameter, sparse)
         tied = np.flatnonzero(scores >= scores.max() - slack)
         # Grids ascend: ties go to more penalty and to less borrowing.
@@ -107,9 +107,9 @@ class Search:
         self.curves.append(Curve(parameter, donor, np.array(grid), scores, chosen))
 
     def _cross_validate(self, problem: Problem, target: NDArray, candidates: NDArray) -> NDArray:
-        if len(target) > (limit := PRESETS[self.plan.preset].tuning_rows):
+        if len(target) > (limit := PRESETS[self.settings.preset].tuning_rows):
             problem, target = _thinned(problem, target, limit)
-        n, cv = len(target), self.plan.cv
+        n, cv = len(target), self.settings.cv
         rows = n + sum(len(loan.mass) for loan in problem.loans)
         stacks = min(-(-rows * cv * len(candidates) // _STACKED_CELLS), len(candidates))
         scores = []

@@ -26,7 +26,7 @@ from itrmodels._report.document import (
 )
 from itrmodels._report.findings import averages as findings
 from itrmodels._report.findings.averages import effect_decimals
-from itrmodels._validation.request import outcome_label
+from itrmodels._validation.evaluation_options import outcome_label
 from itrmodels.exceptions import DesignWarning, warn
 
 _MOST_NAMED = 12
@@ -66,7 +66,7 @@ def left_out_notes(averages: Averages) -> Iterator[str]:
             "The evidence in external rules is a difference, so it is left out of the "
             f"{averages.measure.label}s. Give those studies' own results in published."
         )
-    if averages.published is not None and averages.analysis.plan.target is not None:
+    if averages.published is not None and averages.analysis.settings.target is not None:
         yield "The trials in published cannot be standardized to the target, and count as they are."
 
 
@@ -162,7 +162,7 @@ def estimate_notes(averages: Averages) -> Iterator[str]:
         )
     if _studies(averages, lambda study: study.source == FILE):
         text = "An external rule's estimate is the adjusted one that was saved with it"
-        if averages.analysis.plan.target is not None:
+        if averages.analysis.settings.target is not None:
             text += ", standardized by its regression on its terms"
         yield f"{text}."
     if _studies(averages, lambda study: study.source == PUBLISHED):
@@ -189,13 +189,13 @@ def _definition(averages: Averages) -> str:
         hazard = "cause-specific hazard" if analysis.trials.has_competing else "hazard"
         text = f"An estimate is the first arm's {hazard} over the second's, in the whole follow-up"
     else:
-        event = f"{analysis.recipe.request.outcome.label} being {measure.family.high:g}"
+        event = f"{analysis.preprocessing.roles.outcome.label} being {measure.family.high:g}"
         if not measure.family.is_binary:
-            event = f"the event by {analysis.plan.horizon:g}"
+            event = f"the event by {analysis.settings.horizon:g}"
         quantity = measure.label.removesuffix(" ratio")
         text = f"An estimate is the first arm's {quantity} of {event} over the second's"
     text += wording.population(analysis).replace(" in", ", in", 1)
-    if any(analysis.plan.cost.values()):
+    if any(analysis.settings.cost.values()):
         text += ", before any cost"
     if measure.is_ratio:
         return f"{text}. Standard errors and SDs are those of its logarithm."
@@ -223,13 +223,13 @@ _COMMON = "common effect"
 def _outcome_line(averages: Averages) -> str:
     """The outcome, before any cost, and which way of the measure is good."""
     analysis, measure = averages.analysis, averages.measure
-    label = analysis.recipe.request.outcome.label
+    label = analysis.preprocessing.roles.outcome.label
     if measure.name == HAZARD_RATIO:
         label = f"{label}, hazard"
     elif measure.is_ratio and not measure.family.is_binary:
-        label = f"{label}, event by {analysis.plan.horizon:g}"
+        label = f"{label}, event by {analysis.settings.horizon:g}"
     else:
-        label = outcome_label(label, analysis.trials, replace(analysis.plan, cost={}))
+        label = outcome_label(label, analysis.trials, replace(analysis.settings, cost={}))
     return wording.outcome_line(label, measure.direction)
 
 

@@ -106,65 +106,65 @@ def equation_lines(design: Design, decision: Decision) -> list[str]:
 
 def cost_line(analysis: Analysis) -> str:
     """Each arm's cost, or the column that holds it."""
-    names, arms = analysis.design.names, analysis.recipe.arms
+    names, arms = analysis.design.names, analysis.preprocessing.arms
     return ", ".join(
         f"{names[cost.column] if isinstance(cost, CostTerm) else format(cost, 'g')} for {arms[arm]}"
-        for arm, cost in analysis.plan.cost.items()
+        for arm, cost in analysis.settings.cost.items()
     )
 
 
 def budget_line(analysis: Analysis) -> str:
     """Each arm's largest share."""
-    limits, arms = analysis.plan.budget.items(), analysis.recipe.arms
+    limits, arms = analysis.settings.budget.items(), analysis.preprocessing.arms
     return ", ".join(f"at most {100 * most:g}% get {arms[arm]}" for arm, most in limits)
 
 
 def settings_table(analysis: Analysis) -> Table:
     """The options in force."""
-    plan, request, dataset = analysis.plan, analysis.recipe.request, analysis.dataset
-    used, comparator = dataset.used.sum(), analysis.recipe.comparator
+    settings, roles, dataset = analysis.settings, analysis.preprocessing.roles, analysis.dataset
+    used, comparator = dataset.used.sum(), analysis.preprocessing.comparator
     shared = "no single comparator" if comparator is None else f"comparator {comparator}"
     outside = f", {(~dataset.selected).sum()} outside the subset" * (not dataset.selected.all())
     rows = [
         ["Outcome:", wording.model_outcome(analysis)],
-        ["Treatment:", f"{request.treatment}; {shared}"],
+        ["Treatment:", f"{roles.treatment}; {shared}"],
         ["Patients:", f"{used} used, {dataset.selected.sum() - used} dropped{outside}"],
-        ["Preset:", f"{plan.preset} (itrmodels {plan.version})"],
+        ["Preset:", f"{settings.preset} (itrmodels {settings.version})"],
         ["Rule:", wording.kernel_line(analysis)],
         ["Propensity:", wording.propensity_line(analysis)],
         ["Outcome model:", wording.outcome_model_line(analysis)],
     ]
-    if plan.pool:
+    if settings.pool:
         trials, counts = analysis.trials, []
         for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
             filed = len(set(pooled_files(trials, [k], trials.files)) & set(rule.joined))
             own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
             counts.append(f"{own} for {name}")
         rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
-    if request.weights is not None:
-        rows.append(["Weights:", str(request.weights)])
-    if plan.target is not None:
-        rows.append(["Target:", f"reweighted to a population of {len(plan.target)} rows"])
-    if plan.target is not None or request.weights is not None:
+    if roles.weights is not None:
+        rows.append(["Weights:", str(roles.weights)])
+    if settings.target is not None:
+        rows.append(["Target:", f"reweighted to a population of {len(settings.target)} rows"])
+    if settings.target is not None or roles.weights is not None:
         sizes = [
             f"{effective_size(analysis.sample(k).mass):.0f} in {name}"
             for k, name in enumerate(analysis.names)
         ]
         rows.append(["Effective sample size:", wording.joined(sizes, 6)])
-    if request.groups is not None:
+    if roles.groups is not None:
         total = sum(len(np.unique(s.group)) for s in analysis.trials.studies if s.group is not None)
-        rows.append(["Groups:", f"{total} in {request.groups}"])
-    if plan.cost:
+        rows.append(["Groups:", f"{total} in {roles.groups}"])
+    if settings.cost:
         rows.append(["Cost:", cost_line(analysis)])
-    if plan.budget:
+    if settings.budget:
         rows.append(["Budget:", budget_line(analysis)])
-    if plan.auxiliary:
+    if settings.auxiliary:
         rows.append(["Second outcome:", str(dataset.auxiliary)])
     if dataset.fair:
         rows.append(["Fair across:", str(dataset.fair[0])])
-    if plan.screen:
-        kept = ", ".join(request.candidates[k] for k in analysis.fit.screened)
-        rows.append(["Screen:", f"{kept}, from {len(request.candidates)} candidates"])
+    if settings.screen:
+        kept = ", ".join(roles.candidates[k] for k in analysis.fit.screened)
+        rows.append(["Screen:", f"{kept}, from {len(roles.candidates)} candidates"])
     if any((study.fusion != 1).any() for study in analysis.trials.studies):
         rows.append(["Local fusion:", "kappa is scaled for each patient"])
     rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
@@ -173,7 +173,7 @@ def settings_table(analysis: Analysis) -> Table:
 
 def arms_table(analysis: Analysis) -> Table:
     """Each rule's arms, their patients, and the share to whom each is recommended."""
-    rows, horizon = [], analysis.plan.horizon
+    rows, horizon = [], analysis.settings.horizon
     for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
         study, share = analysis.trials.population(index), analysis.plus_share(index)
         sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
@@ -184,7 +184,7 @@ def arms_table(analysis: Analysis) -> Table:
             rows.append(
                 [
                     str(label),
-                    str(analysis.recipe.arms[arm]),
+                    str(analysis.preprocessing.arms[arm]),
                     where,
                     str(own.sum()),
                     *events,
@@ -199,7 +199,7 @@ def arms_table(analysis: Analysis) -> Table:
 def choice_tables(analysis: Analysis) -> Iterator[Table]:
     """For each decision among more than two arms: the arms' shares, and any tree."""
     for choice in analysis.fit.choices:
-        name, arms = analysis.recipe.layout_name(choice.studies), analysis.recipe.arms
+        name, arms = analysis.preprocessing.layout_name(choice.studies), analysis.preprocessing.arms
         labels, shares = (
             [arms[a] for a in choice.arms],
             choice.shares(analysis.complete.of(choice.studies)),
@@ -213,7 +213,7 @@ def choice_tables(analysis: Analysis) -> Iterator[Table]:
 
 def rule_tables(analysis: Analysis) -> list[Table]:
     """Coefficients, if-then lines, or the terms that an RBF rule selected."""
-    if analysis.fit.kernel == "rbf" and analysis.plan.l1_ratio:
+    if analysis.fit.kernel == "rbf" and analysis.settings.l1_ratio:
         return [_selection(analysis)]
     if analysis.fit.kernel != "linear":
         return [
@@ -244,9 +244,9 @@ def _selection(analysis: Analysis) -> Table:
 
 def tuning_tables(analysis: Analysis) -> list[Table]:
     """The penalties, and what each rule borrowed."""
-    plan, donors = analysis.plan, analysis.recipe.donor_names
+    settings, donors = analysis.settings, analysis.preprocessing.donor_names
     tuned = any(rule.curves for rule in analysis.fit.rules)
-    title = f"Tuning ({plan.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
+    title = f"Tuning ({settings.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
     rows: list[list[Any]] = []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
         sources = wording.joined((donors[d] for d in rule.lenders), 6)
@@ -261,12 +261,12 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
             2,
         )
     ]
-    kappas = ["kappa", "kappa_cross"][: 1 + (plan.method == "IntLF")]
+    kappas = ["kappa", "kappa_cross"][: 1 + (settings.method == "IntLF")]
     rows = [
         [
             str(donors[k]),
             str(donors[link.donor]),
-            str(analysis.recipe.arms[link.arm]),
+            str(analysis.preprocessing.arms[link.arm]),
             *(significant(getattr(rule, kappa)[link.donor]) for kappa in kappas),
         ]
         for k, rule in enumerate(analysis.fit.rules)

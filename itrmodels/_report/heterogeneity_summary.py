@@ -41,7 +41,7 @@ def heterogeneity_findings(
         minus, plus = analysis.arms(analysis.index_of(name))
         autoc, terms = found.table.loc[(name, "autoc")], joined(_clear_terms(found, name), 6)
         subject = f"The advantage of {plus} over {minus}"
-        if not analysis.plan.pool:
+        if not analysis.settings.pool:
             subject += where("in the patients who test the rule" if found.external else "in", name)
         area = f"the area under the targeting curve is {amount(autoc, ALPHA)}."
         changes = f"changes with {terms}, allowing for the number of terms tested."

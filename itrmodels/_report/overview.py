@@ -54,7 +54,7 @@ class Shares:
 
     def by_arm(self) -> dict[Any, dict[Any, float]]:
         """The share given each arm."""
-        labels = self._analysis.recipe.arms
+        labels = self._analysis.preprocessing.arms
         return {
             name: dict(zip((labels[a] for a in own.arms), own.shares(own.x, own.mass), strict=True))
             for name, own in self._deciders.items()
@@ -74,7 +74,7 @@ class Shares:
         """Where the target's rows are divided clearly otherwise than the reweighted patients."""
         if (target := self._target_terms()) is None:
             return {}
-        found, labels = {}, self._analysis.recipe.arms
+        found, labels = {}, self._analysis.preprocessing.arms
         for name, decider in self._deciders.items():
             own = decider.shares(target, np.ones(len(target)))
             reweighted = decider.shares(decider.x, decider.mass)
@@ -87,7 +87,7 @@ class Shares:
         return found
 
     def _target_terms(self) -> NDArray | None:
-        analysis, target = self._analysis, self._analysis.plan.target
+        analysis, target = self._analysis, self._analysis.settings.target
         width = analysis.trials.studies[0].x.shape[1]
         columns = [*range(width), *(width + k for k in analysis.fit.screened)]
         # Release 0.1.0 saved no target for a screen's candidates.
@@ -107,7 +107,7 @@ class Shares:
     @cached_property
     def _choices(self) -> dict[Any, _Decider]:
         analysis, found = self._analysis, {}
-        for name, studies in analysis.recipe.layouts.items():
+        for name, studies in analysis.preprocessing.layouts.items():
             if len(rules := analysis.trials.rules_of(studies[0])) == 1:
                 continue
             patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
@@ -156,12 +156,12 @@ class Overview:
 
 def multi_arm_studies(analysis: Analysis) -> list:
     """The names of the studies with more than two arms."""
-    layouts = analysis.recipe.layouts.items()
+    layouts = analysis.preprocessing.layouts.items()
     return [name for name, (k, *_) in layouts if len(analysis.trials.rules_of(k)) > 1]
 
 
 def decision_names(analysis: Analysis) -> list:
     """What findings are about: each study, or else each pooled rule and choice among arms."""
-    recipe = analysis.recipe
-    pooled = [*recipe.rule_names, *multi_arm_studies(analysis)]
-    return pooled if analysis.plan.pool else list(recipe.studies)
+    preprocessing = analysis.preprocessing
+    pooled = [*preprocessing.rule_names, *multi_arm_studies(analysis)]
+    return pooled if analysis.settings.pool else list(preprocessing.studies)

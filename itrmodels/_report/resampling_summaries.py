@@ -27,16 +27,16 @@ def bootstrap_summary(
     details: bool,
 ) -> Document:
     """Out-of-bag values, and the coefficients if the rules are linear."""
-    plan, is_many = analysis.plan, len(analysis.names) > FEW
-    settings = [
+    settings, is_many = analysis.settings, len(analysis.names) > FEW
+    design_rows = [
         ["Outcome:", wording.model_outcome(analysis)],
         ["Replicates:", f"{len(replicates.done)} used, {len(replicates.failures)} failed"],
         ["Tuning:", "repeated in each" if replicates.retuned else "fixed at the fit's"],
     ]
-    tables = [Table("", [], settings, labels=2), *value_tables(values, alpha)]
+    tables = [Table("", [], design_rows, labels=2), *value_tables(values, alpha)]
     notes = [replicates.failure_note] * bool(replicates.failures)
     notes.append(
-        f"{'Patients' if analysis.recipe.request.groups is None else 'Whole groups'} are resampled "
+        f"{'Patients' if analysis.preprocessing.roles.groups is None else 'Whole groups'} are resampled "
         "within study and arm. Value and benefit are means over refits, "
         "each scored on its out-of-bag patients, with percentile intervals. These are "
         "conservative; evaluate() gives shorter ones."
@@ -57,7 +57,7 @@ def bootstrap_summary(
         )
     tables += condensed_values(values, alpha)
     notes += [wording.EACH_RULE] * (is_many and not details)
-    return Document(f"Refit bootstrap of {plan.method}", tables, notes, details=details)
+    return Document(f"Refit bootstrap of {settings.method}", tables, notes, details=details)
 
 
 def _mean_sd_rows(table: pd.DataFrame, columns: list[str], decimals: int) -> list[list[str]]:

@@ -32,7 +32,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
     notes = cautions(analysis, overview)
     notes = [*(notes if details else wording.folded(notes)), *assumptions(analysis)]
     notes += wording.few_events_notes(overview.estimates, details)
-    if analysis.plan.pool:
+    if analysis.settings.pool:
         notes += few_studies_notes(overview.averages)
     if any(rule.joined and not rule.pulled for rule in analysis.fit.rules):
         notes.append(_BORROWING_NOTE)
@@ -51,7 +51,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
             "See summary(details=True)."
         )
     return Document(
-        f"{analysis.plan.method} individualized treatment rules",
+        f"{analysis.settings.method} individualized treatment rules",
         list(_fit_tables(analysis, overview, alpha)),
         list(dict.fromkeys(notes)),
         [*found, *advice(analysis, overview)],

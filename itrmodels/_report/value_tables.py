@@ -72,7 +72,7 @@ def competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> lis
             arm = row["label"].policy
             whom = "Under the rule" if arm is None else f"If all get {arm}"
             rows.append([whom, *(fixed(number, decimals) for number in numbers)])
-        title = f"Incidence of the competing event by {analysis.plan.horizon:g}: {name}"
+        title = f"Incidence of the competing event by {analysis.settings.horizon:g}: {name}"
         tables.append(Table(title, header, rows))
     return as_details(tables, len(tables) > FEW)
 
@@ -130,7 +130,7 @@ def condensed_values(
 
 def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
     """A row for each study's comparison and each pool, with its rule's figures if they are many."""
-    averages, arms = overview.averages, analysis.recipe.arms
+    averages, arms = overview.averages, analysis.preprocessing.arms
     ruled = {
         (averages.oriented(*pair.arms), POOLED if pair.others else pair.study): name
         for pair, name in zip(analysis.trials.pairs, analysis.names, strict=True)

@@ -19,7 +19,7 @@ from itrmodels._scores.crossfit import N_FOLDS, N_REPEATS
 from itrmodels._scores.estimates import Estimates
 from itrmodels._scores.few_events import FEW_EVENTS
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.request import outcome_label, quantity_name
+from itrmodels._validation.evaluation_options import outcome_label, quantity_name
 
 _REGRESSIONS = {
     CONTINUOUS: "regression",
@@ -47,7 +47,7 @@ def where(preposition: str, name: object) -> str:
 
 def population(analysis: Analysis) -> str:
     """Whom an estimate is for, unless that is the study's own patients."""
-    return " in the target population" * (analysis.plan.target is not None)
+    return " in the target population" * (analysis.settings.target is not None)
 
 
 def joined(items: Iterable[object], most: int | None = None, rest: str = "{} others") -> str:
@@ -104,74 +104,79 @@ def folded(notes: Iterable[str]) -> list[str]:
 
 def model_outcome(analysis: Analysis) -> str:
     """The model's own outcome, and which way is good."""
-    label, plan = analysis.recipe.request.outcome.label, analysis.plan
-    return outcome_line(outcome_label(label, analysis.trials, plan), plan.direction)
+    label, settings = analysis.preprocessing.roles.outcome.label, analysis.settings
+    return outcome_line(outcome_label(label, analysis.trials, settings), settings.direction)
 
 
 def quantity(analysis: Analysis, net: bool = True) -> str:
     """What a value is, such as a probability of being event-free; ``net`` of any cost."""
-    name = quantity_name(analysis.recipe.request.outcome.label, analysis.trials, analysis.plan)
-    return name + ", net of cost" * (net and any(analysis.plan.cost.values()))
+    name = quantity_name(
+        analysis.preprocessing.roles.outcome.label, analysis.trials, analysis.settings
+    )
+    return name + ", net of cost" * (net and any(analysis.settings.cost.values()))
 
 
 def kernel_line(analysis: Analysis, prose: bool = False) -> str:
     """The class of rules and the penalty; in ``prose``, without the terms."""
-    plan, kernel = analysis.plan, analysis.fit.kernel
-    chosen = "; chosen from the data" * (plan.kernel == "auto")
+    settings, kernel = analysis.settings, analysis.fit.kernel
+    chosen = "; chosen from the data" * (settings.kernel == "auto")
     if prose:
         chosen = ", and was chosen from the data between a linear and a curved one" * bool(chosen)
     if kernel == "linear":
         penalties = {0.0: "ridge", 1.0: "lasso"}
-        penalty = penalties.get(plan.l1_ratio, f"elastic net (l1_ratio {plan.l1_ratio:g})")
+        penalty = penalties.get(settings.l1_ratio, f"elastic net (l1_ratio {settings.l1_ratio:g})")
         return f"linear, {'with the ' * prose}{penalty} penalty{chosen}"
     terms = f" on {', '.join(analysis.design.written_names)}" * (not prose)
     if kernel == "tree":
-        return f"tree of depth at most {plan.max_depth}{terms}"
-    rank, trials = PRESETS[plan.preset].rank, analysis.trials
+        return f"tree of depth at most {settings.max_depth}{terms}"
+    rank, trials = PRESETS[settings.preset].rank, analysis.trials
     sampled = rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows
     approximate = f" ({rank.landmarks} Nystroem features)" * sampled
-    if plan.l1_ratio:
-        return f"Gaussian RBF kernel{approximate}, with terms selected (l1_ratio {plan.l1_ratio:g})"
+    if settings.l1_ratio:
+        return f"Gaussian RBF kernel{approximate}, with terms selected (l1_ratio {settings.l1_ratio:g})"
     return f"Gaussian RBF kernel{approximate}{terms}{chosen}"
 
 
 def propensity_line(analysis: Analysis) -> str:
     """Where the propensities came from."""
-    model, request = analysis.plan.propensity_model, analysis.recipe.request
+    model, roles = analysis.settings.propensity_model, analysis.preprocessing.roles
     if model == "shares":
         return "each study's arm shares"
-    if request.strata:
-        return f"the arms' shares in each stratum of {joined(request.strata)}"
-    if request.probability is not None:
-        return f"known, from column {request.probability}"
-    if isinstance(request.known_share, Mapping):
-        shares = ", ".join(f"{p:g} in {study}" for study, p in request.known_share.items())
+    if roles.strata:
+        return f"the arms' shares in each stratum of {joined(roles.strata)}"
+    if roles.probability is not None:
+        return f"known, from column {roles.probability}"
+    if isinstance(roles.known_share, Mapping):
+        shares = ", ".join(f"{p:g} in {study}" for study, p in roles.known_share.items())
         return f"known, for the comparator: {shares}"
     if model == "known":
-        return f"known, for the comparator: {request.known_share:g}"
+        return f"known, for the comparator: {roles.known_share:g}"
     name = "logistic regression" if model == "logistic" else type(unwrapped(model)).__name__
-    columns = ", ".join(analysis.recipe.propensity_design.columns)
+    columns = ", ".join(analysis.preprocessing.propensity_design.columns)
     return f"cross-fitted {name} on {columns or 'no terms'}"
 
 
 def outcome_model_line(analysis: Analysis) -> str:
     """The models behind the contrasts and the AIPW scores."""
-    plan, scoring = analysis.plan, scoring_model(analysis)
+    settings, scoring = analysis.settings, scoring_model(analysis)
     is_apart = has_linear_weights(analysis) and (
-        plan.outcome_model is None or _regression(analysis) == _REGRESSIONS[BINARY]
+        settings.outcome_model is None or _regression(analysis) == _REGRESSIONS[BINARY]
     )
     return f"linear; {scoring} for evaluation" if is_apart else scoring
 
 
 def has_linear_weights(analysis: Analysis) -> bool:
     """Whether the rules were fitted with the paper's weights, from a linear regression."""
-    return analysis.plan.preset == "paper" and analysis.plan.outcome_model in (None, "linear")
+    return analysis.settings.preset == "paper" and analysis.settings.outcome_model in (
+        None,
+        "linear",
+    )
 
 
 def _regression(analysis: Analysis) -> str:
     """The kind of regression behind the AIPW scores."""
-    trials, plan = analysis.complete, analysis.plan
-    if plan.preset == "default" and plan.outcome_model is None:  # that is the effect model
+    trials, settings = analysis.complete, analysis.settings
+    if settings.preset == "default" and settings.outcome_model is None:  # that is the effect model
         return _REGRESSIONS[trials.family.name]
     # The others are fitted to pseudo-outcomes, less any pooled study's level.
     is_binary = all(len(np.unique(study.y)) == 2 for study in trials.studies)
@@ -181,17 +186,17 @@ def _regression(analysis: Analysis) -> str:
 
 def scoring_model(analysis: Analysis) -> str:
     """The model behind the AIPW scores."""
-    plan, terms = analysis.plan, analysis.recipe.outcome_design.columns
+    settings, terms = analysis.settings, analysis.preprocessing.outcome_design.columns
     kind = _regression(analysis)
-    if plan.outcome_model is None:
+    if settings.outcome_model is None:
         joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
         return f"adaptive {kind}{joint}"
-    if plan.outcome_model == "mean":
+    if settings.outcome_model == "mean":
         return "arm means"
     name = (
         f"linear {kind}"
-        if plan.outcome_model == "linear"
-        else type(unwrapped(plan.outcome_model)).__name__
+        if settings.outcome_model == "linear"
+        else type(unwrapped(settings.outcome_model)).__name__
     )
     return f"{name} on {', '.join(terms) or 'the terms of the rule'}"
 
@@ -245,11 +250,15 @@ def few_events_notes(estimates: Estimates, details: bool) -> list[str]:
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
     """A sentence for each assumption that this analysis adds to randomization."""
-    plan, request, studies = analysis.plan, analysis.recipe.request, analysis.trials.studies
-    given = "the arm and the rule's terms" + " and the outcome model's" * bool(
-        request.outcome_terms.factors
+    settings, roles, studies = (
+        analysis.settings,
+        analysis.preprocessing.roles,
+        analysis.trials.studies,
     )
-    if plan.horizon is not None:
+    given = "the arm and the rule's terms" + " and the outcome model's" * bool(
+        roles.outcome_terms.factors
+    )
+    if settings.horizon is not None:
         times = "both events" if analysis.trials.has_competing else "the event time"
         yield (
             f"A value is the {quantity(analysis)}. Censoring is assumed to be independent of "
@@ -265,7 +274,7 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             "Missing covariates are filled in from the others, and being missing may itself inform "
             "the rule. Values assume that future patients have gaps like these."
         )
-    if plan.pool:
+    if settings.pool:
         yield (
             "Each rule is for a patient in a new study like these. Arms are compared, and "
             "moderators sought, only within studies. The values are means over these studies' "
@@ -277,23 +286,23 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
                 "Filled in from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-    lacking = unread_by_rule(analysis) if plan.pool else _unmeasured_by_study(analysis)
+    lacking = unread_by_rule(analysis) if settings.pool else _unmeasured_by_study(analysis)
     for own in dict.fromkeys(lacking.values()):
         places = [name for name, theirs in lacking.items() if theirs == own]
         rules = "rule does" if len(places) == 1 else "rules do"
-        whose = "its" if len(places) == 1 and not plan.pool else "their"
-        who = "The studies of " * plan.pool + joined(places, 6)
+        whose = "its" if len(places) == 1 and not settings.pool else "their"
+        who = "The studies of " * settings.pool + joined(places, 6)
         yield f"{who} did not measure {', '.join(own)}, so {whose} {rules} without."
-    if request.groups is not None:
+    if roles.groups is not None:
         yield (
-            f"The groups in {request.groups} are assumed to be independent of each other, and a "
+            f"The groups in {roles.groups} are assumed to be independent of each other, and a "
             "group's rows not. Values are means over rows."
         )
 
 
 def _unmeasured_by_study(analysis: Analysis) -> dict[Any, tuple]:
     """The covariates that a study has for none of its patients, for each study with any."""
-    studies = enumerate(analysis.recipe.studies)
+    studies = enumerate(analysis.preprocessing.studies)
     return {name: own for k, name in studies if (own := tuple(analysis.dataset.unmeasured(k)))}
 
 
@@ -323,14 +332,21 @@ def has_gaps(analysis: Analysis) -> bool:
 
 def balance_table(analysis: Analysis) -> Table:
     """What each weight achieves, in each study. It is printed only on request."""
-    recipe, plan, rows = analysis.recipe, analysis.plan, []
+    preprocessing, settings, rows = analysis.preprocessing, analysis.settings, []
     trials = analysis.trials.with_candidates(analysis.fit.screened)
-    for k, (label, study) in enumerate(zip(recipe.studies, analysis.trials.studies, strict=True)):
-        balances = [*arm_balances(study, plan, recipe), *population_balances(study, plan, recipe)]
+    for k, (label, study) in enumerate(
+        zip(preprocessing.studies, analysis.trials.studies, strict=True)
+    ):
+        balances = [
+            *arm_balances(study, settings, preprocessing),
+            *population_balances(study, settings, preprocessing),
+        ]
         if analysis.fit.repairs:
-            balances += follow_up_balances(trials.studies[k], analysis.fit.repairs[k], recipe)
+            balances += follow_up_balances(
+                trials.studies[k], analysis.fit.repairs[k], preprocessing
+            )
         for own in balances:
-            who = str(label) if own.arm is None else f"{label}, {recipe.arms[own.arm]}"
+            who = str(label) if own.arm is None else f"{label}, {preprocessing.arms[own.arm]}"
             term, difference = "", ""
             if len(own.differences):
                 worst = int(np.abs(own.differences).argmax())
@@ -344,12 +360,12 @@ def balance_table(analysis: Analysis) -> Table:
 
 def gap_tables(analysis: Analysis) -> list[Table]:
     """Under ``missing="keep"``, the missing values by column, study and arm."""
-    recipe, frame = analysis.recipe, analysis.dataset.frame
-    if not analysis.plan.keeps_missing:
+    preprocessing, frame = analysis.preprocessing, analysis.dataset.frame
+    if not analysis.settings.keeps_missing:
         return []
-    names = dict.fromkeys([*recipe.request.response.columns, *recipe.request.covariates])
+    names = dict.fromkeys([*preprocessing.roles.response.columns, *preprocessing.roles.covariates])
     gaps, tables = {name: Column.read(frame, name).missing for name in names}, []
-    for label, studies in recipe.layouts.items():
+    for label, studies in preprocessing.layouts.items():
         study = analysis.trials.of(studies)
         arms = np.unique(study.arm)
         rows = [
@@ -357,6 +373,9 @@ def gap_tables(analysis: Analysis) -> list[Table]:
             for name, gap in gaps.items()
             if gap[study.row].any()
         ]
-        header = ["", *(f"{recipe.arms[arm]} (n = {(study.arm == arm).sum()})" for arm in arms)]
+        header = [
+            "",
+            *(f"{preprocessing.arms[arm]} (n = {(study.arm == arm).sum()})" for arm in arms),
+        ]
         tables.append(Table(f"Missing values, all kept: {label}", header, rows))
     return as_details(tables, len(tables) > FEW)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import assign_folds
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, means_by
 from itrmodels._nuisance.imputation import fit_repairs, repaired
 from itrmodels._nuisance.outcome import OutcomeModel, fit_outcome
@@ -41,13 +41,13 @@ def has_outcomes(patients: Study, arms: Sequence[int], least: int) -> bool:
     return all(patients.count_units(observed & (patients.arm == arm)) >= least for arm in arms)
 
 
-def outcome_model(train: Trials, index: int, plan: Plan) -> OutcomeModel | None:
+def outcome_model(train: Trials, index: int, settings: Settings) -> OutcomeModel | None:
     """A model of one rule's observed outcomes in repaired trials; None if an arm has none."""
     pair = train.pairs[index]
     if not has_outcomes(train.population(index), pair.arms, 1):
         return None
     sample = Sample.of(train, pair)
-    return fit_outcome(sample.take(~np.isnan(sample.patients.y)).levelled(), plan.outcome_model)
+    return fit_outcome(sample.take(~np.isnan(sample.patients.y)).levelled(), settings.outcome_model)
 
 
 def study_levels(model: OutcomeModel, train: Trials, index: int) -> NDArray:
@@ -65,12 +65,12 @@ def study_levels(model: OutcomeModel, train: Trials, index: int) -> NDArray:
 
 
 def _means(
-    train: Trials, test: Trials, plan: Plan, known: Sequence[OutcomeModel | None]
+    train: Trials, test: Trials, settings: Settings, known: Sequence[OutcomeModel | None]
 ) -> list[NDArray]:
     means = []
     for index, model in enumerate(known):
         patients = test.population(index)
-        if len(patients) and (model := model or outcome_model(train, index, plan)):
+        if len(patients) and (model := model or outcome_model(train, index, settings)):
             means.append(model.predict(patients))
             if patients.source is not None:
                 means[-1] += study_levels(model, train, index)[patients.source, None]
@@ -79,11 +79,13 @@ def _means(
     return means
 
 
-def model_outcomes(train: Trials, test: Trials, plan: Plan) -> HeldOut:
+def model_outcomes(train: Trials, test: Trials, settings: Settings) -> HeldOut:
     """The test patients' outcomes and arm means, from the training patients and no rule."""
-    repairs = fit_repairs(train, plan)
+    repairs = fit_repairs(train, settings)
     train, test = repaired(train, repairs), repaired(test, repairs)
-    return HeldOut([s.y for s in test.studies], _means(train, test, plan, [None] * len(test.pairs)))
+    return HeldOut(
+        [s.y for s in test.studies], _means(train, test, settings, [None] * len(test.pairs))
+    )
 
 
 def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
@@ -116,15 +118,19 @@ def decisions_only(fit: Fit, test: Trials) -> HeldOut:
     return HeldOut([], [], plus, effect, joint_recommendations(fit, test))
 
 
-def apply_fit(fit: Fit, train: Trials, test: Trials, plan: Plan) -> HeldOut:
+def apply_fit(fit: Fit, train: Trials, test: Trials, settings: Settings) -> HeldOut:
     """Everything that the fit says of the test patients."""
     plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]
     effect, chosen = expected_effects(fit, test), joint_recommendations(fit, test)
     test = repaired(test.with_candidates(fit.screened), fit.repairs)
-    if plan.pool or not all(known):
+    if settings.pool or not all(known):
         train = repaired(train.with_candidates(fit.screened), fit.repairs)
     return HeldOut(
-        [study.y for study in test.studies], _means(train, test, plan, known), plus, effect, chosen
+        [study.y for study in test.studies],
+        _means(train, test, settings, known),
+        plus,
+        effect,
+        chosen,
     )
 
 
@@ -160,15 +166,15 @@ def divide(trials: Trials, split: Split) -> tuple[Trials, Trials]:
 
 
 def _fit_split(
-    trials: Trials, plan: Plan, effects: bool, split: Split
+    trials: Trials, settings: Settings, effects: bool, split: Split
 ) -> tuple[HeldOut, tuple[int, ...], bool]:
     train, test = divide(trials, split)
-    fit = learn(train, plan, effects=effects)
-    return apply_fit(fit, train, test, plan), fit.screened, fit.converged
+    fit = learn(train, settings, effects=effects)
+    return apply_fit(fit, train, test, settings), fit.screened, fit.converged
 
 
-def _model_split(trials: Trials, plan: Plan, item: tuple[Split, Sequence[int]]) -> HeldOut:
-    return model_outcomes(*divide(trials.with_candidates(item[1]), item[0]), plan)
+def _model_split(trials: Trials, settings: Settings, item: tuple[Split, Sequence[int]]) -> HeldOut:
+    return model_outcomes(*divide(trials.with_candidates(item[1]), item[0]), settings)
 
 
 def _assemble(trials: Trials, splits: list[Split], pieces: Sequence[HeldOut]) -> HeldOut:
@@ -201,24 +207,31 @@ def fold_splits(trials: Trials, seed: int, repeats: int) -> list[Split]:
 
 
 def cross_fit(
-    trials: Trials, plan: Plan, splits: list[Split], n_jobs: int | None, *, effects: bool = False
+    trials: Trials,
+    settings: Settings,
+    splits: list[Split],
+    n_jobs: int | None,
+    *,
+    effects: bool = False,
 ) -> CrossFit:
     """Refit everything without each fold, and apply it to that fold."""
-    results = run_all(partial(_fit_split, trials, plan, effects), splits, n_jobs, "Cross-fitting")
+    results = run_all(
+        partial(_fit_split, trials, settings, effects), splits, n_jobs, "Cross-fitting"
+    )
     held, screened, converged = zip(*results, strict=True)
     return CrossFit(splits, list(screened), _assemble(trials, splits, held), converged.count(False))
 
 
 def cross_fit_outcomes(
     trials: Trials,
-    plan: Plan,
+    settings: Settings,
     splits: list[Split],
     screened: Sequence[Sequence[int]],
     n_jobs: int | None,
 ) -> HeldOut:
     """Out-of-fold outcomes and arm means alone, with the candidates screened in each split."""
     items = list(zip(splits, screened, strict=True))
-    pieces = run_all(partial(_model_split, trials, plan), items, n_jobs, "Outcome models")
+    pieces = run_all(partial(_model_split, trials, settings), items, n_jobs, "Outcome models")
     return _assemble(trials, splits, pieces)
 
 
@@ -238,14 +251,14 @@ def study_folds(trials: Trials) -> list[list[int]]:
     return folds
 
 
-def _without(trials: Trials, plan: Plan, fold: list[int]) -> tuple[dict[int, tuple], bool]:
+def _without(trials: Trials, settings: Settings, fold: list[int]) -> tuple[dict[int, tuple], bool]:
     """By rule that is left, its choices and effects for the fold's patients; and convergence."""
     held = [np.full(len(study), k in fold) for k, study in enumerate(trials.studies)]
     kept = [k for k, pair in enumerate(trials.pairs) if not set(pair.studies) <= set(fold)]
     externals = range(len(trials.pairs), len(trials.pairs) + len(trials.externals))
     trials = replace(trials, pairs=tuple(trials.pairs[k] for k in kept))
-    plan = plan.renumbered({old: new for new, old in enumerate([*kept, *externals])})
-    fit = learn(trials.take([~mask for mask in held]), plan, effects=True)
+    settings = settings.renumbered({old: new for new, old in enumerate([*kept, *externals])})
+    fit = learn(trials.take([~mask for mask in held]), settings, effects=True)
     test = trials.take(held)
     plus = recommendations(fit, test)
     found = zip(
@@ -254,10 +267,10 @@ def _without(trials: Trials, plan: Plan, fold: list[int]) -> tuple[dict[int, tup
     return dict(zip(kept, found, strict=True)), fit.converged
 
 
-def left_out(trials: Trials, plan: Plan, n_jobs: int | None) -> tuple[HeldOut, int]:
+def left_out(trials: Trials, settings: Settings, n_jobs: int | None) -> tuple[HeldOut, int]:
     """The pooled rules' results, as one repeat, and the number of refits that did not converge."""
     folds = study_folds(trials)
-    results = run_all(partial(_without, trials, plan), folds, n_jobs, "Leaving studies out")
+    results = run_all(partial(_without, trials, settings), folds, n_jobs, "Leaving studies out")
     sizes = [len(trials.of(pair.studies)) for pair in trials.pairs]
     plus, effect, chosen = ([np.zeros((1, n), kind) for n in sizes] for kind in (bool, float, bool))
     for index in range(len(trials.pairs)):

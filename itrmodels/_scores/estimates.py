@@ -18,7 +18,7 @@ from itrmodels._scores.aipw import (
     value_and_influence,
 )
 from itrmodels._scores.few_events import Events
-from itrmodels._scores.scores import Cohort, Label
+from itrmodels._scores.scores import AIPWScores, Label
 
 _LEVEL = 0.975  # at which two intervals are compared
 MOST_FREEDOM = 1e6
@@ -39,7 +39,7 @@ class Precise:
 
 
 def measure(
-    cohort: Cohort, masses: NDArray, augmented: bool, n_boot: int | None, seed: int
+    cohort: AIPWScores, masses: NDArray, augmented: bool, n_boot: int | None, seed: int
 ) -> Precise:
     """The quantities, averaged over repeats. ``masses`` is (repeat, patient).
 
@@ -120,7 +120,7 @@ def square_freedom(errors: NDArray) -> float:
     return 1 / ((covariance / np.trace(covariance)) ** 2).sum()
 
 
-def modelled_variance(cohort: Cohort, mass: NDArray) -> NDArray:
+def modelled_variance(cohort: AIPWScores, mass: NDArray) -> NDArray:
     """Variance over patients of each quantity's conditional mean."""
     predicted = cohort.predicted(0) @ cohort.combinations
     centered = predicted - np.average(predicted, axis=0, weights=mass)

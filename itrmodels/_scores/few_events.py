@@ -7,30 +7,30 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.family import TIME_TO_EVENT
 from itrmodels._arrays.sample import effective_size
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study
 from itrmodels._io.upgrades import keeps_early_scoring
-from itrmodels._scores.scores import Cohort
+from itrmodels._scores.scores import AIPWScores
 
 
-def outcome_range(study: Study, plan: Plan) -> tuple[float, float] | None:
+def outcome_range(study: Study, settings: Settings) -> tuple[float, float] | None:
     """The least and the most that the mean outcome can be; None for a continuous outcome."""
     if study.family.is_binary:
         return study.family.low, study.family.high
     if study.family.name == TIME_TO_EVENT:
-        assert plan.horizon is not None
-        return 0.0, 1.0 if plan.estimand == "survival" else plan.horizon
+        assert settings.horizon is not None
+        return 0.0, 1.0 if settings.estimand == "survival" else settings.horizon
     return None
 
 
-def is_probability(study: Study, plan: Plan) -> bool:
+def is_probability(study: Study, settings: Settings) -> bool:
     """Whether the mean outcome is a probability."""
-    return outcome_range(study, plan) == (0, 1) and not is_time(study, plan)
+    return outcome_range(study, settings) == (0, 1) and not is_time(study, settings)
 
 
-def is_time(study: Study, plan: Plan) -> bool:
+def is_time(study: Study, settings: Settings) -> bool:
     """Whether the mean outcome is a restricted mean time."""
-    return study.event is not None and plan.estimand == "rmst"
+    return study.event is not None and settings.estimand == "rmst"
 
 
 @dataclass(frozen=True)
@@ -47,22 +47,22 @@ class Proportion:
     timed_share: float = 0.0
 
     @classmethod
-    def of(cls, patients: Study, y: NDArray, weight: NDArray, plan: Plan) -> "Proportion":
+    def of(cls, patients: Study, y: NDArray, weight: NDArray, settings: Settings) -> "Proportion":
         """From the repaired outcomes ``y``, as shares of their range."""
         known = weight * ~np.isnan(patients.y)
         if patients.event is not None:
-            known = weight * (patients.ended | (patients.y >= plan.horizon))
+            known = weight * (patients.ended | (patients.y >= settings.horizon))
         if not known.any():
             return cls(0.5, 1e-9, 0.0)
         rate, size = np.clip(weight @ y / weight.sum(), 0, 1), effective_size(known)
         informed = size
-        if patients.event is not None and not keeps_early_scoring(plan):
-            failed = known @ (patients.event & (patients.y <= plan.horizon)) / known.sum()
+        if patients.event is not None and not keeps_early_scoring(settings):
+            failed = known @ (patients.event & (patients.y <= settings.horizon)) / known.sum()
             informed = _censored_size(y, weight, rate, size, min(failed, 1 - failed) * size)
         most = max(size, informed)
-        if not is_time(patients, plan):
+        if not is_time(patients, settings):
             return cls(rate, informed, min(rate, 1 - rate) * most)
-        share = known @ (patients.seen & (patients.y < plan.horizon)) / known.sum()
+        share = known @ (patients.seen & (patients.y < settings.horizon)) / known.sum()
         return cls(rate, informed, share * size, share * (size / most))
 
 
@@ -96,14 +96,19 @@ class Parts:
 
     @classmethod
     def of(
-        cls, cohort: Cohort, repeat: int, mass: NDArray, plan: Plan, bounds: tuple[float, float]
+        cls,
+        cohort: AIPWScores,
+        repeat: int,
+        mass: NDArray,
+        settings: Settings,
+        bounds: tuple[float, float],
     ) -> "Parts":
         """In one repeat, for an outcome that lies within these ``bounds``."""
         weights = cohort.following(repeat, mass) * mass[:, None]
         low, high = bounds
         y = np.nan_to_num((cohort.y[repeat] - low) / (high - low))
         policies = cohort.policies[repeat]
-        followers = [Proportion.of(cohort.patients, y, weight, plan) for weight in weights.T]
+        followers = [Proportion.of(cohort.patients, y, weight, settings) for weight in weights.T]
         shares, among, whole = [], [], []
         for quantity in cohort.quantities:
             if quantity.versus is None:
@@ -115,7 +120,7 @@ class Parts:
             differ = policies[:, quantity.policy] != policies[:, quantity.versus]
             shares.append(mass @ differ / mass.sum())
             among.append(
-                [Proportion.of(cohort.patients, y, weights[:, k] * differ, plan) for k in both]
+                [Proportion.of(cohort.patients, y, weights[:, k] * differ, settings) for k in both]
             )
             whole.append([followers[k] for k in both])
         return cls(
@@ -158,14 +163,16 @@ class Events:
     phased: NDArray | None = None
 
     @classmethod
-    def count(cls, cohort: Cohort, masses: NDArray, plan: Plan, variance: NDArray) -> "Events":
+    def count(
+        cls, cohort: AIPWScores, masses: NDArray, settings: Settings, variance: NDArray
+    ) -> "Events":
         """Count the patients behind each quantity, whose estimates have this ``variance``."""
         patients = cohort.patients
-        bounds = outcome_range(patients, plan)
+        bounds = outcome_range(patients, settings)
         if bounds is None:
             return cls.none(len(cohort.quantities))
         top = bounds[1] - bounds[0]
-        repeats = [Parts.of(cohort, r, mass, plan, bounds) for r, mass in enumerate(masses)]
+        repeats = [Parts.of(cohort, r, mass, settings, bounds) for r, mass in enumerate(masses)]
         share = np.mean([parts.share for parts in repeats], axis=0)
         rate = np.mean([parts.rate for parts in repeats], axis=0)
         size = np.mean([parts.size for parts in repeats], axis=0)
@@ -173,7 +180,7 @@ class Events:
         timed_share = np.array([parts.timed_share for parts in repeats])
         value = np.isnan(size[:, 1])
         # With more arms a value is in several tables, so it takes nothing from the rows beside it.
-        alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(plan))
+        alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(settings))
         if patients.group is not None:  # the values' variances say how much less the groups hold
             n = size[:, 0]
             steadied = (rate[:, 0] * n + 0.5) / (n + 1)
@@ -182,10 +189,10 @@ class Events:
             effect = np.maximum(np.where(alone, ratios, typical), 1)
             size, events = size / effect[:, None], events / effect[:, None]
         fewest = np.where(timed_share < _COMMON_SHARE, events, np.inf).min(axis=2).mean(axis=0)
-        phased = None if keeps_early_scoring(plan) else _caution(events, timed_share)
+        phased = None if keeps_early_scoring(settings) else _caution(events, timed_share)
         charged = (cohort.charge != 0).any(axis=0)[cohort.policies].any(axis=(0, 1))
         bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
-        tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, plan))
+        tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, settings))
         floor = np.full(len(share), bounds[0])
         return cls(share, rate, size, fewest, bounded, tops, times, floor, phased)
 

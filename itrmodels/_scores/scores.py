@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, aligned
 from itrmodels._io.upgrades import keeps_early_scoring
 from itrmodels._policy.multi_arm import best_arm
@@ -60,7 +60,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Cohort:
+class AIPWScores:
     """Patients on whom policies are scored, with their held-out results for each repeat.
 
     Arms are numbered by their place in ``arms``. ``y`` is (repeat, patient), ``means`` is
@@ -82,16 +82,16 @@ class Cohort:
 
     @classmethod
     def of_rule(
-        cls, trials: Trials, index: int, held: HeldOut, plan: Plan, labels: Sequence[Any]
-    ) -> "Cohort":
+        cls, trials: Trials, index: int, held: HeldOut, settings: Settings, labels: Sequence[Any]
+    ) -> "AIPWScores":
         """A study's patients, under a rule, its opposite, and each of its two arms for all."""
         pair, plus = trials.pairs[index], held.plus[index]
         policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
         quantities = rule_quantities(*(labels[arm] for arm in pair.arms))
         means = arm_means(trials, trials.siblings(index), pair.studies, held)
         means = {arm: means[arm] for arm in pair.arms}
-        cohort = cls._of(trials, pair.studies, means, held, plan, policies, quantities)
-        if not keeps_early_scoring(plan):
+        cohort = cls._of(trials, pair.studies, means, held, settings, policies, quantities)
+        if not keeps_early_scoring(settings):
             return cohort
         sample, own = Sample.of(trials, pair), replace(cohort, means=held.means[index])
         return replace(own.take(cohort.compared), probability=sample.probability, mass=sample.mass)
@@ -102,18 +102,20 @@ class Cohort:
         trials: Trials,
         studies: tuple[int, ...],
         held: HeldOut,
-        plan: Plan,
+        settings: Settings,
         labels: Sequence[Any],
-    ) -> "Cohort":
+    ) -> "AIPWScores":
         """Studies with the same arms, under the choice among all those, and each arm for all."""
         means = arm_means(trials, trials.rules_of(studies[0]), studies, held)
         choice = joint_choice(trials, studies, held)
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(means)))], axis=2)
         quantities = Quantity(Label("value"), RULE), *_against([labels[arm] for arm in means], 1)
-        return cls._of(trials, studies, means, held, plan, policies, quantities)
+        return cls._of(trials, studies, means, held, settings, policies, quantities)
 
     @classmethod
-    def of_arms(cls, patients: Study, arms: Sequence[int], y: NDArray, means: NDArray) -> "Cohort":
+    def of_arms(
+        cls, patients: Study, arms: Sequence[int], y: NDArray, means: NDArray
+    ) -> "AIPWScores":
         """Under each of these arms for all, before any cost, from one repeat's predictions."""
         mass = patients.weight * patients.shift
         return cls(
@@ -136,10 +138,10 @@ class Cohort:
         studies: tuple[int, ...],
         means: Mapping[int, NDArray],
         held: HeldOut,
-        plan: Plan,
+        settings: Settings,
         policies: NDArray,
         quantities: tuple[Quantity, ...],
-    ) -> "Cohort":
+    ) -> "AIPWScores":
         """A study's cohorts differ only in their policies, so that an arm has one value."""
         patients, arms = trials.of(studies), tuple(means)
         mass = patients.weight * patients.shift
@@ -152,8 +154,8 @@ class Cohort:
             np.stack(list(means.values()), axis=2),
             policies.astype(np.int16),
             quantities,
-            plan.direction,
-            plan.charges(arms, patients.x),
+            settings.direction,
+            settings.charges(arms, patients.x),
         )
 
     @property
@@ -171,7 +173,7 @@ class Cohort:
         match = codes[..., None] == np.array(self.arms)
         return np.where(match.any(axis=-1), match.argmax(axis=-1), -1)
 
-    def beside(self, policy: NDArray) -> "Cohort":
+    def beside(self, policy: NDArray) -> "AIPWScores":
         """With a reference policy's value, and the rule's gain over it."""
         added = np.broadcast_to(policy, self.policies.shape[:2])[..., None]
         return replace(
@@ -180,7 +182,7 @@ class Cohort:
             quantities=(*self.quantities, *_against([REFERENCE], self.policies.shape[2], True)),
         )
 
-    def take(self, rows: NDArray) -> "Cohort":
+    def take(self, rows: NDArray) -> "AIPWScores":
         """The patients of a mask."""
         by_repeat = {name: getattr(self, name)[:, rows] for name in ("y", "means", "policies")}
         own = {name: getattr(self, name)[rows] for name in ("probability", "mass", "charge")}
@@ -293,9 +295,11 @@ def arm_means(
     return dict(zip(arms, [*means[..., 0], shared], strict=True))
 
 
-def scored_rows(trials: Trials, index: int, plan: Plan) -> NDArray:
+def scored_rows(trials: Trials, index: int, settings: Settings) -> NDArray:
     """Mask of the rule's population who are in its cohort."""
-    return trials.pairs[index].members(trials.population(index)) | (not keeps_early_scoring(plan))
+    return trials.pairs[index].members(trials.population(index)) | (
+        not keeps_early_scoring(settings)
+    )
 
 
 def once(held: HeldOut) -> HeldOut:

@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.effect import Effect
 from itrmodels._cate.model import EffectModel
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import patient_frame
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._formula.design import Design, Folding
 from itrmodels._formula.labels import find_label
 from itrmodels._formula.units import with_short_cuts
@@ -60,26 +60,26 @@ class Analysis:
 
     dataset: Dataset
     trials: Trials
-    plan: Plan
+    settings: Settings
     fit: Fit
     notes: tuple[str, ...]
 
     @property
-    def recipe(self) -> Recipe:
+    def preprocessing(self) -> Preprocessing:
         """Designs and labels."""
-        return self.dataset.recipe
+        return self.dataset.preprocessing
 
     @property
     def names(self) -> pd.Index:
         """The rules' names."""
-        return pd.Index(self.recipe.rule_names, name="study", tupleize_cols=False)
+        return pd.Index(self.preprocessing.rule_names, name="study", tupleize_cols=False)
 
     def index_of(self, study: Any) -> int:
         """The position of the rule with this name."""
-        names = self.recipe.rule_names
+        names = self.preprocessing.rule_names
         if (study := find_label(study, names)) not in names:
             advice = suggestion(study, names)
-            if self.plan.pool:
+            if self.settings.pool:
                 turned = " vs ".join(str(study).split(" vs ")[::-1])
                 advice = "With pool=True, a rule is named after its comparison. " + (
                     suggestion(turned, names)
@@ -92,7 +92,7 @@ class Analysis:
 
     def study_index(self, study: Any) -> int:
         """The position of the study with this name."""
-        names = self.recipe.studies
+        names = self.preprocessing.studies
         if (study := find_label(study, names)) not in names:
             raise ValueError(f"There is no study named {study!r}. {suggestion(study, names)}")
         return names.index(study)
@@ -104,11 +104,13 @@ class Analysis:
     def arms(self, index: int) -> tuple[Any, Any]:
         """A rule's arms for f < 0 and for f >= 0."""
         pair = self.trials.pairs[index]
-        return self.recipe.arms[pair.minus], self.recipe.arms[pair.plus]
+        return self.preprocessing.arms[pair.minus], self.preprocessing.arms[pair.plus]
 
     def design_with(self, screened: Iterable[int]) -> Design:
         """The formula's design with these candidates appended."""
-        return self.recipe.design.with_columns(self.recipe.request.candidates[k] for k in screened)
+        return self.preprocessing.design.with_columns(
+            self.preprocessing.roles.candidates[k] for k in screened
+        )
 
     @cached_property
     def design(self) -> Design:
@@ -141,9 +143,9 @@ class Analysis:
     @cached_property
     def current_effects(self) -> list[Effect]:
         """Each rule's, from today's default preset."""
-        plan = replace(self.plan, kernel=self.fit.kernel)
+        settings = replace(self.settings, kernel=self.fit.kernel)
         with single_threaded():
-            rules = modelled_rules(EffectModel(self.complete, plan), plan, self.fit.repairs)
+            rules = modelled_rules(EffectModel(self.complete, settings), settings, self.fit.repairs)
         return [own.rule.effect for own in rules if own.rule.effect]
 
     @property
@@ -186,7 +188,9 @@ class Analysis:
     @property
     def joint_trees(self) -> dict[Any, Choice]:
         """The choices that are a tree over more than two arms, by their studies' name."""
-        return {self.recipe.layout_name(own.studies): own for own in self.fit.choices if own.tree}
+        return {
+            self.preprocessing.layout_name(own.studies): own for own in self.fit.choices if own.tree
+        }
 
     def decisions(self, index: int) -> NDArray:
         """A rule's f(x) on its training patients."""
@@ -260,7 +264,7 @@ class Analysis:
     @property
     def borrowing(self) -> pd.DataFrame:
         """One row for each rule and donor."""
-        donors, arms = self.recipe.donor_names, self.recipe.arms
+        donors, arms = self.preprocessing.donor_names, self.preprocessing.arms
         rows = [
             (donors[k], donors[d], arms[link.arm], rule.kappa[d], _crosses(rule)[d])
             for k, rule in enumerate(self.fit.rules)
@@ -273,7 +277,7 @@ class Analysis:
     @property
     def cv_results(self) -> pd.DataFrame:
         """One row for each value tried."""
-        donors = self.recipe.donor_names
+        donors = self.preprocessing.donor_names
         rows = [
             (
                 donors[k],

@@ -34,10 +34,10 @@ from itrmodels._scores.crossfit import (
 from itrmodels._scores.estimates import Estimates, Precise, limits, measure
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._scores.recalibration import recalibrated
-from itrmodels._scores.scores import REFERENCE, RULE, Cohort, Label, Quantity, once
+from itrmodels._scores.scores import REFERENCE, RULE, AIPWScores, Label, Quantity, once
 from itrmodels._validation.analysis import Analysis
+from itrmodels._validation.evaluation_options import Question, outcome_label
 from itrmodels._validation.reference import Reference, read_reference
-from itrmodels._validation.request import Question, outcome_label
 from itrmodels._validation.resampling import what_differs
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels._validation.tabulation import Tabulation, missing_outcome_notes
@@ -63,19 +63,22 @@ class Evaluator:
     ) -> tuple[CrossFit, list[str]]:
         """The cross-fit for this seed, and notes on it. Its ``effects`` are there if asked for."""
         analysis, notes = self.analysis, []
-        trials, plan = analysis.trials, analysis.plan
-        analysis.recipe.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
-        stored = self._done.get((seed, plan.version))
-        key = seed, plan.version if stored and (stored.held.effect or not effects) else __version__
+        trials, settings = analysis.trials, analysis.settings
+        analysis.preprocessing.require_patients(trials, N_FOLDS, f"{N_FOLDS}-fold cross-fitting")
+        stored = self._done.get((seed, settings.version))
+        key = (
+            seed,
+            settings.version if stored and (stored.held.effect or not effects) else __version__,
+        )
         if key not in self._done or (effects and not self._done[key].held.effect):
             # The first is usually the summary's. Of the others, only the latest is kept.
-            self._done = dict(list(self._done.items())[: 1 + (plan.version != __version__)])
+            self._done = dict(list(self._done.items())[: 1 + (settings.version != __version__)])
             splits = fold_splits(trials, seed, N_REPEATS)
-            self._done[key] = cross_fit(trials, plan, splits, n_jobs, effects=effects)
+            self._done[key] = cross_fit(trials, settings, splits, n_jobs, effects=effects)
         done = self._done[key]
-        if key[1] != plan.version and plan.preset == "default":
+        if key[1] != settings.version and settings.preset == "default":
             notes.append(
-                f"The rules were fitted by itrmodels {plan.version}, and the refits that evaluate "
+                f"The rules were fitted by itrmodels {settings.version}, and the refits that evaluate "
                 f"them by {__version__}, whose default differs. Fit again to make them agree."
             )
         if done.unconverged:
@@ -95,8 +98,8 @@ class Evaluator:
         """Each study's results, by rules fitted without it."""
         analysis = self.analysis
         table.notes += _notes_on_leaving_out(analysis, table.question.joint)
-        analysis.recipe.require_patients(table.trials, N_FOLDS, "an evaluation")
-        held, unconverged = left_out(analysis.trials, analysis.plan, table.question.n_jobs)
+        analysis.preprocessing.require_patients(table.trials, N_FOLDS, "an evaluation")
+        held, unconverged = left_out(analysis.trials, analysis.settings, table.question.n_jobs)
         if unconverged:
             table.notes.append(f"{unconverged} refits without a study did not converge.")
             warn(table.notes[-1], ConvergenceWarning)
@@ -107,9 +110,9 @@ class Evaluator:
     def recommended_arms(self, seed: int) -> dict[Any, NDArray]:
         """By arm, a mask of the frame's rows to whom the first repeat's held-out rules give it."""
         analysis, held = self.analysis, self.cross_fit(seed, 1, effects=True)[0].held
-        arms, given = analysis.recipe.arms, np.full(len(analysis.dataset.frame), -1)
+        arms, given = analysis.preprocessing.arms, np.full(len(analysis.dataset.frame), -1)
         for study in range(len(analysis.trials.studies)):
-            cohort = Cohort.of_studies(analysis.trials, (study,), held, analysis.plan, arms)
+            cohort = AIPWScores.of_studies(analysis.trials, (study,), held, analysis.settings, arms)
             given[cohort.patients.row] = np.take(cohort.arms, cohort.policies[0, :, RULE])
         return {label: given == code for code, label in enumerate(arms)}
 
@@ -120,9 +123,9 @@ class Evaluator:
             replace(s, event=s.competing, competing=s.event) for s in analysis.trials.studies
         )
         trials = replace(analysis.trials, studies=tuple(studies))
-        plan = replace(analysis.plan, direction=1, estimand="survival", cost={})
+        settings = replace(analysis.settings, direction=1, estimand="survival", cost={})
         table = self.tabulation(analysis.dataset, trials, question)
-        table.plan, table.outcome, table.is_secondary = plan, "the competing event", True
+        table.settings, table.outcome, table.is_secondary = settings, "the competing event", True
         return table.estimates(self._out_of_fold(table))
 
     def _out_of_fold(self, table: Tabulation) -> HeldOut:
@@ -133,23 +136,26 @@ class Evaluator:
         table.notes += notes
         held = done.held
         if table.is_secondary and not self._is_primary(table):
-            other = cross_fit_outcomes(table.trials, table.plan, done.splits, done.screened, n_jobs)
+            other = cross_fit_outcomes(
+                table.trials, table.settings, done.splits, done.screened, n_jobs
+            )
             held = replace(held, y=other.y, means=other.means)
         return held
 
     def _is_primary(self, table: Tabulation) -> bool:
         """Whether a secondary outcome is the model's own, which then gets the same numbers."""
-        plan, pairs = (
-            self.analysis.plan,
+        settings, pairs = (
+            self.analysis.settings,
             zip(table.trials.studies, self.analysis.trials.studies, strict=True),
         )
-        return (table.plan.horizon, table.plan.estimand) == (plan.horizon, plan.estimand) and all(
-            np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs
-        )
+        return (table.settings.horizon, table.settings.estimand) == (
+            settings.horizon,
+            settings.estimand,
+        ) and all(np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs)
 
     def _read(self, question: Question) -> NewPatients:
         analysis = self.analysis
-        model = analysis.plan.propensity_model
+        model = analysis.settings.propensity_model
         new = NewPatients.read(analysis.dataset, question.data, question.propensity, model)
         if question.joint:
             new.require_one_choice()
@@ -159,26 +165,33 @@ class Evaluator:
         """The fitted rules in other patients, who may have a propensity of their own."""
         analysis, new = self.analysis, self._read(question)
         fit = analysis.fit_with_effects if question.reads_effects else analysis.fit
-        recipe, plan = new.recipe, replace(analysis.plan, propensity_model=new.propensity_model)
-        test = with_weights(new.trials.tied_to(plan.horizon), plan)
-        dataset = replace(analysis.dataset, frame=new.frame, recipe=recipe, trials=test)
+        preprocessing, settings = (
+            new.preprocessing,
+            replace(analysis.settings, propensity_model=new.propensity_model),
+        )
+        test = with_weights(new.trials.tied_to(settings.horizon), settings)
+        dataset = replace(
+            analysis.dataset, frame=new.frame, preprocessing=preprocessing, trials=test
+        )
         table = self.tabulation(dataset, test, question)
-        table.notes += new.notes + check_weights(test, plan, recipe)
-        if plan.horizon is not None and not table.is_secondary:
-            label = recipe.request.outcome.label
-            table.notes += check_follow_up(test, plan, label, recipe.studies, recipe.arms)
+        table.notes += new.notes + check_weights(test, settings, preprocessing)
+        if settings.horizon is not None and not table.is_secondary:
+            label = preprocessing.roles.outcome.label
+            table.notes += check_follow_up(
+                test, settings, label, preprocessing.studies, preprocessing.arms
+            )
         lost = any(s.event is not None or np.isnan(s.y).any() for s in table.trials.studies)
-        if lost or new.unseen or plan.pool:
+        if lost or new.unseen or settings.pool:
             purpose = "a model of the lost outcomes" if lost else "an evaluation in a new study"
-            recipe.require_patients(test, N_FOLDS, purpose)
+            preprocessing.require_patients(test, N_FOLDS, purpose)
         with single_threaded():
-            if lost or new.unseen or plan.pool or table.is_secondary:
+            if lost or new.unseen or settings.pool or table.is_secondary:
                 # The training data may lack this outcome, lose it in another way, or have
                 # another level.
                 held = once(decisions_only(fit, test))
                 return table, with_own_outcomes(held, table, fit.screened)
-            held = once(apply_fit(fit, analysis.trials, test, plan))
-        if not keeps_early_scoring(plan):
+            held = once(apply_fit(fit, analysis.trials, test, settings))
+        if not keeps_early_scoring(settings):
             held, notes = self._recalibrated(test, held, question.seed)
             table.notes += notes
         return table, held
@@ -195,7 +208,7 @@ class Evaluator:
             held, corrected = recalibrated(
                 analysis.complete, test, held, fold_splits(test, seed, 1)
             )
-        studies = listing(analysis.recipe.studies[k] for k in corrected)
+        studies = listing(analysis.preprocessing.studies[k] for k in corrected)
         note = (
             f"In {studies}, these patients' outcomes differ from the training patients', so the "
             "outcome model was recalibrated to them."
@@ -204,23 +217,23 @@ class Evaluator:
 
     def tabulation(self, dataset: Dataset, trials: Trials, question: Question) -> Tabulation:
         """The question about these patients, read and checked before the rules are refitted."""
-        analysis, frame, recipe = self.analysis, dataset.frame, dataset.recipe
+        analysis, frame, preprocessing = self.analysis, dataset.frame, dataset.preprocessing
         table = Tabulation(
             frame=frame,
-            recipe=recipe,
+            preprocessing=preprocessing,
             trials=trials,
-            plan=analysis.plan,
+            settings=analysis.settings,
             question=question,
-            outcome=outcome_label(recipe.request.outcome.label, trials, analysis.plan),
+            outcome=outcome_label(preprocessing.roles.outcome.label, trials, analysis.settings),
             is_secondary=question.endpoint is not None,
             folds=np.zeros((1, len(frame)), dtype=int),
         )
         if question.endpoint is not None:
-            found = question.endpoint.applied(frame, trials, analysis.plan, recipe)
-            table.trials, table.plan, label, table.notes = found
-            table.outcome = outcome_label(label, table.trials, table.plan)
+            found = question.endpoint.applied(frame, trials, analysis.settings, preprocessing)
+            table.trials, table.settings, label, table.notes = found
+            table.outcome = outcome_label(label, table.trials, table.settings)
             table.notes += missing_outcome_notes(
-                table.trials, table.plan, recipe.rule_names, table.outcome
+                table.trials, table.settings, preprocessing.rule_names, table.outcome
             )
         table.notes += [_COMPETING_NOTE] * table.trials.has_competing
         if question.by is not None:
@@ -235,7 +248,7 @@ class Evaluator:
         self, dataset: Dataset, trials: Trials, question: Question
     ) -> tuple[Reference, list[str]]:
         """A fixed rule, or another fit, which is held out from these patients as ours is."""
-        analysis, ours = self.analysis, dataset.recipe
+        analysis, ours = self.analysis, dataset.preprocessing
         if REFERENCE in ours.arms:
             raise ValueError(
                 f"An arm is named {REFERENCE!r}, as the reference's rows are. Rename it."
@@ -243,7 +256,7 @@ class Evaluator:
         other: Evaluator | None = getattr(question.reference, "_evaluator", None)
         if other is None or _is_external(other.analysis, analysis, dataset, question):
             return read_reference(question.reference, analysis, dataset.frame, trials)
-        theirs, name = other.analysis, f"The reference is a fit of {other.analysis.plan.method}"
+        theirs, name = other.analysis, f"The reference is a fit of {other.analysis.settings.method}"
         if question.data is not None:
             new = other._read(question)
             held = once(
@@ -251,21 +264,25 @@ class Evaluator:
                     theirs.fit_with_effects if question.joint else theirs.fit, new.trials
                 )
             )
-            return Reference.of_fit(ours, new.recipe, new.trials, held), [f"{name}."]
+            return Reference.of_fit(ours, new.preprocessing, new.trials, held), [f"{name}."]
         if question.holdout:
-            if not theirs.plan.pool:
+            if not theirs.settings.pool:
                 raise ValueError("holdout='study' needs pool=True in the reference fit too.")
-            held = left_out(theirs.trials, theirs.plan, question.n_jobs)[0]
-        elif theirs.plan.pool == analysis.plan.pool:  # then its own folds are ours
+            held = left_out(theirs.trials, theirs.settings, question.n_jobs)[0]
+        elif theirs.settings.pool == analysis.settings.pool:  # then its own folds are ours
             held = other.cross_fit(question.seed, question.n_jobs, question.reads_effects)[0].held
         else:
             splits = fold_splits(trials, question.seed, N_REPEATS)
             held = cross_fit(
-                theirs.trials, theirs.plan, splits, question.n_jobs, effects=question.reads_effects
+                theirs.trials,
+                theirs.settings,
+                splits,
+                question.n_jobs,
+                effects=question.reads_effects,
             ).held
         note = f"{name}. It was refitted on the same folds, and scored with the same outcome model."
         renumbered = replace(theirs.trials, studies=trials.studies)
-        return Reference.of_fit(ours, theirs.recipe, renumbered, held), [note]
+        return Reference.of_fit(ours, theirs.preprocessing, renumbered, held), [note]
 
 
 def _is_external(other: Analysis, analysis: Analysis, scored: Dataset, question: Question) -> bool:
@@ -275,10 +292,12 @@ def _is_external(other: Analysis, analysis: Analysis, scored: Dataset, question:
         if is_one_rule:
             refuse_patients_of(other.dataset, scored)
         return is_one_rule
-    what = what_differs((analysis.dataset, analysis.plan), (other.dataset, other.plan))
+    what = what_differs((analysis.dataset, analysis.settings), (other.dataset, other.settings))
     if not what:
         return False
-    problem = f"This fit and the reference, a fit of {other.plan.method}, differ in their {what}"
+    problem = (
+        f"This fit and the reference, a fit of {other.settings.method}, differ in their {what}"
+    )
     if is_one_rule and not shares_patients(other.dataset, scored):
         warn(
             f"{problem}, so the reference is scored as a fixed rule, without refitting. If that is "
@@ -295,23 +314,25 @@ def _is_external(other: Analysis, analysis: Analysis, scored: Dataset, question:
 def with_own_outcomes(held: HeldOut, table: Tabulation, screened: Sequence[int]) -> HeldOut:
     """``held``, with the outcomes modelled by cross-fitting in the patients who are scored."""
     splits = fold_splits(table.trials, table.question.seed, 1)
-    own = cross_fit_outcomes(table.trials, table.plan, splits, [screened] * N_FOLDS, 1)
+    own = cross_fit_outcomes(table.trials, table.settings, splits, [screened] * N_FOLDS, 1)
     return replace(held, y=own.y, means=own.means)
 
 
 def _notes_on_leaving_out(analysis: Analysis, joint: bool) -> list[str]:
     """Refuse where no study can be left out, and say what is not scored or is little known."""
-    recipe = analysis.recipe
-    rules = dict(zip(recipe.rule_names, (pair.studies for pair in recipe.pairs), strict=True))
-    counts = {name: len(own) for name, own in (recipe.layouts if joint else rules).items()}
-    if len(recipe.studies) == 1:
+    preprocessing = analysis.preprocessing
+    rules = dict(
+        zip(preprocessing.rule_names, (pair.studies for pair in preprocessing.pairs), strict=True)
+    )
+    counts = {name: len(own) for name, own in (preprocessing.layouts if joint else rules).items()}
+    if len(preprocessing.studies) == 1:
         raise ValueError(
-            f"holdout='study' needs several studies, and the data have only {recipe.studies[0]!r}. "
+            f"holdout='study' needs several studies, and the data have only {preprocessing.studies[0]!r}. "
             "Name the column of studies in study=, or call evaluate() without holdout."
         )
-    if not analysis.plan.pool:
+    if not analysis.settings.pool:
         raise ValueError(
-            f"holdout='study' needs pool=True: each of {listing(recipe.rule_names)} is one study's "
+            f"holdout='study' needs pool=True: each of {listing(preprocessing.rule_names)} is one study's "
             "rule, and cannot be fitted without it. Build the model with pool=True, or call "
             "evaluate() without holdout."
         )
@@ -330,7 +351,7 @@ def _notes_on_leaving_out(analysis: Analysis, joint: bool) -> list[str]:
             "may be chance."
         )
     many = f"The studies were left out in {MAX_REFITS} batches, not one at a time."
-    return notes + [many] * (sum(len(own) for own in recipe.layouts.values()) > MAX_REFITS)
+    return notes + [many] * (sum(len(own) for own in preprocessing.layouts.values()) > MAX_REFITS)
 
 
 EVERYONE = None
@@ -343,12 +364,14 @@ class Without:
     """
 
     def __init__(self, analysis: Analysis, done: CrossFit, option: str) -> None:
-        trials, plan = analysis.trials, analysis.plan
+        trials, settings = analysis.trials, analysis.settings
         off: dict[str, Any] = {option: False}
-        other = cross_fit(trials, replace(plan, **off), done.splits, 1).held.plus
+        other = cross_fit(trials, replace(settings, **off), done.splits, 1).held.plus
         self._found: dict[tuple[int, int | None], Precise] = {}
         for index in range(len(trials.pairs)):
-            cohort = Cohort.of_rule(trials, index, done.held, plan, analysis.recipe.arms)
+            cohort = AIPWScores.of_rule(
+                trials, index, done.held, settings, analysis.preprocessing.arms
+            )
             last, value = cohort.policies.shape[2], Label("value")
             quantities = Quantity(value, RULE), Quantity(value, last), Quantity(value, RULE, last)
             cohort = replace(cohort.beside(other[index]), quantities=quantities)

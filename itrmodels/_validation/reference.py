@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.study import Trials
 from itrmodels._data.extras import named_or_given
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_column, find_label
 from itrmodels._scores.crossfit import HeldOut
 from itrmodels._scores.estimates import Precise, limits, measure
-from itrmodels._scores.scores import REFERENCE, RULE, Cohort, Label, Quantity, joint_choice
+from itrmodels._scores.scores import REFERENCE, RULE, AIPWScores, Label, Quantity, joint_choice
 from itrmodels._validation.analysis import Analysis
 from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
 
@@ -32,7 +32,9 @@ class Reference:
     choices: Sequence[tuple[Any, set[int]]] = ()
 
     @classmethod
-    def of_fit(cls, ours: Recipe, theirs: Recipe, trials: Trials, held: HeldOut) -> "Reference":
+    def of_fit(
+        cls, ours: Preprocessing, theirs: Preprocessing, trials: Trials, held: HeldOut
+    ) -> "Reference":
         """From another fit's results in its ``trials``, which number the rows of our frame."""
         code = np.array([ours.arms.index(arm) if arm in ours.arms else -1 for arm in theirs.arms])
         decisions: list[tuple[Any, tuple[int, ...], tuple[int, ...], NDArray]] = [
@@ -50,7 +52,7 @@ class Reference:
             choices.append((name, set(code[list(arms)].tolist())))
         return cls(codes, choices)
 
-    def of(self, name: Any, cohort: Cohort) -> NDArray:
+    def of(self, name: Any, cohort: AIPWScores) -> NDArray:
         """Those of a cohort, from the choice that has its name, or else from any with its arms."""
         rows = cohort.patients.row
         if not self.choices:
@@ -71,7 +73,10 @@ def read_reference(
     reference: Any, analysis: Analysis, frame: pd.DataFrame, trials: Trials
 ) -> tuple[Reference, list[str]]:
     """A fixed rule of the user's, and notes on it."""
-    arms, rows = analysis.recipe.arms, np.sort(np.concatenate([s.row for s in trials.studies]))
+    arms, rows = (
+        analysis.preprocessing.arms,
+        np.sort(np.concatenate([s.row for s in trials.studies])),
+    )
     column = _recommendations(reference, frame, rows, arms)
     if column.missing.any():
         raise ValueError(
@@ -140,17 +145,24 @@ class Lotteries:
     """By the name of each rule or choice that a budget limits, its gains over some lotteries."""
 
     def __init__(self, analysis: Analysis, held: HeldOut) -> None:
-        trials, plan, recipe = analysis.trials, analysis.plan, analysis.recipe
+        trials, settings, preprocessing = analysis.trials, analysis.settings, analysis.preprocessing
         self._gains: dict[Any, tuple[list[str], Precise]] = {}
-        for k, (name, pair) in enumerate(zip(recipe.rule_names, trials.pairs, strict=True)):
-            cohort = Cohort.of_rule(trials, k, held, plan, recipe.arms)
-            self._add(name, cohort, plan.shares(pair), recipe.arms)
-        for name, studies in recipe.layouts.items():
+        for k, (name, pair) in enumerate(zip(preprocessing.rule_names, trials.pairs, strict=True)):
+            cohort = AIPWScores.of_rule(trials, k, held, settings, preprocessing.arms)
+            self._add(name, cohort, settings.shares(pair), preprocessing.arms)
+        for name, studies in preprocessing.layouts.items():
             if len(trials.rules_of(studies[0])) > 1:
-                cohort = Cohort.of_studies(trials, studies, held, plan, recipe.arms)
-                self._add(name, cohort, [plan.budget.get(a, 1.0) for a in cohort.arms], recipe.arms)
+                cohort = AIPWScores.of_studies(trials, studies, held, settings, preprocessing.arms)
+                self._add(
+                    name,
+                    cohort,
+                    [settings.budget.get(a, 1.0) for a in cohort.arms],
+                    preprocessing.arms,
+                )
 
-    def _add(self, name: Any, cohort: Cohort, most: Sequence[float], labels: Sequence[Any]) -> None:
+    def _add(
+        self, name: Any, cohort: AIPWScores, most: Sequence[float], labels: Sequence[Any]
+    ) -> None:
         if min(most) == 1:
             return
         masses = np.broadcast_to(cohort.mass, cohort.policies.shape[:2])

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import shuffled_strata, units
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.dataset import Dataset
 from itrmodels._diagnostics.weights import check_weights
@@ -30,10 +30,10 @@ from itrmodels._scores.crossfit import (
 )
 from itrmodels._scores.few_events import Events
 from itrmodels._scores.parallel import run_all
-from itrmodels._scores.scores import RULE, Cohort, once
+from itrmodels._scores.scores import RULE, AIPWScores, once
 from itrmodels._solver.kernels import Decision
 from itrmodels._validation.analysis import Analysis, ordered_index
-from itrmodels._validation.request import Endpoint, outcome_label, quantity_name
+from itrmodels._validation.evaluation_options import Endpoint, outcome_label, quantity_name
 from itrmodels._validation.tabulation import missing_outcome_notes
 from itrmodels.exceptions import (
     ConvergenceWarning,
@@ -87,7 +87,7 @@ def rule_sizes(decisions: list[Decision], trials: Trials) -> NDArray:
     return np.sqrt([np.mean(f(pair.patients(trials).x) ** 2) for f, pair in pairs])
 
 
-def _refit(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate:
+def _refit(trials: Trials, settings: Settings, seed: tuple[int, int]) -> Replicate:
     rng = np.random.default_rng(seed)
     counts = [resample_counts(study, rng) for study in trials.studies]
     # A patient's copies are one row with a weight, so no fold can separate them.
@@ -95,24 +95,25 @@ def _refit(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate:
         replace(s, weight=s.weight * c) for s, c in zip(trials.studies, counts, strict=True)
     ]
     in_bag = replace(trials, studies=tuple(repeated)).take([c > 0 for c in counts])
-    in_bag, out_of_bag = with_weights(in_bag, plan), trials.take([c == 0 for c in counts])
-    fit = learn(in_bag, plan)
+    in_bag, out_of_bag = with_weights(in_bag, settings), trials.take([c == 0 for c in counts])
+    fit = learn(in_bag, settings)
     if not fit.converged:
         raise ValueError("the optimizer did not converge")
     if any(len(np.unique(pair.patients(out_of_bag).arm)) < 2 for pair in trials.pairs):
         raise ValueError("an arm had no out-of-bag patients")
-    held, labels = once(apply_fit(fit, in_bag, out_of_bag, plan)), range(trials.n_arms)
+    held, labels = once(apply_fit(fit, in_bag, out_of_bag, settings)), range(trials.n_arms)
     estimates = [
-        Cohort.of_rule(out_of_bag, k, held, plan, labels).estimate() for k in range(len(fit.rules))
+        AIPWScores.of_rule(out_of_bag, k, held, settings, labels).estimate()
+        for k in range(len(fit.rules))
     ]
     decisions = [rule.decision for rule in fit.rules]
     sizes = rule_sizes(decisions, trials.with_candidates(fit.screened))
     return Replicate(decisions, fit.screened, sizes, np.array(estimates))
 
 
-def _refit_or_cause(trials: Trials, plan: Plan, seed: tuple[int, int]) -> Replicate | str:
+def _refit_or_cause(trials: Trials, settings: Settings, seed: tuple[int, int]) -> Replicate | str:
     try:
-        return _refit(trials, plan, seed)
+        return _refit(trials, settings, seed)
     except Exception as error:  # a user's estimator may raise anything; the caller reports it
         return f"{type(error).__name__}: {error}"
 
@@ -121,8 +122,8 @@ def refit_bootstrap(
     analysis: Analysis, n_boot: int, retune: bool, seed: int, n_jobs: int | None
 ) -> Replicates:
     """Refit on resamples drawn within study and arm, and score on the patients left out."""
-    plan = analysis.plan if retune else analysis.fit.freeze(analysis.plan)
-    task = partial(_refit_or_cause, analysis.trials, plan)
+    settings = analysis.settings if retune else analysis.fit.freeze(analysis.settings)
+    task = partial(_refit_or_cause, analysis.trials, settings)
     results = dict(
         enumerate(run_all(task, [(seed, b) for b in range(n_boot)], n_jobs, "Bootstrap"))
     )
@@ -143,13 +144,13 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
 
     The terms are the fitted rule's; one that a refit's screen passed over is 0.
     """
-    fit, fixed = analysis.fit, len(analysis.recipe.design.names)
+    fit, fixed = analysis.fit, len(analysis.preprocessing.design.names)
     decisions = [rule.decision for rule in fit.rules]
     sizes = rule_sizes(decisions, analysis.trials.with_candidates(fit.screened))
     shape = (
         len(replicates.done),
         len(decisions),
-        1 + fixed + len(analysis.recipe.request.candidates),
+        1 + fixed + len(analysis.preprocessing.roles.candidates),
     )
     draws = np.zeros(shape)
     for draw, replicate in zip(draws, replicates.done.values(), strict=True):
@@ -162,17 +163,17 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
 
 def count_events(analysis: Analysis, variance: NDArray) -> Events:
     """The events behind the fitted rules' quantities, which have this (rule, quantity) variance."""
-    trials, plan, parts = analysis.trials, analysis.plan, []
+    trials, settings, parts = analysis.trials, analysis.settings, []
     means = [np.zeros((len(trials.of(pair.studies)), 2)) for pair in trials.pairs]
     y = [study.y for study in analysis.complete.studies]
     held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
     for index, own in enumerate(variance):
-        cohort = Cohort.of_rule(trials, index, held, plan, analysis.recipe.arms)
-        parts.append(Events.count(cohort, cohort.mass[None], plan, own))
+        cohort = AIPWScores.of_rule(trials, index, held, settings, analysis.preprocessing.arms)
+        parts.append(Events.count(cohort, cohort.mass[None], settings, own))
     return Events.joined(parts)
 
 
-Entry = tuple[Dataset, Plan]
+Entry = tuple[Dataset, Settings]
 
 
 @dataclass(frozen=True)
@@ -204,10 +205,14 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
         )
 
     def layout(dataset: Dataset) -> list:
-        recipe = dataset.recipe
+        preprocessing = dataset.preprocessing
         return [
-            ([recipe.studies[k] for k in p.studies], recipe.arms[p.minus], recipe.arms[p.plus])
-            for p in recipe.pairs
+            (
+                [preprocessing.studies[k] for k in p.studies],
+                preprocessing.arms[p.minus],
+                preprocessing.arms[p.plus],
+            )
+            for p in preprocessing.pairs
         ]
 
     for name, (dataset, _) in entries.items():
@@ -219,30 +224,33 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
         notes.append(f"{lost} patients whom only some models can use are left out of all.")
         warn(notes[0], MissingDataWarning)
     cut = [d.trials.take([common[s.row] for s in d.trials.studies]) for d, _ in entries.values()]
-    for (name, (dataset, plan)), trials in zip(entries.items(), cut, strict=True):
+    for (name, (dataset, settings)), trials in zip(entries.items(), cut, strict=True):
         one, other = replace(first, trials=cut[0]), replace(dataset, trials=trials)
-        if what := what_differs((one, first_plan), (other, plan)):
+        if what := what_differs((one, first_plan), (other, settings)):
             raise refuse(name, what)
         for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
             every = range(trials.n_arms)
-            if not np.array_equal(plan.charges(every, mine.x), first_plan.charges(every, theirs.x)):
+            if not np.array_equal(
+                settings.charges(every, mine.x), first_plan.charges(every, theirs.x)
+            ):
                 raise refuse(name, "cost")
     return cut, notes
 
 
 def what_differs(first: Entry, second: Entry) -> str:
     """What keeps two models from being paired by patient; empty if nothing does."""
-    (one, plan), (other, other_plan) = first, second
-    if plan.direction != other_plan.direction:
+    (one, settings), (other, other_plan) = first, second
+    if settings.direction != other_plan.direction:
         return "larger_is_better"
-    if (plan.horizon, plan.estimand) != (other_plan.horizon, other_plan.estimand):
+    if (settings.horizon, settings.estimand) != (other_plan.horizon, other_plan.estimand):
         return "horizon or estimand"
     sizes = [[len(study) for study in dataset.trials.studies] for dataset in (one, other)]
     if sizes[0] != sizes[1]:
         return f"patients or studies ({listing(sizes[0])} against {listing(sizes[1])} patients)"
     for mine, theirs in zip(one.trials.studies, other.trials.studies, strict=True):
         if (
-            [one.recipe.arms[a] for a in mine.arm] != [other.recipe.arms[a] for a in theirs.arm]
+            [one.preprocessing.arms[a] for a in mine.arm]
+            != [other.preprocessing.arms[a] for a in theirs.arm]
             or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
             or not mine.ends_like(theirs)
         ):
@@ -258,7 +266,7 @@ def _partition(labels: NDArray | None) -> Any:
 
 def _judging_trials(cut: Sequence[Trials], entries: Sequence[Entry]) -> Trials:
     """The first model's trials with every model's terms, from which all get the same scores."""
-    names = [name for dataset, _ in entries for name in dataset.recipe.design.names]
+    names = [name for dataset, _ in entries for name in dataset.preprocessing.design.names]
     distinct = [names.index(name) for name in dict.fromkeys(names)]
     studies = [
         replace(same[0], x=np.hstack([study.x for study in same])[:, distinct])
@@ -281,16 +289,16 @@ def _draw_split(trials: Trials, test_size: float, rng: np.random.Generator) -> S
 
 
 def _score_split(
-    judge: tuple[Trials, Plan],
-    models: Sequence[tuple[Trials, Plan]],
+    judge: tuple[Trials, Settings],
+    models: Sequence[tuple[Trials, Settings]],
     rules: list[int],
     split: Split,
 ) -> tuple[NDArray, NDArray, int]:
     """Value and benefit by rule and strategy, agreement by rule and pair, and unconverged fits."""
     choices, unconverged = [], 0
-    for trials, plan in models:
+    for trials, settings in models:
         train, test = divide(trials, split)
-        fit = learn(train, plan)
+        fit = learn(train, settings)
         unconverged += not fit.converged
         choices.append(recommendations(fit, test))
     train, test = divide(judge[0], split)
@@ -299,7 +307,9 @@ def _score_split(
     strategies = [once(replace(held, plus=plus)) for plus in everyone + choices]
     estimates, agreement = [], []
     for index in rules:
-        cohorts = [Cohort.of_rule(test, index, s, judge[1], range(test.n_arms)) for s in strategies]
+        cohorts = [
+            AIPWScores.of_rule(test, index, s, judge[1], range(test.n_arms)) for s in strategies
+        ]
         estimates.append([cohort.estimate()[:2] for cohort in cohorts])
         chosen = [cohort.policies[:, cohort.compared, RULE] for cohort in cohorts[2:]]
         agreement.append([np.mean(a == b) for a, b in combinations(chosen, 2)])
@@ -316,19 +326,21 @@ def run_splits(
 ) -> SplitResults:
     """Fit every model on each training part, and score all alike on the test part."""
     cut, notes = _on_common_patients(entries)
-    first, plans = next(iter(entries.values()))[0], [plan for _, plan in entries.values()]
-    recipe = first.recipe
-    label = outcome_label(recipe.request.outcome.label, cut[0], plans[0])
-    least = int(np.ceil(max(2 / test_size, max(plan.cv for plan in plans) / (1 - test_size))))
-    recipe.require_patients(cut[0], least, f"splits with test_size={test_size}")
-    cut = [with_weights(trials, plan) for trials, plan in zip(cut, plans, strict=True)]
-    notes += check_weights(cut[0], plans[0], recipe)
+    first, plans = next(iter(entries.values()))[0], [settings for _, settings in entries.values()]
+    preprocessing = first.preprocessing
+    label = outcome_label(preprocessing.roles.outcome.label, cut[0], plans[0])
+    least = int(
+        np.ceil(max(2 / test_size, max(settings.cv for settings in plans) / (1 - test_size)))
+    )
+    preprocessing.require_patients(cut[0], least, f"splits with test_size={test_size}")
+    cut = [with_weights(trials, settings) for trials, settings in zip(cut, plans, strict=True)]
+    notes += check_weights(cut[0], plans[0], preprocessing)
     judge = _judging_trials(cut, list(entries.values()))
-    judging = replace(plans[0], keeps_missing=any(plan.keeps_missing for plan in plans))
+    judging = replace(plans[0], keeps_missing=any(settings.keeps_missing for settings in plans))
     if endpoint is not None:
-        judge, judging, label, found = endpoint.applied(first.frame, judge, judging, recipe)
+        judge, judging, label, found = endpoint.applied(first.frame, judge, judging, preprocessing)
         label = outcome_label(label, judge, judging)
-        notes += found + missing_outcome_notes(judge, judging, recipe.rule_names, label)
+        notes += found + missing_outcome_notes(judge, judging, preprocessing.rule_names, label)
     rules = [
         index
         for index, pair in enumerate(judge.pairs)
@@ -336,8 +348,8 @@ def run_splits(
     ]
     columns, pairs = [], []
     for index in rules:
-        name, pair = recipe.rule_names[index], judge.pairs[index]
-        everyone = [f"All {recipe.arms[arm]}" for arm in (pair.minus, pair.plus)]
+        name, pair = preprocessing.rule_names[index], judge.pairs[index]
+        everyone = [f"All {preprocessing.arms[arm]}" for arm in (pair.minus, pair.plus)]
         if clash := set(everyone) & set(entries):
             raise ValueError(
                 f"The name {listing(clash)} is taken by a treat-everyone row. Change it."
@@ -359,11 +371,11 @@ def run_splits(
         pd.DataFrame(
             np.array(agreement), columns=ordered_index(pairs, ["study", "model", "versus"])
         ),
-        recipe.arms,
+        preprocessing.arms,
         label,
         judging.direction,
         test_size,
         tuple(notes),
-        quantity_name(label if endpoint else recipe.request.outcome.label, judge, judging)
+        quantity_name(label if endpoint else preprocessing.roles.outcome.label, judge, judging)
         + ", net of cost" * any(judging.cost.values()),
     )

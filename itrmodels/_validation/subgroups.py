@@ -13,7 +13,7 @@ from itrmodels._data.extras import MAX_GROUPS, MISSING_GROUP, named_or_given, su
 from itrmodels._diagnostics.allocation import FALSE_ALARMS, Allocation
 from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_column
-from itrmodels._scores.scores import RULE, Cohort
+from itrmodels._scores.scores import RULE, AIPWScores
 from itrmodels._validation.analysis import Analysis
 from itrmodels.exceptions import DesignWarning, listing, warn
 
@@ -66,7 +66,7 @@ class Subgroups:
         if studies := _studies_where_arms_differ(codes, trials):
             where = ""
             if len(trials.studies) > 1 and trials is analysis.trials:
-                where = f" in {listing(analysis.recipe.studies[k] for k in studies)}"
+                where = f" in {listing(analysis.preprocessing.studies[k] for k in studies)}"
             notes.append(
                 f"The groups in by={column.name!r} differ between the arms beyond chance{where}. "
                 "If they were decided after randomization, as adherence is, the arms are not "
@@ -77,7 +77,7 @@ class Subgroups:
         masks[MISSING_GROUP] = column.missing
         return cls(masks, tuple(notes), dict.fromkeys(masks, str(column.name)))
 
-    def of(self, cohort: Cohort, labels: tuple[Any, ...]) -> Iterator[tuple[Any, NDArray]]:
+    def of(self, cohort: AIPWScores, labels: tuple[Any, ...]) -> Iterator[tuple[Any, NDArray]]:
         """Each group's label, and its members as (repeat, patient)."""
         choice = cohort.policies[..., RULE]
         if self.masks is None:
@@ -111,7 +111,7 @@ def _follow_the_rule(column: Column, codes: NDArray, analysis: Analysis) -> bool
     """Whether the groups are cut from some rule's f(x), and not from a baseline column."""
     if column.name in (*analysis.design.columns, BASELINE_RISK):
         return False
-    names_arms = set(column.levels()) <= set(analysis.recipe.arms)
+    names_arms = set(column.levels()) <= set(analysis.preprocessing.arms)
     for index in range(len(analysis.fit.rules)):
         patients = analysis.sample(index).patients
         known = codes[patients.row] >= 0

@@ -8,32 +8,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._scores.crossfit import MIN_OBSERVED, HeldOut, has_outcomes
 from itrmodels._scores.estimates import Estimates, Precise, at_least, measure, modelled_variance
 from itrmodels._scores.few_events import Events
 from itrmodels._scores.parallel import single_threaded
-from itrmodels._scores.scores import Cohort
+from itrmodels._scores.scores import AIPWScores
 from itrmodels._validation.analysis import ordered_index
+from itrmodels._validation.evaluation_options import Question
 from itrmodels._validation.reference import Reference
-from itrmodels._validation.request import Question
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
 
 
 @dataclass
 class Tabulation:
-    """One evaluation. ``trials`` and ``plan`` carry the outcome that is evaluated.
+    """One evaluation. ``trials`` and ``settings`` carry the outcome that is evaluated.
 
     ``folds`` is (repeat, row of the ``frame``). One model predicted for all the patients of a fold.
     """
 
     frame: pd.DataFrame
-    recipe: Recipe
+    preprocessing: Preprocessing
     trials: Trials
-    plan: Plan
+    settings: Settings
     question: Question
     outcome: str
     is_secondary: bool
@@ -66,7 +66,7 @@ class Tabulation:
             )
             events.append(counted)
         if too_small:
-            units = "outcomes" if self.recipe.request.groups is None else "groups"
+            units = "outcomes" if self.preprocessing.roles.groups is None else "groups"
             self._warn(
                 f"Not estimated, with fewer than {MIN_OBSERVED} {units} in an arm: "
                 f"{', '.join(too_small)}.",
@@ -90,13 +90,13 @@ class Tabulation:
             pd.DataFrame(columns, ordered_index(keys, [*levels, "quantity"])),
             pd.Series(nobs.values(), ordered_index(list(nobs), levels), name="nobs"),
             self.outcome,
-            self.plan.direction,
+            self.settings.direction,
             self.question.estimator,
             self.question.n_boot,
             len(held.plus[0]) > 1,
             tuple(self.notes),
             values[:, 2]
-            if self.recipe.request.groups is not None or self.question.holdout
+            if self.preprocessing.roles.groups is not None or self.question.holdout
             else None,
             None if np.isnan(joined.share).all() else joined,
             self.question.joint,
@@ -110,27 +110,32 @@ class Tabulation:
         self.notes.append(note)
         warn(note, category)
 
-    def cohorts(self, held: HeldOut) -> Iterator[tuple[Any, Cohort]]:
+    def cohorts(self, held: HeldOut) -> Iterator[tuple[Any, AIPWScores]]:
         """The name and the patients of each rule, or joint choice, that can be scored."""
-        recipe, trials, joint = self.recipe, self.trials, self.question.joint
+        preprocessing, trials, joint = self.preprocessing, self.trials, self.question.joint
         lacking = []
         rules = {
-            name: pair.studies for name, pair in zip(recipe.rule_names, trials.pairs, strict=True)
+            name: pair.studies
+            for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
         }
-        for index, (name, studies) in enumerate((recipe.layouts if joint else rules).items()):
+        for index, (name, studies) in enumerate(
+            (preprocessing.layouts if joint else rules).items()
+        ):
             if not len(trials.of(studies)) or (self.question.holdout and len(studies) == 1):
                 continue
             if joint:
-                cohort = Cohort.of_studies(trials, studies, held, self.plan, recipe.arms)
+                cohort = AIPWScores.of_studies(
+                    trials, studies, held, self.settings, preprocessing.arms
+                )
             else:
-                cohort = Cohort.of_rule(trials, index, held, self.plan, recipe.arms)
+                cohort = AIPWScores.of_rule(trials, index, held, self.settings, preprocessing.arms)
             if self.is_secondary and not has_outcomes(cohort.patients, cohort.arms, MIN_OBSERVED):
                 continue
             if self.reference is not None:
                 codes = self.reference.of(name, cohort)
                 if (foreign := cohort.places(codes) < 0).any():
                     lacking.append(
-                        f"{name!r} ({listing(recipe.arms[a] for a in np.unique(codes[foreign]))})"
+                        f"{name!r} ({listing(preprocessing.arms[a] for a in np.unique(codes[foreign]))})"
                     )
                 else:
                     cohort = cohort.beside(cohort.places(codes))
@@ -143,17 +148,17 @@ class Tabulation:
                 DesignWarning,
             )
 
-    def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, Cohort, NDArray]]:
+    def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, AIPWScores, NDArray]]:
         for name, cohort in self.cohorts(held):
             if self.subgroups is None:
                 yield (name,), cohort, np.ones(cohort.policies.shape[:2], dtype=bool)
                 continue
-            for label, members in self.subgroups.of(cohort, self.recipe.arms):
+            for label, members in self.subgroups.of(cohort, self.preprocessing.arms):
                 if (members & cohort.compared).any():
                     yield (name, label), cohort, members
 
-    def _estimate(self, whole: Cohort, members: NDArray) -> tuple[Precise, Events]:
-        rows, question, plan = members.sum(axis=0) > 0, self.question, self.plan
+    def _estimate(self, whole: AIPWScores, members: NDArray) -> tuple[Precise, Events]:
+        rows, question, settings = members.sum(axis=0) > 0, self.question, self.settings
         cohort = whole.take(rows)
         masses = cohort.mass * members[:, rows]
         augmented = question.estimator == "aipw"
@@ -164,14 +169,14 @@ class Tabulation:
             by_study = replace(cohort.patients, group=cohort.patients.source, source=None)
             between = measure(replace(cohort, patients=by_study), masses, augmented, None, 0)
             precise = at_least(between, within)
-        if plan.target is not None:  # the target frame is itself a sample
-            size = len(plan.target) * (masses[0].sum() / len(whole.mass))
+        if settings.target is not None:  # the target frame is itself a sample
+            size = len(settings.target) * (masses[0].sum() / len(whole.mass))
             precise.variance[:] += modelled_variance(cohort, masses[0]) / size
-        return precise, Events.count(cohort, masses, plan, within.variance)
+        return precise, Events.count(cohort, masses, settings, within.variance)
 
 
 def missing_outcome_notes(
-    trials: Trials, plan: Plan, names: Sequence[Any], outcome: Any
+    trials: Trials, settings: Settings, names: Sequence[Any], outcome: Any
 ) -> list[str]:
     """Say how many secondary outcomes are missing by rule, and refuse if no rule has enough."""
     present = [(n, p, p.patients(trials)) for n, p in zip(names, trials.pairs, strict=True)]
@@ -188,13 +193,13 @@ def missing_outcome_notes(
     ]
     if not counts:
         return []
-    modelled = plan.keeps_missing or trials.studies[0].event is not None
+    modelled = settings.keeps_missing or trials.studies[0].event is not None
     note = f"The outcome {outcome!r} is missing for {', '.join(counts)}. " + (
         "It is assumed to be missing at random, given the arm and the terms."
         if modelled
         else "Missing outcomes are assumed to be like the observed ones in the same arm. To allow "
         "for the covariates, build the model with missing='keep'."
     )
-    if not plan.keeps_missing or len(usable) < sum(len(own) > 0 for _, _, own in present):
+    if not settings.keeps_missing or len(usable) < sum(len(own) > 0 for _, _, own in present):
         warn(note, MissingDataWarning)
     return [note]

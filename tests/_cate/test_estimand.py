@@ -149,7 +149,7 @@ def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
         options = {"comparator": "B", "groups": "site" if design == "clusters" else None}
         results = IntLF.from_formula("y ~ a + b + k", data, "arm", **options).fit()
         named.append(bool(set(results.similarity.differs.iloc[0]) - {"average effect"}))
-        model = EffectModel(results._analysis.complete, results._analysis.plan)
+        model = EffectModel(results._analysis.complete, results._analysis.settings)
         z.append(model.similarity(model.pairs[0].plus).difference(0, 1)[1:4])
     assert np.std(z) > 0.8 and np.std(z, axis=0).max() < 1.3
     assert np.mean(named) <= 0.15
@@ -195,7 +195,7 @@ def test_no_question_fits_a_second_effect_model(monkeypatch):
 
 def test_similarity_gives_the_probabilities_by_which_the_fit_borrowed():
     results = IntLF.from_formula(FORMULA, two_trials(4, (40, 40)), "arm").fit()
-    model = EffectModel(results._analysis.complete, results._analysis.plan)
+    model = EffectModel(results._analysis.complete, results._analysis.settings)
     average = model._fit([0, 1], linked=True).comparisons.average
     alike = average.probabilities[1]
     assert 0.01 < alike < 0.99

@@ -107,7 +107,7 @@ def test_fusion_weights_discount_a_donors_evidence_in_proportion():
     found = []
     for share in (1, 0.25):
         results = IntLF.from_formula("y ~ a", data, "arm").fit(fusion_weights=np.full(4100, share))
-        model = EffectModel(results._analysis.complete, results._analysis.plan)
+        model = EffectModel(results._analysis.complete, results._analysis.settings)
         donor = model._fit([0, 1], linked=True, borrower=0).comparisons.studies.designs[1]
         found.append(donor.information[0, :, 0, 0].sum())
     assert found[1] / found[0] == pytest.approx(0.25, rel=0.05)

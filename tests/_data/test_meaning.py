@@ -128,7 +128,7 @@ def test_a_rare_term_that_matches_a_rare_outcome_by_chance_is_no_copy():
 
 def test_many_small_trials_of_their_own_drugs_are_not_too_many_arms():
     frames = {k: trial(k, 24).assign(arm=[f"drug {k}", "placebo"] * 12) for k in range(30)}
-    assert len(model(frames)._dataset.recipe.rule_names) == 30
+    assert len(model(frames)._dataset.preprocessing.rule_names) == 30
 
 
 def test_a_function_that_fills_gaps_through_another_keeps_its_rows():

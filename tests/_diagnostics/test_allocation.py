@@ -134,7 +134,7 @@ def alarms(data, draw, repeats, **options):
     for arm in (draw() for _ in range(repeats)):
         studies = tuple(replace(s, arm=arm[s.row]) for s in dataset.trials.studies)
         drawn = replace(dataset, trials=replace(dataset.trials, studies=studies))
-        count += len(allocation.check_allocation(drawn, model._plan, ()))
+        count += len(allocation.check_allocation(drawn, model._settings, ()))
     return count / repeats
 
 

@@ -29,14 +29,14 @@ def fit(data, formula="y ~ a + b", **options):
 
 def weighted_study(data, formula="y ~ a + b", **options):
     model = SepL.from_formula(formula, data, "arm", comparator="B", **options)
-    return with_weights(model._dataset.trials, model._plan).studies[0], model
+    return with_weights(model._dataset.trials, model._settings).studies[0], model
 
 
 def test_the_balance_is_that_of_the_weighted_means():
     data = allocated(300, lambda d: expit(d.a)).assign(w=lambda d: 1 + d.k)
     study, model = weighted_study(data, propensity="p", weights="w")
-    for own in weights.arm_balances(study, model._plan, model._dataset.recipe):
-        arm = data[data.arm == model._dataset.recipe.arms[own.arm]]
+    for own in weights.arm_balances(study, model._settings, model._dataset.preprocessing):
+        arm = data[data.arm == model._dataset.preprocessing.arms[own.arm]]
         weight, mean = arm.w / arm.p, np.average(data.a, weights=data.w)
         sd = np.sqrt(np.average((data.a - mean) ** 2, weights=data.w))
         assert own.differences[0] == pytest.approx((np.average(arm.a, weights=weight) - mean) / sd)

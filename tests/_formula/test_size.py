@@ -81,7 +81,7 @@ def test_a_formula_may_pass_the_limit_and_then_subtract():
 )
 @pytest.mark.slow
 def test_the_largest_terms_can_be_saved_and_loaded(terms, tmp_path):
-    design = SepL.from_formula(f"y ~ {terms}", DATA, "arm")._dataset.recipe.design
+    design = SepL.from_formula(f"y ~ {terms}", DATA, "arm")._dataset.preprocessing.design
     rule = SepL.from_formula("y ~ x1", DATA[:100], "arm").fit().rules["study"]
     coef = np.linspace(1, 2, len(design.names))
     rule = replace(rule, design=design, decision=replace(rule.decision, coef=coef))

@@ -58,7 +58,7 @@ def test_on_the_same_folds_they_choose_the_same_tuning():
     lams, kappas = [0.001, 0.1, 1, 10], [0, 0.3, 1, 3]
     results = preset(IntLF, lam=lams, kappa=kappas, kappa_cross=kappas)
     studies = {"s1": arrays(FIRST), "s2": arrays(SECOND)}
-    seed = results._analysis.plan.seed
+    seed = results._analysis.settings.seed
     folds = {k: assign_folds(s[1], 3, np.random.default_rng(seed)) for k, s in studies.items()}
     alone = {k: paper.sepl(*study, lams, folds=folds[k]) for k, study in studies.items()}
     for j, other in (("s1", "s2"), ("s2", "s1")):

@@ -21,8 +21,8 @@ def fit(data=TRAIN, preset="default", **options):
 
 def as_fitted(results):
     """The same fit, scored by its outcome model as it stands."""
-    plan = replace(results._analysis.plan, version="0.2.0")
-    return ITRResults(results.model, replace(results._analysis, plan=plan))
+    settings = replace(results._analysis.settings, version="0.2.0")
+    return ITRResults(results.model, replace(results._analysis, settings=settings))
 
 
 def benefit(results, new):

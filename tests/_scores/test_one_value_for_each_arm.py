@@ -92,7 +92,7 @@ def test_a_fit_of_an_early_release_is_still_scored_on_its_two_arms():
     results = fit(train, outcome_model="linear")
     analysis = results._analysis
     early = ITRResults(
-        results.model, replace(analysis, plan=replace(analysis.plan, version="0.2.0"))
+        results.model, replace(analysis, settings=replace(analysis.settings, version="0.2.0"))
     )
     expected = direct_scores(
         train, new[new.arm != "B"].assign(arm=lambda d: pd.Categorical(d.arm, ARMS))
@@ -155,8 +155,8 @@ def test_models_agreement_is_among_the_rules_two_arms():
 def test_a_cross_fit_stored_by_an_early_release_also_serves_the_joint_table(monkeypatch):
     results = fit(three_arms(0))
     expected, analysis = results.evaluate(joint=True).table, results._analysis
-    plan = replace(analysis.plan, version="0.2.0")
-    early = ITRResults(results.model, replace(analysis, plan=plan))
+    settings = replace(analysis.settings, version="0.2.0")
+    early = ITRResults(results.model, replace(analysis, settings=settings))
     early._evaluator._done = {(s, "0.2.0"): d for (s, _), d in results._evaluator._done.items()}
     monkeypatch.setattr("itrmodels._scores.crossfit.learn", None)
     assert early.evaluate(joint=True).table.equals(expected)

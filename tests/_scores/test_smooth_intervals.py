@@ -94,8 +94,8 @@ def test_a_p_value_matches_an_interval_that_is_between_the_two():
 
 def test_a_fit_of_an_early_release_keeps_its_intervals():
     def early(results):
-        plan = replace(results._analysis.plan, version="0.2.0")
-        return table(ITRResults(results.model, replace(results._analysis, plan=plan)))
+        settings = replace(results._analysis.settings, version="0.2.0")
+        return table(ITRResults(results.model, replace(results._analysis, settings=settings)))
 
     row = early(risks((26, 13))).loc["value[B]"]
     np.testing.assert_allclose([row.lower, row.upper], proportion_confint(13, 100, method="beta"))

@@ -23,7 +23,7 @@ def fit(data, method=SepL, pool=True, formula=DESIGN.formula, **options):
 def test_each_study_gets_the_rule_that_was_fitted_without_it():
     data = DESIGN.draw(0)
     analysis = fit(data)._analysis
-    held = left_out(analysis.trials, analysis.plan, 1)[0]
+    held = left_out(analysis.trials, analysis.settings, 1)[0]
     by_hand = [
         fit(data[data.study != k]).decision_function(own) >= 0 for k, own in data.groupby("study")
     ]

@@ -49,7 +49,7 @@ def _only_alike(z, outcome_sd):
 
 
 def _tuned_grid(fusion, parameter, link):
-    return default_grid(parameter, fusion.own.problem, fusion.plan)
+    return default_grid(parameter, fusion.own.problem, fusion.settings)
 
 
 # By change: what is replaced and by what, and the benchmark's function and design.

@@ -67,17 +67,25 @@ def warns(check, *arguments):
 
 def model_of(data, outcome="y", **options):
     model = SepL.from_formula(f"{outcome} ~ {TERMS}", data, "arm", comparator="B", **options)
-    return model._dataset, model._plan
+    return model._dataset, model._settings
 
 
 def weights_warn(data, **options):
-    dataset, plan = model_of(data, **options)
-    return warns(check_weights, with_weights(dataset.trials, plan), plan, dataset.recipe)
+    dataset, settings = model_of(data, **options)
+    return warns(
+        check_weights, with_weights(dataset.trials, settings), settings, dataset.preprocessing
+    )
 
 
-def follow_up_warns(dataset, plan):
-    trials = with_weights(dataset.trials, plan)
-    return warns(check_follow_up_weights, trials, fit_repairs(trials, plan), plan, dataset.recipe)
+def follow_up_warns(dataset, settings):
+    trials = with_weights(dataset.trials, settings)
+    return warns(
+        check_follow_up_weights,
+        trials,
+        fit_repairs(trials, settings),
+        settings,
+        dataset.preprocessing,
+    )
 
 
 def one_run(seed):

@@ -27,6 +27,7 @@ FITS_OF_0_2 = [(name, preset) for name in MODELS_OF_0_2 for preset in scenarios.
 FITS_OF_0_2 += [(name, "default") for name in ("linear", "rbf", "binary", "own function")]
 MODELS_OF_0_3 = ["pooled", "pooled binary", "competing", "evidence", "second outcome", "three arms"]
 FITS_OF_0_3 = [(name, "default") for name in MODELS_OF_0_3] + [("pooled", "paper")]
+READ_BY_UPGRADES = {"spare"}  # attributes of earlier releases
 OF_THE_RULES = ["decisions", "tuning", "stability"]
 pytestmark = [
     pytest.mark.slow,
@@ -137,7 +138,7 @@ def unknown_attributes(value):
             cls = type(item)
             if cls.__module__.startswith("itrmodels") and is_dataclass(cls):
                 declared = {field.name for field in fields(cls)}
-                stale = set(vars(item)) - declared - set(dir(cls))
+                stale = set(vars(item)) - declared - set(dir(cls)) - READ_BY_UPGRADES
                 lacking = {name for name in declared if not hasattr(item, name)}
                 unknown.update(f"{cls.__name__}.{name}" for name in stale | lacking)
 

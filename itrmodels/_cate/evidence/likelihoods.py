@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from itrmodels._arrays.family import TIME_TO_EVENT
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._cate.evidence.rows import Rows
 from itrmodels._regression import likelihoods
 from itrmodels._regression.design_effects import adder
@@ -216,14 +216,14 @@ class PiecewiseExponential(Likelihood):
         return (survival + self.lived_share * (entering - survival)) @ self.widths
 
 
-def likelihoods_of(designs: Sequence[Rows], plan: Plan) -> list[Likelihood]:
+def likelihoods_of(designs: Sequence[Rows], settings: Settings) -> list[Likelihood]:
     """The likelihood that the outcome's family calls for, in each design."""
     family = designs[0].patients.family
     if family.is_binary:
         return [Bernoulli(rows) for rows in designs]
     if family.name == TIME_TO_EVENT:
-        assert plan.horizon is not None
-        return [PiecewiseExponential(rows, plan.horizon, plan.estimand) for rows in designs]
+        assert settings.horizon is not None
+        return [PiecewiseExponential(rows, settings.horizon, settings.estimand) for rows in designs]
     unit = within_study_sd(designs)
     return [Normal(rows, unit) for rows in designs]
 

@@ -100,14 +100,14 @@ class Lead:
 
 
 def _on_average(averages: Averages) -> str:
-    analysis, plan = averages.analysis, averages.analysis.plan
+    analysis, settings = averages.analysis, averages.analysis.settings
     text = f"on average{population(analysis)}"
     # A time to an event has several summaries, so a bare difference could be of any.
-    if plan.horizon is not None and averages.measure.name == DIFFERENCE:
+    if settings.horizon is not None and averages.measure.name == DIFFERENCE:
         text += f", in {quantity(analysis, net=False)}"
-        if plan.direction < 0:
+        if settings.direction < 0:
             text += " (smaller is better)"
-    return f"{text}, before cost" if any(plan.cost.values()) else text
+    return f"{text}, before cost" if any(settings.cost.values()) else text
 
 
 def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str]:
@@ -130,7 +130,7 @@ def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str
         else:
             row, source = rows.loc[names[0]], _in(names[0])
         chosen = [Lead.of(tables, comparison, row, source)]
-        if only_at_hand and not averages.analysis.plan.pool:
+        if only_at_hand and not averages.analysis.settings.pool:
             # Each study has its own rule, so a few are each named, as are clear ones that conflict.
             each = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
             is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in each)

@@ -88,8 +88,8 @@ def verdicts(overview: Overview, alpha: float) -> dict[Any, Verdict]:
 def tailoring_findings(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     """A sentence for each study or pooled rule, or one for all if they are many."""
     names, found = decision_names(analysis), verdicts(overview, alpha)
-    several, pool = multi_arm_studies(analysis), analysis.plan.pool
-    net = population(analysis) + ", net of cost," * any(analysis.plan.cost.values())
+    several, pool = multi_arm_studies(analysis), analysis.settings.pool
+    net = population(analysis) + ", net of cost," * any(analysis.settings.cost.values())
     if len(names) <= FEW:
         for name in names:
             place = f"{'for' if pool else 'in'} {name}, " * (
@@ -126,11 +126,11 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
         name: drivers[name] if name in drivers else covariates.pull(analysis.index_of(name))
         for name in dividing
     }
-    whom = "reweighted toward the target, " * (analysis.plan.target is not None)
+    whom = "reweighted toward the target, " * (analysis.settings.target is not None)
     if len(shares) > FEW:
         yield sentence(whom + _tally(alike, dividing, pulls))
         return
-    is_only = analysis.plan.pool and len(shares) == 1
+    is_only = analysis.settings.pool and len(shares) == 1
 
     def start(name: Any) -> str:
         return sentence(f"{whom}the rule{where('for', name) * (not is_only)}")
@@ -156,7 +156,7 @@ def target_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
         if (found := overview.mismatches.get(name))
     ]
     if unlike:
-        gaps = ", and not in which values are missing" * analysis.plan.keeps_missing
+        gaps = ", and not in which values are missing" * analysis.settings.keeps_missing
         yield (
             f"In the target's own rows, {joined(unlike, FEW, '{} other rules differ too')}. "
             f"Reweighting matches the target only in part{gaps}, so values and gains may not hold "

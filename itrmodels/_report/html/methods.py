@@ -46,10 +46,10 @@ def software() -> str:
 
 
 def _data(analysis: Analysis) -> Iterator[str]:
-    dataset, request, plan = analysis.dataset, analysis.recipe.request, analysis.plan
-    patients, arms = analysis.trials.everyone, analysis.recipe.arms[: analysis.trials.n_arms]
-    rows = "patient" if request.groups is None else "record"
-    studies = counted(len(analysis.recipe.studies), "study", "studies")
+    dataset, roles, settings = analysis.dataset, analysis.preprocessing.roles, analysis.settings
+    patients, arms = analysis.trials.everyone, analysis.preprocessing.arms[: analysis.trials.n_arms]
+    rows = "patient" if roles.groups is None else "record"
+    studies = counted(len(analysis.preprocessing.studies), "study", "studies")
     yield (
         f"We analysed {counted(len(patients), rows)} from {studies}, with the arms "
         f"{joined(arms, _MOST_NAMED)}."
@@ -57,16 +57,16 @@ def _data(analysis: Analysis) -> Iterator[str]:
     if outside := int((~dataset.selected).sum()):
         yield f"The subset chosen left out another {outside:,}."
     if dropped := int((dataset.selected & ~dataset.used).sum()):
-        zero = " or zero weights" * (request.weights is not None)
+        zero = " or zero weights" * (roles.weights is not None)
         yield f"Missing values{zero} ruled out another {dropped:,}."
-    good = "larger" if plan.direction > 0 else "smaller"
+    good = "larger" if settings.direction > 0 else "smaller"
     yield (
-        f"The outcome was {request.outcome.label}. Arms were compared by the "
+        f"The outcome was {roles.outcome.label}. Arms were compared by the "
         f"{wording.quantity(analysis, net=False)}, where {good} is better."
     )
     if analysis.trials.has_competing:
         yield "A patient with the competing event counted as never having the event itself."
-    if plan.horizon is not None and (~patients.ended & (patients.y < plan.horizon)).any():
+    if settings.horizon is not None and (~patients.ended & (patients.y < settings.horizon)).any():
         yield (
             "Censored outcomes were replaced by doubly robust estimates, from Cox models of the "
             f"event{'s' * analysis.trials.has_competing} and of censoring."
@@ -84,58 +84,58 @@ def _data(analysis: Analysis) -> Iterator[str]:
     if unread_by_rule(analysis):
         yield (
             "A covariate that none of a rule's studies measured was left out of that rule."
-            if plan.pool
+            if settings.pool
             else "A covariate that a study did not measure was left out of its rule."
         )
-    if request.weights is not None:
-        yield f"Patients were weighted by {request.weights}."
-    if plan.target is not None:
+    if roles.weights is not None:
+        yield f"Patients were weighted by {roles.weights}."
+    if settings.target is not None:
         yield (
             "Each study was reweighted by entropy balancing, toward the covariates' distribution "
-            f"in a target population of {len(plan.target):,}."
+            f"in a target population of {len(settings.target):,}."
         )
-    if request.groups is not None:
-        yield f"Records that share {request.groups} were taken as dependent, and kept in one fold."
+    if roles.groups is not None:
+        yield f"Records that share {roles.groups} were taken as dependent, and kept in one fold."
 
 
 def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
-    own_model = "adaptive regression" if analysis.plan.outcome_model is None else model
+    own_model = "adaptive regression" if analysis.settings.outcome_model is None else model
     yield (
         "Average effects were estimated within studies, by cross-fitted augmented inverse "
         "probability weighting (AIPW). Propensities were "
-        f"{'taken from ' * (analysis.plan.propensity_model != 'known')}{propensity}. Outcomes were "
+        f"{'taken from ' * (analysis.settings.propensity_model != 'known')}{propensity}. Outcomes were "
         f"modelled by {own_model}, in each study apart."
     )
     if analysis.trials.files:
         moved = ", standardized to the target by its regression on its terms"
         yield (
             "A study that came as a file contributed the estimate saved in it"
-            f"{moved * (analysis.plan.target is not None)}."
+            f"{moved * (analysis.settings.target is not None)}."
         )
     yield from pooling_notes(overview.averages)
 
 
 def _rules(analysis: Analysis) -> Iterator[str]:
-    plan, fit, design = analysis.plan, analysis.fit, analysis.recipe.design
-    unit = "comparison, from all the studies that made it" if plan.pool else "study"
-    if not plan.pool and len(analysis.names) > len(analysis.recipe.studies):
+    settings, fit, design = analysis.settings, analysis.fit, analysis.preprocessing.design
+    unit = "comparison, from all the studies that made it" if settings.pool else "study"
+    if not settings.pool and len(analysis.names) > len(analysis.preprocessing.studies):
         unit = "arm against its study's comparator"
     which = "A treatment rule was learned" + f" for each {unit}," * (
-        len(analysis.names) > 1 or plan.pool
+        len(analysis.names) > 1 or settings.pool
     )
-    is_printed = plan.preset == "paper"
+    is_printed = settings.preset == "paper"
     variant = "with its weights as printed" if is_printed else "in the package's default variant"
-    yield f"{which} by {plan.method} ({_PAPER}), {variant}, using itrmodels {plan.version}."
+    yield f"{which} by {settings.method} ({_PAPER}), {variant}, using itrmodels {settings.version}."
     terms = joined(design.written_names, _MOST_NAMED)
     yield f"Its terms were {terms}." if terms else "The formula gave it no terms."
-    if plan.screen:
-        kept = joined(analysis.recipe.request.candidates[k] for k in fit.screened)
-        count = len(analysis.recipe.request.candidates)
+    if settings.screen:
+        kept = joined(analysis.preprocessing.roles.candidates[k] for k in fit.screened)
+        count = len(analysis.preprocessing.roles.candidates)
         yield f"A screen of {count} candidates for interaction with treatment added {kept}."
     form = wording.kernel_line(analysis, prose=True)
     yield f"Its form was {'a ' * (fit.kernel != 'linear')}{form}."
-    if plan.preset == "default":
+    if settings.preset == "default":
         yield (
             "It was fitted to each patient's treatment contrast, from a Bayesian regression with "
             "shrinkage priors."
@@ -149,7 +149,7 @@ def _rules(analysis: Analysis) -> Iterator[str]:
     tuned = {curve.parameter for rule in fit.rules for curve in rule.curves}
     chosen = ["penalty"] * ("lam" in tuned) + ["amount of borrowing"] * bool(tuned - {"lam"})
     if chosen:
-        yield f"Cross-validation over {plan.cv} folds chose the {joined(chosen)}."
+        yield f"Cross-validation over {settings.cv} folds chose the {joined(chosen)}."
 
 
 def _borrowing(analysis: Analysis) -> Iterator[str]:
@@ -163,7 +163,7 @@ def _borrowing(analysis: Analysis) -> Iterator[str]:
         )
     if leaning := sum(any(d < n_rules for d in rule.pulled) for rule in rules):
         yield f"Of the rules, {leaning} leaned toward another with an arm in common."
-    names = {d: rule.name for d, rule in enumerate(analysis.recipe.request.externals, n_rules)}
+    names = {d: rule.name for d, rule in enumerate(analysis.preprocessing.roles.externals, n_rules)}
     if summaries := [name for d, name in names.items() if d in joint]:
         yield f"Summary evidence from {joined(summaries)} was borrowed, without its patients."
     if leaned := [name for d, name in names.items() if d in pulled]:
@@ -172,14 +172,14 @@ def _borrowing(analysis: Analysis) -> Iterator[str]:
         yield "Nothing was borrowed between rules."
     if pulled and any((study.fusion != 1).any() for study in analysis.trials.studies):
         yield "The borrowing was scaled for each patient."
-    if analysis.plan.auxiliary:
+    if analysis.settings.auxiliary:
         yield f"The effect model could also draw on a second outcome, {analysis.dataset.auxiliary}."
 
 
 def _aims(analysis: Analysis) -> Iterator[str]:
-    if any(analysis.plan.cost.values()):
+    if any(analysis.settings.cost.values()):
         yield f"Rules and their values are net of a cost of {cost_line(analysis)}."
-    if analysis.plan.budget:
+    if analysis.settings.budget:
         yield f"The budget was that {budget_line(analysis)}."
     if analysis.dataset.fair:
         column = analysis.dataset.fair[0]
@@ -193,14 +193,14 @@ def _validation(analysis: Analysis, overview: Overview) -> Iterator[str]:
     )
     if overview.estimates.events is not None and overview.estimates.events.few.any():
         yield "Where events were few, intervals leaned to exact or score intervals."
-    if analysis.plan.budget:
+    if analysis.settings.budget:
         yield "Tailoring was judged against spending the same budget by lottery."
     if analysis.design.names:
         yield (
             "Variation in the effect was tested by the area under the targeting curve of held-out "
             "predictions"
             + ", and by regressing the AIPW scores on the terms"
-            * bool(analysis.recipe.design.names)
+            * bool(analysis.preprocessing.design.names)
             + "."
         )
     yield "Intervals are two-sided, and are not adjusted for multiplicity."

@@ -56,7 +56,11 @@ def _labels(analysis: Analysis, name: object) -> tuple[np.ndarray, list[str]]:
 
 def flow_table(analysis: Analysis) -> Table:
     """By study and arm, or by arm alone if the studies are many."""
-    dataset, request, horizon = analysis.dataset, analysis.recipe.request, analysis.plan.horizon
+    dataset, roles, horizon = (
+        analysis.dataset,
+        analysis.preprocessing.roles,
+        analysis.settings.horizon,
+    )
     patients, used = analysis.trials.everyone, dataset.used
 
     def marked(which: np.ndarray) -> np.ndarray:
@@ -67,9 +71,9 @@ def flow_table(analysis: Analysis) -> Table:
         counts["Of whom no outcome"] = marked(np.isnan(patients.y))
     if horizon is not None:
         counts[f"Censored before {horizon:g}"] = marked(~patients.ended & (patients.y < horizon))
-    names = {"Arm": request.treatment}
-    if request.study is not None and 1 < len(analysis.recipe.studies) <= MANY:
-        names = {"Study": request.study} | names
+    names = {"Arm": roles.treatment}
+    if roles.study is not None and 1 < len(analysis.preprocessing.studies) <= MANY:
+        names = {"Study": roles.study} | names
     codes, labels = zip(*(_labels(analysis, name) for name in names.values()), strict=True)
     table = pd.DataFrame(counts)[dataset.selected].groupby(list(codes)).sum()
     rows = [
@@ -145,7 +149,7 @@ class _Report:
 
     def patients(self) -> None:
         page, analysis = self.page, self.analysis
-        by = "study" if len(analysis.recipe.studies) > 1 else "arm"
+        by = "study" if len(analysis.preprocessing.studies) > 1 else "arm"
         _, (covariates, *others), notes = baseline_parts(describe(analysis, by))
         page.tables([flow_table(analysis)], numbered=False)  # so that Table 1 is the usual one
         page.note(filter(None, [analysis.dataset.dropped]))
@@ -241,7 +245,7 @@ class _Report:
             "The value of each rule, beside giving everyone one arm. To compare them, read the "
             "gains, not the overlap of the values' intervals.",
         )
-        if analysis.plan.horizon is not None:
+        if analysis.settings.horizon is not None:
             share = (
                 "who have had the event" if analysis.trials.has_competing else "still event-free"
             )
@@ -283,7 +287,7 @@ class _Report:
             note for note in summaries.cautions(self.analysis, self.overview) if note not in shown
         ]
         self.page.points([*_GENERAL[:1], *assumptions(self.analysis), *cautions, *_GENERAL[1:]])
-        is_many = len(self.analysis.recipe.studies) > FEW
+        is_many = len(self.analysis.preprocessing.studies) > FEW
         self.page.tables([replace(balance_table(self.analysis), is_detail=is_many)])
 
     def settings(self) -> None:

@@ -82,7 +82,7 @@ def _row_for_each_rule(
         )
     rows.legend_above(left)
     left.set_xlabel(
-        figures.value_label(wording.quantity(analysis), analysis.plan.direction, level, 42)
+        figures.value_label(wording.quantity(analysis), analysis.settings.direction, level, 42)
     )
     rows.intervals(right, gains)
     right.axvline(0, color=figures.ink(), linewidth=0.8)
@@ -193,7 +193,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
         raise ValueError(
             "Nothing was tuned. Leave lam or kappa unset, or give a grid, to see curves."
         )
-    score = "Held-out benefit" if analysis.plan.preset == "paper" else "Held-out fall in loss"
+    score = "Held-out benefit" if analysis.settings.preset == "paper" else "Held-out fall in loss"
     is_overlaid = is_dense(len(chosen), ax)
     groups = [chosen] if is_overlaid else [[index] for index in chosen]
     cells = [(own, parameter) for own in groups for parameter in parameters]
@@ -216,7 +216,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
             }
             if is_named and curve.donor is not None:
                 style["label"] = figures.label(
-                    f"from {analysis.recipe.donor_names[curve.donor]}", 30
+                    f"from {analysis.preprocessing.donor_names[curve.donor]}", 30
                 )
             one.plot(curve.grid, scores, "-" if is_overlaid else _STYLES[k % len(_STYLES)], **style)
             picked = curve.grid[curve.chosen], scores[curve.chosen]

@@ -78,7 +78,7 @@ def row_panel_size(names: Sequence[Any], row: float = 0.26) -> tuple[float, floa
 def rule_names(analysis: Analysis, chosen: Sequence[int]) -> list[str]:
     """For rows or small panels: with each rule's arms, where those differ and are not its name."""
     arms = [analysis.arms(k) for k in chosen]
-    if analysis.plan.pool or len(set(arms)) == 1:
+    if analysis.settings.pool or len(set(arms)) == 1:
         return [str(analysis.names[k]) for k in chosen]
     return [
         f"{analysis.names[k]} ({comparison_name(*own)})"

@@ -240,7 +240,7 @@ def _effect_axis(ax: Axes, averages: Averages) -> None:
     if measure.name == DIFFERENCE:
         text += f", in {quantity(averages.analysis, net=False)}"
     else:
-        text += f", for {averages.analysis.recipe.request.outcome.label}"
+        text += f", for {averages.analysis.preprocessing.roles.outcome.label}"
     ax.set_xlabel(figures.label(text, 56), fontsize=_FONT)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.tick_params(axis="x", labelsize=_FONT)

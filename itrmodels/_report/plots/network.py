@@ -20,13 +20,13 @@ from itrmodels._validation.analysis import Analysis
 
 def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
     """Rules on a circle. Arrows take the colour of the shared arm."""
-    trials, recipe = analysis.trials, analysis.recipe
+    trials, preprocessing = analysis.trials, analysis.preprocessing
     ends = [(p.plus, p.minus) for p in trials.pairs] + [(e.plus, e.minus) for e in trials.externals]
     angles = np.pi * (1 - 2 * np.arange(len(ends)) / len(ends))
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     boxes = []
-    for name, (plus, minus), place in zip(recipe.donor_names, ends, places, strict=True):
-        lines = name, f"{recipe.arms[plus]} vs {recipe.arms[minus]}"
+    for name, (plus, minus), place in zip(preprocessing.donor_names, ends, places, strict=True):
+        lines = name, f"{preprocessing.arms[plus]} vs {preprocessing.arms[minus]}"
         text = "\n".join(figures.label(line, 22) for line in lines)
         box = {"boxstyle": "round,pad=0.5", "fc": figures.shade(), "ec": figures.ink()}
         boxes.append(
@@ -57,7 +57,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
                 at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
                 shown = [f"{float(f'{k:.2g}'):g}" for k in kappas]
                 shown[1] = "joint" if joined and not kappas[1] else shown[1]
-                text = " / ".join(shown[: 1 + (analysis.plan.method == "IntLF")])
+                text = " / ".join(shown[: 1 + (analysis.settings.method == "IntLF")])
                 text = text if any(kappas) else "joint model"
                 backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
                 one.text(
@@ -66,21 +66,21 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
     height = 0.5 if len(ends) < 3 else 1.25
     one.set(xlim=(-1.45, 1.45), ylim=(-height, height), aspect="equal", xticks=[], yticks=[])
     one.spines[:].set_visible(False)
-    numbers = "kappa / kappa_cross" if analysis.plan.method == "IntLF" else "kappa"
+    numbers = "kappa / kappa_cross" if analysis.settings.method == "IntLF" else "kappa"
     one.set_xlabel(
         f"Arrows run from the donor. Dotted: nothing borrowed.\nNumbers are {numbers}.", fontsize=9
     )
     if shared:
         arms = sorted(shared, reverse=True)
-        texts = [f"Shared arm {recipe.arms[arm]}" for arm in arms]
+        texts = [f"Shared arm {preprocessing.arms[arm]}" for arm in arms]
         panels.colour_legend(one, [figures.arm_colour(arm) for arm in arms], texts)
 
 
 def draw_grid(analysis: Analysis, panels: Panels, one: Axes) -> None:
     """A row for each rule and a column for each donor."""
     names, grid = (
-        analysis.recipe.donor_names,
-        np.zeros((len(analysis.names), len(analysis.recipe.donor_names))),
+        analysis.preprocessing.donor_names,
+        np.zeros((len(analysis.names), len(analysis.preprocessing.donor_names))),
     )
     for index, rule in enumerate(analysis.fit.rules):
         for link in analysis.trials.links(index):
@@ -102,7 +102,7 @@ _ARMS, _BORROWING = "Arms, and the studies that compared them", "Who borrowed fr
 
 def plot_network(analysis: Analysis, view: str | None, ax: Any) -> Figure:
     """The ``view`` asked for, or else the arms and, where it can be read, the borrowing."""
-    donors, n_arms = analysis.recipe.donor_names, len(analysis.recipe.arms)
+    donors, n_arms = analysis.preprocessing.donor_names, len(analysis.preprocessing.arms)
     if view == "borrowing" and len(donors) > MANY:
         side = 2 + 0.16 * len(donors) + 0.06 * min(max(len(str(name)) for name in donors), 60)
         panels = Panels(ax, [_BORROWING], (max(side, 4.5), max(side, 4.5) + 0.6))
@@ -126,11 +126,17 @@ def plot_network(analysis: Analysis, view: str | None, ax: Any) -> Figure:
 
 def _edges(analysis: Analysis) -> dict[tuple[int, int], list[tuple[Any, bool]]]:
     """For each two arms, the studies that compared them, and whether each is only a file."""
-    trials, recipe, edges = analysis.trials, analysis.recipe, dict[tuple[int, int], list]()
-    for name, study in zip(recipe.studies, trials.studies, strict=True):
+    trials, preprocessing, edges = (
+        analysis.trials,
+        analysis.preprocessing,
+        dict[tuple[int, int], list](),
+    )
+    for name, study in zip(preprocessing.studies, trials.studies, strict=True):
         for both in combinations(np.unique(study.arm).tolist(), 2):
             edges.setdefault(both, []).append((name, False))
-    for name, own in zip(recipe.donor_names[len(trials.pairs) :], trials.externals, strict=True):
+    for name, own in zip(
+        preprocessing.donor_names[len(trials.pairs) :], trials.externals, strict=True
+    ):
         edges.setdefault((min(own.plus, own.minus), max(own.plus, own.minus)), []).append(
             (name, True)
         )
@@ -159,7 +165,7 @@ def _upright(step: NDArray) -> float:
 
 
 def _draw_arms(analysis: Analysis, ax: Axes) -> None:
-    edges, arms = _edges(analysis), analysis.recipe.arms
+    edges, arms = _edges(analysis), analysis.preprocessing.arms
     places, most = _places(edges, len(arms)), max(map(len, edges.values()))
     is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}
     for both, studies in edges.items():

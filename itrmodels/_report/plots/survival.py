@@ -51,7 +51,7 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
     chosen, competing = analysis.chosen(study), analysis.trials.has_competing
     shown = "Cumulative incidence" if competing else "Probability of being event-free"
     panels = Panels.by_rule(ax, analysis, chosen, (5.4, 4.8))
-    time = figures.label(f"Time ({', '.join(analysis.recipe.outcome.expression.columns)})")
+    time = figures.label(f"Time ({', '.join(analysis.preprocessing.outcome.expression.columns)})")
     for index, one in zip(chosen, panels.axes, strict=True):
         like = chosen if panels.small else [index]
         with single_threaded():

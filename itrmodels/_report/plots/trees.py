@@ -56,7 +56,7 @@ def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, 
     """The trees that ask nothing are drawn once for each arm."""
     same: dict[Any, list] = {}
     for name, (tree, arms, _) in shown.items():
-        given = analysis.recipe.arms[arms[int(places(tree.value, len(arms)))]]
+        given = analysis.preprocessing.arms[arms[int(places(tree.value, len(arms)))]]
         same.setdefault((given,) if tree.is_leaf else (None, name), []).append(name)
     return {joined(names, FEW): shown[names[0]] for names in same.values()}
 
@@ -72,7 +72,7 @@ def _draw(
         if node.is_leaf:
             share = np.average(reaching(path, patients.x), weights=patients.weight * patients.shift)
             arm = arms[int(places(node.value, len(arms)))]
-            text = f"{figures.label(analysis.recipe.arms[arm], 14)}\n{share:.0%} of patients"
+            text = f"{figures.label(analysis.preprocessing.arms[arm], 14)}\n{share:.0%} of patients"
             edge = {"ec": figures.arm_colour(arm), "lw": 2.5}
         else:
             text = figures.label(f"{condition(analysis.design, node, True)}?", 22)

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from itrmodels._arrays.settings import Plan
+from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._data.extras import Outcome
-from itrmodels._data.preprocessing import Recipe
+from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._diagnostics.extrapolation import check_follow_up
 
 N_BOOT = 1000
@@ -37,35 +37,41 @@ class Endpoint:
     estimand: str | None
 
     def applied(
-        self, frame: pd.DataFrame, trials: Trials, plan: Plan, recipe: Recipe
-    ) -> tuple[Trials, Plan, str, list[str]]:
+        self, frame: pd.DataFrame, trials: Trials, settings: Settings, preprocessing: Preprocessing
+    ) -> tuple[Trials, Settings, str, list[str]]:
         """The trials and the plan for this outcome, its label, and notes on its follow-up."""
-        outcome = Outcome.read(frame, self.given, trials, recipe.studies)
+        outcome = Outcome.read(frame, self.given, trials, preprocessing.studies)
         trials, notes = outcome.trials, list(outcome.doubts)
         timed = trials.studies[0].event is not None
         if not timed and (self.horizon or self.estimand):
             raise ValueError("horizon and estimand need outcome=Surv(time, event).")
-        horizon = (self.horizon or plan.horizon) if timed else None
-        estimand = self.estimand or plan.estimand
+        horizon = (self.horizon or settings.horizon) if timed else None
+        estimand = self.estimand or settings.estimand
         # Costs are in the units of the model's own outcome.
-        plan = replace(plan, direction=self.direction, horizon=horizon, estimand=estimand, cost={})
+        settings = replace(
+            settings, direction=self.direction, horizon=horizon, estimand=estimand, cost={}
+        )
         if timed:
             trials = trials.tied_to(horizon)
-            notes += check_follow_up(trials, plan, outcome.label, recipe.studies, recipe.arms)
-        return trials, plan, outcome.label, notes
+            notes += check_follow_up(
+                trials, settings, outcome.label, preprocessing.studies, preprocessing.arms
+            )
+        return trials, settings, outcome.label, notes
 
 
-def outcome_label(label: str, trials: Trials, plan: Plan) -> str:
+def outcome_label(label: str, trials: Trials, settings: Settings) -> str:
     """The outcome, with what is made of it."""
-    if plan.horizon is not None:
-        label = f"{label}, {_SUMMARIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
-    return label + ", net of cost" * any(plan.cost.values())
+    if settings.horizon is not None:
+        label = (
+            f"{label}, {_SUMMARIES[settings.estimand, trials.has_competing]} {settings.horizon:g}"
+        )
+    return label + ", net of cost" * any(settings.cost.values())
 
 
-def quantity_name(label: str, trials: Trials, plan: Plan) -> str:
+def quantity_name(label: str, trials: Trials, settings: Settings) -> str:
     """What a value is, before any cost, for an outcome with this label."""
-    if plan.horizon is not None:
-        return f"{_QUANTITIES[plan.estimand, trials.has_competing]} {plan.horizon:g}"
+    if settings.horizon is not None:
+        return f"{_QUANTITIES[settings.estimand, trials.has_competing]} {settings.horizon:g}"
     return f"{'probability of' if trials.family.is_zero_or_one else 'mean'} {label}"
 
 
