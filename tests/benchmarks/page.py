@@ -217,6 +217,10 @@ def average_effects():
     return markdown(["95% intervals for", "share that hold"], rows)
 
 
+def alarms():
+    return formatted(load("alarms"), ".1%")
+
+
 def paper():
     table = load("paper").rename(columns=lambda name: name.replace(", study", ""))
     return formatted(
@@ -235,7 +239,7 @@ def speed():
 
 
 BLOCKS = [several_trials, headline, drawn, pooled_drawn, borrowing, options, ablations]
-BLOCKS += [coverage, average_effects, paper, speed]
+BLOCKS += [coverage, average_effects, alarms, paper, speed]
 
 
 def updated():
