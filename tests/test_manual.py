@@ -24,17 +24,18 @@ NUMBER = r"-?\d+\.\d+(?:e-\d+)?"
 @pytest.mark.parametrize("name", [name for name in PAGES if "```python" in TEXT[name]])
 def test_examples_run(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for example in re.findall(r"(?s)```python\n(.*?)```", TEXT[name]):
-        exec(example, namespace)
-    assert namespace["res"].converged
-    printed = capsys.readouterr().out
-    for shown in re.findall(r"(?s)```text\n(.*?)```", TEXT[name]):
-        # A page may show only the first lines.
-        start = " ".join(printed.split()[: len(shown.split())])
-        assert re.sub(NUMBER, "", shown).split() == re.sub(NUMBER, "", start).split()
-        numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (shown, start)]
+    namespace, printed = {}, ""
+    for language, block in re.findall(r"(?s)```(python|text)\n(.*?)```", TEXT[name]):
+        if language == "python":
+            exec(block, namespace)
+            printed = capsys.readouterr().out
+            continue
+        # The output follows its example, and a page may show only its first lines.
+        start = " ".join(printed.split()[: len(block.split())])
+        assert re.sub(NUMBER, "", block).split() == re.sub(NUMBER, "", start).split()
+        numbers = [[float(n) for n in re.findall(NUMBER, text)] for text in (block, start)]
         assert numbers[0] == pytest.approx(numbers[1], rel=2e-3)
+    assert namespace["res"].converged
 
 
 @pytest.mark.parametrize(

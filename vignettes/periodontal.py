@@ -1,6 +1,6 @@
 """
-Dropout, gaps, and a treatment with a cost
-==========================================
+Dropout, missing covariates, and a treatment with a cost
+========================================================
 
 Whose gums gain enough from periodontal treatment in pregnancy to be worth it? The Obstetrics
 and Periodontal Therapy trial (Michalowicz and others, 2006) randomized 823 women to treatment
