@@ -286,7 +286,7 @@ class ITRModel:
     @property
     def _patients(self) -> Study:
         """Those that are used, in the order of the data."""
-        patients = self._dataset.trials.everyone
+        patients = self._dataset.trials.all_patients
         return patients.take(np.argsort(patients.row))
 
     @property
@@ -424,7 +424,10 @@ class ITRModel:
             notes += check_budget(trials, settings, fit, dataset.preprocessing)
             notes += check_allocation(dataset, settings, fit.screened)
             notes += check_follow_up_weights(
-                trials.with_candidates(fit.screened), fit.repairs, settings, dataset.preprocessing
+                trials.with_candidates(fit.screened),
+                fit.imputations,
+                settings,
+                dataset.preprocessing,
             )
         stuck = [
             name

@@ -37,7 +37,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist, pdist
 
-from itrmodels._regression.likelihoods import least_squares
+from itrmodels._regression.likelihoods import wls_fitted_values
 
 __all__ = ["DecisionFunction", "intlf", "intls", "sepl"]
 
@@ -63,7 +63,7 @@ def residuals(x: NDArray, r: NDArray, pi: NDArray, weight: NDArray | float = 1.0
 
     g is the regression of r on x, with the weights pi(-t, x) / pi(t, x), times any case ``weight``.
     """
-    return r - least_squares(x, r, weight * ((1 - pi) / pi))
+    return r - wls_fitted_values(x, r, weight * ((1 - pi) / pi))
 
 
 def pseudo_outcome(

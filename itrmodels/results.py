@@ -196,7 +196,7 @@ class ITRResults:
     @property
     def effective_nobs(self) -> pd.Series:
         """Each rule's effective sample size under ``weights`` and ``target``."""
-        sizes = [effective_size(self._analysis.sample(k).mass) for k in range(len(self.rules))]
+        sizes = [effective_size(self._analysis.sample(k).weight) for k in range(len(self.rules))]
         return pd.Series(sizes, self._analysis.names, name="effective_nobs")
 
     def decision_function(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:
@@ -249,7 +249,7 @@ class ITRResults:
                     name,
                     tuple(analysis.preprocessing.arms[arm] for arm in choice.arms),
                     analysis.preprocessing.roles.outcome.label,
-                    len(analysis.trials.of(choice.studies)),
+                    len(analysis.trials.patients_of(choice.studies)),
                     None,
                     analysis.design_for(choice.numbers),
                     choice.tree,

@@ -19,7 +19,7 @@ from itrmodels._diagnostics.extrapolation import check_follow_up
 from itrmodels._formula.columns import Column
 from itrmodels._formula.expressions import Expression
 from itrmodels._formula.formula import Response, Terms
-from itrmodels._nuisance.imputation import fit_repairs, repaired
+from itrmodels._nuisance.imputation import fit_imputations, impute_trials
 from itrmodels._nuisance.propensity import with_weights
 from itrmodels._options.model import ESTIMANDS
 from itrmodels._policy.screening import rank_candidates
@@ -100,13 +100,13 @@ def screen_moderators(
         warn(dataset.dropped, MissingDataWarning)
     preprocessing, trials = (
         dataset.preprocessing,
-        with_weights(dataset.trials.tied_to(settings.horizon), settings),
+        with_weights(dataset.trials.snapped_to_horizon(settings.horizon), settings),
     )
     if response.event is not None:
         check_follow_up(
             trials, settings, response.outcome.label, preprocessing.studies, preprocessing.arms
         )
-    trials = repaired(trials, fit_repairs(trials, settings))
+    trials = impute_trials(trials, fit_imputations(trials, settings))
     order, combined, tests = rank_candidates(trials, imputes=False)
     columns = [
         f"{c}[{rule}]" for rule in preprocessing.rule_names for c in ("estimate", "se", "pvalue")

@@ -1,1 +1,1 @@
-"""The immutable arrays, the plan and the folds."""
+"""The immutable arrays of the studies, the settings of a fit, and the folds."""

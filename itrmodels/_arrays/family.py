@@ -6,20 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 CONTINUOUS, BINARY, TIME_TO_EVENT = "continuous", "binary", "time to event"
-_LINKS = {CONTINUOUS: "identity", BINARY: "logit", TIME_TO_EVENT: "log hazard"}
 
 
 @dataclass(frozen=True)
 class Family:
-    """The kind of outcome. A binary one has the two values ``low`` and ``high``."""
+    """The kind of outcome. A binary outcome takes the two values ``low`` and ``high``."""
 
     name: str = CONTINUOUS
     low: float = 0.0
     high: float = 1.0
 
     @classmethod
-    def of(cls, y: NDArray, event: NDArray | None) -> "Family":
-        """The family of the outcomes of all the studies. Missing values are NaN."""
+    def from_outcomes(cls, y: NDArray, event: NDArray | None) -> "Family":
+        """Infer the family from the outcomes of all the studies. Missing values are NaN."""
         if event is not None:
             return cls(TIME_TO_EVENT)
         zero_or_one = cls(BINARY)
@@ -31,18 +30,13 @@ class Family:
         return cls(CONTINUOUS)
 
     @property
-    def link(self) -> str:
-        """The name of the scale on which the effect model is linear."""
-        return _LINKS[self.name]
-
-    @property
     def is_binary(self) -> bool:
         """Whether the outcome has two values."""
         return self.name == BINARY
 
     @property
     def is_zero_or_one(self) -> bool:
-        """Whether the outcome's mean is itself a probability."""
+        """Whether the outcome is coded 0 and 1, so that its mean is a probability."""
         return self == Family(BINARY)
 
     def admits(self, y: NDArray) -> bool:

@@ -1,4 +1,4 @@
-"""Seeds, stratified folds and subsamples."""
+"""Seeds, stratified folds, and subsamples and blocks of rows."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ NUISANCE_FOLDS = 5
 
 
 def draw_seed(rng: Rng) -> int:
-    """One integer that stands for ``rng``."""
+    """Draw one integer seed from the user's ``rng``."""
     try:
         return int(np.random.default_rng(rng).integers(2**31))
     except (TypeError, ValueError):
@@ -18,15 +18,18 @@ def draw_seed(rng: Rng) -> int:
 
 
 def shuffled_strata(strata: NDArray, rng: np.random.Generator) -> list[NDArray]:
-    """Each stratum's rows in random order. How strata are coded makes no difference."""
+    """List each stratum's rows in random order. How the strata are coded makes no difference."""
     order = rng.permutation(len(strata))
     shuffled = strata[order]
-    first = np.sort(np.unique(shuffled, return_index=True)[1])
-    return [order[shuffled == code] for code in shuffled[first]]
+    first_rows = np.sort(np.unique(shuffled, return_index=True)[1])
+    return [order[shuffled == stratum] for stratum in shuffled[first_rows]]
 
 
-def units(arm: NDArray, group: NDArray | None) -> tuple[NDArray, NDArray]:
-    """Each row's independent unit, and each unit's stratum, which is its set of arms."""
+def independent_units(arm: NDArray, group: NDArray | None) -> tuple[NDArray, NDArray]:
+    """Return each row's independent unit (the row or its group), and each unit's stratum.
+
+    Units are in the same stratum if their patients received the same set of arms.
+    """
     if group is None:
         return np.arange(len(arm)), arm
     unit = np.unique(group, return_inverse=True)[1]
@@ -38,8 +41,8 @@ def units(arm: NDArray, group: NDArray | None) -> tuple[NDArray, NDArray]:
 def assign_folds(
     arm: NDArray, n_folds: int, rng: np.random.Generator, group: NDArray | None = None
 ) -> NDArray:
-    """A fold number for each row. Whole groups are dealt, evenly within arms."""
-    unit, strata = units(arm, group)
+    """Assign each row to a fold at random, stratified by arm. A group stays in one fold."""
+    unit, strata = independent_units(arm, group)
     folds = np.empty(len(strata), dtype=int)
     order = np.concatenate([np.empty(0, dtype=int), *shuffled_strata(strata, rng)])
     folds[order] = np.arange(len(strata)) % n_folds
@@ -47,28 +50,29 @@ def assign_folds(
 
 
 def group_sums(values: NDArray, group: NDArray | None) -> NDArray:
-    """The rows of ``values``, added up within each group."""
+    """Sum the rows of ``values`` within each group. Without groups, each row is a group."""
     if group is None:
         return values
     order = np.argsort(group, kind="stable")
     return np.add.reduceat(values[order], np.unique(group[order], return_index=True)[1])
 
 
-def at_most(limit: int, n: int) -> slice | NDArray:
-    """All of ``n`` rows, or a fixed random ``limit`` of them."""
+def subsample_rows(limit: int, n: int) -> slice | NDArray:
+    """Index all ``n`` rows or, if there are more than ``limit``, a fixed random sample of them."""
     if n <= limit:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(n, limit, replace=False))
 
 
-def at_most_by_arm(limit: int, arm: NDArray) -> NDArray:
-    """All the rows, or a fixed sample of about ``limit`` in each two arms. Small arms are whole."""
-    members = [np.flatnonzero(arm == own) for own in np.unique(arm)]
-    most = max(limit // 2, limit - min(map(len, members)))
-    return np.sort(np.concatenate([rows[at_most(most, len(rows))] for rows in members]))
+def subsample_by_arm(limit: int, arm: NDArray) -> NDArray:
+    """Index a fixed sample of at most about ``limit`` rows per two arms. Small arms stay whole."""
+    rows_by_arm = [np.flatnonzero(arm == code) for code in np.unique(arm)]
+    arm_limit = max(limit // 2, limit - min(map(len, rows_by_arm)))
+    samples = [rows[subsample_rows(arm_limit, len(rows))] for rows in rows_by_arm]
+    return np.sort(np.concatenate(samples))
 
 
 def row_blocks(n: int, width: int) -> list[slice]:
-    """Slices of ``n`` rows, each of about a million cells at this ``width``."""
+    """Split ``n`` rows of this ``width`` into slices of about a million cells, to bound memory."""
     size = max(2**20 // max(width, 1), 1)
     return [slice(start, start + size) for start in range(0, n, size)]

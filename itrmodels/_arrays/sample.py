@@ -1,4 +1,4 @@
-"""The patients of one rule, as a two-arm comparison."""
+"""The patients of one rule, as a weighted two-arm comparison, and effective sample sizes."""
 
 from dataclasses import dataclass, replace
 
@@ -6,42 +6,46 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import group_sums
-from itrmodels._arrays.study import Pair, Study, Trials, aligned, varies
+from itrmodels._arrays.study import Pair, Study, Trials, center_within_studies, varies
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Two arms of a study.
+class TwoArmSample:
+    """The patients in a rule's two arms.
 
-    ``sign`` is +1 in the plus arm and -1 in the other, ``probability`` is that of
-    the arm received given one of the two, and ``mass`` is each patient's weight in
-    the population that the rule is for, with mean 1.
+    Attributes
+    ----------
+    sign : +1 in the plus arm and -1 in the minus arm
+    probability : the propensity of the arm received, given that it is one of the two
+    weight : the patient's weight in the population that the rule is for, with mean 1. It is the
+        case weight, ``patients.weight``, times the target weight and any weight for other arms.
     """
 
     patients: Study
     sign: NDArray
     probability: NDArray
-    mass: NDArray
+    weight: NDArray
 
     @classmethod
-    def of(cls, trials: Trials, pair: Pair) -> "Sample":
-        """Select the pair's patients."""
-        patients = pair.patients(trials).for_learning()
-        plus = patients.arm == pair.plus
-        probability, mass = patients.probability, patients.weight * patients.shift
-        if len(patients) < len(trials.of(pair.studies)):
+    def from_pair(cls, trials: Trials, pair: Pair) -> "TwoArmSample":
+        """Select the patients who received either of the pair's arms."""
+        patients = pair.patients(trials).without_uninformative_terms()
+        is_plus = patients.arm == pair.plus
+        probability = patients.probability
+        weight = patients.weight * patients.target_weight
+        if len(patients) < len(trials.patients_of(pair.studies)):
             # Weighted this way, two arms out of many are a trial of the whole study's population.
-            share = np.average(plus, weights=patients.weight)
-            probability = np.where(plus, share, 1 - share)
-            mass = mass * probability / patients.probability
-        return cls(patients, np.where(plus, 1.0, -1.0), probability, mass / mass.mean())
+            plus_share = np.average(is_plus, weights=patients.weight)
+            probability = np.where(is_plus, plus_share, 1 - plus_share)
+            weight = weight * probability / patients.probability
+        return cls(patients, np.where(is_plus, 1.0, -1.0), probability, weight / weight.mean())
 
     def __len__(self) -> int:
         return len(self.sign)
 
     @property
     def plus_probability(self) -> NDArray:
-        """Each patient's probability of the plus arm."""
+        """Each patient's probability of receiving the plus arm."""
         return np.where(self.sign > 0, self.probability, 1 - self.probability)
 
     @property
@@ -49,41 +53,52 @@ class Sample:
         """The codes of the minus and the plus arm."""
         return self.patients.arm[[self.sign.argmin(), self.sign.argmax()]]
 
-    def aligned(self, values: NDArray) -> NDArray:
-        """``values`` without their differences between pooled studies."""
-        return aligned(values, self.patients.source, self.sign, self.mass / self.probability)
+    def center_within_studies(self, values: NDArray) -> NDArray:
+        """Shift ``values`` so that each arm has the same weighted mean in every pooled study."""
+        weight = self.weight / self.probability
+        return center_within_studies(values, self.patients.source_study, self.sign, weight)
 
-    def levelled(self) -> "Sample":
-        """With outcomes moved so that pooled studies differ only as their patients' terms do."""
-        if self.patients.source is None:
+    def without_study_intercepts(self) -> "TwoArmSample":
+        """Shift the outcomes so that pooled studies differ only as their covariates predict.
+
+        In each arm, the slopes come from a weighted regression within studies. What remains of
+        each study's mean residual, its intercept, is then removed from the outcome.
+        """
+        if self.patients.source_study is None:
             return self
-        terms, y = self.patients.baseline, self.patients.y
-        within, outcome, residual = self.aligned(terms), self.aligned(y), y.copy()
-        for arm in self.sign > 0, self.sign < 0:
-            root = np.sqrt(self.mass[arm] / self.probability[arm])
-            centred = within[arm] - np.average(within[arm], axis=0, weights=root**2)
-            scale = np.where(varies(within[arm]), centred.std(axis=0), np.inf)
-            slopes = np.linalg.lstsq(root[:, None] * centred / scale, root * outcome[arm], 1e-8)[0]
-            residual[arm] -= terms[arm] / scale @ slopes
-        moved = replace(self.patients, y=y - residual + self.aligned(residual))
-        return replace(self, patients=moved)
+        x, y = self.patients.baseline_terms, self.patients.y
+        x_within, y_within = self.center_within_studies(x), self.center_within_studies(y)
+        residual = y.copy()
+        for in_arm in self.sign > 0, self.sign < 0:
+            sqrt_weight = np.sqrt(self.weight[in_arm] / self.probability[in_arm])
+            arm_x = x_within[in_arm]
+            centered = arm_x - np.average(arm_x, axis=0, weights=sqrt_weight**2)
+            scale = np.where(varies(arm_x), centered.std(axis=0), np.inf)
+            design = sqrt_weight[:, None] * centered / scale
+            slopes = np.linalg.lstsq(design, sqrt_weight * y_within[in_arm], rcond=1e-8)[0]
+            residual[in_arm] -= x[in_arm] / scale @ slopes
+        shifted = y - residual + self.center_within_studies(residual)
+        return replace(self, patients=replace(self.patients, y=shifted))
 
     def standard_error(self, values: NDArray) -> float:
-        """That of the population's mean of ``values``."""
-        centered = self.mass * (values - np.average(values, weights=self.mass))
-        return float(np.linalg.norm(group_sums(centered, self.patients.group)) / self.mass.sum())
+        """The cluster-robust standard error of the weighted mean of ``values``.
 
-    def take(self, rows: NDArray) -> "Sample":
-        """The patients picked by an index array or a mask."""
-        picked = self.sign[rows], self.probability[rows], self.mass[rows]
-        return Sample(self.patients.take(rows), *picked)
+        It is ``sqrt(sum over groups of (sum of w * (value - mean))**2) / sum(w)``.
+        """
+        influence = self.weight * (values - np.average(values, weights=self.weight))
+        return float(np.linalg.norm(group_sums(influence, self.patients.group)) / self.weight.sum())
+
+    def take(self, rows: NDArray) -> "TwoArmSample":
+        """Select patients by an index array or a mask."""
+        patients = self.patients.take(rows)
+        return TwoArmSample(patients, self.sign[rows], self.probability[rows], self.weight[rows])
 
 
 def effective_size(weight: NDArray) -> float:
-    """Kish's effective sample size."""
+    """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
-def counting_weights(weight: NDArray) -> NDArray:
-    """The weights, scaled to sum to their effective sample size."""
+def scaled_to_effective_size(weight: NDArray) -> NDArray:
+    """Scale the weights so that they sum to their effective sample size."""
     return weight * (effective_size(weight) / weight.sum())

@@ -1,4 +1,4 @@
-"""Everything that defines a fit, so that any resample can repeat it."""
+"""The settings that define a fit, so that any resample can repeat it, and the arms' costs."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,10 +10,15 @@ from numpy.typing import NDArray
 from itrmodels._arrays.study import Pair, Trials
 from itrmodels.version import __version__
 
+Grid = tuple[float, ...]  # the values of a tuning parameter that are tried
+
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """The design's ``factor``, whose labels have the rows of ``coding`` in these ``columns``."""
+    """A categorical covariate, which is the design's factor with the number ``factor``.
+
+    Its contrast matrix ``coding`` has a row for each level, and fills these ``columns`` of x.
+    """
 
     factor: int
     columns: tuple[int, ...]
@@ -24,60 +29,66 @@ class Category:
         return len(self.coding)
 
     def __call__(self, x: NDArray) -> NDArray:
-        """The number of each row's label. A gap that was filled in gets the nearest."""
+        """Return the number of each row's level. An imputed value gets the nearest level."""
         return self.nearest(x[:, self.columns])
 
     def nearest(self, coded: NDArray) -> NDArray:
-        """The same, from the category's own columns."""
+        """Return the level whose coding is nearest, in Euclidean distance, to each coded row."""
         return (2 * coded @ self.coding.T - (self.coding**2).sum(axis=1)).argmax(axis=1)
 
 
 @dataclass(frozen=True)
 class CostTerm:
-    """A cost that is in a ``column`` of the terms. One that was ``added`` is no covariate."""
+    """A cost that differs between patients, and is stored in a ``column`` of x.
+
+    A column that ``is_cost_only`` was added for the cost, and is not a covariate.
+    """
 
     column: int
-    added: bool
+    is_cost_only: bool
 
 
 Cost = float | CostTerm
 
 
-def amounts(cost: Cost, x: NDArray) -> NDArray:
-    """Each patient's."""
+def _patient_costs(cost: Cost, x: NDArray) -> NDArray:
     return x[:, cost.column] if isinstance(cost, CostTerm) else np.full(len(x), cost)
 
 
 @dataclass(frozen=True)
-class Price:
-    """How much more one arm costs than another."""
+class CostDifference:
+    """The cost of the plus arm less that of the minus arm, as a function of a patient's terms."""
 
     plus: Cost = 0.0
     minus: Cost = 0.0
 
     def __call__(self, x: NDArray) -> NDArray:
-        return amounts(self.plus, x) - amounts(self.minus, x)
+        return _patient_costs(self.plus, x) - _patient_costs(self.minus, x)
 
 
-FREE = Price()
-
-
-Grid = tuple[float, ...]
+EQUAL_COSTS = CostDifference()
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Settings of one fit.
+    """The settings of one fit. Most are the arguments of the model and of ``fit``.
 
-    ``lam`` is keyed by rule, and the kappas by (rule, donor); an absent key means
-    the default grid. ``direction`` is -1 where smaller outcomes are better.
-    ``outcome_model`` is None, "linear", "mean" or an estimator. ``propensity_model``
-    is "shares", "known", "logistic" or a classifier. ``target`` holds the target population's
-    terms, then its candidates. ``flags`` are the terms that mark a missing value. ``cost`` and
-    ``budget`` are keyed by arm. ``apart`` holds each (rule, donor) whose patients must not be
-    fitted together. A tree asks about ``categories`` by their labels. ``version`` is the release
-    that made the plan. A ``fair`` rule looks to the studies' ``subgroup``, and with ``auxiliary``
-    the effect model borrows from theirs.
+    Attributes
+    ----------
+    direction : -1 where smaller outcomes are better, and otherwise 1
+    outcome_model : None, "linear", "mean" or an estimator
+    propensity_model : "shares", "known", "logistic" or a classifier
+    target : the target population's terms, followed by its candidates for the screen
+    lam : the tuning grid by rule; an absent key means the default grid
+    kappa, kappa_cross : the tuning grids by (rule, donor), with the same default
+    missing_indicators : the columns of x that indicate a missing value
+    cost, budget : by arm, its cost and the largest share of patients who may get it
+    separately_fitted : each (rule, donor) whose patients must not be fitted together
+    version : the release that made these settings
+    categories : the covariates that a tree splits by their levels
+    n_patients : the sample size for which ``min_leaf`` is stated
+    fair : whether the rule must be fair to each ``Study.subgroup``
+    auxiliary : whether the effect model borrows from the second outcome, ``Study.auxiliary``
     """
 
     method: str = "SepL"
@@ -97,18 +108,18 @@ class Settings:
     screen: int = 0
     seed: int = 0
     keeps_missing: bool = False
-    flags: tuple[int, ...] = ()
+    missing_indicators: tuple[int, ...] = ()
     horizon: float | None = None
     estimand: str = "rmst"
     cost: Mapping[int, Cost] = field(default_factory=dict)
     budget: Mapping[int, float] = field(default_factory=dict)
     max_depth: int = 2
-    apart: frozenset[tuple[int, int]] = frozenset()
+    separately_fitted: frozenset[tuple[int, int]] = frozenset()
     version: str = __version__
     pool: bool = False
     categories: tuple[Category, ...] = ()
     min_leaf: int = 1
-    patients: int = 0
+    n_patients: int = 0
     fair: bool = False
     auxiliary: bool = False
 
@@ -118,44 +129,49 @@ class Settings:
         return self.propensity_model not in ("shares", "known")
 
     def for_resample(self, trials: Trials) -> "Settings":
-        """``min_leaf`` is for a fit to so many ``patients``, and scales with their number."""
-        size = sum(map(len, trials.studies))
-        min_leaf = max(round(self.min_leaf * size / (self.patients or size)), 1)
-        return replace(self, min_leaf=min_leaf, patients=size)
+        """Scale ``min_leaf`` in proportion to the number of patients in the resample."""
+        n_patients = sum(map(len, trials.studies))
+        min_leaf = max(round(self.min_leaf * n_patients / (self.n_patients or n_patients)), 1)
+        return replace(self, min_leaf=min_leaf, n_patients=n_patients)
 
     def renumbered(self, numbers: Mapping[int, int]) -> "Settings":
-        """For some of the rules and donors, under new ``numbers``."""
+        """Keep the settings of the rules and donors in ``numbers``, under their new numbers."""
 
-        def links(keys: Iterable[tuple[int, int]]) -> dict[tuple[int, int], tuple[int, int]]:
-            return {(a, b): (numbers[a], numbers[b]) for a, b in keys if {a, b} <= set(numbers)}
+        def renumber(by_link: Mapping[tuple[int, int], Any]) -> dict[tuple[int, int], Any]:
+            return {
+                (numbers[rule], numbers[donor]): value
+                for (rule, donor), value in by_link.items()
+                if rule in numbers and donor in numbers
+            }
 
         return replace(
             self,
-            lam={numbers[k]: grid for k, grid in self.lam.items() if k in numbers},
-            kappa={new: self.kappa[old] for old, new in links(self.kappa).items()},
-            kappa_cross={
-                new: self.kappa_cross[old] for old, new in links(self.kappa_cross).items()
-            },
-            apart=frozenset(links(self.apart).values()),
+            lam={numbers[rule]: grid for rule, grid in self.lam.items() if rule in numbers},
+            kappa=renumber(self.kappa),
+            kappa_cross=renumber(self.kappa_cross),
+            separately_fitted=frozenset(renumber(dict.fromkeys(self.separately_fitted))),
         )
 
-    def price(self, pair: Pair) -> Price:
+    def cost_difference(self, pair: Pair) -> CostDifference:
         """How much more the pair's plus arm costs than its minus arm."""
-        return Price(self.cost.get(pair.plus, 0.0), self.cost.get(pair.minus, 0.0))
+        return CostDifference(self.cost.get(pair.plus, 0.0), self.cost.get(pair.minus, 0.0))
 
-    def shares(self, pair: Pair) -> tuple[float, float]:
+    def budget_shares(self, pair: Pair) -> tuple[float, float]:
         """The largest shares of a rule's patients that may get its minus and its plus arm.
 
-        Where those leave patients to a third arm, only the choice among all can keep to them.
+        Shares that sum to less than 1 leave patients to a third arm. Only the choice among all
+        arms can then meet them, so the two-arm rule has no limit.
         """
         shares = self.budget.get(pair.minus, 1.0), self.budget.get(pair.plus, 1.0)
         return shares if sum(shares) > 1 - 1e-9 else (1.0, 1.0)
 
-    def charges(self, arms: Iterable[int], x: NDArray) -> NDArray:
-        """What each arm's cost takes from the outcome, as (patient, arm)."""
-        return self.direction * np.column_stack([amounts(self.cost.get(a, 0.0), x) for a in arms])
+    def signed_costs(self, arms: Iterable[int], x: NDArray) -> NDArray:
+        """The amounts to subtract from the outcome for each arm's cost, as (patient, arm)."""
+        costs = [_patient_costs(self.cost.get(arm, 0.0), x) for arm in arms]
+        return self.direction * np.column_stack(costs)
 
     @property
-    def cost_only(self) -> list[int]:
-        """The terms that are there only as costs."""
-        return [own.column for own in self.cost.values() if isinstance(own, CostTerm) and own.added]
+    def cost_only_columns(self) -> list[int]:
+        """The columns of x that hold a cost and are not covariates."""
+        costs = self.cost.values()
+        return [cost.column for cost in costs if isinstance(cost, CostTerm) and cost.is_cost_only]

@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._cate.evidence.rows import Rows, regress_arm
 from itrmodels._cate.evidence.scores import Regression
 from itrmodels._cate.sweeps import Fit
-from itrmodels._regression.basis import CURVE, INTERCEPT, LINE, Basis
+from itrmodels._regression.basis import CURVE, INTERCEPT, LINEAR, Basis
 from itrmodels._regression.thresholds import (
-    FOUND_ODDS,
+    KNOWN_TERM_ODDS,
     N_CUTS,
-    Cuts,
-    Step,
-    StepSearch,
-    explained,
-    place,
+    CutPoints,
+    ThresholdSearch,
+    ThresholdTerm,
+    score_statistic,
+    threshold_posterior,
 )
 
 SAMPLE_ROWS = 5000  # enough to place a threshold, or to express one basis in another
@@ -29,14 +29,14 @@ _MIN_RELIABILITY = 0.8  # a noisier risk score would fit the outcomes that it ca
 
 
 @dataclass(frozen=True, kw_only=True)
-class RiskScore(Step):
+class RiskScore(ThresholdTerm):
     """Prognosis as a moderator, since an effect often grows with risk. Its SD is a step's, 1/2."""
 
     basis: Basis
     used: NDArray
     coef: NDArray
     intercept: float
-    in_prognosis: ClassVar[bool] = False
+    in_main_effect: ClassVar[bool] = False
 
     def __call__(self, x: NDArray) -> NDArray:
         return self.intercept + self.coef @ self.basis(x, self.used)
@@ -46,24 +46,29 @@ class RiskScore(Step):
 class PropensityScore(RiskScore):
     """A study's propensity as a prognostic term (Hahn, Murray and Carvalho, 2020)."""
 
-    in_prognosis: ClassVar[bool] = True
+    in_main_effect: ClassVar[bool] = True
     in_contrast: ClassVar[bool] = False
 
     def __call__(self, x: NDArray) -> NDArray:
         return expit(super().__call__(x))
 
 
-def propensity_scores(designs: Sequence[Rows], basis: Basis) -> list[Step]:
+def propensity_scores(designs: Sequence[Rows], basis: Basis) -> list[ThresholdTerm]:
     """Those of the two-arm studies whose arm clearly depends on a curve or a product."""
-    scores: list[Step] = []
+    scores: list[ThresholdTerm] = []
     for rows in (rows for rows in designs if len(rows.arms) == 2):
         for study in (rows.take(rows.study == k) for k in range(len(rows.studies))):
             fit = regress_arm(basis, study.patients, study.arm == 1, study.fusion)
-            is_clear = np.abs(fit.coef) > 2 * np.linalg.norm(fit.root, axis=0)
-            if (is_clear & (basis.kind[fit.active] > LINE)).any():
+            is_clear = np.abs(fit.coef) > 2 * np.linalg.norm(fit.covariance_root, axis=0)
+            if (is_clear & (basis.kind[fit.active] > LINEAR)).any():
                 scores.append(
                     PropensityScore(
-                        (), FOUND_ODDS, basis=basis, used=fit.active, coef=fit.coef, intercept=0.0
+                        (),
+                        KNOWN_TERM_ODDS,
+                        basis=basis,
+                        used=fit.active,
+                        coef=fit.coef,
+                        intercept=0.0,
                     )
                 )
     return scores
@@ -79,10 +84,12 @@ def cluster_size(rows: Rows) -> float:
 
 def effect_thresholds(
     regressions: dict[int, Regression], fit: Fit, shared_arm: int | None
-) -> list[Step]:
+) -> list[ThresholdTerm]:
     """The subgroups that each contrast suggests, and those that all with the shared arm do."""
     basis = fit.basis
-    columns = np.unique(basis.pairs) if basis.pairs.size else basis.curved
+    columns = (
+        np.unique(basis.product_columns) if basis.product_columns.size else basis.curve_columns
+    )
     if not len(columns):
         return []
     searches, with_shared_arm = [], []
@@ -97,17 +104,19 @@ def effect_thresholds(
             with_shared_arm.append(_contrast_scores(regression, contrast, arm))
     if len(with_shared_arm) > 1:
         searches.append(tuple(map(np.concatenate, zip(*with_shared_arm, strict=True))))
-    searches = [tuple(a[at_most(SAMPLE_ROWS, len(a))] for a in search) for search in searches]
-    cuts = Cuts.learn(searches[-1][0], columns, N_CUTS)
+    searches = [
+        tuple(a[subsample_rows(SAMPLE_ROWS, len(a))] for a in search) for search in searches
+    ]
+    cuts = CutPoints.from_quantiles(searches[-1][0], columns, N_CUTS)
     caution = max(cluster_size(regression.rows) for regression in regressions.values())
     steps = []
     for x, score, information in searches:
         if information.sum() > 1e-50:
-            steps += StepSearch(x, cuts, score, information).run(caution)
+            steps += ThresholdSearch(x, cuts, score, information).run(caution)
     return steps
 
 
-def explains_residuals(regressions: dict[int, Regression], step: Step) -> bool:
+def explains_residuals(regressions: dict[int, Regression], step: ThresholdTerm) -> bool:
     """Whether the residuals in some arm differ across a threshold by two standard errors."""
     for regression in regressions.values():
         rows, likelihood = regression.rows, regression.likelihood
@@ -130,7 +139,7 @@ def _contrast_scores(regression: Regression, contrast: NDArray, arm: int) -> tup
     return rows.patients.x, score, information
 
 
-def prognosis_thresholds(regressions: dict[int, Regression], fit: Fit) -> list[Step]:
+def prognosis_thresholds(regressions: dict[int, Regression], fit: Fit) -> list[ThresholdTerm]:
     """Where prognosis jumps the effect may too, and prognosis shows the place far better."""
     basis, is_curve = fit.basis, fit.basis.kind == CURVE
     is_bent = is_curve & fit.posterior.variance[fit.is_prognosis].any(axis=0)
@@ -150,21 +159,23 @@ def prognosis_thresholds(regressions: dict[int, Regression], fit: Fit) -> list[S
                 [likelihood.score + likelihood.information * curves, likelihood.information]
             )
             scores /= cluster_size(regression.rows)
-            kept = at_most(max(SAMPLE_ROWS // len(regressions), 1), len(x))
+            kept = subsample_rows(max(SAMPLE_ROWS // len(regressions), 1), len(x))
             parts.append((x[kept].T, scores[:, kept]))
         x, scores = map(np.hstack, zip(*parts, strict=True))
         terms = basis(x.T, np.flatnonzero(wanted))
         smooth = terms[~is_curve[wanted]]
         if np.ptp(x[column]):
-            condition, log_evidence, _ = place(x.T, int(column), True, scores, smooth)
+            condition, log_evidence, _ = threshold_posterior(x.T, int(column), True, scores, smooth)
             # It pays for the choice of column, and must beat the curves at Akaike's penalty.
-            curve_gain = (explained(terms, *scores) - explained(smooth, *scores)) / 2
-            if log_evidence > max(np.log(len(basis.curved)), curve_gain - is_curve[wanted].sum()):
-                steps.append(Step((condition,), FOUND_ODDS))
+            curve_gain = (score_statistic(terms, *scores) - score_statistic(smooth, *scores)) / 2
+            if log_evidence > max(
+                np.log(len(basis.curve_columns)), curve_gain - is_curve[wanted].sum()
+            ):
+                steps.append(ThresholdTerm((condition,), KNOWN_TERM_ODDS))
     return steps
 
 
-def risk_score(regressions: dict[int, Regression], fit: Fit) -> list[Step]:
+def risk_score(regressions: dict[int, Regression], fit: Fit) -> list[ThresholdTerm]:
     """The studies' mean prognosis, if that is well determined."""
     coefs = [fit.posterior.arm_coefficients(d, fit.is_prognosis)[:, 0] for d in regressions]
     sizes = [fit.posterior.blocks[d].evidence.precision.sum(axis=1) for d in regressions]
@@ -173,7 +184,7 @@ def risk_score(regressions: dict[int, Regression], fit: Fit) -> list[Step]:
     if not len(used):
         return []
     x = np.vstack([regression.rows.patients.x for regression in regressions.values()])
-    values = coef[used] @ fit.basis(x[at_most(SAMPLE_ROWS, len(x))], used)
+    values = coef[used] @ fit.basis(x[subsample_rows(SAMPLE_ROWS, len(x))], used)
     df = sum(own.df[0, 1:] @ own.cluster_effects()[1, 1:] for own in regressions.values())
     if df / np.concatenate(sizes).sum() >= (1 - _MIN_RELIABILITY) * values.var():
         return []

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._cate.between_studies import prior_variance_between
 from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._cate.evidence.likelihoods import Normal
@@ -119,7 +119,7 @@ class Comparisons:
                 study_levels = np.column_stack([weight, levels])
                 between[1, 0] = max(between[1, 0] - weight @ (levels @ [-1, 1]) ** 2, 0)
         return ArmMeans(
-            basis=replace(self.studies.basis, level=centre, stand_in=imputer),
+            basis=replace(self.studies.basis, term_means=centre, imputer=imputer),
             terms=terms,
             coef=coef[:, terms],
             link=_mean_link(links, levels, weight),
@@ -209,7 +209,7 @@ class Comparisons:
             is_counted &= np.isin(rows.arms, arms)[rows.arm]
             if is_counted.any():
                 code = rows.centred_indicator(rows.arms.index(arms[1]), information * is_counted)
-                kept = np.flatnonzero(is_counted)[at_most(_RESIDUAL_ROWS, is_counted.sum())]
+                kept = np.flatnonzero(is_counted)[subsample_rows(_RESIDUAL_ROWS, is_counted.sum())]
                 parts.append(
                     (
                         rows.patients.x[kept],

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from itrmodels._arrays.folds import at_most, row_blocks
-from itrmodels._arrays.settings import FREE, Price
+from itrmodels._arrays.folds import row_blocks, subsample_rows
+from itrmodels._arrays.settings import EQUAL_COSTS, CostDifference
 from itrmodels._arrays.study import Study
-from itrmodels._nuisance.missing_data import Filler
-from itrmodels._nuisance.outcome import shuffled_change
-from itrmodels._regression.basis import LINE, STEP, Basis
-from itrmodels._regression.likelihoods import least_squares
+from itrmodels._nuisance.missing_data import CovariateImputer
+from itrmodels._nuisance.outcome import permutation_importance
+from itrmodels._regression.basis import LINEAR, THRESHOLD, Basis
+from itrmodels._regression.likelihoods import wls_fitted_values
 
 # Linear predictors at which a link is tabulated. Interpolation errs by under 0.00005 in a risk.
 GRID = np.linspace(-12, 12, 481)
@@ -106,10 +106,10 @@ class ArmMeans:
 
     def predict(self, patients: Study) -> NDArray:
         """The same, with each of the rule's patients in their own study."""
-        if patients.source is None:
+        if patients.source_study is None:
             return self.means(patients.x, next(iter(self.studies), None))
         means = np.empty((len(patients), 2))
-        studies, starts = np.unique(patients.source, return_index=True)
+        studies, starts = np.unique(patients.source_study, return_index=True)
         for study, start, stop in zip(studies, starts, [*starts[1:], None], strict=False):
             means[start:stop] = self.means(patients.x[start:stop], int(study))
         return means
@@ -122,7 +122,7 @@ class ArmMeans:
 
     def relevance(self, x: NDArray) -> NDArray:
         """How much the contrast depends on each column."""
-        return shuffled_change(self.contrast, x)
+        return permutation_importance(self.contrast, x)
 
     @cached_property
     def _root(self) -> NDArray:
@@ -157,11 +157,13 @@ class ArmMeans:
         """
         components, difference = np.zeros((3, len(x))), np.zeros(len(self.basis.kind))
         difference[self.terms] = [-1, 1] @ self.coef
-        heights = 2 * difference[self.basis.kind == STEP]
+        heights = 2 * difference[self.basis.kind == THRESHOLD]
         for block in row_blocks(len(x), 4 * len(self.basis.kind)):
-            rows = x[block] if self.basis.stand_in is None else self.basis.stand_in(x[block])
+            rows = x[block] if self.basis.imputer is None else self.basis.imputer(x[block])
             squares, gradient = self.basis(rows) ** 2, self.gradient(rows) ** 2
-            sides = np.reshape([step.doubt(rows) for step in self.basis.steps], (-1, len(rows)))
+            sides = np.reshape(
+                [step.variance(rows) for step in self.basis.threshold_terms], (-1, len(rows))
+            )
             components[0, block] = (self.contrast_error(rows) ** 2).sum(axis=1)
             components[1, block] = gradient[1] * (
                 self.unused_variance @ squares + heights**2 @ sides
@@ -205,8 +207,10 @@ class LackOfFit:
     def __init__(self, model: ArmMeans, residuals: Residuals) -> None:
         x, weight = residuals.x, residuals.information
         self.model = model
-        self.stretch = model.relevance(x[at_most(2 * _LANDMARKS, len(x))]) / model.basis.scale
-        self.landmarks = self._coordinates(x[at_most(_LANDMARKS, len(x))])
+        self.stretch = (
+            model.relevance(x[subsample_rows(2 * _LANDMARKS, len(x))]) / model.basis.scale
+        )
+        self.landmarks = self._coordinates(x[subsample_rows(_LANDMARKS, len(x))])
         distances = cdist(self.landmarks, self.landmarks)
         self.length = distances.mean() / _DECAY
         if not self.length:
@@ -256,8 +260,10 @@ def prior_variances(model: ArmMeans, x: NDArray, weight: NDArray) -> NDArray:
     """
     share = weight / weight.sum()
     fitted = np.column_stack([[-1, 1] @ model.linear(x), model.linear_contrast_error(x)])
-    unused = (model.unused_variance * (model.basis(x) ** 2 @ share))[model.basis.kind > LINE].sum()
-    curves = (share @ (fitted - least_squares(x, fitted, weight)) ** 2).sum() + unused
+    unused = (model.unused_variance * (model.basis(x) ** 2 @ share))[
+        model.basis.kind > LINEAR
+    ].sum()
+    curves = (share @ (fitted - wls_fitted_values(x, fitted, weight)) ** 2).sum() + unused
     whole = (share @ (fitted - share @ fitted) ** 2).sum() + unused
     return np.outer([curves, curves, whole], ((np.arange(400) + 0.5) / 400) ** 2).ravel()
 
@@ -274,15 +280,15 @@ class Effect:
     model: ArmMeans
     direction: int
     adjustment: Callable[[NDArray], NDArray]
-    filler: Filler | None
+    imputer: CovariateImputer | None
     adjustment_variance: float
     residuals: Residuals | None = None
-    price: Price = FREE
+    price: CostDifference = EQUAL_COSTS
     second_outcome: tuple[float, float] | None = None
 
     def filled(self, x: NDArray) -> NDArray:
         """The terms, with missing values imputed as they were in the fit."""
-        return x if self.filler is None else self.filler(x)
+        return x if self.imputer is None else self.imputer(x)
 
     def __call__(self, x: NDArray) -> NDArray:
         x = self.filled(x)

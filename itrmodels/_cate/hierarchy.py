@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from itrmodels._arrays.study import File
+from itrmodels._arrays.study import EvidenceFile
 from itrmodels._cate import candidates, structures
 from itrmodels._cate.evidence.likelihoods import Likelihood
 from itrmodels._cate.evidence.scores import Evidence, Regression
@@ -50,7 +50,7 @@ class Studies:
     def __init__(
         self,
         likelihoods: Sequence[Likelihood],
-        files: Sequence[File] = (),
+        files: Sequence[EvidenceFile] = (),
         *,
         flags: Sequence[int] = (),
         estimated_propensity: bool = False,
@@ -66,7 +66,7 @@ class Studies:
         basis = _learn_basis(likelihoods, counts.most_common(1)[0][0], flags)
         if estimated_propensity and seeks_terms:
             scores = candidates.propensity_scores([own.rows for own in likelihoods], basis)
-            basis = basis.with_steps(scores)
+            basis = basis.with_threshold_terms(scores)
         self.regressions = {d: Regression(own, basis) for d, own in enumerate(likelihoods)}
         self.files = [
             FileRegression(file, own, likelihoods, basis)
@@ -116,7 +116,7 @@ class Studies:
             *candidates.prognosis_thresholds(self.regressions, fit),
         ]
         if steps := [*thresholds, *candidates.risk_score(self.regressions, fit)]:
-            self.basis = self.basis.with_steps(steps)
+            self.basis = self.basis.with_threshold_terms(steps)
             for regression in self.regressions.values():
                 regression.use_basis(self.basis)
             for file in self.files:
@@ -200,4 +200,6 @@ def _learn_basis(likelihoods: Sequence[Likelihood], arm: int, flags: Sequence[in
         residual = likelihood.score / rows.weight * likelihood.outcome_sd**2
         residuals.append(residual - rows.study_means(residual, rows.weight)[rows.study])
     x = np.vstack([likelihood.rows.patients.x for likelihood in likelihoods])
-    return Basis.learn(x, np.concatenate(codes), np.concatenate(residuals), flags, True)
+    return Basis.fit(
+        x, np.concatenate(codes), np.concatenate(residuals), flags, seeks_products=True
+    )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.structures import Layer
-from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_root
+from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_cholesky
 
 
 def _squares(matrices: NDArray) -> NDArray:
@@ -54,7 +54,7 @@ class Block:
         cross = pairs @ information[:, :, term].swapaxes(1, 2)
         cross = cross.reshape(studies, len(term), variance.size)
         precision = cross[:, :count, self.local] + np.diag(1 / variance.flat[self.local])
-        self.root = np.array([inverse_root(matrix) for matrix in precision])
+        self.root = np.array([inverse_cholesky(matrix) for matrix in precision])
         self.explained = self.root @ cross[:, :count]
         self.whitened = (self.root @ self.score[:, self.local, None])[..., 0]
         self.left_score = self.score - _times(self.whitened, self.explained)
@@ -144,7 +144,7 @@ class Posterior:
             self._places.append(rows)
         self._cross, self._score = cross.reshape(-1, variance.size), score.ravel()
         precision = self._cross[:, self.shared] + np.diag(1 / variance.flat[self.shared])
-        self.root = inverse_root(precision)
+        self.root = inverse_cholesky(precision)
         shared_mean = self.root.T @ (self.root @ self._score[self.shared])
         self.mean = np.zeros(variance.shape)  # for a layer by study, the mean over its studies
         for block, rows in zip(self.blocks, self._places, strict=True):

@@ -17,8 +17,8 @@ from itrmodels._cate.evidence.scores import Evidence, Regression, with_further_e
 from itrmodels._cate.hierarchy import Average, Studies
 from itrmodels._cate.structures import Layer
 from itrmodels._cate.sweeps import Fit
-from itrmodels._regression.basis import LINE
-from itrmodels._regression.spike_and_slab import FLAT_VARIANCE, OWN_CONTRAST
+from itrmodels._regression.basis import LINEAR
+from itrmodels._regression.spike_and_slab import CONTRAST_DEVIATION, FLAT_VARIANCE
 
 MIN_VALUES = 10  # in each arm
 # The second outcome's effect as a multiple of the main one's, each in SDs of its own noise, and
@@ -100,7 +100,7 @@ def _usable_share(fit: Fit, design: int) -> float:
     """The share of the second outcome's information that its own deviations leave."""
     own = [k for k, layer in enumerate(fit.layers) if layer.outcome and design in layer.loads]
     own = [k for k in own if fit.is_live[k]]
-    variance = (fit.posterior.variance + fit.extra_variance)[own][:, fit.basis.kind <= LINE]
+    variance = (fit.posterior.variance + fit.extra_variance)[own][:, fit.basis.kind <= LINEAR]
     return float(np.mean(1 / (1 + variance * fit.posterior.information[own, design, None])))
 
 
@@ -196,7 +196,7 @@ def _layers(
             layers.append(
                 replace(
                     layer,
-                    prior=OWN_CONTRAST if is_deviation else layer.prior,
+                    prior=CONTRAST_DEVIATION if is_deviation else layer.prior,
                     loads={d: np.hstack([np.zeros(loads_here.shape), loads_here])},
                     studies=frozenset(designs[d].studies),
                 )

@@ -10,7 +10,7 @@ from itrmodels._cate import structures
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.hierarchy import Studies, refit, star_average
 from itrmodels._cate.sweeps import Fit
-from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_root
+from itrmodels._regression.spike_and_slab import MIN_INFORMATION, inverse_cholesky
 
 
 class Similarity:
@@ -101,7 +101,7 @@ def _unshrunk(fit: Fit, design: int) -> tuple[NDArray, NDArray]:
     for cell in np.ndindex(coef.shape[:2]):
         information = evidence.information[cell]
         score = evidence.score[cell] - information @ coef[cell]
-        root = inverse_root(information[np.ix_(used, used)] + np.diag(1 / prior[used]))
+        root = inverse_cholesky(information[np.ix_(used, used)] + np.diag(1 / prior[used]))
         explained, posterior = root @ information[used], (root**2).sum(axis=0)
         left = information.diagonal() - (explained**2).sum(axis=0)
         left_score = score - root @ score[used] @ explained

@@ -14,7 +14,13 @@ from scipy.linalg import helmert
 from scipy.special import comb
 
 from itrmodels._cate.evidence.scores import Evidence
-from itrmodels._regression.spike_and_slab import ARM, CONTRAST, MAIN, OWN_CONTRAST, OWN_MAIN
+from itrmodels._regression.spike_and_slab import (
+    ARM_CONTRAST,
+    CONTRAST,
+    CONTRAST_DEVIATION,
+    MAIN,
+    MAIN_DEVIATION,
+)
 
 # Prior probabilities of the structures. A user who borrows expects the comparisons to be alike,
 # but with weak data it costs more to share wrongly than to keep apart wrongly.
@@ -48,7 +54,7 @@ class Layer:
     @property
     def is_prognosis(self) -> bool:
         """Whether it is the same in all the arms of a study."""
-        return self.prior in (MAIN, OWN_MAIN)
+        return self.prior in (MAIN, MAIN_DEVIATION)
 
     @property
     def is_local(self) -> bool:
@@ -78,11 +84,15 @@ def base_layers(designs: Sequence[Evidence]) -> list[Layer]:
     is_replicated = len(studies) > len(designs)
     for d, design in enumerate(designs):
         if len(studies) > 1:
-            layers.append(Layer(OWN_MAIN, {d: ones[d]}, frozenset(design.studies), by_study=True))
+            layers.append(
+                Layer(MAIN_DEVIATION, {d: ones[d]}, frozenset(design.studies), by_study=True)
+            )
         if is_replicated:
             # Orthonormal contrasts give every pair of arms the same between-study variance.
             for k, code in enumerate(helmert(len(design.arms)) / np.sqrt(2)):
-                layers.append(_contrast(designs, OWN_CONTRAST, {d: code}, by_study=True, arm=k))
+                layers.append(
+                    _contrast(designs, CONTRAST_DEVIATION, {d: code}, by_study=True, arm=k)
+                )
     return layers
 
 
@@ -96,13 +106,13 @@ def network(designs: Sequence[Evidence], shares_arms: bool) -> list[Layer]:
     if shares_arms:
         for arm in repeated_arms(designs):
             codes = {d: _indicator(e, arm) for d, e in enumerate(designs) if arm in e.arms}
-            layers.append(_contrast(designs, ARM, codes, arm=arm))
+            layers.append(_contrast(designs, ARM_CONTRAST, codes, arm=arm))
     for d, design in enumerate(designs):
-        prior, arms = ARM, design.arms
+        prior, arms = ARM_CONTRAST, design.arms
         if len(arms) == 2:
             prior, arms = CONTRAST, arms[:1]
         if shares_arms:
-            prior = OWN_CONTRAST
+            prior = CONTRAST_DEVIATION
         layers += [_contrast(designs, prior, {d: _indicator(design, a)}, arm=a) for a in arms]
     return layers
 
@@ -124,7 +134,7 @@ def star(
     own_layers = []
     for comparison, loading in zip(comparisons, loadings, strict=True):
         codes = {d: -_indicator(designs[d], arm) for d, arm in comparison.items()}
-        prior, arm = OWN_CONTRAST if loading else CONTRAST, next(iter(comparison.values()))
+        prior, arm = CONTRAST_DEVIATION if loading else CONTRAST, next(iter(comparison.values()))
         own_layers.append(_contrast(designs, prior, codes, arm=arm))
         if loading:
             shared |= {d: shared.get(d, 0) + loading * code for d, code in codes.items()}

@@ -15,15 +15,15 @@ from itrmodels._cate.between_studies import estimate_heterogeneity, evidence_aga
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._cate.posterior import Layout, Posterior
 from itrmodels._cate.structures import Layer
-from itrmodels._regression.basis import LINE, STEP, Basis
+from itrmodels._regression.basis import LINEAR, THRESHOLD, Basis
 from itrmodels._regression.spike_and_slab import (
-    FIRST_VARIANCE,
+    CONTRAST_DEVIATION,
     FLAT_VARIANCE,
-    OWN_CONTRAST,
-    Prior,
+    INITIAL_VARIANCE,
+    SpikeAndSlabPrior,
     prior_variance,
 )
-from itrmodels._regression.thresholds import first_best
+from itrmodels._regression.thresholds import stable_argmax
 
 _MIN_SHRINKAGE = 0.05  # a coefficient that would keep less of its estimate is held at 0
 _DAMPING = 0.75  # correlated terms, all updated at once, would otherwise oscillate
@@ -54,21 +54,27 @@ class Fit:
         self.only_contrasts, priors = only_contrasts, np.array([layer.prior for layer in layers])
         self.by_study = np.array([layer.by_study for layer in layers])
         self.is_prognosis = np.array([layer.is_prognosis for layer in layers])
-        self.is_deviation = (priors == OWN_CONTRAST) | self.by_study
+        self.is_deviation = (priors == CONTRAST_DEVIATION) | self.by_study
         self.is_live = ~self.by_study & ~(self.is_prognosis & only_contrasts)
-        self.prior = Prior.layered(priors, basis)
+        self.prior = SpikeAndSlabPrior.layered(priors, basis)
         # The designs' deviations share one prior, if there are three: two show only a difference.
         in_family = self.is_deviation & self.is_live & [not layer.outcome for layer in layers]
         if in_family.sum() > 2:
             families = np.where(in_family, -1, np.arange(len(layers)))
             self.prior = replace(self.prior, families=families)
         self.is_allowed = np.ones((len(layers), len(basis.kind)), dtype=bool)
-        for k, step in enumerate(basis.steps, len(basis.kind) - len(basis.steps)):
-            self.is_allowed[:, k] = np.where(self.is_prognosis, step.in_prognosis, step.in_contrast)
+        for k, step in enumerate(
+            basis.threshold_terms, len(basis.kind) - len(basis.threshold_terms)
+        ):
+            self.is_allowed[:, k] = np.where(
+                self.is_prognosis, step.in_main_effect, step.in_contrast
+            )
         self.is_allowed[:, 0] = [layer.has_intercept for layer in layers]
         self.largest = np.array([layer.largest**2 for layer in layers])[:, None]
-        is_line = (basis.kind <= LINE) & ~self.is_deviation[:, None]
-        self.variance = is_line * self.largest * FIRST_VARIANCE / (2 * (basis.kind <= LINE).sum())
+        is_line = (basis.kind <= LINEAR) & ~self.is_deviation[:, None]
+        self.variance = (
+            is_line * self.largest * INITIAL_VARIANCE / (2 * (basis.kind <= LINEAR).sum())
+        )
         self.shrinkage, self.slopes, self.between, self.df = np.zeros((4, *is_line.shape))
         self.varies = np.zeros(len(basis.kind))
         for fit in earlier:
@@ -78,7 +84,7 @@ class Fit:
         """Each layer takes its priors from the same layer, or else from those of its kind."""
 
         def kind(layer: Layer) -> tuple:
-            is_deviation = layer.prior == OWN_CONTRAST
+            is_deviation = layer.prior == CONTRAST_DEVIATION
             return layer.outcome, layer.is_prognosis, layer.by_study, is_deviation
 
         size = len(fit.varies)
@@ -108,7 +114,9 @@ class Fit:
         previous: list[NDArray] = []
         layout = Layout(designs, self.layers)
         for sweep in range(_MAX_STEPS + 1):
-            variance = np.where(self.prior.flat, FLAT_VARIANCE, self.variance) * self.is_allowed
+            variance = (
+                np.where(self.prior.is_unpenalized, FLAT_VARIANCE, self.variance) * self.is_allowed
+            )
             self.posterior = Posterior(designs, layout, variance, self.slopes)
             self.slopes = self.posterior.mean
             coefficients = [self.posterior.arm_coefficients(d) for d in range(len(designs))]
@@ -133,7 +141,7 @@ class Fit:
         inflation = np.where(
             self.is_prognosis[:, None], share @ inflations[:, 0], share @ inflations[:, 1]
         )
-        odds = self.prior.odds(self.shrinkage)
+        odds = self.prior.heredity_odds(self.shrinkage)
         target, information = self.shrinkage.copy(), posterior.cavity[0].copy()
         if not self.only_contrasts:
             for is_prognosis in np.unique(self.is_prognosis[self.by_study]):
@@ -147,16 +155,16 @@ class Fit:
         precision = np.where(self.is_allowed, information / inflation, 1e-12)[live]
         score = (posterior.cavity[1] / inflation * self.is_allowed)[live]
         sampling = (inflation.mean(axis=1, keepdims=True) / total)[live]
-        shrunk = self.prior.take(live).shrink(
+        shrunk = self.prior.take(live).posterior(
             precision,
             score,
             odds[live],
             np.minimum(sampling, self.largest[live]),
             self.largest[live],
         )
-        self.df[live], self._log_prior_evidence = shrunk.freedom, shrunk.log_evidence
+        self.df[live], self._log_prior_evidence = shrunk.df, shrunk.log_evidence
         self._cavity = precision, score
-        shrinkage = self._unless_varying(shrunk.mean)
+        shrinkage = self._unless_varying(shrunk.shrinkage)
         if not rate:
             return
         target[live] = np.where(self._may_change(shrinkage), shrinkage, self.shrinkage[live])
@@ -193,7 +201,7 @@ class Fit:
 
     def _doubt_slopes(self, design: int, odds: NDArray) -> None:
         """Lower the ``odds`` of the moderators that a design's average effects speak against."""
-        posterior, lines = self.posterior, np.flatnonzero(self.basis.kind == LINE)
+        posterior, lines = self.posterior, np.flatnonzero(self.basis.kind == LINEAR)
         block, (information, score) = posterior.blocks[design], posterior.study_cavity(design)
         is_contrast, by_study = ~self.is_prognosis[block.layers], self.by_study[block.layers]
         layers = block.layers[is_contrast & ~by_study]
@@ -229,7 +237,7 @@ class Fit:
         )
         log_odds = logit(np.clip(self.varies, 1e-12, 1 - 1e-12)) + log_factor / 2
         weight = expit(log_odds) * (~self.is_prognosis & ~self.is_deviation)[live, None]
-        weight[:, self.basis.kind > LINE] = 0
+        weight[:, self.basis.kind > LINEAR] = 0
         self.df[live] += weight * (wide - self.df[live])
         return shrinkage + weight * (wide - shrinkage)
 
@@ -240,14 +248,16 @@ class Fit:
         copies of each other, so a layer admits one, and the shared layers go first.
         """
         information, score = self._cavity
-        is_new = (self.posterior.variance[self.is_live] == 0) & (self.basis.kind > LINE)
+        is_new = (self.posterior.variance[self.is_live] == 0) & (self.basis.kind > LINEAR)
         z_squared = score**2 / information
         gain = is_new * shrinkage**2 * z_squared
         bar = np.sort(gain, axis=1)[:, -_MAX_ENTERING:][:, :1]
         enters = gain >= np.maximum(bar * (1 - 1e-9), 2)
-        if (is_step := self.basis.kind == STEP).any():
-            strength = np.maximum(z_squared[:, is_step] + 2 * np.log(self.prior.step_odds), 1e-9)
-            best = first_best(enters[:, is_step] * strength)
+        if (is_step := self.basis.kind == THRESHOLD).any():
+            strength = np.maximum(
+                z_squared[:, is_step] + 2 * np.log(self.prior.threshold_odds), 1e-9
+            )
+            best = stable_argmax(enters[:, is_step] * strength)
             enters[:, is_step] &= np.arange(is_step.sum()) == best[:, None]
         is_deviation = self.is_deviation[self.is_live]
         is_shared = ~is_deviation & ~self.is_prognosis[self.is_live]
@@ -275,7 +285,9 @@ class Fit:
         unknown = np.maximum(self.between - variance, 0) * (1 - self.shrinkage) ** 2
         extra[self.by_study] = unknown[self.by_study]
         # A risk score is made of other terms, which would give back whatever it added.
-        extra[:, self.basis.kind == STEP] *= [bool(step.conditions) for step in self.basis.steps]
+        extra[:, self.basis.kind == THRESHOLD] *= [
+            bool(step.conditions) for step in self.basis.threshold_terms
+        ]
         return extra * self.is_allowed * ~self.is_prognosis[:, None]
 
     @property

@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._meta.patients import arm_means
-from itrmodels._nuisance.imputation import fit_repairs, repaired
+from itrmodels._nuisance.imputation import fit_imputations, impute_trials
 from itrmodels._scores.crossfit import N_FOLDS, divide, fold_splits
 from itrmodels._scores.estimates import MOST_FREEDOM, Estimates
 from itrmodels._scores.few_events import outcome_range
@@ -28,18 +28,18 @@ def baseline_risk(analysis: Analysis) -> pd.Series:
     with single_threaded():
         for split in fold_splits(analysis.trials, 0, 1):
             train, test = divide(analysis.trials, split)
-            imputations = fit_repairs(train, settings)
-            train, test = repaired(train, imputations), repaired(test, imputations)
+            imputations = fit_imputations(train, settings)
+            train, test = impute_trials(train, imputations), impute_trials(test, imputations)
             levels = np.array([np.average(own.y, weights=own.weight) for own in train.studies])
             predicted = arm_means(_blinded(train, levels), _blinded(test, levels), settings)
-            risk[test.everyone.row] = predicted[:, 0]
+            risk[test.all_patients.row] = predicted[:, 0]
     bounds = outcome_range(analysis.trials.studies[0], settings) or (-np.inf, np.inf)
     return pd.Series(risk.clip(*bounds), dataset.frame.index, name=BASELINE_RISK)
 
 
 def _blinded(trials: Trials, levels: NDArray) -> Study:
     """All the patients as one arm, with their study's mean outcome as one more covariate."""
-    patients = trials.everyone
+    patients = trials.all_patients
     level = np.repeat(levels, [len(study) for study in trials.studies])
     return replace(
         patients, arm=np.zeros_like(patients.arm), x=np.column_stack([patients.x, level])

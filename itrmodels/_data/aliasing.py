@@ -10,7 +10,7 @@ from scipy.special import comb
 
 from itrmodels._arrays.study import Study, varies
 from itrmodels._formula.design import Design
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 WHY_NOT_TREATMENT = (
@@ -39,7 +39,7 @@ def _aliased(x: NDArray) -> dict[int, str]:
 
 def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     """The design without its aliased columns, and a note that names them."""
-    aliased, flags = _aliased(mean_filled(x)), design.flags
+    aliased, flags = _aliased(impute_column_means(x)), design.flags
     # Columns that are missing together need only one flag, and the user wrote none of them.
     causes = [
         f"{design.names[k]!r} ({why})" for k, why in sorted(aliased.items()) if k not in flags
@@ -57,10 +57,10 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
 
 def refuse_copies(design: Design, study: Study, label: Any, studies: int) -> None:
     """Refuse a term that is a copy of the outcome or the arm in this one of so many studies."""
-    x = mean_filled(study.x)[:5000]
+    x = impute_column_means(study.x)[:5000]
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
-        answers = [(mean_filled(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
+        answers = [(impute_column_means(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
         answers += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
         for values, role, why in answers:
             answer = values[:5000] - values[:5000].mean()
@@ -77,14 +77,14 @@ def refuse_copies(design: Design, study: Study, label: Any, studies: int) -> Non
 
 def constant_terms(design: Design, study: Study, label: str) -> list[str]:
     """Note the terms that a study, or each of those that are pooled, cannot estimate."""
-    filled = replace(study, x=mean_filled(study.x))
+    filled = replace(study, x=impute_column_means(study.x))
     # A term that the study did not measure is noted with the other gaps.
-    constant = ~filled.varies_within & ~np.isnan(study.x).all(axis=0)
+    constant = ~filled.varies_within_study & ~np.isnan(study.x).all(axis=0)
     constant[list(design.flags)] = False
     names: Sequence[str] = [design.names[k] for k in np.flatnonzero(constant)]
     if not names:
         return []
-    where = label if study.source is None else f"each study of {label}"
+    where = label if study.source_study is None else f"each study of {label}"
     note = f"Constant in {where}, so with no effect on its rule: {listing(names, 20)}."
     # A category that a study lacks is ordinary, and needs only the note.
     if any("[T." not in name for name in names):

@@ -140,7 +140,7 @@ class Outcome:
 def _given_to(trials: Trials, values: Mapping[str, NDArray]) -> Trials:
     """The trials with these fields of an outcome, which run through the studies in order."""
     studies, start = [], 0
-    family = Family.of(values["y"], values.get("event"))
+    family = Family.from_outcomes(values["y"], values.get("event"))
     for study in trials.studies:
         own: dict[str, Any] = {"event": None, "competing": None, "family": family}
         own |= {name: array[start : start + len(study)] for name, array in values.items()}

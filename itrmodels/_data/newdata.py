@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.special import pdtrc
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.arms import comparison_name
 from itrmodels._data.dataset import Dataset
@@ -44,7 +44,7 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
     for old, new in zip_longest(dataset.trials.studies, trials.studies):
         if not len(new):
             continue
-        old = dataset.trials.everyone if old is None else old
+        old = dataset.trials.all_patients if old is None else old
         both = (dataset.frame, old), (frame, new)
         modelled = [np.r_[old.arm, new.arm] * 1.0, *(_stacked(both, name) for name in read)]
         found = _copies(modelled, len(old)) or _same_sample(modelled, both)
@@ -62,9 +62,9 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
 
 def refuse_patients_of(training: Dataset, new: Dataset) -> None:
     """The same where another model read the new patients, with its own studies and codes."""
-    arms, patients = training.preprocessing.arms, new.trials.everyone
+    arms, patients = training.preprocessing.arms, new.trials.all_patients
     codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.preprocessing.arms])
-    everyone = replace(training, trials=Trials((training.trials.everyone,), ()))
+    everyone = replace(training, trials=Trials((training.trials.all_patients,), ()))
     trials = Trials((replace(patients, arm=codes[patients.arm]),), ())
     outcomes = set(training.preprocessing.roles.response.columns) - set(
         training.preprocessing.roles.covariates
@@ -128,12 +128,12 @@ def _copies(columns: list[NDArray], n_old: int) -> int:
     rest.sort(key=lambda values: -len(np.unique(values[:n_old])))
     points = np.column_stack([arm, *rest[:_MAX_COLUMNS]])
     old, new, reach = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
-    new, offered = new[at_most(_NEW_ROWS, len(new))], len(new)
+    new, offered = new[subsample_rows(_NEW_ROWS, len(new))], len(new)
     distinct, counts = np.unique(old, axis=0, return_counts=True)
     tree = KDTree(distinct)
     distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=reach)
     # A new patient lies near some old one about as often as old ones lie near each other.
-    sampled = at_most(_TWIN_ROWS, n_old)
+    sampled = subsample_rows(_TWIN_ROWS, n_old)
     own, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=reach)
     between_old = np.where(counts[which[:, 0]] > 1, 0.0, own[:, 1])
     for tolerance in _TOLERANCES:
@@ -300,7 +300,8 @@ def _with_studies(
             )
         for index in rules:
             pairs[index] = replace(
-                pairs[index], others=(*pairs[index].others, len(preprocessing.studies) + k)
+                pairs[index],
+                other_studies=(*pairs[index].other_studies, len(preprocessing.studies) + k),
             )
     return replace(
         preprocessing, studies=(*preprocessing.studies, *unseen), pairs=tuple(pairs)
@@ -319,7 +320,7 @@ def _with_own_propensity(
     if roles.propensity_terms and roles.propensity_terms.factors:
         design = Design.learn(roles.propensity_terms, rows.columns, len(rows))
     if not isinstance(model, str):
-        model = Learner.of(model, NamedColumns(design.names))
+        model = Learner.from_estimator(model, NamedColumns(design.names))
     return replace(preprocessing, roles=roles, propensity_design=design), model
 
 

@@ -20,7 +20,7 @@ from itrmodels._formula.columns import Column
 from itrmodels._formula.design import Design
 from itrmodels._formula.factors import Factor
 from itrmodels._formula.labels import find_label, refuse_confusable
-from itrmodels._nuisance.missing_data import filled
+from itrmodels._nuisance.missing_data import impute_conditional_means
 from itrmodels.exceptions import listing
 
 
@@ -62,7 +62,7 @@ class Preprocessing:
         if not self.roles.pool:
             return {name: (k,) for k, name in enumerate(self.studies)}
         found = {}
-        for rules, studies in Trials((), self.pairs).layouts.items():
+        for rules, studies in Trials((), self.pairs).studies_by_rule_set.items():
             arms = *(self.pairs[k].minus for k in rules), self.pairs[rules[0]].plus
             found[reduce(comparison_name, (self.arms[arm] for arm in arms))] = studies
         return found
@@ -81,7 +81,7 @@ class Preprocessing:
 
     def _called(self, rule: int) -> str:
         pair = self.pairs[rule]
-        if pair.others:
+        if pair.other_studies:
             return f"the pool {self.rule_names[rule]!r}"
         return f"study {self.studies[pair.study]!r}"
 
@@ -133,16 +133,16 @@ class Preprocessing:
             outcome_terms=self.outcome_design.build(columns, n),
             confounders=self.propensity_design.build(columns, n),
             candidates=Design().with_columns(roles.candidates).build(columns, n),
-            external=external,
-            foreign=np.hstack(foreign) if foreign else None,
+            external_decisions=external,
+            evidence_terms=np.hstack(foreign) if foreign else None,
             weight=weight,
-            fusion=np.ones(n),
+            fusion_weight=np.ones(n),
             probability=probability,
             stratum=stratum,
-            shift=np.ones(n),
+            target_weight=np.ones(n),
             group=group,
         )
-        everyone = replace(everyone, family=Family.of(everyone.y, everyone.event))
+        everyone = replace(everyone, family=Family.from_outcomes(everyone.y, everyone.event))
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
 
     def _known_probability(self, rows: UsableRows, study: NDArray, arm: NDArray) -> NDArray:
@@ -186,8 +186,8 @@ def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: ND
         ) from None
     if not rule.design.keeps_gaps:
         for rows in (study == k for k in np.unique(study)):
-            x[rows] = filled(x[rows])
-    return x if rule.decision.filler is None else rule.decision.filler(x)
+            x[rows] = impute_conditional_means(x[rows])
+    return x if rule.decision.imputer is None else rule.decision.imputer(x)
 
 
 def _shares_in_strata(

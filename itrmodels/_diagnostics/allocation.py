@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels._arrays.folds import at_most, group_sums
+from itrmodels._arrays.folds import group_sums, subsample_rows
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study
 from itrmodels._data.dataset import Dataset
@@ -124,7 +124,7 @@ _EXPECTED_IN_ARM = 3  # a smaller level may lack an arm by chance
 
 @dataclass(frozen=True)
 class _Term:
-    """A product of factors, with its columns in ``Study.baseline``. A flag marks missing values."""
+    """A product of factors, with its columns in ``baseline_terms``. A flag marks missing values."""
 
     factors: tuple[Factor, ...]
     columns: tuple[int, ...]
@@ -166,7 +166,7 @@ def check_allocation(dataset: Dataset, settings: Settings, screened: tuple[int, 
     found: dict[int, _Dependence] = {}
     for index, study in enumerate(studies):
         if len(study) > n_rows:
-            study = study.take(np.arange(len(study))[at_most(n_rows, len(study))])
+            study = study.take(np.arange(len(study))[subsample_rows(n_rows, len(study))])
         for k, chance, curved in _tests(study.with_candidates(screened), terms):
             if chance * len(terms) * len(studies) < FALSE_ALARMS:
                 found.setdefault(k, _Dependence()).studies.append(index)
@@ -205,7 +205,7 @@ def _tests(study: Study, terms: list[_Term]) -> Iterator[tuple[int, float, bool]
     """Each term's number, its p-value, and whether a U shape would be significant by itself."""
     if not terms or np.ptp(study.arm) == 0:
         return
-    allocation, x = Allocation.of(study.arm, study.weight, study.group), study.baseline
+    allocation, x = Allocation.of(study.arm, study.weight, study.group), study.baseline_terms
     has_levels = [term.is_categorical and len(term.columns) > 1 for term in terms]
     numeric = [
         c for term, own in zip(terms, has_levels, strict=True) if not own for c in term.columns

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.sample import Sample
+from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._data.preprocessing import Preprocessing
-from itrmodels._nuisance.imputation import repaired
+from itrmodels._nuisance.imputation import impute_trials
 from itrmodels._policy.pipeline import Fit
 from itrmodels.exceptions import DesignWarning, listing, warn
 
@@ -23,24 +23,24 @@ def _decisions(
 ) -> Iterator[tuple[Any, dict, tuple, NDArray]]:
     """For each: its name, its arms' shares, the scarce arms, and its patients' weights."""
     for choice in fit.choices:
-        patients = trials.of(choice.studies)
+        patients = trials.patients_of(choice.studies)
         shares = dict(zip(choice.arms, choice.shares(patients), strict=True))
         yield (
             preprocessing.layout_name(choice.studies),
             shares,
             choice.scarce,
-            patients.weight * patients.shift,
+            patients.weight * patients.target_weight,
         )
-    for (k,) in (rules for rules in trials.layouts if len(rules) == 1):
+    for (k,) in (rules for rules in trials.studies_by_rule_set if len(rules) == 1):
         pair, rule = trials.pairs[k], fit.rules[k]
-        sample = Sample.of(trials, pair)
-        plus = np.average(rule.decision(sample.patients.x) >= 0, weights=sample.mass)
+        sample = TwoArmSample.from_pair(trials, pair)
+        plus = np.average(rule.decision(sample.patients.x) >= 0, weights=sample.weight)
         scarce = (pair.arms[rule.scarce > 0],) * abs(rule.scarce)
         yield (
             preprocessing.rule_names[k],
             {pair.minus: 1 - plus, pair.plus: plus},
             scarce,
-            sample.mass,
+            sample.weight,
         )
 
 
@@ -50,7 +50,7 @@ def check_budget(
     """Refuse a budget that was not met, and warn of one that is left unspent. Returns the notes."""
     if not settings.budget:
         return []
-    trials, notes = repaired(trials.with_candidates(fit.screened), fit.repairs), []
+    trials, notes = impute_trials(trials.with_candidates(fit.screened), fit.imputations), []
     cause, remedy = (
         "patients who are tied in the rule get one arm",
         "Add a term that tells them apart",
@@ -85,7 +85,7 @@ def check_budget(
 
 def _apart(trials: Trials, settings: Settings, preprocessing: Preprocessing) -> Iterator[str]:
     """The arms whose budget ``recommend`` cannot follow, as it joins several decisions on them."""
-    made = {frozenset(trials.pairs[k].arms for k in rules) for rules in trials.layouts}
+    made = {frozenset(trials.pairs[k].arms for k in rules) for rules in trials.studies_by_rule_set}
     widest = [own for own in made if not any(own < other for other in made)]
     for arm, limit in settings.budget.items():
         sharing = [own for own in widest if any(arm in pair for pair in own)]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Settings
-from itrmodels._arrays.study import File, Study
-from itrmodels._arrays.study_summary import Endpoint
+from itrmodels._arrays.study import EvidenceFile, Study
+from itrmodels._arrays.study_summary import SummaryEndpoint
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.roles import ONLY_STUDY, ExternalRule
 from itrmodels._formula.columns import Column
@@ -24,8 +24,8 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
     externals, local = preprocessing.roles.externals, len(trials.pairs)
     if method == "SepL" and externals:
         raise ValueError("SepL does not borrow, so external= needs IntLS.")
-    pools = any(pair.others for pair in trials.pairs)
-    usable = trials.files if method == "IntLF" else externals
+    pools = any(pair.other_studies for pair in trials.pairs)
+    usable = trials.evidence_files if method == "IntLF" else externals
     if method != "SepL" and local == 1 and not pools and not usable:
         raise ValueError(
             f"{method} needs a second study that shares an arm, and the data have one two-arm "
@@ -33,7 +33,7 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
             "rule without its patients, use IntLS with external=, or IntLF with a file that was "
             "saved with evidence=True."
         )
-    links = [trials.links(index) for index in range(local)]
+    links = [trials.donor_links(index) for index in range(local)]
     lenders = {link.donor for own in links for link in own}
     for k, rule in enumerate(externals):
         if local + k not in lenders:
@@ -87,9 +87,9 @@ _FAR_SDS, _ABSURD_SDS = 3, 1e6
 _SPARE_ROWS = 10
 
 
-def endpoint(patients: Study, settings: Settings) -> Endpoint:
+def endpoint(patients: Study, settings: Settings) -> SummaryEndpoint:
     """That of these patients' outcome."""
-    return Endpoint(
+    return SummaryEndpoint(
         settings.direction > 0,
         "mean" if settings.horizon is None else settings.estimand,
         settings.horizon,
@@ -141,23 +141,25 @@ def _mark(text: str, values: NDArray) -> str:
 def check_files(dataset: Dataset, settings: Settings) -> list[str]:
     """Refuse evidence that would be counted twice or misread, and warn of doubts. Returns notes."""
     preprocessing, trials, notes = dataset.preprocessing, dataset.trials, list[str]()
-    if not trials.files:
+    if not trials.evidence_files:
         return []
     seen = {
         mark: f"study {name!r} in the data"
         for k, name in enumerate(preprocessing.studies)
         for mark in marks(dataset, [k])
     }
-    for number, file in trials.files.items():
+    for number, file in trials.evidence_files.items():
         rule = preprocessing.roles.externals[number - len(trials.pairs)]
-        if same := [seen[mark] for mark in file.digest.marks if mark in seen]:
+        if same := [seen[mark] for mark in file.summary.data_hashes if mark in seen]:
             raise ValueError(
                 f"The same study is given twice: the evidence of the external rule {rule.name!r} "
                 f"is from the patients of {same[0]}, who would count double. Leave one out, or "
                 "save one without evidence."
             )
-        seen |= dict.fromkeys(file.digest.marks, f"the external rule {rule.name!r} before it")
-        _refuse_other_endpoint(rule, file.digest.endpoint, endpoint(trials.everyone, settings))
+        seen |= dict.fromkeys(
+            file.summary.data_hashes, f"the external rule {rule.name!r} before it"
+        )
+        _refuse_other_endpoint(rule, file.summary.endpoint, endpoint(trials.all_patients, settings))
         notes += _doubts(dataset, rule, file)
     for note in notes:
         warn(note, DesignWarning)
@@ -168,7 +170,9 @@ def check_files(dataset: Dataset, settings: Settings) -> list[str]:
     return notes + [unused] * (settings.method == "IntLS")
 
 
-def _refuse_other_endpoint(rule: ExternalRule, theirs: Endpoint, ours: Endpoint) -> None:
+def _refuse_other_endpoint(
+    rule: ExternalRule, theirs: SummaryEndpoint, ours: SummaryEndpoint
+) -> None:
     called = {"competing": "a competing event", "is_probability": "an outcome from 0 to 1"}
     for name, value in vars(theirs).items():
         if value != (own := getattr(ours, name)):
@@ -179,11 +183,14 @@ def _refuse_other_endpoint(rule: ExternalRule, theirs: Endpoint, ours: Endpoint)
             )
 
 
-def _doubts(dataset: Dataset, rule: ExternalRule, file: File) -> Iterator[str]:
-    label, foreign = dataset.preprocessing.roles.outcome.label, dataset.trials.everyone.foreign
+def _doubts(dataset: Dataset, rule: ExternalRule, file: EvidenceFile) -> Iterator[str]:
+    label, foreign = (
+        dataset.preprocessing.roles.outcome.label,
+        dataset.trials.all_patients.evidence_terms,
+    )
     assert foreign is not None
-    names = np.take(rule.design.names, file.digest.terms.columns)
-    lines = foreign[:, file.place][:, : len(names)]
+    names = np.take(rule.design.names, file.summary.terms.columns)
+    lines = foreign[:, file.columns][:, : len(names)]
     if len(lines) < (least := 3 * len(names) // 2 + _SPARE_ROWS):
         raise ValueError(
             f"The evidence of the external rule {rule.name!r} has {len(names)} terms, and it takes "

@@ -14,7 +14,7 @@ from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.dataset import Dataset
 from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_column
-from itrmodels._nuisance.censoring import uncensored_share
+from itrmodels._nuisance.censoring import uncensored_probability
 from itrmodels.exceptions import OverlapWarning, listing, warn
 
 _FALSE_ALARMS = 0.002  # over all the columns, arms and patients of one call
@@ -167,11 +167,11 @@ class _Arm:
     def is_complete(self) -> bool:
         """Whether it has run out of patients through events, so that any horizon is known."""
         last = np.sort(self.time)[-_LAST_PATIENTS:][0]
-        stood_for = (1 / uncensored_share(self.time, self.ended, last) - 1) / len(self.time)
+        stood_for = (1 / uncensored_probability(self.time, self.ended, last) - 1) / len(self.time)
         return bool(self.ended[self.time >= last].all() and stood_for <= _MAX_STOOD_FOR)
 
     def is_thin(self, horizon: float) -> bool:
-        followed = uncensored_share(self.time, self.ended, horizon)
+        followed = uncensored_probability(self.time, self.ended, horizon)
         few = (self.time >= horizon).sum() < _FEW_AT_RISK
         return followed < (_MOSTLY_FOLLOWED if few else _FEW_FOLLOWED)
 
@@ -196,7 +196,9 @@ def check_follow_up(
     for name, study in zip(studies, trials.studies, strict=True):
         for arm in np.unique(study.arm[~np.isnan(study.y)]):
             rows = (study.arm == arm) & ~np.isnan(study.y)
-            cells[f"arm {arms[arm]!r} of study {name!r}"] = _Arm(study.y[rows], study.ended[rows])
+            cells[f"arm {arms[arm]!r} of study {name!r}"] = _Arm(
+                study.y[rows], study.had_any_event[rows]
+            )
     if not cells:
         raise ValueError(f"{label} has no values.")
     advice = f"horizon={_suggested_horizon(list(cells.values())):g}"
@@ -212,10 +214,10 @@ def check_follow_up(
                 f"{cell.time.max():g}. Use an earlier one, such as {advice}."
             )
     wholes = {f"study {name!r}": study for name, study in zip(studies, trials.studies, strict=True)}
-    for name, study in ({"any study": trials.everyone} if settings.pool else wholes).items():
+    for name, study in ({"any study": trials.all_patients} if settings.pool else wholes).items():
         if np.isnan(study.y).all():
             continue
-        if not (study.seen & (study.y <= horizon)).any():
+        if not (study.had_event & (study.y <= horizon)).any():
             raise ValueError(
                 f"{label} has no events by horizon={horizon:g} in {name}. Check that 1 "
                 "marks an event, or use a later horizon."
@@ -242,4 +244,4 @@ def check_follow_up(
 
 
 def _nobody_is_spared(study: Study, horizon: float) -> bool:
-    return horizon > np.nanmax(study.y) and not (study.ended & ~study.seen).any()
+    return horizon > np.nanmax(study.y) and not (study.had_any_event & ~study.had_event).any()

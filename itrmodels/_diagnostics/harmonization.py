@@ -15,12 +15,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from itrmodels._arrays.folds import at_most, group_sums
+from itrmodels._arrays.folds import group_sums, subsample_rows
 from itrmodels._arrays.study import Study, varies
 from itrmodels._data.dataset import Dataset
 from itrmodels._diagnostics.extrapolation import ExtremesTest
 from itrmodels._formula.columns import Column
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 MOST_ROWS = 20_000  # of a study; more would show nothing new
@@ -55,11 +55,11 @@ def reversed_scales(dataset: Dataset) -> Iterator[str]:
 def _associations(study: Study) -> NDArray:
     """The z-value of each term's correlation with the outcome, in arms that count equally."""
     if len(study) > MOST_ROWS:
-        study = study.take(np.arange(len(study))[at_most(MOST_ROWS, len(study))])
+        study = study.take(np.arange(len(study))[subsample_rows(MOST_ROWS, len(study))])
     y, weight = study.y, 1 / np.bincount(study.arm)[study.arm]
     if study.event is not None:  # expected less observed events, which rises with survival
         y = y * study.event.sum() / (np.nansum(y) or 1.0) - study.event
-    x, y = mean_filled(study.x), mean_filled(y[:, None])[:, 0]
+    x, y = impute_column_means(study.x), impute_column_means(y[:, None])[:, 0]
     y = weight * (y - np.bincount(study.arm, weight * y)[study.arm])
     parts = group_sums((x - weight @ x / weight.sum()) * varies(x) * y[:, None], study.group)
     return parts.sum(axis=0) / np.sqrt((parts**2).sum(axis=0) + 1e-300)
@@ -163,7 +163,7 @@ def check_harmonization(dataset: Dataset) -> list[str]:
     """Warn of each column that seems to be coded differently in some study. Returns the notes."""
     preprocessing, notes = dataset.preprocessing, list[str]()
     outcomes, is_time = preprocessing.roles.outcome.columns, preprocessing.roles.event is not None
-    rows = [study.row[at_most(MOST_ROWS, len(study))] for study in dataset.trials.studies]
+    rows = [study.row[subsample_rows(MOST_ROWS, len(study))] for study in dataset.trials.studies]
     names = dict.fromkeys(
         [*outcomes, *preprocessing.design.columns, *preprocessing.outcome_design.columns]
     )

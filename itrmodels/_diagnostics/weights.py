@@ -18,13 +18,13 @@ from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, varies
 from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._diagnostics.allocation import FALSE_ALARMS
-from itrmodels._nuisance.imputation import Repair
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.imputation import ImputationModel
+from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels._nuisance.propensity import (
     EXTREME_PROPENSITY,
     PROPENSITY_FLOOR,
-    balanced_terms,
-    identified,
+    common_support_weight,
+    terms_to_balance,
 )
 from itrmodels.exceptions import DesignWarning, OverlapWarning, listing, warn
 
@@ -82,13 +82,16 @@ def arm_balances(
 
 
 def follow_up_balances(
-    study: Study, repair: Repair, preprocessing: Preprocessing
+    study: Study, imputation: ImputationModel, preprocessing: Preprocessing
 ) -> Iterator[Balance]:
     """In each arm that lost any, the patients whose outcome is known against all of them."""
-    if repair.outcome is None:
+    if imputation.outcome_model is None:
         return
-    study = repair.fill(study)
-    inverse, names = repair.outcome.weights(study), preprocessing.design.names
+    study = imputation.impute_covariates(study)
+    inverse, names = (
+        imputation.outcome_model.inverse_probability_weights(study),
+        preprocessing.design.names,
+    )
     for arm in np.unique(study.arm[inverse == 0]):
         patients = study.take(study.arm == arm)
         terms = _standardized(list(patients.x.T[: len(names)]), patients.weight)
@@ -105,8 +108,12 @@ def population_balances(
             kind=CASE, arm=None, patients=len(study), effective_size=size, differences=np.empty(0)
         )
     if settings.target is not None:
-        x, target, is_balanced = balanced_terms(study, settings)
-        x, target, weight = x[:, is_balanced], target[:, is_balanced], study.weight * study.shift
+        x, target, is_balanced = terms_to_balance(study, settings)
+        x, target, weight = (
+            x[:, is_balanced],
+            target[:, is_balanced],
+            study.weight * study.target_weight,
+        )
         gap = np.average(x, axis=0, weights=weight) - target.mean(axis=0)
         sd = np.maximum(target.std(axis=0), x.std(axis=0))
         names = *preprocessing.design.names, *preprocessing.roles.candidates
@@ -122,7 +129,7 @@ def population_balances(
 
 def _standardized(columns: Sequence[NDArray], weight: NDArray) -> NDArray:
     """As (patient, term), with any missing value at the mean."""
-    terms = mean_filled(np.reshape(columns, (len(columns), len(weight))).T)
+    terms = impute_column_means(np.reshape(columns, (len(columns), len(weight))).T)
     centred = terms - np.average(terms, axis=0, weights=weight)
     sd = np.sqrt(np.average(centred**2, axis=0, weights=weight))
     return centred / np.where(varies(terms), sd, np.inf)
@@ -183,15 +190,23 @@ def check_weights(trials: Trials, settings: Settings, preprocessing: Preprocessi
 
 
 def check_follow_up_weights(
-    trials: Trials, repairs: Sequence[Repair], settings: Settings, preprocessing: Preprocessing
+    trials: Trials,
+    imputations: Sequence[ImputationModel],
+    settings: Settings,
+    preprocessing: Preprocessing,
 ) -> list[str]:
     """The same for the weights that make up for dropout or censoring."""
     notes = []
-    for label, study, repair in zip(preprocessing.studies, trials.studies, repairs, strict=True):
-        if repair.outcome is None:
+    for label, study, imputation in zip(
+        preprocessing.studies, trials.studies, imputations, strict=True
+    ):
+        if imputation.outcome_model is None:
             continue
-        rare = repair.outcome.followed(repair.fill(study)) < _EXTREME
-        balances, problems = list(follow_up_balances(study, repair, preprocessing)), []
+        rare = (
+            imputation.outcome_model.probability_observed(imputation.impute_covariates(study))
+            < _EXTREME
+        )
+        balances, problems = list(follow_up_balances(study, imputation, preprocessing)), []
         if rare.mean() > _RARELY_FOLLOWED_SHARE:
             problems.append(
                 f"{rare.sum()} of {len(study)} patients had under a {_EXTREME:.0%} chance of being "
@@ -295,7 +310,9 @@ def _extreme_propensities(study: Study, estimated: bool) -> list[str]:
         return []
     clipped = f" Estimates were held within {PROPENSITY_FLOOR} of 0 and 1." if estimated else ""
     if estimated and len(arms := np.unique(study.arm)) == 2:
-        alone = np.count_nonzero(identified(study.probability, study.arm == arms[1]) < 0.5)
+        alone = np.count_nonzero(
+            common_support_weight(study.probability, study.arm == arms[1]) < 0.5
+        )
         clipped += bool(alone) * (
             f" {alone} have no counterpart in the other arm, so the effects are those in the rest."
         )

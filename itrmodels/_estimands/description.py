@@ -85,7 +85,7 @@ def describe(analysis: Analysis, by: str = "study") -> Description:
     """The covariates ``by`` study or arm, and the outcome by both."""
     parts = dict(zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True))
     if by == "arm":
-        everyone, arms = analysis.trials.everyone, analysis.preprocessing.arms
+        everyone, arms = analysis.trials.all_patients, analysis.preprocessing.arms
         parts = {arms[k]: everyone.take(everyone.arm == k) for k in np.unique(everyone.arm)}
     (described, left_out), rows = covariates(analysis), {}
     for covariate in described:
@@ -121,9 +121,9 @@ def _outcomes(analysis: Analysis) -> pd.DataFrame:
             if horizon is None:
                 row |= {"mean": mean, "sd": sd}
             else:
-                row["events"] = (own.seen & (own.y <= horizon)).sum()
+                row["events"] = (own.had_event & (own.y <= horizon)).sum()
                 if own.competing is not None:
                     row["competing"] = (own.competing & (own.y <= horizon)).sum()
-                row["censored"] = (~own.ended & (own.y < horizon)).sum()
+                row["censored"] = (~own.had_any_event & (own.y < horizon)).sum()
             rows[label, analysis.preprocessing.arms[arm]] = row
     return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["study", "arm"]))

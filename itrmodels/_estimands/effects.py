@@ -93,7 +93,7 @@ def expected(
     with the study's gets NaN. Also how far each patient's were moved to stay within range.
     """
     trials, settings = analysis.trials, analysis.settings
-    charge = settings.charges(range(trials.n_arms), x)
+    charge = settings.signed_costs(range(trials.n_arms), x)
     levels = settings.direction * network.levels(x)[:, : trials.n_arms] + charge
     anchors = np.array([trials.rules_of(k)[0] for k in range(len(trials.studies))])
     total, weight = np.zeros((2, *levels.shape))
@@ -141,11 +141,15 @@ class Effects:
         """The effects in the studies of rule files, but for those that are pooled into a rule."""
         analysis, trials = self.analysis, self.analysis.trials
         rules, settings = analysis.fit.rules, analysis.settings
-        pooled = pooled_files(trials, analysis.chosen(None), trials.files) if settings.pool else {}
-        if not trials.files:
+        pooled = (
+            pooled_files(trials, analysis.chosen(None), trials.evidence_files)
+            if settings.pool
+            else {}
+        )
+        if not trials.evidence_files:
             return {}
         model, effects = EffectModel(analysis.complete, settings), {}
-        for number, file in trials.files.items():
+        for number, file in trials.evidence_files.items():
             if number in pooled and number in rules[pooled[number]].joined:
                 continue
             linked = [
@@ -159,9 +163,9 @@ class Effects:
                 model=in_file,
                 direction=settings.direction,
                 adjustment=Decision(0.0, np.zeros(len(analysis.design.names))),
-                filler=self.models[index].filler,
-                adjustment_variance=file.digest.between,
-                price=settings.price(file.pair),
+                imputer=self.models[index].imputer,
+                adjustment_variance=file.summary.between_study_variance,
+                price=settings.cost_difference(file.pair),
             )
         return effects
 
@@ -182,7 +186,7 @@ class Effects:
         lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
         if bounds := outcome_range(self.analysis.trials.studies[0], settings):
             top = bounds[1] - bounds[0]
-            reach = np.array([[-top], [top]]) - spread(settings.price(pair)(x), usable)
+            reach = np.array([[-top], [top]]) - spread(settings.cost_difference(pair)(x), usable)
             estimate, lower, upper = np.clip([estimate, lower, upper], *reach)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 

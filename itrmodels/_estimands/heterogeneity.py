@@ -12,8 +12,8 @@ from scipy.special import xlogy
 from itrmodels._arrays.folds import group_sums
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import varies
-from itrmodels._nuisance.imputation import Repair
-from itrmodels._regression.likelihoods import least_squares
+from itrmodels._nuisance.imputation import ImputationModel
+from itrmodels._regression.likelihoods import wls_fitted_values
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import Precise, at_least, limits, measure, pooled
@@ -251,7 +251,7 @@ def _moderators(cohort: AIPWScores, x: NDArray) -> Precise:
     x, slopes = cohort.within_studies(x), []
     for score in map(cohort.contrast, range(len(cohort.y))):
         slope = project(score, x, cohort.mass, cohort.patients.group, cohort.compared)
-        if (study := cohort.patients.source) is not None and np.ptp(study):
+        if (study := cohort.patients.source_study) is not None and np.ptp(study):
             slope = across_studies(slope, score, x, cohort.mass, study)
         slopes.append(slope)
     estimates, variances, freedom = zip(*(vars(one).values() for one in slopes), strict=True)
@@ -275,7 +275,8 @@ def find_heterogeneity(
     with single_threaded():
         if question.data is not None:
             studies = (
-                Repair.of_terms(own, table.settings).fill(own) for own in table.trials.studies
+                ImputationModel.fit_covariates(own, table.settings).impute_covariates(own)
+                for own in table.trials.studies
             )
             complete = replace(table.trials, studies=tuple(studies))
         for name, cohort in table.cohorts(held):
@@ -286,11 +287,12 @@ def find_heterogeneity(
             rule = targeting(cohort, effect, table.folds[:, patients.row], n_groups)
             if question.holdout:
                 by_study = replace(
-                    cohort, patients=replace(patients, group=patients.source, source=None)
+                    cohort,
+                    patients=replace(patients, group=patients.source_study, source_study=None),
                 )
                 between = targeting(by_study, effect, table.folds[:, patients.row], n_groups)
                 rule = _across_studies(rule, between)
-            x = complete.population(index).take(rows).for_learning().x
+            x = complete.population(index).take(rows).without_uninformative_terms().x
             names.append(name)
             rules.append(rule)
             slopes.append(_moderators(cohort, x[:, design.written]))
@@ -333,10 +335,10 @@ def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
         trials, settings = analysis.trials, analysis.settings
         cohort = AIPWScores.of_rule(trials, index, done.held, settings, analysis.preprocessing.arms)
         rows = scored_rows(trials, index, settings)
-        x = analysis.complete.population(index).take(rows).for_learning().x
+        x = analysis.complete.population(index).take(rows).without_uninformative_terms().x
         effect = done.held.effect[index][:, rows]
         mean = effect.mean(axis=0)
-        if (mean - least_squares(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
+        if (mean - wls_fitted_values(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
             masses = np.broadcast_to(cohort.mass, effect.shape)
             found = measure(cohort.beside(effect >= 0), masses, True, None, 0)
             if -found.estimate[-1] > _CURVED_Z * np.sqrt(found.variance[-1]):

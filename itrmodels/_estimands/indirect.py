@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri, stdtr
 
-from itrmodels._arrays.folds import at_most, row_blocks
+from itrmodels._arrays.folds import row_blocks, subsample_rows
 from itrmodels._arrays.study import Pair, Trials
 from itrmodels._cate.effect import Effect
 from itrmodels._estimands.description import Covariate, covariates, moments, standardized_difference
@@ -63,7 +63,10 @@ class Network:
     @cached_property
     def pairs(self) -> list[Pair]:
         """The arms of each effect."""
-        return [*self.trials.pairs, *(self.trials.files[number].pair for number in self.files)]
+        return [
+            *self.trials.pairs,
+            *(self.trials.evidence_files[number].pair for number in self.files),
+        ]
 
     @cached_property
     def edges(self) -> NDArray:
@@ -79,7 +82,10 @@ class Network:
     @cached_property
     def sizes(self) -> NDArray:
         """For each rule, the size of a mean that would be as precise as its average effect."""
-        files = (self.trials.files[number].digest.average.size for number in self.files)
+        files = (
+            self.trials.evidence_files[number].summary.average.effective_size
+            for number in self.files
+        )
         return np.array([*(pair.precision(self.trials) for pair in self.trials.pairs), *files])
 
     @cached_property
@@ -131,7 +137,7 @@ class Network:
 
     def conflicts(self, x: NDArray) -> list[tuple[int, int]]:
         """The comparisons whose rules clearly differ from the levels, for some patient."""
-        z = self.inconsistency(x[at_most(_CONFLICT_ROWS, len(x))])
+        z = self.inconsistency(x[subsample_rows(_CONFLICT_ROWS, len(x))])
         return [arms for arms, own in z.items() if (own > _CONFLICT_Z).any()]
 
     def inconsistency(self, x: NDArray) -> dict[tuple[int, int], NDArray]:
@@ -186,7 +192,9 @@ def gaps(averages: Averages) -> Iterator[Gap]:
     # Standardized to a target, the studies' own patients no longer matter.
     described = covariates(analysis)[0] if analysis.settings.target is None else []
     present = {study.study for study in averages.subgroups[None]}
-    files = {k: file for k, file in analysis.trials.files.items() if file.pair.study in present}
+    files = {
+        k: file for k, file in analysis.trials.evidence_files.items() if file.pair.study in present
+    }
     if analysis.settings.target is not None:
         files = {}
     bridged = {
@@ -246,7 +254,9 @@ def _in_patients(
 ) -> Iterator[Gap]:
     trials, bar = averages.analysis.trials, -ndtri(_LEVEL / 2 / count / len(bridges))
     sides = dict.fromkeys(side for bridge in bridges for side in bridge)
-    values: dict[Side, NDArray] = {side: covariate.values[trials.of(side).row] for side in sides}
+    values: dict[Side, NDArray] = {
+        side: covariate.values[trials.patients_of(side).row] for side in sides
+    }
     clear = {}
     for first, second in bridges:
         size = abs(standardized_difference(values[first], values[second], covariate.is_share))
@@ -263,11 +273,11 @@ def _in_patients(
 def _in_file(averages: Averages, arm: int, side: Side, number: int, count: int) -> Iterator[Gap]:
     """The terms of a file on which its study's patients differ from those of one side."""
     trials, roles = averages.analysis.trials, averages.analysis.preprocessing.roles
-    file, foreign = trials.files[number], trials.of(side).foreign
+    file, foreign = trials.evidence_files[number], trials.patients_of(side).evidence_terms
     assert foreign is not None
-    terms, names = file.digest.terms, roles.externals[number - len(trials.pairs)].design.names
-    lines = foreign[:, file.place][:, : len(terms.columns)]
-    chance = np.sqrt(1 / len(lines) + 1 / file.digest.units)
+    terms, names = file.summary.terms, roles.externals[number - len(trials.pairs)].design.names
+    lines = foreign[:, file.columns][:, : len(terms.columns)]
+    chance = np.sqrt(1 / len(lines) + 1 / file.summary.n_units)
     bar = max(_NOTABLE, -ndtri(_LEVEL / 2 / count / max(lines.shape[1], 1)) * chance)
     gaps = lines.mean(axis=0)
     for k in np.flatnonzero(np.abs(gaps) > bar * np.sqrt((1 + lines.var(axis=0)) / 2)):

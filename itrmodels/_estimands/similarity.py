@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from itrmodels._arrays.folds import at_most
-from itrmodels._arrays.study import Link
+from itrmodels._arrays.folds import subsample_rows
+from itrmodels._arrays.study import DonorLink
 from itrmodels._cate.model import EffectModel
 from itrmodels._cate.similarity import Similarity
-from itrmodels._nuisance.imputation import fit_repairs, repaired
-from itrmodels._regression.basis import INTERCEPT, LINE, STEP
+from itrmodels._nuisance.imputation import fit_imputations, impute_trials
+from itrmodels._regression.basis import INTERCEPT, LINEAR, THRESHOLD
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
 
@@ -29,7 +29,7 @@ def similarity(analysis: Analysis) -> pd.DataFrame:
     """A row for each rule and donor. Screened terms are left out, since these data chose them."""
     trials = analysis.complete
     if analysis.fit.screened:
-        trials = repaired(analysis.trials, fit_repairs(analysis.trials, analysis.settings))
+        trials = impute_trials(analysis.trials, fit_imputations(analysis.trials, analysis.settings))
     model = EffectModel(trials, analysis.settings)
 
     @cache
@@ -38,11 +38,11 @@ def similarity(analysis: Analysis) -> pd.DataFrame:
             return model.similarity(arm)
 
     rules, names, rows = analysis.fit.rules, analysis.preprocessing.donor_names, []
-    tested = {*range(len(rules)), *analysis.trials.files}
+    tested = {*range(len(rules)), *analysis.trials.evidence_files}
     n_pairs = len({frozenset((k, d)) for k, r in enumerate(rules) for d in r.kappa if d in tested})
     for k, rule in enumerate(rules):
         x = trials.pairs[k].patients(trials).x
-        for link in analysis.trials.links(k):
+        for link in analysis.trials.donor_links(k):
             if link.donor in rule.kappa:
                 found = (
                     _local(analysis, (k, link.donor), x, around(link.arm), n_pairs)
@@ -57,9 +57,11 @@ def _correlation(first: NDArray, second: NDArray) -> float:
     return float(np.corrcoef(first, second)[0, 1]) if np.ptp(first) and np.ptp(second) else np.nan
 
 
-def _external(analysis: Analysis, index: int, link: Link) -> tuple:
+def _external(analysis: Analysis, index: int, link: DonorLink) -> tuple:
     """A rule without evidence has no effects to test, so only the scores are compared."""
-    theirs = analysis.sample(index).patients.external[:, link.donor - len(analysis.fit.rules)]
+    theirs = analysis.sample(index).patients.external_decisions[
+        :, link.donor - len(analysis.fit.rules)
+    ]
     return "not tested", np.nan, _correlation(analysis.decisions(index), link.sign * theirs), ()
 
 
@@ -69,11 +71,11 @@ def _local(
     both, basis = [fit.rules[rule] for rule in rules], fit.basis
     product = fit.loadings[:, both].prod(axis=1)
     alike, opposed = fit.probabilities[product > 0].sum(), fit.probabilities[product < 0].sum()
-    correlation = _correlation(*(fit.alone[both] @ basis(x[at_most(_ROWS, len(x))])))
+    correlation = _correlation(*(fit.alone[both] @ basis(x[subsample_rows(_ROWS, len(x))])))
     # A step was sought in these same data, so its z-value is no test.
-    z = fit.difference(*rules) * (basis.kind != STEP)
-    family = np.minimum(basis.kind, LINE + 1)
-    level = np.where(family > LINE, _LEVEL / 5, _LEVEL) / np.bincount(family)[family] / n_pairs
+    z = fit.difference(*rules) * (basis.kind != THRESHOLD)
+    family = np.minimum(basis.kind, LINEAR + 1)
+    level = np.where(family > LINEAR, _LEVEL / 5, _LEVEL) / np.bincount(family)[family] / n_pairs
     differing = np.flatnonzero(np.abs(z) > ndtri(1 - level / 2))
     differing = differing[np.argsort(-np.abs(z[differing]))]
     # The intercept's parent is one past the last term.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from itrmodels._arrays.study import Pair
-from itrmodels._arrays.study_summary import MAX_LINES, Mean, StudySummary
+from itrmodels._arrays.study_summary import MAX_LINEAR_TERMS, StudySummary, SummaryMean
 from itrmodels._cate.files.writing import FEWEST, is_dominated, summarize, unusual
 from itrmodels._cate.model import EffectModel
 from itrmodels._diagnostics.donors import MARKED_COLUMNS, endpoint, marks
@@ -22,34 +22,36 @@ from itrmodels._validation.analysis import Analysis
 
 def digest(analysis: Analysis, index: int) -> StudySummary:
     """That of one rule's patients, whatever the fit borrowed and whichever its target."""
-    studies = tuple(replace(s, shift=np.ones(len(s))) for s in analysis.trials.studies)
+    studies = tuple(replace(s, target_weight=np.ones(len(s))) for s in analysis.trials.studies)
     trials, settings = (
         replace(analysis.trials, studies=studies),
         replace(analysis.settings, target=None),
     )
     analysis = replace(analysis, trials=trials, settings=settings)
     pair, names = trials.pairs[index], analysis.design.names
-    if len(names) > MAX_LINES:
-        raise ValueError(f"Evidence holds at most {MAX_LINES} terms, not {len(names)}. Use fewer.")
+    if len(names) > MAX_LINEAR_TERMS:
+        raise ValueError(
+            f"Evidence holds at most {MAX_LINEAR_TERMS} terms, not {len(names)}. Use fewer."
+        )
     _refuse_few(analysis, index)
 
     def refuse(column: int) -> ValueError:
         return _exposes(f"the term {names[column]!r}, alone or with others, sets them apart")
 
     with single_threaded():
-        complete, raw = analysis.complete, analysis.trials.of(pair.studies)
+        complete, raw = analysis.complete, analysis.trials.patients_of(pair.studies)
         pseudo_outcomes = tuple(replace(study, observed_y=None) for study in complete.studies)
         (rows,), _ = EffectModel(replace(complete, studies=pseudo_outcomes), settings).rows(
             {index: pair}
         )
         observed = np.isin(rows.patients.row, raw.row[~np.isnan(raw.y)])
-        regression = summarize(rows, pair.plus, observed, settings.flags, refuse)
+        regression = summarize(rows, pair.plus, observed, settings.missing_indicators, refuse)
         average, minus, plus = _means(analysis, pair)
     return StudySummary(
         *regression,
         average,
         (minus, plus),
-        endpoint(analysis.trials.of(pair.studies), settings),
+        endpoint(analysis.trials.patients_of(pair.studies), settings),
         marks(analysis.dataset, pair.studies, MARKED_COLUMNS),
     )
 
@@ -72,7 +74,8 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
     units = "patients" if raw.group is None else "groups"
     outcome = f"the outcome {preprocessing.roles.outcome.label!r}"
     columns = np.setdiff1d(
-        np.flatnonzero(patients.varies_within), [*settings.flags, *settings.cost_only]
+        np.flatnonzero(patients.varies_within_study),
+        [*settings.missing_indicators, *settings.cost_only_columns],
     )
     for arm in pair.arms:
         members = (raw.arm == arm) & ~np.isnan(raw.y)
@@ -91,12 +94,12 @@ def _refuse_few(analysis: Analysis, index: int) -> None:
             )
             raise _exposes(cause, "Check or transform them")
         for column in columns:
-            if (count := unusual(own, own.measured[:, column])) < FEWEST:
+            if (count := unusual(own, own.observed_x[:, column])) < FEWEST:
                 term = analysis.design.names[column]
                 raise _exposes(f"the term {term!r} sets only {count} {where} apart")
 
 
-def _means(analysis: Analysis, pair: Pair) -> tuple[Mean, Mean, Mean]:
+def _means(analysis: Analysis, pair: Pair) -> tuple[SummaryMean, SummaryMean, SummaryMean]:
     """The plus arm's mean less the minus arm's, and each arm's, as in ``average_effects``."""
     trials, settings, outcome = (
         analysis.trials,
@@ -128,10 +131,12 @@ def _means(analysis: Analysis, pair: Pair) -> tuple[Mean, Mean, Mean]:
     return _pooled(differences, (1 / (1 / size).sum(axis=1)).sum(), sum(units)), minus, plus
 
 
-def _pooled(estimates: Sequence[Estimate], size: float, units: int) -> Mean:
+def _pooled(estimates: Sequence[Estimate], size: float, units: int) -> SummaryMean:
     studies = [
         StudyEstimates(study=k, source=PATIENTS, effects=of_difference((0, 1), estimate))
         for k, estimate in enumerate(estimates)
     ]
     estimate, variance, df = Network(studies, "reml").estimate((0, 1))
-    return Mean(float(estimate), float(variance), float(min(df, MOST_FREEDOM)), float(size), units)
+    return SummaryMean(
+        float(estimate), float(variance), float(min(df, MOST_FREEDOM)), float(size), units
+    )

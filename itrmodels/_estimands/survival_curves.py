@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Settings
-from itrmodels._nuisance.censoring import Censoring
-from itrmodels._nuisance.imputation import Repair
+from itrmodels._nuisance.censoring import CensoredOutcomeModel
+from itrmodels._nuisance.imputation import ImputationModel
 from itrmodels._scores.crossfit import N_FOLDS, CrossFit
 from itrmodels._scores.estimates import Precise, measure
 from itrmodels._scores.few_events import Events
@@ -51,11 +51,13 @@ def _modelled(
     means = np.empty((*y.shape, 2))
     for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
         whole, held = study.with_candidates(screened), split[index]
-        repair = Repair.fit(whole.take(~held), settings)
-        assert isinstance(repair.outcome, Censoring)
-        test = repair.fill(whole.take(held))
-        y[:, k // N_FOLDS, held] = repair.outcome.scores(test, times, "survival").T
-        by_arm = [repair.outcome.survival(test, arm, times) for arm in arms]
+        imputation = ImputationModel.fit(whole.take(~held), settings)
+        assert isinstance(imputation.outcome_model, CensoredOutcomeModel)
+        test = imputation.impute_covariates(whole.take(held))
+        y[:, k // N_FOLDS, held] = imputation.outcome_model.pseudo_outcomes_at(
+            test, times, "survival"
+        ).T
+        by_arm = [imputation.outcome_model.survival(test, arm, times) for arm in arms]
         means[:, k // N_FOLDS, held] = np.transpose(by_arm)
     return y, means
 

@@ -17,7 +17,7 @@ from itrmodels._formula.expressions import Expression
 from itrmodels._formula.factors import Factor, learn_factor
 from itrmodels._formula.formula import Terms
 from itrmodels._formula.size import MAX_COLUMNS, count_columns
-from itrmodels._regression.likelihoods import coefficients
+from itrmodels._regression.likelihoods import fit_wls
 from itrmodels.exceptions import listing
 
 # A factor's position, and its contrast matrix if it is categorical.
@@ -336,9 +336,7 @@ class Folding:
             known = [k for k in written if not np.isnan(rows[:, k]).any()]
             # Its own factors' columns give it, unless some were left out as collinear.
             for used in ([k for k in known if factors[k] <= factors[column]], known):
-                center, mean, coef = coefficients(
-                    rows[:, used], rows[:, column], np.ones(len(rows))
-                )
+                center, mean, coef = fit_wls(rows[:, used], rows[:, column], np.ones(len(rows)))
                 if np.allclose(mean + (rows[:, used] - center) @ coef, rows[:, column]):
                     break
             places = [0, *(1 + written.index(k) for k in used)]

@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 from itrmodels._arrays.settings import Category
 from itrmodels._arrays.study_summary import (
     MAX_CURVES,
-    MAX_LINES,
+    MAX_LINEAR_TERMS,
     N_SHAPES,
-    Coefficients,
-    Endpoint,
-    Mean,
     StudySummary,
-    Terms,
+    SummaryCoefficients,
+    SummaryEndpoint,
+    SummaryMean,
+    SummaryTerms,
 )
 from itrmodels._formula import allowlist
 from itrmodels._formula.design import Combination, Design, Part, categories
 from itrmodels._formula.expressions import Expression
 from itrmodels._formula.factors import Factor
 from itrmodels._formula.size import MAX_COLUMNS
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._solver.kernels import Decision, Gaussian
 from itrmodels._solver.trees import MAX_DEPTH, Tree
 
@@ -84,18 +84,30 @@ _MOST_SDS, _MOST_UNIT = 1e9, 1e100
 _MIN_EIGENVALUE = 1e-12
 
 
-def encode_evidence(digest: StudySummary) -> dict[str, Any]:
-    """The entries."""
+def encode_evidence(summary: StudySummary) -> dict[str, Any]:
+    """The entries of a rule file's evidence."""
+
+    def arrays(part: SummaryTerms | SummaryCoefficients) -> dict[str, list]:
+        return {name: values.tolist() for name, values in vars(part).items()}
+
+    def mean_entry(mean: SummaryMean) -> dict[str, float]:
+        return {
+            "estimate": mean.estimate,
+            "variance": mean.variance,
+            "freedom": mean.df,
+            "size": mean.effective_size,
+            "units": mean.n_units,
+        }
+
     return {
-        **{
-            part: {name: values.tolist() for name, values in vars(getattr(digest, part)).items()}
-            for part in ("terms", "contrast", "prognosis")
-        },
-        "sd": float(digest.sd),
-        "average": vars(digest.average),
-        "arms": [vars(arm) for arm in digest.arms],
-        "endpoint": vars(digest.endpoint),
-        "marks": list(digest.marks),
+        "terms": arrays(summary.terms),
+        "contrast": arrays(summary.contrast),
+        "prognosis": arrays(summary.main_effect),
+        "sd": float(summary.sd),
+        "average": mean_entry(summary.average),
+        "arms": [mean_entry(arm) for arm in summary.arms],
+        "endpoint": vars(summary.endpoint),
+        "marks": list(summary.data_hashes),
     }
 
 
@@ -109,13 +121,15 @@ def _positions(values: list, most: int, what: str) -> NDArray:
     return np.array([count(k, 0, most - 1, f"evidence's {what}") for k in values], dtype=int)
 
 
-def _terms(entry: Mapping[str, Any], p: int) -> Terms:
-    columns = _positions(items(entry["columns"], "evidence's columns", MAX_LINES), p, "column")
+def _terms(entry: Mapping[str, Any], p: int) -> SummaryTerms:
+    columns = _positions(
+        items(entry["columns"], "evidence's columns", MAX_LINEAR_TERMS), p, "column"
+    )
     require((np.diff(columns) > 0).all(), "its evidence's columns are not in order")
     pairs = [items(own, "parents", 2) for own in items(entry["parents"], "curves", MAX_CURVES)]
     require(all(len(own) == 2 for own in pairs), "a curve of its evidence lacks a parent")
     lines, curves = len(columns), len(pairs)
-    return Terms(
+    return SummaryTerms(
         columns,
         _within(entry["center"], (lines,), "center", -_MOST_UNIT, _MOST_UNIT),
         _within(entry["scale"], (lines,), "scale", 1 / _MOST_UNIT, _MOST_UNIT),
@@ -125,7 +139,7 @@ def _terms(entry: Mapping[str, Any], p: int) -> Terms:
     )
 
 
-def _coefficients(value: Any, size: int, sd: float) -> Coefficients:
+def _coefficients(value: Any, size: int, sd: float) -> SummaryCoefficients:
     entry, most = named(value, "evidence's regressions"), (sd * _MOST_SDS) ** 2
     estimate = _within(entry["estimate"], (size,), "estimate", -sd * _MOST_SDS, sd * _MOST_SDS)
     matrix = _within(entry["covariance"], (size, size), "covariance", -most, most)
@@ -135,10 +149,10 @@ def _coefficients(value: Any, size: int, sd: float) -> Coefficients:
     correlation = matrix / spread / spread[:, None]
     is_symmetric = np.allclose(correlation, correlation.T, 0, 1e-9)
     require(is_symmetric and np.linalg.eigvalsh(correlation)[0] > _MIN_EIGENVALUE, cause)
-    return Coefficients(estimate, matrix)
+    return SummaryCoefficients(estimate, matrix)
 
 
-def _mean(value: Any, sd: float) -> Mean:
+def _mean(value: Any, sd: float) -> SummaryMean:
     entry = named(value, "evidence's means")
     bounds = {
         "estimate": (-_MOST_UNIT, _MOST_UNIT),
@@ -149,10 +163,10 @@ def _mean(value: Any, sd: float) -> Mean:
     estimate, variance, freedom, size = (
         float(_within(entry[name], (), name, *own)) for name, own in bounds.items()
     )
-    return Mean(estimate, variance, freedom, size, count(entry["units"], 1, 1e15, "units"))
+    return SummaryMean(estimate, variance, freedom, size, count(entry["units"], 1, 1e15, "units"))
 
 
-def _endpoint(entry: Mapping[str, Any]) -> Endpoint:
+def _endpoint(entry: Mapping[str, Any]) -> SummaryEndpoint:
     flags = [entry[name] for name in ("larger_is_better", "competing", "is_probability")]
     estimand, horizon = text(entry["estimand"], "estimand"), entry["horizon"]
     require(
@@ -162,7 +176,7 @@ def _endpoint(entry: Mapping[str, Any]) -> Endpoint:
     )
     if horizon is not None:
         horizon = float(_within(horizon, (), "horizon", 0, _MOST_UNIT))
-    return Endpoint(flags[0], estimand, horizon, flags[1], flags[2])
+    return SummaryEndpoint(flags[0], estimand, horizon, flags[1], flags[2])
 
 
 def decode_evidence(value: Any, p: int) -> StudySummary:
@@ -303,13 +317,13 @@ def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:
     return kernel
 
 
-def _filler(entry: Mapping[str, Any], p: int) -> Filler:
+def _imputer(entry: Mapping[str, Any], p: int) -> CovariateImputer:
     center, scale = (numbers(entry[name], (p,), f"filler's {name}") for name in ("center", "scale"))
     precision = numbers(entry["precision"], (p, p), "filler's precision")
     with np.errstate(all="ignore"):
         valid = np.allclose(precision, precision.T) and (np.linalg.eigvalsh(precision) > 0).all()
     require(valid and (scale >= 0).all(), "its filler is not a normal distribution")
-    return Filler(center, scale, precision)
+    return CovariateImputer(center, scale, precision)
 
 
 def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: int = 0) -> Tree:
@@ -331,21 +345,21 @@ def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: in
 
 
 def _decision(content: Mapping[str, Any], design: Design) -> Decision:
-    kernel = filler = tree = None
+    kernel = imputer = tree = None
     p = len(design.names)
     size, intercept = p, float(numbers(content["intercept"], (), "intercept"))
     if content["kernel"] is not None:
         kernel = _kernel(named(content["kernel"], "kernel"), p)
         size = len(kernel.landmarks)
     if content["filler"] is not None:
-        filler = _filler(named(content["filler"], "filler"), p)
+        imputer = _imputer(named(content["filler"], "filler"), p)
     if content["tree"] is not None:
         nodes = iter(items(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
         tree, size = _tree(nodes, p, {own.factor: own for own in categories(design)}), 0
         require(
             not list(nodes) and not kernel and not intercept, "its tree has something left over"
         )
-    return Decision(intercept, numbers(content["coef"], (size,), "coef"), kernel, filler, tree)
+    return Decision(intercept, numbers(content["coef"], (size,), "coef"), kernel, imputer, tree)
 
 
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:

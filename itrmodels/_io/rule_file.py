@@ -77,7 +77,7 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
             for term, intercept, coef in design.derived
         ],
         "unread": list(design.unread),
-        "filler": _arrays(decision.filler),
+        "filler": _arrays(decision.imputer),
         "intercept": decision.intercept,
         "coef": decision.coef.tolist(),
         "kernel": _arrays(decision.kernel),

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from itrmodels._arrays.family import Family
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.settings import Settings
 from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._data.frames import NamedColumns
 from itrmodels._io.tags import class_of
-from itrmodels._nuisance.outcome import AdaptiveModel
+from itrmodels._nuisance.outcome import SpikeAndSlabOutcomeModel
 from itrmodels._policy import tuning
-from itrmodels._regression.thresholds import Condition, Step
+from itrmodels._regression.thresholds import ThresholdCondition, ThresholdTerm
 
 
 def keeps_early_scoring(settings: Settings) -> bool:
@@ -48,13 +48,13 @@ class Retired:
 
 
 @dataclass(frozen=True)
-class Averaged(AdaptiveModel):
+class Averaged(SpikeAndSlabOutcomeModel):
     """0.3.0's mean of the models that took each of three or more arms as the comparator.
 
     Each of ``others`` has, for the minus and the plus arm, a model and that arm's side in it.
     """
 
-    others: tuple[tuple[tuple[AdaptiveModel, int], ...], ...] = ()
+    others: tuple[tuple[tuple[SpikeAndSlabOutcomeModel, int], ...], ...] = ()
 
     def _means(self, x: NDArray) -> NDArray:
         total = super()._means(x)
@@ -67,7 +67,7 @@ class Averaged(AdaptiveModel):
 class ReleasedMeans(ArmMeans):
     """Its contrasts are exactly those of the ``released`` model."""
 
-    released: AdaptiveModel
+    released: SpikeAndSlabOutcomeModel
 
     def contrast(self, x: NDArray) -> NDArray:
         return self.released.unit * (self.released._means(x) @ [-1, 1])
@@ -89,15 +89,15 @@ def converted_effect(state: dict[str, Any]) -> dict[str, Any]:
         "residuals": prognosis and _residuals(model, prognosis, rule),
         "second_outcome": helped.get(rule),
     }
-    kept = ("direction", "adjustment", "filler", "price")
+    kept = ("direction", "adjustment", "imputer", "price")
     return converted | {name: state[name] for name in kept if name in state}
 
 
 def _converted_model(model: Any, widening: float) -> ReleasedMeans:
-    terms, position = np.unique(model.term, return_inverse=True)
-    by_term = model.by_arm[:, :, None] * np.eye(len(terms))[position]  # (arm, coefficient, term)
+    terms, position = np.unique(model.term_index, return_inverse=True)
+    by_term = model.arm_codes[:, :, None] * np.eye(len(terms))[position]  # (arm, coefficient, term)
     mean_and_difference = np.tensordot([[0.5, 0.5], [-1, 1]], by_term, 1)
-    root = widening * (model.posterior.root @ mean_and_difference).swapaxes(0, 1)
+    root = widening * (model.posterior.covariance_root @ mean_and_difference).swapaxes(0, 1)
     link: InverseLink = Identity(model.origin, model.unit)
     if model.binary:
         link = Tabulated(GRID, np.tile(model.origin + model.unit * expit(GRID), (2, 1)))
@@ -112,15 +112,15 @@ def _converted_model(model: Any, widening: float) -> ReleasedMeans:
     )
 
 
-def _residuals(model: AdaptiveModel, prognosis: Any, rule: int) -> Residuals:
+def _residuals(model: SpikeAndSlabOutcomeModel, prognosis: Any, rule: int) -> Residuals:
     rows = prognosis.rows
     plus = rows.arm == len(rows.rules)
     kept = np.flatnonzero(plus | (rows.arm == rows.rules.index(rule)))
-    kept = kept[at_most(10_000, len(kept))]
+    kept = kept[subsample_rows(10_000, len(kept))]
     plus, precision = plus[kept], prognosis.precision[kept]
     unblocked = np.average((rows.weight * prognosis.residual**2)[kept], weights=precision)
     precision = precision / max(prognosis.design_effect, unblocked, 1e-12)
-    linear = (model.by_arm * model.posterior.coef) @ model.basis(rows.x[kept], model.term)
+    linear = (model.arm_codes * model.posterior.coef) @ model.basis(rows.x[kept], model.term_index)
     residual = prognosis.working[kept] - np.where(plus, linear[1], linear[0])
     code = plus - np.average(plus, weights=precision)
     return Residuals(rows.x[kept], precision * code * residual, precision * code**2)
@@ -199,7 +199,7 @@ def _without(state: State, *names: str) -> State:
 
 
 def _settings(state: State) -> State:
-    if "apart" in state:
+    if "separately_fitted" in state:
         return state
     state = {"version": "0.1.0", "cost": {}, "budget": {}} | _without(state, "wants_effects")
     return state | tuning.read_grids(state["kappa_cross"])
@@ -209,22 +209,22 @@ def _study(state: State) -> State:
     """Until 0.4.0, the outcome's family was read from each study's own values."""
     if "family" in state:
         return state
-    return state | {"family": Family.of(state["y"], state.get("event"))}
+    return state | {"family": Family.from_outcomes(state["y"], state.get("event"))}
 
 
 def _trials(state: State) -> State:
     studies = state["studies"]
     if len({study.family for study in studies}) < 2:
         return state
-    family = Family.of(np.concatenate([study.y for study in studies]), studies[0].event)
+    family = Family.from_outcomes(np.concatenate([study.y for study in studies]), studies[0].event)
     return state | {"studies": tuple(replace(study, family=family) for study in studies)}
 
 
 def _learner(state: State) -> State:
     """Until 0.4.0, the columns' names were the argument of a function."""
-    if not isinstance(state["named"], partial):
+    if not isinstance(state["name_columns"], partial):
         return state
-    return state | {"named": NamedColumns(*state["named"].args)}
+    return state | {"name_columns": NamedColumns(*state["name_columns"].args)}
 
 
 def _events(state: State) -> State:
@@ -237,13 +237,15 @@ def _basis(state: State) -> State:
     if state.get("boxes") is None:
         return _without(state, "boxes")
 
-    def condition(column: int, cut: float, above: bool) -> Condition:
+    def condition(column: int, cut: float, above: bool) -> ThresholdCondition:
         knots = [cut, np.nextafter(cut, np.inf)] if np.isfinite(cut) else [0.0, 1.0]
-        return Condition(int(column), np.array(knots), 1.0 * (np.greater(knots, cut) == above))
+        return ThresholdCondition(
+            int(column), np.array(knots), 1.0 * (np.greater(knots, cut) == above)
+        )
 
     boxes = zip(*(part.T for part in state["boxes"]), strict=True)
-    steps = tuple(Step(tuple(map(condition, *box)), 1.0) for box in boxes)
-    return _without(state, "boxes") | {"steps": steps}
+    steps = tuple(ThresholdTerm(tuple(map(condition, *box)), 1.0) for box in boxes)
+    return _without(state, "boxes") | {"threshold_terms": steps}
 
 
 def _rule(state: State) -> State:
@@ -286,6 +288,47 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "analysis": {"plan": "settings"},
     "dataset": {"recipe": "preprocessing"},
     "preprocessing": {"request": "roles"},
+    "settings": {"apart": "separately_fitted", "flags": "missing_indicators"},
+    "cost term": {"added": "is_cost_only"},
+    "summary mean": {"freedom": "df", "size": "effective_size", "units": "n_units"},
+    "study summary": {"prognosis": "main_effect", "marks": "data_hashes"},
+    "study": {
+        "external": "external_decisions",
+        "fusion": "fusion_weight",
+        "shift": "target_weight",
+        "unfilled": "x_before_imputation",
+        "source": "source_study",
+        "foreign": "evidence_terms",
+    },
+    "rule arms": {"others": "other_studies"},
+    "external arms": {"digest": "summary"},
+    "evidence file": {"digest": "summary", "place": "columns"},
+    "basis": {
+        "curved": "curve_columns",
+        "mixing": "curve_coef",
+        "pairs": "product_columns",
+        "pair_center": "product_center",
+        "pair_scale": "product_scale",
+        "steps": "threshold_terms",
+        "stand_in": "imputer",
+        "level": "term_means",
+    },
+    "regression posterior": {"root": "covariance_root"},
+    "threshold": {"chance": "probability", "square": "second_moment"},
+    "censoring model": {"loss": "censoring", "steps": "time_grid"},
+    "dropout model": {"mean": "outcome_regression", "response": "response_regression"},
+    "learner": {"named": "name_columns", "unseen": "hidden_columns"},
+    "outcome model": {"term": "term_index", "by_arm": "arm_codes"},
+    "imputation": {
+        "terms": "x_imputer",
+        "outcome_terms": "outcome_terms_imputer",
+        "outcome": "outcome_model",
+    },
+    "fit": {"repairs": "imputations"},
+    "effect": {"filler": "imputer"},
+    "unmeasured terms": {"filler": "imputer"},
+    "decision": {"filler": "imputer"},
+    "choice": {"filler": "imputer"},
 }
 
 # By tag, a function from the attributes of any release, once renamed, to today's.

@@ -164,7 +164,7 @@ class Averages:
         """The comparisons of the rules and of the files, each in one order only."""
         trials = self.analysis.trials
         ruled = dict.fromkeys(pair.arms for pair in trials.pairs)
-        for file in trials.files.values():
+        for file in trials.evidence_files.values():
             if file.pair.arms[::-1] not in ruled:
                 ruled[file.pair.arms] = None
         return ruled

@@ -10,7 +10,7 @@ from scipy.linalg import helmert
 
 from itrmodels._data.extras import target_matrix
 from itrmodels._meta.random_effects import Estimate
-from itrmodels._nuisance.missing_data import filled
+from itrmodels._nuisance.missing_data import impute_conditional_means
 from itrmodels._validation.analysis import Analysis
 
 Comparison = tuple[int, int]  # an estimate is the first arm's less the second's
@@ -131,9 +131,9 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
     To a target it is standardized by the file's regression, and so only on the terms of that.
     """
     trials, target = analysis.trials, analysis.dataset.target
-    for number, file in trials.files.items():
+    for number, file in trials.evidence_files.items():
         digest, rule = (
-            file.digest,
+            file.summary,
             analysis.preprocessing.roles.externals[number - len(trials.pairs)],
         )
         estimate, variance = digest.average.estimate, digest.average.variance
@@ -142,16 +142,22 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
                 x = target_matrix(target, rule.design)
             except ValueError as error:
                 raise ValueError(f"The external rule {rule.name!r} needs more. {error}") from None
-            terms = np.c_[np.ones(len(x)), digest.terms((rule.decision.filler or filled)(x))]
+            terms = np.c_[
+                np.ones(len(x)),
+                digest.terms((rule.decision.imputer or impute_conditional_means)(x)),
+            ]
             centre, effects = terms.mean(axis=0), terms @ digest.contrast.estimate
-            estimate, variance = effects.mean(), effects.var() / len(x) + digest.between
+            estimate, variance = (
+                effects.mean(),
+                effects.var() / len(x) + digest.between_study_variance,
+            )
             variance += centre @ digest.contrast.covariance @ centre
-        difference = Estimate(estimate, variance, digest.average.freedom)
+        difference = Estimate(estimate, variance, digest.average.df)
         means = ArmEstimates(
             arms=file.pair.arms,
             estimate=np.array([arm.estimate for arm in digest.arms]),
             covariance=np.diag([arm.variance for arm in digest.arms]),
-            df=np.full((2, 2), digest.average.freedom),
+            df=np.full((2, 2), digest.average.df),
         )
         yield StudyEstimates(
             study=file.pair.study,

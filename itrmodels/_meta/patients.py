@@ -16,9 +16,9 @@ from itrmodels._arrays.study import Study, Trials
 from itrmodels._meta.estimates import PATIENTS, ArmEstimates, ArmTable, StudyEstimates
 from itrmodels._meta.measures import HAZARD_RATIO, Measure
 from itrmodels._meta.survival import Cox, kaplan_meier
-from itrmodels._nuisance.imputation import Repair
-from itrmodels._nuisance.outcome import ByArmModel
-from itrmodels._regression.likelihoods import Logistic, Winsorized
+from itrmodels._nuisance.imputation import ImputationModel
+from itrmodels._nuisance.outcome import PerArmOutcomeModel
+from itrmodels._regression.likelihoods import HuberLikelihood, LogisticLikelihood
 from itrmodels._regression.spike_and_slab import ArmRegression
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import N_FOLDS, has_outcomes
@@ -39,14 +39,14 @@ def cross_fitted(study: Study, settings: Settings) -> Predictions | None:
     arms = np.unique(study.arm)
     if not has_outcomes(study, arms.tolist(), N_FOLDS):
         return None
-    study = replace(study, x=np.delete(study.x, settings.cost_only, axis=1))
+    study = replace(study, x=np.delete(study.x, settings.cost_only_columns, axis=1))
     folds = assign_folds(study.arm, N_FOLDS, np.random.default_rng(0), study.group)
     y, means = np.empty(len(study)), np.empty((len(study), len(arms)))
     for is_held_out in folds == np.arange(N_FOLDS)[:, None]:
         train = study.take(~is_held_out)
         if not has_outcomes(train, arms.tolist(), 1):
             return None
-        imputation = Repair.fit(train, settings)
+        imputation = ImputationModel.fit(train, settings)
         test = imputation(study.take(is_held_out))
         y[is_held_out], means[is_held_out] = test.y, arm_means(imputation(train), test, settings)
     return Predictions(y, means)
@@ -56,16 +56,20 @@ def arm_means(train: Study, test: Study, settings: Settings) -> NDArray:
     """From the user's outcome model, or else from the adaptive regression."""
     train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
     if settings.outcome_model is not None:
-        return ByArmModel.fit(train, np.unique(train.arm), settings.outcome_model).predict(test)
+        return PerArmOutcomeModel.fit(train, np.unique(train.arm), settings.outcome_model).predict(
+            test
+        )
     family = train.family
     if family.is_binary and family.admits(train.y):  # pseudo-outcomes are not binary
         y = 1.0 * (train.y == family.high)
-        model = ArmRegression.fit(train, y, lambda rows, weight: Logistic(y[rows], weight))
-        return family.low + (family.high - family.low) * expit(model.by_arm(test))
+        model = ArmRegression.fit(
+            train, y, lambda rows, weight: LogisticLikelihood(y[rows], weight)
+        )
+        return family.low + (family.high - family.low) * expit(model.predict_by_arm(test))
     mean, sd = train.y.mean(), train.y.std()
     y = (train.y - mean) / (sd or 1.0)
-    model = ArmRegression.fit(train, y, lambda rows, weight: Winsorized(y[rows], weight))
-    return mean + sd * model.by_arm(test)
+    model = ArmRegression.fit(train, y, lambda rows, weight: HuberLikelihood(y[rows], weight))
+    return mean + sd * model.predict_by_arm(test)
 
 
 MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
@@ -126,7 +130,7 @@ class _Subgroup:
         self.whole, self.members, self.arms, self.adjust = whole, members, arms, adjust
         self.settings, self.patients = whole.settings, whole.study.take(members)
         self.in_arm = self.patients.arm[:, None] == arms
-        self.weight = self.patients.weight * self.patients.shift
+        self.weight = self.patients.weight * self.patients.target_weight
         # As (patient, arm), the inverse-probability weights of those whose outcome is known.
         inverse = self.weight / self.patients.probability * ~np.isnan(self.patients.y)
         self.arm_weight = self.in_arm * inverse[:, None]
@@ -169,8 +173,8 @@ class _Subgroup:
         for k, rows in enumerate(share.T > 0):
             mean[k], errors[rows, k] = kaplan_meier(
                 patients.y[rows],
-                patients.seen[rows],
-                patients.ended[rows],
+                patients.had_event[rows],
+                patients.had_any_event[rows],
                 share[rows, k],
                 self.settings.horizon,
                 self.settings.estimand,
@@ -178,7 +182,7 @@ class _Subgroup:
             last = patients.y[rows].max()
             if (
                 last < self.settings.horizon
-                and not patients.ended[rows][patients.y[rows] == last].all()
+                and not patients.had_any_event[rows][patients.y[rows] == last].all()
             ):
                 mean[k], errors[:, k] = np.nan, np.nan  # the curve is not known up to the horizon
         return self._estimates(mean, errors)
@@ -205,7 +209,7 @@ class _Subgroup:
             return means
         # The target frame is itself a sample, of which this subgroup is a share.
         study = self.whole.study
-        size = len(self.settings.target) * self.weight.sum() / (study.weight @ study.shift)
+        size = len(self.settings.target) * self.weight.sum() / (study.weight @ study.target_weight)
         sampling = np.cov(predicted.T, aweights=self.weight, bias=True) / size
         return replace(means, covariance=means.covariance + sampling)
 
@@ -235,7 +239,7 @@ class _Subgroup:
     @cached_property
     def has_events(self) -> NDArray:
         """Mask of the arms that have a log hazard."""
-        return self.arm_weight[self.patients.seen].any(axis=0)
+        return self.arm_weight[self.patients.had_event].any(axis=0)
 
     @cached_property
     def is_in_cox_model(self) -> NDArray:
@@ -255,7 +259,7 @@ class _Subgroup:
         rows = self.is_in_cox_model
         return Cox.fit(
             self.patients.y[rows],
-            self.patients.seen[rows],
+            self.patients.had_event[rows],
             self.in_arm[rows][:, self.has_events].argmax(axis=1),
             self.arm_weight[rows] @ self._stabilizers,
         )

@@ -1,1 +1,1 @@
-"""Models of the outcome, the propensities and lost data."""
+"""The nuisance models: of the outcome, the propensity, censoring and missing data."""

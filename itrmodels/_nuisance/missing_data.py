@@ -1,4 +1,4 @@
-"""Imputed covariates, and doubly robust pseudo-outcomes for missing outcomes."""
+"""Imputation of missing covariates, and doubly robust pseudo-outcomes for missing outcomes."""
 
 from dataclasses import dataclass
 
@@ -6,23 +6,29 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from itrmodels._arrays.folds import at_most, row_blocks
+from itrmodels._arrays.folds import row_blocks, subsample_rows
 from itrmodels._arrays.study import Study
-from itrmodels._nuisance.outcome import unit_scale
-from itrmodels._regression.likelihoods import Logistic, Mean
+from itrmodels._nuisance.outcome import outcome_scaling
+from itrmodels._regression.likelihoods import (
+    LogisticLikelihood,
+    MeanPreservingLikelihood,
+    WorkingLikelihood,
+)
 from itrmodels._regression.spike_and_slab import ArmRegression
 
-_ROWS = 50_000  # enough to learn correlations
-_MIN_EIGENVALUE = 0.02  # correlations from different rows need not fit together
-_BATCHED_GAPS = 8  # rows with more gaps are solved once for each pattern
+MIN_PROBABILITY_OBSERVED = 0.02  # no patient's inverse probability weight exceeds 50
+_MAX_ROWS = 50_000  # are enough to estimate correlations
+_MIN_EIGENVALUE = 0.02  # correlations from different rows need not be positive definite
+_MAX_BATCHED_MISSING = 8  # rows with more missing values are solved once for each pattern
 
 
 @dataclass(frozen=True)
-class Filler:
-    """A normal model of the terms. A gap gets its mean given the row's other terms.
+class CovariateImputer:
+    """Conditional mean imputation under a multivariate normal model of the terms.
 
-    ``precision`` is that of ``(x - center) / scale``. A term with a ``scale`` of 0 was
-    constant or never measured, and says nothing about the others.
+    ``precision`` is the inverse correlation matrix of ``(x - center) / scale``. A term with a
+    ``scale`` of 0 was constant or never measured, and says nothing about the others. The fields'
+    names are keys of rule files.
     """
 
     center: NDArray
@@ -30,127 +36,144 @@ class Filler:
     precision: NDArray
 
     @classmethod
-    def learn(cls, x: NDArray, weight: NDArray | None = None) -> "Filler":
-        """From each pair of columns' common rows."""
-        rows = at_most(_ROWS, len(x))
+    def fit(cls, x: NDArray, weight: NDArray | None = None) -> "CovariateImputer":
+        """Estimate the means and SDs from available cases, and correlations from complete pairs."""
+        rows = subsample_rows(_MAX_ROWS, len(x))
         x = x[rows]
         weight = np.ones(len(x)) if weight is None else weight[rows] / weight[rows].mean()
-        seen = ~np.isnan(x)
-        counted = seen.T * weight
-        size = np.maximum(counted.sum(axis=1), 1e-300)
-        center = weight @ np.where(seen, x, 0) / size
-        z = np.where(seen, x - center, 0)
-        scale = np.sqrt(weight @ z**2 / size)
+        is_observed = ~np.isnan(x)
+        observed_weight = is_observed.T * weight
+        n_observed = np.maximum(observed_weight.sum(axis=1), 1e-300)
+        center = weight @ np.where(is_observed, x, 0) / n_observed
+        z = np.where(is_observed, x - center, 0)
+        scale = np.sqrt(weight @ z**2 / n_observed)
         scale[scale <= 1e-12 * np.abs(center)] = 0
         z /= np.where(scale > 0, scale, np.inf)
-        common = np.maximum(counted @ seen, 2)
-        spread = (z.T**2 * weight) @ seen
-        r = np.clip((z.T * weight) @ z / np.maximum(np.sqrt(spread * spread.T), 1e-300), -1, 1)
-        # A correlation no larger than its sampling error is taken as none.
-        r *= np.maximum(1 - (1 - r**2 + 4 / common) ** 2 / common / np.maximum(r**2, 1e-300), 0)
-        np.fill_diagonal(r, 1)
-        values, vectors = np.linalg.eigh(r)
-        return cls(center, scale, (vectors / np.maximum(values, _MIN_EIGENVALUE)) @ vectors.T)
 
-    def without(self, terms: NDArray) -> "Filler":
-        """One that fills the other terms as this does where those of the mask are missing."""
-        if not self.scale[terms].any():
+        n_pairs = np.maximum(observed_weight @ is_observed, 2)
+        sum_of_squares = (z.T**2 * weight) @ is_observed  # over the rows that have both columns
+        norms = np.maximum(np.sqrt(sum_of_squares * sum_of_squares.T), 1e-300)
+        r = np.clip((z.T * weight) @ z / norms, -1, 1)
+        # Each correlation is shrunk, to 0 if it is no larger than its standard error.
+        sampling_variance = (1 - r**2 + 4 / n_pairs) ** 2 / n_pairs
+        r *= np.maximum(1 - sampling_variance / np.maximum(r**2, 1e-300), 0)
+        np.fill_diagonal(r, 1)
+        eigenvalues, eigenvectors = np.linalg.eigh(r)
+        precision = (eigenvectors / np.maximum(eigenvalues, _MIN_EIGENVALUE)) @ eigenvectors.T
+        return cls(center, scale, precision)
+
+    def without(self, is_ignored: NDArray) -> "CovariateImputer":
+        """Return an imputer that treats the terms of this mask as always missing."""
+        if not self.scale[is_ignored].any():
             return self
-        covariance = np.linalg.inv(self.precision) * np.equal.outer(terms, terms)
-        return Filler(self.center, self.scale * ~terms, np.linalg.inv(covariance))
+        covariance = np.linalg.inv(self.precision) * np.equal.outer(is_ignored, is_ignored)
+        scale = np.where(is_ignored, 0, self.scale)
+        return CovariateImputer(self.center, scale, np.linalg.inv(covariance))
 
     def __call__(self, x: NDArray) -> NDArray:
-        gap = np.isnan(x)
-        if not gap.any():
+        """Replace each missing value by its mean given the row's observed terms.
+
+        With the precision P, the standardized missing terms m solve ``P_mm z_m = -P_mo z_o``.
+        """
+        is_missing = np.isnan(x)
+        if not is_missing.any():
             return x
-        z = np.where(gap, 0, x - self.center) / np.where(self.scale > 0, self.scale, np.inf)
-        pull, count = -z @ self.precision, gap.sum(axis=1)
-        for size in np.unique(count[count > 0]):
-            rows = np.flatnonzero(count == size)
-            columns = np.nonzero(gap[rows])[1].reshape(-1, size)
-            z[rows[:, None], columns] = self._solve(columns, pull[rows[:, None], columns])
-        return np.where(gap, self.center + self.scale * z, x)
+        z = np.where(is_missing, 0, x - self.center) / np.where(self.scale > 0, self.scale, np.inf)
+        right_side = -z @ self.precision
+        n_missing = is_missing.sum(axis=1)
+        for count in np.unique(n_missing[n_missing > 0]):
+            rows = np.flatnonzero(n_missing == count)
+            columns = np.nonzero(is_missing[rows])[1].reshape(-1, count)
+            z[rows[:, None], columns] = self._solve(columns, right_side[rows[:, None], columns])
+        return np.where(is_missing, self.center + self.scale * z, x)
 
-    def _solve(self, columns: NDArray, pull: NDArray) -> NDArray:
-        if columns.shape[1] <= _BATCHED_GAPS:
-            for block in row_blocks(len(pull), columns.shape[1] ** 2):
-                among = self.precision[columns[block, :, None], columns[block, None, :]]
-                pull[block] = np.linalg.solve(among, pull[block, :, None])[..., 0]
-            return pull
-        patterns: dict[bytes, list[int]] = {}
+    def _solve(self, columns: NDArray, right_side: NDArray) -> NDArray:
+        """Solve ``P_mm z_m = right_side`` for each row, whose missing terms m are ``columns``."""
+        z = np.empty_like(right_side)
+        if columns.shape[1] <= _MAX_BATCHED_MISSING:
+            for block in row_blocks(len(z), columns.shape[1] ** 2):
+                precision = self.precision[columns[block, :, None], columns[block, None, :]]
+                z[block] = np.linalg.solve(precision, right_side[block, :, None])[..., 0]
+            return z
+        rows_by_pattern: dict[bytes, list[int]] = {}
         for row, pattern in enumerate(columns):
-            patterns.setdefault(pattern.tobytes(), []).append(row)
-        for rows in patterns.values():
-            among = self.precision[np.ix_(columns[rows[0]], columns[rows[0]])]
-            pull[rows] = np.linalg.solve(among, pull[rows].T).T
-        return pull
+            rows_by_pattern.setdefault(pattern.tobytes(), []).append(row)
+        for rows in rows_by_pattern.values():
+            precision = self.precision[np.ix_(columns[rows[0]], columns[rows[0]])]
+            z[rows] = np.linalg.solve(precision, right_side[rows].T).T
+        return z
 
 
-def filled(x: NDArray) -> NDArray:
-    """``x`` with its gaps filled by a model of its own rows."""
-    return Filler.learn(x)(x) if np.isnan(x).any() else x
+def impute_conditional_means(x: NDArray) -> NDArray:
+    """Impute the missing values of ``x`` under a normal model that is fitted to its own rows."""
+    return CovariateImputer.fit(x)(x) if np.isnan(x).any() else x
 
 
-def mean_filled(x: NDArray) -> NDArray:
-    """``x`` with each gap at its column's mean, or at 0 in a column without values."""
-    gap = np.isnan(x)
-    if not gap.any():
+def impute_column_means(x: NDArray) -> NDArray:
+    """Replace each missing value by its column's mean, or by 0 in a column without values."""
+    is_missing = np.isnan(x)
+    if not is_missing.any():
         return x
-    return np.where(gap, np.nansum(x, axis=0) / np.maximum((~gap).sum(axis=0), 1), x)
-
-
-FOLLOW_UP_FLOOR = 0.02  # no patient stands for more than 50
+    return np.where(is_missing, np.nansum(x, axis=0) / np.maximum((~is_missing).sum(axis=0), 1), x)
 
 
 @dataclass(frozen=True)
-class Dropout:
-    """Models of the outcome where it was seen, and of the chance of seeing it.
+class MissingOutcomeModel:
+    """The two models behind AIPW pseudo-outcomes for an outcome that is missing at random.
 
-    Without ``mean``, the training patients had no gaps, and ``origin`` fills any in others.
+    ``outcome_regression`` models ``(y - origin) / unit`` among complete cases, on the logit scale
+    if it is ``binary``. ``response_regression`` is the logistic model of being observed. Both are
+    None if no training outcome was missing, and ``origin`` then replaces any later missing ones.
     """
 
     origin: float
     unit: float = 0.0
     binary: bool = False
-    mean: ArmRegression | None = None
-    response: ArmRegression | None = None
+    outcome_regression: ArmRegression | None = None
+    response_regression: ArmRegression | None = None
 
     @classmethod
-    def fit(cls, study: Study) -> "Dropout":
-        """Fit both on the arm and the baseline terms."""
-        seen = ~np.isnan(study.y)
-        stayed = study.take(seen)
-        if seen.all():
-            return cls(np.average(study.y, weights=study.weight))
-        origin, unit, binary = unit_scale(stayed.y, stayed.weight)
-        y, x = (stayed.y - origin) / (unit or 1.0), stayed.baseline
-        mean = ArmRegression.fit(
-            stayed,
-            y,
-            lambda rows, w: (
-                Logistic(y[rows], w) if binary else Mean(y[rows], w, stayed.arm[rows], x[rows])
-            ),
-        )
-        response = ArmRegression.fit(
-            study, seen * 1.0, lambda rows, w: Logistic(seen[rows] * 1.0, w)
-        )
-        return cls(origin, unit, binary, mean, response)
+    def fit(cls, study: Study) -> "MissingOutcomeModel":
+        """Fit both regressions on the arm and the baseline terms."""
+        is_observed = ~np.isnan(study.y)
+        if is_observed.all():
+            return cls(origin=np.average(study.y, weights=study.weight))
+        complete = study.take(is_observed)
+        origin, unit, binary = outcome_scaling(complete.y, complete.weight)
+        y = (complete.y - origin) / (unit or 1.0)
 
-    def __call__(self, study: Study) -> NDArray:
-        """An outcome for every patient, whose mean is right if either model is."""
-        seen = ~np.isnan(study.y)
-        if self.mean is None or self.response is None:
-            return np.where(seen, study.y, self.origin)
-        linear = self.mean(study)
+        def outcome_likelihood(rows: slice | NDArray, weight: NDArray) -> WorkingLikelihood:
+            if binary:
+                return LogisticLikelihood(y[rows], weight)
+            x = complete.baseline_terms[rows]
+            return MeanPreservingLikelihood(y[rows], weight, complete.arm[rows], x)
+
+        outcome_regression = ArmRegression.fit(complete, y, outcome_likelihood)
+        response = is_observed.astype(float)
+        response_regression = ArmRegression.fit(
+            study, response, lambda rows, weight: LogisticLikelihood(response[rows], weight)
+        )
+        return cls(origin, unit, binary, outcome_regression, response_regression)
+
+    def pseudo_outcomes(self, study: Study) -> NDArray:
+        """Return the AIPW pseudo-outcomes, ``m + R * (y - m) / p``.
+
+        R indicates an observed outcome, p is its probability and m is the mean outcome. The mean of
+        the pseudo-outcomes is correct if either model is (Robins, Rotnitzky and Zhao, 1994).
+        """
+        is_observed = ~np.isnan(study.y)
+        if self.outcome_regression is None:
+            return np.where(is_observed, study.y, self.origin)
+        linear = self.outcome_regression.predict(study)
         mean = self.origin + self.unit * (expit(linear) if self.binary else linear)
-        return mean + np.where(seen, study.y - mean, 0) / self.followed(study)
+        return mean + np.where(is_observed, study.y - mean, 0) / self.probability_observed(study)
 
-    def weights(self, study: Study) -> NDArray:
-        """The inverse probabilities of having the outcome, which are 0 for those without it."""
-        return ~np.isnan(study.y) / self.followed(study)
+    def inverse_probability_weights(self, study: Study) -> NDArray:
+        """Return the weights ``1{observed} / P(observed)``."""
+        return ~np.isnan(study.y) / self.probability_observed(study)
 
-    def followed(self, study: Study) -> NDArray:
-        """Each patient's chance of having the outcome seen."""
-        if self.response is None:
+    def probability_observed(self, study: Study) -> NDArray:
+        """Return each patient's probability of an observed outcome, which is bounded below."""
+        if self.response_regression is None:
             return np.ones(len(study))
-        return np.maximum(expit(self.response(study)), FOLLOW_UP_FLOOR)
+        return np.maximum(expit(self.response_regression.predict(study)), MIN_PROBABILITY_OBSERVED)

@@ -46,7 +46,7 @@ def with_costs(dataset: Dataset, settings: Settings, given: Any) -> tuple[Datase
                 f"cost for {label!r} must be a number, a column name or values, not {value!r}."
             )
     settings = replace(settings, cost=costs)
-    if settings.target is not None and settings.cost_only:
+    if settings.target is not None and settings.cost_only_columns:
         if dataset.target is None:
             raise ValueError("To use such a cost with target, build this model again.")
         try:
@@ -96,7 +96,7 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
     place = dataset.preprocessing.design.names.index(name)
     for rule, pair in zip(preprocessing.rule_names, preprocessing.pairs, strict=True):
         patients = pair.patients(dataset.trials)
-        if np.ptp(patients.x[:, place]) and not patients.varies_within[place]:
+        if np.ptp(patients.x[:, place]) and not patients.varies_within_study[place]:
             raise ValueError(
                 f"The cost {name!r} differs only between the studies of {rule!r}, and a pooled "
                 "rule reads nothing that does. Fit once for each amount, or leave out pool."

@@ -19,7 +19,7 @@ from itrmodels._formula.design import categories, with_derived_levels, with_ever
 from itrmodels._formula.labels import find_label
 from itrmodels._formula.size import MAX_COLUMNS
 from itrmodels._nuisance.learners import Learner
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels._options.costs import read_budget, with_costs
 from itrmodels._policy import tuning
 from itrmodels._policy.presets import PRESETS
@@ -69,7 +69,7 @@ def link_grids(name: str, value: Any, dataset: Dataset) -> dict[tuple[int, int],
     """Grids by rule and donor. A rule's entry may itself be a mapping by donor."""
     grids = {}
     for index, entry in _by_donor(name, value, dataset, range(len(dataset.trials.pairs))).items():
-        donors = [link.donor for link in dataset.trials.links(index)]
+        donors = [link.donor for link in dataset.trials.donor_links(index)]
         # A rule without donors still has its entry checked.
         checked = entry if isinstance(entry, Mapping) else _grid(name, entry)
         for donor, given in _by_donor(name, checked, dataset, donors).items():
@@ -102,7 +102,7 @@ def _refuse_other_options(dataset: Dataset, settings: Settings) -> None:
             "fair cannot be combined with budget, which rules out the best treatment that regret "
             "is measured from. Give the scarce arm a cost instead."
         )
-    if settings.kernel == "tree" and any(len(rules) > 1 for rules in trials.layouts):
+    if settings.kernel == "tree" and any(len(rules) > 1 for rules in trials.studies_by_rule_set):
         raise ValueError(
             "fair cannot be combined with kernel='tree' among three arms or more, since it "
             "reweights rules between two. Use another kernel, or two of the arms."
@@ -168,7 +168,11 @@ def specify_fit(
             f"auxiliary cannot be combined with preset={preset!r}, whose rules read no effect "
             "model. Use the default preset."
         )
-    if settings.method == "IntLF" and dataset.trials.files and not PRESETS[preset].reads_effects:
+    if (
+        settings.method == "IntLF"
+        and dataset.trials.evidence_files
+        and not PRESETS[preset].reads_effects
+    ):
         raise ValueError(
             f"The evidence in external cannot be combined with preset={preset!r}, whose IntLF "
             "needs the patients themselves. Use the default preset, or IntLS."
@@ -180,7 +184,7 @@ def specify_fit(
         if settings.method == "SepL":
             raise ValueError("SepL does not borrow, so fusion_weights needs IntLS or IntLF.")
         dataset = dataset.with_field(
-            "fusion", extras.fusion_multipliers(dataset, options.fusion_weights)
+            "fusion_weight", extras.fusion_multipliers(dataset, options.fusion_weights)
         )
     l1_ratio = 0.0 if options.l1_ratio is None else options.l1_ratio
     if not _arguments.is_number(l1_ratio) or not 0 <= l1_ratio <= 1:
@@ -221,7 +225,9 @@ def specify_fit(
 
 def _warn_of_scales(dataset: Dataset) -> None:
     """Without standardizing, the widest term decides the default grid and the kernel's distance."""
-    sd = np.max([mean_filled(study.x).std(axis=0) for study in dataset.trials.studies], axis=0)
+    sd = np.max(
+        [impute_column_means(study.x).std(axis=0) for study in dataset.trials.studies], axis=0
+    )
     if sd.any() and sd.max() > _UNEQUAL_SDS * sd[sd > 0].min():
         names = dataset.preprocessing.design.names
         warn(
@@ -252,7 +258,12 @@ def _tree_options(
             )
     labelled = categories(dataset.preprocessing.design) if PRESETS[preset].codes_every_level else ()
     patients = int(dataset.used.sum())
-    return {"max_depth": max_depth, "min_leaf": least, "patients": patients, "categories": labelled}
+    return {
+        "max_depth": max_depth,
+        "min_leaf": least,
+        "n_patients": patients,
+        "categories": labelled,
+    }
 
 
 def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tuple[Dataset, int]:
@@ -274,7 +285,7 @@ def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tu
             "be a candidate of screen. Leave it out."
         )
     dataset = dataset.with_candidates(names)
-    return replace(dataset, trials=dataset.trials.tied_to(horizon)), keep
+    return replace(dataset, trials=dataset.trials.snapped_to_horizon(horizon)), keep
 
 
 def _with_every_level(dataset: Dataset, settings: Settings, limit: int) -> tuple[Dataset, Settings]:
@@ -296,7 +307,8 @@ def _with_every_level(dataset: Dataset, settings: Settings, limit: int) -> tuple
             settings = replace(settings, target=design.transform(dataset.target)[0])
         if isinstance(settings.outcome_model, Learner):
             settings = replace(
-                settings, outcome_model=replace(settings.outcome_model, unseen=design.implied)
+                settings,
+                outcome_model=replace(settings.outcome_model, hidden_columns=design.implied),
             )
     return dataset, settings
 

@@ -164,7 +164,7 @@ def specify_model(
     _check_classifier(outcome_model, dataset)
     if response.event is not None:
         label = response.outcome.label
-        dataset = replace(dataset, trials=dataset.trials.tied_to(settings.horizon))
+        dataset = replace(dataset, trials=dataset.trials.snapped_to_horizon(settings.horizon))
         notes = check_follow_up(
             dataset.trials, settings, label, preprocessing.studies, preprocessing.arms
         )
@@ -179,7 +179,7 @@ def specify_model(
         outcome_model=_named(outcome_model, preprocessing.design.names),
         propensity_model=_named(propensity_model, preprocessing.propensity_design.names),
         target=target,
-        flags=preprocessing.design.flags,
+        missing_indicators=preprocessing.design.flags,
     )
 
 
@@ -201,7 +201,9 @@ def _settings(method: str, options: ModelOptions) -> Settings:
 
 def _named(model: Any, names: tuple[str, ...]) -> Any:
     return (
-        model if model is None or isinstance(model, str) else Learner.of(model, NamedColumns(names))
+        model
+        if model is None or isinstance(model, str)
+        else Learner.from_estimator(model, NamedColumns(names))
     )
 
 

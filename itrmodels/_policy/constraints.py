@@ -39,7 +39,7 @@ class Limit:
 
 def binding(working: Working, shares: tuple[float, float]) -> Limit | None:
     """Of the largest shares of the minus and the plus arm, the one that the rule passes."""
-    values, mass = working.rule.decision(working.sample.patients.x), working.sample.mass
+    values, mass = working.rule.decision(working.sample.patients.x), working.sample.weight
     limits = map(Limit, (-1, 1), shares)
     return next((own for own in limits if not own.share or not own.allows(values, mass)), None)
 
@@ -68,7 +68,7 @@ def within_budget(
         prices = _prices(working, limit)
     # No price need give the limit exactly, so the last rule that passes it is cut back.
     (passing, converged), space = _priced(working, prices[0]), working.problem.space
-    x, mass = working.sample.patients.x, working.sample.mass / working.sample.mass.sum()
+    x, mass = working.sample.patients.x, working.sample.weight / working.sample.weight.sum()
     if not isinstance(space, Trees):
         decision = replace(passing, intercept=passing.intercept - limit.shift(passing(x), mass))
     else:
@@ -89,7 +89,7 @@ def within_budget(
 
 def held_out_choices(working: Working, shares: tuple[float, float]) -> NDArray:
     """Which patients get the plus arm from the rule fitted without their fold, within budget."""
-    x, mass = working.sample.patients.x, working.sample.mass
+    x, mass = working.sample.patients.x, working.sample.weight
     chosen = np.zeros(len(x), dtype=bool)
     for fold, decision in enumerate(working.fold_decisions):
         rows = working.problem.folds == fold
@@ -112,7 +112,7 @@ def _prices(working: Working, limit: Limit) -> tuple[float, float]:
 
     def fits(price: float) -> bool:
         decision = _priced(working, price)[0]
-        return limit.allows(decision(working.sample.patients.x), working.sample.mass)
+        return limit.allows(decision(working.sample.patients.x), working.sample.weight)
 
     low, high = 0.0, limit.side * (float(np.abs(working.problem.signed).mean()) or 1.0)
     for _ in range(_DOUBLINGS):
@@ -168,21 +168,21 @@ def fairest(working: Working, model: EffectModel, index: int, settings: Settings
     if not subgroup.any():
         return working
     own, error, whole = model.subgroup_contrasts(index, sample.patients)
-    advantage = settings.direction * own - settings.price(model.trials.pairs[index])(x)
+    advantage = settings.direction * own - settings.cost_difference(model.trials.pairs[index])(x)
     if PRESETS[settings.preset].reads_effects:  # its contrasts would not know the subgroups apart
         advantage = problem.signed + settings.direction * (own - whole)
         problem = replace(problem, signed=advantage)
 
     def regrets(decision: Decision) -> NDArray:
         lost = np.abs(advantage) * ((decision(x) >= 0) != (advantage >= 0))
-        return means_by(subgroup, lost, sample.mass)
+        return means_by(subgroup, lost, sample.weight)
 
     # Subgroups differ a little by chance, and following that would cost them all.
-    doubt = means_by(subgroup, expected_regret(advantage, error), sample.mass).max()
+    doubt = means_by(subgroup, expected_regret(advantage, error), sample.weight).max()
     best, least = working, regrets(working.rule.decision).max() - _CLEAR * doubt
     log_weight = np.zeros(subgroup.max() + 1)
     for step in _STEPS:
-        mass = sample.mass * np.exp(log_weight)[subgroup]
+        mass = sample.weight * np.exp(log_weight)[subgroup]
         weighted = replace(problem, mass=mass / mass.mean())
         decision, converged = final_decision(weighted, working.setting)
         found = regrets(decision)

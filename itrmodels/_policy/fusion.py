@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Grid, Settings
-from itrmodels._arrays.study import Link, Trials
+from itrmodels._arrays.study import DonorLink, Trials
 from itrmodels._policy.problem import Loan, Problem, Support
 from itrmodels._policy.sepl import Working, final_decision
 from itrmodels._policy.tuning import Search, default_grid
@@ -17,7 +17,7 @@ from itrmodels._policy.tuning import Search, default_grid
 class _Donor:
     """A donor's two grids, what it offers, and the support for that; None if it may not lend."""
 
-    link: Link
+    link: DonorLink
     kappa: Grid
     cross: Grid
     loan: Loan
@@ -39,7 +39,7 @@ class Fusion:
 
     def fit(self) -> Working:
         """Tune each donor's kappa once, in turn, then each kappa_cross, and solve."""
-        rule, links = self.own.rule, self.trials.links(self.index)
+        rule, links = self.own.rule, self.trials.donor_links(self.index)
         setting = np.r_[rule.lam, np.zeros(2 * len(links))]
         search = Search(self.settings, setting, list(rule.curves), rule.converged)
         donors = [self._donor(link) for link in links]
@@ -47,7 +47,7 @@ class Fusion:
         problem = self._tune_crosses(search, donors, earned)
         return self._solved(search, problem, links, earned)
 
-    def _donor(self, link: Link) -> _Donor:
+    def _donor(self, link: DonorLink) -> _Donor:
         kappa, cross = self._grid("kappa", link), self._grid("kappa_cross", link)
         if max(*kappa, *cross) > 0:
             return _Donor(link, kappa, cross, *self._offer(link))
@@ -80,7 +80,7 @@ class Fusion:
         return problem
 
     def _solved(
-        self, search: Search, problem: Problem, links: Sequence[Link], earned: NDArray
+        self, search: Search, problem: Problem, links: Sequence[DonorLink], earned: NDArray
     ) -> Working:
         """The rule at the chosen setting, which is the rule's own if nothing is borrowed."""
         kappa, cross = (
@@ -91,21 +91,21 @@ class Fusion:
         converged = True
         if search.setting[1:].any():
             decision, converged = final_decision(problem, search.setting)
-            effect = problem.contrasts.effect(earned, decision.filler)
+            effect = problem.contrasts.effect(earned, decision.imputer)
             rule = replace(rule, decision=decision, effect=effect)
         rule = replace(rule, converged=search.converged and converged)
         return Working(rule, self.own.sample, problem, search.setting, self.own.cv)
 
-    def _is_local(self, link: Link) -> bool:
+    def _is_local(self, link: DonorLink) -> bool:
         return link.donor < len(self.trials.pairs)
 
-    def _same_study(self, link: Link) -> bool:
+    def _same_study(self, link: DonorLink) -> bool:
         pairs = self.trials.pairs
         return self._is_local(link) and not set(pairs[link.donor].studies).isdisjoint(
             pairs[self.index].studies
         )
 
-    def _grid(self, parameter: str, link: Link) -> Grid:
+    def _grid(self, parameter: str, link: DonorLink) -> Grid:
         # An external rule comes without patients.
         if parameter == "kappa_cross" and not (
             self.settings.method == "IntLF" and self._is_local(link)
@@ -117,19 +117,19 @@ class Fusion:
             return (0.0,)  # the joint model has said all that this donor can
         return default_grid(parameter, self.own.problem, self.settings)
 
-    def _donor_values(self, link: Link, x: NDArray) -> NDArray:
+    def _donor_values(self, link: DonorLink, x: NDArray) -> NDArray:
         """A local donor's oriented values; also by fold, if it shares the rule's patients."""
         donor = self.alone(link.donor)
         by_fold = donor.fold_decisions if self._same_study(link) else []
         return link.sign * np.column_stack([f(x) for f in [*by_fold, donor.rule.decision]])
 
-    def _offer(self, link: Link) -> tuple[Loan, Support | None]:
+    def _offer(self, link: DonorLink) -> tuple[Loan, Support | None]:
         """A donor's loan, and the shift of the tuning target that the evidence supports."""
         own = self.own
         patients, contrasts = own.sample.patients, own.problem.contrasts
         overlap = 0.0
         if self._is_local(link):
-            values = self._donor_values(link, patients.measured)
+            values = self._donor_values(link, patients.observed_x)
             donor = self.alone(link.donor)
             reliability, nobs = donor.rule.reliability, len(donor.sample)
             if self._same_study(link):
@@ -139,7 +139,7 @@ class Fusion:
                 )
         else:
             column = link.donor - len(self.trials.pairs)
-            values = link.sign * patients.external[:, [column]]
+            values = link.sign * patients.external_decisions[:, [column]]
             external = self.trials.externals[column]
             reliability, nobs = external.reliability, external.nobs
         if reliability is None:
@@ -149,12 +149,12 @@ class Fusion:
         own_values = own.rule.decision(patients.x)
         return Loan(shift), contrasts.support(own_values, values[:, -1], reliability, overlap)
 
-    def _with_patients(self, loan: Loan, link: Link) -> Loan:
+    def _with_patients(self, loan: Loan, link: DonorLink) -> Loan:
         """Add the donor's patients, seen through the rule's own scaling."""
         donor = self.alone(link.donor).sample
         return replace(
             loan,
-            features=self.own.problem.space.features(donor.patients.measured),
-            mass=donor.mass * donor.patients.fusion / len(donor),
+            features=self.own.problem.space.features(donor.patients.observed_x),
+            mass=donor.weight * donor.patients.fusion_weight / len(donor),
             decisions=self._donor_values(link, donor.patients.x),
         )

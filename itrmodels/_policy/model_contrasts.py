@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from itrmodels._arrays.folds import at_most, group_sums
-from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Price, Settings
+from itrmodels._arrays.folds import group_sums, subsample_rows
+from itrmodels._arrays.sample import TwoArmSample
+from itrmodels._arrays.settings import CostDifference, Settings
 from itrmodels._arrays.study import varies
 from itrmodels._cate.effect import ArmMeans, Effect
 from itrmodels._cate.model import Part
-from itrmodels._nuisance.missing_data import Filler
-from itrmodels._nuisance.outcome import OutcomeModel, shuffled_change
-from itrmodels._nuisance.propensity import identified
+from itrmodels._nuisance.missing_data import CovariateImputer
+from itrmodels._nuisance.outcome import OutcomeModel, permutation_importance
+from itrmodels._nuisance.propensity import common_support_weight
 from itrmodels._policy.problem import Precision, Support, blend_weights
-from itrmodels._regression.likelihoods import coefficients, least_squares
+from itrmodels._regression.likelihoods import fit_wls, wls_fitted_values
 from itrmodels._solver.kernels import FeatureMap, Rank
 from itrmodels.paper import huberized_loss
 
@@ -40,13 +40,13 @@ _RESOLUTION = 0.5  # standard errors; shrinking leaves a chance term less, and a
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
-def _modelled(sample: Sample, parts: Sequence[Part]) -> tuple[NDArray, NDArray, NDArray]:
+def _modelled(sample: TwoArmSample, parts: Sequence[Part]) -> tuple[NDArray, NDArray, NDArray]:
     """The first part's contrast; then each patient's, and the mean outcome under the arm received.
 
     Of two parts, the second is the joint one, and counts as far as a patient's fusion weight.
     """
     first = contrast = parts[0].model.contrast(sample.patients.x)
-    means, fusion = parts[0].fitted, np.minimum(sample.patients.fusion, 1)
+    means, fusion = parts[0].fitted, np.minimum(sample.patients.fusion_weight, 1)
     for joint in parts[1:]:
         contrast = contrast + fusion * (joint.model.contrast(sample.patients.x) - contrast)
         means = means + fusion[:, None] * (joint.fitted - means)
@@ -63,7 +63,7 @@ class ShrunkContrasts:
     outcome less the model's, turned the good way.
     """
 
-    sample: Sample
+    sample: TwoArmSample
     value: NDArray
     se: float
     residual_share: float
@@ -75,26 +75,26 @@ class ShrunkContrasts:
     modelled: NDArray
     direction: int
     probes: FeatureMap
-    price: Price
+    price: CostDifference
     residual: NDArray
 
     @classmethod
     def fit(
-        cls, sample: Sample, settings: Settings, price: Price, parts: Sequence[Part]
+        cls, sample: TwoArmSample, settings: Settings, price: CostDifference, parts: Sequence[Part]
     ) -> "ShrunkContrasts":
         """Read the effect model, and check it against the data."""
         patients, model = sample.patients, parts[0].model
         modelled, contrast, fitted = _modelled(sample, parts)
         correction = sample.sign * (patients.y - fitted) / sample.probability
         if settings.estimates_propensity:
-            correction *= identified(sample.probability, sample.sign > 0)
-        probes, directions = FeatureMap.linear(patients.x, sample.mass, True), patients.x
+            correction *= common_support_weight(sample.probability, sample.sign > 0)
+        probes, directions = FeatureMap.linear(patients.x, sample.weight, True), patients.x
         if settings.kernel == "rbf":
             probes = probes.curved(
                 patients.x, settings.sigma if settings.standardize else None, _PROBES
             )
             directions = probes(patients.x)
-        share = _misfit_share(directions, sample.mass * correction, patients.group)
+        share = _misfit_share(directions, sample.weight * correction, patients.group)
         net = settings.direction * contrast - price(patients.x)
         weighs_terms = settings.kernel == "rbf" and settings.sigma is None and settings.standardize
         weighs_terms &= not settings.l1_ratio
@@ -119,7 +119,7 @@ class ShrunkContrasts:
         """Finer than raw contrasts allow: the model has dropped chance terms, and heard donors."""
         return _RESOLUTION * self.se / np.sqrt(1 + len(self.parts[-1].donors))
 
-    def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect:
+    def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> Effect:
         """The model's contrast, with the rest of ``value + shift`` fitted in the probes."""
         model = self.parts[0].model
         rest = (
@@ -130,13 +130,13 @@ class ShrunkContrasts:
             adjustment = self.probes.decision(rest[0], np.zeros(size))
         else:
             features = self.probes(self.sample.patients.x)
-            center, mean, coef = coefficients(features, rest, self.sample.mass)
+            center, mean, coef = fit_wls(features, rest, self.sample.weight)
             adjustment = self.probes.decision(mean - center @ coef, coef)
         return Effect(
             model=model,
             direction=self.direction,
             adjustment=adjustment,
-            filler=filler,
+            imputer=imputer,
             adjustment_variance=(self.residual_share * self.se) ** 2 * (size + 1),
             residuals=self.parts[0].residuals,
             price=self.price,
@@ -165,16 +165,16 @@ class ShrunkContrasts:
         A class of rules may express their sign though not their size, as under a logit link.
         """
         lost = np.abs(self.value) * ((decisions >= 0) != (self.value >= 0))
-        if np.average(lost, weights=self.sample.mass) <= _NOTABLE_LOSS * self._expected_regret:
+        if np.average(lost, weights=self.sample.weight) <= _NOTABLE_LOSS * self._expected_regret:
             return None
         return replace(self, softness=_HARD_LABELS)
 
     def shift(self, donor: NDArray) -> NDArray:
         """The donor's sign, shrunk as the contrasts are: toward its fit on the donor's values."""
-        mass = self.sample.mass
+        mass = self.sample.weight
         smooth = donor * (mass @ np.abs(donor)) / (mass @ donor**2 or 1.0)
         shrunk = smooth + self.residual_share * (np.sign(donor) - smooth)
-        return self.sample.patients.fusion * shrunk
+        return self.sample.patients.fusion_weight * shrunk
 
     def support(
         self, own: NDArray, donor: NDArray, reliability: float, overlap: float
@@ -184,8 +184,8 @@ class ShrunkContrasts:
         Only the variation between patients is blended. The average contrast stays the
         study's own, because different alternatives need not do equally well on average.
         """
-        fusion = self.sample.patients.fusion
-        mass = self.sample.mass * fusion
+        fusion = self.sample.patients.fusion_weight
+        mass = self.sample.weight * fusion
         if not mass.any():
             return None
         mass = mass / mass.sum()
@@ -230,7 +230,7 @@ class ShrunkContrasts:
     @property
     def _expected_regret(self) -> float:
         error = self.precision.spread * np.sqrt(1 - self.precision.reliability) + self.se
-        return float(np.average(expected_regret(self.value, error), weights=self.sample.mass))
+        return float(np.average(expected_regret(self.value, error), weights=self.sample.weight))
 
 
 def expected_regret(contrast: NDArray, error: NDArray | float) -> NDArray:
@@ -240,14 +240,14 @@ def expected_regret(contrast: NDArray, error: NDArray | float) -> NDArray:
 
 
 def _within_reach(
-    sample: Sample, model: ArmMeans, net: NDArray, linear: bool
+    sample: TwoArmSample, model: ArmMeans, net: NDArray, linear: bool
 ) -> tuple[float, Precision]:
     """The labels' softness, and the precision of the part that the rule can express."""
-    rows = at_most(_PRECISION_ROWS, len(sample))
-    x, mass = sample.patients.x[rows], sample.mass[rows] / sample.mass[rows].sum()
+    rows = subsample_rows(_PRECISION_ROWS, len(sample))
+    x, mass = sample.patients.x[rows], sample.weight[rows] / sample.weight[rows].sum()
     columns, unreachable = np.column_stack([net[rows], model.contrast_error(x)]), 0.0
     if linear:
-        columns = least_squares(x, columns, mass)
+        columns = wls_fitted_values(x, columns, mass)
         missed = mass @ (net[rows] - columns[:, 0]) ** 2
         unreachable = missed / (mass @ net[rows] ** 2) if missed else 0.0
     # Soft labels make the fit like least squares, which suits only contrasts within reach.
@@ -255,10 +255,12 @@ def _within_reach(
     return float(softness), Precision.of(columns[:, 0], columns[:, 1:], mass)
 
 
-def _emphasis(sample: Sample, model: ArmMeans, price: Price, misfit: float) -> NDArray | None:
+def _emphasis(
+    sample: TwoArmSample, model: ArmMeans, price: CostDifference, misfit: float
+) -> NDArray | None:
     """Each term's weight in the kernel's distance."""
-    x = sample.patients.x[at_most(_RELEVANCE_ROWS, len(sample))]
-    relevance = np.hypot(model.relevance(x), shuffled_change(price, x))
+    x = sample.patients.x[subsample_rows(_RELEVANCE_ROWS, len(sample))]
+    relevance = np.hypot(model.relevance(x), permutation_importance(price, x))
     if not relevance.any():
         return None
     # As far as the model misfits, its view of which terms matter is not trusted.
@@ -276,6 +278,6 @@ def _misfit_share(directions: NDArray, correction: NDArray, group: NDArray | Non
     total = np.where(total == 0, 1e-12, total)
     if group is not None:
         directions = group_sums(directions * (correction / spread)[:, None], group) / total[:, None]
-    statistic = total @ least_squares(directions, 1 / total, total**2)
+    statistic = total @ wls_fitted_values(directions, 1 / total, total**2)
     bar = freedom + _MISFIT_SDS * np.sqrt(2 * freedom)
     return float(1 - bar / statistic) if statistic > bar else 0.0

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from itrmodels._arrays.folds import group_sums
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
-from itrmodels._nuisance.imputation import Repair, filler_of
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.imputation import ImputationModel, imputer_for
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._policy.constraints import ROUNDING, threshold
 from itrmodels._policy.model_contrasts import ShrunkContrasts
 from itrmodels._policy.presets import PRESETS
@@ -41,7 +41,7 @@ class Choice:
     those rules without any budget. They decide, unless there is a ``tree``, or the budget binds
     and gives each arm one of ``prices``. It does so for the ``scarce`` arms. Where several rules
     have one arm, ``weights``, which is (arm, rule), takes the mean of their effects. Studies that
-    fill gaps each in their own way get one ``filler``.
+    fill gaps each in their own way get one ``imputer``.
     """
 
     studies: tuple[int, ...]
@@ -53,7 +53,7 @@ class Choice:
     tree: Decision | None = None
     prices: NDArray | None = None
     scarce: tuple[int, ...] = ()
-    filler: Filler | None = None
+    imputer: CovariateImputer | None = None
 
     def __call__(self, x: NDArray) -> NDArray:
         """The code of each patient's arm."""
@@ -70,16 +70,18 @@ class Choice:
 
     def levels(self, x: NDArray) -> NDArray:
         """Each arm's expected advantage over the comparator, as (patient, arm)."""
-        x = x if self.filler is None else self.filler(x)
+        x = x if self.imputer is None else self.imputer(x)
         return -(self.weights @ np.array([rule.effect(x) for rule in self.free if rule.effect])).T
 
     def terms(self, patients: Study) -> NDArray:
         """These repaired patients' terms, with any gaps filled as the decision fills them."""
-        return patients.x if self.filler is None else self.filler(patients.measured)
+        return patients.x if self.imputer is None else self.imputer(patients.observed_x)
 
     def shares(self, patients: Study) -> NDArray:
         """Each arm's, of the population that these patients stand for."""
-        given = np.searchsorted(self.arms, self(patients.measured if self.filler else patients.x))
+        given = np.searchsorted(
+            self.arms, self(patients.observed_x if self.imputer else patients.x)
+        )
         return np.bincount(given, _mass(patients), len(self.arms))
 
     def as_rules(self, x: NDArray) -> dict[int, NDArray]:
@@ -91,13 +93,13 @@ class Choice:
 
 
 def _mass(patients: Study) -> NDArray:
-    return patients.weight * patients.shift / (patients.weight @ patients.shift)
+    return patients.weight * patients.target_weight / (patients.weight @ patients.target_weight)
 
 
 def choose(
     trials: Trials,
     settings: Settings,
-    repairs: Sequence[Repair],
+    imputations: Sequence[ImputationModel],
     free: Sequence[LearnedRule],
     modelled: Sequence[Working],
 ) -> Iterator[Choice]:
@@ -114,13 +116,15 @@ def choose(
             weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
-            patients = trials.of(studies)
+            patients = trials.patients_of(studies)
             if settings.keeps_missing and len(studies) > 1 and not settings.pool:
-                choice = replace(choice, filler=Filler.learn(patients.measured, patients.weight))
+                choice = replace(
+                    choice, imputer=CovariateImputer.fit(patients.observed_x, patients.weight)
+                )
             if is_tree:
-                filler = choice.filler or filler_of(trials, repairs, studies)
+                imputer = choice.imputer or imputer_for(trials, imputations, studies)
                 rules = [modelled[k] for k in numbers]
-                yield _as_tree(choice, patients, limits, settings, rules, filler)
+                yield _as_tree(choice, patients, limits, settings, rules, imputer)
             else:
                 yield _priced(choice, patients, limits)
 
@@ -131,7 +135,7 @@ def _arms(trials: Trials, rules: Sequence[int]) -> tuple[int, ...]:
 
 def _with_repeats_together(trials: Trials) -> dict[tuple[int, ...], tuple[int, ...]]:
     """The layouts, and then the rules and studies of all those that are within one's arms."""
-    found = trials.layouts
+    found = trials.studies_by_rule_set
     sets = {rules: {trials.pairs[k].arms for k in rules} for rules in found}
     for whole in sorted(map(set, dict.fromkeys(map(frozenset, sets.values()))), key=len):
         inside = [rules for rules, own in sets.items() if own <= whole]
@@ -194,7 +198,7 @@ def _as_tree(
     limits: NDArray,
     settings: Settings,
     rules: Sequence[Working],
-    filler: Filler | None,
+    imputer: CovariateImputer | None,
 ) -> Choice:
     x, mass = choice.terms(patients), _mass(patients)
     levels = choice.levels(x)
@@ -202,7 +206,7 @@ def _as_tree(
     gains = mass[:, None] * (levels + _CORRECTION * corrections)
     price = _split_price(choice, settings, corrections, patients)
     asked, advantage = (
-        patients.for_learning().x if settings.pool else x,
+        patients.without_uninformative_terms().x if settings.pool else x,
         gains[:, 1:] - gains[:, :1],
     )
     shape = Shape.of(asked, advantage, settings.categories, settings.max_depth, settings.min_leaf)
@@ -234,5 +238,5 @@ def _as_tree(
             tree = trimmer.best([tree, *map(trimmer.trimmed, distinct.values())])
             if (trimmer.shares(tree) <= trimmer.limits).all():
                 break
-    decision = replace(choice.free[0].decision, tree=tree, filler=filler)
+    decision = replace(choice.free[0].decision, tree=tree, imputer=imputer)
     return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))

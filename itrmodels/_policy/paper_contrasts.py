@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels import paper
-from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Price, Settings
+from itrmodels._arrays.sample import TwoArmSample
+from itrmodels._arrays.settings import CostDifference, Settings
 from itrmodels._cate.model import Part
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import training_means
 from itrmodels._policy.problem import Support
 
@@ -19,7 +19,7 @@ from itrmodels._policy.problem import Support
 class PrintedContrasts:
     """Algorithm 1: residuals from g, over the propensity."""
 
-    sample: Sample
+    sample: TwoArmSample
     terms: NDArray
     value: NDArray
     precision: None = None
@@ -28,16 +28,16 @@ class PrintedContrasts:
 
     @classmethod
     def fit(
-        cls, sample: Sample, settings: Settings, price: Price, parts: Sequence[Part]
+        cls, sample: TwoArmSample, settings: Settings, price: CostDifference, parts: Sequence[Part]
     ) -> "PrintedContrasts":
         """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
-        sample = sample.levelled()
+        sample = sample.without_study_intercepts()
         y, plus = sample.patients.y, sample.plus_probability
-        terms = sample.patients.prognostic
+        terms = sample.patients.prognostic_terms
         if settings.outcome_model == "mean":
             terms = np.empty((len(y), 0))
         if settings.outcome_model is None or isinstance(settings.outcome_model, str):
-            residual = paper.residuals(terms, y, sample.probability, sample.mass)
+            residual = paper.residuals(terms, y, sample.probability, sample.weight)
         else:
             means = training_means(
                 sample.patients, sample.arms, settings.outcome_model, settings.seed
@@ -74,8 +74,10 @@ class PrintedContrasts:
     def shift(self, donor: NDArray) -> NDArray:
         """Steps (v)(a) to (c), which are linear in kappa."""
         sample, pi = self.sample, self.sample.probability
-        added = paper.pseudo_outcome(0.0, sample.sign, pi, donor, kappa=sample.patients.fusion)
-        return sample.sign * paper.residuals(self.terms, added, pi, sample.mass) / pi
+        added = paper.pseudo_outcome(
+            0.0, sample.sign, pi, donor, kappa=sample.patients.fusion_weight
+        )
+        return sample.sign * paper.residuals(self.terms, added, pi, sample.weight) / pi
 
     def support(self, own: NDArray, donor: NDArray, reliability: float, overlap: float) -> Support:
         """Every donor may lend, and the study's own contrasts judge the result."""
@@ -93,5 +95,5 @@ class PrintedContrasts:
         """One standard error."""
         return self.sample.standard_error(change * self.value)
 
-    def effect(self, shift: NDArray | float, filler: Filler | None) -> None:
+    def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> None:
         """The printed algorithm estimates no effects."""

@@ -7,7 +7,12 @@ from functools import cache
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.model import EffectModel
-from itrmodels._nuisance.imputation import Repair, filler_of, fit_repairs, repaired
+from itrmodels._nuisance.imputation import (
+    ImputationModel,
+    fit_imputations,
+    impute_trials,
+    imputer_for,
+)
 from itrmodels._policy.constraints import binding, fairest, held_out_choices, within_budget
 from itrmodels._policy.fusion import Fusion
 from itrmodels._policy.multi_arm import Choice, choose
@@ -25,7 +30,7 @@ class Fit:
 
     rules: tuple[LearnedRule, ...]
     screened: tuple[int, ...]
-    repairs: tuple[Repair, ...] = ()
+    imputations: tuple[ImputationModel, ...] = ()
     choices: tuple[Choice, ...] = ()
 
     @property
@@ -58,7 +63,12 @@ class Fit:
         kappa, cross = by_link("kappa"), by_link("kappa_cross")
         apart = frozenset(key for key in cross if key[1] not in self.rules[key[0]].joined)
         return replace(
-            settings, kernel=self.kernel, lam=lam, kappa=kappa, kappa_cross=cross, apart=apart
+            settings,
+            kernel=self.kernel,
+            lam=lam,
+            kappa=kappa,
+            kappa_cross=cross,
+            separately_fitted=apart,
         )
 
 
@@ -69,40 +79,40 @@ def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
     """
     settings, screened = settings.for_resample(trials), []
     if settings.screen:
-        ranked = rank_candidates(repaired(trials, fit_repairs(trials, settings)))[0]
+        ranked = rank_candidates(impute_trials(trials, fit_imputations(trials, settings)))[0]
         screened = sorted(ranked[: settings.screen].tolist())
     trials = trials.with_candidates(screened)
-    repairs = fit_repairs(trials, settings)
-    trials = repaired(trials, repairs)
+    imputations = fit_imputations(trials, settings)
+    trials = impute_trials(trials, imputations)
     model = EffectModel(trials, settings)
-    free, held = _free_and_held(model, settings, repairs)
+    free, held = _free_and_held(model, settings, imputations)
     modelled = free
     needs_effects = effects or settings.budget or (settings.kernel == "tree" and trials.n_arms > 2)
     if needs_effects and not PRESETS[settings.preset].reads_effects:
         modelled = modelled_rules(
-            model, replace(settings, kernel=free[0].rule.decision.kind), repairs
+            model, replace(settings, kernel=free[0].rule.decision.kind), imputations
         )
     unlimited, rules = (
         [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]
         for own in (free, held)
     )
-    choices = choose(trials, settings, repairs, unlimited, modelled)
-    return Fit(tuple(rules), tuple(screened), repairs, tuple(choices))
+    choices = choose(trials, settings, imputations, unlimited, modelled)
+    return Fit(tuple(rules), tuple(screened), imputations, tuple(choices))
 
 
 def _free_and_held(
-    model: EffectModel, settings: Settings, repairs: Sequence[Repair]
+    model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
 ) -> tuple[list[Working], list[Working]]:
     """The rules without any budget, and within it. Each set has the kernel that suits it."""
     kernels = ("linear", "rbf") if settings.kernel == "auto" else (settings.kernel,)
     plans = [replace(settings, kernel=kernel) for kernel in kernels]
-    by_kernel = [fit_rules(model, own, repairs) for own in plans]
+    by_kernel = [fit_rules(model, own, imputations) for own in plans]
     if settings.fair:
         by_kernel = [
             [fairest(working, model, k, own) for k, working in enumerate(rules)]
             for rules, own in zip(by_kernel, plans, strict=True)
         ]
-    shares = [settings.shares(pair) for pair in model.trials.pairs]
+    shares = [settings.budget_shares(pair) for pair in model.trials.pairs]
     free = held = _simpler_unless_worse(by_kernel, [(1.0, 1.0)] * len(shares))
     if settings.budget and any(map(binding, free, shares)):
         by_kernel = [
@@ -114,30 +124,32 @@ def _free_and_held(
 
 
 def modelled_rules(
-    model: EffectModel, settings: Settings, repairs: Sequence[Repair]
+    model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
 ) -> list[Working]:
     """The default preset's rules, whose effects serve those that were learned without any."""
     settings = replace(settings, preset="default", lam={}, l1_ratio=0.0)
-    return fit_rules(model, settings, repairs)
+    return fit_rules(model, settings, imputations)
 
 
-def fit_rules(model: EffectModel, settings: Settings, repairs: Sequence[Repair]) -> list[Working]:
+def fit_rules(
+    model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
+) -> list[Working]:
     """Each rule from its contrasts, and then with its donors' rules."""
     trials, reads = model.trials, PRESETS[settings.preset].reads_effects
-    fillers = [filler_of(trials, repairs, pair.studies) for pair in trials.pairs]
+    imputers = [imputer_for(trials, imputations, pair.studies) for pair in trials.pairs]
 
     @cache  # a donor's SepL rule is fitted only if some rule asks for it
     def alone(index: int) -> Working:
         parts = [model.alone(index)] if reads else []
-        return fit_separate(trials, index, settings, fillers[index], parts)
+        return fit_separate(trials, index, settings, imputers[index], parts)
 
     def with_patients(index: int) -> Working:
         joined = model.joined(index) if reads and settings.method == "IntLF" else None
         if joined is None:
             return alone(index)
-        in_full = (trials.pairs[index].patients(trials).fusion >= 1).all()
+        in_full = (trials.pairs[index].patients(trials).fusion_weight >= 1).all()
         parts = [joined] if in_full else [model.alone(index), joined]
-        return fit_separate(trials, index, settings, fillers[index], parts)
+        return fit_separate(trials, index, settings, imputers[index], parts)
 
     rules = range(len(trials.pairs))
     if settings.method == "SepL":
@@ -155,5 +167,5 @@ def _simpler_unless_worse(
         # Under a budget the two differ a little in their shares, which is no merit of either.
         price = bent.price if straight.price else 0.0
         gain += bent.problem.mass @ (change * (bent.problem.signed - price))
-        bar += bent.sample.mass.sum() * bent.problem.contrasts.clear_gain(change)
+        bar += bent.sample.weight.sum() * bent.problem.contrasts.clear_gain(change)
     return by_kernel[int(gain > bar)]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.sample import Sample
-from itrmodels._arrays.settings import Price, Settings
+from itrmodels._arrays.sample import TwoArmSample
+from itrmodels._arrays.settings import CostDifference, Settings
 from itrmodels._cate.model import Part
 from itrmodels._policy.model_contrasts import ShrunkContrasts
 from itrmodels._policy.paper_contrasts import PrintedContrasts
@@ -31,7 +31,7 @@ class Preset:
     threshold may be moved to use it up.
     """
 
-    contrasts: Callable[[Sample, Settings, Price, Sequence[Part]], Contrasts]
+    contrasts: Callable[[TwoArmSample, Settings, CostDifference, Sequence[Part]], Contrasts]
     lam: Mapping[str, NDArray]
     kappas: Mapping[str, NDArray]
     tuning_rows: int

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Settings
 from itrmodels._cate.effect import Effect
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import OutcomeModel
 from itrmodels._solver.rule_classes import Solved, Space
 from itrmodels._solver.solver import Rows
@@ -149,7 +149,7 @@ class Contrasts(Protocol):
     def clear_gain(self, change: NDArray) -> float:
         """The gain in value that must be shown for moving these patients up (1) or down (-1)."""
 
-    def effect(self, shift: NDArray | float, filler: Filler | None) -> Effect | None:
+    def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> Effect | None:
         """Each patient's effect, with the ``shift`` that donors earned, if the preset knows."""
 
 

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from itrmodels._arrays.folds import group_sums
-from itrmodels._arrays.sample import Sample, effective_size
+from itrmodels._arrays.sample import TwoArmSample, effective_size
 from itrmodels._arrays.study import Trials
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.missing_data import impute_column_means
 
 
-def interaction_tests(sample: Sample, imputes: bool) -> NDArray:
+def interaction_tests(sample: TwoArmSample, imputes: bool) -> NDArray:
     """Estimate, standard error and p-value of the interaction in ``y ~ arm * candidate``.
 
     Rows are weighted by inverse propensity, relative to their arm, which changes nothing under
@@ -31,19 +31,22 @@ def interaction_tests(sample: Sample, imputes: bool) -> NDArray:
         rows = is_known[:, columns[0]]
         if min(np.count_nonzero(sample.sign[rows] == sign) for sign in (-1, 1)) > 1:
             tests[:, columns] = _tests(
-                without.take(rows), mean_filled(candidates[:, columns][rows])
+                without.take(rows), impute_column_means(candidates[:, columns][rows])
             )
     return tests
 
 
-def _tests(sample: Sample, candidates: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _tests(sample: TwoArmSample, candidates: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     estimate, variance, squares = np.zeros((3, candidates.shape[1]))
     freedom, group = -4.0, sample.patients.group
-    candidates, outcome = sample.aligned(candidates), sample.aligned(sample.patients.y)
+    candidates, outcome = (
+        sample.center_within_studies(candidates),
+        sample.center_within_studies(sample.patients.y),
+    )
     influence = np.zeros((0 if group is None else len(sample), len(estimate)))
     for sign in (-1, 1):
         arm = sample.sign == sign
-        weight = sample.mass[arm] / sample.probability[arm]
+        weight = sample.weight[arm] / sample.probability[arm]
         size = effective_size(weight)
         weight *= size / weight.sum()
         x, y = candidates[arm], outcome[arm]
@@ -66,7 +69,9 @@ def _tests(sample: Sample, candidates: NDArray) -> tuple[NDArray, NDArray, NDArr
 
 def rank_candidates(trials: Trials, imputes: bool = True) -> tuple[NDArray, NDArray, NDArray]:
     """Candidates from the strongest, Fisher's combined p-values, and each rule's tests."""
-    tests = np.array([interaction_tests(Sample.of(trials, p), imputes) for p in trials.pairs])
+    tests = np.array(
+        [interaction_tests(TwoArmSample.from_pair(trials, p), imputes) for p in trials.pairs]
+    )
     statistic = -2 * np.nansum(np.log(np.maximum(tests[:, 2], 1e-300)), axis=0)
     tested = np.isfinite(tests[:, 2]).sum(axis=0)
     combined = np.where(tested > 0, special.chdtrc(2 * np.maximum(tested, 1), statistic), np.nan)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import assign_folds
-from itrmodels._arrays.sample import Sample
+from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.effect import Effect
 from itrmodels._cate.model import Part
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import OutcomeModel
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.problem import Contrasts, Problem
@@ -65,7 +65,7 @@ class Working:
     """
 
     rule: LearnedRule
-    sample: Sample
+    sample: TwoArmSample
     problem: Problem
     setting: NDArray
     cv: int
@@ -87,13 +87,19 @@ def final_decision(problem: Problem, setting: NDArray) -> tuple[Decision, bool]:
 
 
 def fit_separate(
-    trials: Trials, index: int, settings: Settings, filler: Filler | None, parts: Sequence[Part]
+    trials: Trials,
+    index: int,
+    settings: Settings,
+    imputer: CovariateImputer | None,
+    parts: Sequence[Part],
 ) -> Working:
     """Steps (i) to (iii) of Algorithm 1. Unless ``parts`` borrow, this is the SepL rule."""
     pair = trials.pairs[index]
-    sample = Sample.of(trials, pair)
-    contrasts = PRESETS[settings.preset].contrasts(sample, settings, settings.price(pair), parts)
-    space, features = _space(sample, contrasts, settings, filler)
+    sample = TwoArmSample.from_pair(trials, pair)
+    contrasts = PRESETS[settings.preset].contrasts(
+        sample, settings, settings.cost_difference(pair), parts
+    )
+    space, features = _space(sample, contrasts, settings, imputer)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
     folds = np.concatenate(
         [
@@ -101,7 +107,7 @@ def fit_separate(
             for study in (trials.studies[k] for k in pair.studies)
         ]
     )[pair.members(trials.population(index))]
-    problem = Problem(features, sample.mass, contrasts.value, folds, contrasts, space)
+    problem = Problem(features, sample.weight, contrasts.value, folds, contrasts, space)
     donors = parts[-1].donors if parts else ()
 
     def tuned(problem: Problem, grid: Grid) -> Working:
@@ -117,7 +123,7 @@ def fit_separate(
             converged=search.converged and converged and all(part.converged for part in parts),
             reliability=contrasts.precision.reliability if contrasts.precision else None,
             outcome=contrasts.outcome,
-            effect=contrasts.effect(0.0, filler),
+            effect=contrasts.effect(0.0, imputer),
             joined=donors,
         )
         return Working(rule, sample, problem, search.setting, settings.cv)
@@ -148,17 +154,17 @@ def _held_out_value(working: Working) -> float:
 
 
 def _space(
-    sample: Sample, contrasts: Contrasts, settings: Settings, filler: Filler | None
+    sample: TwoArmSample, contrasts: Contrasts, settings: Settings, imputer: CovariateImputer | None
 ) -> tuple[Space, NDArray]:
     """The plan's class of rules, and the patients' features in it."""
     x = sample.patients.x
     if settings.kernel == "tree":
-        advantage = (sample.mass * contrasts.value)[:, None]
+        advantage = (sample.weight * contrasts.value)[:, None]
         return Trees(
             Shape.of(x, advantage, settings.categories, settings.max_depth, settings.min_leaf),
-            filler,
+            imputer,
         ), x
-    feature_map = FeatureMap.linear(x, sample.mass, settings.standardize)
+    feature_map = FeatureMap.linear(x, sample.weight, settings.standardize)
     lasso = settings.l1_ratio
     if settings.kernel == "rbf":
         emphasis, lasso = contrasts.emphasis, 0.0
@@ -167,13 +173,15 @@ def _space(
         feature_map = feature_map.curved(x, settings.sigma, PRESETS[settings.preset].rank, emphasis)
     features = feature_map(x)
     geometry = Geometry.of(features, rotate=lasso == 0)
-    return Smooth(replace(feature_map, filler=filler), geometry, lasso), features
+    return Smooth(replace(feature_map, imputer=imputer), geometry, lasso), features
 
 
-def _selected(sample: Sample, contrasts: Contrasts, share: float, scaling: FeatureMap) -> NDArray:
+def _selected(
+    sample: TwoArmSample, contrasts: Contrasts, share: float, scaling: FeatureMap
+) -> NDArray:
     """Each term's weight in the kernel's distance, of which the largest is 1 and some are 0."""
     scales = learn_scales(
-        sample.patients.x, contrasts.value, sample.mass, contrasts.resolution, share
+        sample.patients.x, contrasts.value, sample.weight, contrasts.resolution, share
     )
     scales /= np.where(scales > 0, scaling.inverse_scale, 1)
     return scales / (scales.max(initial=0) or 1.0)

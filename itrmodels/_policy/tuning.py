@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.problem import Problem
@@ -32,10 +32,10 @@ def pull(kappa_cross: float) -> float:
 
 
 def read_grids(given: Mapping[tuple[int, int], Grid]) -> dict[str, Any]:
-    """The plan's ``kappa_cross`` and ``apart``, from the public grids by rule and donor."""
+    """``kappa_cross`` and ``separately_fitted``, from the public grids by rule and donor."""
     return {
         "kappa_cross": {link: tuple(map(pull, grid)) for link, grid in given.items()},
-        "apart": frozenset(link for link, grid in given.items() if not any(grid)),
+        "separately_fitted": frozenset(link for link, grid in given.items() if not any(grid)),
     }
 
 
@@ -124,10 +124,10 @@ class Search:
 
 
 def _thinned(problem: Problem, target: NDArray, limit: int) -> tuple[Problem, NDArray]:
-    rows = at_most(limit, len(target))
+    rows = subsample_rows(limit, len(target))
     loans = []
     for loan in problem.loans:
-        theirs = at_most(limit, len(loan.mass))
+        theirs = subsample_rows(limit, len(loan.mass))
         mass = loan.mass[theirs] * len(loan.mass) / max(len(loan.mass[theirs]), 1)
         loans.append(
             replace(

@@ -1,1 +1,1 @@
-"""The adaptive regression."""
+"""The spike-and-slab regression, with its candidate terms, likelihoods and design effects."""

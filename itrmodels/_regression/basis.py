@@ -1,4 +1,4 @@
-"""Candidate terms for the default outcome model: lines, curves, products and steps."""
+"""The candidate terms of the spike-and-slab regression: linear, curved, product and threshold."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,151 +8,192 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.study import varies
-from itrmodels._arrays.study_summary import MAX_SDS, shapes
-from itrmodels._regression.thresholds import Step
+from itrmodels._arrays.study_summary import MAX_SDS, shape_functions
+from itrmodels._regression.thresholds import ThresholdTerm
 
-INTERCEPT, LINE, SQUARE, CURVE, PRODUCT, STEP = range(6)
 N_KINDS = 6
-# Beyond these counts only the covariates most related to the outcome get such terms.
-_MAX_CURVED, _MAX_PAIRED = 40, 16
-
-
-def _orthonormalizer(values: NDArray) -> NDArray:
-    """Gram-Schmidt coefficients by covariate; zero for shapes that its values cannot tell apart."""
-    gram = values @ values.transpose(0, 2, 1) / values.shape[2]
-    mixing = np.zeros_like(gram)
-    for k in range(gram.shape[1]):
-        row = -np.einsum("pji,pjl,pl->pi", mixing, mixing, gram[:, k])
-        row[:, k] = 1
-        norm = np.einsum("pi,pij,pj->p", row, gram, row)
-        mixing[:, k] = row * ((norm > 1e-6) / np.sqrt(np.maximum(norm, 1e-6)))[:, None]
-    return mixing
+INTERCEPT, LINEAR, SQUARE, CURVE, PRODUCT, THRESHOLD = range(N_KINDS)
+_CURVE_KINDS = [SQUARE, CURVE, CURVE, CURVE]  # the nonlinear terms of one covariate
+_N_CURVES = len(_CURVE_KINDS)
+# Beyond these counts, only the covariates most related to the outcome get curves or products.
+_MAX_WITH_CURVES = 40
+_MAX_WITH_PRODUCTS = 16
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Standardized terms. ``parents`` holds the one or two covariates behind each.
+    """A basis expansion of the covariates, standardized on the training rows.
 
-    A study may have its own ``stand_in`` for covariates that it lacks, and its own ``level``
-    from which the terms are measured.
+    Its terms are, in order: the intercept, a linear term for each covariate that varies, four
+    curves for some covariates, products of pairs of covariates, and any threshold terms.
+
+    Attributes
+    ----------
+    center, scale : each covariate's mean and SD; the scale of a constant is infinite
+    bounds : the range of the standardized covariates, outside which curves and products are flat
+    curve_columns : the covariates that have curves
+    curve_coef : the curves' coefficients on the shape functions, as (covariate, curve, shape)
+    product_columns : the two covariates of each product, as (2, product)
+    product_center, product_scale : each product's mean and SD
+    kind : each term's kind, from ``INTERCEPT`` to ``THRESHOLD``
+    parents : the covariates behind each term, as (2, term). A single covariate is given twice,
+        and a term with none has the number of covariates.
+    imputer : imputes the covariates that a particular study did not measure
+    term_means : a particular study's means of the terms, at which they are then centered
     """
 
     center: NDArray
     scale: NDArray
     bounds: NDArray
-    curved: NDArray
-    mixing: NDArray
-    pairs: NDArray
-    pair_center: NDArray
-    pair_scale: NDArray
+    curve_columns: NDArray
+    curve_coef: NDArray
+    product_columns: NDArray
+    product_center: NDArray
+    product_scale: NDArray
     kind: NDArray
     parents: NDArray
-    steps: tuple[Step, ...] = ()
-    stand_in: Callable[[NDArray], NDArray] | None = None
-    level: NDArray | None = None
+    threshold_terms: tuple[ThresholdTerm, ...] = ()
+    imputer: Callable[[NDArray], NDArray] | None = None
+    term_means: NDArray | None = None
 
     @classmethod
-    def learn(
+    def fit(
         cls,
         x: NDArray,
-        code: NDArray,
+        treatment: NDArray,
         y: NDArray,
-        flags: Sequence[int] = (),
+        missing_indicators: Sequence[int] = (),
         seeks_products: bool = False,
     ) -> "Basis":
-        """Fix the terms on training rows; ``code`` is the centred treatment.
+        """Choose and standardize the terms on training rows. ``treatment`` must be centered.
 
-        The ``flags`` of missing values seldom matter, so each gets only a line, and that is
-        given the sparse prior of a square. A basis that ``seeks_products`` also pairs covariates
-        that moderate only together.
+        The ``missing_indicators`` seldom matter, so each gets only a linear term, which has the
+        sparse prior of a square. A basis that ``seeks_products`` also pairs covariates that
+        moderate the treatment effect only together.
         """
-        p = x.shape[1]
+        n, p = x.shape
         center = x.mean(axis=0)
         scale = np.where(varies(x), x.std(axis=0), np.inf)
         z = (x - center) / scale
-        # Curves and products stay flat outside the training range.
         bounds = np.clip([z.min(axis=0), z.max(axis=0)], -MAX_SDS, MAX_SDS)
-        held = np.clip(z, *bounds)
-        is_flag = np.isin(np.arange(p), flags)
-        ranked = _rank_by_relevance(np.where(is_flag, 0, held), code, y, seeks_products)
-        curved, paired = np.sort(ranked[:_MAX_CURVED]), np.sort(ranked[:_MAX_PAIRED])
+        clipped = np.clip(z, *bounds)
+        is_indicator = np.isin(np.arange(p), missing_indicators)
+        ranked = _rank_covariates(np.where(is_indicator, 0, clipped), treatment, y, seeks_products)
+        curve_columns = np.sort(ranked[:_MAX_WITH_CURVES])
+        paired = np.sort(ranked[:_MAX_WITH_PRODUCTS])
         pairs = paired[np.array(np.triu_indices(len(paired), 1))]
-        means, squares = (((v.T @ v) / len(x))[tuple(pairs)] for v in (held, held * held))
-        spread = np.sqrt(np.maximum(squares - means**2, 0))
-        lines = np.flatnonzero(np.isfinite(scale))
+        squared = clipped * clipped
+        product_mean = (clipped.T @ clipped / n)[tuple(pairs)]
+        product_mean_square = (squared.T @ squared / n)[tuple(pairs)]
+        product_sd = np.sqrt(np.maximum(product_mean_square - product_mean**2, 0))
+        linear_columns = np.flatnonzero(np.isfinite(scale))
         kinds = (
             [INTERCEPT],
-            np.where(is_flag[lines], SQUARE, LINE),
-            [SQUARE, CURVE, CURVE, CURVE] * len(curved),
+            np.where(is_indicator[linear_columns], SQUARE, LINEAR),
+            _CURVE_KINDS * len(curve_columns),
+            [PRODUCT] * len(product_sd),
         )
-        own = np.concatenate([[p], lines, np.repeat(curved, 4)])
+        only_parent = np.concatenate([[p], linear_columns, np.repeat(curve_columns, _N_CURVES)])
         return cls(
-            center,
-            scale,
-            bounds,
-            curved,
-            _orthonormalizer(shapes(held.T[curved]))[:, 2:],
-            pairs,
-            means,
-            np.where(spread > 1e-6, spread, np.inf),
-            np.concatenate([*kinds, [PRODUCT] * len(spread)]).astype(int),
-            np.hstack([[own, own], pairs]).astype(int),
+            center=center,
+            scale=scale,
+            bounds=bounds,
+            curve_columns=curve_columns,
+            # The first two shapes are the intercept and the linear term, which are there already.
+            curve_coef=_gram_schmidt(shape_functions(clipped.T[curve_columns]))[:, 2:],
+            product_columns=pairs,
+            product_center=product_mean,
+            product_scale=np.where(product_sd > 1e-6, product_sd, np.inf),
+            kind=np.concatenate(kinds).astype(int),
+            parents=np.hstack([[only_parent, only_parent], pairs]).astype(int),
         )
 
-    def with_steps(self, steps: Sequence[Step]) -> "Basis":
-        """The basis with these threshold terms last."""
-        columns = [[c.column for c in step.conditions[:2]] or [len(self.center)] for step in steps]
-        parents = np.array([[own[0], own[-1]] for own in columns], dtype=int)
+    def with_threshold_terms(self, terms: Sequence[ThresholdTerm]) -> "Basis":
+        """Append these threshold terms. A term's parents are its first two conditions' columns."""
+        parents = np.empty((2, len(terms)), dtype=int)
+        for k, term in enumerate(terms):
+            columns = [condition.column for condition in term.conditions[:2]] or [len(self.center)]
+            parents[:, k] = columns[0], columns[-1]
         return replace(
             self,
-            steps=(*self.steps, *steps),
-            kind=np.append(self.kind, np.full(len(steps), STEP)),
-            parents=np.hstack([self.parents, parents.reshape(-1, 2).T]),
+            threshold_terms=(*self.threshold_terms, *terms),
+            kind=np.append(self.kind, np.full(len(terms), THRESHOLD)),
+            parents=np.hstack([self.parents, parents]),
         )
 
     def __call__(self, x: NDArray, wanted: NDArray | None = None) -> NDArray:
-        """Evaluate every term, or the ``wanted`` ones, as (term, row)."""
-        if self.stand_in is not None:
-            x = self.stand_in(x)
-        chosen = np.ones(len(self.kind), dtype=bool)
+        """Evaluate every term, or those with the ``wanted`` numbers, as (term, row)."""
+        if self.imputer is not None:
+            x = self.imputer(x)
+        linear_columns = np.flatnonzero(np.isfinite(self.scale))
+        n_curves = _N_CURVES * len(self.curve_columns)
+        block_ends = np.cumsum([1 + len(linear_columns), n_curves, len(self.product_center)])
+        is_computed = np.ones(len(self.kind), dtype=bool)
         if wanted is not None:
-            chosen = np.bincount(wanted, minlength=len(self.kind)) > 0
-        lines = np.flatnonzero(np.isfinite(self.scale))
-        ends = np.cumsum([1 + len(lines), 4 * len(self.curved), self.pairs.shape[1]])
-        # A covariate's four curves come together, and the lines always do.
-        curved = chosen[ends[0] : ends[1]].reshape(-1, 4).any(axis=1)
-        chosen[: ends[1]] = np.concatenate([np.ones(ends[0], dtype=bool), np.repeat(curved, 4)])
-        paired, place = chosen[ends[1] : ends[2]], np.cumsum(chosen)
-        terms = np.empty((place[-1], len(x)))
-        curves, products, steps = np.split(terms, place[ends - 1])[1:]
+            is_computed = np.bincount(wanted, minlength=len(self.kind)) > 0
+        # The linear terms are always computed, and a covariate's curves are computed together.
+        use_linear, use_curve, use_product, use_threshold = np.split(is_computed, block_ends)
+        has_curves = use_curve.reshape(-1, _N_CURVES).any(axis=1)
+        use_linear[:] = True
+        use_curve[:] = np.repeat(has_curves, _N_CURVES)
+        position = np.cumsum(is_computed)
+
+        # The four blocks are views of ``terms``, and are filled in place.
+        terms = np.empty((position[-1], len(x)))
+        linear, curves, products, thresholds = np.split(terms, position[block_ends - 1])
         z = np.ascontiguousarray(((x - self.center) / self.scale).T)
-        terms[0], terms[1 : ends[0]] = 1, z[lines]
-        held = np.clip(z, *self.bounds[..., None])
-        values = shapes(held[self.curved[curved]])
-        np.matmul(self.mixing[curved], values, out=curves.reshape(-1, 4, len(x)))
-        np.multiply(held[self.pairs[0, paired]], held[self.pairs[1, paired]], out=products)
-        products -= self.pair_center[paired, None]
-        products /= self.pair_scale[paired, None]
-        for row, step in zip(steps, compress(self.steps, chosen[ends[2] :]), strict=True):
-            row[:] = 2 * step(x) - 1
-        if self.level is not None:
-            terms -= self.level[chosen, None]
-        return terms if wanted is None else terms[place[wanted] - 1]
+        linear[0] = 1
+        linear[1:] = z[linear_columns]
+        clipped = np.clip(z, *self.bounds[..., None])
+        shapes = shape_functions(clipped[self.curve_columns[has_curves]])
+        np.matmul(self.curve_coef[has_curves], shapes, out=curves.reshape(-1, _N_CURVES, len(x)))
+        first, second = self.product_columns[:, use_product]
+        np.multiply(clipped[first], clipped[second], out=products)
+        products -= self.product_center[use_product, None]
+        products /= self.product_scale[use_product, None]
+        for row, term in zip(
+            thresholds, compress(self.threshold_terms, use_threshold), strict=True
+        ):
+            row[:] = 2 * term(x) - 1
+        if self.term_means is not None:
+            terms -= self.term_means[is_computed, None]
+        return terms if wanted is None else terms[position[wanted] - 1]
 
 
-def _rank_by_relevance(z: NDArray, code: NDArray, y: NDArray, seeks_products: bool) -> NDArray:
+def _gram_schmidt(shapes: NDArray) -> NDArray:
+    """The coefficients that make each covariate's shape functions orthonormal, in their order.
+
+    ``shapes`` is (covariate, shape, row). A shape that is collinear with earlier ones gets zeros.
+    """
+    gram = shapes @ shapes.transpose(0, 2, 1) / shapes.shape[2]
+    coef = np.zeros_like(gram)
+    for k in range(gram.shape[1]):
+        orthogonal = -np.einsum("pji,pjl,pl->pi", coef, coef, gram[:, k])
+        orthogonal[:, k] = 1
+        mean_square = np.einsum("pi,pij,pj->p", orthogonal, gram, orthogonal)
+        inverse_norm = np.where(mean_square > 1e-6, 1 / np.sqrt(np.maximum(mean_square, 1e-6)), 0)
+        coef[:, k] = orthogonal * inverse_norm[:, None]
+    return coef
+
+
+def _rank_covariates(z: NDArray, treatment: NDArray, y: NDArray, seeks_products: bool) -> NDArray:
+    """Order the covariates that vary by their marginal association with the outcome.
+
+    The relevance of a covariate is the sum of the squared scores for it and, at half the weight,
+    its square, both as a main effect and as a moderator. Few covariates need no ranking.
+    """
     varying = np.flatnonzero(z.any(axis=0))
-    if len(varying) <= _MAX_PAIRED:
+    if len(varying) <= _MAX_WITH_PRODUCTS:
         return varying
     z = z[:, varying]
     square = z * z - (z * z).mean(axis=0)
     square /= np.maximum(square.std(axis=0), 1e-3)
-    responses = np.array([y - y.mean(), code / (code.std() or 1.0) * (y - y.mean())])
+    responses = np.array([y - y.mean(), treatment / (treatment.std() or 1.0) * (y - y.mean())])
     relevance = ((responses @ z) ** 2 + 0.5 * (responses @ square) ** 2).sum(axis=0)
     if seeks_products:
         moderation = responses[1] - responses[1].mean()
-        products = ((z.T * moderation) @ z) ** 2
-        np.fill_diagonal(products, 0)
-        by_chance = 4 * np.log(len(varying)) * (moderation @ moderation)  # the largest of them all
-        relevance += np.maximum(products.max(axis=0) - by_chance, 0)
+        product_relevance = ((z.T * moderation) @ z) ** 2
+        np.fill_diagonal(product_relevance, 0)
+        largest_by_chance = 4 * np.log(len(varying)) * (moderation @ moderation)
+        relevance += np.maximum(product_relevance.max(axis=0) - largest_by_chance, 0)
     return varying[np.argsort(-relevance, kind="stable")]

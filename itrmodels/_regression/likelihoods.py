@@ -1,7 +1,11 @@
-"""Weighted least squares, and each likelihood as the least squares problem that matches it."""
+"""Weighted least squares, and the likelihoods that are fitted by iteratively reweighting it.
+
+The likelihoods are the logistic and two robust ones, which winsorize the residuals as Huber's
+M-estimator does. Any of them may have an exchangeable working correlation, as in GEE.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,291 +15,328 @@ from scipy.special import expit
 from itrmodels._arrays.folds import row_blocks
 from itrmodels._arrays.study import varies
 
+MAX_DF_SHARE = 0.7  # a fit is taken to use at most this share of the rows' degrees of freedom
+_MAX_GROUP_DF_SHARE = 1 / 3  # and at most this share of the groups'
+_MIN_DF = 5  # a variance component with fewer degrees of freedom is not estimated
+_MIN_WITHIN_SHARE = 0.01  # exact copies of a row would otherwise leave nothing to divide by
 
-@dataclass(frozen=True)
-class Plane:
-    """A linear regression, which is ``mean`` at the ``center``."""
+_RISK_RANGE = 0.002, 0.998  # keeps the working response finite
+# The dispersion of a continuous outcome is a share of the outcome's variance.
+_INITIAL_DISPERSION = 0.5
+_MIN_DISPERSION, _MAX_DISPERSION = 1e-8, 1.5
+
+_SD_PER_MEAN_ABSOLUTE = 1.2533  # sqrt(pi / 2), as for normal residuals
+_MIN_CUTOFF_SDS = 2.0
+_CUTOFF_RATE = 0.6
+_TAIL_TEST_UPDATES = 0, 3  # after the linear terms, and once curves have fitted part of the tails
+_SIGNAL_SHARE = 0.8  # the share of a tail test's squared z that is signal, under the alternative
+# At these Bayes factors for signal, the tails start to count, and count in full. Wrongly
+# winsorizing biases the rule, and wrongly keeping the tails only costs precision, so they are low.
+_BAYES_FACTORS = 1.0, 3.0
+# Symmetric heavy tails move the mean off the median more than normal ones do.
+_SIGN_TEST_INFLATION = 2.0
+
+
+class LinearFit(NamedTuple):
+    """A fitted linear regression, ``mean + (x - center) @ coef``."""
 
     center: NDArray
     mean: NDArray
     coef: NDArray
 
     def predict(self, x: NDArray) -> NDArray:
-        """Its value for each row."""
+        """Return the fitted value for each row of ``x``."""
         return self.mean + x @ self.coef - self.center @ self.coef
 
 
-def least_squares(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
-    """Fitted values of the weighted regression of ``y`` on an intercept and ``x``."""
-    return Plane(*coefficients(x, y, weight)).predict(x)
+def fit_wls(x: NDArray, y: NDArray, weight: NDArray) -> LinearFit:
+    """Regress ``y`` on an intercept and ``x`` by weighted least squares.
 
-
-def coefficients(x: NDArray, y: NDArray, weight: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """That regression's means of ``x`` and ``y``, and its slopes."""
+    Constant columns get no slope, and collinear columns get the minimum-norm solution.
+    """
     weight = weight / weight.sum()
     center, mean = weight @ x, weight @ y
-    gram, moment = np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], *y.shape[1:]))
+    p = x.shape[1]
+    covariance = np.zeros((p, p))
+    covariance_with_y = np.zeros((p, *y.shape[1:]))
     for block in row_blocks(*x.shape):
         centered = x[block] - center
         weighted = centered.T * weight[block]
-        gram += weighted @ centered
-        moment += weighted @ (y[block] - mean)
-    variance = np.diag(gram)
+        covariance += weighted @ centered
+        covariance_with_y += weighted @ (y[block] - mean)
+    variance = np.diag(covariance)
     # Over many rows, the rounding of its mean would give a constant some variance.
-    counts = (variance > 1e-26 * center**2) & varies(x)
-    inverse_sd = 1 / np.sqrt(np.where(counts, variance, np.inf))
+    is_varying = (variance > 1e-26 * center**2) & varies(x)
+    inverse_sd = 1 / np.sqrt(np.where(is_varying, variance, np.inf))
     scaling = np.outer(inverse_sd, inverse_sd)
-    coef = (scaling * np.linalg.pinv(gram * scaling, 1e-12, hermitian=True)) @ moment
-    return center, mean, coef
+    inverse = scaling * np.linalg.pinv(covariance * scaling, 1e-12, hermitian=True)
+    return LinearFit(center, mean, inverse @ covariance_with_y)
 
 
-_MIN_FREEDOM = 5  # to estimate a variance component at all
-_MIN_WITHIN = 0.01  # exact copies of a row would otherwise leave nothing to divide by
-_MAX_SPENT = 1 / 3  # share of the groups that the fit is supposed to have used up, at most
+def wls_fitted_values(x: NDArray, y: NDArray, weight: NDArray) -> NDArray:
+    """Return the fitted values of the weighted regression of ``y`` on an intercept and ``x``."""
+    return fit_wls(x, y, weight).predict(x)
 
 
-def _averager(code: NDArray) -> sparse.csr_array:
-    """U, as (row, label), such that ``U @ U.T`` replaces each value by its label's mean."""
-    size = np.bincount(code)
-    return sparse.csr_array((size[code] ** -0.5, (np.arange(len(code)), code)))
+class WorkingLikelihood(ABC):
+    """A likelihood, as the weighted least squares problem that approximates it at the current fit.
 
-
-class Exchangeable:
-    """A working correlation, as in GEE: a level for each group, and its own treatment effect."""
-
-    def __init__(self, group: NDArray, arm: NDArray) -> None:
-        self.group = np.unique(group, return_inverse=True)[1]
-        cell = np.unique(self.group * (arm.max() + 1) + arm, return_inverse=True)[1]
-        self.by_group, self.by_cell = _averager(self.group), _averager(cell)
-        self.size, cell_size = np.bincount(self.group), np.bincount(cell)
-        self.owner = self.group[np.unique(cell, return_index=True)[1]]
-        self.contrasts = np.bincount(self.owner) - 1
-        balance = self.size - np.bincount(self.owner, cell_size**2) / self.size
-        self.contrast_size = balance / np.maximum(self.contrasts, 1)
-        self.within = 1.0
-        self.group_share = self.contrast_share = np.zeros(len(self.size))
-
-    def estimate(self, residual: NDArray, spent: float) -> None:
-        """Analysis of variance of Pearson residuals, from a fit with ``spent`` parameters."""
-        n, groups, contrasts = len(residual), len(self.size), self.contrasts.sum()
-        total = residual @ residual
-        if n - groups < _MIN_FREEDOM or total == 0:
-            return
-        between, cells = (((residual @ u) ** 2).sum() for u in (self.by_group, self.by_cell))
-        effect = 0.0
-        if min(n - groups - contrasts, contrasts) < _MIN_FREEDOM:
-            within = (total - between) / (n - groups)
-        else:
-            within = (total - cells) / (n - groups - contrasts)
-            effect = (cells - between - contrasts * within) / (self.contrasts @ self.contrast_size)
-        between *= groups / (groups - min(spent, _MAX_SPENT * groups))
-        level = max(between - groups * within, 0) / n
-        within = max(within, _MIN_WITHIN * total / n)
-        self.within = within * n / total
-        self.group_share = 1 - within / (within + self.size * level)
-        self.contrast_share = 1 - within / (within + self.contrast_size * max(effect, 0))
-
-    def solve(self, values: NDArray) -> NDArray:
-        """``values``, with rows along the last axis, times the inverse of the correlation."""
-        cells = (values @ self.by_cell) * self.contrast_share[self.owner]
-        groups = (values @ self.by_group) * (self.group_share - self.contrast_share)
-        return (values - cells @ self.by_cell.T - groups @ self.by_group.T) / self.within
-
-
-_SD_PER_MEAN_SIZE = 1.2533  # for normal residuals
-_MIN_CUTOFF, _CUTOFF_RATE = 2.0, 0.6  # in SDs; the second times the fourth root of the sample size
-_SIGNAL_SHARE = 0.8  # of a test's z squared, under the alternative
-# Bayes factors for signal at which the tails start to count, and count in full. Wrongly cutting
-# them back biases the rule, and wrongly keeping them only costs precision, so the bar is low.
-_FACTORS = 1.0, 3.0
-# Symmetric heavy tails move the mean off the median more than normal ones do.
-_LOPSIDED_VARIANCE = 2.0
-
-
-def _cutoff(size: NDArray, weight: NDArray) -> float:
-    n = weight.sum()
-    return max(_MIN_CUTOFF, _CUTOFF_RATE * n**0.25) * _SD_PER_MEAN_SIZE * (weight @ size) / n
-
-
-def winsorize(residual: NDArray, weight: NDArray) -> NDArray:
-    """Huber's pseudo-residuals."""
-    size = np.abs(residual)
-    cutoff = _cutoff(size, weight)
-    return np.clip(residual, -cutoff, cutoff) * weight.sum() / (weight @ (size <= cutoff))
-
-
-def arm_means(values: NDArray, weight: NDArray, arm: NDArray) -> NDArray:
-    """For each row, the mean of its arm. Arms are numbered from 0 without gaps."""
-    return (np.bincount(arm, weight * values) / np.bincount(arm, weight))[arm]
-
-
-def signal_share(residual: NDArray, weight: NDArray, arm: NDArray, x: NDArray) -> float:
-    """How far, from 0 to 1, the tails look unlike symmetric noise that is the same in every arm.
-
-    Under such noise a residual's sign is a coin toss. So it asks whether the extreme ones lean
-    one way, overall, by arm or along a covariate, whether an arm's residuals do as a whole, and
-    whether one arm has more than its share of extreme ones.
-    """
-    residual = residual - arm_means(residual, weight, arm)
-    size, sign = np.abs(residual), weight * np.sign(residual)
-    extreme = size > _cutoff(size, weight)
-    if not extreme.any():
-        return 0.0
-    member = arm == np.arange(arm.max() + 1)[:, None]
-    sides = np.vstack([np.ones(len(arm)), member, member - member.mean(axis=1, keepdims=True)])
-    leaning = sides[:, extreme] * sign[extreme]
-    centered = x[extreme] - x.mean(axis=0)
-    crowding = sides[1 + len(member) :, extreme] * weight[extreme]
-    tests = [
-        (crowding.sum(axis=1), (crowding**2).sum(axis=1)),
-        (leaning.sum(axis=1), (leaning**2).sum(axis=1)),
-        (leaning[1:] @ centered, leaning[1:] ** 2 @ centered**2),
-        (member @ sign, _LOPSIDED_VARIANCE * member @ sign**2),
-    ]
-    z_squared = [(s**2 / np.where(v > 0, v, np.inf)).ravel() for s, v in tests if s.size]
-    families = np.concatenate([_SIGNAL_SHARE / 2 * z - np.log(z.size) for z in z_squared])
-    log_factor = np.logaddexp.reduce(families) + np.log(np.sqrt(1 - _SIGNAL_SHARE) / len(z_squared))
-    return float(np.interp(log_factor, np.log(_FACTORS), [0, 1]))
-
-
-_RISK_RANGE = 0.002, 0.998  # keeps the working response finite
-# The noise, as a share of the outcome's variance: where it starts, and what bounds it.
-_FIRST_NOISE, _NOISE_RANGE = 0.5, (1e-8, 1.5)
-_TAIL_CHECKS = 0, 3  # after the lines, and once curves have taken their part of the tails
-MAX_SPENT = 0.7  # share of the rows that a fit is charged for, however many terms it has
-
-
-class Likelihood(ABC):
-    """``working`` is regressed on the terms with weights ``precision / noise``.
-
-    ``weight`` sums to the effective sample size.
+    ``working_response`` is regressed on the terms with the weights ``precision / dispersion``. The
+    case weights, ``weight``, sum to the effective sample size.
     """
 
-    noise = 1.0
-    fixed_precision = False
-    working: NDArray
+    dispersion = 1.0
+    estimates_dispersion = False  # where it does, ``precision`` is ``weight`` throughout
+    working_response: NDArray
     precision: NDArray
 
     def __init__(self, weight: NDArray) -> None:
         self.weight = weight
-        self.correlation: Exchangeable | None = None
+        self.correlation: ExchangeableCorrelation | None = None
         self._gram: NDArray | None = None
 
-    def within(self, group: NDArray | None, arm: NDArray) -> "Likelihood":
-        """This likelihood, with the rows of each ``group`` weighted as GEE does.
+    def use_working_correlation(self, group: NDArray, arm: NDArray) -> None:
+        """Weight the rows of each group by an exchangeable working correlation, as GEE does.
 
         That predicts well, but changes the estimand, so it serves only where AIPW corrects it.
         """
-        if group is not None:
-            self.correlation = Exchangeable(group, arm)
-            # Before any fit, all that the groups differ in counts as their own level.
-            start = np.average(self.working, weights=self.precision)
-            self.correlation.estimate(np.sqrt(self.precision) * (self.working - start), 1)
-        return self
+        self.correlation = ExchangeableCorrelation(group, arm)
+        # Before any fit, every difference between groups is put down to their random intercepts.
+        mean = np.average(self.working_response, weights=self.precision)
+        self.correlation.estimate(np.sqrt(self.precision) * (self.working_response - mean), df=1)
 
     @property
-    def sampling(self) -> float:
-        """The sampling variance of a typical coefficient."""
-        return self.noise / self.precision.sum()
+    def sampling_variance(self) -> float:
+        """The sampling variance of a standardized term's coefficient."""
+        return self.dispersion / self.precision.sum()
 
     @property
-    def first_residual(self) -> NDArray:
-        """``residual`` before any fit, when all that rows differ in counts as noise."""
-        start = np.average(self.working, weights=self.precision)
-        return self.residual(start) * np.sqrt(self.noise)
+    def null_residual(self) -> NDArray:
+        """The Pearson residuals of the intercept-only model, at a dispersion of 1."""
+        mean = np.average(self.working_response, weights=self.precision)
+        return self.pearson_residual(mean) * np.sqrt(self.dispersion)
 
-    def residual(self, fitted: NDArray | float) -> NDArray:
-        """The residuals from this linear predictor, in units of the SD that is stated for them."""
-        return (self.working - fitted) * np.sqrt(self.precision / self.weight / self.noise)
+    def pearson_residual(self, linear_predictor: NDArray | float) -> NDArray:
+        """The working residuals, each divided by its SD under the likelihood."""
+        inverse_sd = np.sqrt(self.precision / self.weight / self.dispersion)
+        return (self.working_response - linear_predictor) * inverse_sd
 
-    def weigh(self, values: NDArray, noise: float = 1.0) -> NDArray:
-        """``values``, with rows along the last axis, times their precision."""
+    def times_precision(self, values: NDArray, dispersion: float = 1.0) -> NDArray:
+        """Multiply ``values``, with rows along the last axis, by the inverse working covariance."""
         if self.correlation is None:
-            return self.precision / noise * values
-        root = np.sqrt(self.precision / noise)
-        return root * self.correlation.solve(root * values)
+            return self.precision / dispersion * values
+        inverse_sd = np.sqrt(self.precision / dispersion)
+        return inverse_sd * self.correlation.solve(inverse_sd * values)
 
     def information(self, terms: NDArray, active: NDArray) -> tuple[NDArray, NDArray]:
-        """The ``active`` rows of the terms' information matrix, and its whole diagonal."""
+        """Return the ``active`` rows of the information matrix X'WX, and its whole diagonal."""
         if self.correlation is not None:
-            weighed = self.weigh(terms, self.noise)
-            return weighed[active] @ terms.T, np.einsum("ij,ij->i", weighed, terms)
-        if not self.fixed_precision:
+            weighted = self.times_precision(terms, self.dispersion)
+            return weighted[active] @ terms.T, np.einsum("ij,ij->i", weighted, terms)
+        if not self.estimates_dispersion:
             return (terms[active] * self.precision) @ terms.T, (terms * terms) @ self.precision
-        gram = self._fixed_gram(terms)
-        return gram[active] / self.noise, gram.diagonal() / self.noise
-
-    def _fixed_gram(self, terms: NDArray) -> NDArray:
-        if self._gram is None:
+        if self._gram is None:  # the weights never change, so one product serves every iteration
             weight = self.weight
             scaled = terms if np.ptp(weight) == 0 else terms * np.sqrt(weight / weight[0])
             self._gram = weight[0] * (scaled @ scaled.T)
-        return self._gram
+        return self._gram[active] / self.dispersion, self._gram.diagonal() / self.dispersion
 
-    def update(self, fitted: NDArray, spent: float) -> None:
-        """Move to the linear predictor ``fitted``, which cost ``spent`` degrees of freedom."""
-        self._move(fitted, spent)
+    def update(self, linear_predictor: NDArray, df: float) -> None:
+        """Renew the approximation at a new fit, which used ``df`` degrees of freedom."""
+        self._linearize(linear_predictor, df)
         if self.correlation is not None:
-            self.correlation.estimate(np.sqrt(self.precision) * (self.working - fitted), spent)
+            residual = np.sqrt(self.precision) * (self.working_response - linear_predictor)
+            self.correlation.estimate(residual, df)
 
     @abstractmethod
-    def _move(self, fitted: NDArray, spent: float) -> None: ...
+    def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        """Set the working response, and the precision or the dispersion, at this fit."""
 
 
-class Logistic(Likelihood):
-    """A 0/1 outcome."""
+class LogisticLikelihood(WorkingLikelihood):
+    """The likelihood of a 0/1 outcome under the logit link. It starts from a risk of 1/2."""
 
     def __init__(self, y: NDArray, weight: NDArray) -> None:
         super().__init__(weight)
-        self.y, self.working, self.precision = y, 4 * y - 2, weight / 4
+        self.y = y
+        self.working_response = 4 * y - 2
+        self.precision = weight / 4
 
-    def _move(self, fitted: NDArray, spent: float) -> None:
-        risk = np.clip(expit(fitted), *_RISK_RANGE)
+    def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        risk = np.clip(expit(linear_predictor), *_RISK_RANGE)
         self.precision = self.weight * risk * (1 - risk)
-        self.working = fitted + (self.y - risk) / (risk * (1 - risk))
+        self.working_response = linear_predictor + (self.y - risk) / (risk * (1 - risk))
 
 
-class Winsorized(Likelihood):
-    """A continuous outcome whose extreme residuals are cut back.
+class HuberLikelihood(WorkingLikelihood):
+    """Huber's M-estimation for a continuous outcome, in which extreme residuals are winsorized.
 
-    That is biased for a skewed outcome, so it serves only where AIPW corrects the result.
+    That is biased for the mean of a skewed outcome, so it serves only where AIPW corrects it.
     """
 
-    fixed_precision = True
+    estimates_dispersion = True
+    dispersion = _INITIAL_DISPERSION
 
     def __init__(self, y: NDArray, weight: NDArray) -> None:
         super().__init__(weight)
-        self.y, self.working, self.precision = y, y, weight
-        self.noise = _FIRST_NOISE
+        self.y = self.working_response = y
+        self.precision = weight
 
-    def _move(self, fitted: NDArray, spent: float) -> None:
-        residual = winsorize(self.y - fitted, self.weight)
-        self.working, self.noise = fitted + residual, self._mean_square(residual, spent)
+    def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        residual = winsorize(self.y - linear_predictor, self.weight)
+        self.working_response = linear_predictor + residual
+        self.dispersion = self._residual_variance(residual, df)
 
-    def _mean_square(self, residual: NDArray, spent: float) -> float:
+    def _residual_variance(self, residual: NDArray, df: float) -> float:
         n = self.weight.sum()
-        found = self.weight @ residual**2 / (n - min(spent, MAX_SPENT * n))
-        return min(max(found, _NOISE_RANGE[0]), _NOISE_RANGE[1])
+        variance = self.weight @ residual**2 / (n - min(df, MAX_DF_SHARE * n))
+        return min(max(variance, _MIN_DISPERSION), _MAX_DISPERSION)
 
 
-class Mean(Winsorized):
-    """A continuous outcome whose mean is the target, however skewed it is.
+class MeanPreservingLikelihood(HuberLikelihood):
+    """A robust likelihood for a continuous outcome whose mean is the target, however skewed it is.
 
     Each arm's mean residual always counts in full. For the other terms, extreme residuals are
-    cut back only as far as they look like symmetric noise.
+    winsorized only as far as they look like symmetric noise.
     """
 
     def __init__(self, y: NDArray, weight: NDArray, arm: NDArray, x: NDArray) -> None:
         super().__init__(y, weight)
-        self.arm, self.x = np.unique(arm, return_inverse=True)[1], x
-        self._moves, self._signal = 0, 0.0
+        self.arm = np.unique(arm, return_inverse=True)[1]
+        self.x = x
+        self._n_updates = 0
+        self._tail_share = 0.0
 
-    def _move(self, fitted: NDArray, spent: float) -> None:
-        raw, weight, arm = self.y - fitted, self.weight, self.arm
-        residual = winsorize(raw, weight)
-        if self._moves in _TAIL_CHECKS:
-            self._signal = signal_share(raw, weight, arm, self.x)
-        self._moves += 1
-        residual += self._signal * (raw - residual)
-        self.noise = self._mean_square(residual, spent)
-        self.working = fitted + residual + arm_means(raw - residual, weight, arm)
+    def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        raw_residual = self.y - linear_predictor
+        residual = winsorize(raw_residual, self.weight)
+        if self._n_updates in _TAIL_TEST_UPDATES:
+            self._tail_share = tail_signal_share(raw_residual, self.weight, self.arm, self.x)
+        self._n_updates += 1
+        residual += self._tail_share * (raw_residual - residual)
+        self.dispersion = self._residual_variance(residual, df)
+        mean_removed = _arm_means(raw_residual - residual, self.weight, self.arm)
+        self.working_response = linear_predictor + residual + mean_removed
+
+
+def winsorize(residual: NDArray, weight: NDArray) -> NDArray:
+    """Huber's pseudo-residuals, ``clip(r, -c, c) / P(|r| <= c)``, for a cutoff c."""
+    absolute = np.abs(residual)
+    cutoff = _huber_cutoff(absolute, weight)
+    return np.clip(residual, -cutoff, cutoff) * weight.sum() / (weight @ (absolute <= cutoff))
+
+
+def _huber_cutoff(absolute_residual: NDArray, weight: NDArray) -> float:
+    """``max(2, 0.6 * n**(1/4))`` SDs, with the SD estimated from the mean absolute residual."""
+    n = weight.sum()
+    n_sds = max(_MIN_CUTOFF_SDS, _CUTOFF_RATE * n**0.25)
+    return n_sds * _SD_PER_MEAN_ABSOLUTE * (weight @ absolute_residual) / n
+
+
+def _arm_means(values: NDArray, weight: NDArray, arm: NDArray) -> NDArray:
+    """Give each row its arm's weighted mean. The arms must be numbered consecutively from 0."""
+    return (np.bincount(arm, weight * values) / np.bincount(arm, weight))[arm]
+
+
+def tail_signal_share(residual: NDArray, weight: NDArray, arm: NDArray, x: NDArray) -> float:
+    """How far, from 0 to 1, the tails look unlike symmetric noise that is the same in every arm.
+
+    Under such noise a residual's sign is a coin toss. Four families of score tests look for a
+    departure, and the average of their Bayes factors is mapped to the share of the tails to keep.
+    """
+    residual = residual - _arm_means(residual, weight, arm)
+    absolute = np.abs(residual)
+    is_extreme = absolute > _huber_cutoff(absolute, weight)
+    if not is_extreme.any():
+        return 0.0
+    sign = weight * np.sign(residual)
+    in_arm = arm == np.arange(arm.max() + 1)[:, None]
+    arm_contrasts = in_arm - in_arm.mean(axis=1, keepdims=True)
+    extreme_counts = arm_contrasts[:, is_extreme] * weight[is_extreme]
+    codes = np.vstack([np.ones(len(arm)), in_arm, arm_contrasts])
+    extreme_signs = codes[:, is_extreme] * sign[is_extreme]
+    extreme_x = x[is_extreme] - x.mean(axis=0)
+    scores_and_variances = [
+        # Does one arm have more than its share of the extreme residuals?
+        (extreme_counts.sum(axis=1), (extreme_counts**2).sum(axis=1)),
+        # Do they tend to one sign: overall, in an arm, or in one arm more than in the rest?
+        (extreme_signs.sum(axis=1), (extreme_signs**2).sum(axis=1)),
+        # Does their sign depend on a covariate?
+        (extreme_signs[1:] @ extreme_x, extreme_signs[1:] ** 2 @ extreme_x**2),
+        # Are an arm's residuals skewed as a whole?
+        (in_arm @ sign, _SIGN_TEST_INFLATION * in_arm @ sign**2),
+    ]
+    z_squared = [
+        (score**2 / np.where(variance > 0, variance, np.inf)).ravel()
+        for score, variance in scores_and_variances
+        if score.size
+    ]
+    # A test's Bayes factor is sqrt(1 - s) * exp(s * z**2 / 2), where s is ``_SIGNAL_SHARE``.
+    exponents = np.concatenate([_SIGNAL_SHARE / 2 * z2 - np.log(z2.size) for z2 in z_squared])
+    log_constant = np.log(np.sqrt(1 - _SIGNAL_SHARE) / len(z_squared))
+    log_bayes_factor = np.logaddexp.reduce(exponents) + log_constant
+    return float(np.interp(log_bayes_factor, np.log(_BAYES_FACTORS), [0, 1]))
+
+
+class ExchangeableCorrelation:
+    """A working correlation, as in GEE, from a random intercept and treatment effect by group.
+
+    A cell is the rows of one group that are in one arm. ``within_share`` is the share of the
+    variance that is within cells. By group, ``intercept_shrinkage`` and ``effect_shrinkage`` are
+    the shares of its mean and of its contrasts that the best linear unbiased predictor keeps.
+    """
+
+    def __init__(self, group: NDArray, arm: NDArray) -> None:
+        group = np.unique(group, return_inverse=True)[1]
+        cell = np.unique(group * (arm.max() + 1) + arm, return_inverse=True)[1]
+        self.by_group = _normalized_indicators(group)
+        self.by_cell = _normalized_indicators(cell)
+        self.group_size = np.bincount(group)
+        self.group_of_cell = group[np.unique(cell, return_index=True)[1]]
+        self.n_contrasts = np.bincount(self.group_of_cell) - 1
+        squared_sizes = np.bincount(self.group_of_cell, np.bincount(cell) ** 2)
+        # This is the average cell size, n0, of an unbalanced analysis of variance.
+        self.cell_size = (self.group_size - squared_sizes / self.group_size) / np.maximum(
+            self.n_contrasts, 1
+        )
+        self.within_share = 1.0
+        self.intercept_shrinkage = self.effect_shrinkage = np.zeros(len(self.group_size))
+
+    def estimate(self, residual: NDArray, df: float) -> None:
+        """Estimate the variance components by analysis of variance of the Pearson residuals.
+
+        The fit that left these residuals used ``df`` degrees of freedom.
+        """
+        n = len(residual)
+        n_groups = len(self.group_size)
+        n_contrasts = self.n_contrasts.sum()
+        total_ss = residual @ residual
+        if n - n_groups < _MIN_DF or total_ss == 0:
+            return
+        group_ss = ((residual @ self.by_group) ** 2).sum()
+        cell_ss = ((residual @ self.by_cell) ** 2).sum()
+        if min(n - n_groups - n_contrasts, n_contrasts) < _MIN_DF:
+            within = (total_ss - group_ss) / (n - n_groups)
+            effect_variance = 0.0
+        else:
+            within = (total_ss - cell_ss) / (n - n_groups - n_contrasts)
+            excess_ss = cell_ss - group_ss - n_contrasts * within
+            effect_variance = max(excess_ss / (self.n_contrasts @ self.cell_size), 0)
+        group_ss *= n_groups / (n_groups - min(df, _MAX_GROUP_DF_SHARE * n_groups))
+        intercept_variance = max(group_ss - n_groups * within, 0) / n
+        within = max(within, _MIN_WITHIN_SHARE * total_ss / n)
+        self.within_share = within * n / total_ss
+        self.intercept_shrinkage = 1 - within / (within + self.group_size * intercept_variance)
+        self.effect_shrinkage = 1 - within / (within + self.cell_size * effect_variance)
+
+    def solve(self, values: NDArray) -> NDArray:
+        """Multiply ``values``, with rows along the last axis, by the inverse of the correlation."""
+        cells = (values @ self.by_cell) * self.effect_shrinkage[self.group_of_cell]
+        groups = (values @ self.by_group) * (self.intercept_shrinkage - self.effect_shrinkage)
+        return (values - cells @ self.by_cell.T - groups @ self.by_group.T) / self.within_share
+
+
+def _normalized_indicators(label: NDArray) -> sparse.csr_array:
+    """The (row, label) matrix U for which ``U @ U.T`` replaces each value by its label's mean."""
+    size = np.bincount(label)
+    return sparse.csr_array((size[label] ** -0.5, (np.arange(len(label)), label)))

@@ -1,13 +1,15 @@
-"""Regression under a spike-and-slab prior, in which every term learns its own penalty.
+"""Regression under a spike-and-slab prior (George and McCulloch, 1993).
 
-A group of terms shares the slab's probability and variance, which are averaged over a
-grid, so a group may turn out sparse (like a lasso), dense (like ridge) or empty.
+Each coefficient is either 0 (the spike) or normal (the slab). A group of terms shares the slab's
+probability and variance, which are averaged over a grid, so a group may turn out sparse (like a
+lasso), dense (like ridge) or empty.
 
-``preset="paper"`` evaluates rules with this prior, so the entries for main effects and
-contrasts cannot change without changing its numbers.
+The posterior is approximated in the manner of expectation propagation (Minka, 2001). Each sweep
+gives a term the normal prior that reproduces its spike-and-slab posterior mean, given the other
+terms. A term's shrinkage is that mean divided by its unpenalized estimate, so 1 is no penalty.
 
-Each coefficient has a spike-and-slab prior. Each sweep gives a term the Gaussian prior
-that reproduces its spike-and-slab posterior mean given the others.
+``preset="paper"`` evaluates rules with this prior, so the entries for main effects and contrasts
+cannot change without changing its numbers.
 """
 
 from collections.abc import Callable
@@ -19,92 +21,114 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from itrmodels._arrays.folds import at_most, row_blocks
-from itrmodels._arrays.sample import counting_weights
+from itrmodels._arrays.folds import row_blocks, subsample_rows
+from itrmodels._arrays.sample import scaled_to_effective_size
 from itrmodels._arrays.study import Study
 from itrmodels._regression.basis import (
     CURVE,
     INTERCEPT,
-    LINE,
+    LINEAR,
     N_KINDS,
     PRODUCT,
     SQUARE,
-    STEP,
+    THRESHOLD,
     Basis,
 )
-from itrmodels._regression.design_effects import Cells, Noise
-from itrmodels._regression.likelihoods import Likelihood
+from itrmodels._regression.design_effects import GroupArmCells, ResidualCovariance
+from itrmodels._regression.likelihoods import WorkingLikelihood
 
-# From "almost surely empty" to "every term matters".
+# The grid of slab probabilities runs from "almost surely empty" to "every term matters".
 SLAB_PROBABILITY = np.array([0.002, 0.015, 0.08, 0.3, 0.9999])
-_ALWAYS, _ALMOST_NEVER = [0, 0, 0, 0, 1], [1, 0, 0, 0, 0]
+_ALWAYS = [0, 0, 0, 0, 1]
+_ALMOST_NEVER = [1, 0, 0, 0, 0]
 _MOSTLY_DENSE = [0, 0.02, 0.1, 0.23, 0.65]
-# Prior over those probabilities, by the part of the model and the kind of term. Curvature is
-# rarer than slope, and rarer in a treatment contrast than in prognosis.
-MAIN, CONTRAST, OWN_MAIN, OWN_CONTRAST, ARM = range(5)
-_PRIORS: dict[int, dict[int, Any]] = {
+# The hyperprior on that grid depends on the part of the model and the kind of term. Curvature is
+# rarer than slope, and rarer in a treatment contrast than in the main effect.
+MAIN, CONTRAST, MAIN_DEVIATION, CONTRAST_DEVIATION, ARM_CONTRAST = range(5)
+_HYPERPRIORS: dict[int, dict[int, Any]] = {
     MAIN: {
         INTERCEPT: _ALWAYS,
-        LINE: _MOSTLY_DENSE,
+        LINEAR: _MOSTLY_DENSE,
         SQUARE: [0.3, 0.3, 0.25, 0.1, 0.05],
         CURVE: [0.5, 0.3, 0.15, 0.04, 0.01],
         PRODUCT: [0.55, 0.35, 0.08, 0.015, 0.005],
-        STEP: _ALMOST_NEVER,
+        THRESHOLD: _ALMOST_NEVER,
     },
     CONTRAST: {
         INTERCEPT: _ALWAYS,
-        LINE: _MOSTLY_DENSE,
+        LINEAR: _MOSTLY_DENSE,
         SQUARE: [0.6, 0.25, 0.1, 0.04, 0.01],
         CURVE: [0.85, 0.12, 0.025, 0.004, 0.001],
         PRODUCT: [0.85, 0.13, 0.018, 0.0015, 0.0005],
-        STEP: _ALMOST_NEVER,
+        THRESHOLD: _ALMOST_NEVER,
     },
-    # In a joint model, what a study adds to the shared parts: often nothing, or a few terms.
-    OWN_MAIN: {
+    # In a joint model, a study's deviation from the shared parts is often nothing, or a few terms.
+    MAIN_DEVIATION: {
         INTERCEPT: _ALWAYS,
-        LINE: [0.4, 0.1, 0.1, 0.1, 0.3],
+        LINEAR: [0.4, 0.1, 0.1, 0.1, 0.3],
         SQUARE: [0.6, 0.2, 0.12, 0.05, 0.03],
         CURVE: [0.7, 0.2, 0.08, 0.015, 0.005],
         PRODUCT: [0.7, 0.25, 0.04, 0.008, 0.002],
-        STEP: _ALMOST_NEVER,
+        THRESHOLD: _ALMOST_NEVER,
     },
-    OWN_CONTRAST: {
+    CONTRAST_DEVIATION: {
         INTERCEPT: [0.5, 0, 0, 0, 0.5],
-        LINE: [0.6, 0.13, 0.12, 0.07, 0.08],
+        LINEAR: [0.6, 0.13, 0.12, 0.07, 0.08],
         SQUARE: [0.9, 0.07, 0.02, 0.007, 0.003],
         CURVE: _ALMOST_NEVER,
         PRODUCT: _ALMOST_NEVER,
-        STEP: _ALMOST_NEVER,
+        THRESHOLD: _ALMOST_NEVER,
     },
 }
-# An arm's layer is a contrast, unless that arm is like the others.
-_PRIORS[ARM] = _PRIORS[CONTRAST] | {LINE: np.add(_MOSTLY_DENSE, _PRIORS[OWN_CONTRAST][LINE]) / 2}
-_LOG_PRIOR = np.log(
-    np.array([[part[kind] for kind in range(N_KINDS)] for part in _PRIORS.values()]) + 1e-12
+# One arm among several has the prior of a contrast, but its slopes may well be the other arms'.
+_HYPERPRIORS[ARM_CONTRAST] = _HYPERPRIORS[CONTRAST] | {
+    LINEAR: np.add(_MOSTLY_DENSE, _HYPERPRIORS[CONTRAST_DEVIATION][LINEAR]) / 2
+}
+_LOG_HYPERPRIOR = np.log(
+    np.array([[part[kind] for kind in range(N_KINDS)] for part in _HYPERPRIORS.values()]) + 1e-12
 )
 # Slab variances run geometrically from a coefficient's sampling variance up to the outcome's.
 _SLAB_POWERS = np.linspace(1, 0, 7)
-_ORPHAN_SUPPORT = 0.2  # a covariate that matters nowhere else has a sixth of the best one's odds
-_LINE_HEREDITY = 0.3  # a line needs little support from other terms
+_MIN_HEREDITY = 0.2  # a covariate that matters nowhere else has a sixth of the best one's odds
+_LINEAR_HEREDITY_POWER = 0.3  # a linear term needs little support from other terms
 _LOG_FLOOR = -200  # keeps exp() clear of slow denormal numbers
+
+MAX_REGRESSION_ROWS = 40_000  # bounds time and memory; the AIPW correction still uses every row
+INITIAL_VARIANCE = 0.5  # the linear terms start out explaining half of the outcome's variance
+FLAT_VARIANCE = 25.0  # is in effect no penalty, for an outcome of unit variance or a logit
+MIN_INFORMATION = 1e-6  # a term that the others determine has no information
+_SWEEPS = 7  # further sweeps change the fit far less than sampling does
+_DAMPING = 0.6  # correlated terms, all updated at once, would otherwise oscillate
+_MIN_SHRINKAGE = 0.02  # a curve or product enters the regression once it keeps this share
+_MAX_OPTIONAL_TERMS = 60  # bounds the cost of a sweep
 
 
 @dataclass(frozen=True)
-class Shrunk:
-    """By layer and term, the posterior mean over the unpenalized estimate, and its freedom."""
+class TermPosterior:
+    """The posterior of each coefficient, as (layer, term), and the log marginal likelihood ratio.
 
-    mean: NDArray
-    freedom: NDArray
+    ``shrinkage`` is the posterior mean divided by the unpenalized estimate. ``df`` is the degrees
+    of freedom used, which is the derivative of that mean with respect to the estimate.
+    """
+
+    shrinkage: NDArray
+    df: NDArray
     log_evidence: float
 
 
 @dataclass(frozen=True)
-class Prior:
-    """The prior of one or more layers of coefficients on the same terms.
+class SpikeAndSlabPrior:
+    """The prior of one or more layers, each of which is a set of coefficients on the same terms.
 
-    A term has a ``kind``, one or two ``parents`` among the covariates, and a ``group``.
-    ``log_prior`` is (layer, group, slab probability), and ``flat`` marks the terms left free.
-    Layers with one number in ``families`` learn their slabs' probabilities and variances together.
+    Attributes
+    ----------
+    kind, parents : each term's kind, and the one or two covariates behind it, as in ``Basis``
+    group : the number of each term's group, which shares a slab probability and variance
+    membership : the indicators of ``group``, as (group, term)
+    log_prior : the log hyperprior, as (layer, group, slab probability)
+    is_unpenalized : marks the coefficients that have a flat prior, as (layer, term)
+    threshold_odds : each threshold term's prior odds of being in the slab
+    families : layers with the same number here share their slab probabilities and variances
     """
 
     kind: NDArray
@@ -112,179 +136,228 @@ class Prior:
     group: NDArray
     membership: NDArray
     log_prior: NDArray
-    flat: NDArray
-    step_odds: tuple[float, ...] = ()
+    is_unpenalized: NDArray
+    threshold_odds: tuple[float, ...] = ()
     families: NDArray | None = None
 
     @classmethod
-    def of(cls, is_contrast: NDArray, kind: NDArray, parents: NDArray) -> "Prior":
-        """One layer that holds main effects and contrasts."""
-        group = kind + N_KINDS * is_contrast
-        log_prior = np.vstack(_LOG_PRIOR[[MAIN, CONTRAST]])
-        membership = np.eye(len(log_prior))[group].T.copy()
-        return cls(kind, parents, group, membership, log_prior[None], (group == INTERCEPT)[None])
+    def single_layer(
+        cls, is_contrast: NDArray, kind: NDArray, parents: NDArray
+    ) -> "SpikeAndSlabPrior":
+        """Build the prior of one layer that holds both main effects and contrasts."""
+        group = np.where(is_contrast, N_KINDS + kind, kind)
+        log_prior = np.vstack(_LOG_HYPERPRIOR[[MAIN, CONTRAST]])
+        return cls(
+            kind=kind,
+            parents=parents,
+            group=group,
+            membership=np.eye(len(log_prior))[group].T.copy(),
+            log_prior=log_prior[None],
+            is_unpenalized=(group == INTERCEPT)[None],
+        )
 
     @classmethod
-    def layered(cls, parts: NDArray, basis: Basis) -> "Prior":
-        """A layer for each of ``parts``."""
-        kind, odds = basis.kind, tuple(step.odds for step in basis.steps)
-        flat = ((parts == MAIN) | (parts == OWN_MAIN))[:, None] & (kind == INTERCEPT)
-        membership = np.eye(N_KINDS)[kind].T.copy()
-        return cls(kind, basis.parents, kind, membership, _LOG_PRIOR[parts], flat, odds)
+    def layered(cls, parts: NDArray, basis: Basis) -> "SpikeAndSlabPrior":
+        """Build a prior with a layer for each of ``parts``, such as ``MAIN`` or ``CONTRAST``."""
+        is_main = (parts == MAIN) | (parts == MAIN_DEVIATION)
+        return cls(
+            kind=basis.kind,
+            parents=basis.parents,
+            group=basis.kind,
+            membership=np.eye(N_KINDS)[basis.kind].T.copy(),
+            log_prior=_LOG_HYPERPRIOR[parts],
+            is_unpenalized=is_main[:, None] & (basis.kind == INTERCEPT),
+            threshold_odds=tuple(term.odds for term in basis.threshold_terms),
+        )
 
-    def take(self, layers: NDArray) -> "Prior":
-        """Some of the layers."""
-        families = None if self.families is None else self.families[layers]
+    def take(self, layers: NDArray) -> "SpikeAndSlabPrior":
+        """Select some of the layers."""
         return replace(
-            self, log_prior=self.log_prior[layers], flat=self.flat[layers], families=families
+            self,
+            log_prior=self.log_prior[layers],
+            is_unpenalized=self.is_unpenalized[layers],
+            families=None if self.families is None else self.families[layers],
         )
 
     @cached_property
-    def _layout(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """Which terms have two parents, which are lines and steps, and each group's size."""
-        lines, steps = (np.flatnonzero(self.kind == kind) for kind in (LINE, STEP))
-        return self.parents[0] != self.parents[1], lines, steps, self.membership.sum(axis=1)
+    def _term_index(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Which terms have two parents, which are linear or thresholds, and each group's size."""
+        linear = np.flatnonzero(self.kind == LINEAR)
+        thresholds = np.flatnonzero(self.kind == THRESHOLD)
+        return self.parents[0] != self.parents[1], linear, thresholds, self.membership.sum(axis=1)
 
-    def odds(self, shrinkage: NDArray) -> NDArray:
-        """Relative prior odds: higher for a term whose covariates matter through other terms."""
-        strength, parents, (distinct, lines, steps, count) = (
-            shrinkage**2,
-            self.parents,
-            self._layout,
-        )
-        size, summed = parents.max() + 1, strength.sum(axis=0)
-        total = np.bincount(parents[0], summed, size)
-        total += np.bincount(parents[1], summed * distinct, size)
-        first, second = _ORPHAN_SUPPORT + np.minimum(total[parents][:, None] - strength, 1)
-        odds = np.where(distinct, first * second, first)
-        odds[:, lines] **= _LINE_HEREDITY
-        odds /= (odds @ self.membership.T / np.maximum(count, 1))[:, self.group]
-        odds[:, steps] = np.divide(self.step_odds, SLAB_PROBABILITY[0])
+    def heredity_odds(self, shrinkage: NDArray) -> NDArray:
+        """Return a multiplier of each term's prior odds of the slab, as (layer, term).
+
+        By the principle of effect heredity, it is higher for a term whose covariates matter through
+        other terms. It averages 1 within each group, except that a threshold has its own odds.
+        """
+        has_two_parents, linear, thresholds, group_size = self._term_index
+        strength = shrinkage**2
+        by_term = strength.sum(axis=0)
+        n_covariates = self.parents.max() + 1
+        by_covariate = np.bincount(self.parents[0], by_term, n_covariates)
+        by_covariate += np.bincount(self.parents[1], by_term * has_two_parents, n_covariates)
+        through_other_terms = by_covariate[self.parents][:, None] - strength
+        first_parent, second_parent = _MIN_HEREDITY + np.minimum(through_other_terms, 1)
+        odds = np.where(has_two_parents, first_parent * second_parent, first_parent)
+        odds[:, linear] **= _LINEAR_HEREDITY_POWER
+        odds /= (odds @ self.membership.T / np.maximum(group_size, 1))[:, self.group]
+        odds[:, thresholds] = np.divide(self.threshold_odds, SLAB_PROBABILITY[0])
         return odds
 
-    def shrink(
+    def posterior(
         self,
         information: NDArray,
         score: NDArray,
         odds: NDArray,
-        sampling: NDArray | float,
-        largest: NDArray | float = 1.0,
-    ) -> Shrunk:
-        """Each term's posterior given what the data say of it. The arrays are (layer, term).
+        min_variance: NDArray | float,
+        max_variance: NDArray | float = 1.0,
+    ) -> TermPosterior:
+        """Find each coefficient's posterior, from its estimate ``score / information``.
 
-        ``sampling`` and ``largest`` bound each layer's slab variances.
+        The arrays are (layer, term), and ``odds`` multiplies the prior odds of the slab. Each
+        layer's slab variances v run from ``min_variance`` to ``max_variance``. A slab keeps the
+        share ``k = v * information / (1 + v * information)`` of the estimate, and its Bayes factor
+        against the spike is ``sqrt(1 - k) * exp(k * z**2 / 2)``.
         """
-        z_squared, membership = score**2 / information, self.membership
-        # From here the axes are layer, slab probability, slab variance and term.
-        slabs = np.reshape(largest * (sampling / largest) ** _SLAB_POWERS, (len(score), -1, 1))
-        signal = slabs * information[:, None]
-        kept = signal / (1 + signal)
-        log_factor = 0.5 * (z_squared[:, None] * kept - np.log1p(signal))
-        peak = np.maximum(log_factor.max(axis=1, keepdims=True), 0)
+        z_squared = score**2 / information
+        # From here the axes are layer, slab probability, slab variance and term or group.
+        slab_variance = max_variance * (min_variance / max_variance) ** _SLAB_POWERS
+        signal_to_noise = np.reshape(slab_variance, (len(score), -1, 1)) * information[:, None]
+        slab_shrinkage = signal_to_noise / (1 + signal_to_noise)
+        log_bayes_factor = 0.5 * (z_squared[:, None] * slab_shrinkage - np.log1p(signal_to_noise))
+        offset = np.maximum(log_bayes_factor.max(axis=1, keepdims=True), 0)  # prevents overflow
         prior_odds = (SLAB_PROBABILITY / (1 - SLAB_PROBABILITY))[:, None] * odds[:, None]
-        spike = np.exp(np.maximum(-peak, _LOG_FLOOR)) / prior_odds
-        factor = np.exp(np.maximum(log_factor - peak, _LOG_FLOOR))
-        marginal = factor[:, None] + spike[:, :, None]  # over the prior chance of the slab
-        log_prior, members = self.log_prior.swapaxes(1, 2)[:, :, None], 1
-        log_likelihood = np.log(marginal) @ membership.T
-        log_likelihood -= (np.log1p(1 / prior_odds) @ membership.T)[:, :, None]
+        spike = np.exp(np.maximum(-offset, _LOG_FLOOR)) / prior_odds
+        slab = np.exp(np.maximum(log_bayes_factor - offset, _LOG_FLOOR))
+        # This is a term's marginal likelihood, divided by its prior probability of the slab.
+        marginal = slab[:, None] + spike[:, :, None]
+        log_likelihood = np.log(marginal) @ self.membership.T
+        log_likelihood -= (np.log1p(1 / prior_odds) @ self.membership.T)[:, :, None]
+        grid_posterior, log_evidence = self._hyperposterior(log_likelihood)
+
+        np.divide(grid_posterior @ self.membership, marginal, out=marginal)  # reuses the memory
+        weighted_shrinkage = marginal.sum(axis=1) * slab * slab_shrinkage
+        shrinkage = weighted_shrinkage.sum(axis=1)
+        shrinkage_variance = (weighted_shrinkage * slab_shrinkage).sum(axis=1) - shrinkage**2
+        df = shrinkage + z_squared * shrinkage_variance
+        shrinkage[self.is_unpenalized] = 0
+        return TermPosterior(
+            np.minimum(shrinkage, 1 - 1e-12), df, float(log_evidence + offset.sum())
+        )
+
+    def _hyperposterior(self, log_likelihood: NDArray) -> tuple[NDArray, float]:
+        """Return each group's posterior on the grid, and the total log marginal likelihood.
+
+        The axes are layer, slab probability, slab variance and group.
+        """
+        family_size = 1
         if self.families is not None:
-            together = self.families[:, None] == self.families
-            log_likelihood, members = (
-                np.tensordot(together, log_likelihood, 1),
-                together.sum(axis=1),
-            )
-        log_posterior = log_likelihood + log_prior
-        best = log_posterior.max(axis=(1, 2), keepdims=True)
-        posterior = np.exp(np.maximum(log_posterior - best, _LOG_FLOOR))
+            same_family = self.families[:, None] == self.families
+            log_likelihood = np.tensordot(same_family, log_likelihood, 1)
+            family_size = same_family.sum(axis=1)
+        log_posterior = log_likelihood + self.log_prior.swapaxes(1, 2)[:, :, None]
+        peak = log_posterior.max(axis=(1, 2), keepdims=True)
+        posterior = np.exp(np.maximum(log_posterior - peak, _LOG_FLOOR))
         total = posterior.sum(axis=(1, 2), keepdims=True)
-        np.divide((posterior / total) @ membership, marginal, out=marginal)
-        in_slab = marginal.sum(axis=1) * factor * kept
-        mean = in_slab.sum(axis=1)
-        freedom = mean + z_squared * ((in_slab * kept).sum(axis=1) - mean**2)
-        mean[self.flat] = 0
-        evidence = ((best + np.log(total / len(_SLAB_POWERS))).T / members).sum() + peak.sum()
-        return Shrunk(np.minimum(mean, 1 - 1e-12), freedom, float(evidence))
-
-
-ADAPTIVE_ROWS = 40_000  # bounds time and memory; the AIPW correction still uses every row
-SWEEPS = 7  # further ones change the fit far less than sampling does
-FIRST_VARIANCE = 0.5  # the lines start out explaining half of the outcome's variance
-FLAT_VARIANCE = 25.0  # in effect no penalty, for an outcome of unit variance or a logit
-MIN_INFORMATION = 1e-6  # a term that the others determine has none
-_DAMPING = 0.6  # correlated terms, all updated at once, would otherwise oscillate
-# A curve or product enters the regression once this share of it survives; the cap bounds the cost.
-_MIN_SHRINKAGE, MAX_OPTIONAL_TERMS = 0.02, 60
+        log_evidence = peak + np.log(total / len(_SLAB_POWERS))
+        return posterior / total, (log_evidence.T / family_size).sum()
 
 
 @dataclass(frozen=True)
-class AdaptiveFit:
-    """Posterior of the terms in use: mean ``coef``, covariance ``root.T @ root``."""
+class SpikeAndSlabFit:
+    """The approximate normal posterior of the coefficients of the ``active`` terms.
+
+    Its mean is ``coef``, and its covariance is ``covariance_root.T @ covariance_root``.
+    """
 
     active: NDArray
     coef: NDArray
-    root: NDArray
+    covariance_root: NDArray
 
 
-def fit_adaptive(
-    terms: NDArray, prior: Prior, likelihood: Likelihood, groups: Noise | None = None
-) -> AdaptiveFit:
-    """Fit ``terms``, a (term, row) array whose first term is the intercept.
+def fit_spike_and_slab(
+    terms: NDArray,
+    prior: SpikeAndSlabPrior,
+    likelihood: WorkingLikelihood,
+    clustering: ResidualCovariance | None = None,
+) -> SpikeAndSlabFit:
+    """Fit the regression on ``terms``, a (term, row) array whose first term is the intercept.
 
-    Where rows are in ``groups``, a term's evidence is discounted by its design effect.
+    Each sweep fits a ridge regression under the current normal priors, and then updates those
+    priors and the working likelihood. With ``clustering``, each term's score and information are
+    divided by its design effect.
     """
-    required = prior.kind <= LINE
-    variance = np.where(required, FIRST_VARIANCE / required.sum(), 0.0)
-    shrinkage, freedom = np.zeros((2, len(terms)))
-    residual, inflation = likelihood.first_residual, np.ones(1)
-    for sweep in range(SWEEPS + 1):
+    is_required = prior.kind <= LINEAR
+    variance = np.where(is_required, INITIAL_VARIANCE / is_required.sum(), 0.0)
+    shrinkage, df = np.zeros((2, len(terms)))
+    residual = likelihood.null_residual
+    design_effect = np.ones(1)
+    for sweep in range(_SWEEPS + 1):
         variance[0] = FLAT_VARIANCE
-        active = terms_in_use(required, shrinkage)
-        used, noise = terms[active], likelihood.noise
-        cross, own = likelihood.information(terms, active)
-        root = inverse_root(cross[:, active] + np.diag(1 / variance[active]))
-        coef = root.T @ (root @ (used @ likelihood.weigh(likelihood.working, noise)))
-        if sweep == SWEEPS:
+        active = _active_terms(is_required, shrinkage)
+        active_terms = terms[active]
+        dispersion = likelihood.dispersion
+        active_information, diagonal = likelihood.information(terms, active)
+        root = inverse_cholesky(active_information[:, active] + np.diag(1 / variance[active]))
+        weighted_response = likelihood.times_precision(likelihood.working_response, dispersion)
+        coef = root.T @ (root @ (active_terms @ weighted_response))
+        if sweep == _SWEEPS:
             break
-        fitted = coef @ used
-        # What the data say about each term when its own prior is taken out.
-        explained = root @ cross
-        information = own - np.einsum("kj,kj->j", explained, explained)
-        score = terms @ likelihood.weigh(likelihood.working - fitted) / noise
-        posterior = np.einsum("kj,kj->j", root, root)
-        information[active] = 1 / posterior - 1 / variance[active]
-        score[active] = coef / posterior
+
+        # Find each term's information and score given the others, without its own prior.
+        fitted = coef @ active_terms
+        projection = root @ active_information
+        information = diagonal - np.einsum("kj,kj->j", projection, projection)
+        score = (
+            terms @ likelihood.times_precision(likelihood.working_response - fitted) / dispersion
+        )
+        posterior_variance = np.einsum("kj,kj->j", root, root)
+        information[active] = 1 / posterior_variance - 1 / variance[active]
+        score[active] = coef / posterior_variance
         information = np.maximum(information, MIN_INFORMATION)
-        if groups is not None:
-            inflation = groups.modelled(residual, freedom, not likelihood.fixed_precision).ravel()
-        cavity = (information / inflation)[None], (score / inflation)[None]
-        odds, sampling = prior.odds(shrinkage[None]), likelihood.sampling * inflation.mean()
-        found = prior.shrink(*cavity, odds, sampling)
-        shrinkage = shrinkage + (_DAMPING * (found.mean[0] - shrinkage) if sweep else found.mean[0])
-        variance, freedom = prior_variance(shrinkage, information), np.zeros(len(terms))
-        freedom[active] = found.freedom[0, active]
-        likelihood.update(fitted, freedom[active].sum())
-        residual = likelihood.residual(fitted)
-    return AdaptiveFit(active, coef, root)
+        if clustering is not None:
+            design_effect = clustering.modelled_design_effects(
+                residual, df, known_variance=not likelihood.estimates_dispersion
+            ).ravel()
+
+        posterior = prior.posterior(
+            information=(information / design_effect)[None],
+            score=(score / design_effect)[None],
+            odds=prior.heredity_odds(shrinkage[None]),
+            min_variance=likelihood.sampling_variance * design_effect.mean(),
+        )
+        rate = _DAMPING if sweep else 1.0
+        shrinkage = shrinkage + rate * (posterior.shrinkage[0] - shrinkage)
+        variance = prior_variance(shrinkage, information)
+        df = np.zeros(len(terms))
+        df[active] = posterior.df[0, active]
+        likelihood.update(fitted, df[active].sum())
+        residual = likelihood.pearson_residual(fitted)
+    return SpikeAndSlabFit(active, coef, root)
 
 
 def prior_variance(shrinkage: NDArray, information: NDArray) -> NDArray:
-    """That of the normal prior under which each estimate keeps this share of itself."""
+    """The variance of the normal prior whose posterior mean is ``shrinkage`` times the estimate."""
     return (shrinkage / (1 - shrinkage) / information).clip(1e-12, FLAT_VARIANCE)
 
 
-def terms_in_use(required: NDArray, shrinkage: NDArray) -> NDArray:
-    """The required terms, then the strongest of the others."""
-    optional = np.flatnonzero(~required & (shrinkage > _MIN_SHRINKAGE))
-    strongest = optional[np.argsort(-shrinkage[optional], kind="stable")[:MAX_OPTIONAL_TERMS]]
-    return np.concatenate([np.flatnonzero(required), strongest])
+def _active_terms(is_required: NDArray, shrinkage: NDArray) -> NDArray:
+    """List the required terms, and then the least penalized of the others."""
+    optional = np.flatnonzero(~is_required & (shrinkage > _MIN_SHRINKAGE))
+    strongest = optional[np.argsort(-shrinkage[optional], kind="stable")[:_MAX_OPTIONAL_TERMS]]
+    return np.concatenate([np.flatnonzero(is_required), strongest])
 
 
-def inverse_root(precision: NDArray) -> NDArray:
-    """R with ``R.T @ R`` the inverse of ``precision``."""
+def inverse_cholesky(precision: NDArray) -> NDArray:
+    """Return the inverse R of the lower Cholesky factor, so ``R.T @ R`` inverts ``precision``.
+
+    The diagonal of ``precision`` is first raised slightly, in place, to allow duplicate terms.
+    """
     if not len(precision):
         return precision
-    precision.flat[:: len(precision) + 1] *= 1 + 1e-11  # keeps duplicate terms solvable
+    precision.flat[:: len(precision) + 1] *= 1 + 1e-11
     factor, failed = lapack.dpotrf(precision, lower=1)
     if failed:
         raise np.linalg.LinAlgError("Matrix is not positive definite")
@@ -293,7 +366,10 @@ def inverse_root(precision: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class ArmRegression:
-    """A linear predictor, with a row of ``coef`` for each of ``arms``."""
+    """A spike-and-slab regression on the baseline terms and their interactions with the arm.
+
+    ``coef`` has a row of coefficients on the ``basis`` for each of ``arms``.
+    """
 
     basis: Basis
     arms: NDArray
@@ -304,42 +380,56 @@ class ArmRegression:
         cls,
         study: Study,
         response: NDArray,
-        likelihood: Callable[[slice | NDArray, NDArray], Likelihood],
+        make_likelihood: Callable[[slice | NDArray, NDArray], WorkingLikelihood],
     ) -> "ArmRegression":
-        """``likelihood`` is given the rows in use and their weights. ``response`` ranks terms."""
-        rows = at_most(ADAPTIVE_ROWS, len(study))
-        x, arm, weight = study.baseline[rows], study.arm[rows], counting_weights(study.weight[rows])
-        arms = np.unique(arm)
-        member = arm == arms[:, None]
-        share = np.clip(member @ weight / weight.sum(), 1e-3, 1 - 1e-3)[:, None]
-        # A code for every arm treats all alike; two arms need only one.
-        codes = (np.eye(len(arms)) - share) / np.sqrt(share * (1 - share))
-        codes = np.vstack([np.ones(len(arms)), codes[len(arms) <= 2 :]])
-        basis = Basis.learn(x, 2.0 * (arm == arm[0]) - 1, response[rows])
-        terms, size = basis(x), len(basis.kind)
-        design = ((codes @ member)[:, None, :] * terms).reshape(-1, len(x))
-        is_contrast = np.arange(len(design)) >= size
-        prior = Prior.of(
-            is_contrast, *(np.tile(a, len(codes)) for a in (basis.kind, basis.parents))
+        """Fit a main effect and contrasts between the arms.
+
+        ``make_likelihood`` is called with the rows in use and their weights. ``response`` serves
+        only to choose the covariates that get curves and products.
+        """
+        rows = subsample_rows(MAX_REGRESSION_ROWS, len(study))
+        x, arm = study.baseline_terms[rows], study.arm[rows]
+        weight = scaled_to_effective_size(study.weight[rows])
+        arms, arm_index = np.unique(arm, return_inverse=True)
+        in_arm = arm == arms[:, None]
+        share = np.clip(in_arm @ weight / weight.sum(), 1e-3, 1 - 1e-3)[:, None]
+        # A standardized indicator for every arm treats all alike. Two arms need only one.
+        contrasts = (np.eye(len(arms)) - share) / np.sqrt(share * (1 - share))
+        if len(arms) <= 2:
+            contrasts = contrasts[1:]
+        codes = np.vstack([np.ones(len(arms)), contrasts])
+
+        basis = Basis.fit(x, np.where(arm == arm[0], 1.0, -1.0), response[rows])
+        terms = basis(x)
+        design = ((codes @ in_arm)[:, None, :] * terms).reshape(-1, len(x))
+        prior = SpikeAndSlabPrior.single_layer(
+            is_contrast=np.arange(len(design)) >= len(terms),
+            kind=np.tile(basis.kind, len(codes)),
+            parents=np.tile(basis.parents, len(codes)),
         )
-        data, groups = likelihood(rows, weight), None
+        likelihood = make_likelihood(rows, weight)
+        clustering = None
         if study.group is not None:
-            place = member.argmax(axis=0)
-            cells, reach = Cells(study.group[rows], place), np.sqrt(data.precision * weight)
-            groups = Noise(terms, codes, place, cells, data.precision, reach)
-        posterior = fit_adaptive(design, prior, data, groups)
+            cells = GroupArmCells(study.group[rows], arm_index)
+            precision = likelihood.precision
+            clustering = ResidualCovariance(
+                terms, codes, arm_index, cells, precision, score_scale=np.sqrt(precision * weight)
+            )
+        posterior = fit_spike_and_slab(design, prior, likelihood, clustering)
         coef = np.zeros(len(design))
         coef[posterior.active] = posterior.coef
-        return cls(basis, arms, codes.T @ coef.reshape(-1, size))
+        return cls(basis, arms, codes.T @ coef.reshape(-1, len(terms)))
 
-    def by_arm(self, study: Study) -> NDArray:
-        """The linear predictor under each of ``arms``, as (row, arm)."""
-        x, values = study.baseline, np.empty((len(study), len(self.arms)))
+    def predict_by_arm(self, study: Study) -> NDArray:
+        """Return the linear predictor under each of ``arms``, as (row, arm)."""
+        x = study.baseline_terms
+        linear_predictor = np.empty((len(study), len(self.arms)))
         for block in row_blocks(len(study), 4 * self.coef.shape[1]):
-            values[block] = (self.coef @ self.basis(x[block])).T
-        return values
+            linear_predictor[block] = (self.coef @ self.basis(x[block])).T
+        return linear_predictor
 
-    def __call__(self, study: Study) -> NDArray:
-        """The linear predictor under the arm received; NaN for an arm that the fit lacked."""
-        received = study.arm[:, None] == self.arms
-        return np.where(received.any(axis=1), (self.by_arm(study) * received).sum(axis=1), np.nan)
+    def predict(self, study: Study) -> NDArray:
+        """Return the linear predictor under the arm received, or NaN if the fit lacked that arm."""
+        is_received = study.arm[:, None] == self.arms
+        linear_predictor = (self.predict_by_arm(study) * is_received).sum(axis=1)
+        return np.where(is_received.any(axis=1), linear_predictor, np.nan)

@@ -59,9 +59,9 @@ def left_out_notes(averages: Averages) -> Iterator[str]:
             causes.setdefault(_why_left_out(averages, study), []).append(name)
     for cause, names in causes.items():
         yield f"In {wording.joined(names, _MOST_NAMED)}, {cause} left out of the meta-analysis."
-    if averages.analysis.trials.files and averages.is_grouped:
+    if averages.analysis.trials.evidence_files and averages.is_grouped:
         yield "The evidence in external rules has no subgroups, so by= leaves it out."
-    elif averages.analysis.trials.files and averages.measure.name != DIFFERENCE:
+    elif averages.analysis.trials.evidence_files and averages.measure.name != DIFFERENCE:
         yield (
             "The evidence in external rules is a difference, so it is left out of the "
             f"{averages.measure.label}s. Give those studies' own results in published."

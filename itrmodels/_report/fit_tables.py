@@ -99,7 +99,7 @@ def equation_lines(design: Design, decision: Decision) -> list[str]:
         code = re.sub(r"Q\('(\w+)'\)", r"\1", expression.code)
         if any(number not in expression.label for number in re.findall(r"\d+\.\d+", code)):
             lines.append(f"where {expression.label} is {code}")
-    if decision.filler is not None:
+    if decision.imputer is not None:
         lines.append("Missing values are first imputed from the other terms.")
     return lines
 
@@ -137,7 +137,7 @@ def settings_table(analysis: Analysis) -> Table:
     if settings.pool:
         trials, counts = analysis.trials, []
         for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
-            filed = len(set(pooled_files(trials, [k], trials.files)) & set(rule.joined))
+            filed = len(set(pooled_files(trials, [k], trials.evidence_files)) & set(rule.joined))
             own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
             counts.append(f"{own} for {name}")
         rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
@@ -147,7 +147,7 @@ def settings_table(analysis: Analysis) -> Table:
         rows.append(["Target:", f"reweighted to a population of {len(settings.target)} rows"])
     if settings.target is not None or roles.weights is not None:
         sizes = [
-            f"{effective_size(analysis.sample(k).mass):.0f} in {name}"
+            f"{effective_size(analysis.sample(k).weight):.0f} in {name}"
             for k, name in enumerate(analysis.names)
         ]
         rows.append(["Effective sample size:", wording.joined(sizes, 6)])
@@ -165,7 +165,7 @@ def settings_table(analysis: Analysis) -> Table:
     if settings.screen:
         kept = ", ".join(roles.candidates[k] for k in analysis.fit.screened)
         rows.append(["Screen:", f"{kept}, from {len(roles.candidates)} candidates"])
-    if any((study.fusion != 1).any() for study in analysis.trials.studies):
+    if any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
         rows.append(["Local fusion:", "kappa is scaled for each patient"])
     rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
     return Table("", [], rows, labels=2)
@@ -202,7 +202,7 @@ def choice_tables(analysis: Analysis) -> Iterator[Table]:
         name, arms = analysis.preprocessing.layout_name(choice.studies), analysis.preprocessing.arms
         labels, shares = (
             [arms[a] for a in choice.arms],
-            choice.shares(analysis.complete.of(choice.studies)),
+            choice.shares(analysis.complete.patients_of(choice.studies)),
         )
         rows = [[str(arm), f"{share:.1%}"] for arm, share in zip(labels, shares, strict=True)]
         yield Table(f"Recommended among all arms: {name}", ["Arm", "Share"], rows)
@@ -270,7 +270,7 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
             *(significant(getattr(rule, kappa)[link.donor]) for kappa in kappas),
         ]
         for k, rule in enumerate(analysis.fit.rules)
-        for link in analysis.trials.links(k)
+        for link in analysis.trials.donor_links(k)
         if (d := link.donor) in rule.kappa and (d in rule.pulled or d not in rule.joined)
     ]
     return [

@@ -101,7 +101,7 @@ class Shares:
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
             patients, choose = sample.patients, partial(self._arm, k, arms)
-            found[name] = _Decider(arms, patients, patients.x, sample.mass, choose)
+            found[name] = _Decider(arms, patients, patients.x, sample.weight, choose)
         return found
 
     @cached_property
@@ -110,8 +110,8 @@ class Shares:
         for name, studies in analysis.preprocessing.layouts.items():
             if len(rules := analysis.trials.rules_of(studies[0])) == 1:
                 continue
-            patients, pairs = analysis.complete.of(studies), analysis.trials.pairs
-            mass = patients.weight * patients.shift
+            patients, pairs = analysis.complete.patients_of(studies), analysis.trials.pairs
+            mass = patients.weight * patients.target_weight
             if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
                 found[name] = _Decider(own.arms, patients, own.terms(patients), mass, own)
             else:

@@ -94,7 +94,7 @@ def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterato
         yield from competing_tables(analysis, overview.competing, alpha)
     yield from gap_tables(analysis)
     yield from condensed
-    if is_many or any(pair.others for pair in analysis.trials.pairs):
+    if is_many or any(pair.other_studies for pair in analysis.trials.pairs):
         yield study_table(analysis, overview, alpha)
     yield balance_table(analysis)
 

@@ -132,7 +132,7 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
     """A row for each study's comparison and each pool, with its rule's figures if they are many."""
     averages, arms = overview.averages, analysis.preprocessing.arms
     ruled = {
-        (averages.oriented(*pair.arms), POOLED if pair.others else pair.study): name
+        (averages.oriented(*pair.arms), POOLED if pair.other_studies else pair.study): name
         for pair, name in zip(analysis.trials.pairs, analysis.names, strict=True)
     }
     edges = list(dict.fromkeys(edge for edge, _ in ruled))
@@ -172,7 +172,7 @@ def _sizes(overview: Overview, edge: Comparison) -> dict[Any, int]:
     trials = overview.averages.analysis.trials
     filed = {
         file.pair.study: trials.externals[n - len(trials.pairs)].nobs
-        for n, file in trials.files.items()
+        for n, file in trials.evidence_files.items()
     }
     sizes: dict[Any, int] = {
         k: filed[k] if k in filed else Pair(k, *edge).size(trials)

@@ -180,7 +180,7 @@ def _regression(analysis: Analysis) -> str:
         return _REGRESSIONS[trials.family.name]
     # The others are fitted to pseudo-outcomes, less any pooled study's level.
     is_binary = all(len(np.unique(study.y)) == 2 for study in trials.studies)
-    is_pooled = any(pair.others for pair in trials.pairs)
+    is_pooled = any(pair.other_studies for pair in trials.pairs)
     return _REGRESSIONS[BINARY if is_binary and not is_pooled else CONTINUOUS]
 
 
@@ -326,7 +326,7 @@ def filled_across_studies(analysis: Analysis) -> Counter:
 
 def has_gaps(analysis: Analysis) -> bool:
     """Whether a study has a covariate for only some of its patients."""
-    gaps = (np.isnan(study.baseline) for study in analysis.trials.studies)
+    gaps = (np.isnan(study.baseline_terms) for study in analysis.trials.studies)
     return any((own.any(axis=0) & ~own.all(axis=0)).any() for own in gaps)
 
 
@@ -341,9 +341,9 @@ def balance_table(analysis: Analysis) -> Table:
             *arm_balances(study, settings, preprocessing),
             *population_balances(study, settings, preprocessing),
         ]
-        if analysis.fit.repairs:
+        if analysis.fit.imputations:
             balances += follow_up_balances(
-                trials.studies[k], analysis.fit.repairs[k], preprocessing
+                trials.studies[k], analysis.fit.imputations[k], preprocessing
             )
         for own in balances:
             who = str(label) if own.arm is None else f"{label}, {preprocessing.arms[own.arm]}"
@@ -366,7 +366,7 @@ def gap_tables(analysis: Analysis) -> list[Table]:
     names = dict.fromkeys([*preprocessing.roles.response.columns, *preprocessing.roles.covariates])
     gaps, tables = {name: Column.read(frame, name).missing for name in names}, []
     for label, studies in preprocessing.layouts.items():
-        study = analysis.trials.of(studies)
+        study = analysis.trials.patients_of(studies)
         arms = np.unique(study.arm)
         rows = [
             [str(name), *(str(gap[study.row[study.arm == arm]].sum()) for arm in arms)]

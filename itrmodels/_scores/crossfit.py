@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import assign_folds
-from itrmodels._arrays.sample import Sample
+from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, means_by
-from itrmodels._nuisance.imputation import fit_repairs, repaired
+from itrmodels._nuisance.imputation import fit_imputations, impute_trials
 from itrmodels._nuisance.outcome import OutcomeModel, fit_outcome
 from itrmodels._policy.pipeline import Fit, learn
 from itrmodels._scores.parallel import run_all
@@ -46,22 +46,24 @@ def outcome_model(train: Trials, index: int, settings: Settings) -> OutcomeModel
     pair = train.pairs[index]
     if not has_outcomes(train.population(index), pair.arms, 1):
         return None
-    sample = Sample.of(train, pair)
-    return fit_outcome(sample.take(~np.isnan(sample.patients.y)).levelled(), settings.outcome_model)
+    sample = TwoArmSample.from_pair(train, pair)
+    return fit_outcome(
+        sample.take(~np.isnan(sample.patients.y)).without_study_intercepts(), settings.outcome_model
+    )
 
 
 def study_levels(model: OutcomeModel, train: Trials, index: int) -> NDArray:
     """For each study, how far its outcomes lie above the model of a pooled rule."""
-    sample = Sample.of(train, train.pairs[index])
+    sample = TwoArmSample.from_pair(train, train.pairs[index])
     sample = sample.take(~np.isnan(sample.patients.y))
     means, patients = model.predict(sample.patients), sample.patients
     residual = patients.y - np.where(sample.sign > 0, means[:, 1], means[:, 0])
     source = (
         np.full(len(sample), train.pairs[index].study)
-        if patients.source is None
-        else patients.source
+        if patients.source_study is None
+        else patients.source_study
     )
-    return means_by(source, residual, sample.mass / sample.probability, len(train.studies))
+    return means_by(source, residual, sample.weight / sample.probability, len(train.studies))
 
 
 def _means(
@@ -72,8 +74,8 @@ def _means(
         patients = test.population(index)
         if len(patients) and (model := model or outcome_model(train, index, settings)):
             means.append(model.predict(patients))
-            if patients.source is not None:
-                means[-1] += study_levels(model, train, index)[patients.source, None]
+            if patients.source_study is not None:
+                means[-1] += study_levels(model, train, index)[patients.source_study, None]
         else:
             means.append(np.full((len(patients), 2), np.nan))
     return means
@@ -81,8 +83,8 @@ def _means(
 
 def model_outcomes(train: Trials, test: Trials, settings: Settings) -> HeldOut:
     """The test patients' outcomes and arm means, from the training patients and no rule."""
-    repairs = fit_repairs(train, settings)
-    train, test = repaired(train, repairs), repaired(test, repairs)
+    imputations = fit_imputations(train, settings)
+    train, test = impute_trials(train, imputations), impute_trials(test, imputations)
     return HeldOut(
         [s.y for s in test.studies], _means(train, test, settings, [None] * len(test.pairs))
     )
@@ -97,11 +99,11 @@ def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
 def joint_recommendations(fit: Fit, test: Trials) -> list[NDArray]:
     """The same, under the fit's decisions among more arms; empty if it has none."""
     found = recommendations(fit, test) if fit.choices else []
-    test, layouts = test.with_candidates(fit.screened), test.layouts
+    test, layouts = test.with_candidates(fit.screened), test.studies_by_rule_set
     for choice in fit.choices:
         for study in layouts.get(choice.numbers, ()):
             for k, plus in choice.as_rules(test.studies[study].x).items():
-                source = test.population(k).source
+                source = test.population(k).source_study
                 found[k][slice(None) if source is None else source == study] = plus
     return found
 
@@ -122,9 +124,9 @@ def apply_fit(fit: Fit, train: Trials, test: Trials, settings: Settings) -> Held
     """Everything that the fit says of the test patients."""
     plus, known = recommendations(fit, test), [rule.outcome for rule in fit.rules]
     effect, chosen = expected_effects(fit, test), joint_recommendations(fit, test)
-    test = repaired(test.with_candidates(fit.screened), fit.repairs)
+    test = impute_trials(test.with_candidates(fit.screened), fit.imputations)
     if settings.pool or not all(known):
-        train = repaired(train.with_candidates(fit.screened), fit.repairs)
+        train = impute_trials(train.with_candidates(fit.screened), fit.imputations)
     return HeldOut(
         [study.y for study in test.studies],
         _means(train, test, settings, known),
@@ -182,7 +184,7 @@ def _assemble(trials: Trials, splits: list[Split], pieces: Sequence[HeldOut]) ->
 
     def whole(name: str, index: int) -> NDArray:
         studies = (index,) if name == "y" else trials.pairs[index].studies
-        first, size = getattr(pieces[0], name)[index], len(trials.of(studies))
+        first, size = getattr(pieces[0], name)[index], len(trials.patients_of(studies))
         array = np.empty((len(splits) // N_FOLDS, size, *first.shape[1:]), dtype=first.dtype)
         for k, (split, piece) in enumerate(zip(splits, pieces, strict=True)):
             array[k // N_FOLDS, held_out(split, studies)] = getattr(piece, name)[index]
@@ -200,7 +202,9 @@ def fold_splits(trials: Trials, seed: int, repeats: int) -> list[Split]:
             assign_folds(study.arm, N_FOLDS, np.random.default_rng([seed, repeat + 1]), study.group)
             for study in trials.studies
         ]
-        if any(pair.others for pair in trials.pairs):  # or small studies would all fill the first
+        if any(
+            pair.other_studies for pair in trials.pairs
+        ):  # or small studies would all fill the first
             folds = [(own + k) % N_FOLDS for k, own in enumerate(folds)]
         splits += [[f == fold for f in folds] for fold in range(N_FOLDS)]
     return splits
@@ -241,7 +245,7 @@ MAX_REFITS = 20  # more studies are left out a few at a time, so that the cost s
 
 def study_folds(trials: Trials) -> list[list[int]]:
     """The studies to leave out together. None takes all those of a pooled rule."""
-    pooled = [pair.studies for pair in trials.pairs if pair.others]
+    pooled = [pair.studies for pair in trials.pairs if pair.other_studies]
     studies = list(dict.fromkeys(k for own in pooled for k in own))
     folds = [studies[start::MAX_REFITS] for start in range(min(len(studies), MAX_REFITS))]
     for own in pooled:
@@ -271,10 +275,10 @@ def left_out(trials: Trials, settings: Settings, n_jobs: int | None) -> tuple[He
     """The pooled rules' results, as one repeat, and the number of refits that did not converge."""
     folds = study_folds(trials)
     results = run_all(partial(_without, trials, settings), folds, n_jobs, "Leaving studies out")
-    sizes = [len(trials.of(pair.studies)) for pair in trials.pairs]
+    sizes = [len(trials.patients_of(pair.studies)) for pair in trials.pairs]
     plus, effect, chosen = ([np.zeros((1, n), kind) for n in sizes] for kind in (bool, float, bool))
     for index in range(len(trials.pairs)):
-        source = trials.population(index).source
+        source = trials.population(index).source_study
         for fold, (found, _) in zip(folds, results, strict=True) if source is not None else ():
             for part, values in zip((plus, effect, chosen), found[index], strict=True):
                 part[index][0, np.isin(np.asarray(source), fold)] = values

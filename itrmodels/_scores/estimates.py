@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels._arrays.study import freedom_left, means_by
+from itrmodels._arrays.study import means_by, residual_df_share
 from itrmodels._scores.aipw import (
     bootstrap_variance,
     cluster_df,
@@ -51,10 +51,12 @@ def measure(
     for repeat, mass in enumerate(masses):
         weight, scores = cohort.scores(repeat, mass, augmented)
         values, error = value_and_influence(scores, weight)
-        if (source := cohort.patients.source) is not None:  # the studies' sizes are not random
+        if (
+            source := cohort.patients.source_study
+        ) is not None:  # the studies' sizes are not random
             gap, total = (means_by(source, own, np.ones(n))[source] for own in (error, weight))
             error -= weight * gap / np.where(total > 0, total, 1)
-            error /= np.sqrt(freedom_left(source, 0 * source, group))
+            error /= np.sqrt(residual_df_share(source, 0 * source, group))
         if group is not None:
             followers = cohort.following(repeat, mass) * mass[:, None]
             error = cluster_sums(error, followers, group)

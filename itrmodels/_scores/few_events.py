@@ -51,7 +51,7 @@ class Proportion:
         """From the repaired outcomes ``y``, as shares of their range."""
         known = weight * ~np.isnan(patients.y)
         if patients.event is not None:
-            known = weight * (patients.ended | (patients.y >= settings.horizon))
+            known = weight * (patients.had_any_event | (patients.y >= settings.horizon))
         if not known.any():
             return cls(0.5, 1e-9, 0.0)
         rate, size = np.clip(weight @ y / weight.sum(), 0, 1), effective_size(known)
@@ -62,7 +62,7 @@ class Proportion:
         most = max(size, informed)
         if not is_time(patients, settings):
             return cls(rate, informed, min(rate, 1 - rate) * most)
-        share = known @ (patients.seen & (patients.y < settings.horizon)) / known.sum()
+        share = known @ (patients.had_event & (patients.y < settings.horizon)) / known.sum()
         return cls(rate, informed, share * size, share * (size / most))
 
 

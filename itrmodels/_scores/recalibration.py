@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import HeldOut, Split
@@ -114,11 +114,11 @@ def recalibrated(
 
 
 def _some(rows: NDArray) -> NDArray:
-    return rows[at_most(_MAX_ROWS, len(rows))]
+    return rows[subsample_rows(_MAX_ROWS, len(rows))]
 
 
 def _mass(patients: Study) -> NDArray:
-    mass = patients.weight * patients.shift
+    mass = patients.weight * patients.target_weight
     return mass / mass.mean()
 
 
@@ -137,7 +137,7 @@ def _chance_alike(old: Study, new: Study, arms: Sequence[int]) -> float:
 
     It reads no outcome model, whose overfitting would set apart the patients it was fitted to.
     """
-    terms, arm = np.vstack([old.baseline, new.baseline]), np.r_[old.arm, new.arm]
+    terms, arm = np.vstack([old.baseline_terms, new.baseline_terms]), np.r_[old.arm, new.arm]
     blocks = _blocks(terms, arm[:, None] == arms, min(len(old), len(new)))
     is_new = np.arange(len(arm))[:, None] >= len(old)
     group = None if old.group is None or new.group is None else np.r_[-1 - old.group, new.group]
@@ -158,7 +158,7 @@ def _correction(
     def blocks(rows: NDArray, given: NDArray | int) -> list[NDArray]:
         means = predicted[rows]
         arm = np.broadcast_to(np.reshape(given, (-1, 1)) == arms, means.shape)
-        level, *rest = _blocks(new.baseline[rows], arm, len(others))
+        level, *rest = _blocks(new.baseline_terms[rows], arm, len(others))
         prognosis = means.mean(axis=1, keepdims=True)
         return [level, prognosis, means[arm][:, None] - prognosis, *rest]
 

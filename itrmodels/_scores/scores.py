@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.sample import Sample
+from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Settings
-from itrmodels._arrays.study import Study, Trials, aligned
+from itrmodels._arrays.study import Study, Trials, center_within_studies
 from itrmodels._io.upgrades import keeps_early_scoring
 from itrmodels._policy.multi_arm import best_arm
 from itrmodels._scores.aipw import aipw_scores
@@ -88,13 +88,15 @@ class AIPWScores:
         pair, plus = trials.pairs[index], held.plus[index]
         policies = np.stack([plus, ~plus, np.zeros_like(plus), np.ones_like(plus)], axis=2)
         quantities = rule_quantities(*(labels[arm] for arm in pair.arms))
-        means = arm_means(trials, trials.siblings(index), pair.studies, held)
+        means = arm_means(trials, trials.sibling_rules(index), pair.studies, held)
         means = {arm: means[arm] for arm in pair.arms}
         cohort = cls._of(trials, pair.studies, means, held, settings, policies, quantities)
         if not keeps_early_scoring(settings):
             return cohort
-        sample, own = Sample.of(trials, pair), replace(cohort, means=held.means[index])
-        return replace(own.take(cohort.compared), probability=sample.probability, mass=sample.mass)
+        sample, own = TwoArmSample.from_pair(trials, pair), replace(cohort, means=held.means[index])
+        return replace(
+            own.take(cohort.compared), probability=sample.probability, mass=sample.weight
+        )
 
     @classmethod
     def of_studies(
@@ -117,7 +119,7 @@ class AIPWScores:
         cls, patients: Study, arms: Sequence[int], y: NDArray, means: NDArray
     ) -> "AIPWScores":
         """Under each of these arms for all, before any cost, from one repeat's predictions."""
-        mass = patients.weight * patients.shift
+        mass = patients.weight * patients.target_weight
         return cls(
             patients=patients,
             arms=tuple(arms),
@@ -143,8 +145,8 @@ class AIPWScores:
         quantities: tuple[Quantity, ...],
     ) -> "AIPWScores":
         """A study's cohorts differ only in their policies, so that an arm has one value."""
-        patients, arms = trials.of(studies), tuple(means)
-        mass = patients.weight * patients.shift
+        patients, arms = trials.patients_of(studies), tuple(means)
+        mass = patients.weight * patients.target_weight
         return cls(
             patients,
             arms,
@@ -155,7 +157,7 @@ class AIPWScores:
             policies.astype(np.int16),
             quantities,
             settings.direction,
-            settings.charges(arms, patients.x),
+            settings.signed_costs(arms, patients.x),
         )
 
     @property
@@ -242,7 +244,9 @@ class AIPWScores:
 
     def within_studies(self, values: NDArray) -> NDArray:
         """``values``, by patient, with the same mean in all the studies that are pooled."""
-        return aligned(values, self.patients.source, np.zeros(len(values), dtype=int), self.mass)
+        return center_within_studies(
+            values, self.patients.source_study, np.zeros(len(values), dtype=int), self.mass
+        )
 
 
 def _against(names: Sequence[Any], first: int, is_reference: bool = False) -> list[Quantity]:
@@ -267,7 +271,7 @@ def _by_rule(
         if own == studies:
             found.append(held[index])
         else:
-            source = trials.of(own).source
+            source = trials.patients_of(own).source_study
             assert source is not None
             starts, ends = (source.searchsorted(studies, side) for side in ("left", "right"))
             found.append(

@@ -8,11 +8,11 @@ from scipy import optimize
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
 
-from itrmodels._arrays.folds import at_most, row_blocks
+from itrmodels._arrays.folds import row_blocks, subsample_rows
 from itrmodels._arrays.study import varies
 from itrmodels._arrays.study_summary import MAX_SDS
-from itrmodels._nuisance.missing_data import Filler
-from itrmodels._regression.spike_and_slab import inverse_root
+from itrmodels._nuisance.missing_data import CovariateImputer
+from itrmodels._regression.spike_and_slab import inverse_cholesky
 from itrmodels._solver.trees import Tree
 
 
@@ -60,13 +60,13 @@ class Gaussian:
 class Decision:
     """A fitted f(x): linear in the terms' own units, in a Gaussian kernel, or a tree.
 
-    With a ``filler``, it takes terms that have gaps.
+    With a ``imputer``, it takes terms that have gaps.
     """
 
     intercept: float
     coef: NDArray
     kernel: Gaussian | None = None
-    filler: Filler | None = None
+    imputer: CovariateImputer | None = None
     tree: Tree | None = None
 
     @property
@@ -75,7 +75,7 @@ class Decision:
         return "tree" if self.tree else "rbf" if self.kernel else "linear"
 
     def __call__(self, x: NDArray) -> NDArray:
-        x = x if self.filler is None else self.filler(x)
+        x = x if self.imputer is None else self.imputer(x)
         if self.tree is not None:
             return self.tree(x)
         if self.kernel is None:
@@ -91,7 +91,7 @@ class FeatureMap:
     inverse_scale: NDArray
     kernel: Gaussian | None = None
     whitening: NDArray | None = None
-    filler: Filler | None = None
+    imputer: CovariateImputer | None = None
 
     @classmethod
     def linear(cls, x: NDArray, mass: NDArray, standardize: bool) -> "FeatureMap":
@@ -111,12 +111,14 @@ class FeatureMap:
         center = self.center
         inverse_scale = self.inverse_scale * (1.0 if emphasis is None else emphasis)
         if sigma is None:
-            distances = pdist((x[at_most(rank.median_rows, len(x))] - center) * inverse_scale)
+            distances = pdist(
+                (x[subsample_rows(rank.median_rows, len(x))] - center) * inverse_scale
+            )
             # With few distinct rows most pairs coincide, and the median would be zero.
             median = np.median(distances) or distances.mean() or 1.0
             sigma = float(1 / median**2)
         if len(x) > rank.exact_rows:
-            x = x[at_most(rank.landmarks, len(x))]
+            x = x[subsample_rows(rank.landmarks, len(x))]
         # In a loaded rule's memory order, so that both round alike.
         landmarks = np.ascontiguousarray((x - center) * inverse_scale)
         gaussian = Gaussian(center, inverse_scale, sigma, landmarks)
@@ -133,7 +135,7 @@ class FeatureMap:
         return len(self.center) if self.whitening is None else self.whitening.shape[1]
 
     def __call__(self, x: NDArray) -> NDArray:
-        x = x if self.filler is None else self.filler(x)
+        x = x if self.imputer is None else self.imputer(x)
         if self.kernel is not None and self.whitening is not None:
             return self.kernel.times(x, self.whitening)
         features = x - self.center
@@ -143,9 +145,9 @@ class FeatureMap:
     def decision(self, intercept: float | NDArray, coef: NDArray) -> Decision:
         """The function that these feature coefficients stand for."""
         if self.whitening is not None:
-            return Decision(float(intercept), self.whitening @ coef, self.kernel, self.filler)
+            return Decision(float(intercept), self.whitening @ coef, self.kernel, self.imputer)
         own_units = coef * self.inverse_scale + 0.0  # no negative zeros
-        return Decision(float(intercept - self.center @ own_units), own_units, None, self.filler)
+        return Decision(float(intercept - self.center @ own_units), own_units, None, self.imputer)
 
 
 def _pivoted_cholesky(
@@ -186,11 +188,14 @@ class Regression:
     def misfit(self, scales: NDArray, terms: NDArray) -> tuple[float, NDArray, NDArray]:
         """Minus the log evidence, its gradient in these terms' scales, and the residuals."""
         z = self.z[:, terms]
-        marks = z[at_most(_LANDMARKS, len(z))]
+        marks = z[subsample_rows(_LANDMARKS, len(z))]
         across, among = (_kernel(own * scales, marks * scales) for own in (z, marks))
         weighted = across * self.precision[:, None]
         prior = (among + _JITTER * np.eye(len(marks))) / self.variance
-        before, after = inverse_root(prior.copy()), inverse_root(prior + weighted.T @ across)
+        before, after = (
+            inverse_cholesky(prior.copy()),
+            inverse_cholesky(prior + weighted.T @ across),
+        )
         covariance = after.T @ after
         coef = covariance @ (self.y @ weighted)
         residual = self.y - across @ coef
@@ -258,7 +263,7 @@ def learn_scales(x: NDArray, contrast: NDArray, mass: NDArray, se: float, share:
     The penalty is adaptive, so that every term that stays pays about the same: a ``share`` of a
     price that grows with the number of terms to choose from.
     """
-    rows = at_most(_ROWS, len(x))
+    rows = subsample_rows(_ROWS, len(x))
     noise = se**2 * len(x)
     x, contrast, mass = x[rows], contrast[rows], mass[rows] / mass[rows].mean()
     standard = FeatureMap.linear(x, mass, True)

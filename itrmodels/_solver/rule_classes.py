@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._nuisance.missing_data import Filler
+from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._solver import solver
 from itrmodels._solver.kernels import Decision, FeatureMap
 from itrmodels._solver.tree_search import Growth, Shape
@@ -56,11 +56,11 @@ class Trees:
     """Trees, on the misclassification loss itself. ``lam`` is the price of a split."""
 
     shape: Shape
-    filler: Filler | None
+    imputer: CovariateImputer | None
 
     def features(self, x: NDArray) -> NDArray:
         """The terms themselves."""
-        return x if self.filler is None else self.filler(x)
+        return x if self.imputer is None else self.imputer(x)
 
     def solve(self, rows: Sequence[solver.Rows], lam: NDArray, tolerance: float) -> Solved:
         """One search for each problem."""
@@ -79,7 +79,7 @@ class Trees:
 
         trees = list(map(grow, signed.T, total.T, lam))
         return Solved(
-            lambda k: Decision(0.0, np.empty(0), filler=self.filler, tree=trees[k]),
+            lambda k: Decision(0.0, np.empty(0), imputer=self.imputer, tree=trees[k]),
             lambda features: np.column_stack([tree(features) for tree in trees]),
             True,
         )

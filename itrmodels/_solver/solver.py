@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels.paper import huberized_loss
 
 FINAL_TOLERANCE = 1e-8
@@ -44,7 +44,7 @@ class Geometry:
         center = features.mean(axis=0)
         if not rotate:
             return cls(center, None, features.var(axis=0))
-        centered = features[at_most(20_000, len(features))] - center
+        centered = features[subsample_rows(20_000, len(features))] - center
         variance, axes = np.linalg.eigh(centered.T @ centered / len(centered))
         return cls(center, axes, np.maximum(variance, 1e-14 * variance.max(initial=0)))
 

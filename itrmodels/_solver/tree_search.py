@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Category
 from itrmodels._arrays.study import varies
-from itrmodels._regression.thresholds import Cuts
+from itrmodels._regression.thresholds import CutPoints
 from itrmodels._solver.trees import Axis, Tree, grafted, places, reaching
 
 # The search holds a sum for every pair of steps, so their number is bounded.
@@ -23,7 +23,7 @@ _ROUNDING = 1e-10
 class Shape:
     """The trees that are allowed: ``cuts`` of numeric terms, and ``count`` for each category."""
 
-    cuts: Cuts
+    cuts: CutPoints
     categories: tuple[Category, ...]
     count: int
     depth: int
@@ -48,7 +48,7 @@ class Shape:
         each = 1 + min(advantage.shape[1] * (advantage.shape[1] + 1) // 2, _MAX_PAIRS)
         width = len(columns) + sum(1 if own.is_ordered else each for own in kept)
         count = max(min(_MAX_CUTS, _MAX_STEPS // max(width, 1)), 1)
-        return cls(Cuts.learn(x, columns, count), kept, count, depth, least)
+        return cls(CutPoints.from_quantiles(x, columns, count), kept, count, depth, least)
 
 
 def _orders(category: Category, label: NDArray, advantage: NDArray) -> Iterator[Axis]:
@@ -101,23 +101,25 @@ class Growth:
         axes, cuts, bins = self._grid(x, advantage, depth)
         rounding = _ROUNDING * np.abs(advantage).sum()
         price, counts = max(self.price, rounding), 1.0 * (rows < self.patients)
-        sides = _best(cuts.halves(bins, own) for own in advantage.T)
+        sides = _best(cuts.sums_by_side(bins, own) for own in advantage.T)
         if self.shape.min_leaf > 1:
-            sides[cuts.halves(bins, counts) < self.shape.min_leaf] = -np.inf
+            sides[cuts.sums_by_side(bins, counts) < self.shape.min_leaf] = -np.inf
         if depth > 1:
-            corners = _best(cuts.quadrants(bins, own) for own in advantage.T)
+            corners = _best(cuts.sums_by_quadrant(bins, own) for own in advantage.T)
             if self.shape.min_leaf > 1:
-                corners[cuts.quadrants(bins, counts) < self.shape.min_leaf] = -np.inf
+                corners[cuts.sums_by_quadrant(bins, counts) < self.shape.min_leaf] = -np.inf
             sides = np.maximum(sides, corners.sum(axis=1).max(axis=2) - price)
         worth = sides.sum(axis=0) - price
         if worth.max() <= max(advantage.sum(axis=0).max(), 0):
             return leaf
-        number, cut = cuts.step(int((worth >= worth.max() - rounding / 2).argmax()))
+        number, cut = cuts.column_and_cut(int((worth >= worth.max() - rounding / 2).argmax()))
         passed = axes[number](x) > cut
         below, above = (self._grow(rows[own], depth - 1) for own in (~passed, passed))
         return axes[number].split(float(cut), leaf.value, below, above)
 
-    def _grid(self, x: NDArray, advantage: NDArray, depth: int) -> tuple[list[Axis], Cuts, NDArray]:
+    def _grid(
+        self, x: NDArray, advantage: NDArray, depth: int
+    ) -> tuple[list[Axis], CutPoints, NDArray]:
         """These rows' axes, the cuts of those by number, and the rows' bins."""
         numeric, ranked = self.shape.cuts, list[Axis]()
         for category in self.shape.categories:
@@ -129,18 +131,20 @@ class Growth:
                 )
         axes = [*map(Axis, numeric.columns.tolist()), *ranked]
         values = np.column_stack([axis(x) for axis in axes])
-        added = Cuts.learn(values, np.arange(len(numeric.columns), len(axes)), self.shape.count)
+        added = CutPoints.from_quantiles(
+            values, np.arange(len(numeric.columns), len(axes)), self.shape.count
+        )
         width = max(numeric.table.shape[1], added.table.shape[1])
         tables = (
             np.pad(own.table, ((0, 0), (0, width - own.table.shape[1])), constant_values=np.inf)
             for own in (numeric, added)
         )
-        cuts = Cuts(np.arange(len(axes)), np.vstack(list(tables)))
+        cuts = CutPoints(np.arange(len(axes)), np.vstack(list(tables)))
         return axes, cuts, cuts.bins(values)
 
 
 def _patterns(
-    category: Category, label: NDArray, cuts: Cuts, x: NDArray, advantage: NDArray
+    category: Category, label: NDArray, cuts: CutPoints, x: NDArray, advantage: NDArray
 ) -> NDArray:
     """The labels' scores on the main way in which they differ in how the advantage varies.
 
@@ -152,7 +156,7 @@ def _patterns(
     )
     for own in np.unique(label):
         rows = label == own
-        sums = [cuts.halves(bins[rows], values[rows]) for values in advantage.T]
+        sums = [cuts.sums_by_side(bins[rows], values[rows]) for values in advantage.T]
         profiles[own] = np.ravel(sums) / rows.sum()
     share = np.bincount(label, minlength=len(category)) / len(label)
     centred = (profiles - share @ profiles) * (share > 0)[:, None]

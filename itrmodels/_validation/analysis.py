@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels._arrays.sample import Sample
+from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.effect import Effect
@@ -22,7 +22,7 @@ from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._formula.design import Design, Folding
 from itrmodels._formula.labels import find_label
 from itrmodels._formula.units import with_short_cuts
-from itrmodels._nuisance.imputation import repaired
+from itrmodels._nuisance.imputation import impute_trials
 from itrmodels._policy import tuning as joining
 from itrmodels._policy.multi_arm import Choice
 from itrmodels._policy.pipeline import Fit, modelled_rules
@@ -138,14 +138,16 @@ class Analysis:
     @cached_property
     def complete(self) -> Trials:
         """The trials as the rules saw them: with any screened terms, and repaired."""
-        return repaired(self.trials.with_candidates(self.fit.screened), self.fit.repairs)
+        return impute_trials(self.trials.with_candidates(self.fit.screened), self.fit.imputations)
 
     @cached_property
     def current_effects(self) -> list[Effect]:
         """Each rule's, from today's default preset."""
         settings = replace(self.settings, kernel=self.fit.kernel)
         with single_threaded():
-            rules = modelled_rules(EffectModel(self.complete, settings), settings, self.fit.repairs)
+            rules = modelled_rules(
+                EffectModel(self.complete, settings), settings, self.fit.imputations
+            )
         return [own.rule.effect for own in rules if own.rule.effect]
 
     @property
@@ -160,9 +162,9 @@ class Analysis:
         """With the effects, so that no later release computes them in another way."""
         return vars(self) | {"fit": self.fit_with_effects}
 
-    def sample(self, index: int) -> Sample:
+    def sample(self, index: int) -> TwoArmSample:
         """A rule's training patients, as it saw them."""
-        return Sample.of(self.complete, self.trials.pairs[index])
+        return TwoArmSample.from_pair(self.complete, self.trials.pairs[index])
 
     def with_short_cuts(self) -> "Analysis":
         """With each tree's cuts at numbers that can be printed in full."""
@@ -179,7 +181,9 @@ class Analysis:
         )
         choices = tuple(
             replace(
-                own, tree=own.tree and shortened(own.tree, own.terms(self.complete.of(own.studies)))
+                own,
+                tree=own.tree
+                and shortened(own.tree, own.terms(self.complete.patients_of(own.studies))),
             )
             for own in self.fit.choices
         )
@@ -244,13 +248,16 @@ class Analysis:
         """The change in f(x) for one SD of each term, in the population that each rule is for."""
         spreads = []
         for sample in map(self.sample, self.chosen(None)):
-            x, weight = sample.patients.x[:, self.design.written], sample.mass / sample.mass.sum()
+            x, weight = (
+                sample.patients.x[:, self.design.written],
+                sample.weight / sample.weight.sum(),
+            )
             spreads.append(np.sqrt(weight @ (x - weight @ x) ** 2))
         return self.params[1:] * np.transpose(spreads)
 
     def plus_share(self, index: int) -> float:
         """That of a rule's population whom it gives its plus arm."""
-        return float(np.average(self.decisions(index) >= 0, weights=self.sample(index).mass))
+        return float(np.average(self.decisions(index) >= 0, weights=self.sample(index).weight))
 
     @property
     def tuning(self) -> pd.DataFrame:
@@ -268,7 +275,7 @@ class Analysis:
         rows = [
             (donors[k], donors[d], arms[link.arm], rule.kappa[d], _crosses(rule)[d])
             for k, rule in enumerate(self.fit.rules)
-            for link in self.trials.links(k)
+            for link in self.trials.donor_links(k)
             if (d := link.donor) in rule.kappa
         ]
         columns = ["study", "donor", "shared_arm", "kappa", "kappa_cross"]

@@ -14,7 +14,7 @@ from itrmodels._data.newdata import NewPatients, refuse_patients_of, shares_pati
 from itrmodels._diagnostics.extrapolation import check_follow_up
 from itrmodels._diagnostics.weights import check_weights
 from itrmodels._io.upgrades import keeps_early_scoring
-from itrmodels._nuisance.imputation import repaired
+from itrmodels._nuisance.imputation import impute_trials
 from itrmodels._nuisance.propensity import with_weights
 from itrmodels._scores.crossfit import (
     FEW_STUDIES,
@@ -104,7 +104,7 @@ class Evaluator:
             table.notes.append(f"{unconverged} refits without a study did not converge.")
             warn(table.notes[-1], ConvergenceWarning)
         for fold, studies in enumerate(study_folds(analysis.trials)):
-            table.folds[:, analysis.trials.of(tuple(sorted(studies))).row] = fold
+            table.folds[:, analysis.trials.patients_of(tuple(sorted(studies))).row] = fold
         return with_own_outcomes(held, table, ())
 
     def recommended_arms(self, seed: int) -> dict[Any, NDArray]:
@@ -132,7 +132,7 @@ class Evaluator:
         question, n_jobs = table.question, table.question.n_jobs
         done, notes = self.cross_fit(question.seed, n_jobs, question.reads_effects)
         table.folds = np.zeros((N_REPEATS, len(table.frame)), dtype=int)
-        table.folds[:, table.trials.everyone.row] = done.folds(range(len(table.trials.studies)))
+        table.folds[:, table.trials.all_patients.row] = done.folds(range(len(table.trials.studies)))
         table.notes += notes
         held = done.held
         if table.is_secondary and not self._is_primary(table):
@@ -151,7 +151,7 @@ class Evaluator:
         return (table.settings.horizon, table.settings.estimand) == (
             settings.horizon,
             settings.estimand,
-        ) and all(np.array_equal(a.y, b.y, True) and a.ends_like(b) for a, b in pairs)
+        ) and all(np.array_equal(a.y, b.y, True) and a.has_same_events(b) for a, b in pairs)
 
     def _read(self, question: Question) -> NewPatients:
         analysis = self.analysis
@@ -169,7 +169,7 @@ class Evaluator:
             new.preprocessing,
             replace(analysis.settings, propensity_model=new.propensity_model),
         )
-        test = with_weights(new.trials.tied_to(settings.horizon), settings)
+        test = with_weights(new.trials.snapped_to_horizon(settings.horizon), settings)
         dataset = replace(
             analysis.dataset, frame=new.frame, preprocessing=preprocessing, trials=test
         )
@@ -200,8 +200,9 @@ class Evaluator:
         """Results for new patients with every outcome seen, freed of the training data's level."""
         analysis, fit = self.analysis, self.analysis.fit
         # The training patients' model of dropout would reweight these, of whom none dropped out.
-        test = repaired(
-            test.with_candidates(fit.screened), tuple(replace(r, outcome=None) for r in fit.repairs)
+        test = impute_trials(
+            test.with_candidates(fit.screened),
+            tuple(replace(r, outcome_model=None) for r in fit.imputations),
         )
         held = replace(held, y=[study.y[None] for study in test.studies])
         with single_threaded():

@@ -52,7 +52,7 @@ class Endpoint:
             settings, direction=self.direction, horizon=horizon, estimand=estimand, cost={}
         )
         if timed:
-            trials = trials.tied_to(horizon)
+            trials = trials.snapped_to_horizon(horizon)
             notes += check_follow_up(
                 trials, settings, outcome.label, preprocessing.studies, preprocessing.arms
             )

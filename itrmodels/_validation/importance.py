@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.study import Study
 from itrmodels._formula.columns import read_columns
 from itrmodels._formula.design import Design
@@ -33,14 +33,14 @@ def importance(analysis: Analysis) -> pd.DataFrame:
 
 def _column_changes(analysis: Analysis, index: int) -> NDArray:
     sample, folding = analysis.sample(index), analysis.folding
-    rows = at_most(_ROWS, len(sample))
+    rows = subsample_rows(_ROWS, len(sample))
     x = sample.patients.x[rows][:, folding.written]
 
     def answer(written: NDArray) -> NDArray:
         return analysis.fit.rules[index].decision(folding.columns(written))
 
     shuffles = (partial(_shuffled, x, [k]) for k in range(x.shape[1]))
-    return _changes(x, sample.mass[rows], answer, _squared_gap, shuffles)
+    return _changes(x, sample.weight[rows], answer, _squared_gap, shuffles)
 
 
 class Covariates:
@@ -61,18 +61,18 @@ class Covariates:
         """How far each moves a rule's f(x), on a scale that is the rule's own."""
         sample, decision = self._analysis.sample(index), self._analysis.fit.rules[index].decision
         if decision.kind != "linear" or self._interact:
-            return self.changes(sample.patients, sample.mass, decision, _squared_gap) ** 0.5
+            return self.changes(sample.patients, sample.weight, decision, _squared_gap) ** 0.5
         # A sum of parts needs no shuffling, so no sample of its rows either.
         parts = ((name, sample.patients.x[:, k] @ decision.coef[k]) for name, k in self._groups)
-        spreads = {name: np.cov(own, aweights=sample.mass) ** 0.5 for name, own in parts}
+        spreads = {name: np.cov(own, aweights=sample.weight) ** 0.5 for name, own in parts}
         return pd.Series(spreads, dtype=float)
 
     def changes(
         self, patients: Study, mass: NDArray, answer: Answer, distance: Distance
     ) -> pd.Series:
         """For each, the mean ``distance`` that shuffling it moves these patients' answers."""
-        rows = at_most(_ROWS, len(mass))
-        x = patients.measured[rows]
+        rows = subsample_rows(_ROWS, len(mass))
+        x = patients.observed_x[rows]
 
         def found(shuffles: dict[str, Shuffle]) -> pd.Series:
             moves = _changes(x, mass[rows], answer, distance, shuffles.values())

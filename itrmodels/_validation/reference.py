@@ -47,8 +47,10 @@ class Reference:
                 decisions.append((name, studies, among, joint_choice(trials, studies, held)))
         codes, choices = [], []
         for name, studies, arms, place in decisions:
-            codes.append(np.full((len(place), 1 + trials.everyone.row.max()), -1, dtype=np.int16))
-            codes[-1][:, trials.of(studies).row] = code[np.take(arms, place)]
+            codes.append(
+                np.full((len(place), 1 + trials.all_patients.row.max()), -1, dtype=np.int16)
+            )
+            codes[-1][:, trials.patients_of(studies).row] = code[np.take(arms, place)]
             choices.append((name, set(code[list(arms)].tolist())))
         return cls(codes, choices)
 
@@ -149,7 +151,7 @@ class Lotteries:
         self._gains: dict[Any, tuple[list[str], Precise]] = {}
         for k, (name, pair) in enumerate(zip(preprocessing.rule_names, trials.pairs, strict=True)):
             cohort = AIPWScores.of_rule(trials, k, held, settings, preprocessing.arms)
-            self._add(name, cohort, settings.shares(pair), preprocessing.arms)
+            self._add(name, cohort, settings.budget_shares(pair), preprocessing.arms)
         for name, studies in preprocessing.layouts.items():
             if len(trials.rules_of(studies[0])) > 1:
                 cohort = AIPWScores.of_studies(trials, studies, held, settings, preprocessing.arms)

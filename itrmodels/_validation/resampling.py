@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels._arrays.folds import shuffled_strata, units
+from itrmodels._arrays.folds import independent_units, shuffled_strata
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._data.dataset import Dataset
@@ -76,7 +76,7 @@ class Replicates:
 
 def resample_counts(study: Study, rng: np.random.Generator) -> NDArray:
     """How often each patient is drawn. Each arm keeps its number of patients, or of groups."""
-    unit, strata = units(study.arm, study.group)
+    unit, strata = independent_units(study.arm, study.group)
     drawn = [rng.choice(rows, len(rows)) for rows in shuffled_strata(strata, rng)]
     return np.bincount(np.concatenate(drawn), minlength=len(strata))[unit]
 
@@ -164,7 +164,7 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
 def count_events(analysis: Analysis, variance: NDArray) -> Events:
     """The events behind the fitted rules' quantities, which have this (rule, quantity) variance."""
     trials, settings, parts = analysis.trials, analysis.settings, []
-    means = [np.zeros((len(trials.of(pair.studies)), 2)) for pair in trials.pairs]
+    means = [np.zeros((len(trials.patients_of(pair.studies)), 2)) for pair in trials.pairs]
     y = [study.y for study in analysis.complete.studies]
     held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
     for index, own in enumerate(variance):
@@ -231,7 +231,7 @@ def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], lis
         for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
             every = range(trials.n_arms)
             if not np.array_equal(
-                settings.charges(every, mine.x), first_plan.charges(every, theirs.x)
+                settings.signed_costs(every, mine.x), first_plan.signed_costs(every, theirs.x)
             ):
                 raise refuse(name, "cost")
     return cut, notes
@@ -252,7 +252,7 @@ def what_differs(first: Entry, second: Entry) -> str:
             [one.preprocessing.arms[a] for a in mine.arm]
             != [other.preprocessing.arms[a] for a in theirs.arm]
             or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
-            or not mine.ends_like(theirs)
+            or not mine.has_same_events(theirs)
         ):
             return "outcomes or rows' order"
         if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
@@ -278,7 +278,7 @@ def _judging_trials(cut: Sequence[Trials], entries: Sequence[Entry]) -> Trials:
 def _draw_split(trials: Trials, test_size: float, rng: np.random.Generator) -> Split:
     split = []
     for study in trials.studies:
-        unit, strata = units(study.arm, study.group)
+        unit, strata = independent_units(study.arm, study.group)
         held, unseen = np.zeros(len(strata), dtype=bool), np.bincount(unit, ~np.isnan(study.y)) == 0
         # Observed outcomes go first, dealt evenly, so that a sparse outcome reaches both sides.
         for rows in shuffled_strata(strata, rng):

@@ -47,7 +47,7 @@ class Tabulation:
         keys, nobs, found, events, too_small = [], {}, [], [], []
         labels, single_studies = [], set()
         for key, cohort, members in self._parts(held):
-            if cohort.patients.source is None or not np.ptp(cohort.patients.source):
+            if cohort.patients.source_study is None or not np.ptp(cohort.patients.source_study):
                 single_studies.add(key[0])
             observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
             nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
@@ -121,7 +121,9 @@ class Tabulation:
         for index, (name, studies) in enumerate(
             (preprocessing.layouts if joint else rules).items()
         ):
-            if not len(trials.of(studies)) or (self.question.holdout and len(studies) == 1):
+            if not len(trials.patients_of(studies)) or (
+                self.question.holdout and len(studies) == 1
+            ):
                 continue
             if joint:
                 cohort = AIPWScores.of_studies(
@@ -166,7 +168,9 @@ class Tabulation:
             precise = measure(cohort, masses, augmented, question.n_boot, question.seed)
         within = precise
         if question.holdout:
-            by_study = replace(cohort.patients, group=cohort.patients.source, source=None)
+            by_study = replace(
+                cohort.patients, group=cohort.patients.source_study, source_study=None
+            )
             between = measure(replace(cohort, patients=by_study), masses, augmented, None, 0)
             precise = at_least(between, within)
         if settings.target is not None:  # the target frame is itself a sample

@@ -20,7 +20,7 @@ from tests.helpers import stack, trial
     ],
 )
 def test_the_family_is_read_from_the_values(y, event, expected):
-    assert Family.of(np.array(y, float), event) == expected
+    assert Family.from_outcomes(np.array(y, float), event) == expected
 
 
 def test_a_study_with_two_of_the_values_is_not_binary_on_its_own():
@@ -36,6 +36,6 @@ def test_few_events_get_the_exact_interval_under_any_coding(low, high):
     results = SepL.from_formula("y ~ 1", data.assign(y=np.where(event, high, low)), "arm").fit()
     row = results.evaluate().table.loc["s1", "value[B]"]
     exact = proportion_confint(2, (data.arm == "B").sum(), method="beta")
-    found = (row[["lower", "upper"]] - low) / (high - low)
-    np.testing.assert_allclose(found, exact, atol=1e-3)
+    limits = (row[["lower", "upper"]] - low) / (high - low)
+    np.testing.assert_allclose(limits, exact, atol=1e-3)
     assert results.expected().stack().between(low, high).all()

@@ -235,4 +235,4 @@ def test_a_shape_that_is_left_unbalanced_is_offered_to_the_main_effect():
     assert abs(np.mean([fit.effect(new).estimate - truth for fit in fits])) < 0.15  # or 0.18
     data = trial(0, 2000)
     right = SepL.from_formula("y ~ a + b", data, "arm", propensity="~ a + b").fit()
-    assert all(step.in_contrast for step in right._effects.models[0].model.basis.steps)
+    assert all(step.in_contrast for step in right._effects.models[0].model.basis.threshold_terms)

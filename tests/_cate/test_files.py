@@ -47,7 +47,7 @@ def test_the_file_holds_least_squares_on_its_terms():
     terms = sm.add_constant(digest.terms(rule.design.transform(theirs)[0]))
     np.testing.assert_allclose(terms[:, 1:].mean(axis=0), 0, atol=1e-9)
     ols = sm.OLS(theirs.y.to_numpy(), np.c_[terms, terms * code.to_numpy()[:, None]]).fit()
-    parts = digest.prognosis, digest.contrast
+    parts = digest.main_effect, digest.contrast
     for own, estimate, se in zip(parts, np.split(ols.params, 2), np.split(ols.bse, 2), strict=True):
         assert np.abs((own.estimate - estimate) / se)[1:4].max() < 1
         if own is digest.contrast:
@@ -316,7 +316,7 @@ def test_a_binary_study_is_known_by_any_measurement_and_not_by_who_had_the_event
         with pytest.raises(ValueError, match="same study is given twice"):
             fit(IntLF, ours, "y ~ b", external=rules, pool=True)
     shuffled = filed(data.assign(y=data.y.to_numpy()[::-1]), "y ~ a")
-    assert shuffled.digest.marks == first.digest.marks
+    assert shuffled.digest.data_hashes == first.digest.data_hashes
 
 
 def test_a_file_whose_risks_cannot_be_reached_is_not_called_converged(monkeypatch):

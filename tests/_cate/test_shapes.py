@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from itrmodels import IntLF, SepL
 from itrmodels._cate.effect import prior_variances
-from itrmodels._regression.basis import PRODUCT, STEP
-from itrmodels._regression.thresholds import FOUND_ODDS, Step, place
+from itrmodels._regression.basis import PRODUCT, THRESHOLD
+from itrmodels._regression.thresholds import KNOWN_TERM_ODDS, ThresholdTerm, threshold_posterior
 from tests.helpers import stack, trial
 
 
@@ -42,7 +42,7 @@ def test_a_patient_at_a_threshold_gets_the_doubt_about_its_position():
 
 
 def steps_of(results):
-    return results._effects.models[0].model.basis.steps
+    return results._effects.models[0].model.basis.threshold_terms
 
 
 def test_a_threshold_s_posterior_is_that_of_one_regression_for_each_place():
@@ -55,7 +55,9 @@ def test_a_threshold_s_posterior_is_that_of_one_regression_for_each_place():
         return sm.WLS(y, np.vstack([known, *terms]).T, weight).fit().ssr
 
     ratios = np.exp([(squares() - squares(others * (x[:, 0] <= c))) / 2 for c in range(8)])
-    condition, mean, best = place(x, 0, False, np.array([weight * y, weight]), known, others)
+    condition, mean, best = threshold_posterior(
+        x, 0, False, np.array([weight * y, weight]), known, others
+    )
     assert np.exp([mean, best]) == pytest.approx([ratios.mean(), ratios.max()])
     expected = 1 - np.r_[0, ratios.cumsum()] / ratios.sum()
     assert condition(np.arange(9.0)[:, None]) == pytest.approx(expected, abs=1e-5)
@@ -65,9 +67,11 @@ def test_a_threshold_s_posterior_is_that_of_one_regression_for_each_place():
 def test_a_gradual_threshold_is_a_ramp_whose_middle_is_not_in_doubt(sign):
     x = np.random.default_rng(0).random((5000, 1))
     ramp = expit(sign * (x[:, 0] - 0.4) / 0.06)
-    condition = place(x, 0, sign > 0, np.array([3 * ramp, 1 + 0 * ramp]), np.ones((1, 5000)))[0]
+    condition = threshold_posterior(
+        x, 0, sign > 0, np.array([3 * ramp, 1 + 0 * ramp]), np.ones((1, 5000))
+    )[0]
     assert condition(x) == pytest.approx(ramp, abs=0.06)
-    assert Step((condition,), 1).doubt(x).max() < 0.005
+    assert ThresholdTerm((condition,), 1).variance(x).max() < 0.005
 
 
 def test_thresholds_that_matter_together_are_offered_alone_unless_lines_do_as_well():
@@ -89,7 +93,7 @@ def test_a_jump_in_prognosis_shows_where_a_faint_one_in_the_effect_is():
     assert np.mean(errors) < 0.11
     data["y"] += 2 * np.sin(2 * data.a) - 2 * (data.a > 0.5)
     smooth = SepL.from_formula("y ~ a + b + k", data, "arm").fit()
-    assert not any(step.odds == FOUND_ODDS for step in steps_of(smooth))
+    assert not any(step.odds == KNOWN_TERM_ODDS for step in steps_of(smooth))
 
 
 def test_a_search_pays_for_what_it_tried():
@@ -97,7 +101,7 @@ def test_a_search_pays_for_what_it_tried():
     heights = []
     for seed in range(20):
         model = fit(lambda f: f.a - f.b, seed, 200)[0]._analysis.fit.rules[0].effect.model
-        steps = ([-1, 1] @ model.coef)[model.basis.kind[model.terms] == STEP]
+        steps = ([-1, 1] @ model.coef)[model.basis.kind[model.terms] == THRESHOLD]
         heights.append(model.link.unit * np.abs(steps).sum())
     assert np.mean(heights) < 0.005
 
@@ -183,12 +187,14 @@ def test_noise_that_differs_by_arm_is_not_taken_for_prognosis():
     data = trial(0, 400, effect=lambda f: 0)
     data["y"] = np.random.default_rng(5).normal(size=400) * np.where(data.arm == "B", 3, 0.3)
     model = SepL.from_formula("y ~ a + b + k + g", data, "arm").fit()._effects.models[0].model
-    assert all(step.conditions for step in model.basis.steps)
+    assert all(step.conditions for step in model.basis.threshold_terms)
 
 
 def test_no_threshold_sets_a_handful_of_patients_apart():
     x = np.arange(200.0)[:, None]
-    evidence = place(x, 0, True, np.array([8.0 * (x[:, 0] > 198), np.ones(200)]), np.ones((1, 200)))
+    evidence = threshold_posterior(
+        x, 0, True, np.array([8.0 * (x[:, 0] > 198), np.ones(200)]), np.ones((1, 200))
+    )
     assert evidence[2] == pytest.approx((8 * 0.97) ** 2 / (200 * 0.03 * 0.97) / 2, rel=0.2)
 
 

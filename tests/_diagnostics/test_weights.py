@@ -109,7 +109,9 @@ def test_censoring_weights_give_the_kaplan_meier_estimate():
     time, end = rng.exponential(size=(2, 400))
     data = data.assign(time=np.minimum(time, 2 * end), event=time <= 2 * end)
     analysis = fit(data, "Surv(time, event) ~ b", horizon=1)._analysis
-    weight = analysis.fit.repairs[0].outcome.weights(analysis.trials.studies[0])
+    weight = analysis.fit.imputations[0].outcome_model.inverse_probability_weights(
+        analysis.trials.studies[0]
+    )
     for _, arm in data.assign(weight=weight).groupby("arm"):
         survival = kaplan_meier(arm.time, arm.event, 1)["survival"]
         assert (arm.weight * (arm.time > 1)).mean() == pytest.approx(survival, abs=0.01)
@@ -134,7 +136,7 @@ def test_dropout_that_the_weights_cannot_explain():
 def test_target_weights_match_a_shape(wanted):
     data, source = trial(0, 4000), trial(1, 20_000)
     target = source.sample(4000, weights=wanted(source), random_state=0, replace=True)
-    shift = weighted_study(data, target=target)[0].shift
+    shift = weighted_study(data, target=target)[0].target_weight
     for feature in (lambda d: d.a.abs() < 0.5, lambda d: d.a * d.b):
         assert np.average(feature(data), weights=shift) == pytest.approx(
             feature(target).mean(), abs=0.06
@@ -143,7 +145,7 @@ def test_target_weights_match_a_shape(wanted):
 
 def test_a_shifted_target_keeps_the_smooth_weights():
     data = trial(0, 4000)
-    shift = weighted_study(data, target=trial(1, 4000).eval("a = a + 0.5"))[0].shift
+    shift = weighted_study(data, target=trial(1, 4000).eval("a = a + 0.5"))[0].target_weight
     assert np.corrcoef(np.log(shift), data.a)[0, 1] > 0.99
 
 
@@ -230,7 +232,9 @@ def test_censoring_weights_balance_what_censoring_depends_on():
     time, end = rng.exponential(size=4000), rng.exponential(2 * np.exp(-0.7 * data.a))
     data = data.assign(time=np.minimum(time, end), event=time <= end)
     analysis = fit(data, "Surv(time, event) ~ a", horizon=0.8)._analysis
-    weight = analysis.fit.repairs[0].outcome.weights(analysis.trials.studies[0])
+    weight = analysis.fit.imputations[0].outcome_model.inverse_probability_weights(
+        analysis.trials.studies[0]
+    )
     assert data.a[weight > 0].mean() < -0.12 < -0.05 < np.average(data.a, weights=weight) < 0.05
 
 

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 from itrmodels import OverlapWarning, SepL, Surv
-from itrmodels._nuisance.censoring import Censoring, Hazard
+from itrmodels._nuisance.censoring import CensoredOutcomeModel, HazardModel
 from tests.benchmarks.designs import regret
 from tests.benchmarks.incomplete import HORIZON, TERMS, Weibull, proportional
 from tests.helpers import kaplan_meier
@@ -24,11 +24,11 @@ def study_of(data, formula=FORMULA):
 
 @pytest.mark.parametrize("estimand", ["rmst", "survival"])
 @pytest.mark.parametrize("seed", range(3))
-def test_without_covariates_the_stand_ins_average_to_kaplan_meier(estimand, seed):
+def test_without_covariates_the_pseudo_outcomes_average_to_kaplan_meier(estimand, seed):
     """With many ties, events and losses at time 0, and both at the horizon."""
     data = DESIGN.draw(seed).assign(time=lambda d: np.floor(4 * d.time) / 4)
     study = study_of(data, "Surv(time, event) ~ 1")
-    y = Censoring.fit(study, HORIZON, estimand)(study)
+    y = CensoredOutcomeModel.fit(study, HORIZON, estimand).pseudo_outcomes(study)
     for arm, rows in data.groupby("arm"):
         assert y[data.arm == arm].mean() == pytest.approx(
             kaplan_meier(rows.time, rows.event, HORIZON)[estimand]
@@ -38,26 +38,25 @@ def test_without_covariates_the_stand_ins_average_to_kaplan_meier(estimand, seed
 @pytest.mark.parametrize("estimand", ["rmst", "survival"])
 def test_either_model_alone_removes_the_bias_of_informative_censoring(estimand):
     data = DESIGN.draw(0, 30_000, estimand)
-    study, blind = (
-        study_of(data),
-        Censoring.fit(study_of(data, "Surv(time, event) ~ 1"), HORIZON, estimand),
-    )
-    right, on_b = Censoring.fit(study, HORIZON, estimand), data.arm == "B"
+    study = study_of(data)
+    without_terms = study_of(data, "Surv(time, event) ~ 1")
+    misspecified = CensoredOutcomeModel.fit(without_terms, HORIZON, estimand)
+    correct, on_b = CensoredOutcomeModel.fit(study, HORIZON, estimand), data.arm == "B"
 
-    def bias(censoring):
-        return abs((censoring(study) - data.mean_B)[on_b].mean())
+    def bias(fitted):
+        return abs((fitted.pseudo_outcomes(study) - data.mean_B)[on_b].mean())
 
-    assert (
-        max(map(bias, (right, replace(right, event=blind.event), replace(right, loss=blind.loss))))
-        < 0.011
-    )
-    assert bias(blind) > 0.022
+    wrong_event = replace(correct, event=misspecified.event)
+    wrong_censoring = replace(correct, censoring=misspecified.censoring)
+    assert max(map(bias, (correct, wrong_event, wrong_censoring))) < 0.011
+    assert bias(misspecified) > 0.022
 
 
 def test_weights_act_as_copies_in_the_censoring_model():
     data = DESIGN.draw(0).assign(w=lambda d: 1 + 3 * (d.x1 > 0))
     study = model(data, "Surv(time, event) ~ 1", weights="w")._dataset.trials.studies[0]
-    y, on_a = Censoring.fit(study, HORIZON, "rmst")(study), data.arm == "A"
+    y = CensoredOutcomeModel.fit(study, HORIZON, "rmst").pseudo_outcomes(study)
+    on_a = data.arm == "A"
     copies = data.loc[data.index.repeat(data.w * on_a)]
     expected = kaplan_meier(copies.time, copies.event, HORIZON)["rmst"]
     assert np.average(y[on_a], weights=data.w[on_a]) == pytest.approx(expected)
@@ -66,10 +65,10 @@ def test_weights_act_as_copies_in_the_censoring_model():
 def test_the_hazard_model_is_coxs():
     data = DESIGN.draw(0, 6000)
     study, event = study_of(data), data.event.to_numpy()
-    found, rows = Hazard.fit(study, study.y, event, event), data[data.arm == "B"]
+    hazard, rows = HazardModel.fit(study, study.y, event, event), data[data.arm == "B"]
     x = rows[["x1", "x2", "x3"]].to_numpy()
     expected = x @ PHReg(rows.time, x, rows.event).fit().params
-    assert np.std(np.log(found.ratio(study))[rows.index] - expected) < 0.06 * expected.std()
+    assert np.std(np.log(hazard.hazard_ratio(study))[rows.index] - expected) < 0.06 * expected.std()
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
@@ -88,7 +87,7 @@ def test_no_censoring_gives_the_plain_analysis():
     plain = SepL.from_formula(f"np.minimum(time, 2) ~ {TERMS}", data, "arm")
     # The default preset models the hazard, and so has another outcome model.
     pd.testing.assert_frame_equal(
-        *(own.fit(preset="paper").evaluate().table for own in (model(data), plain))
+        *(analysis.fit(preset="paper").evaluate().table for analysis in (model(data), plain))
     )
 
 

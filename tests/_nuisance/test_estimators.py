@@ -36,14 +36,16 @@ def test_weights_reach_the_learner(estimator, routing):
     expected = sm.WLS(Y, sm.add_constant(X), WEIGHT).fit().fittedvalues
     with sklearn.config_context(enable_metadata_routing=routing):
         np.testing.assert_allclose(
-            fit_estimator(estimator, X, Y, WEIGHT, "model").mean(X), expected
+            fit_estimator(estimator, X, Y, WEIGHT, "model").predict_mean(X), expected
         )
 
 
 def test_a_learner_without_weights_gets_rows_in_proportion():
-    found = fit_estimator(KNeighborsRegressor(400), X, Y, WEIGHT, "model").mean(X[:1]).item()
-    assert found == pytest.approx(np.average(Y, weights=WEIGHT), rel=0.03)
-    assert found > 1.5 * Y.mean()
+    prediction = (
+        fit_estimator(KNeighborsRegressor(400), X, Y, WEIGHT, "model").predict_mean(X[:1]).item()
+    )
+    assert prediction == pytest.approx(np.average(Y, weights=WEIGHT), rel=0.03)
+    assert prediction > 1.5 * Y.mean()
 
 
 def params(**options):

@@ -38,7 +38,7 @@ def test_a_pipeline_picks_its_column_by_name_or_by_position():
         np.testing.assert_allclose(average(fit(outcome_model=picking("x1"))), expected)
 
 
-def test_later_changes_to_the_users_learner_do_not_reach_the_fit():
+def test_later_changes_to_the_users_learner_do_not_affect_the_fit():
     learner = Ridge()
     results = fit(outcome_model=learner)
     learner.set_params(alpha=1e9)
@@ -58,8 +58,8 @@ def test_a_frozen_prognostic_score_is_subtracted_as_it_is(named):
     frozen = pytest.importorskip("sklearn.frozen")
     x = DATA[["x1", "x2"]] if named else DATA[["x1", "x2"]].to_numpy()
     score = LinearRegression().fit(x, 2 * DATA.x1)
-    found = average(fit(outcome_model=frozen.FrozenEstimator(score))).estimate
-    assert found == pytest.approx((DATA.y - 2 * DATA.x1).groupby(DATA.arm).mean() @ [1, -1])
+    estimate = average(fit(outcome_model=frozen.FrozenEstimator(score))).estimate
+    assert estimate == pytest.approx((DATA.y - 2 * DATA.x1).groupby(DATA.arm).mean() @ [1, -1])
 
 
 @pytest.mark.parametrize(

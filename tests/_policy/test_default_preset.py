@@ -110,7 +110,7 @@ def test_the_large_data_paths_learn_a_curved_rule(monkeypatch):
     preset = PRESETS["default"]
     small = replace(preset, tuning_rows=500, rank=replace(preset.rank, leading=30))
     monkeypatch.setitem(PRESETS, "default", small)
-    monkeypatch.setattr("itrmodels._cate.model.ADAPTIVE_ROWS", 1000)
+    monkeypatch.setattr("itrmodels._cate.model.MAX_REGRESSION_ROWS", 1000)
 
     def circle(frame):
         return 1.4 - frame.a**2 - frame.b**2

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, IntLS, SepL, compare, load_rule
-from itrmodels._arrays.study import aligned
+from itrmodels._arrays.study import center_within_studies
 from itrmodels._report.wording import assumptions
 from tests.benchmarks.replicates import Replicates
 from tests.helpers import stack, trial
@@ -42,7 +42,7 @@ def test_aligned_values_give_the_regression_with_a_term_for_each_study_and_arm()
     data = uneven(0, 4).assign(w=lambda d: 1 + d.k)
     source, arm = (pd.factorize(data[name], sort=True)[0] for name in ("study", "arm"))
     moved = data.copy()
-    moved[["y", "a", "b"]] = aligned(
+    moved[["y", "a", "b"]] = center_within_studies(
         data[["y", "a", "b"]].to_numpy(), source, arm, data.w.to_numpy()
     )
     within = smf.wls("y ~ study * arm + (a + b):arm", data, weights=data.w).fit().params
@@ -288,4 +288,4 @@ def test_a_pooled_rule_is_saved_with_its_pooled_average(count, tmp_path):
     results.rules["A vs B"].save(tmp_path / "rule.json", evidence=True)
     saved, row = load_rule(tmp_path / "rule.json").digest.average, results.average_effects().network
     np.testing.assert_allclose([-saved.estimate, saved.variance**0.5], row.iloc[0, :2])
-    assert saved.freedom == (2 if count == 3 else 1e6)
+    assert saved.df == (2 if count == 3 else 1e6)

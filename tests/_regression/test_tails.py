@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from itrmodels import IntLF, SepL
-from itrmodels._regression.likelihoods import signal_share
+from itrmodels._regression.likelihoods import tail_signal_share
 from tests.helpers import stack, trial
 
 
-def rare(seed, n, size, study="s1", other="A"):
+def rare(seed, n, size, study="s1", other_arm="A"):
     """B has a small steady effect one way, and a larger mean effect the other in rare values."""
     rng, data = (
         np.random.default_rng([seed, 1]),
-        trial(seed, n, study, (other, "B"), effect=lambda f: 0),
+        trial(seed, n, study, (other_arm, "B"), effect=lambda f: 0),
     )
     data["y"] += (data.arm == "B") * size * (40 * (rng.random(n) < 0.05) - 0.5)
     return data
@@ -31,13 +31,13 @@ def test_rare_large_values_decide_the_better_arm(n, size):
     assert np.mean(right) > (0.75 if n == 150 else 0.93)
 
 
-def test_the_average_effect_is_the_plain_one_even_where_tails_are_cut_back():
+def test_the_average_effect_is_the_plain_one_even_where_tails_are_winsorized():
     rng, data = np.random.default_rng(0), trial(0, 2000, effect=lambda f: 1.0)
     data["y"] += rng.standard_t(3, 2000)
     data.loc[data.index[data.arm == "B"][:2], "y"] += 80
     plain = (data.y - data.a).groupby(data.arm).mean().diff()["B"]
-    found = SepL.from_formula("y ~ a", data, "arm").fit().effect().estimate.mean()
-    assert found == pytest.approx(plain, abs=0.04)
+    estimate = SepL.from_formula("y ~ a", data, "arm").fit().effect().estimate.mean()
+    assert estimate == pytest.approx(plain, abs=0.04)
 
 
 def test_rare_values_in_a_subgroup_shape_the_rule():
@@ -55,12 +55,12 @@ def test_the_model_of_a_mostly_zero_outcome_has_the_means_slopes():
     assert np.polyfit(data.a, effect.estimate, 1)[0] > 0.4
 
 
-def test_symmetric_tails_are_cut_back_and_lopsided_ones_are_not():
+def test_symmetric_tails_are_winsorized_and_skewed_ones_are_not():
     rng = np.random.default_rng(0)
 
     def share(draw):
         arm, x = np.arange(300) % 2, rng.normal(size=(300, 4))
-        return np.mean([signal_share(draw(300), np.ones(300), arm, x) for _ in range(30)])
+        return np.mean([tail_signal_share(draw(300), np.ones(300), arm, x) for _ in range(30)])
 
     assert share(lambda n: rng.standard_t(2.5, n)) < 0.1
     assert share(lambda n: (rng.random(n) < 0.2) * rng.exponential(size=n)) > 0.95

@@ -212,7 +212,7 @@ def test_findings_for_a_target_population_say_so():
 @pytest.fixture
 def moments_only(monkeypatch):
     """Weights that miss the target's shape, as they do one that is too subtle to show."""
-    monkeypatch.setattr(propensity, "_unmatched_shapes", lambda *arguments: [])
+    monkeypatch.setattr(propensity, "_unbalanced_features", lambda *arguments: [])
 
 
 @pytest.mark.parametrize("screen", [0, 1])

@@ -4,7 +4,7 @@ import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, SepL, Surv, compare
 from itrmodels._policy.model_contrasts import _misfit_share
-from itrmodels._regression.likelihoods import Exchangeable
+from itrmodels._regression.likelihoods import ExchangeableCorrelation
 from itrmodels._validation import resampling
 from tests.benchmarks import incomplete
 from tests.helpers import FORMULA, trial, two_trials
@@ -73,7 +73,7 @@ def test_the_working_correlation_is_recovered_and_inverted():
     rng, group, arm = np.random.default_rng(0), np.arange(8000) // 8, np.arange(8000) % 2
     level, effect = rng.normal(size=(2, 1000))[:, group]
     residual = 0.8 * level + (arm - 0.5) * effect + rng.normal(size=8000)
-    correlation = Exchangeable(group, arm)
+    correlation = ExchangeableCorrelation(group, arm)
     correlation.estimate(residual / residual.std(), 0)
     covariance = 0.64 + np.outer(arm[:8] - 0.5, arm[:8] - 0.5) + np.eye(8)
     found = correlation.solve(np.eye(8, 8000))[:, :8]

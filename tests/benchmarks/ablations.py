@@ -85,13 +85,13 @@ CHANGES = {
         "setup D, effect SD 1",
     ),
     "no winsorizing": (
-        "_regression.likelihoods.signal_share",
+        "_regression.likelihoods.tail_signal_share",
         lambda *_: 1.0,
         two_studies,
         "heavy-tailed noise",
     ),
     "no sign tests before winsorizing": (
-        "_regression.likelihoods.signal_share",
+        "_regression.likelihoods.tail_signal_share",
         lambda *_: 0.0,
         two_studies,
         "zero-inflated",

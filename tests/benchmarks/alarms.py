@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from itrmodels import SepL
 from itrmodels._diagnostics.harmonization import check_harmonization
 from itrmodels._diagnostics.weights import check_follow_up_weights, check_weights
-from itrmodels._nuisance.imputation import fit_repairs
+from itrmodels._nuisance.imputation import fit_imputations
 from itrmodels._nuisance.propensity import with_weights
 from itrmodels._validation.subgroups import _studies_where_arms_differ
 from tests.benchmarks.harness import collect
@@ -82,7 +82,7 @@ def follow_up_warns(dataset, settings):
     return warns(
         check_follow_up_weights,
         trials,
-        fit_repairs(trials, settings),
+        fit_imputations(trials, settings),
         settings,
         dataset.preprocessing,
     )

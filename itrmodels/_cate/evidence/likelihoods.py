@@ -11,8 +11,8 @@ from itrmodels._arrays.family import TIME_TO_EVENT
 from itrmodels._arrays.settings import Settings
 from itrmodels._cate.evidence.rows import Rows
 from itrmodels._regression import likelihoods
-from itrmodels._regression.design_effects import adder
-from itrmodels._regression.likelihoods import MAX_SPENT
+from itrmodels._regression.design_effects import summing_matrix
+from itrmodels._regression.likelihoods import MAX_DF_SHARE
 
 # With this many intervals of time, the grouped likelihood is as efficient as Cox's.
 _INTERVALS = 20
@@ -83,11 +83,11 @@ class Normal(Likelihood):
         sd, raw = np.sqrt(self.variance)[rows.study], self.y - linear
         residual = sd * likelihoods.winsorize(raw / sd, weight)
         arm = np.unique(rows.arm, return_inverse=True)[1]
-        residual += likelihoods.signal_share(raw / sd, weight, arm, rows.patients.x) * (
+        residual += likelihoods.tail_signal_share(raw / sd, weight, arm, rows.patients.x) * (
             raw - residual
         )
         size = np.maximum(rows.cell_sums(weight).sum(axis=1), 1e-9)
-        residual_df = np.maximum(size - df / len(size), (1 - MAX_SPENT) * size)
+        residual_df = np.maximum(size - df / len(size), (1 - MAX_DF_SHARE) * size)
         squares = rows.cell_sums(weight * residual**2).sum(axis=1)
         floor = 1e-8 * self.outcome_sd**2
         self.variance = moderated_variances(np.maximum(squares / residual_df, floor), residual_df)
@@ -136,7 +136,7 @@ class PiecewiseExponential(Likelihood):
         super().__init__(rows)
         patients, self.estimand = rows.patients, estimand
         time = np.minimum(patients.y, horizon)
-        self.event = patients.seen & (patients.y <= horizon)
+        self.event = patients.had_event & (patients.y <= horizon)
         ends = [horizon]
         if self.event.any():
             levels = np.arange(1, _INTERVALS + 1) / _INTERVALS
@@ -147,7 +147,7 @@ class PiecewiseExponential(Likelihood):
         # The share of each interval that a patient was followed for, as (row, interval).
         followed = 1 - (self.ends - time[:, None]) / np.where(self.widths > 0, self.widths, 1)
         self.exposure = np.clip(followed, 0, 1)
-        self.by_cell = adder(rows.cell)
+        self.by_cell = summing_matrix(rows.cell)
         self.by_cell.resize((len(rows.studies) * len(rows.arms), len(time)))
         self.events = self._sums(last * self.event[:, None])
         lived = self._sums(self.exposure * last * self.event[:, None]).sum(axis=(0, 1))
@@ -156,7 +156,7 @@ class PiecewiseExponential(Likelihood):
         # With its own share, one at time 0 would have no exposure and an unbounded likelihood.
         self.exposure[last & self.event[:, None]] = 0.5
         if patients.competing is not None:
-            self._keep_at_risk(patients.competing, last, ~patients.ended & (time < horizon))
+            self._keep_at_risk(patients.competing, last, ~patients.had_any_event & (time < horizon))
         self.update(np.zeros(len(time)), 0)
 
     def _sums(self, values: NDArray) -> NDArray:

@@ -8,14 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from itrmodels._arrays.folds import at_most_by_arm
-from itrmodels._arrays.sample import counting_weights
+from itrmodels._arrays.folds import subsample_by_arm
+from itrmodels._arrays.sample import scaled_to_effective_size
 from itrmodels._arrays.study import Study
-from itrmodels._nuisance.missing_data import Filler
-from itrmodels._nuisance.propensity import identified
+from itrmodels._nuisance.missing_data import CovariateImputer
+from itrmodels._nuisance.propensity import common_support_weight
 from itrmodels._regression.basis import Basis
-from itrmodels._regression.likelihoods import Logistic, least_squares
-from itrmodels._regression.spike_and_slab import AdaptiveFit, Prior, fit_adaptive
+from itrmodels._regression.likelihoods import LogisticLikelihood, wls_fitted_values
+from itrmodels._regression.spike_and_slab import (
+    SpikeAndSlabFit,
+    SpikeAndSlabPrior,
+    fit_spike_and_slab,
+)
 
 
 @dataclass(frozen=True)
@@ -57,17 +61,17 @@ class Rows:
         """About ``limit`` at most of the patients in these arms who have an observed outcome."""
         kept = np.flatnonzero(np.isin(study.arm, arms) & (fusion > 0) & ~np.isnan(study.y))
         if len(kept) > limit:
-            kept = kept[at_most_by_arm(limit, study.arm[kept])]
+            kept = kept[subsample_by_arm(limit, study.arm[kept])]
         patients = study.take(kept)
         arm = (patients.arm[:, None] == arms).argmax(axis=1)
         # Stabilized inverse-probability weights, which are equal under simple randomization.
         share = np.bincount(study.arm, study.weight) / study.weight.sum()
-        case_weight = patients.weight * patients.shift
+        case_weight = patients.weight * patients.target_weight
         weight = case_weight * share[patients.arm] / patients.probability
         if np.count_nonzero(share) == 2 and arm.any() and not arm.all():
             weight *= _overlap_weights(patients, arm == 1)
             if estimated_propensity:
-                weight *= identified(patients.probability, arm == 1)
+                weight *= common_support_weight(patients.probability, arm == 1)
                 weight *= _rebalancing_weights(patients, arm == 1, weight)
         return cls(
             studies=(number,),
@@ -75,7 +79,7 @@ class Rows:
             patients=patients,
             study=np.zeros(len(kept), dtype=int),
             arm=arm,
-            weight=counting_weights(weight) * fusion[kept],
+            weight=scaled_to_effective_size(weight) * fusion[kept],
             fusion=fusion[kept],
             prognostic_score=prognostic_score[kept],
             is_self_weighting=_is_constant_within(patients.probability, arm)
@@ -136,10 +140,10 @@ class Imputer:
     """Replaces the terms that a study did not measure by their means given its other terms."""
 
     unmeasured: NDArray
-    filler: Filler
+    imputer: CovariateImputer
 
     def __call__(self, x: NDArray) -> NDArray:
-        return self.filler(np.where(self.unmeasured, np.nan, x))
+        return self.imputer(np.where(self.unmeasured, np.nan, x))
 
 
 def _is_constant_within(values: NDArray, label: NDArray | None) -> bool:
@@ -158,7 +162,7 @@ def _overlap_weights(patients: Study, is_second: NDArray) -> NDArray | float:
     log_odds = logit(patients.probability) * np.where(is_second, 1, -1)
     if np.ptp(log_odds) < 1e-9:
         return 1.0
-    explained = least_squares(patients.x, log_odds, patients.weight)
+    explained = wls_fitted_values(patients.x, log_odds, patients.weight)
     explained = np.clip(explained, log_odds.min(), log_odds.max())
     return expit(explained) * expit(-explained)
 
@@ -168,16 +172,22 @@ def _rebalancing_weights(patients: Study, is_second: NDArray, weight: NDArray) -
 
     This is constant unless the propensity model lacks a curve or a product.
     """
-    basis = Basis.learn(patients.x, np.zeros(len(weight)), is_second.astype(float))
+    basis = Basis.fit(patients.x, np.zeros(len(weight)), is_second.astype(float))
     fit = regress_arm(basis, patients, is_second, weight)
     probability = expit(fit.coef @ basis(patients.x, fit.active))
     share = np.average(is_second, weights=weight)
     return np.where(is_second, (1 - probability) / (1 - share), probability / share)
 
 
-def regress_arm(basis: Basis, patients: Study, is_second: NDArray, weight: NDArray) -> AdaptiveFit:
+def regress_arm(
+    basis: Basis, patients: Study, is_second: NDArray, weight: NDArray
+) -> SpikeAndSlabFit:
     """Logistic regression of the arm. Clusters may have been randomized whole, so count once."""
     units = patients.count_units(np.ones(len(weight), dtype=bool))
-    prior = Prior.of(np.zeros(len(basis.kind), dtype=bool), basis.kind, basis.parents)
-    likelihood = Logistic(is_second.astype(float), counting_weights(weight) * units / len(weight))
-    return fit_adaptive(basis(patients.x), prior, likelihood)
+    prior = SpikeAndSlabPrior.single_layer(
+        np.zeros(len(basis.kind), dtype=bool), basis.kind, basis.parents
+    )
+    likelihood = LogisticLikelihood(
+        is_second.astype(float), scaled_to_effective_size(weight) * units / len(weight)
+    )
+    return fit_spike_and_slab(basis(patients.x), prior, likelihood)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from itrmodels._cate.evidence.likelihoods import Bernoulli, Likelihood, Normal, moderated_variances
 from itrmodels._cate.evidence.rows import Rows
-from itrmodels._regression.basis import LINE, Basis
-from itrmodels._regression.design_effects import Cells, Noise, adder
+from itrmodels._regression.basis import LINEAR, Basis
+from itrmodels._regression.design_effects import GroupArmCells, ResidualCovariance, summing_matrix
 
 _CHANCE_Z = 2.0  # a departure from the simpler model counts from two standard errors
 _MIN_DF = 10  # to estimate the variance within clusters
@@ -29,30 +29,34 @@ class DesignEffects:
     information: NDArray
 
 
-def noise_model(rows: Rows, terms: NDArray, information: NDArray) -> Noise:
+def noise_model(rows: Rows, terms: NDArray, information: NDArray) -> ResidualCovariance:
     """For prognosis, and then for each arm against the rest."""
     size = rows.cell_sums(information).sum(axis=0)
     share = np.clip(size / size.sum(), 1e-9, 1 - 1e-9)
     contrasts = (np.eye(len(share)) - share[:, None])[list(rows.contrasted_arms)]
     group = rows.patients.group
-    return Noise(
+    return ResidualCovariance(
         terms,
         np.vstack([np.ones(len(share)), contrasts]),
         rows.arm,
-        None if group is None else Cells(group, rows.arm),
+        None if group is None else GroupArmCells(group, rows.arm),
         information,
         np.sqrt(information * rows.weight / rows.fusion),
     )
 
 
-def modelled(noise: Noise, residual: NDArray, df: NDArray, likelihood: Likelihood) -> NDArray:
+def modelled(
+    noise: ResidualCovariance, residual: NDArray, df: NDArray, likelihood: Likelihood
+) -> NDArray:
     """The design effects under a variance for each arm, and covariances within clusters.
 
     A hazard's variance is estimated too, since tied times make it less than Poisson's.
     """
     contrasts = len(noise.codes) - 1
     by_code = np.vstack([df[0], np.tile(df[1] / contrasts, (contrasts, 1))])
-    return noise.modelled(residual, by_code, known_variance=isinstance(likelihood, Bernoulli))
+    return noise.modelled_design_effects(
+        residual, by_code, known_variance=isinstance(likelihood, Bernoulli)
+    )
 
 
 def estimate(
@@ -70,16 +74,16 @@ def estimate(
     if isinstance(likelihood, Normal) and rows.patients.group is not None:
         residual, as_if_independent = _without_cluster_intercepts(rows, residual)
     effects = modelled(noise, as_if_independent, df, likelihood)[1:]
-    sandwich, variance = (values[1:] for values in noise.sandwich(residual))
+    sandwich, variance = (values[1:] for values in noise.sandwich_design_effects(residual))
     excess = np.maximum(sandwich - effects, 1e-100)
     effects += np.maximum(excess - _CHANCE_Z**2 * variance / excess, 0)
-    varies = noise.stated[1:] > 1e-6 * noise.stated[1:, :1]
+    varies = noise.information[1:] > 1e-6 * noise.information[1:, :1]
     varies[:, 0] = True
     typical = float(min(np.median(effects[varies]), effects[:, 0].min()))
     if isinstance(likelihood, Normal):  # an arm's mean takes extreme residuals in full
         effects[:, 0] += (likelihood.tail_ratio - 1) * typical
     # One of many curves will fit a few outliers, so each must stand out from its own sandwich.
-    effects = np.where(kind > LINE, np.maximum(effects, sandwich), effects)
+    effects = np.where(kind > LINEAR, np.maximum(effects, sandwich), effects)
     by_term = np.where(varies, np.maximum(effects / typical, 1), 1)
     return DesignEffects(typical, by_term, residual * scale, information)
 
@@ -93,7 +97,7 @@ def _without_cluster_intercepts(rows: Rows, residual: NDArray) -> tuple[NDArray,
     """
     assert rows.patients.group is not None
     cluster = np.unique(rows.patients.group, return_inverse=True)[1]
-    by_cluster, size, root = adder(cluster), np.bincount(cluster), np.sqrt(rows.weight)
+    by_cluster, size, root = summing_matrix(cluster), np.bincount(cluster), np.sqrt(rows.weight)
     sums, total = by_cluster @ (root * residual), rows.weight @ residual**2
     df = len(cluster) - len(size)
     codes = np.column_stack([rows.centred_indicator(a, rows.weight) for a in rows.contrasted_arms])
@@ -121,7 +125,9 @@ def _lean(codes: NDArray, cluster: NDArray) -> bool:
     """
     size, z = np.bincount(cluster), codes / (codes.std(axis=0) + 1e-100)
     expected = 3 + ((z**4).mean(axis=0) - 3) / size[:, None]
-    excess = ((adder(cluster) @ z) ** 4 / size[:, None] ** 2 - expected).sum(axis=1)[size > 1]
+    excess = ((summing_matrix(cluster) @ z) ** 4 / size[:, None] ** 2 - expected).sum(axis=1)[
+        size > 1
+    ]
     return bool(excess.sum() > _CHANCE_Z * np.linalg.norm(excess))
 
 
@@ -304,7 +310,7 @@ class Regression:
         effects = estimate(likelihood, self.terms, self.basis.kind, self.df, score, information)
         self.design_effects = effects
         evidence = self._evidence(effects.score / effects.typical, information / effects.typical)
-        lines = np.flatnonzero(self.basis.kind <= LINE)
+        lines = np.flatnonzero(self.basis.kind <= LINEAR)
         stated = evidence.information[..., lines, lines] + 1e-6 * evidence.precision[..., None]
         extra_variance = (effects.by_term[:, lines] - 1) / (stated + 1e-100)
         inflation = effects.by_term.mean(axis=0)

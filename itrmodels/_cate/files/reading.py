@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.folds import at_most
-from itrmodels._arrays.study import File
+from itrmodels._arrays.folds import subsample_rows
+from itrmodels._arrays.study import EvidenceFile
 from itrmodels._cate.candidates import SAMPLE_ROWS
 from itrmodels._cate.effect import GRID
 from itrmodels._cate.evidence.likelihoods import Likelihood, Normal
 from itrmodels._cate.evidence.scores import Evidence
 from itrmodels._regression.basis import Basis
-from itrmodels._regression.likelihoods import coefficients
-from itrmodels._regression.spike_and_slab import inverse_root
+from itrmodels._regression.likelihoods import fit_wls
+from itrmodels._regression.spike_and_slab import inverse_cholesky
 
 
 class FileRegression:
@@ -25,27 +25,29 @@ class FileRegression:
     """
 
     def __init__(
-        self, file: File, arms: tuple[int, ...], local: Sequence[Likelihood], basis: Basis
+        self, file: EvidenceFile, arms: tuple[int, ...], local: Sequence[Likelihood], basis: Basis
     ) -> None:
         digest, self.study, self.arms, self.likelihood = (
-            file.digest,
+            file.summary,
             file.pair.study,
             arms,
             local[0],
         )
         patients = [likelihood.rows.patients for likelihood in local]
-        kept = at_most(SAMPLE_ROWS, sum(map(len, patients)))
+        kept = subsample_rows(SAMPLE_ROWS, sum(map(len, patients)))
         self.x = np.vstack([own.x for own in patients])[kept]
-        foreign = np.vstack([own.foreign for own in patients if own.foreign is not None])
-        self.file_terms = foreign[kept, file.place]
+        foreign = np.vstack(
+            [own.evidence_terms for own in patients if own.evidence_terms is not None]
+        )
+        self.file_terms = foreign[kept, file.columns]
         self.regressors = self.file_terms
         if len(self.x) < 2 * self.file_terms.shape[1]:  # too few patients to read the curves
             self.regressors = self.file_terms[:, : len(digest.terms.columns)]
 
         order = [file.pair.arms.index(arm) for arm in arms]
-        self.size = sum(arm.size for arm in digest.arms)
-        shares = np.array([arm.size for arm in digest.arms]) / self.size
-        estimates = digest.prognosis.estimate + np.outer(
+        self.size = sum(arm.effective_size for arm in digest.arms)
+        shares = np.array([arm.effective_size for arm in digest.arms]) / self.size
+        estimates = digest.main_effect.estimate + np.outer(
             [-shares[1], shares[0]], digest.contrast.estimate
         )
         estimates[:, 0] += shares @ [arm.estimate for arm in digest.arms]
@@ -55,7 +57,7 @@ class FileRegression:
         design = np.column_stack([np.ones(len(self.x)), self.file_terms])
         sizes, axes = np.linalg.eigh(design.T @ design)
         seen = axes.T[sizes > 1e-9 * len(design)]
-        self.root = inverse_root(seen @ digest.contrast.covariance @ seen.T) @ seen
+        self.root = inverse_cholesky(seen @ digest.contrast.covariance @ seen.T) @ seen
 
         self.outcome_sd, means = 1.0, self._mean(GRID)
         start = GRID[np.abs(means - self.estimates[:, :1]).argmin(axis=1)].clip(-5, 5)
@@ -83,7 +85,7 @@ class FileRegression:
         the slopes what chance would explain.
         """
         count, width = self.regressors.shape
-        centre, mean, slopes = coefficients(self.regressors, values, np.ones(count))
+        centre, mean, slopes = fit_wls(self.regressors, values, np.ones(count))
         if shrink:
             explained = (self.regressors @ slopes).var(axis=0)
             by_chance = (values.var(axis=0) - explained) * width / max(count - width - 1, 1)

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import group_sums
 from itrmodels._arrays.study import Study
-from itrmodels._arrays.study_summary import MAX_CURVES, N_SHAPES, Coefficients, Terms
+from itrmodels._arrays.study_summary import MAX_CURVES, N_SHAPES, SummaryCoefficients, SummaryTerms
 from itrmodels._cate.candidates import cluster_size
 from itrmodels._cate.evidence.likelihoods import Normal, within_study_sd
 from itrmodels._cate.evidence.rows import Rows
 from itrmodels._cate.hierarchy import Studies
-from itrmodels._regression.basis import LINE, PRODUCT, STEP, Basis
-from itrmodels._regression.likelihoods import MAX_SPENT
-from itrmodels._regression.spike_and_slab import inverse_root
+from itrmodels._regression.basis import LINEAR, PRODUCT, THRESHOLD, Basis
+from itrmodels._regression.likelihoods import MAX_DF_SHARE
+from itrmodels._regression.spike_and_slab import inverse_cholesky
 from itrmodels._regression.thresholds import orthonormal
 
 FEWEST = 5
@@ -79,7 +79,7 @@ def summarize(
     observed: NDArray,
     flags: Sequence[int],
     refuse: Callable[[int], Exception],
-) -> tuple[Terms, Coefficients, Coefficients, float]:
+) -> tuple[SummaryTerms, SummaryCoefficients, SummaryCoefficients, float]:
     """The terms, the linear regressions of the contrast and of prognosis, and the outcome's SD.
 
     The contrast is the ``plus`` arm's mean less the other's. The rows hold pseudo-outcomes, of
@@ -90,7 +90,7 @@ def summarize(
     studies, unit = Studies([likelihood], flags=flags, seeks_terms=False), likelihood.unit
     regression, position, weight = studies.regressions[0], rows.arms.index(plus), rows.weight
     level = np.average(regression.term_means, 0, rows.cell_sums(weight).sum(axis=1))
-    basis, values = replace(studies.basis, level=level), regression.terms
+    basis, values = replace(studies.basis, term_means=level), regression.terms
     contrast, information = _contrast_equations(studies, position), (values * weight) @ values.T
     rest = unit * likelihood.y
     prognosis = _NormalEquations(information, values @ (weight * rest))
@@ -100,7 +100,7 @@ def summarize(
     plain = _solved(_NormalEquations(information, values @ (weight * rest)), used, 1.0)
     squares = weight @ (rest - plain.estimate @ values[used]) ** 2
     noise = squares / max(weight.sum() - len(used), 1) * cluster_size(rows)
-    columns = basis.parents[0, used][basis.kind[used] == LINE]
+    columns = basis.parents[0, used][basis.kind[used] == LINEAR]
     return (
         _terms(basis, used[1:], columns),
         difference,
@@ -117,7 +117,7 @@ def _contrast_equations(studies: Studies, arm: int) -> _NormalEquations:
     score = design.score - (design.information @ prognosis[..., None])[..., 0]
     # Each prognostic term that was fitted costs the contrast one patient's information.
     spent = regression.df[0, 1:].sum() / regression.rows.weight.sum()
-    kept = 1 - min(spent, MAX_SPENT)
+    kept = 1 - min(spent, MAX_DF_SHARE)
     return _NormalEquations(
         kept * np.tensordot(code**2, design.information, 2), kept * np.tensordot(code, score, 2)
     )
@@ -133,13 +133,13 @@ def _chosen(
 ) -> list[int]:
     """The intercept, the lines that differ, and the strongest curves of each part in turn."""
     used = [0]
-    for line in np.flatnonzero(basis.kind == LINE):
+    for line in np.flatnonzero(basis.kind == LINEAR):
         if _strength(parts[0], used)[line] >= 0:
             used.append(int(line))
     if (term := isolating(rows, observed, values[used])) is not None:
         raise refuse(int(basis.parents[0, used[max(term, 1)]]))
     is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
-    is_open &= (basis.kind > LINE) & (basis.kind != STEP)
+    is_open &= (basis.kind > LINEAR) & (basis.kind != THRESHOLD)
     # Curves are added whether or not they are needed, so that a file's size tells nothing.
     patients = rows.patients.count_units(np.ones(len(rows.arm), dtype=bool))
     most = min(len(used) + MAX_CURVES, patients // FEWEST)
@@ -154,14 +154,16 @@ def _chosen(
     return used
 
 
-def _solved(evidence: _NormalEquations, used: list[int], unit: float) -> Coefficients:
-    root = inverse_root(evidence.information[np.ix_(used, used)])
-    return Coefficients(unit * root.T @ (root @ evidence.score[used]), unit**2 * root.T @ root)
+def _solved(evidence: _NormalEquations, used: list[int], unit: float) -> SummaryCoefficients:
+    root = inverse_cholesky(evidence.information[np.ix_(used, used)])
+    return SummaryCoefficients(
+        unit * root.T @ (root @ evidence.score[used]), unit**2 * root.T @ root
+    )
 
 
 def _strength(evidence: _NormalEquations, used: list[int]) -> NDArray:
     """Each term's squared z-value beside those ``used``; -1 where they determine it."""
-    root = inverse_root(evidence.information[np.ix_(used, used)])
+    root = inverse_cholesky(evidence.information[np.ix_(used, used)])
     explained, whole = root @ evidence.information[used], evidence.information.diagonal()
     left = whole - (explained**2).sum(axis=0)
     score = evidence.score - root @ evidence.score[used] @ explained
@@ -169,15 +171,15 @@ def _strength(evidence: _NormalEquations, used: list[int]) -> NDArray:
     return np.where(is_new, score**2 / np.where(is_new, left, 1), -1)
 
 
-def _terms(basis: Basis, used: list[int], columns: NDArray) -> Terms:
+def _terms(basis: Basis, used: list[int], columns: NDArray) -> SummaryTerms:
     """These terms of the basis, without its ranges, which are single patients' values."""
-    assert basis.level is not None
+    assert basis.term_means is not None
     curves, first = np.array(used[len(columns) :], dtype=int), 1 + np.isfinite(basis.scale).sum()
-    mixing = basis.mixing.reshape(-1, N_SHAPES)
-    weights = np.vstack([mixing, np.outer(1 / basis.pair_scale, np.eye(N_SHAPES)[1])])
-    means = basis.level.copy()
-    means[basis.kind == PRODUCT] += basis.pair_center / basis.pair_scale
-    return Terms(
+    mixing = basis.curve_coef.reshape(-1, N_SHAPES)
+    weights = np.vstack([mixing, np.outer(1 / basis.product_scale, np.eye(N_SHAPES)[1])])
+    means = basis.term_means.copy()
+    means[basis.kind == PRODUCT] += basis.product_center / basis.product_scale
+    return SummaryTerms(
         columns,
         basis.center[columns],
         basis.scale[columns],

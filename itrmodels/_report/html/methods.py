@@ -47,7 +47,10 @@ def software() -> str:
 
 def _data(analysis: Analysis) -> Iterator[str]:
     dataset, roles, settings = analysis.dataset, analysis.preprocessing.roles, analysis.settings
-    patients, arms = analysis.trials.everyone, analysis.preprocessing.arms[: analysis.trials.n_arms]
+    patients, arms = (
+        analysis.trials.all_patients,
+        analysis.preprocessing.arms[: analysis.trials.n_arms],
+    )
     rows = "patient" if roles.groups is None else "record"
     studies = counted(len(analysis.preprocessing.studies), "study", "studies")
     yield (
@@ -66,7 +69,10 @@ def _data(analysis: Analysis) -> Iterator[str]:
     )
     if analysis.trials.has_competing:
         yield "A patient with the competing event counted as never having the event itself."
-    if settings.horizon is not None and (~patients.ended & (patients.y < settings.horizon)).any():
+    if (
+        settings.horizon is not None
+        and (~patients.had_any_event & (patients.y < settings.horizon)).any()
+    ):
         yield (
             "Censored outcomes were replaced by doubly robust estimates, from Cox models of the "
             f"event{'s' * analysis.trials.has_competing} and of censoring."
@@ -107,7 +113,7 @@ def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> It
         f"{'taken from ' * (analysis.settings.propensity_model != 'known')}{propensity}. Outcomes were "
         f"modelled by {own_model}, in each study apart."
     )
-    if analysis.trials.files:
+    if analysis.trials.evidence_files:
         moved = ", standardized to the target by its regression on its terms"
         yield (
             "A study that came as a file contributed the estimate saved in it"
@@ -170,7 +176,7 @@ def _borrowing(analysis: Analysis) -> Iterator[str]:
         yield f"The rule saved from {joined(leaned)} was borrowed from, without its patients."
     if any(rule.kappa for rule in rules) and not joint | pulled:
         yield "Nothing was borrowed between rules."
-    if pulled and any((study.fusion != 1).any() for study in analysis.trials.studies):
+    if pulled and any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
         yield "The borrowing was scaled for each patient."
     if analysis.settings.auxiliary:
         yield f"The effect model could also draw on a second outcome, {analysis.dataset.auxiliary}."

@@ -61,7 +61,7 @@ def flow_table(analysis: Analysis) -> Table:
         analysis.preprocessing.roles,
         analysis.settings.horizon,
     )
-    patients, used = analysis.trials.everyone, dataset.used
+    patients, used = analysis.trials.all_patients, dataset.used
 
     def marked(which: np.ndarray) -> np.ndarray:
         return np.isin(np.arange(len(used)), patients.row[which])
@@ -70,7 +70,9 @@ def flow_table(analysis: Analysis) -> Table:
     if np.isnan(patients.y).any():
         counts["Of whom no outcome"] = marked(np.isnan(patients.y))
     if horizon is not None:
-        counts[f"Censored before {horizon:g}"] = marked(~patients.ended & (patients.y < horizon))
+        counts[f"Censored before {horizon:g}"] = marked(
+            ~patients.had_any_event & (patients.y < horizon)
+        )
     names = {"Arm": roles.treatment}
     if roles.study is not None and 1 < len(analysis.preprocessing.studies) <= MANY:
         names = {"Study": roles.study} | names

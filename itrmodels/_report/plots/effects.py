@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._estimands.effects import Effects
 from itrmodels._estimands.heterogeneity import ALPHA, SHARES, Findings
 from itrmodels._report.document import confidence
@@ -59,7 +59,7 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         table = pd.DataFrame(effects.of_rule(index, terms, usable, alpha), places).reindex(
             frame.index
         )
-        shown = known[at_most(_MAX_PATIENTS, len(known))]
+        shown = known[subsample_rows(_MAX_PATIENTS, len(known))]
         own, places = (
             effects.models[index](analysis.sample(index).patients.x[shown]),
             column.values[shown],

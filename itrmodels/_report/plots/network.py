@@ -34,7 +34,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
         )
     shared = set()
     for index, rule in enumerate(analysis.fit.rules):
-        for link in trials.links(index):
+        for link in trials.donor_links(index):
             kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
             joined, borrows = link.donor in rule.joined, link.donor in rule.lenders
             start, end = places[link.donor], places[index]
@@ -83,7 +83,7 @@ def draw_grid(analysis: Analysis, panels: Panels, one: Axes) -> None:
         np.zeros((len(analysis.names), len(analysis.preprocessing.donor_names))),
     )
     for index, rule in enumerate(analysis.fit.rules):
-        for link in analysis.trials.links(index):
+        for link in analysis.trials.donor_links(index):
             grid[index, link.donor] = 1 + (link.donor in rule.lenders)
     colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
     one.pcolormesh(
@@ -198,7 +198,7 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
             bbox=backing,
             zorder=2,
         )
-    sizes = np.bincount(analysis.trials.everyone.arm, minlength=len(arms))
+    sizes = np.bincount(analysis.trials.all_patients.arm, minlength=len(arms))
     areas = 60 + (500 if is_crowded else 900) * sizes / sizes.max()
     ax.scatter(
         places[:, 0],

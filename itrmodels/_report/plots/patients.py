@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from itrmodels._arrays.folds import at_most
+from itrmodels._arrays.folds import subsample_rows
 from itrmodels._formula.columns import Column
 from itrmodels._formula.design import Design, spread
-from itrmodels._nuisance.missing_data import mean_filled
+from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels._report.plots import figures
 from itrmodels._report.plots.figures import Panels, colour_table, is_dense
 from itrmodels._validation.analysis import Analysis
@@ -82,7 +82,7 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
     )
     for index, one in zip(chosen, panels.axes, strict=True):
         decisions = analysis.decisions(index)
-        order = np.argsort(decisions, kind="stable")[at_most(_MAX_PATIENTS, len(decisions))]
+        order = np.argsort(decisions, kind="stable")[subsample_rows(_MAX_PATIENTS, len(decisions))]
         scaled = _scaled(figures.term_values(analysis, index))[order].T
         image = one.imshow(
             scaled, cmap="PRGn", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
@@ -140,7 +140,7 @@ def numeric_columns(analysis: Analysis) -> list[str]:
         decisions = _scaled(analysis.decisions(index))
         for name, column in patient_columns(analysis, index).items():
             if name not in discrete and column.values.dtype == float:
-                z = _scaled(mean_filled(column.values[:, None]))[:, 0]
+                z = _scaled(impute_column_means(column.values[:, None]))[:, 0]
                 related = np.mean(z * decisions) ** 2 + np.mean(_scaled(z**2) * decisions) ** 2
                 strength[name] = strength.get(name, 0) + related - (len(np.unique(z)) < 3)
     lacking = {
@@ -199,7 +199,7 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
             one.contourf(*grid, surface, [-reach, -1e-300, reach], colors=colours, alpha=0.2)
             if known.min() < 0 < known.max():
                 one.contour(*grid, surface, [0], colors=figures.ink(), linewidths=1.5)
-        shown = at_most(_MAX_PATIENTS, points.shape[1])
+        shown = subsample_rows(_MAX_PATIENTS, points.shape[1])
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):
             one.scatter(

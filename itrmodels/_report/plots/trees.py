@@ -27,12 +27,12 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
     joint = {name: own for name, own in analysis.joint_trees.items() if study in (None, name)}
     chosen = [] if joint and study is not None else analysis.chosen(study)
     shown: dict[Any, _Shown] = {
-        name: (own.tree and own.tree.tree, own.arms, analysis.complete.of(own.studies))
+        name: (own.tree and own.tree.tree, own.arms, analysis.complete.patients_of(own.studies))
         for name, own in joint.items()
     }
     for k in (k for k in chosen if not any(k in own.numbers for own in joint.values())):
         patients = analysis.sample(k).patients
-        patients = replace(patients, weight=analysis.sample(k).mass / patients.shift)
+        patients = replace(patients, weight=analysis.sample(k).weight / patients.target_weight)
         tree = analysis.fit.rules[k].decision.tree
         shown[analysis.names[k]] = tree, analysis.trials.pairs[k].arms, patients
     if small := is_dense(len(shown), ax):
@@ -70,7 +70,9 @@ def _draw(
         x, y = points[path] = float(np.mean(below)), -len(path)
         edge: dict[str, Any] = {"ec": figures.ink()}
         if node.is_leaf:
-            share = np.average(reaching(path, patients.x), weights=patients.weight * patients.shift)
+            share = np.average(
+                reaching(path, patients.x), weights=patients.weight * patients.target_weight
+            )
             arm = arms[int(places(node.value, len(arms)))]
             text = f"{figures.label(analysis.preprocessing.arms[arm], 14)}\n{share:.0%} of patients"
             edge = {"ec": figures.arm_colour(arm), "lw": 2.5}
