@@ -135,16 +135,44 @@ class AverageEffects(ShownAsSummary):
         Notes
         -----
         Studies are not randomized to their characteristics, so a slope may be confounded.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import SepL, datasets
+        >>> trials = [datasets.simulate(rng=k).head(100).assign(study=k) for k in range(5)]
+        >>> data = pd.concat(trials, ignore_index=True).eval("year = 2000 + 3 * study")
+        >>> res = SepL.from_formula("y ~ x1", data, "arm", comparator="B", pool=True).fit()
+        >>> res.average_effects(adjust=False).regression("~ year").index.tolist()
+        [('A vs B', 'Intercept'), ('A vs B', 'year')]
         """
         scope = patsy.EvalEnvironment.capture(1).namespace
         return meta_regression(self._tables, formula, scope)
 
     def league(self) -> Document:
-        """The network estimates as a square table, which prints and exports as a summary does."""
+        """The network estimates as a square table, which prints and exports as a summary does.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.average_effects().league().title
+        'League table for hrsd_change (larger is better)'
+        """
         return league_table(self._tables)
 
     def summary(self) -> Document:
-        """The tables, and what they show, as a statsmodels ``Summary``."""
+        """The tables, and what they show, as a statsmodels ``Summary``.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.average_effects().summary().title
+        'Average effects on hrsd_change (larger is better)'
+        """
         return averages_summary(self._tables)
 
     def plot(self, *, ax: Any = None) -> "Figure":
@@ -158,6 +186,13 @@ class AverageEffects(ShownAsSummary):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.average_effects().plot()
         """
         from itrmodels._report.plots.forest import plot_forest
 
@@ -174,6 +209,15 @@ class AverageEffects(ShownAsSummary):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import SepL, datasets
+        >>> trials = [datasets.simulate(rng=k).head(100).assign(study=k) for k in range(5)]
+        >>> data = pd.concat(trials, ignore_index=True).eval("year = 2000 + 3 * study")
+        >>> res = SepL.from_formula("y ~ x1", data, "arm", comparator="B", pool=True).fit()
+        >>> figure = res.average_effects(adjust=False).plot_funnel()
         """
         from itrmodels._report.plots.forest import plot_funnel
 

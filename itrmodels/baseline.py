@@ -20,6 +20,17 @@ class Baseline(Document):
         Indexed by ``study`` and ``arm``, with ``n``, ``missing``, ``mean`` and ``sd``. In place of
         the last two, a ``Surv`` outcome has the numbers of ``events``, any ``competing`` ones,
         and those ``censored``, by the horizon.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> res.baseline().outcomes.loc["synthetic_1"].round(1)
+               n  missing  mean   sd
+    arm
+    SSRI     101        0   7.7  7.4
+    placebo  102        0   6.8  7.1
     """
 
     def __init__(self, description: Description) -> None:

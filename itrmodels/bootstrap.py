@@ -33,6 +33,15 @@ class BootstrapResults(ShownAsSummary):
         Replicates tried, and those that failed.
     failures : dict
         The cause of each failure, by replicate.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> boot = res.bootstrap(5)  # use the default of 200, or more, in earnest
+    >>> boot.n_boot, boot.n_failed
+    (5, 0)
     """
 
     def __init__(self, analysis: Analysis, replicates: Replicates) -> None:
@@ -126,6 +135,14 @@ class BootstrapResults(ShownAsSummary):
         -------
         pandas.DataFrame
             ``lower`` and ``upper``, indexed by ``study`` and ``term``.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.bootstrap(5).conf_int().loc["synthetic_1"].loc["eeg1"].round(1).to_dict()
+        {'lower': -0.3, 'upper': -0.3}
         """
         self._require_coefficients("conf_int()")
         return self._spread(alpha, coefficients=True)[["lower", "upper"]]
@@ -145,6 +162,14 @@ class BootstrapResults(ShownAsSummary):
         -------
         Series or DataFrame
             In the shape of ``predict``.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.bootstrap(5).stability(data.head(2), "synthetic_1").tolist()
+        [1.0, 1.0]
         """
         analysis, refits = self._analysis, list(self._replicates.done.values())
         chosen, fixed = analysis.chosen(study), len(analysis.preprocessing.design.names)
@@ -170,6 +195,14 @@ class BootstrapResults(ShownAsSummary):
             One minus the intervals' confidence level.
         details : bool
             Whether to print every rule's tables, where over three rules get only a row each.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.bootstrap(5).summary().title
+        'Refit bootstrap of IntLF'
         """
         coefficients = self._spread(alpha, coefficients=True) if self._coefficients else None
         labels = [label for k in range(len(self._analysis.names)) for label in self._labels(k)]

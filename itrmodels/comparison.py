@@ -42,6 +42,16 @@ class Comparison(ShownAsSummary):
         ``model`` and ``versus`` recommend the same arm.
     draws : pandas.DataFrame
         A row for each split, and columns (``study``, ``model``, ``quantity``).
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, SepL, compare, datasets
+    >>> data = datasets.depression_trials()
+    >>> separate = SepL.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> joint = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> comparison = compare({"SepL": separate, "IntLF": joint}, n_splits=3)
+    >>> comparison.agreement["agreement"].round(1).tolist()
+    [1.0, 0.9]
     """
 
     def __init__(self, splits: SplitResults) -> None:
@@ -67,6 +77,16 @@ class Comparison(ShownAsSummary):
         ----------
         details : bool
             Whether to print every rule's tables, where over three rules get only a row each.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, SepL, compare, datasets
+        >>> data = datasets.depression_trials()
+        >>> separate = SepL.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+        >>> joint = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+        >>> comparison = compare({"SepL": separate, "IntLF": joint}, n_splits=3)
+        >>> comparison.summary().title
+        'Comparison on hrsd_change (larger is better)'
         """
         tables = self.table, self.differences, self.agreement
         return resampling_summaries.comparison_summary(
@@ -74,7 +94,17 @@ class Comparison(ShownAsSummary):
         )
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Plot each strategy's mean value and its SD over splits, with a panel for each rule."""
+        """Plot each strategy's mean value and its SD over splits, with a panel for each rule.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, SepL, compare, datasets
+        >>> data = datasets.depression_trials()
+        >>> separate = SepL.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+        >>> joint = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+        >>> comparison = compare({"SepL": separate, "IntLF": joint}, n_splits=3)
+        >>> figure = comparison.plot()
+        """
         from itrmodels._report.plots.estimates import plot_comparison
 
         return plot_comparison(self._splits, self.table, ax)
@@ -127,10 +157,24 @@ def compare(
     -------
     Comparison
 
+    See Also
+    --------
+    ITRResults.evaluate : An interval for the difference between two fits, with ``reference``.
+
     Notes
     -----
     All models are judged by the same AIPW scores. These use the first model's
     weights, propensity, target and outcome model, and every model's terms.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, SepL, compare, datasets
+    >>> data = datasets.depression_trials()
+    >>> separate = SepL.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> joint = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> comparison = compare({"SepL": separate, "IntLF": joint}, n_splits=3)
+    >>> comparison.table.loc["synthetic_1", "value"].round().to_dict()
+    {'All placebo': 7.0, 'All SSRI': 8.0, 'SepL': 9.0, 'IntLF': 9.0}
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError("models must map names to models, such as {'SepL': a, 'IntLF': b}.")

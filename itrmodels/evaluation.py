@@ -33,6 +33,18 @@ class Evaluation(ShownAsSummary):
         Observed outcomes behind each study's or group's rows.
     alpha : float
         One minus the intervals' confidence level.
+
+    See Also
+    --------
+    ITRResults.evaluate : Which gives the estimator.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> res.evaluate().table.loc["synthetic_1"].loc["gain[SSRI]"].round(1).to_dict()
+    {'estimate': 1.9, 'se': 0.7, 'lower': 0.6, 'upper': 3.2, 'pvalue': 0.0}
     """
 
     def __init__(self, estimates: Estimates, alpha: float) -> None:
@@ -80,6 +92,14 @@ class Evaluation(ShownAsSummary):
         ----------
         details : bool
             Whether to print every rule's tables, where over three rules get only a row each.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.evaluate().summary().title
+        'Evaluation on hrsd_change (larger is better)'
         """
         return summaries.evaluation_summary(
             self._estimates, self.alpha, _arguments.flag("details", details)

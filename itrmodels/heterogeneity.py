@@ -34,6 +34,18 @@ class Heterogeneity(ShownAsSummary):
         The same columns by ``study`` and ``term``: the change in the effect for one unit of
         the term, given the other terms. It uses no shrinkage and no other study's effects,
         so each p-value is a test of effect modification.
+
+    See Also
+    --------
+    ITRResults.heterogeneity : Which gives the estimators.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> res.heterogeneity().table.loc["synthetic_1", "estimate"].round(1).head(2).to_dict()
+    {'autoc': 4.6, 'calibration': 1.1}
     """
 
     def __init__(self, analysis: Analysis, findings: Findings) -> None:
@@ -55,6 +67,14 @@ class Heterogeneity(ShownAsSummary):
         ----------
         details : bool
             Whether to print every rule's tables, where over three rules get only a row each.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.heterogeneity().summary().title
+        'Heterogeneity of the effect on hrsd_change (larger is better)'
         """
         return heterogeneity_summary(
             self._analysis, self._findings, _arguments.flag("details", details)
@@ -76,6 +96,13 @@ class Heterogeneity(ShownAsSummary):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.heterogeneity().plot("synthetic_1")
         """
         from itrmodels._report.plots.effects import plot_heterogeneity
 

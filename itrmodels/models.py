@@ -58,6 +58,17 @@ class ITRModel:
     ----------
     formula : str or None
         As it was given. None for a model of arrays, or one that was saved before release 0.4.0.
+
+    See Also
+    --------
+    from_formula : The usual way to build a model.
+
+    Examples
+    --------
+    >>> from itrmodels import SepL, datasets
+    >>> data = datasets.simulate().head(100)
+    >>> SepL(data.y, data[["x1", "x2"]], data.arm).exog_names
+    ['Intercept', 'x1', 'x2']
     """
 
     method: ClassVar[str]
@@ -237,6 +248,13 @@ class ITRModel:
         Returns
         -------
         SepL, IntLS or IntLF
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> IntLF.from_formula("hrsd_change ~ age + eeg1", data, treatment="arm", propensity=0.5)
+        <IntLF model of hrsd_change: 540 patients, rules 'synthetic_1', 'synthetic_2'>
         """
         options = ModelOptions(
             treatment=treatment,
@@ -330,7 +348,7 @@ class ITRModel:
         fair: Any = None,
         rng: Rng = 0,
     ) -> ITRResults:
-        """Learn the rules.
+        r"""Learn the rules.
 
         Parameters
         ----------
@@ -387,13 +405,24 @@ class ITRModel:
         Notes
         -----
         With labels :math:`s_i`, weights :math:`w_i` and the Huberized hinge loss
-        :math:`\\phi`, each rule minimizes
+        :math:`\phi`, each rule minimizes
 
-        .. math:: \\frac{1}{n} \\sum_i w_i \\phi(s_i f(x_i)) + \\lambda \\|f\\|^2
-                  + \\frac{\\kappa'}{n'} \\sum_{i'} \\phi(f(x_{i'}) f'(x_{i'}))
+        .. math:: \frac{1}{n} \sum_i w_i \phi(s_i f(x_i)) + \lambda \|f\|^2
+                  + \frac{\kappa'}{n'} \sum_{i'} \phi(f(x_{i'}) f'(x_{i'}))
 
         where :math:`f'` is a donor's SepL rule and kappa shifts :math:`s_i w_i`
         toward it. docs/methods.md has both presets in full.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> model = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+        >>> model.fit(preset="paper", lam=0.1, kappa=0.5, kappa_cross=0).tuning
+                     lam  kappa  kappa_cross
+        study
+        synthetic_1  0.1    0.5          0.0
+        synthetic_2  0.1    0.5          0.0
         """
         options = FitOptions(
             lam=lam,
@@ -469,28 +498,91 @@ def _external_rules(external: Any) -> tuple[Rule, ...]:
 
 
 class SepL(ITRModel):
-    """Separate learning: each rule from its own study's patients alone.
+    r"""Separate learning: each rule from its own study's patients alone.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+
+    See Also
+    --------
+    IntLS, IntLF : Methods that borrow from other studies.
+    paper.sepl : The same algorithm on plain arrays.
+
+    Notes
+    -----
+    Patient :math:`i` has covariates :math:`x_i`, arm :math:`t_i = \pm 1`, outcome :math:`r_i` and
+    propensity :math:`\pi_i`. With :math:`\hat g` a regression of the outcome on the covariates, the
+    patient's contrast is :math:`D_i = t_i (r_i - \hat g(x_i)) / \pi_i`. The rule is the sign of
+    the function :math:`f` that minimizes
+
+    .. math:: \frac{1}{n} \sum_i |D_i| \, \phi(\text{sign}(D_i) f(x_i)) + \lambda \|f\|^2
+
+    where :math:`\phi` is the Huberized hinge loss [1]_. That is ``preset="paper"``. The default
+    takes :math:`D_i` from a model of the treatment effect, as docs/methods.md describes.
+
+    References
+    ----------
+    .. [1] Bian, Zeng, Yang, Williams and Wang. Integrative Learning of Individualized Treatment
+       Rules from Multiple Studies with Partially Overlapping Treatments.
+
+    Examples
+    --------
+    >>> from itrmodels import SepL, datasets
+    >>> data = datasets.depression_trials()
+    >>> model = SepL.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> model.fit().params.round(2)
+    study      synthetic_1  synthetic_2
+    Intercept         0.08        -0.06
+    age              -0.00         0.00
+    eeg1             -0.31        -0.29
     """
 
     method = "SepL"
 
 
 class IntLS(ITRModel):
-    """Integrative learning from other studies' rules (the paper's Algorithm 1).
+    r"""Integrative learning from other studies' rules (the paper's Algorithm 1).
 
     Each rule is pulled toward agreeing, on its own patients, with the rules that
     share an arm with it. Those may be ``external``, with no patient data.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+
+    See Also
+    --------
+    SepL : Which defines the notation, and gives the donors' rules.
+    paper.intls : The same algorithm on plain arrays.
+
+    Notes
+    -----
+    With :math:`f'` a donor's SepL rule, IntLS is SepL on the pseudo-outcome
+
+    .. math:: \tilde r_i = r_i + \kappa \, \pi_i \, \text{sign}(t_i f'(x_i))
+
+    which rewards the patients whose arm that rule recommends (equation 4 of [1]_). The weight
+    :math:`\kappa` is chosen by cross-validation, and :math:`\kappa = 0` gives SepL.
+
+    References
+    ----------
+    .. [1] Bian, Zeng, Yang, Williams and Wang. Integrative Learning of Individualized Treatment
+       Rules from Multiple Studies with Partially Overlapping Treatments.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLS, datasets
+    >>> data = datasets.depression_trials()
+    >>> model = IntLS.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> model.fit(preset="paper").params.round(2)
+    study      synthetic_1  synthetic_2
+    Intercept         0.12         0.74
+    age               0.00        -0.01
+    eeg1             -0.40        -2.01
     """
 
     method = "IntLS"
 
 
 class IntLF(ITRModel):
-    """Integrative learning from other studies' rules and patients (Algorithm 2).
+    r"""Integrative learning from other studies' rules and patients (Algorithm 2).
 
     Under the default preset, it borrows through one hierarchical model of the linked studies'
     effects, in which the data decide what is shared. It does not tune the paper's two fusion
@@ -499,6 +591,44 @@ class IntLF(ITRModel):
     agreement on the donors' patients.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
+
+    See Also
+    --------
+    IntLS : Which needs only the donors' rules.
+    paper.intlf : The paper's algorithm on plain arrays.
+
+    Notes
+    -----
+    Under ``preset="paper"``, a second fusion term is added to the objective of IntLS [1]_. It is a
+    mean over the donor's :math:`n'` patients,
+
+    .. math:: \frac{\kappa'}{n'} \sum_{i'} \phi(f(x_{i'}) f'(x_{i'}))
+
+    and :math:`\kappa' = 0` gives IntLS. The default fits a one-stage meta-analysis [2]_,
+
+    .. math:: g(E[r \mid x, a, s]) = h(x)^\top (\beta + b_s)
+              + \sum_k (1\{a = k\} - p_{sk}) \, h(x)^\top (\gamma_k + \delta_{sk})
+
+    for arm :math:`a` of study :math:`s`, with a link :math:`g`, a basis :math:`h` and the arms'
+    shares :math:`p_{sk}`. The studies share :math:`\beta` and :math:`\gamma_k`, and their deviations
+    are shrunk toward 0. docs/effect-model.md gives the priors.
+
+    References
+    ----------
+    .. [1] Bian, Zeng, Yang, Williams and Wang. Integrative Learning of Individualized Treatment
+       Rules from Multiple Studies with Partially Overlapping Treatments.
+    .. [2] Riley, Tierney and Stewart (2021). Individual Participant Data Meta-Analysis. Wiley.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> model = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm")
+    >>> model.fit().params.round(2)
+    study      synthetic_1  synthetic_2
+    Intercept         0.05        -0.02
+    age              -0.00         0.00
+    eeg1             -0.31        -0.30
     """
 
     method = "IntLF"

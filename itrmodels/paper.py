@@ -75,7 +75,19 @@ def pseudo_outcome(
 
 @dataclass(frozen=True)
 class DecisionFunction:
-    """f(x) = basis(x) alpha + beta, with its tuning parameters. The rule is the sign of f(x)."""
+    """f(x) = basis(x) alpha + beta, with its tuning parameters. The rule is the sign of f(x).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from itrmodels import paper
+    >>> rng = np.random.default_rng(0)
+    >>> x, t = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> r = t * x[:, 0] + rng.normal(size=200)  # arm 1 is better where the first covariate is > 0
+    >>> f = paper.sepl(x, t, r, 0.5, 0.1)
+    >>> np.sign(f([[1, 0], [-1, 0]])).tolist()
+    [1.0, -1.0]
+    """
 
     basis: Callable[[NDArray], NDArray]
     alpha: NDArray
@@ -114,6 +126,17 @@ def sepl(
     Returns
     -------
     DecisionFunction
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from itrmodels import paper
+    >>> rng = np.random.default_rng(0)
+    >>> x, t = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> r = t * x[:, 0] + rng.normal(size=200)  # arm 1 is better where the first covariate is > 0
+    >>> f = paper.sepl(x, t, r, 0.5, [0.01, 0.1, 1])
+    >>> np.sign(f([[1, 0], [-1, 0]])).tolist()
+    [1.0, -1.0]
     """
     study = _Study.of(x, t, r, pi, kernel, folds)
     largest_first = np.sort(np.ravel(lam))[::-1]
@@ -148,6 +171,19 @@ def intls(
     Returns
     -------
     DecisionFunction
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from itrmodels import paper
+    >>> rng = np.random.default_rng(0)
+    >>> x, t = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> r = t * x[:, 0] + rng.normal(size=200)  # arm 1 is better where the first covariate is > 0
+    >>> x_donor, t_donor = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> f_donor = paper.sepl(x_donor, t_donor, t_donor * x_donor[:, 0], 0.5, 0.1)
+    >>> f = paper.intls(x, t, r, 0.5, f_donor, 0.1, kappa=[0, 0.5, 1])
+    >>> np.sign(f([[1, 0], [-1, 0]])).tolist()
+    [1.0, -1.0]
     """
     study = _Study.of(x, t, r, pi, kernel, folds)
 
@@ -189,6 +225,19 @@ def intlf(
     Returns
     -------
     DecisionFunction
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from itrmodels import paper
+    >>> rng = np.random.default_rng(0)
+    >>> x, t = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> r = t * x[:, 0] + rng.normal(size=200)  # arm 1 is better where the first covariate is > 0
+    >>> x_donor, t_donor = rng.normal(size=(200, 2)), rng.choice([-1, 1], size=200)
+    >>> f_donor = paper.sepl(x_donor, t_donor, t_donor * x_donor[:, 0], 0.5, 0.1)
+    >>> f = paper.intlf(x, t, r, 0.5, x_donor, f_donor, 0.1, 0.5, kappa_cross=[0, 0.5, 1])
+    >>> np.sign(f([[1, 0], [-1, 0]])).tolist()
+    [1.0, -1.0]
     """
     study, others = _Study.of(x, t, r, pi, kernel, folds), np.asarray(x_other, dtype=float)
     r_tilde = pseudo_outcome(study.r, study.t, study.pi, f_other(study.x), kappa)

@@ -88,6 +88,14 @@ class ITRResults:
         Whether every optimization reached its tolerance.
     rules : dict
         Each ``Rule`` by name.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> res.gain.round(1).to_dict()
+    {'synthetic_1': 1.9, 'synthetic_2': 0.6}
     """
 
     _unpickled = ("_study_patients",)
@@ -215,6 +223,21 @@ class ITRResults:
             On the input's index, with a column for each rule if there are several.
             Every rule is applied to every row. A missing covariate gives NaN, unless the
             model has ``missing="keep"``.
+
+        See Also
+        --------
+        predict : The arm that the sign of f(x) recommends.
+        effect : The size of the treatment effect, which f(x) is not.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> new = pd.DataFrame({"age": [30, 55], "eeg1": [-1.2, 1.5]})
+        >>> res.decision_function(new, "synthetic_1").round(2).tolist()
+        [0.41, -0.43]
         """
         return self._analysis.squeeze(self._decisions(data, study))
 
@@ -230,6 +253,22 @@ class ITRResults:
         -------
         Series or DataFrame
             Arm labels, in the shape of ``decision_function``.
+
+        See Also
+        --------
+        recommend : One choice among all the arms.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> new = pd.DataFrame({"age": [30, 55], "eeg1": [-1.2, 1.5]})
+        >>> res.predict(new)
+        study synthetic_1 synthetic_2
+        0            SSRI        SSRI
+        1         placebo        SNRI
         """
         table = self._decisions(data, study)
         for name in table:
@@ -290,6 +329,22 @@ class ITRResults:
             the next, as ``effect(arms=...)`` gives it, and ``probability`` is the effect model's
             that it beats every arm connected with it. The margin is negative where a rule's form,
             or a budget, goes against that model.
+
+        See Also
+        --------
+        predict : Each two-arm rule's own choice.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> new = pd.DataFrame({"age": [30, 55], "eeg1": [-1.2, 1.5]})
+        >>> res.recommend(new)["status"].tolist()
+        ['decided', 'undecided']
+        >>> res.recommend(new, indirect=True)["best"].tolist()
+        ['SSRI', 'placebo']
         """
         indirect = _arguments.flag("indirect", indirect)
         return self._effects.recommend(data, indirect, _arguments.flag("details", details))
@@ -319,12 +374,31 @@ class ITRResults:
             that arm is better. The printed frame names the arm, since ``average_effects`` has
             the other sign: its "A vs B" is A less B.
 
+        See Also
+        --------
+        expected : The expected outcome under each arm.
+        average_effects : The effect in a whole study.
+        heterogeneity : Tests of whether the effect varies.
+
         Notes
         -----
         The estimate is the posterior mean of the fit's effect model, under either
         preset, and borrows as the method does. It is more flexible than a linear
         rule or a tree, so near the boundary its sign can differ from theirs. The intervals
         hold their level on average over patients, not for each one.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> new = pd.DataFrame({"age": [30, 55], "eeg1": [-1.2, 1.5]})
+        >>> res.effect(new, "synthetic_1").round(1)
+        The advantage of SSRI over placebo:
+           estimate   se  lower  upper
+        0       6.1  2.2    1.7   10.5
+        1      -6.4  3.0  -12.3   -0.5
         """
         alpha = _arguments.fraction("alpha", alpha)
         if arms is None:
@@ -350,6 +424,22 @@ class ITRResults:
             A column for each arm, net of any cost. Two columns differ by ``effect(arms=...)``,
             with its sign reversed where smaller is better. An arm that no chain of studies
             connects with the study's own gets NaN.
+
+        See Also
+        --------
+        effect : The difference between two arms, with an interval.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> new = pd.DataFrame({"age": [30, 55], "eeg1": [-1.2, 1.5]})
+        >>> res.expected(new, "synthetic_1").round(1)
+        arm  SNRI  SSRI  placebo
+        0     6.4  10.5      4.4
+        1     6.7   3.7     10.1
         """
         return self._effects.expected(data, study)
 
@@ -451,6 +541,14 @@ class ITRResults:
         -------
         Baseline
             A ``Summary``, with the numbers in its ``covariates`` and ``outcomes``.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.baseline(by="arm").covariates.loc["age", "mean"].round(1).to_dict()
+        {'SNRI': 37.2, 'SSRI': 37.2, 'placebo': 37.9}
         """
         return Baseline(describe(self._analysis, _arguments.one_of("by", by, ("study", "arm"))))
 
@@ -489,7 +587,7 @@ class ITRResults:
         rng: Rng = 0,
         n_jobs: int | None = 1,
     ) -> Heterogeneity:
-        """Test whether the treatment effect varies between patients, and with what.
+        r"""Test whether the treatment effect varies between patients, and with what.
 
         Parameters
         ----------
@@ -506,6 +604,37 @@ class ITRResults:
         Returns
         -------
         Heterogeneity
+
+        See Also
+        --------
+        evaluate : Whether tailoring improves the outcome.
+
+        Notes
+        -----
+        Let :math:`\Gamma_i` be the difference between a held-out patient's AIPW scores under the two
+        arms, and :math:`u_i` the share of their fold with a higher predicted effect. The area under
+        the targeting curve [1]_ is
+
+        .. math:: \frac{1}{n} \sum_i \Gamma_i \, (-\log u_i - 1)
+
+        The calibration slope is that of :math:`\Gamma_i` on the predicted effect, and the moderators
+        are the least squares coefficients of :math:`\Gamma_i` on the terms.
+
+        References
+        ----------
+        .. [1] Yadlowsky, Fleming, Shah, Brunskill and Wager (2025). Evaluating treatment
+           prioritization rules via rank-weighted average treatment effects. JASA 120, 38.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.heterogeneity().moderators.loc["synthetic_1"].round(2)
+              estimate    se  lower  upper  pvalue
+        term
+        age      -0.05  0.07  -0.19   0.09    0.51
+        eeg1     -5.66  0.95  -7.53  -3.79    0.00
         """
         n_groups = _arguments.whole_number("n_groups", n_groups, 2)
         table, held = self._predictions(data, holdout, propensity, rng, n_jobs)
@@ -540,7 +669,7 @@ class ITRResults:
         rng: Rng = 0,
         n_jobs: int | None = 1,
     ) -> Evaluation:
-        """Estimate value and benefit on patients whom the rule was not trained on.
+        r"""Estimate value and benefit on patients whom the rule was not trained on.
 
         Parameters
         ----------
@@ -586,11 +715,42 @@ class ITRResults:
         -------
         Evaluation
 
+        See Also
+        --------
+        held_out : The scores behind these estimates.
+        Rule.evaluate : The same for a saved rule, in a new trial.
+
         Notes
         -----
-        Cross-fitting is 5-fold, repeated 4 times. The variance is the bootstrap
-        variance of the mean score within each study, averaged over repeats, plus the
-        variance between repeats.
+        A patient with arm :math:`t_i`, outcome :math:`r_i` and propensity :math:`\pi_i`, to whom the
+        rule recommends :math:`d_i`, has the augmented inverse-probability-weighted score [1]_
+
+        .. math:: \hat Q(x_i, d_i) + \frac{1\{t_i = d_i\}}{\pi_i} (r_i - \hat Q(x_i, t_i))
+
+        and the value is the mean of the scores. Both the rule and the outcome model :math:`\hat Q`
+        are fitted without the patient, by 5-fold cross-fitting that is repeated 4 times. The
+        variance is the bootstrap variance of the mean score within each study, averaged over the
+        repeats, plus the variance between repeats.
+
+        References
+        ----------
+        .. [1] Zhang, Tsiatis, Laber and Davidian (2012). A robust method for estimating optimal
+           treatment regimes. Biometrics 68, 1010.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.evaluate().table.loc["synthetic_1", ["estimate", "se"]].round(1)
+                        estimate   se
+        quantity
+        value                9.6  0.7
+        benefit              4.6  1.0
+        value[placebo]       6.9  0.7
+        value[SSRI]          7.7  0.7
+        gain[placebo]        2.7  0.8
+        gain[SSRI]           1.9  0.7
         """
         settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         question = Question(
@@ -805,6 +965,18 @@ class ITRResults:
         Returns
         -------
         BootstrapResults
+
+        See Also
+        --------
+        evaluate : Intervals for the value, the benefit and the gains.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.bootstrap(5).bse.shape  # use the default of 200, or more, in earnest
+        (3, 2)
         """
         n_boot, retune = (
             _arguments.whole_number("n_boot", n_boot, 2),
@@ -829,6 +1001,20 @@ class ITRResults:
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        See Also
+        --------
+        report : A whole page, with figures.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> summary = res.summary()
+        >>> summary.title
+        'IntLF individualized treatment rules'
+        >>> latex = summary.as_latex()
         """
         alpha, details = _arguments.fraction("alpha", alpha), _arguments.flag("details", details)
         return summaries.fit_summary(self._analysis, self._overview, alpha, details)
@@ -844,6 +1030,16 @@ class ITRResults:
         Returns
         -------
         pathlib.Path
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.report(pathlib.Path(folder, "report.html")).exists()
+        True
         """
         from itrmodels._report.html.sections import write_report
 
@@ -896,6 +1092,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_value()
         """
         from itrmodels._report.plots.estimates import plot_value
 
@@ -919,6 +1122,14 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import SepL, datasets
+        >>> data = datasets.simulate(n=200).head(200)
+        >>> data = data.assign(time=data.y.abs().clip(upper=4), event=data.y.abs() < 4)
+        >>> model = SepL.from_formula("Surv(time, event) ~ x1 + x2", data, "arm", horizon=3)
+        >>> figure = model.fit().plot_survival()
         """
         from itrmodels._report.plots.survival import plot_survival
 
@@ -946,6 +1157,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_effect("eeg1")
         """
         from itrmodels._report.plots.effects import plot_effect
 
@@ -965,6 +1183,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> model = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm", kernel="tree")
+        >>> figure = model.fit().plot_tree()
         """
         from itrmodels._report.plots.trees import plot_tree
 
@@ -983,6 +1208,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_params()
         """
         from itrmodels._report.plots.estimates import plot_params
 
@@ -1001,6 +1233,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_heatmap("synthetic_1")
         """
         from itrmodels._report.plots.patients import plot_heatmap
 
@@ -1019,6 +1258,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_profile()
         """
         from itrmodels._report.plots.patients import plot_profile
 
@@ -1041,6 +1287,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_decision("age", "eeg1")
         """
         from itrmodels._report.plots.patients import plot_decision
 
@@ -1059,6 +1312,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_tuning()
         """
         from itrmodels._report.plots.estimates import plot_tuning
 
@@ -1078,6 +1338,13 @@ class ITRResults:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> figure = res.plot_network()
         """
         from itrmodels._report.plots.network import plot_network
 
@@ -1120,8 +1387,19 @@ def load(path: str | os.PathLike[str]) -> ITRResults:
 
     See Also
     --------
-    ITRResults.save : Which has an example.
+    ITRResults.save : Writes the file.
     load_rule : Reads a rule file, and runs no code from it.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from itrmodels import IntLF, datasets, load
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(pathlib.Path(folder, "fit.pickle"))
+    ...     load(pathlib.Path(folder, "fit.pickle"))
+    <IntLF results, preset 'default', rules ['synthetic_1', 'synthetic_2']>
     """
     return read_pickle(path)
 

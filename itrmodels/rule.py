@@ -58,6 +58,15 @@ class Rule:
         uses this to weigh a donor. None under ``preset="paper"``.
     larger_is_better : bool or None
         The direction of its outcome. None if it was saved before release 0.4.0.
+
+    Examples
+    --------
+    >>> from itrmodels import IntLF, datasets
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> rule = res.rules["synthetic_1"]
+    >>> rule.arms, rule.nobs
+    (('placebo', 'SSRI'), 203)
     """
 
     name: Any
@@ -97,6 +106,14 @@ class Rule:
         pandas.Series
             On the index of ``data``; NaN where a covariate is missing, unless the rule was
             fitted with ``missing="keep"``.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.rules["synthetic_1"].decision_function(data.head(2)).round(2).tolist()
+        [0.3, -0.58]
         """
         if len(self.arms) > 2:
             raise ValueError(f"A rule among {len(self.arms)} arms has no one score. Use predict().")
@@ -130,6 +147,14 @@ class Rule:
         -------
         pandas.Series
             Arm labels on the index of ``data``; missing where ``decision_function`` is.
+
+        Examples
+        --------
+        >>> from itrmodels import IntLF, datasets
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> res.rules["synthetic_1"].predict(data.head(2)).tolist()
+        ['SSRI', 'placebo']
         """
         return arm_labels(self._values(data), self.arms)
 
@@ -267,6 +292,22 @@ class Rule:
         ValueError
             If a formula term is not on the allow-list, or the evidence would expose fewer than
             five patients.
+
+        See Also
+        --------
+        load_rule : Reads the file.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from itrmodels import IntLF, datasets, load_rule
+        >>> data = datasets.depression_trials()
+        >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.rules["synthetic_1"].save(pathlib.Path(folder, "rule.json"))
+        ...     rule = load_rule(pathlib.Path(folder, "rule.json"))
+        >>> rule.arms
+        ('placebo', 'SSRI')
         """
         if self.decision.kernel and not _arguments.flag("allow_patient_data", allow_patient_data):
             raise ValueError(
@@ -324,6 +365,22 @@ def load_rule(path: str | os.PathLike[str]) -> Rule:
     ------
     ValueError
         If the file is truncated, edited, too large, or of a newer version.
+
+    See Also
+    --------
+    Rule.save : Writes the file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from itrmodels import IntLF, datasets, load_rule
+    >>> data = datasets.depression_trials()
+    >>> res = IntLF.from_formula("hrsd_change ~ age + eeg1", data, "arm").fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.rules["synthetic_1"].save(pathlib.Path(folder, "rule.json"))
+    ...     rule = load_rule(pathlib.Path(folder, "rule.json"))
+    >>> rule.arms
+    ('placebo', 'SSRI')
     """
     return Rule(**rule_file.read(path))
 

@@ -67,6 +67,13 @@ def screen_moderators(
         search, nor for rules that share patients. ``fdr`` is Benjamini and Hochberg's
         false discovery rate at that p-value, over all the candidates that could be tested.
         Where rules share patients, it is from Simes's combination of their p-values instead.
+
+    Examples
+    --------
+    >>> from itrmodels import datasets, screen_moderators
+    >>> data = datasets.depression_trials()
+    >>> screen_moderators("hrsd_change", ["age", "hrsd", "eeg1"], data, "arm").index.tolist()
+    ['eeg1', 'hrsd', 'age']
     """
     k, frame = _arguments.whole_number("k", k, 1), frames.as_frame(data).copy()
     role_columns, selected = read_roles(

@@ -286,6 +286,14 @@ class Surv:
         relapse. ``estimand="survival"`` is then one less the cumulative incidence, and
         ``"rmst"`` is the horizon less the time lost to this event. A time that ends in
         neither event is censored.
+
+    Examples
+    --------
+    >>> from itrmodels import SepL, Surv, datasets
+    >>> data = datasets.simulate(n=200).head(200)
+    >>> outcome = Surv(time=data.y.abs().clip(upper=4), event=(data.y.abs() < 4).rename("event"))
+    >>> SepL(outcome, data[["x1", "x2"]], data.arm, horizon=3).fit().nobs.tolist()
+    [200]
     """
 
     time: Any

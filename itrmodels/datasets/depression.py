@@ -48,6 +48,12 @@ def depression_trials(rng: int | np.random.Generator | None = 0) -> pd.DataFrame
         ``education``, ``qids`` and ``hrsd``, ten correlated features ``eeg1`` to
         ``eeg10``, and two secondary outcomes with missing values:
         ``cgi_response`` (0/1, first study only) and ``qol_change`` (second only).
+
+    Examples
+    --------
+    >>> from itrmodels import datasets
+    >>> datasets.depression_trials().groupby("study").size().to_dict()
+    {'synthetic_1': 203, 'synthetic_2': 337}
     """
     generator = np.random.default_rng(rng)
     trials = [_draw_trial(name, margins, generator) for name, margins in _TRIALS.items()]

@@ -36,6 +36,12 @@ def simulate(
         outcome ``y``, the covariates ``x1`` to ``x10``, and the truth: ``contrast``
         is the mean outcome under B minus that under the study's other arm, and
         ``main_effect`` is the average of the two means.
+
+    Examples
+    --------
+    >>> from itrmodels import datasets
+    >>> datasets.simulate("nonlinear", n=(100, 150)).groupby("study").size().to_dict()
+    {'study1': 100, 'study2': 150}
     """
     if scenario not in _DEFAULT_SIMILARITY:
         raise ValueError(f"scenario must be 'linear' or 'nonlinear', not {scenario!r}.")
