@@ -1,6 +1,7 @@
 """Every example in the manual and every vignette runs, and every public name is documented."""
 
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -38,11 +39,25 @@ def test_examples_run(name, tmp_path, monkeypatch, capsys):
     assert namespace["res"].converged
 
 
+def public_callables():
+    """Every public class, function and method. The warnings have nothing to show."""
+    for module in (itrmodels, itrmodels.datasets, itrmodels.paper):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.isfunction(value):
+                yield value
+            elif inspect.isclass(value) and not issubclass(value, Warning):
+                yield value
+                members = (getattr(value, key) for key in vars(value) if key[0] != "_")
+                yield from filter(inspect.isroutine, members)
+
+
 @pytest.mark.parametrize(
-    "module", ["results", "average_effects", "evaluation", "imputations", "rule", "paper"]
+    "documented", [itrmodels.paper, *public_callables()], ids=lambda v: v.__name__
 )
-def test_docstring_examples_run(module):
-    outcome = doctest.testmod(getattr(itrmodels, module))
+def test_every_public_docstring_has_an_example_that_runs(documented):
+    example = doctest.DocTestParser().get_doctest(documented.__doc__, {}, "example", None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     assert outcome.attempted and not outcome.failed
 
 
