@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class AverageEffects(ShownAsSummary):
     """Which arm is better on average: a pairwise or a network meta-analysis.
 
-    A comparison is named ``"<arm> vs <arm>"``. Its estimate is the first arm less the second, or
+    A comparison is named ``"<arm> vs <arm>"``. Its estimate is the first arm minus the second, or
     the first over the second, before any cost. For a ratio, ``estimate`` and the limits are ratios
     in every table, while ``se`` and ``sd`` are those of its logarithm. Under ``by=``, every index
     has a ``group`` too. A table that does not apply is empty.

@@ -68,7 +68,8 @@ class BootstrapResults(ShownAsSummary):
     def _labels(self, rule: int) -> list[Label]:
         return [quantity.label for quantity in rule_quantities(*self._analysis.arms(rule))]
 
-    def _spread(self, alpha: float, coefficients: bool) -> pd.DataFrame:
+    def _percentile_table(self, alpha: float, coefficients: bool) -> pd.DataFrame:
+        """Return the mean, SD and interval of the draws, for the coefficients or the values."""
         alpha = _arguments.fraction("alpha", alpha)
         is_coefficient = self.draws.columns.get_level_values("quantity").isin(self._coefficients)
         draws = self.draws.loc[:, is_coefficient == coefficients]
@@ -103,7 +104,7 @@ class BootstrapResults(ShownAsSummary):
     @property
     def table(self) -> pd.DataFrame:
         """Mean, SD and 95% percentile interval of the out-of-bag value, benefit and gains."""
-        return self._spread(0.05, coefficients=False)
+        return self._percentile_table(0.05, coefficients=False)
 
     @property
     def value_se(self) -> pd.Series:
@@ -120,7 +121,7 @@ class BootstrapResults(ShownAsSummary):
         """Standard errors in the shape of ``params``."""
         self._require_coefficients("bse")
         params = self._analysis.params
-        errors = self._spread(0.05, coefficients=True)["se"].to_numpy()
+        errors = self._percentile_table(0.05, coefficients=True)["se"].to_numpy()
         return pd.DataFrame(errors.reshape(params.shape[::-1]).T, params.index, params.columns)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -145,7 +146,7 @@ class BootstrapResults(ShownAsSummary):
         {'lower': -0.3, 'upper': -0.3}
         """
         self._require_coefficients("conf_int()")
-        return self._spread(alpha, coefficients=True)[["lower", "upper"]]
+        return self._percentile_table(alpha, coefficients=True)[["lower", "upper"]]
 
     def stability(self, data: Any = None, study: Any = None) -> pd.Series | pd.DataFrame:
         """For each patient, the share of refits that agree with the fitted rule.
@@ -204,9 +205,11 @@ class BootstrapResults(ShownAsSummary):
         >>> res.bootstrap(5).summary().title
         'Refit bootstrap of IntLF'
         """
-        coefficients = self._spread(alpha, coefficients=True) if self._coefficients else None
+        coefficients = (
+            self._percentile_table(alpha, coefficients=True) if self._coefficients else None
+        )
         labels = [label for k in range(len(self._analysis.names)) for label in self._labels(k)]
-        values = self._spread(alpha, coefficients=False).assign(label=labels)
+        values = self._percentile_table(alpha, coefficients=False).assign(label=labels)
         return resampling_summaries.bootstrap_summary(
             self._analysis,
             self._replicates,

@@ -47,65 +47,69 @@ def combine_imputations(results: Iterable[Result]) -> Result:
     >>> known = data.age[data.index % 5 > 0]  # the other ages are drawn from these
     >>> drawn = (known.sample(len(data), replace=True, random_state=k).to_numpy() for k in range(3))
     >>> imputed = [data.assign(age=data.age.where(data.index % 5 > 0, ages)) for ages in drawn]
-    >>> fits = [SepL.from_formula("hrsd_change ~ age", own, "arm").fit() for own in imputed]
+    >>> fits = [SepL.from_formula("hrsd_change ~ age", part, "arm").fit() for part in imputed]
     >>> combine_imputations([res.average_effects() for res in fits]).table.shape
     (3, 5)
     """
-    each: list[Any] = list(results) if isinstance(results, Iterable) else [results]
-    kinds = list(dict.fromkeys(map(type, each)))
-    if len(kinds) > 1 or not all(isinstance(own, Result) for own in each):
+    imputed: list[Any] = list(results) if isinstance(results, Iterable) else [results]
+    _require_same_analysis(imputed)
+    first = imputed[0]
+    if isinstance(first, Evaluation):
+        estimates = combined_estimates([result._estimates for result in imputed])
+        return Evaluation(estimates, first.alpha)
+    if isinstance(first, AverageEffects):
+        averages = combined_averages([result._tables.averages for result in imputed])
+        return AverageEffects(averages, first.alpha)
+    findings = [result._findings for result in imputed]
+    if not all(tables.slopes for tables in findings):
+        raise ValueError("These were saved without degrees of freedom. Call heterogeneity() again.")
+    return Heterogeneity(first._analysis, combined_findings(findings))
+
+
+def _require_same_analysis(results: list[Any]) -> None:
+    """Refuse fewer than two results, or results that are not of one call on the same patients."""
+    kinds = list(dict.fromkeys(map(type, results)))
+    if len(kinds) > 1 or not all(isinstance(result, Result) for result in results):
         raise TypeError(
             "results must all come from one of evaluate(), average_effects() and heterogeneity(), "
             f"but they are {listing(kind.__name__ for kind in kinds)}. Make that call on each fit."
         )
-    if len(each) < 2:
+    if len(results) < 2:
         raise ValueError(
-            f"Rubin's rules need two imputations or more, and results has {len(each)}."
+            f"Rubin's rules need two imputations or more, and results has {len(results)}."
         )
-    first, expected = each[0], _layout(each[0])
-    for k, own in enumerate(each[1:], 1):
-        for what, values in _layout(own).items():
-            if values != expected[what]:
-                differing = [
-                    v for v in [*expected[what], *values] if (v in values) != (v in expected[what])
-                ]
+    first_layout = _layout(results[0])
+    for k, result in enumerate(results[1:], 1):
+        for part, values in _layout(result).items():
+            expected = first_layout[part]
+            if values != expected:
+                differing = [v for v in [*expected, *values] if (v in values) != (v in expected)]
                 raise ValueError(
-                    f"results[0] and results[{k}] differ in their {what} "
+                    f"results[0] and results[{k}] differ in their {part} "
                     f"({listing(differing, 4) or 'in order'}). Make the same call on each imputed "
                     "data set, with the same patients. Merge any category that some of them lack."
                 )
-    if isinstance(first, Evaluation):
-        return Evaluation(combined_estimates([own._estimates for own in each]), first.alpha)
-    if isinstance(first, AverageEffects):
-        return AverageEffects(
-            combined_averages([own._tables.averages for own in each]), first.alpha
-        )
-    if not all(own._findings.slopes for own in each):
-        raise ValueError("These were saved without degrees of freedom. Call heterogeneity() again.")
-    return Heterogeneity(first._analysis, combined_findings([own._findings for own in each]))
 
 
 def _layout(result: Result) -> dict[str, list]:
-    """What must be the same in every imputation."""
+    """Return the rows, settings and sizes that must be the same in every imputation."""
     layout = {"rows": list(result.table.index)}
     if isinstance(result, Evaluation):
-        own = result._estimates
+        estimates = result._estimates
         settings = [
-            own.outcome,
-            own.direction,
-            own.estimator,
-            own.cross_fitted,
-            own.left_out,
+            estimates.outcome,
+            estimates.direction,
+            estimates.estimator,
+            estimates.cross_fitted,
+            estimates.left_out,
             result.alpha,
         ]
         sizes = list(result.nobs) if result.nobs.index.nlevels == 1 else []
         return layout | {"settings": settings, "numbers of patients": sizes}
     if isinstance(result, AverageEffects):
         averages = result._tables.averages
-        analysis, settings = (
-            averages.analysis,
-            [averages.measure.name, averages.adjust, averages.tau_estimator, result.alpha],
-        )
+        analysis = averages.analysis
+        settings = [averages.measure.name, averages.adjust, averages.tau_estimator, result.alpha]
         layout["rows that can be estimated"] = list(result.table.index[result.table["se"].notna()])
     else:
         analysis, settings = result._analysis, [result._findings.external]

@@ -128,11 +128,12 @@ class ITRModel:
         ]
         if labelled and not isinstance(exog, pd.DataFrame | pd.Series):
             frame.index = labelled[0].index
-        roles: tuple = (treatment, study, weights, propensity, groups, auxiliary)
-        roles += tuple(strata) if isinstance(strata, list | tuple) else (strata,)
-        roles += parts if len(parts) > 1 else ()
-        taken = [find_column(frame, v) for v in roles if isinstance(v, str)]
-        terms = formulas.Terms.of_columns(name for name in frame.columns if name not in taken)
+        roles: list = [treatment, study, weights, propensity, groups, auxiliary]
+        roles.extend(strata if isinstance(strata, list | tuple) else [strata])
+        if isinstance(endog, Surv):
+            roles.extend(parts)
+        role_columns = [find_column(frame, role) for role in roles if isinstance(role, str)]
+        terms = formulas.Terms.of_columns(c for c in frame.columns if c not in role_columns)
         if isinstance(endog, Surv):
             response = attach_surv(frame, endog)
         else:
@@ -221,7 +222,7 @@ class ITRModel:
             The rows to use.
         missing : {"drop", "keep", "raise"}
             What to do with incomplete rows. Dropped rows are counted in a warning and in
-            the summary. ``"keep"`` fills in missing covariates and models missing outcomes.
+            the summary. ``"keep"`` imputes missing covariates and models missing outcomes.
         groups : column name or values, optional
             The independent unit, where that is not the row: a clinic, a school, or a patient
             with several rows. Labels are read within each study.
@@ -230,15 +231,15 @@ class ITRModel:
         estimand : {"rmst", "survival"}
             For a ``Surv`` outcome: the mean event-free time up to the horizon, or the
             probability of being event-free at it. With a competing event, they are the horizon
-            less the time lost to the event, and one less its cumulative incidence.
+            minus the time lost to the event, and one minus its cumulative incidence.
         pool : bool
             Whether to learn one rule for each comparison, from all the studies that made it, for
             a patient in a new study like these. It is named ``"<arm> vs <arm>"``, with the arm for
             f(x) >= 0 second. Equal labels are taken to be equal treatments.
         auxiliary : column name or values, optional
             A second outcome of the same patients, such as remission, to borrow from as far as its
-            effect is like the main outcome's. Its unit and sign do not matter, it may have gaps,
-            and new patients do not need it. The rule and its value are for the main outcome.
+            effect is like the main outcome's. Its unit and sign do not matter, it may have missing
+            values, and new patients do not need it. The rule and its value are for the main one.
         strata : column name, values or list of them, optional
             The strata or blocks within which arms were randomized. The propensity is then each
             stratum's own share of the arm. A stratum that lacks an arm is left out, with a warning.
@@ -281,7 +282,9 @@ class ITRModel:
             frames.as_frame(data).copy(), formulas.caller_scope(eval_env)
         )
         model = cls.__new__(cls)
-        model._build(reader, frames.is_by_study(data), lambda own: own.two_sided(formula), options)
+        model._build(
+            reader, frames.is_by_study(data), lambda reader: reader.two_sided(formula), options
+        )
         model.formula = formula
         return model
 
@@ -303,7 +306,7 @@ class ITRModel:
 
     @property
     def _patients(self) -> Study:
-        """Those that are used, in the order of the data."""
+        """The patients who are used, in the order of the data."""
         patients = self._dataset.trials.all_patients
         return patients.take(np.argsort(patients.row))
 
@@ -353,13 +356,13 @@ class ITRModel:
         Parameters
         ----------
         lam, kappa, kappa_cross : float, sequence or mapping, optional
-            The penalty, the pull toward a donor's rule on the study's own patients
-            (IntLS and IntLF), and the pull on the donor's patients (IntLF), in the
-            units of the paper's objective. A number fixes the value, a sequence is a
-            grid, and None is the default grid. A mapping sets it by study or rule,
-            and a kappa's entry may be a further mapping by donor. Under the default
-            preset, IntLF also fits a joint outcome model with each donor whose
-            ``kappa_cross`` is not fixed at 0. For a tree, ``lam`` is the price of a split.
+            The penalty, and the weights of the two fusion terms: for agreement with a donor's rule
+            on the study's own patients (IntLS and IntLF), and on the donor's patients (IntLF).
+            They are in the units of the paper's objective. A number fixes the value, a sequence is
+            a grid, and None is the default grid. A mapping sets it by study or rule, and a kappa's
+            entry may be a further mapping by donor. Under the default preset, IntLF also fits a
+            joint outcome model with each donor whose ``kappa_cross`` is not fixed at 0. For a tree,
+            ``lam`` is the price of a split.
         l1_ratio : float, optional
             From 0, the default, to 1. For a linear rule, the lasso's share of the penalty. For
             ``kernel="rbf"``, the strength of an L1 penalty on a scale for each term; the rule does
@@ -458,14 +461,14 @@ class ITRModel:
                 settings,
                 dataset.preprocessing,
             )
-        stuck = [
+        unconverged = [
             name
             for name, r in zip(dataset.preprocessing.rule_names, fit.rules, strict=True)
             if not r.converged
         ]
-        if stuck:
+        if unconverged:
             notes.append(
-                f"The optimizer did not converge for {listing(stuck)}, so the results may be "
+                f"The optimizer did not converge for {listing(unconverged)}, so the results may be "
                 "wrong. Try a larger lam, standardize=True, or a transform of any skewed term."
             )
             warn(notes[-1], ConvergenceWarning)
@@ -473,28 +476,31 @@ class ITRModel:
         return ITRResults(self, analysis.with_short_cuts())
 
     def __repr__(self) -> str:
-        preprocessing = self._dataset.preprocessing
         return (
-            f"<{self.method} model of {preprocessing.roles.outcome.label}: {self._dataset.used.sum()} "
-            f"patients, rules {listing(preprocessing.rule_names)}>"
+            f"<{self.method} model of {self.endog_names}: {self._dataset.used.sum()} patients, "
+            f"rules {listing(self._dataset.preprocessing.rule_names)}>"
         )
 
 
 def _external_rules(external: Any) -> tuple[Rule, ...]:
+    """Check ``external``, which may be one rule, a list or a mapping of them, or None."""
+    if external is None:
+        return ()
     if isinstance(external, Mapping):
         external = list(external.values())
     rules = tuple(external) if isinstance(external, list | tuple) else (external,)
-    if external is not None and not all(isinstance(rule, Rule) for rule in rules):
+    if not all(isinstance(rule, Rule) for rule in rules):
         raise TypeError(
             "external must be a Rule or a list of them, from results.rules or load_rule(path), "
             f"not {type(external).__name__}."
         )
-    if external is not None and (joint := [rule.name for rule in rules if len(rule.arms) > 2]):
+    joint = [rule.name for rule in rules if len(rule.arms) > 2]
+    if joint:
         raise ValueError(
             f"external needs rules between two arms, and {listing(joint)} has more. Pass those in "
             "results.rules."
         )
-    return () if external is None else rules
+    return rules
 
 
 class SepL(ITRModel):
@@ -510,7 +516,7 @@ class SepL(ITRModel):
     Notes
     -----
     Patient :math:`i` has covariates :math:`x_i`, arm :math:`t_i = \pm 1`, outcome :math:`r_i` and
-    propensity :math:`\pi_i`. With :math:`\hat g` a regression of the outcome on the covariates, the
+    propensity :math:`\pi_i`. With :math:`\hat g` a regression of the outcome on :math:`x`, the
     patient's contrast is :math:`D_i = t_i (r_i - \hat g(x_i)) / \pi_i`. The rule is the sign of
     the function :math:`f` that minimizes
 
@@ -542,7 +548,7 @@ class SepL(ITRModel):
 class IntLS(ITRModel):
     r"""Integrative learning from other studies' rules (the paper's Algorithm 1).
 
-    Each rule is pulled toward agreeing, on its own patients, with the rules that
+    Each rule is penalized for disagreeing, on its own patients, with the rules that
     share an arm with it. Those may be ``external``, with no patient data.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
@@ -587,7 +593,7 @@ class IntLF(ITRModel):
     Under the default preset, it borrows through one hierarchical model of the linked studies'
     effects, in which the data decide what is shared. It does not tune the paper's two fusion
     terms, ``kappa`` and ``kappa_cross``, for a donor whose patients or evidence it has.
-    ``fit(preset="paper")`` is the paper's algorithm: ``IntLS`` with a further pull toward
+    ``fit(preset="paper")`` is the paper's algorithm: ``IntLS`` with a second fusion term, for
     agreement on the donors' patients.
 
     See ``ITRModel`` for the parameters, and ``from_formula`` for the usual way in.
@@ -610,8 +616,8 @@ class IntLF(ITRModel):
               + \sum_k (1\{a = k\} - p_{sk}) \, h(x)^\top (\gamma_k + \delta_{sk})
 
     for arm :math:`a` of study :math:`s`, with a link :math:`g`, a basis :math:`h` and the arms'
-    shares :math:`p_{sk}`. The studies share :math:`\beta` and :math:`\gamma_k`, and their deviations
-    are shrunk toward 0. docs/effect-model.md gives the priors.
+    shares :math:`p_{sk}`. The studies share :math:`\beta` and :math:`\gamma_k`, and their
+    deviations are shrunk toward 0. docs/effect-model.md gives the priors.
 
     References
     ----------

@@ -1,8 +1,8 @@
 """The results of a fit."""
 
 import os
-from dataclasses import fields, replace
-from functools import cached_property, partial
+from dataclasses import fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +17,8 @@ from itrmodels._confirmation.sample_size import sample_sizes
 from itrmodels._confirmation.subgroups import baseline_risk
 from itrmodels._estimands.description import describe
 from itrmodels._estimands.effects import Effects
-from itrmodels._estimands.heterogeneity import curved_gains, find_heterogeneity
+from itrmodels._estimands.heterogeneity import find_heterogeneity
 from itrmodels._estimands.similarity import similarity
-from itrmodels._estimands.study_summary import digest
 from itrmodels._formula.design import spread
 from itrmodels._io.files import check_destination
 from itrmodels._io.pickles import read_pickle, versioned, write_pickle
@@ -32,14 +31,13 @@ from itrmodels._report import summaries
 from itrmodels._report.averages_summary import warn_of_left_out
 from itrmodels._report.document import Document
 from itrmodels._report.fit_tables import arms_table, settings_table
-from itrmodels._report.overview import Overview, Shares, multi_arm_studies
+from itrmodels._report.overview import Overview
 from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation import Evaluator, Without
+from itrmodels._validation.evaluation import Evaluator
 from itrmodels._validation.evaluation_options import N_BOOT, Question
 from itrmodels._validation.importance import importance
-from itrmodels._validation.reference import Lotteries
 from itrmodels._validation.resampling import refit_bootstrap
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels._validation.tabulation import Tabulation
@@ -49,7 +47,7 @@ from itrmodels.bootstrap import BootstrapResults
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import ITRWarning, warn
 from itrmodels.heterogeneity import Heterogeneity
-from itrmodels.rule import Rule, arm_labels
+from itrmodels.rule import Rule, arm_labels, joint_tree_rules, two_arm_rules, with_training_data
 from itrmodels.version import __version__
 
 if TYPE_CHECKING:
@@ -105,38 +103,18 @@ class ITRResults:
         self.comparator = analysis.preprocessing.comparator
         self.converged = analysis.fit.converged
         self._analysis, self._evaluator = analysis, Evaluator(analysis)
-        outcome = analysis.preprocessing.roles.outcome.label
-        self.rules = {
-            name: Rule(
-                name=name,
-                arms=analysis.arms(k),
-                outcome=outcome,
-                nobs=analysis.trials.pairs[k].size(analysis.trials),
-                reliability=rule.reliability,
-                design=analysis.design_for([k]),
-                decision=rule.decision,
-            )
-            for k, (name, rule) in enumerate(
-                zip(analysis.preprocessing.rule_names, analysis.fit.rules, strict=True)
-            )
-        }
+        self.rules = two_arm_rules(analysis)
         self._restore()
 
     def _restore(self) -> None:
-        """Let each rule summarize its patients, which it cannot once it has been pickled."""
-        names = self._analysis.preprocessing.rule_names
-        if not all(hasattr(vars(self).get("_overview"), own.name) for own in fields(Overview)):
+        """Give each rule its training patients, which a pickle of the rule leaves out."""
+        overview = vars(self).get("_overview")
+        if not all(hasattr(overview, part.name) for part in fields(Overview)):
             vars(self).pop("_overview", None)  # an earlier release's lacks parts, and is rebuilt
         vars(self).pop("_averages", None)  # 0.3.0 kept a second reference to the overview's
-        for name in set(names) & set(self.rules):
-            summarize = partial(digest, self._analysis, names.index(name))
-            self.rules[name] = replace(self._with_context(self.rules[name]), summarize=summarize)
-
-    def _with_context(self, rule: Rule) -> Rule:
-        analysis = self._analysis
-        return replace(
-            rule, training=analysis.dataset, larger_is_better=analysis.settings.direction > 0
-        )
+        for k, name in enumerate(self._analysis.preprocessing.rule_names):
+            if name in self.rules:
+                self.rules[name] = with_training_data(self.rules[name], self._analysis, k)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -175,7 +153,7 @@ class ITRResults:
 
     @property
     def importance(self) -> pd.DataFrame:
-        """Terms by rule: each term's share in how much f(x) moves when one is shuffled."""
+        """Terms by rule: each term's share in how much f(x) moves when that term is permuted."""
         return importance(self._analysis)
 
     @cached_property
@@ -196,7 +174,7 @@ class ITRResults:
 
     @property
     def nobs(self) -> pd.Series:
-        """Patients in each rule's two arms."""
+        """The number of patients in each rule's two arms."""
         trials = self._analysis.trials
         counts = [pair.size(trials) for pair in trials.pairs]
         return pd.Series(counts, self._analysis.names, name="nobs")
@@ -281,22 +259,7 @@ class ITRResults:
 
         It is what ``recommend`` follows. Pooled studies share one, named after its arms.
         """
-        analysis = self._analysis
-        return {
-            name: self._with_context(
-                Rule(
-                    name,
-                    tuple(analysis.preprocessing.arms[arm] for arm in choice.arms),
-                    analysis.preprocessing.roles.outcome.label,
-                    len(analysis.trials.patients_of(choice.studies)),
-                    None,
-                    analysis.design_for(choice.numbers),
-                    choice.tree,
-                )
-            )
-            for name, choice in analysis.joint_trees.items()
-            if choice.tree
-        }
+        return joint_tree_rules(self._analysis)
 
     def recommend(
         self, data: Any = None, indirect: bool = False, *, details: bool = False
@@ -372,7 +335,7 @@ class ITRResults:
             ``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if there
             are several. They are in the outcome's units, net of any cost, and positive where
             that arm is better. The printed frame names the arm, since ``average_effects`` has
-            the other sign: its "A vs B" is A less B.
+            the other sign: its "A vs B" is A minus B.
 
         See Also
         --------
@@ -504,9 +467,9 @@ class ITRResults:
                 "The trials in published have no subgroups, so by= cannot use them. Pass one or "
                 "the other. For what describes a whole study, use the result's regression()."
             )
-        settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
+        scale = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         patients = self._study_patients
-        if endpoint := specify_endpoint(analysis.settings, outcome, **settings):
+        if endpoint := specify_endpoint(analysis.settings, outcome, **scale):
             analysis = with_outcome(analysis, endpoint)
             patients = StudyPatients.of_each(analysis.trials, analysis.settings)
         averages = Averages.estimate(
@@ -611,14 +574,14 @@ class ITRResults:
 
         Notes
         -----
-        Let :math:`\Gamma_i` be the difference between a held-out patient's AIPW scores under the two
-        arms, and :math:`u_i` the share of their fold with a higher predicted effect. The area under
-        the targeting curve [1]_ is
+        Let :math:`\Gamma_i` be the difference between a held-out patient's AIPW scores under the
+        two arms, and :math:`u_i` the share of their fold with a higher predicted effect. The area
+        under the targeting curve [1]_ is
 
         .. math:: \frac{1}{n} \sum_i \Gamma_i \, (-\log u_i - 1)
 
-        The calibration slope is that of :math:`\Gamma_i` on the predicted effect, and the moderators
-        are the least squares coefficients of :math:`\Gamma_i` on the terms.
+        The calibration slope is that of :math:`\Gamma_i` on the predicted effect, and the
+        moderators are the least squares coefficients of :math:`\Gamma_i` on the terms.
 
         References
         ----------
@@ -637,10 +600,9 @@ class ITRResults:
         eeg1     -5.66  0.95  -7.53  -3.79    0.00
         """
         n_groups = _arguments.whole_number("n_groups", n_groups, 2)
-        table, held = self._predictions(data, holdout, propensity, rng, n_jobs)
-        return Heterogeneity(
-            self._analysis, find_heterogeneity(self._analysis, table, held, n_groups)
-        )
+        tabulation, held_out = self._predictions(data, holdout, propensity, rng, n_jobs)
+        tables = find_heterogeneity(self._analysis, tabulation, held_out, n_groups)
+        return Heterogeneity(self._analysis, tables)
 
     def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
         analysis = self._analysis
@@ -722,8 +684,8 @@ class ITRResults:
 
         Notes
         -----
-        A patient with arm :math:`t_i`, outcome :math:`r_i` and propensity :math:`\pi_i`, to whom the
-        rule recommends :math:`d_i`, has the augmented inverse-probability-weighted score [1]_
+        A patient with arm :math:`t_i`, outcome :math:`r_i` and propensity :math:`\pi_i`, to whom
+        the rule recommends :math:`d_i`, has the augmented inverse-probability-weighted score [1]_
 
         .. math:: \hat Q(x_i, d_i) + \frac{1\{t_i = d_i\}}{\pi_i} (r_i - \hat Q(x_i, t_i))
 
@@ -752,11 +714,11 @@ class ITRResults:
         gain[placebo]        2.7  0.8
         gain[SSRI]           1.9  0.7
         """
-        settings = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
+        scale = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
         question = Question(
             data=data,
             propensity=propensity,
-            endpoint=specify_endpoint(self._analysis.settings, outcome, **settings),
+            endpoint=specify_endpoint(self._analysis.settings, outcome, **scale),
             by=by,
             reference=reference,
             joint=_arguments.flag("joint", joint),
@@ -767,8 +729,8 @@ class ITRResults:
             n_jobs=n_jobs,
         )
         alpha = _arguments.fraction("alpha", alpha)
-        table, held = self._evaluator.held_out(question)
-        return Evaluation(table.estimates(held), alpha)
+        tabulation, held_out = self._evaluator.held_out(question)
+        return Evaluation(tabulation.estimates(held_out), alpha)
 
     @_arguments.suggests_keywords
     def held_out(
@@ -828,32 +790,16 @@ class ITRResults:
 
     @cached_property
     def _overview(self) -> Overview:
-        analysis, shares = self._analysis, Shares(self._effects)
-        if analysis.settings.version == __version__:  # one cross-fit then serves every part
+        if self._analysis.settings.version == __version__:  # one cross-fit then serves every part
             self._evaluator.cross_fit(draw_seed(0), 1, effects=True)
-        return Overview(
-            self._estimates,
-            Averages.estimate(analysis, self._study_patients),
-            shares.by_arm(),
-            shares.drivers(),
-            shares.mismatches(),
-            self.evaluate(joint=True)._estimates if multi_arm_studies(analysis) else None,
-            self._similarity if any(rule.joined for rule in analysis.fit.rules) else None,
-            curved_gains(analysis, self._cross_fit()),
-            self._evaluator.competing_event(draw_seed(0))
-            if analysis.trials.has_competing
-            else None,
-            Lotteries(analysis, self._evaluator.cross_fit(draw_seed(0), 1, True)[0].held)
-            if analysis.settings.budget
-            else None,
-            self._without("fair"),
-            self._without("auxiliary"),
+        is_joint_model = any(rule.joined for rule in self._analysis.fit.rules)
+        return Overview.of(
+            self._evaluator,
+            self._effects,
+            estimates=self._estimates,
+            averages=Averages.estimate(self._analysis, self._study_patients),
+            similarity=self._similarity if is_joint_model else None,
         )
-
-    def _without(self, option: str) -> Without | None:
-        if not getattr(self._analysis.settings, option):
-            return None
-        return Without(self._analysis, self._cross_fit(), option)
 
     def _estimate(self, quantity: str, column: str, name: str) -> pd.Series:
         return self._estimates.table.xs(quantity, level="quantity")[column].rename(name).copy()
@@ -978,10 +924,8 @@ class ITRResults:
         >>> res.bootstrap(5).bse.shape  # use the default of 200, or more, in earnest
         (3, 2)
         """
-        n_boot, retune = (
-            _arguments.whole_number("n_boot", n_boot, 2),
-            _arguments.flag("retune", retune),
-        )
+        n_boot = _arguments.whole_number("n_boot", n_boot, 2)
+        retune = _arguments.flag("retune", retune)
         replicates = refit_bootstrap(self._analysis, n_boot, retune, draw_seed(rng), n_jobs)
         return BootstrapResults(self._analysis, replicates)
 
@@ -1348,7 +1292,8 @@ class ITRResults:
         """
         from itrmodels._report.plots.network import plot_network
 
-        view = view and _arguments.one_of("view", view, ("arms", "borrowing"))
+        if view:
+            view = _arguments.one_of("view", view, ("arms", "borrowing"))
         return plot_network(self._analysis, view, ax)
 
     if not TYPE_CHECKING:  # or a type checker would accept any attribute

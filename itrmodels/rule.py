@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import named_or_given, patient_frame
 from itrmodels._data.frames import as_frame, is_by_study
 from itrmodels._data.newdata import refuse_patients_of
+from itrmodels._estimands.study_summary import digest
 from itrmodels._formula.design import Design, spread
 from itrmodels._formula.formula import FormulaReader, caller_scope
 from itrmodels._io import rule_file
@@ -26,6 +28,7 @@ from itrmodels._options.model import ModelOptions, specify_model
 from itrmodels._report.fit_tables import equation_lines, if_then_lines
 from itrmodels._solver.kernels import Decision
 from itrmodels._solver.trees import places
+from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation_options import N_BOOT, Question
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import DesignWarning, warn
@@ -127,12 +130,12 @@ class Rule:
         for block in row_blocks(max(len(frame), 1), width):
             x, usable = self.design.transform(frame.iloc[block])
             with np.errstate(all="ignore"):
-                found = self.decision(x)
-            if not np.isfinite(found).all():
+                scores = self.decision(x)
+            if not np.isfinite(scores).all():
                 raise ValueError(
                     "The rule's score is too large to compute. Check the data's units."
                 )
-            values.append(spread(found, usable))
+            values.append(spread(scores, usable))
         return pd.Series(np.concatenate(values), frame.index, name=self.name)
 
     def predict(self, data: Any) -> pd.Series:
@@ -247,7 +250,7 @@ class Rule:
             strata=strata,
         )
         dataset, settings = specify_model(
-            "SepL", reader, is_by_study(data), lambda own: own.two_sided(formula), options
+            "SepL", reader, is_by_study(data), lambda reader: reader.two_sided(formula), options
         )
         dataset, settings = with_costs(dataset, settings, cost)
         if self.training is not None:
@@ -317,8 +320,8 @@ class Rule:
                 "or a tree."
             )
         check_destination(path)
-        digest = self._evidence() if _arguments.flag("evidence", evidence) else None
-        rule_file.write(path, vars(self) | {"digest": digest})
+        summary = self._evidence() if _arguments.flag("evidence", evidence) else None
+        rule_file.write(path, vars(self) | {"digest": summary})
 
     def _evidence(self) -> StudySummary:
         if self.digest:
@@ -385,8 +388,53 @@ def load_rule(path: str | os.PathLike[str]) -> Rule:
     return Rule(**rule_file.read(path))
 
 
+def two_arm_rules(analysis: Analysis) -> dict[Any, Rule]:
+    """Return a fit's two-arm rules, by name."""
+    return {
+        name: Rule(
+            name=name,
+            arms=analysis.arms(k),
+            outcome=analysis.preprocessing.roles.outcome.label,
+            nobs=analysis.trials.pairs[k].size(analysis.trials),
+            reliability=analysis.fit.rules[k].reliability,
+            design=analysis.design_for([k]),
+            decision=analysis.fit.rules[k].decision,
+        )
+        for k, name in enumerate(analysis.preprocessing.rule_names)
+    }
+
+
+def with_training_data(rule: Rule, analysis: Analysis, number: int) -> Rule:
+    """Attach what a rule needs to recognize its training patients, and to summarize them."""
+    return replace(
+        rule,
+        training=analysis.dataset,
+        larger_is_better=analysis.settings.direction > 0,
+        summarize=partial(digest, analysis, number),
+    )
+
+
+def joint_tree_rules(analysis: Analysis) -> dict[Any, Rule]:
+    """Return a fit's trees over three or more arms, by name."""
+    return {
+        name: Rule(
+            name=name,
+            arms=tuple(analysis.preprocessing.arms[arm] for arm in choice.arms),
+            outcome=analysis.preprocessing.roles.outcome.label,
+            nobs=len(analysis.trials.patients_of(choice.studies)),
+            reliability=None,
+            design=analysis.design_for(choice.numbers),
+            decision=choice.tree,
+            training=analysis.dataset,
+            larger_is_better=analysis.settings.direction > 0,
+        )
+        for name, choice in analysis.joint_trees.items()
+        if choice.tree
+    }
+
+
 def arm_labels(decisions: pd.Series, arms: tuple[Any, ...]) -> pd.Series:
-    """The arms that decision values recommend."""
+    """Return the arm that each value of f(x) recommends, and None where it is missing."""
     position = np.where(decisions.isna(), len(arms), places(decisions.to_numpy(), len(arms)))
     labels = np.fromiter([*arms, None], dtype=object)[position]
     series = pd.Series(labels, decisions.index, name=decisions.name, dtype=object)

@@ -105,10 +105,8 @@ def screen_moderators(
     dataset = Dataset.prepare(frame, selected, roles).with_field("candidates", values)
     if dataset.dropped:
         warn(dataset.dropped, MissingDataWarning)
-    preprocessing, trials = (
-        dataset.preprocessing,
-        with_weights(dataset.trials.snapped_to_horizon(settings.horizon), settings),
-    )
+    preprocessing = dataset.preprocessing
+    trials = with_weights(dataset.trials.snapped_to_horizon(settings.horizon), settings)
     if response.event is not None:
         check_follow_up(
             trials, settings, response.outcome.label, preprocessing.studies, preprocessing.arms

@@ -283,8 +283,8 @@ class Surv:
         True, or 1, where the event was seen. False, or 0, where it was not.
     competing : values or column name, optional
         True, or 1, where another event ended follow-up and rules this one out, as death does
-        relapse. ``estimand="survival"`` is then one less the cumulative incidence, and
-        ``"rmst"`` is the horizon less the time lost to this event. A time that ends in
+        relapse. ``estimand="survival"`` is then one minus the cumulative incidence, and
+        ``"rmst"`` is the horizon minus the time lost to this event. A time that ends in
         neither event is censored.
 
     Examples

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from itrmodels._arrays.folds import draw_seed
 from itrmodels._arrays.sample import effective_size
 from itrmodels._arrays.study import Study
 from itrmodels._estimands.effects import Effects
+from itrmodels._estimands.heterogeneity import curved_gains
 from itrmodels._meta.averages import Averages
 from itrmodels._policy.multi_arm import best_arm
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation import Without
+from itrmodels._validation.evaluation import Evaluator, Without
+from itrmodels._validation.evaluation_options import Question
 from itrmodels._validation.importance import Covariates
 from itrmodels._validation.reference import Lotteries
 
@@ -152,6 +155,40 @@ class Overview:
     lotteries: Lotteries | None
     fair: Without | None
     auxiliary: Without | None
+
+    @classmethod
+    def of(
+        cls,
+        evaluator: Evaluator,
+        effects: Effects,
+        estimates: Estimates,
+        averages: Averages,
+        similarity: pd.DataFrame | None,
+    ) -> "Overview":
+        """Compute the remaining parts, from the cross-fit of the default evaluation."""
+        analysis, shares, seed = evaluator.analysis, Shares(effects), draw_seed(0)
+        settings = analysis.settings
+        joint = lotteries = None
+        if multi_arm_studies(analysis):
+            tabulation, held_out = evaluator.held_out(Question(seed=seed, joint=True))
+            joint = tabulation.estimates(held_out)
+        if settings.budget:
+            lotteries = Lotteries(analysis, evaluator.cross_fit(seed, 1, effects=True)[0].held)
+        cross_fit = evaluator.cross_fit(seed, 1)[0]
+        return cls(
+            estimates=estimates,
+            averages=averages,
+            shares=shares.by_arm(),
+            drivers=shares.drivers(),
+            mismatches=shares.mismatches(),
+            joint=joint,
+            similarity=similarity,
+            curved=curved_gains(analysis, cross_fit),
+            competing=evaluator.competing_event(seed) if analysis.trials.has_competing else None,
+            lotteries=lotteries,
+            fair=Without(analysis, cross_fit, "fair") if settings.fair else None,
+            auxiliary=Without(analysis, cross_fit, "auxiliary") if settings.auxiliary else None,
+        )
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
