@@ -32,10 +32,12 @@ from itrmodels.exceptions import DesignWarning, warn
 _MOST_NAMED = 12
 _FEW_EVENTS = 5  # the usual least count in a cell for a normal approximation
 _FEW_DF = 10  # below this, a t interval is over an eighth wider than Wald's
+_MAX_INDIRECT, _MAX_DIFFERENCES = 10, 4
+_COMMON = "common effect"
 
 
 def _studies(averages: Averages, condition: Callable[[StudyEstimates], object]) -> str:
-    """The names of those that meet the condition, with any subgroup; empty if there are none."""
+    """Name the studies, with any subgroup, that meet the condition. It is empty if none do."""
     names = [
         _named(averages, subgroup, study.study)
         for subgroup, studies in averages.subgroups.items()
@@ -51,7 +53,7 @@ def _named(averages: Averages, subgroup: object, study: int) -> str:
 
 
 def left_out_notes(averages: Averages) -> Iterator[str]:
-    """The evidence that cannot be used as the call asked."""
+    """Yield a note for each piece of evidence that cannot be used as the call asked."""
     causes: dict[str, list[str]] = {}
     for subgroup, studies in averages.subgroups.items():
         for study in (study for study in studies if study.pooled_arms != study.effects.arms):
@@ -79,18 +81,20 @@ def _why_left_out(averages: Averages, study: StudyEstimates) -> str:
 
 
 def warn_of_left_out(averages: Averages) -> None:
-    """The same, as warnings."""
+    """Give each of ``left_out_notes`` as a warning."""
     for note in left_out_notes(averages):
         warn(note, DesignWarning)
 
 
 def few_studies_notes(averages: Averages) -> Iterator[str]:
-    """Where the studies are too few to show how they vary."""
-    networks = [network for own in averages.networks.values() for network in own]
+    """Yield a caution where there are too few studies to estimate the between-study variance."""
+    networks = [network for by_subgroup in averages.networks.values() for network in by_subgroup]
 
     def pairwise(count: int) -> str:
-        few = [own for own in networks if own.is_pairwise and len(own.studies) == count]
-        names = dict.fromkeys(averages.name(averages.oriented(*own.arms)) for own in few)
+        few = [
+            network for network in networks if network.is_pairwise and len(network.studies) == count
+        ]
+        names = dict.fromkeys(averages.name(averages.oriented(*network.arms)) for network in few)
         return wording.joined(names, 6)
 
     if names := pairwise(2):
@@ -111,8 +115,10 @@ def few_studies_notes(averages: Averages) -> Iterator[str]:
 
 
 def pooling_notes(averages: Averages) -> Iterator[str]:
-    """The methods of the second step."""
-    networks = [n for own in averages.networks.values() for n in own if len(n.studies) > 1]
+    """Describe how the studies' estimates were pooled."""
+    networks = [
+        n for by_subgroup in averages.networks.values() for n in by_subgroup if len(n.studies) > 1
+    ]
     estimator = TAU_ESTIMATORS[averages.tau_estimator]
     if any(network.is_pairwise for network in networks):
         yield (
@@ -136,11 +142,11 @@ def pooling_notes(averages: Averages) -> Iterator[str]:
 
 
 def estimate_notes(averages: Averages) -> Iterator[str]:
-    """The methods of the first step, and the studies that needed another."""
+    """Describe how each study's effect was estimated, and name any exceptions."""
     yield f"{_definition(averages)} {_adjustment(averages)}"
     yield from left_out_notes(averages)
     if averages.too_small:
-        names = wording.joined([_named(averages, *own) for own in averages.too_small], _MOST_NAMED)
+        names = wording.joined([_named(averages, *key) for key in averages.too_small], _MOST_NAMED)
         yield f"Arms with fewer than two outcomes, or groups, are left out: {names}."
     if averages.adjust and (names := _studies(averages, _is_raw)):
         yield (
@@ -154,7 +160,9 @@ def estimate_notes(averages: Averages) -> Iterator[str]:
             f"Some arms have fewer than {_FEW_EVENTS} patients with the event or without it. Their "
             "studies' intervals are rough, and inverse-variance weights can bias a pooled estimate."
         )
-    is_pooled = any(len(n.studies) > 1 for own in averages.networks.values() for n in own)
+    is_pooled = any(
+        len(n.studies) > 1 for connected in averages.networks.values() for n in connected
+    )
     if is_pooled and (names := _studies(averages, lambda study: study.effects.df.min() < _FEW_DF)):
         yield (
             f"The meta-analysis takes each standard error as known, though in {names} it rests on "
@@ -180,11 +188,12 @@ def _has_few_events(study: StudyEstimates) -> bool:
 
 
 def _definition(averages: Averages) -> str:
+    """Define the effect measure in a sentence."""
     analysis, measure = averages.analysis, averages.measure
     if measure.name == DIFFERENCE:
-        text = "An estimate is the first arm's mean less the second's"
+        text = "An estimate is the first arm's mean minus the second's"
     elif measure.name == SMD:
-        text = "An estimate is Hedges' g, the first arm's mean less the second's in pooled SDs"
+        text = "An estimate is Hedges' g, the first arm's mean minus the second's in pooled SDs"
     elif measure.name == HAZARD_RATIO:
         hazard = "cause-specific hazard" if analysis.trials.has_competing else "hazard"
         text = f"An estimate is the first arm's {hazard} over the second's, in the whole follow-up"
@@ -203,6 +212,7 @@ def _definition(averages: Averages) -> str:
 
 
 def _adjustment(averages: Averages) -> str:
+    """Say whether and how the studies' estimates are adjusted for the covariates."""
     if averages.adjust:
         method = "cross-fitted AIPW"
         if averages.measure.name == HAZARD_RATIO:
@@ -216,12 +226,8 @@ def _adjustment(averages: Averages) -> str:
     return text
 
 
-_MAX_INDIRECT, _MAX_GAPS = 10, 4
-_COMMON = "common effect"
-
-
 def _outcome_line(averages: Averages) -> str:
-    """The outcome, before any cost, and which way of the measure is good."""
+    """Name the outcome, before any cost, and say which direction of the measure is better."""
     analysis, measure = averages.analysis, averages.measure
     label = analysis.preprocessing.roles.outcome.label
     if measure.name == HAZARD_RATIO:
@@ -234,46 +240,46 @@ def _outcome_line(averages: Averages) -> str:
 
 
 def measure_line(averages: Averages) -> str:
-    """What a number in a table or on an axis is."""
+    """Say what a number in a table or on an axis is."""
     measure = averages.measure
     if measure.name == DIFFERENCE:
-        return "first arm less second"
-    return f"{measure.label}, first arm {'over' if measure.is_ratio else 'less'} second"
+        return "first arm minus second"
+    return f"{measure.label}, first arm {'over' if measure.is_ratio else 'minus'} second"
 
 
 def shown_comparisons(averages: Averages) -> list[Comparison]:
-    """Those to print or draw. The ones that no study made are left out if they are many."""
+    """Return the comparisons to show. Those that no study made are left out if they are many."""
     every, direct = averages.comparisons, averages.direct_comparisons
     return direct if len(every) - len(direct) > _MAX_INDIRECT else every
 
 
 def source_labels(averages: Averages) -> dict[Any, str]:
-    """By a study's name, the text that marks it if it is known only from its paper."""
-    studies = (study for own in averages.subgroups.values() for study in own)
+    """Return the label, by name, of each study that is known only from its paper."""
+    studies = (study for by_subgroup in averages.subgroups.values() for study in by_subgroup)
     names = (averages.names[study.study] for study in studies if study.source == PUBLISHED)
     return {name: f"{name} (published)" for name in names}
 
 
 def shown_rows(tables: Tables, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the comparisons that are shown."""
+    """Select the rows of the comparisons that are shown."""
     names = list(map(tables.averages.name, shown_comparisons(tables.averages)))
     return frame[frame.index.get_level_values("comparison").isin(names)]
 
 
 def has_network(averages: Averages) -> bool:
     """Whether several studies connect three arms or more."""
-    networks = (network for own in averages.networks.values() for network in own)
+    networks = (network for by_subgroup in averages.networks.values() for network in by_subgroup)
     return any(len(network.studies) > 1 and not network.is_pairwise for network in networks)
 
 
 def averages_summary(tables: Tables) -> Document:
-    """Any network's estimates, each comparison's sources, and then the variation and the tests."""
-    averages, said = tables.averages, list[str]()
+    """Assemble the summary: network estimates, each study's, heterogeneity and tests."""
+    averages, sentences = tables.averages, list[str]()
     if averages.is_grouped:
-        said += findings.interaction_findings(tables)
+        sentences += findings.interaction_findings(tables)
     else:
-        said += findings.average_findings(tables)
-    said += further_findings(tables)
+        sentences += findings.average_findings(tables)
+    sentences += further_findings(tables)
     notes = [*few_studies_notes(averages), *estimate_notes(averages), *pooling_notes(averages)]
     if averages.imputations:
         notes.append(
@@ -293,18 +299,18 @@ def averages_summary(tables: Tables) -> Document:
     if len(shown_comparisons(averages)) < len(averages.comparisons):
         notes.append("The comparisons that no study made are too many to print. See .network.")
     title = f"Average effects on {_outcome_line(averages)}"
-    return Document(title, list(_summary_tables(tables)), notes, said)
+    return Document(title, list(_summary_tables(tables)), notes, sentences)
 
 
 def further_findings(tables: Tables) -> Iterator[str]:
-    """The indirect comparisons, and what speaks against them or against a pooled estimate."""
+    """Yield the indirect comparisons, and any evidence against them or a pooled estimate."""
     if (overall := tables.averages.overall) is None:
         yield from findings.indirect_findings(tables, shown_comparisons(tables.averages))
     else:
         tables = Tables.of_direct(overall, tables.alpha)
     yield from findings.conflict_findings(tables)
     yield from findings.small_study_findings(tables)
-    yield from _gaps_in_bridges(tables.averages)
+    yield from _transitivity_findings(tables.averages)
 
 
 def _summary_tables(tables: Tables) -> Iterator[Table]:
@@ -334,7 +340,7 @@ def _summary_tables(tables: Tables) -> Iterator[Table]:
         wording.sentence(measure_line(averages)), ["Comparison", "Source", *numbers], rows, 2
     )
     yield _between_table(tables, decimals)
-    operation = "over" if averages.measure.is_ratio else "less"
+    operation = "over" if averages.measure.is_ratio else "minus"
     yield estimates(f"Direct {operation} indirect estimate", tables.consistency)
     if averages.is_grouped:
         interaction = tables.interaction
@@ -356,7 +362,7 @@ def _summary_tables(tables: Tables) -> Iterator[Table]:
 
 
 def label_of(key: Any) -> Any:
-    """A comparison's label in a frame, which has a second level only under ``by=``."""
+    """Return a comparison's label in a frame, which has a second level only under ``by=``."""
     return tuple(key) if len(key) > 1 else key[0]
 
 
@@ -396,7 +402,7 @@ def _network_tables(tables: Tables) -> Iterator[Table]:
 
 
 def _numbers_needed_to_treat(tables: Tables, network: pd.DataFrame) -> Table:
-    """The reciprocal of each risk difference and of its limits (Altman, 1998)."""
+    """Tabulate the reciprocal of each risk difference and of its limits (Altman, 1998)."""
     averages, rows = tables.averages, []
     assert averages.measure.risk_scale is not None
     unit = abs(np.subtract(*averages.measure.risk_scale))
@@ -418,7 +424,7 @@ def _numbers_needed_to_treat(tables: Tables, network: pd.DataFrame) -> Table:
 
 
 def league_table(tables: Tables) -> Document:
-    """For each connected set of arms, each row's arm against each column's."""
+    """For each connected set of arms, tabulate each row's arm against each column's."""
     averages, squares = tables.averages, []
     decimals = effect_decimals(averages.measure, tables.network["se"])
     for subgroup, networks in averages.networks.items():
@@ -438,31 +444,42 @@ def league_table(tables: Tables) -> Document:
     return Document(f"League table for {_outcome_line(averages)}", squares, [note])
 
 
-def _gaps_in_bridges(averages: Averages) -> Iterator[str]:
-    for arm, own in groupby(gaps(averages), key=lambda gap: gap.arm):
-        found, name = list(own), averages.arms[arm]
-        if results := [gap for gap in found if gap.covariate is None]:
+def _transitivity_findings(averages: Averages) -> Iterator[str]:
+    """Say where the studies that share an arm differ, which casts doubt on transitivity."""
+    for arm, group in groupby(gaps(averages), key=lambda difference: difference.arm):
+        differences, name = list(group), averages.arms[arm]
+        if results := [difference for difference in differences if difference.covariate is None]:
             yield (
                 f"The results on the shared arm {name} differ: {_means(averages, results[0])}. An "
                 "indirect estimate holds only if the effects do not differ likewise."
             )
         if patients := [
-            f"{g.covariate.name} is {_means(averages, g)}" for g in found if g.covariate
+            f"{item.covariate.name} is {_means(averages, item)}"
+            for item in differences
+            if item.covariate
         ]:
-            more = f"; and {len(patients) - _MAX_GAPS} more" * (len(patients) > _MAX_GAPS)
+            more = (
+                f"; and {len(patients) - _MAX_DIFFERENCES} more"
+                if len(patients) > _MAX_DIFFERENCES
+                else ""
+            )
             yield (
                 f"The patients of the studies that share {name} differ. On average "
-                f"{'; '.join(patients[:_MAX_GAPS])}{more}. If the effect depends on that, an "
-                "indirect estimate is biased. target= standardizes the studies, where they overlap."
+                f"{'; '.join(patients[:_MAX_DIFFERENCES])}{more}. If the effect depends on that, "
+                "an indirect estimate is biased. target= standardizes the studies, where they "
+                "overlap."
             )
 
 
-def _means(averages: Averages, gap: Gap) -> str:
-    def called(side: Side) -> str:
-        return f"{averages.names[side[0]]}" + f" and {len(side) - 1} like it" * (len(side) > 1)
+def _means(averages: Averages, difference: Gap) -> str:
+    """State the means on the two sides of a difference between studies."""
 
-    decimals = max(short_decimals([abs(np.subtract(*gap.means))]), 0)
+    def called(side: Side) -> str:
+        name = str(averages.names[side[0]])
+        return f"{name} and {len(side) - 1} like it" if len(side) > 1 else name
+
+    decimals = max(short_decimals([abs(np.subtract(*difference.means))]), 0)
     return " and ".join(
         f"{fixed(mean, decimals)} in {called(side)}"
-        for mean, side in zip(gap.means, gap.sides, strict=True)
+        for mean, side in zip(difference.means, difference.sides, strict=True)
     )

@@ -17,6 +17,17 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 FEW = 3  # up to this many studies, rules or comparisons each get a sentence or a table
+WIDTH, _GAP, _MIN_LABEL = 80, 2, 18
+_LATEX_ROWS = 36  # lines in a tabular, which cannot run over a page
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 @dataclass(frozen=True)
@@ -39,28 +50,31 @@ class Table:
 
 
 def as_details(tables: Iterable[Table], condition: bool = True) -> list[Table]:
-    """These tables, printed only on request if the condition holds."""
+    """Mark these tables as printed only on request, if the condition holds."""
     return [replace(table, is_detail=table.is_detail or condition) for table in tables]
 
 
 def significant(value: float) -> str:
-    """Four significant digits."""
+    """Format a number to four significant digits."""
     return "0" if value == 0 else f"{value:#.4g}".rstrip(".")
 
 
 def decimals_for(errors: Iterable[float]) -> int:
-    """Decimal places that show the largest of these errors to about three digits."""
+    """Return the decimal places that show the largest standard error to three digits."""
     return max(0, short_decimals(errors) + 1)
 
 
 def short_decimals(errors: Iterable[float]) -> int:
-    """The same for two digits. Below 0, numbers are rounded to tens, hundreds and so on."""
+    """Return the decimal places that show the largest standard error to two digits.
+
+    A negative result rounds numbers to tens, hundreds and so on.
+    """
     largest = max((e for e in errors if 0 < e < math.inf), default=1.0)
     return 1 - math.floor(math.log10(largest))
 
 
 def fixed(value: float, decimals: int) -> str:
-    """A number to these decimal places, or in exponent form if that would be too long."""
+    """Format a number to these decimal places, or with an exponent if that is too long."""
     if math.isnan(value):
         return "n/a"
     text = f"{round(float(value), decimals):z.{max(decimals, 0)}f}"
@@ -68,44 +82,29 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def interval(row: pd.Series, decimals: int) -> str:
-    """An estimate and its limits, in one cell."""
+    """Format an estimate and its confidence limits as one cell."""
     estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
     has_none = math.isnan(row["estimate"]) or row["lower"] == row["upper"]
     return estimate if has_none else f"{estimate} ({lower}, {upper})"
 
 
 def p_value(value: float) -> str:
-    """Three decimal places."""
+    """Format a p-value to three decimal places."""
     return "<0.001" if value < 0.001 else fixed(value, 3)
 
 
 def p_text(value: float) -> str:
-    """A p-value in running text."""
+    """Format a p-value for running text, as in "p = 0.012" or "p < 0.001"."""
     return f"p = {p_value(value)}".replace("= <", "< ")
 
 
 def confidence(alpha: float) -> str:
-    """The confidence level, as a percentage."""
+    """Format the confidence level as a percentage."""
     return f"{100 * (1 - alpha):g}%"
 
 
-WIDTH, _GAP, _MIN_LABEL = 80, 2, 18
-_LATEX_ROWS = 36  # lines in a tabular, which cannot run over a page
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-
-
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-
-class Page(NamedTuple):
-    """What is shown, in its order."""
+class SummaryParts(NamedTuple):
+    """The parts of a summary, in the order in which they are shown."""
 
     title: str
     findings: Sequence[str]
@@ -114,18 +113,18 @@ class Page(NamedTuple):
 
 
 def _printable(text: str) -> str:
-    """With control characters escaped, which could otherwise command a terminal."""
+    """Escape control characters, which could otherwise command a terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     text = _printable(text)
-    indent = indent or "  " * text.startswith("  ")  # a row under a heading
+    indent = indent or ("  " if text.startswith("  ") else "")  # a row under a heading
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
 def _panels(table: Table) -> list[dict[int, int]]:
-    """Column widths for each slice of the table that fits the page."""
+    """Split a wide table into panels that fit the page, each as its widths by column."""
     columns = zip(*table.lines, strict=True)
     widths = [max(len(_printable(cell)) for cell in column) or 1 for column in columns]
     labels, numbers = widths[: table.labels], widths[table.labels :]
@@ -144,60 +143,63 @@ def _panels(table: Table) -> list[dict[int, int]]:
 
 
 def _wrapped(table: Table, panel: dict[int, int]) -> list[list[list[str]]]:
-    """The lines of each cell of each row of a panel."""
+    """Wrap the cells of one panel, and return the lines of each cell of each row."""
     return [[_wrap(row[k], width) for k, width in panel.items()] for row in table.lines]
 
 
 def _text_table(table: Table) -> list[str]:
-    out = []
+    lines = []
     if table.title:
-        *out, last = _wrap(f"--- {table.title}", WIDTH - 4, "    ")
-        out.append(f"{last} ".ljust(WIDTH, "-"))
+        *lines, last = _wrap(f"--- {table.title}", WIDTH - 4, "    ")
+        lines.append(f"{last} ".ljust(WIDTH, "-"))
     for number, panel in enumerate(_panels(table)):
-        out += [""] * (number > 0)
+        if number > 0:
+            lines.append("")
         for row in _wrapped(table, panel):
             for parts in zip_longest(*row, fillvalue=""):
                 cells = [
                     part.ljust(width) if k < table.labels else part.rjust(width)
                     for part, (k, width) in zip(parts, panel.items(), strict=True)
                 ]
-                out.append((" " * _GAP).join(cells).rstrip())
-    return out
+                lines.append((" " * _GAP).join(cells).rstrip())
+    return lines
 
 
-def as_text(page: Page) -> str:
-    """At most 80 columns."""
+def as_text(page: SummaryParts) -> str:
+    """Render a page as plain text, in at most 80 columns."""
     title, findings, tables, notes = page
-    out = [line.center(WIDTH).rstrip() for line in _wrap(title, WIDTH)] + ["=" * WIDTH]
-    out += [line for finding in findings for line in _wrap(f"* {finding}", WIDTH, "  ")]
-    out += [""] * bool(findings and tables and not tables[0].title)
-    out += [line for table in tables for line in _text_table(table)] + ["=" * WIDTH]
+    lines = [line.center(WIDTH).rstrip() for line in _wrap(title, WIDTH)] + ["=" * WIDTH]
+    lines += [line for finding in findings for line in _wrap(f"* {finding}", WIDTH, "  ")]
+    if findings and tables and not tables[0].title:
+        lines.append("")
+    lines += [line for table in tables for line in _text_table(table)] + ["=" * WIDTH]
     for number, note in enumerate(notes, 1):
-        out += _wrap(f"[{number}] {note}", WIDTH, "    ")
-    return "\n".join(out)
+        lines += _wrap(f"[{number}] {note}", WIDTH, "    ")
+    return "\n".join(lines)
 
 
 def html_table(table: Table) -> str:
-    """One table element."""
-    out = ['<table class="simpletable">']
+    """Render one table as an HTML element."""
+    lines = ['<table class="simpletable">']
     if table.title:
         style = "text-align:left;caption-side:top;font-weight:bold"
-        out.append(f'<caption style="{style}">{html.escape(table.title)}</caption>')
+        lines.append(f'<caption style="{style}">{html.escape(table.title)}</caption>')
     for row in table.lines:
         tag = "th" if row is table.header else "td"
         sides = ["left"] * table.labels + ["right"] * (len(row) - table.labels)
-        sides[0] += ";padding-left:1.6em" * row[0].startswith("  ")
+        if row[0].startswith("  "):
+            sides[0] += ";padding-left:1.6em"
         cells = [
             f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
             for side, cell in zip(sides, row, strict=True)
         ]
         line = f"<tr>{''.join(cells)}</tr>"
-        out.append(f"<thead>{line}</thead>" if row is table.header else line)
-    return "\n".join([*out, "</table>"])
+        lines.append(f"<thead>{line}</thead>" if row is table.header else line)
+    return "\n".join([*lines, "</table>"])
 
 
-def as_html(page: Page) -> str:
-    """A fragment for a notebook or a page."""
+def as_html(page: SummaryParts) -> str:
+    """Render a page as an HTML fragment, for a notebook or the report."""
     title, findings, tables, notes = page
     items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
     parts = [f"<h3>{html.escape(title)}</h3>", *(f"<p>{html.escape(f)}</p>" for f in findings)]
@@ -206,24 +208,26 @@ def as_html(page: Page) -> str:
 
 
 def _latex(text: str) -> str:
+    """Escape a user's text for LaTeX."""
     escaped = "".join(_LATEX.get(c, c) for c in " ".join(text.split()))
     return re.sub(r"([-'`!?])(?=[-'`])", r"\1{}", escaped)  # or they would join as ligatures
 
 
 def _latex_row(cells: list[list[str]], labels: int) -> str:
-    """A label is wrapped by its column, and a number's header is stacked."""
+    """Render a LaTeX row. A label is wrapped by its column, and a number's header is stacked."""
     parts = [
         r"\shortstack[r]{" + r"\\{}".join(map(_latex, lines)) + "}"
         if k >= labels and len(lines) > 1
-        else r"\raggedright " * (len(lines) > 1 and k < len(cells) - 1) + _latex(" ".join(lines))
+        else (r"\raggedright " if len(lines) > 1 and k < len(cells) - 1 else "")
+        + _latex(" ".join(lines))
         for k, lines in enumerate(cells)
     ]
     # The braces stop a leading [ or * from being read as part of the command before.
-    return r"\quad" * cells[0][0].startswith("  ") + "{}" + " & ".join(parts) + r" \\"
+    return (r"\quad" if cells[0][0].startswith("  ") else "") + "{}" + " & ".join(parts) + r" \\"
 
 
 def _tabulars(table: Table, panel: dict[int, int]) -> Iterator[list[str]]:
-    """A panel, in pieces that each fit a page."""
+    """Render one panel as LaTeX tabulars that each fit on a page."""
     rows, widths = _wrapped(table, panel), list(panel.values())
     layout = "".join(
         rf"p{{{0.85 * width / WIDTH:.2f}\linewidth}}"
@@ -244,32 +248,35 @@ def _tabulars(table: Table, panel: dict[int, int]) -> Iterator[list[str]]:
 
 
 def latex_table(table: Table) -> str:
-    """Tabulars that fit a page, and need the booktabs package, as statsmodels' do."""
+    """Render one table for LaTeX. It needs the booktabs package, as statsmodels' tables do."""
     # At this size, 80 digits fit the width of a default article.
-    out = [r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}"]
-    out += [rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip"] * bool(table.title)
-    out += [line for panel in _panels(table) for own in _tabulars(table, panel) for line in own]
-    return "\n".join([*out, r"\end{center}"])
+    lines = [r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}"]
+    if table.title:
+        lines.append(rf"\textbf{{{_latex(table.title)}}}\par\nopagebreak\smallskip")
+    lines += [
+        line for panel in _panels(table) for tabular in _tabulars(table, panel) for line in tabular
+    ]
+    return "\n".join([*lines, r"\end{center}"])
 
 
-def as_latex(page: Page) -> str:
-    """A fragment for a document."""
+def as_latex(page: SummaryParts) -> str:
+    """Render a page as a fragment of a LaTeX document."""
     title, findings, tables, notes = page
-    out = [rf"\begin{{center}}\textbf{{{_latex(title)}}}\end{{center}}"]
-    out += [rf"\noindent{{}}{_latex(finding)}\par" for finding in findings]
-    out += map(latex_table, tables)
-    out += [rf"\noindent{{}}[{k}] {_latex(note)}\par" for k, note in enumerate(notes, 1)]
-    return "\n".join([r"\begingroup\sloppy", *out, r"\endgroup", ""])
+    lines = [rf"\begin{{center}}\textbf{{{_latex(title)}}}\end{{center}}"]
+    lines += [rf"\noindent{{}}{_latex(finding)}\par" for finding in findings]
+    lines += map(latex_table, tables)
+    lines += [rf"\noindent{{}}[{k}] {_latex(note)}\par" for k, note in enumerate(notes, 1)]
+    return "\n".join([r"\begingroup\sloppy", *lines, r"\endgroup", ""])
 
 
 def _csv_cell(cell: str) -> str:
-    """A spreadsheet would run text that starts like a formula, unless an apostrophe leads."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     is_number = re.fullmatch(r"-[\d.]+(e[-+]\d+)?( \([\d.e+, -]+\))?", cell)
     return "'" + cell if re.match(r"\s*[=+\-@]|[\t\r]", cell) and not is_number else cell
 
 
-def as_csv(page: Page) -> str:
-    """The tables one under another."""
+def as_csv(page: SummaryParts) -> str:
+    """Render a page as CSV, with the tables one under another."""
     title, findings, tables, notes = page
     rows: list[Sequence[str]] = [[title], *([finding] for finding in findings)]
     for table in tables:
@@ -291,7 +298,7 @@ class _EscapingTable(SimpleTable):
         return html_table(_source(self))
 
     def as_csv(self) -> str:
-        return as_csv(Page("", [], [_source(self)], [])).strip() + "\n"
+        return as_csv(SummaryParts("", [], [_source(self)], [])).strip() + "\n"
 
     def as_latex_tabular(self, center: bool = True) -> str:
         return latex_table(_source(self))
@@ -303,7 +310,7 @@ class _EscapingTable(SimpleTable):
 
 
 def _source(table: SimpleTable) -> Table:
-    """Our own table, or the cells of one that the user added."""
+    """Return the ``Table`` behind an entry of ``Summary.tables``, which a user may have added."""
     if isinstance(table, _EscapingTable):
         return replace(table.source, title=str(table.title or ""))
     cells = [[cell.format(0).strip() for cell in row] for row in table]
@@ -337,9 +344,9 @@ class Document(Summary):
         """The tables that are printed."""
         return [table for table in map(_source, self.tables) if self.details or not table.is_detail]
 
-    def _render(self, renderer: Callable[[Page], str]) -> str:
+    def _render(self, renderer: Callable[[SummaryParts], str]) -> str:
         notes = self.notes + ([self.extra_txt] if self.extra_txt else [])
-        return renderer(Page(self.title, self.findings, self.shown, notes))
+        return renderer(SummaryParts(self.title, self.findings, self.shown, notes))
 
     def as_text(self) -> str:
         """Plain text in 80 columns."""

@@ -25,20 +25,20 @@ _DIGITS = 6
 
 
 def _among(factor: Factor, inside: NDArray) -> str:
-    """That a category has one of the labels in a mask, by the shorter of the two lists."""
-    name, levels = (
-        column_name(factor.expression.tree) or factor.expression.label,
-        factor.levels or (),
-    )
+    """Say that a category has one of the labels in a mask, or none of the others if that is
+    shorter.
+    """
+    name = column_name(factor.expression.tree) or factor.expression.label
+    levels = factor.levels or ()
     negated = bool(inside.sum() > max((~inside).sum(), 1) and not inside.all())
     listed = [str(levels[k]) for k in np.flatnonzero(inside != negated)]
     if len(listed) > 1:
         return f"{name} is {'none' if negated else 'one'} of ({', '.join(listed)})"
-    return f"{name} is {'not ' * negated}{''.join(listed) or 'unknown'}"
+    return f"{name} {'is not' if negated else 'is'} {''.join(listed) or 'unknown'}"
 
 
 def condition(design: Design, split: Tree, passed: bool) -> str:
-    """What is true of the patients on one side of a split."""
+    """Describe the patients on one side of a tree's split."""
     if (category := split.category) is not None:
         inside = np.isin(category.nearest(category.coding), split.labels)
         return _among(design.factors[category.factor], inside == passed)
@@ -55,7 +55,7 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
 
 
 def _needed(path: Path) -> list[tuple[Tree, bool]]:
-    """The steps of a path, with those about one category as one, and only the tightest cuts."""
+    """Simplify a path in a tree: merge the splits on one category, and keep the tightest cuts."""
     steps: dict[Any, tuple[Tree, bool]] = {}
     for split, passed in path:
         if (category := split.category) is not None:
@@ -63,15 +63,15 @@ def _needed(path: Path) -> list[tuple[Tree, bool]]:
             if category.factor in steps:
                 labels &= set(steps[category.factor][0].labels)
             steps[category.factor] = replace(split, labels=tuple(labels)), True
-        elif (known := steps.get(key := (split.column, passed))) is None or (
-            (split.cut > known[0].cut) == passed
+        elif (earlier := steps.get(key := (split.column, passed))) is None or (
+            (split.cut > earlier[0].cut) == passed
         ):
             steps[key] = split, passed
     return list(steps.values())
 
 
 def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
-    """A line for each leaf."""
+    """Write a tree as one "if ... then ..." line for each leaf."""
     return [
         f"if {' and '.join(condition(design, *step) for step in _needed(path))} "
         f"then {arms[int(places(node.value, len(arms)))]}"
@@ -83,7 +83,7 @@ def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
 
 
 def equation_lines(design: Design, decision: Decision) -> list[str]:
-    """A linear f(x) with a line for each term, and the numbers that its terms were built with."""
+    """Write a linear f(x) with a line for each term, and the constants in its transforms."""
     intercept, coef = decision.intercept, decision.coef.copy()
     for column, constant, sources in design.derived:  # so that these are the fit's params
         intercept += coef[column] * constant
@@ -105,7 +105,7 @@ def equation_lines(design: Design, decision: Decision) -> list[str]:
 
 
 def cost_line(analysis: Analysis) -> str:
-    """Each arm's cost, or the column that holds it."""
+    """State each arm's cost, or the column that holds it."""
     names, arms = analysis.design.names, analysis.preprocessing.arms
     return ", ".join(
         f"{names[cost.column] if isinstance(cost, CostTerm) else format(cost, 'g')} for {arms[arm]}"
@@ -114,17 +114,19 @@ def cost_line(analysis: Analysis) -> str:
 
 
 def budget_line(analysis: Analysis) -> str:
-    """Each arm's largest share."""
+    """State the largest share of patients who may get each arm."""
     limits, arms = analysis.settings.budget.items(), analysis.preprocessing.arms
     return ", ".join(f"at most {100 * most:g}% get {arms[arm]}" for arm, most in limits)
 
 
 def settings_table(analysis: Analysis) -> Table:
-    """The options in force."""
+    """Tabulate the options of a fit."""
     settings, roles, dataset = analysis.settings, analysis.preprocessing.roles, analysis.dataset
     used, comparator = dataset.used.sum(), analysis.preprocessing.comparator
     shared = "no single comparator" if comparator is None else f"comparator {comparator}"
-    outside = f", {(~dataset.selected).sum()} outside the subset" * (not dataset.selected.all())
+    outside = ""
+    if not dataset.selected.all():
+        outside = f", {(~dataset.selected).sum()} outside the subset"
     rows = [
         ["Outcome:", wording.model_outcome(analysis)],
         ["Treatment:", f"{roles.treatment}; {shared}"],
@@ -137,9 +139,9 @@ def settings_table(analysis: Analysis) -> Table:
     if settings.pool:
         trials, counts = analysis.trials, []
         for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
-            filed = len(set(pooled_files(trials, [k], trials.evidence_files)) & set(rule.joined))
-            own = f"{len(trials.pairs[k].studies)}" + f" and {filed} from files" * bool(filed)
-            counts.append(f"{own} for {name}")
+            n_files = len(set(pooled_files(trials, [k], trials.evidence_files)) & set(rule.joined))
+            from_files = f" and {n_files} from files" if n_files else ""
+            counts.append(f"{len(trials.pairs[k].studies)}{from_files} for {name}")
         rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
     if roles.weights is not None:
         rows.append(["Weights:", str(roles.weights)])
@@ -163,8 +165,8 @@ def settings_table(analysis: Analysis) -> Table:
     if dataset.fair:
         rows.append(["Fair across:", str(dataset.fair[0])])
     if settings.screen:
-        kept = ", ".join(roles.candidates[k] for k in analysis.fit.screened)
-        rows.append(["Screen:", f"{kept}, from {len(roles.candidates)} candidates"])
+        screened = ", ".join(roles.candidates[k] for k in analysis.fit.screened)
+        rows.append(["Screen:", f"{screened}, from {len(roles.candidates)} candidates"])
     if any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
         rows.append(["Local fusion:", "kappa is scaled for each patient"])
     rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
@@ -172,38 +174,31 @@ def settings_table(analysis: Analysis) -> Table:
 
 
 def arms_table(analysis: Analysis) -> Table:
-    """Each rule's arms, their patients, and the share to whom each is recommended."""
+    """Tabulate each rule's arms, their patients, and the share to whom each is recommended."""
     rows, horizon = [], analysis.settings.horizon
     for index, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
         study, share = analysis.trials.population(index), analysis.plus_share(index)
         sides = (name, pair.plus, "f(x) >= 0", share), ("", pair.minus, "f(x) < 0", 1 - share)
         for label, arm, where, chosen in sides:
-            own = study.arm == arm
+            in_arm = study.arm == arm
             kinds = (kind for kind in (study.event, study.competing) if kind is not None)
-            events = [str((own & kind & (study.y <= horizon)).sum()) for kind in kinds]
-            rows.append(
-                [
-                    str(label),
-                    str(analysis.preprocessing.arms[arm]),
-                    where,
-                    str(own.sum()),
-                    *events,
-                    f"{chosen:.1%}",
-                ]
-            )
-    header = ["Rule", "Arm", "Chosen where", "Patients", *["Events"] * (horizon is not None)]
-    header += ["Competing"] * analysis.trials.has_competing
+            events = [str((in_arm & kind & (study.y <= horizon)).sum()) for kind in kinds]
+            names = str(label), str(analysis.preprocessing.arms[arm]), where
+            rows.append([*names, str(in_arm.sum()), *events, f"{chosen:.1%}"])
+    header = ["Rule", "Arm", "Chosen where", "Patients"]
+    if horizon is not None:
+        header.append("Events")
+    if analysis.trials.has_competing:
+        header.append("Competing")
     return Table("Arms", [*header, "Recommended to"], rows, 3)
 
 
 def choice_tables(analysis: Analysis) -> Iterator[Table]:
-    """For each decision among more than two arms: the arms' shares, and any tree."""
+    """Tabulate each decision among more than two arms: the arms' shares, and any tree."""
     for choice in analysis.fit.choices:
         name, arms = analysis.preprocessing.layout_name(choice.studies), analysis.preprocessing.arms
-        labels, shares = (
-            [arms[a] for a in choice.arms],
-            choice.shares(analysis.complete.patients_of(choice.studies)),
-        )
+        labels = [arms[a] for a in choice.arms]
+        shares = choice.shares(analysis.complete.patients_of(choice.studies))
         rows = [[str(arm), f"{share:.1%}"] for arm, share in zip(labels, shares, strict=True)]
         yield Table(f"Recommended among all arms: {name}", ["Arm", "Share"], rows)
         if choice.tree and choice.tree.tree:
@@ -212,7 +207,7 @@ def choice_tables(analysis: Analysis) -> Iterator[Table]:
 
 
 def rule_tables(analysis: Analysis) -> list[Table]:
-    """Coefficients, if-then lines, or the terms that an RBF rule selected."""
+    """Tabulate the coefficients, the if-then lines, or the terms that an RBF rule selected."""
     if analysis.fit.kernel == "rbf" and analysis.settings.l1_ratio:
         return [_selection(analysis)]
     if analysis.fit.kernel != "linear":
@@ -243,25 +238,23 @@ def _selection(analysis: Analysis) -> Table:
 
 
 def tuning_tables(analysis: Analysis) -> list[Table]:
-    """The penalties, and what each rule borrowed."""
+    """Tabulate the penalties, and what each rule borrowed."""
     settings, donors = analysis.settings, analysis.preprocessing.donor_names
     tuned = any(rule.curves for rule in analysis.fit.rules)
     title = f"Tuning ({settings.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
     rows: list[list[Any]] = []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
         sources = wording.joined((donors[d] for d in rule.lenders), 6)
-        sources += " (joint model)" * bool(rule.joined)
+        if rule.joined:
+            sources += " (joint model)"
         rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
-        rows[-1] += [significant(rule.decision.kernel.sigma)] if rule.decision.kernel else []
-    tables = [
-        Table(
-            title,
-            ["Rule", "Borrowed from", "lam", *["sigma"] * (analysis.fit.kernel == "rbf")],
-            rows,
-            2,
-        )
-    ]
-    kappas = ["kappa", "kappa_cross"][: 1 + (settings.method == "IntLF")]
+        if rule.decision.kernel:
+            rows[-1].append(significant(rule.decision.kernel.sigma))
+    header = ["Rule", "Borrowed from", "lam"]
+    if analysis.fit.kernel == "rbf":
+        header.append("sigma")
+    tuning = Table(title, header, rows, labels=2)
+    kappas = ["kappa", "kappa_cross"] if settings.method == "IntLF" else ["kappa"]
     rows = [
         [
             str(donors[k]),
@@ -274,6 +267,6 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
         if (d := link.donor) in rule.kappa and (d in rule.pulled or d not in rule.joined)
     ]
     return [
-        *tables,
+        tuning,
         Table("Borrowing (0 is none)", ["Rule", "Donor", "Shared arm", *kappas], rows, 3),
     ]

@@ -24,86 +24,96 @@ from itrmodels._scores.estimates import limits
 from itrmodels._validation.analysis import Analysis
 
 
-def _clear_terms(found: Findings, name: object) -> list[str]:
-    """Those that pass a test which allows for their number."""
-    slopes = _of(found.moderators, name)
+def _clear_terms(estimates: Findings, name: object) -> list[str]:
+    """Return the terms whose slopes are significant after a Bonferroni correction."""
+    slopes = _of(estimates.moderators, name)
     return list(slopes.index[slopes["pvalue"] * slopes["pvalue"].count() < ALPHA])
 
 
 def heterogeneity_findings(
-    analysis: Analysis, found: Findings, tailored: Container = ()
+    analysis: Analysis, estimates: Findings, tailored: Container = ()
 ) -> Iterator[str]:
-    """Whether each effect varies. It must for the ``tailored`` rules, which beat both arms."""
-    if len(found.names) > FEW:
-        yield _tally(found, tailored)
+    """Say whether each effect varies. It must for the ``tailored`` rules, which beat both arms."""
+    if len(estimates.names) > FEW:
+        yield _tally(estimates, tailored)
         return
-    for index, name in enumerate(found.names):
+    for index, name in enumerate(estimates.names):
         minus, plus = analysis.arms(analysis.index_of(name))
-        autoc, terms = found.table.loc[(name, "autoc")], joined(_clear_terms(found, name), 6)
+        autoc, terms = (
+            estimates.table.loc[(name, "autoc")],
+            joined(_clear_terms(estimates, name), 6),
+        )
         subject = f"The advantage of {plus} over {minus}"
         if not analysis.settings.pool:
-            subject += where("in the patients who test the rule" if found.external else "in", name)
+            subject += where(
+                "in the patients who test the rule" if estimates.external else "in", name
+            )
         area = f"the area under the targeting curve is {amount(autoc, ALPHA)}."
         changes = f"changes with {terms}, allowing for the number of terms tested."
         if autoc["lower"] > 0:
-            yield f"{subject} varies between patients: {area}" + f" It {changes}" * bool(terms)
+            moderators = f" It {changes}" if terms else ""
+            yield f"{subject} varies between patients: {area}{moderators}"
         elif terms:
             yield f"{subject} {changes} The ranking of patients by all terms is less sure: {area}"
         elif name in tailored:
             yield f"{subject} varies, as tailoring gains. The other tests are less sure: {area}"
         else:
             yield f"{subject} is not shown to vary between patients: {area}"
-        if found.external:
-            rule, slope = found.rules[index], found.table.loc[(name, "calibration")]
+        if estimates.external:
+            rule, slope = estimates.rules[index], estimates.table.loc[(name, "calibration")]
             observed = limits(rule.curve, ALPHA).iloc[-1]
             predicted = fixed(rule.predicted.mean(), short_decimals([observed["se"]]))
             yield (
-                f"In {found.external}, that advantage is {amount(observed, ALPHA)} on average, "
+                f"In {estimates.external}, that advantage is {amount(observed, ALPHA)} on average, "
                 f"where {predicted} was predicted. The calibration slope is {amount(slope, ALPHA)}."
             )
 
 
-def _tally(found: Findings, tailored: Container) -> str:
-    terms = Counter(term for name in found.names for term in _clear_terms(found, name))
+def _tally(estimates: Findings, tailored: Container) -> str:
+    """Sum up the tests of many rules in one finding."""
+    terms = Counter(term for name in estimates.names for term in _clear_terms(estimates, name))
     varied = [
         name
-        for name in found.names
-        if found.table["lower"][name, "autoc"] > 0 or _clear_terms(found, name) or name in tailored
+        for name in estimates.names
+        if estimates.table["lower"][name, "autoc"] > 0
+        or _clear_terms(estimates, name)
+        or name in tailored
     ]
-    every = f"the {len(found.names)} rules"
+    every = f"the {len(estimates.names)} rules"
     if not varied:
         return f"The effect is not shown to vary between patients for any of {every}."
     changes = joined((f"{term} in {count}" for term, count in terms.most_common()), FEW)
     return (
         f"Some test shows that the effect varies between patients for {len(varied)} of {every}: "
-        f"{joined(varied, FEW)}.{by_chance(len(found.names), 1.5 * ALPHA)}"
-        + f" It changes with {changes}."
-        * bool(terms)
+        f"{joined(varied, FEW)}.{by_chance(len(estimates.names), 1.5 * ALPHA)}"
+        + (f" It changes with {changes}." if terms else "")
     )
 
 
-def _by_rule(found: Findings) -> Table:
-    areas = found.table.xs("autoc", level="quantity")
+def _by_rule(estimates: Findings) -> Table:
+    """Tabulate the tests of many rules, with a row for each."""
+    areas = estimates.table.xs("autoc", level="quantity")
     decimals = short_decimals(areas["se"])
     rows = [
         [
             str(name),
-            ", ".join(_clear_terms(found, name)),
+            ", ".join(_clear_terms(estimates, name)),
             interval(row, decimals),
             p_value(row["pvalue"]),
         ]
         for name, row in areas.iterrows()
     ]
     header = ["", "Changes with", f"Area ({confidence(ALPHA)} CI)", "p"]
-    if found.external:
+    if estimates.external:
         header.append("Calibration slope")
-        slopes = found.table.xs("calibration", level="quantity")
+        slopes = estimates.table.xs("calibration", level="quantity")
         for row, (_, slope) in zip(rows, slopes.iterrows(), strict=True):
             row.append(interval(slope, 2))
     return Table("Moderators, and the area under the targeting curve", header, rows, 2)
 
 
 def _of(table: pd.DataFrame, name: object) -> pd.DataFrame:
+    """Select one rule's rows."""
     return table[table.index.get_level_values("study") == name].droplevel("study")
 
 
@@ -122,30 +132,33 @@ def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
     return Table(title, ["", "Estimate", "SE", f"[{confidence(ALPHA)}", "CI]", "p"], cells)
 
 
-def heterogeneity_summary(analysis: Analysis, found: Findings, details: bool) -> Document:
-    """Each rule's tests, groups and moderators."""
+def heterogeneity_summary(analysis: Analysis, estimates: Findings, details: bool) -> Document:
+    """Assemble each rule's tests, groups and moderators."""
     tables = []
-    for index, name in enumerate(found.names):
+    for index, name in enumerate(estimates.names):
         minus, plus = analysis.arms(analysis.index_of(name))
-        groups = [f"Effect in group {k + 1}" for k in range(len(found.rules[index].predicted))]
+        groups = [f"Effect in group {k + 1}" for k in range(len(estimates.rules[index].predicted))]
         labels = ["Area under the targeting curve", "Calibration slope", *groups]
-        tests, slopes = _of(found.table, name), _of(found.moderators, name)
+        tests, slopes = _of(estimates.table, name), _of(estimates.moderators, name)
         tables += [
             _table(f"Advantage of {plus} over {minus}: {name}", tests, labels),
             _table(f"Change in it for one unit of each term: {name}", slopes, slopes.index),
         ]
-    if is_many := len(found.names) > FEW:
-        tables = [*as_details(tables), _by_rule(found)]
+    if is_many := len(estimates.names) > FEW:
+        tables = [*as_details(tables), _by_rule(estimates)]
     notes = [
-        *found.notes,
+        *estimates.notes,
         "Each patient's effect is predicted by a model fitted without them. Group 1 has the lowest "
         "predictions. The area is above 0 when the predictions sort patients by their true effect, "
         "and the slope is 1 when they also have the right spread.",
         "The terms' slopes are least squares on doubly robust scores, each given the other terms. "
         "Their p-values are not adjusted for the number of terms.",
-        *[wording.EACH_RULE] * (is_many and not details),
     ]
+    if is_many and not details:
+        notes.append(wording.EACH_RULE)
     title = f"Heterogeneity of the effect on {wording.model_outcome(analysis)}"
-    if found.external:
-        title += f", in {found.external}"
-    return Document(title, tables, notes, list(heterogeneity_findings(analysis, found)), details)
+    if estimates.external:
+        title += f", in {estimates.external}"
+    return Document(
+        title, tables, notes, list(heterogeneity_findings(analysis, estimates)), details
+    )

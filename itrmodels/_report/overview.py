@@ -24,70 +24,79 @@ from itrmodels._validation.importance import Covariates
 from itrmodels._validation.reference import Lotteries
 
 _CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
-_NOTABLE_GAP = 0.05  # between two shares: with many rows, any gap is clear
+_NOTABLE_DIFFERENCE = 0.05  # between two shares: with many rows, any difference is significant
 
 
 class Mismatch(NamedTuple):
-    """An arm's share of the target's ``own`` rows, and of the patients ``reweighted`` toward it."""
+    """An arm's share of the target's rows (``in_target``), and of the ``reweighted`` patients."""
 
     arm: Any
-    own: float
+    in_target: float
     reweighted: float
 
 
 class _Decider(NamedTuple):
-    """What gives one of ``arms`` to ``patients`` with the terms ``x`` and the weights ``mass``."""
+    """A rule, or a choice among more arms, with the patients to whom it applies.
+
+    ``choose`` gives one of ``arms`` for each row of the terms ``x``, which have a ``weight``.
+    """
 
     arms: Sequence[int]
     patients: Study
     x: NDArray
-    mass: NDArray
+    weight: NDArray
     choose: Callable[[NDArray], NDArray]
 
-    def shares(self, x: NDArray, mass: NDArray) -> NDArray:
-        given = self.choose(x)
-        return np.array([mass[given == arm].sum() for arm in self.arms]) / mass.sum()
+    def shares(self, x: NDArray, weight: NDArray) -> NDArray:
+        chosen = self.choose(x)
+        return np.array([weight[chosen == arm].sum() for arm in self.arms]) / weight.sum()
 
 
 class Shares:
-    """Everything is by the name of a rule, or of a choice among more arms."""
+    """The shares of patients given each arm, by the name of a rule or a multi-arm choice."""
 
     def __init__(self, effects: Effects) -> None:
         self._effects, self._analysis = effects, effects.analysis
 
     def by_arm(self) -> dict[Any, dict[Any, float]]:
-        """The share given each arm."""
+        """Return the weighted share of patients who are given each arm."""
         labels = self._analysis.preprocessing.arms
         return {
-            name: dict(zip((labels[a] for a in own.arms), own.shares(own.x, own.mass), strict=True))
-            for name, own in self._deciders.items()
+            name: dict(
+                zip(
+                    (labels[a] for a in decider.arms),
+                    decider.shares(decider.x, decider.weight),
+                    strict=True,
+                )
+            )
+            for name, decider in self._deciders.items()
         }
 
     def drivers(self) -> pd.DataFrame:
-        """Covariates by choice that gives several arms: the share moved if one is shuffled."""
+        """Return the share of multi-arm choices that change when each covariate is permuted."""
         covariates = Covariates(self._analysis)
-        found = {
-            name: covariates.changes(patients, mass, choose, np.not_equal)
-            for name, (_, patients, x, mass, choose) in self._choices.items()
+        changed = {
+            name: covariates.changes(patients, weight, choose, np.not_equal)
+            for name, (_, patients, x, weight, choose) in self._choices.items()
             if np.ptp(choose(x))
         }
-        return pd.DataFrame(found)
+        return pd.DataFrame(changed)
 
     def mismatches(self) -> dict[Any, Mismatch]:
-        """Where the target's rows are divided clearly otherwise than the reweighted patients."""
+        """Find where an arm's share of the target clearly differs from its reweighted share."""
         if (target := self._target_terms()) is None:
             return {}
-        found, labels = {}, self._analysis.preprocessing.arms
+        mismatches, labels = {}, self._analysis.preprocessing.arms
         for name, decider in self._deciders.items():
-            own = decider.shares(target, np.ones(len(target)))
-            reweighted = decider.shares(decider.x, decider.mass)
-            gap, mean = own - reweighted, (own + reweighted) / 2
-            variance = mean * (1 - mean) * (1 / effective_size(decider.mass) + 1 / len(target))
-            is_clear = gap**2 > np.maximum(_CLEAR_SES**2 * variance, _NOTABLE_GAP**2)
+            in_target = decider.shares(target, np.ones(len(target)))
+            reweighted = decider.shares(decider.x, decider.weight)
+            difference, mean = in_target - reweighted, (in_target + reweighted) / 2
+            variance = mean * (1 - mean) * (1 / effective_size(decider.weight) + 1 / len(target))
+            is_clear = difference**2 > np.maximum(_CLEAR_SES**2 * variance, _NOTABLE_DIFFERENCE**2)
             if is_clear.any():
-                k = int(np.where(is_clear, gap, -np.inf).argmax())
-                found[name] = Mismatch(labels[decider.arms[k]], own[k], reweighted[k])
-        return found
+                k = int(np.where(is_clear, difference, -np.inf).argmax())
+                mismatches[name] = Mismatch(labels[decider.arms[k]], in_target[k], reweighted[k])
+        return mismatches
 
     def _target_terms(self) -> NDArray | None:
         analysis, target = self._analysis, self._analysis.settings.target
@@ -100,28 +109,30 @@ class Shares:
 
     @cached_property
     def _deciders(self) -> dict[Any, _Decider]:
-        analysis, found = self._analysis, dict(self._choices)
+        analysis, deciders = self._analysis, dict(self._choices)
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
             patients, choose = sample.patients, partial(self._arm, k, arms)
-            found[name] = _Decider(arms, patients, patients.x, sample.weight, choose)
-        return found
+            deciders[name] = _Decider(arms, patients, patients.x, sample.weight, choose)
+        return deciders
 
     @cached_property
     def _choices(self) -> dict[Any, _Decider]:
-        analysis, found = self._analysis, {}
+        analysis, deciders = self._analysis, {}
         for name, studies in analysis.preprocessing.layouts.items():
             if len(rules := analysis.trials.rules_of(studies[0])) == 1:
                 continue
             patients, pairs = analysis.complete.patients_of(studies), analysis.trials.pairs
-            mass = patients.weight * patients.target_weight
-            if own := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
-                found[name] = _Decider(own.arms, patients, own.terms(patients), mass, own)
+            weight = patients.weight * patients.target_weight
+            if choice := next((c for c in analysis.fit.choices if studies[0] in c.studies), None):
+                deciders[name] = _Decider(
+                    choice.arms, patients, choice.terms(patients), weight, choice
+                )
             else:
                 arms = [*(pairs[k].minus for k in rules), pairs[rules[0]].plus]
                 choose = partial(self._best_arm, rules, arms)
-                found[name] = _Decider(arms, patients, patients.x, mass, choose)
-        return found
+                deciders[name] = _Decider(arms, patients, patients.x, weight, choose)
+        return deciders
 
     def _arm(self, rule: int, arms: Sequence[int], x: NDArray) -> NDArray:
         return np.where(self._analysis.fit.rules[rule].decision(x) >= 0, arms[1], arms[0])
@@ -192,13 +203,13 @@ class Overview:
 
 
 def multi_arm_studies(analysis: Analysis) -> list:
-    """The names of the studies with more than two arms."""
+    """Return the names of the studies with more than two arms."""
     layouts = analysis.preprocessing.layouts.items()
     return [name for name, (k, *_) in layouts if len(analysis.trials.rules_of(k)) > 1]
 
 
 def decision_names(analysis: Analysis) -> list:
-    """What findings are about: each study, or else each pooled rule and choice among arms."""
+    """Return what the findings are about: each study, or each pooled rule and multi-arm choice."""
     preprocessing = analysis.preprocessing
     pooled = [*preprocessing.rule_names, *multi_arm_studies(analysis)]
     return pooled if analysis.settings.pool else list(preprocessing.studies)

@@ -26,7 +26,7 @@ def bootstrap_summary(
     alpha: float,
     details: bool,
 ) -> Document:
-    """Out-of-bag values, and the coefficients if the rules are linear."""
+    """Assemble the out-of-bag values, and the coefficients if the rules are linear."""
     settings, is_many = analysis.settings, len(analysis.names) > FEW
     design_rows = [
         ["Outcome:", wording.model_outcome(analysis)],
@@ -34,20 +34,22 @@ def bootstrap_summary(
         ["Tuning:", "repeated in each" if replicates.retuned else "fixed at the fit's"],
     ]
     tables = [Table("", [], design_rows, labels=2), *value_tables(values, alpha)]
-    notes = [replicates.failure_note] * bool(replicates.failures)
+    notes = [replicates.failure_note] if replicates.failures else []
+    units = "Patients" if analysis.preprocessing.roles.groups is None else "Whole groups"
     notes.append(
-        f"{'Patients' if analysis.preprocessing.roles.groups is None else 'Whole groups'} are resampled "
-        "within study and arm. Value and benefit are means over refits, "
+        f"{units} are resampled within study and arm. Value and benefit are means over refits, "
         "each scored on its out-of-bag patients, with percentile intervals. These are "
         "conservative; evaluate() gives shorter ones."
     )
     if coefficients is not None:
         header = ["", "Coefficient", "SE", f"[{confidence(alpha)}", "CI]"]
         for name, fitted in analysis.params.items():
-            spread = coefficients.xs(name, level="study")[["se", "lower", "upper"]].to_numpy()
+            errors_and_limits = coefficients.xs(name, level="study")[
+                ["se", "lower", "upper"]
+            ].to_numpy()
             rows = [
                 [term, *map(significant, [value, *row])]
-                for (term, value), row in zip(fitted.items(), spread, strict=True)
+                for (term, value), row in zip(fitted.items(), errors_and_limits, strict=True)
             ]
             tables.append(Table(f"Coefficients of f(x): {name}", header, rows, is_detail=is_many))
         notes.append(
@@ -56,7 +58,8 @@ def bootstrap_summary(
             "the rule's direction, shrinkage included. They are not tests of effect modification."
         )
     tables += condensed_values(values, alpha)
-    notes += [wording.EACH_RULE] * (is_many and not details)
+    if is_many and not details:
+        notes.append(wording.EACH_RULE)
     return Document(f"Refit bootstrap of {settings.method}", tables, notes, details=details)
 
 
@@ -77,15 +80,15 @@ def comparison_summary(
     agreement: pd.DataFrame,
     details: bool,
 ) -> Document:
-    """The paper's Table 2, with each model paired against the first."""
+    """Assemble the paper's Table 2, with each model paired against the first."""
     tables, both, studies = [], ["value", "benefit"], table.index.unique("study")
     for study in studies:
-        own, paired, rates = (
+        values, paired, rates = (
             t[t.index.get_level_values("study") == study] for t in (table, differences, agreement)
         )
-        decimals, first = decimals_for(own["value_sd"]), own.index[2][1]
+        decimals, first = decimals_for(values["value_sd"]), values.index[2][1]
         paired, rates = (t[t.index.get_level_values("versus") == first] for t in (paired, rates))
-        rows = _mean_sd_rows(own, both, decimals)
+        rows = _mean_sd_rows(values, both, decimals)
         title = f"{study}: mean (SD) over splits"
         tables.append(Table(title, ["", "Value", "Benefit"], rows, is_detail=len(studies) > 1))
         rows = [
@@ -109,8 +112,9 @@ def comparison_summary(
         "An SD over splits is not a standard error: the splits reuse the same patients. For "
         "an interval and a test of the difference between two fits, use "
         "fit.evaluate(reference=other_fit).",
-        *[wording.EACH_RULE] * (is_many and not details),
     ]
+    if is_many and not details:
+        notes.append(wording.EACH_RULE)
     return Document(
         f"Comparison on {wording.outcome_line(splits.outcome, splits.direction)}",
         tables,
@@ -120,16 +124,16 @@ def comparison_summary(
 
 
 def _side_by_side(table: pd.DataFrame) -> Table:
-    """The paper's Table 2. A study has no figures for an arm that it lacks."""
+    """Lay out the paper's Table 2. A study has no figures for an arm that it lacks."""
     header, cells, everyone = [""], {}, []
-    for study, own in table.groupby(level="study", sort=False):
+    for study, values in table.groupby(level="study", sort=False):
         header += [str(study), ""]
-        rows = _mean_sd_rows(own, ["value", "benefit"], decimals_for(own["value_sd"]))
+        rows = _mean_sd_rows(values, ["value", "benefit"], decimals_for(values["value_sd"]))
         cells[study] = {name: pair for name, *pair in rows}
         everyone += [name for name, *_ in rows[:2]]
     names = [*sorted(set(everyone)), *(name for name, *_ in rows[2:])]
     rows = [
-        [name, *(cell for own in cells.values() for cell in own.get(name, ["-", "-"]))]
+        [name, *(cell for by_name in cells.values() for cell in by_name.get(name, ["-", "-"]))]
         for name in names
     ]
     return Table(
@@ -140,9 +144,9 @@ def _side_by_side(table: pd.DataFrame) -> Table:
 
 
 def _values_by_study(table: pd.DataFrame) -> Table:
-    """Each study's first two rows give everyone one of its arms, and the others are the models."""
+    """Tabulate a row for each study. Its first two values give everyone one of its arms."""
     decimals, rows = decimals_for(table["value_sd"]), []
-    for study, own in table.groupby(level="study", sort=False):
-        rows.append([str(study), *(row[-1] for row in _mean_sd_rows(own, ["value"], decimals))])
-    models = [str(model) for _, model in own.index[2:]]
+    for study, values in table.groupby(level="study", sort=False):
+        rows.append([str(study), *(row[-1] for row in _mean_sd_rows(values, ["value"], decimals))])
+    models = [str(model) for _, model in values.index[2:]]
     return Table("Value: mean (SD) over splits", ["", "First arm", "Second arm", *models], rows)

@@ -6,7 +6,7 @@ from itrmodels._confirmation.subgroups import interaction_tests
 from itrmodels._report import fit_tables, wording
 from itrmodels._report.averages_summary import few_studies_notes
 from itrmodels._report.document import FEW, Document, Table, as_details, p_value
-from itrmodels._report.findings.answers import advice, answers, fairness_tables, likeness_findings
+from itrmodels._report.findings.answers import advice, answers, fairness_tables, similarity_findings
 from itrmodels._report.overview import Overview, multi_arm_studies
 from itrmodels._report.value_tables import (
     BY_STUDY,
@@ -17,7 +17,7 @@ from itrmodels._report.value_tables import (
     study_table,
     value_tables,
 )
-from itrmodels._report.wording import assumptions, balance_table, gap_tables
+from itrmodels._report.wording import assumptions, balance_table, missing_value_tables
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
 
@@ -27,10 +27,13 @@ _BORROWING_NOTE = 'IntLF borrowed through a hierarchical model. For fusion, use 
 
 
 def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: bool) -> Document:
-    """The findings, the fit and its default evaluation."""
-    found = [*answers(analysis, overview, alpha), *likeness_findings(analysis, overview.similarity)]
+    """Assemble a fit's summary: the findings, the rules and their default evaluation."""
+    findings = [
+        *answers(analysis, overview, alpha),
+        *similarity_findings(analysis, overview.similarity),
+    ]
     notes = cautions(analysis, overview)
-    notes = [*(notes if details else wording.folded(notes)), *assumptions(analysis)]
+    notes = [*(notes if details else wording.without_repeated_notes(notes)), *assumptions(analysis)]
     notes += wording.few_events_notes(overview.estimates, details)
     if analysis.settings.pool:
         notes += few_studies_notes(overview.averages)
@@ -38,30 +41,32 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
         notes.append(_BORROWING_NOTE)
     is_linear = analysis.fit.kernel == "linear"
     is_many = len(analysis.names) > FEW
-    notes += [BY_STUDY] * is_many
+    if is_many:
+        notes.append(BY_STUDY)
     if details:
         notes += _method_notes(overview.estimates)
-        notes += [f"{ONLY_THE_SIGN} For those, use effect() and heterogeneity()."] * is_linear
+        if is_linear:
+            notes.append(f"{ONLY_THE_SIGN} For those, use effect() and heterogeneity().")
     elif is_many:
         notes.append(f"Gains come from cross-fitting. {wording.EACH_RULE}")
     else:
+        caution = "Coefficients are not effects. " if is_linear else ""
         notes.append(
             "Values come from cross-fitting. A gain is over one arm for all, and the benefit over "
-            f"the opposite rule. {'Coefficients are not effects. ' * is_linear}"
-            "See summary(details=True)."
+            f"the opposite rule. {caution}See summary(details=True)."
         )
     return Document(
         f"{analysis.settings.method} individualized treatment rules",
         list(_fit_tables(analysis, overview, alpha)),
         list(dict.fromkeys(notes)),
-        [*found, *advice(analysis, overview)],
+        [*findings, *advice(analysis, overview)],
         details,
     )
 
 
 def cautions(analysis: Analysis, overview: Overview) -> list[str]:
-    """What was dropped, doubted or read in another way."""
-    notes = [analysis.dataset.dropped] * bool(analysis.dataset.dropped)
+    """Collect the notes on what was dropped, doubted or read in another way."""
+    notes = [analysis.dataset.dropped] if analysis.dataset.dropped else []
     notes += [*analysis.notes, *overview.estimates.notes]
     return list(dict.fromkeys([*notes, *(overview.joint.notes if overview.joint else ())]))
 
@@ -69,18 +74,17 @@ def cautions(analysis: Analysis, overview: Overview) -> list[str]:
 def joint_tables(
     analysis: Analysis, overview: Overview, alpha: float
 ) -> tuple[list[Table], list[Table]]:
-    """The value of each choice among more than two arms; and a row for each, if they are many."""
+    """Tabulate the value of each multi-arm choice: in full, and in a row each if many."""
     if overview.joint is None:
         return [], []
     joint = overview.joint.labelled(alpha)
     joint = joint[joint.index.get_level_values("study").isin(multi_arm_studies(analysis))]
-    return value_tables(joint, alpha, title=JOINT_TITLE), condensed_values(
-        joint, alpha, title=JOINT_TITLE
-    )
+    in_full = value_tables(joint, alpha, title=JOINT_TITLE)
+    return in_full, condensed_values(joint, alpha, title=JOINT_TITLE)
 
 
 def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[Table]:
-    """Scripts pick tables by position, so those with a row for each study come last."""
+    """Yield a fit's tables. Scripts pick them by position, so a new one must come last."""
     is_many, (joint, condensed) = len(analysis.names) > FEW, joint_tables(analysis, overview, alpha)
     yield fit_tables.settings_table(analysis)
     yield from [*joint, *as_details(fit_tables.choice_tables(analysis), bool(condensed))]
@@ -92,7 +96,7 @@ def _fit_tables(analysis: Analysis, overview: Overview, alpha: float) -> Iterato
         yield from as_details(fairness_tables(analysis, overview.fair, alpha), is_many)
     if overview.competing is not None:
         yield from competing_tables(analysis, overview.competing, alpha)
-    yield from gap_tables(analysis)
+    yield from missing_value_tables(analysis)
     yield from condensed
     if is_many or any(pair.other_studies for pair in analysis.trials.pairs):
         yield study_table(analysis, overview, alpha)
@@ -110,15 +114,13 @@ def _interaction_table(estimates: Estimates) -> Table:
         [*map(str, key), f"{q:.1f}", f"{df:.0f}", p_value(pvalue)]
         for key, q, df, pvalue in tests.itertuples()
     ]
-    header, is_many = (
-        ["", "Variable", "Quantity", "Q", "df", "p"],
-        len(tests.index.unique("study")) > FEW,
-    )
+    header = ["", "Variable", "Quantity", "Q", "df", "p"]
+    is_many = len(tests.index.unique("study")) > FEW
     return Table("Tests of interaction between the subgroups", header, rows, 3, is_detail=is_many)
 
 
 def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Document:
-    """One evaluation."""
+    """Assemble the summary of one evaluation."""
     parts = (
         estimates.labelled(alpha),
         alpha,
@@ -133,7 +135,8 @@ def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Doc
     ]
     if estimates.table.index.nlevels == 3:
         notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
-    notes += [wording.EACH_RULE] * (bool(condensed) and not details)
+    if condensed and not details:
+        notes.append(wording.EACH_RULE)
     title = f"Evaluation on {wording.outcome_line(estimates.outcome, estimates.direction)}"
     return Document(
         title,

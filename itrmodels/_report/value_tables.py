@@ -34,7 +34,7 @@ BY_STUDY = (
 
 
 def row_label(label: Label) -> str:
-    """A quantity in words."""
+    """Name a quantity of an evaluation in words."""
     if label.policy is None:
         return f"{label.kind.capitalize()} of the rule"
     if label.is_reference:
@@ -45,9 +45,11 @@ def row_label(label: Label) -> str:
 def value_tables(
     table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = TITLE
 ) -> list[Table]:
-    """A table for each rule, or each rule and group, from rows that each have a ``label``."""
+    """Make a table for each rule, or each rule and subgroup, from rows that have a ``label``."""
     tested = "pvalue" in table
-    header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]", *["p"] * tested]
+    header = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]"]
+    if tested:
+        header.append("p")
     tables: list[Table] = []
     for key, part in _by_rule(table).items():
         decimals, rows = decimals_for(part["se"]), []
@@ -61,10 +63,10 @@ def value_tables(
     return as_details(tables, _is_many(table))
 
 
-def competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> list[Table]:
-    """By study, the competing event's cumulative incidence under the rule and under each arm."""
+def competing_tables(analysis: Analysis, free_of_competing: Estimates, alpha: float) -> list[Table]:
+    """Tabulate the competing event's cumulative incidence under the rule and under each arm."""
     header, tables = ["", "Estimate", "SE", f"[{confidence(alpha)}", "CI]"], []
-    for name, part in spared.labelled(alpha).groupby(level="study", sort=False):
+    for name, part in free_of_competing.labelled(alpha).groupby(level="study", sort=False):
         values = [row for _, row in part.iterrows() if row["label"].kind == "value"]
         decimals, rows = decimals_for(row["se"] for row in values), []
         for row in values:
@@ -78,23 +80,27 @@ def competing_tables(analysis: Analysis, spared: Estimates, alpha: float) -> lis
 
 
 def lottery_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
-    """The gains that tailoring is judged by, for each rule or choice that a budget limits."""
-    found = verdicts(overview, alpha)
+    """Tabulate the gain over the lottery, for each rule or choice that has a budget."""
+    by_name = verdicts(overview, alpha)
     rows = [
-        ["" if name == ONLY_STUDY else str(name), own.given, interval(own.gain, own.decimals)]
+        [
+            "" if name == ONLY_STUDY else str(name),
+            verdict.rival,
+            interval(verdict.gain, verdict.decimals),
+        ]
         for name in decision_names(analysis)
-        if (own := found[name]).kind == LOTTERY
+        if (verdict := by_name[name]).kind == LOTTERY
     ]
     title = f"Gain over the hardest lottery within the budget, with {confidence(alpha)} intervals"
     return Table(title, ["", "The lottery gives", "Gain"], rows, 2)
 
 
 def _by_rule(table: pd.DataFrame) -> dict[tuple, pd.DataFrame]:
-    """The rows of each rule, or of each rule and group."""
+    """Split an evaluation's rows by rule, or by rule and subgroup."""
     places: dict[tuple, list[int]] = {}
     for place, index in enumerate(table.index):
         places.setdefault(index[:-1], []).append(place)
-    return {key: table.iloc[own] for key, own in places.items()}
+    return {key: table.iloc[positions] for key, positions in places.items()}
 
 
 def _is_many(table: pd.DataFrame) -> bool:
@@ -104,7 +110,7 @@ def _is_many(table: pd.DataFrame) -> bool:
 def condensed_values(
     table: pd.DataFrame, alpha: float, nobs: pd.Series | None = None, title: str = TITLE
 ) -> list[Table]:
-    """Where the rules are many, a row for each: its value, and its least sure gain."""
+    """If there are many rules, tabulate a row for each: its value, and its least certain gain."""
     if not _is_many(table):
         return []
     parts, decimals, rows = _by_rule(table), short_decimals(table["se"]), []
@@ -112,54 +118,57 @@ def condensed_values(
         labels = part["label"].tolist()
         shown = [part.iloc[labels.index(Label("value"))], Verdict.of(part).gain]
         shown += [
-            part.iloc[j] for j, own in enumerate(labels) if own.is_reference and own.kind == "gain"
+            part.iloc[j]
+            for j, label in enumerate(labels)
+            if label.is_reference and label.kind == "gain"
         ]
         size = [] if nobs is None else [str(nobs.iloc[k])]
         rows.append(
             [", group ".join(map(str, key)), *size, *(interval(r, decimals) for r in shown)]
         )
-    header = [
-        "",
-        *["n"] * (nobs is not None),
-        "Value of the rule",
-        "Gain over hardest arm",
-        "Over the reference",
-    ]
+    header = [""] if nobs is None else ["", "n"]
+    header += ["Value of the rule", "Gain over hardest arm", "Over the reference"]
     return [Table(f"{title}, with {confidence(alpha)} intervals", header[: len(rows[0])], rows)]
 
 
 def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
-    """A row for each study's comparison and each pool, with its rule's figures if they are many."""
+    """Tabulate each study's and pool's average effect, and its rule's gain if they are many."""
     averages, arms = overview.averages, analysis.preprocessing.arms
-    ruled = {
+    rule_names = {
         (averages.oriented(*pair.arms), POOLED if pair.other_studies else pair.study): name
         for pair, name in zip(analysis.trials.pairs, analysis.names, strict=True)
     }
-    edges = list(dict.fromkeys(edge for edge, _ in ruled))
-    table = Tables(averages, alpha, edges).table.drop(INDIRECT, level="source", errors="ignore")
-    found, decimals = verdicts(overview, alpha), short_decimals(table["se"])
+    comparisons = list(dict.fromkeys(comparison for comparison, _ in rule_names))
+    table = Tables(averages, alpha, comparisons).table.drop(
+        INDIRECT, level="source", errors="ignore"
+    )
+    by_name, decimals = verdicts(overview, alpha), short_decimals(table["se"])
     # An arm that every row has is named once, above the table.
     first, second = (
-        arms[own[0]] if len(set(own)) == 1 else None for own in zip(*edges, strict=True)
+        arms[side[0]] if len(set(side)) == 1 else None for side in zip(*comparisons, strict=True)
     )
-    rows, is_nested = [], 1 < len(edges) < len(table)
-    for edge in edges:
-        compared = averages.name(edge) if second is None else str(arms[edge[0]])
-        rows += [[averages.name(edge), "", "", "", ""]] * is_nested
-        for source, size in _sizes(overview, edge).items():
+    rows, is_nested = [], 1 < len(comparisons) < len(table)
+    for comparison in comparisons:
+        compared = averages.name(comparison) if second is None else str(arms[comparison[0]])
+        if is_nested:
+            rows.append([averages.name(comparison), "", "", "", ""])
+        for source, size in _sizes(overview, comparison).items():
             label = POOLED if source == POOLED else averages.names[source]
             difference = "n/a"
-            if (averages.name(edge), label) in table.index:
-                difference = interval(table.loc[averages.name(edge), label], decimals)
-            text = f"  {label}" if is_nested else f"{label}" + f": {compared}" * (len(edges) > 1)
+            if (averages.name(comparison), label) in table.index:
+                difference = interval(table.loc[averages.name(comparison), label], decimals)
+            if is_nested:
+                text = f"  {label}"
+            else:
+                text = f"{label}: {compared}" if len(comparisons) > 1 else str(label)
             rows.append([text, str(size), difference, "", ""])
-            if (name := ruled.get((edge, source))) is not None:
-                share = overview.shares[name][arms[edge[1]]]
-                rows[-1][-2:] = interval(found[name].gain, decimals), f"{share:.0%}"
-    difference = "first arm less second"
+            if (name := rule_names.get((comparison, source))) is not None:
+                share = overview.shares[name][arms[comparison[1]]]
+                rows[-1][-2:] = interval(by_name[name].gain, decimals), f"{share:.0%}"
+    difference = "first arm minus second"
     if second is not None:
-        difference = f"{'each arm' if first is None else first} less {second}"
-    width = 5 if len(ruled) > FEW else 3
+        difference = f"{'each arm' if first is None else first} minus {second}"
+    width = 5 if len(rule_names) > FEW else 3
     return Table(
         f"By study: {difference}, with {confidence(alpha)} intervals",
         ["", "n", "Difference", "Gain from tailoring", "Share"][:width],
@@ -167,15 +176,15 @@ def study_table(analysis: Analysis, overview: Overview, alpha: float) -> Table:
     )
 
 
-def _sizes(overview: Overview, edge: Comparison) -> dict[Any, int]:
-    """The patients behind each study's estimate of a comparison, and behind any pool."""
+def _sizes(overview: Overview, comparison: Comparison) -> dict[Any, int]:
+    """Count the patients behind each study's estimate of a comparison, and behind any pool."""
     trials = overview.averages.analysis.trials
-    filed = {
+    in_files = {
         file.pair.study: trials.externals[n - len(trials.pairs)].nobs
         for n, file in trials.evidence_files.items()
     }
     sizes: dict[Any, int] = {
-        k: filed[k] if k in filed else Pair(k, *edge).size(trials)
-        for k in (study.study for study in overview.averages.studies_of(edge))
+        k: in_files[k] if k in in_files else Pair(k, *comparison).size(trials)
+        for k in (study.study for study in overview.averages.studies_of(comparison))
     }
     return sizes | ({POOLED: sum(sizes.values())} if len(sizes) > 1 else {})

@@ -36,109 +36,116 @@ EACH_RULE = "For each rule's own tables, use summary(details=True)."
 
 
 def outcome_line(label: str, direction: int) -> str:
-    """The outcome and which way is good."""
+    """Name the outcome, and say whether larger or smaller is better."""
     return f"{label} ({'larger' if direction > 0 else 'smaller'} is better)"
 
 
 def where(preposition: str, name: object) -> str:
-    """The study or rule that a sentence is about, unless it is the only one and has no name."""
+    """Return a phrase such as " in study1", or nothing for a single study without a name."""
     return "" if name == ONLY_STUDY else f" {preposition} {name}"
 
 
 def population(analysis: Analysis) -> str:
-    """Whom an estimate is for, unless that is the study's own patients."""
-    return " in the target population" * (analysis.settings.target is not None)
+    """Return a phrase for the target population, or nothing if there is none."""
+    return " in the target population" if analysis.settings.target is not None else ""
 
 
 def joined(items: Iterable[object], most: int | None = None, rest: str = "{} others") -> str:
-    """A list in a sentence. Beyond ``most`` items, the ``rest`` are counted."""
+    """Join items as in "a, b and c". Beyond ``most`` items, the ``rest`` are only counted."""
     names = list(map(str, items))
     if most is not None and len(names) > most + 1:
         names = [*names[:most], rest.format(len(names) - most)]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def counted(number: int, one: str, several: str = "") -> str:
-    """A number of things."""
-    return f"{number:,} {one if number == 1 else several or one + 's'}"
+def counted(number: int, singular: str, plural: str = "") -> str:
+    """Return a number with its noun, as in "1 study" or "3 studies"."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
 def sentence(text: str) -> str:
-    """With a capital. It must not start with a user's label."""
+    """Capitalize the first letter. The text must not start with a user's label."""
     return text[:1].upper() + text[1:]
 
 
 def negated(row: pd.Series) -> pd.Series:
-    """An estimate and its interval, for the difference the other way round."""
+    """Negate an estimate and its confidence limits."""
     ends = {"estimate": -row["estimate"], "lower": -row["upper"], "upper": -row["lower"]}
     return pd.Series(ends | {"se": row["se"]})
 
 
 def amount(row: pd.Series, alpha: float, decimals: int | None = None) -> str:
-    """An estimate and its interval, by default to two digits of its standard error."""
+    """Format an estimate and its interval, by default to two digits of its standard error."""
     decimals = short_decimals([row["se"]]) if decimals is None else decimals
     estimate, lower, upper = (fixed(row[c], decimals) for c in ("estimate", "lower", "upper"))
     return f"{estimate} ({confidence(alpha)} CI {lower} to {upper})"
 
 
 def by_chance(tests: int, level: float) -> str:
-    """How many of several tests would pass at this level, were there nothing to find."""
+    """Say how many of the tests would be significant at this level under the null hypothesis."""
     expected = tests * level
-    return f" Of so many tests, about {expected:.0f} could pass by chance." * (expected > 0.5)
+    if expected <= 0.5:
+        return ""
+    return f" Of so many tests, about {expected:.0f} could pass by chance."
 
 
-def folded(notes: Iterable[str]) -> list[str]:
-    """Of many notes that differ only in names and numbers, as for each study, the first."""
+def without_repeated_notes(notes: Iterable[str]) -> list[str]:
+    """Keep only the first of many notes that differ only in their names and numbers."""
     kinds: dict[str, list[str]] = {}
     for note in notes:
-        kinds.setdefault(re.sub(r"(?:'[^']*'|\"[^\"]*\"|\d[\d.%]*)(?:, )?", "", note), []).append(
-            note
-        )
+        template = re.sub(r"(?:'[^']*'|\"[^\"]*\"|\d[\d.%]*)(?:, )?", "", note)
+        kinds.setdefault(template, []).append(note)
     more = "{} summary(details=True) has {} more notes like this."
     return [
         note
-        for own in kinds.values()
-        for note in (own if len(own) <= FEW else [more.format(own[0], len(own) - 1)])
+        for similar in kinds.values()
+        for note in (
+            similar if len(similar) <= FEW else [more.format(similar[0], len(similar) - 1)]
+        )
     ]
 
 
 def model_outcome(analysis: Analysis) -> str:
-    """The model's own outcome, and which way is good."""
+    """Name the model's outcome, and say whether larger or smaller is better."""
     label, settings = analysis.preprocessing.roles.outcome.label, analysis.settings
     return outcome_line(outcome_label(label, analysis.trials, settings), settings.direction)
 
 
 def quantity(analysis: Analysis, net: bool = True) -> str:
-    """What a value is, such as a probability of being event-free; ``net`` of any cost."""
+    """Say what a value is, such as a probability of being event-free, and if ``net`` of cost."""
     name = quantity_name(
         analysis.preprocessing.roles.outcome.label, analysis.trials, analysis.settings
     )
-    return name + ", net of cost" * (net and any(analysis.settings.cost.values()))
+    return name + (", net of cost" if net and any(analysis.settings.cost.values()) else "")
 
 
 def kernel_line(analysis: Analysis, prose: bool = False) -> str:
-    """The class of rules and the penalty; in ``prose``, without the terms."""
+    """Describe the class of rules and the penalty. In ``prose``, the terms are left out."""
     settings, kernel = analysis.settings, analysis.fit.kernel
-    chosen = "; chosen from the data" * (settings.kernel == "auto")
-    if prose:
-        chosen = ", and was chosen from the data between a linear and a curved one" * bool(chosen)
+    chosen, terms = "", ""
+    if settings.kernel == "auto" and prose:
+        chosen = ", and was chosen from the data between a linear and a curved one"
+    elif settings.kernel == "auto":
+        chosen = "; chosen from the data"
     if kernel == "linear":
         penalties = {0.0: "ridge", 1.0: "lasso"}
         penalty = penalties.get(settings.l1_ratio, f"elastic net (l1_ratio {settings.l1_ratio:g})")
-        return f"linear, {'with the ' * prose}{penalty} penalty{chosen}"
-    terms = f" on {', '.join(analysis.design.written_names)}" * (not prose)
+        article = "with the " if prose else ""
+        return f"linear, {article}{penalty} penalty{chosen}"
+    if not prose:
+        terms = f" on {', '.join(analysis.design.written_names)}"
     if kernel == "tree":
         return f"tree of depth at most {settings.max_depth}{terms}"
-    rank, trials = PRESETS[settings.preset].rank, analysis.trials
-    sampled = rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows
-    approximate = f" ({rank.landmarks} Nystroem features)" * sampled
+    rank, trials, name = PRESETS[settings.preset].rank, analysis.trials, "Gaussian RBF kernel"
+    if rank.tolerance is None and max(p.size(trials) for p in trials.pairs) > rank.exact_rows:
+        name += f" ({rank.landmarks} Nystroem features)"
     if settings.l1_ratio:
-        return f"Gaussian RBF kernel{approximate}, with terms selected (l1_ratio {settings.l1_ratio:g})"
-    return f"Gaussian RBF kernel{approximate}{terms}{chosen}"
+        return f"{name}, with terms selected (l1_ratio {settings.l1_ratio:g})"
+    return f"{name}{terms}{chosen}"
 
 
 def propensity_line(analysis: Analysis) -> str:
-    """Where the propensities came from."""
+    """Say where the propensities came from."""
     model, roles = analysis.settings.propensity_model, analysis.preprocessing.roles
     if model == "shares":
         return "each study's arm shares"
@@ -157,12 +164,12 @@ def propensity_line(analysis: Analysis) -> str:
 
 
 def outcome_model_line(analysis: Analysis) -> str:
-    """The models behind the contrasts and the AIPW scores."""
+    """Describe the outcome models behind the contrasts and the AIPW scores."""
     settings, scoring = analysis.settings, scoring_model(analysis)
-    is_apart = has_linear_weights(analysis) and (
+    differs_from_evaluation = has_linear_weights(analysis) and (
         settings.outcome_model is None or _regression(analysis) == _REGRESSIONS[BINARY]
     )
-    return f"linear; {scoring} for evaluation" if is_apart else scoring
+    return f"linear; {scoring} for evaluation" if differs_from_evaluation else scoring
 
 
 def has_linear_weights(analysis: Analysis) -> bool:
@@ -174,22 +181,22 @@ def has_linear_weights(analysis: Analysis) -> bool:
 
 
 def _regression(analysis: Analysis) -> str:
-    """The kind of regression behind the AIPW scores."""
+    """Name the kind of regression behind the AIPW scores."""
     trials, settings = analysis.complete, analysis.settings
     if settings.preset == "default" and settings.outcome_model is None:  # that is the effect model
         return _REGRESSIONS[trials.family.name]
-    # The others are fitted to pseudo-outcomes, less any pooled study's level.
+    # The others are fitted to pseudo-outcomes, minus any pooled study's level.
     is_binary = all(len(np.unique(study.y)) == 2 for study in trials.studies)
     is_pooled = any(pair.other_studies for pair in trials.pairs)
     return _REGRESSIONS[BINARY if is_binary and not is_pooled else CONTINUOUS]
 
 
 def scoring_model(analysis: Analysis) -> str:
-    """The model behind the AIPW scores."""
+    """Describe the outcome model behind the AIPW scores."""
     settings, terms = analysis.settings, analysis.preprocessing.outcome_design.columns
     kind = _regression(analysis)
     if settings.outcome_model is None:
-        joint = ", fitted jointly" * any(rule.joined for rule in analysis.fit.rules)
+        joint = ", fitted jointly" if any(rule.joined for rule in analysis.fit.rules) else ""
         return f"adaptive {kind}{joint}"
     if settings.outcome_model == "mean":
         return "arm means"
@@ -202,7 +209,7 @@ def scoring_model(analysis: Analysis) -> str:
 
 
 def estimation_method(estimates: Estimates) -> str:
-    """How value and benefit were estimated, to follow the word "estimated"."""
+    """Say how the value and benefit were estimated, to follow the word "estimated"."""
     estimator = estimates.estimator.upper()
     errors = f"Standard errors came from {estimates.n_boot} resamples of the patients' scores"
     if estimates.freedom is not None:
@@ -225,54 +232,55 @@ def estimation_method(estimates: Estimates) -> str:
 
 
 def probability_notes(estimates: Estimates) -> list[str]:
-    """What the numbers are for a yes/no outcome."""
+    """For a binary outcome, say that values are probabilities."""
     events = estimates.events
-    return ["A value is a probability, and a benefit or gain is a risk difference."] * bool(
-        events is not None and (events.bounded & ~events.is_time & ~events.is_value).any()
-    )
+    if events is None or not (events.bounded & ~events.is_time & ~events.is_value).any():
+        return []
+    return ["A value is a probability, and a benefit or gain is a risk difference."]
 
 
 def few_events_notes(estimates: Estimates, details: bool) -> list[str]:
-    """Where events are few, and what that does to the intervals."""
+    """Say where events are few, and what that does to the intervals."""
     if estimates.events is None or not (few := estimates.events.few).any():
         return []
     places = dict.fromkeys(", group ".join(map(str, k[:-1])) for k in estimates.table.index[few])
-    start = "There are few events" + f" in {joined(places, 6)}" * (list(places) != [ONLY_STUDY])
+    start = "There are few events"
+    if list(places) != [ONLY_STUDY]:
+        start += f" in {joined(places, 6)}"
     if not details:
         return [f"{start}, so intervals lean to exact ones."]
-    return [
+    note = (
         f"{start}: under {FEW_EVENTS} with the outcome, or without it, in an arm. Those intervals "
         "are exact or score intervals, not the estimate plus or minus two standard errors."
-        + " Near that number, they lie between the two."
-        * bool((estimates.events.caution[few] < 1).any())
-    ]
+    )
+    if (estimates.events.caution[few] < 1).any():
+        note += " Near that number, they lie between the two."
+    return [note]
 
 
 def assumptions(analysis: Analysis) -> Iterator[str]:
-    """A sentence for each assumption that this analysis adds to randomization."""
-    settings, roles, studies = (
-        analysis.settings,
-        analysis.preprocessing.roles,
-        analysis.trials.studies,
-    )
-    given = "the arm and the rule's terms" + " and the outcome model's" * bool(
-        roles.outcome_terms.factors
-    )
+    """Yield a sentence for each assumption that this analysis adds to randomization."""
+    settings = analysis.settings
+    roles = analysis.preprocessing.roles
+    studies = analysis.trials.studies
+    covariates = "the arm and the rule's terms"
+    if roles.outcome_terms.factors:
+        covariates += " and the outcome model's"
     if settings.horizon is not None:
         times = "both events" if analysis.trials.has_competing else "the event time"
         yield (
             f"A value is the {quantity(analysis)}. Censoring is assumed to be independent of "
-            f"{times}, given {given}."
+            f"{times}, given {covariates}."
         )
     if any(np.isnan(study.y).any() for study in studies):
         yield (
-            f"Missing outcomes are assumed to be missing at random, given {given}, and are made up "
-            "for by doubly robust weighting."
+            f"Missing outcomes are assumed to be missing at random, given {covariates}, and are "
+            "made up for by doubly robust weighting."
         )
-    if has_gaps(analysis):
+    if has_missing_covariates(analysis):
         yield (
-            "Missing covariates are filled in from the others, and being missing may itself inform "
-            "the rule. Values assume that future patients have gaps like these."
+            "Missing covariates are imputed from the others, and being missing may itself inform "
+            "the rule. Values assume that future patients have missing values like these."
         )
     if settings.pool:
         yield (
@@ -280,19 +288,19 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             "moderators sought, only within studies. The values are means over these studies' "
             "patients; evaluate(holdout='study') allows for variation between studies."
         )
-        if counts := filled_across_studies(analysis):
+        if counts := imputed_across_studies(analysis):
             names = ", ".join(f"{name} ({count})" for name, count in counts.items())
             yield (
-                "Filled in from the other covariates, in the studies that did not measure them: "
+                "Imputed from the other covariates, in the studies that did not measure them: "
                 f"{names}."
             )
-    lacking = unread_by_rule(analysis) if settings.pool else _unmeasured_by_study(analysis)
-    for own in dict.fromkeys(lacking.values()):
-        places = [name for name, theirs in lacking.items() if theirs == own]
+    lacking = unmeasured_by_rule(analysis) if settings.pool else _unmeasured_by_study(analysis)
+    for unmeasured in dict.fromkeys(lacking.values()):
+        places = [name for name, names_lacked in lacking.items() if names_lacked == unmeasured]
         rules = "rule does" if len(places) == 1 else "rules do"
         whose = "its" if len(places) == 1 and not settings.pool else "their"
-        who = "The studies of " * settings.pool + joined(places, 6)
-        yield f"{who} did not measure {', '.join(own)}, so {whose} {rules} without."
+        who = ("The studies of " if settings.pool else "") + joined(places, 6)
+        yield f"{who} did not measure {', '.join(unmeasured)}, so {whose} {rules} without."
     if roles.groups is not None:
         yield (
             f"The groups in {roles.groups} are assumed to be independent of each other, and a "
@@ -301,37 +309,44 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
 
 
 def _unmeasured_by_study(analysis: Analysis) -> dict[Any, tuple]:
-    """The covariates that a study has for none of its patients, for each study with any."""
+    """Return the covariates that each study never measured, for the studies with any."""
     studies = enumerate(analysis.preprocessing.studies)
-    return {name: own for k, name in studies if (own := tuple(analysis.dataset.unmeasured(k)))}
+    return {
+        name: columns for k, name in studies if (columns := tuple(analysis.dataset.unmeasured(k)))
+    }
 
 
-def unread_by_rule(analysis: Analysis) -> dict[Any, tuple]:
-    """The covariates that none of a rule's studies measured, for each rule with any."""
+def unmeasured_by_rule(analysis: Analysis) -> dict[Any, tuple]:
+    """Return the covariates that none of a rule's studies measured, for the rules with any."""
     rules = enumerate(analysis.names)
-    return {name: own for k, name in rules if (own := tuple(analysis.design_for([k]).unread))}
+    return {
+        name: columns for k, name in rules if (columns := tuple(analysis.design_for([k]).unread))
+    }
 
 
-def filled_across_studies(analysis: Analysis) -> Counter:
-    """By covariate, the number of studies that lack it but are pooled with one that has it."""
-    filled: dict[tuple[int, str], str] = {}
+def imputed_across_studies(analysis: Analysis) -> Counter:
+    """For each covariate, count the studies that lack it but are pooled with one that has it."""
+    imputed: dict[tuple[int, str], str] = {}
     for pair in analysis.trials.pairs:
         lacking = {study: analysis.dataset.unmeasured(study) for study in pair.studies}
         never = set.intersection(*map(set, lacking.values()))
-        filled |= {
-            (k, name): name for k, own in lacking.items() for name in own if name not in never
+        imputed |= {
+            (k, name): name
+            for k, columns in lacking.items()
+            for name in columns
+            if name not in never
         }
-    return Counter(filled.values())
+    return Counter(imputed.values())
 
 
-def has_gaps(analysis: Analysis) -> bool:
+def has_missing_covariates(analysis: Analysis) -> bool:
     """Whether a study has a covariate for only some of its patients."""
-    gaps = (np.isnan(study.baseline_terms) for study in analysis.trials.studies)
-    return any((own.any(axis=0) & ~own.all(axis=0)).any() for own in gaps)
+    by_study = (np.isnan(study.baseline_terms) for study in analysis.trials.studies)
+    return any((is_missing.any(axis=0) & ~is_missing.all(axis=0)).any() for is_missing in by_study)
 
 
 def balance_table(analysis: Analysis) -> Table:
-    """What each weight achieves, in each study. It is printed only on request."""
+    """Tabulate the balance that each weight achieves in each study, for printing on request."""
     preprocessing, settings, rows = analysis.preprocessing, analysis.settings, []
     trials = analysis.trials.with_candidates(analysis.fit.screened)
     for k, (label, study) in enumerate(
@@ -345,33 +360,39 @@ def balance_table(analysis: Analysis) -> Table:
             balances += follow_up_balances(
                 trials.studies[k], analysis.fit.imputations[k], preprocessing
             )
-        for own in balances:
-            who = str(label) if own.arm is None else f"{label}, {preprocessing.arms[own.arm]}"
+        for balance in balances:
+            who = (
+                str(label) if balance.arm is None else f"{label}, {preprocessing.arms[balance.arm]}"
+            )
             term, difference = "", ""
-            if len(own.differences):
-                worst = int(np.abs(own.differences).argmax())
-                term, difference = own.names[worst], f"{own.differences[worst]:z.2f}"
-            sizes = str(own.patients), f"{own.effective_size:.0f}", f"{own.count_ratio:.0%}"
-            rows.append([who, own.kind, term, difference, *sizes])
+            if len(balance.differences):
+                worst = int(np.abs(balance.differences).argmax())
+                term, difference = balance.names[worst], f"{balance.differences[worst]:z.2f}"
+            sizes = (
+                str(balance.patients),
+                f"{balance.effective_size:.0f}",
+                f"{balance.count_ratio:.0%}",
+            )
+            rows.append([who, balance.kind, term, difference, *sizes])
     header = ["", "Weights", "Least balanced", "In SDs", "n", "Effective n", "Count"]
     title = "Balance after weighting, against the patients whom each weight stands for"
     return Table(title, header, rows, labels=3, is_detail=True)
 
 
-def gap_tables(analysis: Analysis) -> list[Table]:
-    """Under ``missing="keep"``, the missing values by column, study and arm."""
+def missing_value_tables(analysis: Analysis) -> list[Table]:
+    """Under ``missing="keep"``, tabulate the missing values by column, study and arm."""
     preprocessing, frame = analysis.preprocessing, analysis.dataset.frame
     if not analysis.settings.keeps_missing:
         return []
     names = dict.fromkeys([*preprocessing.roles.response.columns, *preprocessing.roles.covariates])
-    gaps, tables = {name: Column.read(frame, name).missing for name in names}, []
+    masks, tables = {name: Column.read(frame, name).missing for name in names}, []
     for label, studies in preprocessing.layouts.items():
         study = analysis.trials.patients_of(studies)
         arms = np.unique(study.arm)
         rows = [
-            [str(name), *(str(gap[study.row[study.arm == arm]].sum()) for arm in arms)]
-            for name, gap in gaps.items()
-            if gap[study.row].any()
+            [str(name), *(str(is_missing[study.row[study.arm == arm]].sum()) for arm in arms)]
+            for name, is_missing in masks.items()
+            if is_missing[study.row].any()
         ]
         header = [
             "",

@@ -272,7 +272,7 @@ def test_nor_does_any_answer_about_its_arms_read_that_term(budget, tmp_path):
     assert ours.estimate["a"] == pytest.approx(theirs.estimate["s2: C", "a"], abs=0.05)
     said = " ".join(assumptions(results._analysis))
     assert "The studies of C vs B and D vs B did not measure b, so their rules do without." in said
-    assert "Filled in" not in said
+    assert "Imputed from" not in said
     new.loc[:99, "a"] = np.nan  # b must not even help to fill these
     pd.testing.assert_frame_equal(
         results.effect(new)["C vs B"], results.effect(new, "C vs B"), check_names=False

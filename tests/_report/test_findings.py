@@ -124,7 +124,7 @@ def judged(estimate, se):
 
 
 def verdict(estimate, se):
-    return judged(estimate, se).said(0.05)
+    return judged(estimate, se).as_clause(0.05)
 
 
 @pytest.mark.parametrize(
@@ -170,9 +170,9 @@ def test_details_are_printed_on_request_and_always_keep_their_place(fitted):
 
 def test_notes_that_repeat_for_many_studies_are_counted():
     notes = [f"Constant in study 's{k}': {', '.join([repr('a')] * k)}." for k in range(1, 6)]
-    first, other = wording.folded([*notes, "Another."])
+    first, other = wording.without_repeated_notes([*notes, "Another."])
     assert first.startswith(notes[0]) and "4 more notes" in first and other == "Another."
-    assert wording.folded(notes[:3]) == notes[:3]
+    assert wording.without_repeated_notes(notes[:3]) == notes[:3]
 
 
 def two_trials_of_three_arms():

@@ -21,7 +21,7 @@ PHRASES = {
     "indirect": "An indirect estimate uses no study",
     "censored": "Censored outcomes were replaced",
     "dropout": "Missing outcomes (9)",
-    "gaps": "Missing covariates were filled",
+    "gaps": "were imputed",
     "weights": "weighted by w",
     "groups": "Records that share g2",
     "cost": "net of a cost of 0.2 for B",

@@ -16,15 +16,17 @@ from itrmodels._report.wording import amount, joined, negated, where
 from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation import EVERYONE, Without
 
+_VERDICTS = ("alike", "partly alike", "different", "opposed", "unclear")
+
 
 def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator[Table]:
-    """For each rule, every subgroup's value with fairness and without."""
+    """For each rule, tabulate every subgroup's value with fairness and without."""
     assert analysis.dataset.fair
-    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    (column, labels), values = analysis.dataset.fair, fair.rows(alpha)
     header = [str(column), "With", "Without", "Gain", f"[{confidence(alpha)}", "CI]"]
     for index, name in enumerate(analysis.names):
-        own = {code: table for (k, code), table in found.items() if k == index}
-        decimals = decimals_for(table.se["with"] for table in own.values())
+        by_subgroup = {code: table for (k, code), table in values.items() if k == index}
+        decimals = decimals_for(table.se["with"] for table in by_subgroup.values())
         rows = [
             [
                 "Everyone" if code is None else str(labels[code]),
@@ -33,17 +35,17 @@ def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator
                     for n in (*table.estimate, *table.loc["gain", "lower":"upper"])
                 ),
             ]
-            for code, table in own.items()
+            for code, table in by_subgroup.items()
         ]
         yield Table(f"Value with and without fairness: {name}", header, rows)
 
 
 def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterator[str]:
-    """Each rule's price overall, and the subgroup that gains most."""
+    """State each rule's loss overall from fairness, and the subgroup that gains most."""
     assert analysis.dataset.fair
-    (column, labels), found = analysis.dataset.fair, fair.rows(alpha)
+    (column, labels), values = analysis.dataset.fair, fair.rows(alpha)
     for index, name in enumerate(analysis.names):
-        gains = {code: table.loc["gain"] for (k, code), table in found.items() if k == index}
+        gains = {code: table.loc["gain"] for (k, code), table in values.items() if k == index}
         if not analysis.fit.rules[index].is_reweighted:
             yield (
                 f"Fairness across {column} leaves the rule{where('for', name)} as it was: no other "
@@ -65,8 +67,8 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
 
 
 def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> Iterator[str]:
-    """For each rule, the second outcome's likeness, its information, and its gain."""
-    found = auxiliary.rows(alpha)
+    """State how alike a second outcome's effect is, how much it adds, and the gain from it."""
+    values = auxiliary.rows(alpha)
     for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
         helped = rule.effect and rule.effect.second_outcome
         subject = f"The second outcome, {analysis.dataset.auxiliary},"
@@ -76,7 +78,7 @@ def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> 
                 "outcome and the terms all but determine it."
             )
             continue
-        (alike, added), gain = helped, found[index, EVERYONE].loc["gain"]
+        (alike, added), gain = helped, values[index, EVERYONE].loc["gain"]
         result = f"the rule's gain from it is {amount(gain, alpha)}"
         yield (
             f"{subject} is worth about {added:.0%} more patients{where('in', name)}. Its effect "
@@ -85,19 +87,16 @@ def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> 
         )
 
 
-_VERDICTS = ("alike", "partly alike", "different", "opposed", "unclear")
-
-
 def pairs_of_rules(similarity: pd.DataFrame) -> dict[tuple, pd.Series]:
-    """The rows that have a verdict, with each two rules once."""
+    """Select the rows of the similarity table that have a verdict, with each pair of rules once."""
     rows: dict[frozenset, tuple[tuple, pd.Series]] = {}
     for key, row in similarity[similarity["verdict"].isin(_VERDICTS)].iterrows():
         rows.setdefault(frozenset(key), (key, row))
     return dict(rows.values())
 
 
-def likeness_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> Iterator[str]:
-    """A sentence for each pair that shows anything, or one for all if they are many."""
+def similarity_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> Iterator[str]:
+    """Say how alike each two rules' effects look, or sum that up if the pairs are many."""
     rows = {} if similarity is None else pairs_of_rules(similarity)
     if len(rows) > FEW:
         counts = Counter(row["verdict"] for row in rows.values()).most_common()
@@ -110,15 +109,14 @@ def likeness_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> It
         terms = [term for term in row["differs"] if term != AVERAGE_EFFECT]
         if row["verdict"] == "unclear" and not terms:
             continue
-        places = joined(
-            [
-                *terms[:FEW],
-                *["others"] * (len(terms) > FEW),
-                *["their averages"] * (AVERAGE_EFFECT in row["differs"]),
-            ]
-        )
+        named = terms[:FEW]
+        if len(terms) > FEW:
+            named.append("others")
+        if AVERAGE_EFFECT in row["differs"]:
+            named.append("their averages")
+        places = joined(named)
         link = "apart from" if row["verdict"] == "alike" else "and differ in"
-        look = f"look {row['verdict']}" + f", {link} {places}" * bool(places)
+        look = f"look {row['verdict']}" + (f", {link} {places}" if places else "")
         if row["verdict"] == "unclear":
             look = f"differ in {places}, and cannot otherwise be told alike or apart"
         yield (
@@ -128,7 +126,7 @@ def likeness_findings(analysis: Analysis, similarity: pd.DataFrame | None) -> It
 
 
 def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
-    """The better arm, whether tailoring adds to it, what the rule does, and at what price."""
+    """Say which arm is better, whether tailoring adds to that, and what the rules do."""
     averages = Tables.of_direct(overview.averages, alpha)
     yield from average_findings(averages, only_at_hand=True)
     yield from conflict_findings(averages)
@@ -144,22 +142,22 @@ def answers(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[st
 
 
 def advice(analysis: Analysis, overview: Overview) -> Iterator[str]:
-    """What to try next."""
+    """Suggest a curved rule, or pooling, where the results call for it."""
     if places := [analysis.names[index] for index in overview.curved]:
-        about = f", by about {max(overview.curved.values()):.2g}" * (len(places) == 1)
+        about = f", by about {max(overview.curved.values()):.2g}" if len(places) == 1 else ""
         yield (
             f"A curved rule would clearly do better than this linear one"
             f"{where('for', joined(places, FEW))}{about}. Try kernel='auto' or kernel='tree'."
         )
-    made = Counter(comparison_name(*analysis.arms(k)) for k in range(len(analysis.names)))
-    if repeated := [name for name, count in made.items() if count > 1]:
+    comparisons = Counter(comparison_name(*analysis.arms(k)) for k in range(len(analysis.names)))
+    if repeated := [name for name, count in comparisons.items() if count > 1]:
         yield f"Several studies compared {joined(repeated, FEW)}. For one rule, pass pool=True."
 
 
-def _raised_competing(spared: pd.DataFrame, alpha: float) -> Iterator[str]:
-    """Where the rule clearly brings more competing events than some arm, the largest excess."""
+def _raised_competing(free_of_competing: pd.DataFrame, alpha: float) -> Iterator[str]:
+    """State the largest excess of competing events under a rule, where it is clearly above 0."""
     raised = {}
-    for name, table in spared.groupby(level="study", sort=False):
+    for name, table in free_of_competing.groupby(level="study", sort=False):
         clear = [r for _, r in table.iterrows() if r["label"].kind == "gain" and r["upper"] < 0]
         if clear:
             raised[name] = min(clear, key=lambda row: row["estimate"])

@@ -27,13 +27,13 @@ _EGGER_LEVEL = 0.1  # as Egger et al. (1997) chose, since the test has little po
 
 
 def effect_decimals(measure: Measure, errors: Any) -> int:
-    """Two digits of the largest standard error. A ratio has at least two decimals."""
+    """Return the decimals for two digits of the largest SE, and at least 2 for a ratio."""
     decimals = short_decimals(errors)
     return max(decimals, 2) if measure.is_ratio else decimals
 
 
 def _reversed(row: pd.Series, measure: Measure) -> pd.Series:
-    """The same estimate, of the second arm against the first."""
+    """Turn an estimate round, so that it is of the second arm against the first."""
     if not measure.is_ratio:
         return negated(row)
     ends = {"estimate": row["estimate"], "lower": row["upper"], "upper": row["lower"]}
@@ -56,7 +56,7 @@ class Lead:
 
     @classmethod
     def of(cls, tables: Tables, comparison: Comparison, row: pd.Series, source: str) -> "Lead":
-        """From a row for the first arm against the second."""
+        """Build it from the estimate of the first arm against the second."""
         measure = tables.averages.measure
         ahead, behind = (tables.averages.arms[arm] for arm in comparison)
         is_larger = row["estimate"] > (1 if measure.is_ratio else 0)
@@ -69,13 +69,13 @@ class Lead:
 
     @property
     def is_clear(self) -> bool:
-        """Whether the interval leaves out no difference."""
+        """Whether the confidence interval excludes no difference."""
         null = 1 if self.tables.averages.measure.is_ratio else 0
         return bool(self.row["lower"] > null or self.row["upper"] < null)
 
     @property
     def rival(self) -> str:
-        """The other arm, and where they met."""
+        """The arm that is behind, with the source of the comparison."""
         return f"{self.behind} {self.source}".strip()
 
     @property
@@ -87,8 +87,8 @@ class Lead:
             return f"by {text}"
         return f"with {'an' if measure.label[0] == 'o' else 'a'} {measure.label} of {text}"
 
-    def said(self) -> str:
-        """As a sentence."""
+    def as_sentence(self) -> str:
+        """State the lead in a sentence."""
         average = _on_average(self.tables.averages)
         start = sentence(f"{self.source}, ") if self.source else ""
         if self.is_clear:
@@ -111,7 +111,7 @@ def _on_average(averages: Averages) -> str:
 
 
 def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str]:
-    """For each comparison that some study made, or only those that a study at hand did."""
+    """State the average effect of each direct comparison, or of those with patients at hand."""
     averages, leads = tables.averages, list[Lead]()
     comparisons = {
         comparison: network
@@ -132,10 +132,10 @@ def average_findings(tables: Tables, only_at_hand: bool = False) -> Iterator[str
         chosen = [Lead.of(tables, comparison, row, source)]
         if only_at_hand and not averages.analysis.settings.pool:
             # Each study has its own rule, so a few are each named, as are clear ones that conflict.
-            each = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
-            is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in each)
-            if (is_hidden and len(each) > 1) or (is_few and INDIRECT not in rows.index):
-                chosen = each
+            by_study = [Lead.of(tables, comparison, rows.loc[study], _in(study)) for study in names]
+            is_hidden = not chosen[0].is_clear and all(lead.is_clear for lead in by_study)
+            if (is_hidden and len(by_study) > 1) or (is_few and INDIRECT not in rows.index):
+                chosen = by_study
         leads += chosen
     yield from _sentences(leads, tables)
     yield from _common_effect_findings(tables, list(comparisons))
@@ -146,7 +146,7 @@ def _in(study: Any) -> str:
 
 
 def _common_effect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
-    """Where the common-effect estimate says something else, or only says it more surely."""
+    """Say where the common-effect estimate reaches another conclusion, or is only more precise."""
     disagreeing, surer = {}, []
     for (name,), comparison, _ in tables.direct(2):
         if comparison not in comparisons:
@@ -184,9 +184,9 @@ def _common_effect_findings(tables: Tables, comparisons: list[Comparison]) -> It
 
 
 def indirect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator[str]:
-    """For those of the comparisons that no study made, but that shared arms give."""
+    """State the indirect estimate of each of these comparisons that no study made."""
     averages, source = tables.averages, "by indirect comparison"
-    names = {own: averages.name(own) for own in comparisons if not averages.studies_of(own)}
+    names = {pair: averages.name(pair) for pair in comparisons if not averages.studies_of(pair)}
     leads = [
         Lead.of(tables, comparison, tables.table.loc[name, INDIRECT], source)
         for comparison, name in names.items()
@@ -196,18 +196,18 @@ def indirect_findings(tables: Tables, comparisons: list[Comparison]) -> Iterator
 
 
 def _sentences(leads: list[Lead], tables: Tables) -> Iterator[str]:
-    """One for each of a few leads. More are grouped, and a source that all have is named once."""
+    """Give a few leads a sentence each. More are grouped, and a common source is named once."""
     if len(leads) <= FEW:
-        yield from (lead.said() for lead in leads)
+        yield from (lead.as_sentence() for lead in leads)
     elif leads[0].source and all(lead.source == leads[0].source for lead in leads):
-        said = _grouped([replace(lead, source="") for lead in leads], tables, starts=False)
-        yield sentence(f"{leads[0].source}, {' '.join(said)}")
+        parts = _grouped([replace(lead, source="") for lead in leads], tables, starts=False)
+        yield sentence(f"{leads[0].source}, {' '.join(parts)}")
     else:
         yield from _grouped(leads, tables)
 
 
 def _grouped(leads: list[Lead], tables: Tables, starts: bool = True) -> Iterator[str]:
-    """A sentence for each arm that beats others, from the one that beats most."""
+    """Give a sentence for each arm that beats others, starting with the one that beats most."""
     wins: dict[Any, list[Lead]] = {}
     average = _on_average(tables.averages)
     if "," in average:
@@ -230,7 +230,7 @@ def _grouped(leads: list[Lead], tables: Tables, starts: bool = True) -> Iterator
 
 
 def conflict_findings(tables: Tables) -> Iterator[str]:
-    """The comparisons on which the studies, or a loop of them, disagree."""
+    """Name the comparisons with heterogeneity between studies, or inconsistency in a loop."""
     between, consistency = tables.between, tables.consistency
     varied = between[between["pvalue"] < tables.alpha]
     if len(varied):
@@ -247,9 +247,9 @@ def conflict_findings(tables: Tables) -> Iterator[str]:
 
 
 def _prediction(tables: Tables, name: str) -> str:
-    """The prediction interval, turned the way of the arm that leads."""
+    """State the prediction interval, in the direction of the arm that leads."""
     averages, between = tables.averages, tables.between.loc[name]
-    comparison = next(own for own in tables.comparisons if averages.name(own) == name)
+    comparison = next(pair for pair in tables.comparisons if averages.name(pair) == name)
     row = tables.network.loc[name].copy()
     row[["lower", "upper"]] = between[["prediction_lower", "prediction_upper"]].to_numpy()
     lead = Lead.of(tables, comparison, row, "")
@@ -263,7 +263,7 @@ def _prediction(tables: Tables, name: str) -> str:
 
 
 def small_study_findings(tables: Tables) -> Iterator[str]:
-    """The comparisons whose funnel plots are asymmetric."""
+    """Name the comparisons whose funnel plots are asymmetric by Egger's test."""
     tests = tables.small_study
     if len(asymmetric := tests.index[tests["pvalue"] < _EGGER_LEVEL]):
         yield (
@@ -273,7 +273,7 @@ def small_study_findings(tables: Tables) -> Iterator[str]:
 
 
 def interaction_findings(tables: Tables) -> Iterator[str]:
-    """Whether the effect differs between the subgroups, within studies."""
+    """Say whether the effect differs between the subgroups, within studies."""
     averages = tables.averages
     tests = [
         (averages.name(comparison), variable, pvalue)

@@ -17,34 +17,37 @@ from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.importance import Covariates
 
 LOTTERY = "lottery within the budget"
+NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
+_LEADING = 0.5  # of the strongest covariate's importance, for another to be named beside it
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A rule's ``gain`` over its hardest rival, which gives ``given`` and is one of a ``kind``.
+    """A rule's ``gain`` over the untailored strategy that it is least sure to beat.
 
-    ``decimals`` suit the differences between its arms. The hardest rival need not be the one that
-    ``is_best``: the gain over a worse one may be the less sure.
+    That rival is of a ``kind``, a single arm or a lottery, and ``rival`` says what it gives. It
+    need not be the strategy with the highest value (``is_best``), since the gain over a worse one
+    may be less certain. ``decimals`` suit the differences between the rule's arms.
     """
 
     kind: str
-    given: str
+    rival: str
     gain: pd.Series
     decimals: int
     is_best: bool
 
     @classmethod
     def of(cls, table: pd.DataFrame, lotteries: pd.DataFrame | None = None) -> "Verdict":
-        """Against each arm for everyone or, where a budget forbids that, its ``lotteries``."""
+        """Judge a rule against each single arm or, under a budget, against its ``lotteries``."""
         rows = [row for _, row in table.iterrows() if row["label"].kind == "gain"]
         kind = "single arm"
         gains = {f"everyone {r['label'].policy}": r for r in rows if not r["label"].is_reference}
         if lotteries is not None:
             kind, gains = LOTTERY, {str(k): r for k, r in lotteries.iterrows()}
-        doubtful = [given for given, gain in gains.items() if not gain["lower"] > 0]
+        doubtful = [rival for rival, gain in gains.items() if not gain["lower"] > 0]
         best, hardest = (
-            min(own, key=lambda given: gains[given]["estimate"])
-            for own in (gains, doubtful or gains)
+            min(rivals, key=lambda rival: gains[rival]["estimate"])
+            for rivals in (gains, doubtful or gains)
         )
         decimals = short_decimals(row["se"] for row in rows)
         return cls(kind, hardest, gains[hardest], decimals, hardest == best)
@@ -55,7 +58,9 @@ class Verdict:
         return bool(self.gain["lower"] > 0)
 
     def size(self, alpha: float) -> str:
-        """The gain. Refits that all but agree with the rival leave a tiny error, not precision."""
+        """Format the gain. Refits that nearly equal the rival give a tiny SE, which is no
+        precision.
+        """
         limits = {float(fixed(self.gain[end], self.decimals)) for end in ("lower", "upper")}
         if self.gain["se"] == 0 and limits == {0}:
             return "0, since its refits all did the same"
@@ -63,12 +68,12 @@ class Verdict:
             return f"under {fixed(10.0**-self.decimals, self.decimals)} either way"
         return amount(self.gain, alpha, None if limits == {0} else self.decimals)
 
-    def said(self, alpha: float) -> str:
-        """What follows the word "tailoring"."""
+    def as_clause(self, alpha: float) -> str:
+        """State the verdict, to follow the word "tailoring"."""
         claim = _doubt(self.is_best)
         if self.is_better or float(fixed(self.gain["upper"], self.decimals)) < 0:
             claim = "is better than any" if self.is_better else "is worse than the best"
-        return f"{claim} {self.kind}: its gain over giving {self.given} is {self.size(alpha)}."
+        return f"{claim} {self.kind}: its gain over giving {self.rival} is {self.size(alpha)}."
 
 
 def _doubt(is_best: bool) -> str:
@@ -76,103 +81,104 @@ def _doubt(is_best: bool) -> str:
 
 
 def verdicts(overview: Overview, alpha: float) -> dict[Any, Verdict]:
-    """By the name of each rule, and of each choice among more arms."""
-    found = {}
+    """Return the verdict on each rule, and on each choice among more arms, by name."""
+    by_name = {}
     for estimates in filter(None, (overview.joint, overview.estimates)):
         for name, table in estimates.labelled(alpha).groupby(level="study", sort=False):
             lotteries = overview.lotteries.table(name, alpha) if overview.lotteries else None
-            found[name] = Verdict.of(table, lotteries)
-    return found
+            by_name[name] = Verdict.of(table, lotteries)
+    return by_name
 
 
 def tailoring_findings(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
-    """A sentence for each study or pooled rule, or one for all if they are many."""
-    names, found = decision_names(analysis), verdicts(overview, alpha)
-    several, pool = multi_arm_studies(analysis), analysis.settings.pool
-    net = population(analysis) + ", net of cost," * any(analysis.settings.cost.values())
+    """Say whether tailoring helps in each study or pooled rule, or sum that up if they are many."""
+    names, by_name = decision_names(analysis), verdicts(overview, alpha)
+    multi_arm, pool = multi_arm_studies(analysis), analysis.settings.pool
+    net = population(analysis)
+    if any(analysis.settings.cost.values()):
+        net += ", net of cost,"
     if len(names) <= FEW:
         for name in names:
-            place = f"{'for' if pool else 'in'} {name}, " * (
-                name != ONLY_STUDY and (len(names) > 1 or not pool)
-            )
-            among = " among all arms" * (name in several)
-            yield sentence(f"{place}tailoring{among}{net} {found[name].said(alpha)}")
+            place = ""
+            if name != ONLY_STUDY and (len(names) > 1 or not pool):
+                place = f"{'for' if pool else 'in'} {name}, "
+            among = " among all arms" if name in multi_arm else ""
+            yield sentence(f"{place}tailoring{among}{net} {by_name[name].as_clause(alpha)}")
         return
-    kind = " or ".join(dict.fromkeys(found[name].kind for name in names))
+    kind = " or ".join(dict.fromkeys(by_name[name].kind for name in names))
     every = f"the {len(names)} {'comparisons' if pool else 'studies'}"
-    if better := [name for name in names if found[name].is_better]:
-        others = " It is not clearly better in the others." * (len(better) < len(names))
+    if better := [name for name in names if by_name[name].is_better]:
+        others = " It is not clearly better in the others." if len(better) < len(names) else ""
         yield (
             f"Tailoring{net} is better than any {kind} in {len(better)} of {every}: "
             f"{joined(better, FEW)}.{others}{by_chance(len(names), alpha / 2)}"
         )
     else:
-        claim = _doubt(all(found[name].is_best for name in names))
+        claim = _doubt(all(by_name[name].is_best for name in names))
         yield f"Tailoring{net} {claim} {kind} in any of {every}."
 
 
-NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
-_LEADING = 0.5  # of the strongest covariate's pull, for another to be named beside it
-
-
 def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
-    """First the rules that give nearly everyone one arm, then those that divide the patients."""
+    """Describe the rules that give nearly everyone one arm, and then those that divide the
+    patients.
+    """
     shares = {name: overview.shares[name] for name in decision_names(analysis)}
-    most = {name: max(own, key=own.__getitem__) for name, own in shares.items()}
-    alike = {name: arm for name, arm in most.items() if shares[name][arm] >= NEARLY_ALL}
-    dividing = [name for name in shares if name not in alike]
+    commonest = {name: max(by_arm, key=by_arm.__getitem__) for name, by_arm in shares.items()}
+    one_arm = {name: arm for name, arm in commonest.items() if shares[name][arm] >= NEARLY_ALL}
+    dividing = [name for name in shares if name not in one_arm]
     drivers, covariates = overview.drivers, Covariates(analysis)
-    pulls = {
+    importance = {
         name: drivers[name] if name in drivers else covariates.pull(analysis.index_of(name))
         for name in dividing
     }
-    whom = "reweighted toward the target, " * (analysis.settings.target is not None)
+    whom = "reweighted toward the target, " if analysis.settings.target is not None else ""
     if len(shares) > FEW:
-        yield sentence(whom + _tally(alike, dividing, pulls))
+        yield sentence(whom + _tally(one_arm, dividing, importance))
         return
     is_only = analysis.settings.pool and len(shares) == 1
 
     def start(name: Any) -> str:
-        return sentence(f"{whom}the rule{where('for', name) * (not is_only)}")
+        place = "" if is_only else where("for", name)
+        return sentence(f"{whom}the rule{place}")
 
-    if given := [(name, _nearly_all(arm, shares[name][arm])) for name, arm in alike.items()]:
-        (first, text), *others = given
-        text += "".join(f", and that for {name} {own}" for name, own in others)
-        text += f".{_refits(overview, alike, alpha)}"
+    if uniform := [(name, _nearly_all(arm, shares[name][arm])) for name, arm in one_arm.items()]:
+        (first, text), *others = uniform
+        text += "".join(f", and that for {name} {arm}" for name, arm in others)
+        text += f".{_refits(overview, one_arm, alpha)}"
         yield f"{start(first)} gives {text}"
     for name in dividing:
         ranked = sorted(shares[name].items(), key=lambda item: -item[1])
         parts = joined(f"{arm} to {_percent(share)}" for arm, share in ranked if share)
-        reason = _reason(analysis, name, pulls[name], name not in drivers)
+        reason = _reason(analysis, name, importance[name], name not in drivers)
         yield f"{start(name)} gives {parts}.{reason}"
 
 
 def target_findings(analysis: Analysis, overview: Overview) -> Iterator[str]:
-    """Where a rule divides the target's own rows otherwise than it does the reweighted patients."""
+    """Say where a rule divides the target's own rows differently from the reweighted patients."""
     unlike = [
-        f"the rule{where('for', name)} gives {found.arm} to {_percent(found.own)}, "
-        f"not {_percent(found.reweighted)}"
+        f"the rule{where('for', name)} gives {mismatch.arm} to {_percent(mismatch.in_target)}, "
+        f"not {_percent(mismatch.reweighted)}"
         for name in decision_names(analysis)
-        if (found := overview.mismatches.get(name))
+        if (mismatch := overview.mismatches.get(name))
     ]
     if unlike:
-        gaps = ", and not in which values are missing" * analysis.settings.keeps_missing
+        caveat = ", and not in which values are missing" if analysis.settings.keeps_missing else ""
         yield (
             f"In the target's own rows, {joined(unlike, FEW, '{} other rules differ too')}. "
-            f"Reweighting matches the target only in part{gaps}, so values and gains may not hold "
-            "there."
+            f"Reweighting matches the target only in part{caveat}, so values and gains may not "
+            "hold there."
         )
 
 
-def _refits(overview: Overview, alike: dict[Any, Any], alpha: float) -> str:
-    """A rule that gives everyone one arm may seem to gain, or lose, over doing just that."""
-    found = verdicts(overview, alpha)
+def _refits(overview: Overview, one_arm: dict[Any, Any], alpha: float) -> str:
+    """Explain why a rule that gives everyone one arm can seem to gain or lose over doing so."""
+    by_name = verdicts(overview, alpha)
     names = [
         name
-        for name, arm in alike.items()
+        for name, arm in one_arm.items()
         if overview.shares[name][arm] > _ALL
-        and found[name].given == f"everyone {arm}"
-        and found[name].gain["se"] > 0
+        and by_name[name].rival == f"everyone {arm}"
+        and by_name[name].gain["se"] > 0
     ]
     which = "above" if len(overview.shares) == 1 else f"for {joined(names)}"
     return f" The gain {which} comes from refits that did otherwise." if names else ""
@@ -188,13 +194,17 @@ def _nearly_all(arm: Any, share: float) -> str:
     return f"everyone {arm}" if share > _ALL else f"nearly everyone {arm} ({_percent(share)})"
 
 
-def _leading(pulls: pd.Series) -> pd.Index:
-    pulls = pulls.sort_values(ascending=False, kind="stable")
-    return pulls.index[pulls > _LEADING * pulls.max()]
+def _leading(importance: pd.Series) -> pd.Index:
+    """Return the covariates whose importance is over half of the largest."""
+    importance = importance.sort_values(ascending=False, kind="stable")
+    return importance.index[importance > _LEADING * importance.max()]
 
 
-def _reason(analysis: Analysis, name: Any, pulls: pd.Series, is_rule: bool) -> str:
-    if (leading := _leading(pulls)).empty:
+def _reason(analysis: Analysis, name: Any, importance: pd.Series, is_rule: bool) -> str:
+    """Name the covariates on which a rule depends most, with their directions where those are
+    plain.
+    """
+    if (leading := _leading(importance)).empty:
         return ""
     if is_rule and len(leading) <= FEW:
         index = analysis.index_of(name)
@@ -206,7 +216,7 @@ def _reason(analysis: Analysis, name: Any, pulls: pd.Series, is_rule: bool) -> s
 
 
 def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
-    """Whether a term is a measurement that the rule reads only as a line, so its sign tells all."""
+    """Whether a numeric covariate is in the rule only as one linear term."""
     design = analysis.design
     if term not in design.names:
         return False
@@ -214,30 +224,33 @@ def _is_slope(analysis: Analysis, index: int, term: str) -> bool:
     block = design.source(column)[0]
     factor = design.factors[block[0][0]]
     name = column_name(factor.expression.tree)
-    readers = sum(
-        name in design.factors[k].expression.columns for own in design.blocks for k, _ in own
+    n_uses = sum(
+        name in design.factors[k].expression.columns
+        for factors in design.blocks
+        for k, _ in factors
     )
     return bool(
         analysis.fit.kernel == "linear"
         and name
         and factor.levels is None
         and len(block) == 1
-        and readers == 1
+        and n_uses == 1
         and len(np.unique(analysis.sample(index).patients.x[:, column])) > 2
     )
 
 
-def _tally(alike: dict[Any, Any], dividing: list[Any], pulls: dict[Any, pd.Series]) -> str:
+def _tally(one_arm: dict[Any, Any], dividing: list[Any], importance: dict[Any, pd.Series]) -> str:
+    """Sum up what many rules do in one finding."""
     parts = []
-    if given := Counter(alike.values()).most_common():
-        arms = joined((f"{arm} in {count}" for arm, count in given), FEW)
-        which = given[0][0] if len(given) == 1 else f"one arm ({arms})"
-        parts.append((len(alike), "give", f"everyone or nearly everyone {which}"))
+    if counts := Counter(one_arm.values()).most_common():
+        arms = joined((f"{arm} in {count}" for arm, count in counts), FEW)
+        which = counts[0][0] if len(counts) == 1 else f"one arm ({arms})"
+        parts.append((len(one_arm), "give", f"everyone or nearly everyone {which}"))
     if dividing:
-        first = Counter(t for n in dividing for t in _leading(pulls[n])[:1])
+        first = Counter(t for n in dividing for t in _leading(importance[n])[:1])
         by = f", most often by {first.most_common(1)[0][0]}" if first else ""
         parts.append((len(dividing), "divide", f"the patients{by}"))
     if len(parts) == 1:
         return "all {} rules {} {}.".format(*parts[0])
-    said = (f"{count} {verb}{'s' * (count == 1)} {rest}" for count, verb, rest in parts)
-    return f"of the {len(alike) + len(dividing)} rules, {', and '.join(said)}."
+    phrases = (f"{n} {verb}s {rest}" if n == 1 else f"{n} {verb} {rest}" for n, verb, rest in parts)
+    return f"of the {len(one_arm) + len(dividing)} rules, {', and '.join(phrases)}."

@@ -12,10 +12,10 @@ from itrmodels._report.fit_tables import budget_line, cost_line
 from itrmodels._report.overview import Overview
 from itrmodels._report.wording import (
     counted,
-    filled_across_studies,
-    has_gaps,
+    has_missing_covariates,
+    imputed_across_studies,
     joined,
-    unread_by_rule,
+    unmeasured_by_rule,
 )
 from itrmodels._validation.analysis import Analysis
 from itrmodels.version import __version__
@@ -29,7 +29,7 @@ _PAPER = (
 
 
 def methods(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
-    """Paragraphs on the data, the average effects, the rules, and their validation."""
+    """Write paragraphs on the data, the average effects, the rules, and their validation."""
     parts = (
         _data(analysis),
         _average_effects(analysis, overview, alpha),
@@ -40,17 +40,15 @@ def methods(analysis: Analysis, overview: Overview, alpha: float) -> list[str]:
 
 
 def software() -> str:
-    """The versions that wrote the report."""
+    """State the versions of the software that wrote the report."""
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     return f"Written by itrmodels {__version__}, on Python {platform.python_version()}, {versions}."
 
 
 def _data(analysis: Analysis) -> Iterator[str]:
     dataset, roles, settings = analysis.dataset, analysis.preprocessing.roles, analysis.settings
-    patients, arms = (
-        analysis.trials.all_patients,
-        analysis.preprocessing.arms[: analysis.trials.n_arms],
-    )
+    patients = analysis.trials.all_patients
+    arms = analysis.preprocessing.arms[: analysis.trials.n_arms]
     rows = "patient" if roles.groups is None else "record"
     studies = counted(len(analysis.preprocessing.studies), "study", "studies")
     yield (
@@ -60,7 +58,7 @@ def _data(analysis: Analysis) -> Iterator[str]:
     if outside := int((~dataset.selected).sum()):
         yield f"The subset chosen left out another {outside:,}."
     if dropped := int((dataset.selected & ~dataset.used).sum()):
-        zero = " or zero weights" * (roles.weights is not None)
+        zero = " or zero weights" if roles.weights is not None else ""
         yield f"Missing values{zero} ruled out another {dropped:,}."
     good = "larger" if settings.direction > 0 else "smaller"
     yield (
@@ -73,21 +71,22 @@ def _data(analysis: Analysis) -> Iterator[str]:
         settings.horizon is not None
         and (~patients.had_any_event & (patients.y < settings.horizon)).any()
     ):
+        events = "events" if analysis.trials.has_competing else "event"
         yield (
             "Censored outcomes were replaced by doubly robust estimates, from Cox models of the "
-            f"event{'s' * analysis.trials.has_competing} and of censoring."
+            f"{events} and of censoring."
         )
-    if lost := int(np.isnan(patients.y).sum()):
+    if n_missing := int(np.isnan(patients.y).sum()):
         yield (
-            f"Missing outcomes ({lost:,}) were replaced by doubly robust estimates, from models of "
-            "the outcome and of its being observed."
+            f"Missing outcomes ({n_missing:,}) were replaced by doubly robust estimates, from "
+            "models of the outcome and of its being observed."
         )
-    if has_gaps(analysis):
-        flags = ", with an indicator of being missing" * bool(analysis.design.flags)
-        yield f"Missing covariates were filled in from the others{flags}."
-    if filled_across_studies(analysis):
-        yield "A covariate that only some of a rule's studies measured was filled in for the rest."
-    if unread_by_rule(analysis):
+    if has_missing_covariates(analysis):
+        indicator = ", with an indicator of being missing" if analysis.design.flags else ""
+        yield f"Missing covariates were imputed from the others{indicator}."
+    if imputed_across_studies(analysis):
+        yield "A covariate that only some of a rule's studies measured was imputed for the rest."
+    if unmeasured_by_rule(analysis):
         yield (
             "A covariate that none of a rule's studies measured was left out of that rule."
             if settings.pool
@@ -106,19 +105,20 @@ def _data(analysis: Analysis) -> Iterator[str]:
 
 def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
     propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
-    own_model = "adaptive regression" if analysis.settings.outcome_model is None else model
+    study_model = "adaptive regression" if analysis.settings.outcome_model is None else model
+    if analysis.settings.propensity_model != "known":
+        propensity = f"taken from {propensity}"
     yield (
         "Average effects were estimated within studies, by cross-fitted augmented inverse "
         "probability weighting (AIPW). Propensities were "
-        f"{'taken from ' * (analysis.settings.propensity_model != 'known')}{propensity}. Outcomes were "
-        f"modelled by {own_model}, in each study apart."
+        f"{propensity}. Outcomes were "
+        f"modelled by {study_model}, in each study apart."
     )
     if analysis.trials.evidence_files:
-        moved = ", standardized to the target by its regression on its terms"
-        yield (
-            "A study that came as a file contributed the estimate saved in it"
-            f"{moved * (analysis.settings.target is not None)}."
-        )
+        text = "A study that came as a file contributed the estimate saved in it"
+        if analysis.settings.target is not None:
+            text += ", standardized to the target by its regression on its terms"
+        yield f"{text}."
     yield from pooling_notes(overview.averages)
 
 
@@ -127,20 +127,20 @@ def _rules(analysis: Analysis) -> Iterator[str]:
     unit = "comparison, from all the studies that made it" if settings.pool else "study"
     if not settings.pool and len(analysis.names) > len(analysis.preprocessing.studies):
         unit = "arm against its study's comparator"
-    which = "A treatment rule was learned" + f" for each {unit}," * (
-        len(analysis.names) > 1 or settings.pool
-    )
-    is_printed = settings.preset == "paper"
-    variant = "with its weights as printed" if is_printed else "in the package's default variant"
+    which = "A treatment rule was learned"
+    if len(analysis.names) > 1 or settings.pool:
+        which += f" for each {unit},"
+    is_paper = settings.preset == "paper"
+    variant = "with its weights as printed" if is_paper else "in the package's default variant"
     yield f"{which} by {settings.method} ({_PAPER}), {variant}, using itrmodels {settings.version}."
     terms = joined(design.written_names, _MOST_NAMED)
     yield f"Its terms were {terms}." if terms else "The formula gave it no terms."
     if settings.screen:
-        kept = joined(analysis.preprocessing.roles.candidates[k] for k in fit.screened)
+        screened = joined(analysis.preprocessing.roles.candidates[k] for k in fit.screened)
         count = len(analysis.preprocessing.roles.candidates)
-        yield f"A screen of {count} candidates for interaction with treatment added {kept}."
+        yield f"A screen of {count} candidates for interaction with treatment added {screened}."
     form = wording.kernel_line(analysis, prose=True)
-    yield f"Its form was {'a ' * (fit.kernel != 'linear')}{form}."
+    yield f"Its form was {form}." if fit.kernel == "linear" else f"Its form was a {form}."
     if settings.preset == "default":
         yield (
             "It was fitted to each patient's treatment contrast, from a Bayesian regression with "
@@ -153,7 +153,9 @@ def _rules(analysis: Analysis) -> Iterator[str]:
     if analysis.joint_trees:
         yield "Among more than two arms, one tree chose for all."
     tuned = {curve.parameter for rule in fit.rules for curve in rule.curves}
-    chosen = ["penalty"] * ("lam" in tuned) + ["amount of borrowing"] * bool(tuned - {"lam"})
+    chosen = ["penalty"] if "lam" in tuned else []
+    if tuned - {"lam"}:
+        chosen.append("amount of borrowing")
     if chosen:
         yield f"Cross-validation over {settings.cv} folds chose the {joined(chosen)}."
 
@@ -161,22 +163,22 @@ def _rules(analysis: Analysis) -> Iterator[str]:
 def _borrowing(analysis: Analysis) -> Iterator[str]:
     rules, n_rules = analysis.fit.rules, len(analysis.fit.rules)
     joint = {d for rule in rules for d in rule.joined}
-    pulled = {d for rule in rules for d in rule.pulled}
+    fused = {d for rule in rules for d in rule.pulled}
     if any(d < n_rules for d in joint):
         yield (
             "Rules with an arm in common borrowed through a joint model of their patients, which "
             "let the data decide how much they share."
         )
-    if leaning := sum(any(d < n_rules for d in rule.pulled) for rule in rules):
-        yield f"Of the rules, {leaning} leaned toward another with an arm in common."
+    if n_fused := sum(any(d < n_rules for d in rule.pulled) for rule in rules):
+        yield f"Of the rules, {n_fused} leaned toward another with an arm in common."
     names = {d: rule.name for d, rule in enumerate(analysis.preprocessing.roles.externals, n_rules)}
     if summaries := [name for d, name in names.items() if d in joint]:
         yield f"Summary evidence from {joined(summaries)} was borrowed, without its patients."
-    if leaned := [name for d, name in names.items() if d in pulled]:
-        yield f"The rule saved from {joined(leaned)} was borrowed from, without its patients."
-    if any(rule.kappa for rule in rules) and not joint | pulled:
+    if fused_names := [name for d, name in names.items() if d in fused]:
+        yield f"The rule saved from {joined(fused_names)} was borrowed from, without its patients."
+    if any(rule.kappa for rule in rules) and not joint | fused:
         yield "Nothing was borrowed between rules."
-    if pulled and any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
+    if fused and any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
         yield "The borrowing was scaled for each patient."
     if analysis.settings.auxiliary:
         yield f"The effect model could also draw on a second outcome, {analysis.dataset.auxiliary}."
@@ -202,11 +204,8 @@ def _validation(analysis: Analysis, overview: Overview) -> Iterator[str]:
     if analysis.settings.budget:
         yield "Tailoring was judged against spending the same budget by lottery."
     if analysis.design.names:
-        yield (
-            "Variation in the effect was tested by the area under the targeting curve of held-out "
-            "predictions"
-            + ", and by regressing the AIPW scores on the terms"
-            * bool(analysis.preprocessing.design.names)
-            + "."
-        )
+        tests = "the area under the targeting curve of held-out predictions"
+        if analysis.preprocessing.design.names:
+            tests += ", and by regressing the AIPW scores on the terms"
+        yield f"Variation in the effect was tested by {tests}."
     yield "Intervals are two-sided, and are not adjusted for multiplicity."

@@ -71,11 +71,11 @@ class Page:
     def tables(self, tables: Iterable[Table], numbered: bool = True) -> None:
         """Add those that have rows, and are not details."""
         for table in (table for table in tables if table.rows and not table.is_detail):
-            self._tables += numbered
-            html = html_table(
-                replace(table, title=f"Table {self._tables}. " * numbered + table.title)
-            )
-            kind = "table" + " short" * (len(table.rows) <= _SHORT)
+            if numbered:
+                self._tables += 1
+                table = replace(table, title=f"Table {self._tables}. {table.title}")
+            html = html_table(table)
+            kind = "table short" if len(table.rows) <= _SHORT else "table"
             self._parts.append(f'<div class="{kind}">{html}</div>')
 
     def figure(self, figure: Figure, caption: str, in_parts: bool = False) -> None:
@@ -85,7 +85,7 @@ class Page:
         finally:
             plt.close(figure)
         self._figures += 1
-        caption, kind = escape(caption), ' class="part"' * (len(pictures) > 1)
+        caption, kind = escape(caption), (' class="part"' if len(pictures) > 1 else "")
         images = "".join(
             f'<img{kind} alt="{caption}" width="{picture.shape[1] * _SHOWN_DPI // _DPI}" '
             f'src="data:image/png;base64,{_encoded(picture)}">'
@@ -106,13 +106,14 @@ class Page:
 
 
 def _pictures(figure: Figure, in_parts: bool) -> list[np.ndarray]:
+    """Draw a figure as one array of pixels, or as one for each panel."""
     figure.set_dpi(_DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = np.array(canvas.buffer_rgba())[..., :3]
     if not in_parts or len(figure.axes) == 1:
         return [pixels]
-    boxes = (one.get_tightbbox(canvas.get_renderer()) for one in figure.axes)
+    boxes = (ax.get_tightbbox(canvas.get_renderer()) for ax in figure.axes)
     edges = (np.array(box.padded(4).extents, int).clip(0) for box in boxes if box)
     return [pixels[::-1][low:high, left:right][::-1] for left, low, right, high in edges]
 

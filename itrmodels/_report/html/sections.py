@@ -18,7 +18,7 @@ from itrmodels._report import fit_tables, summaries, wording
 from itrmodels._report.averages_summary import averages_summary, further_findings, shown_comparisons
 from itrmodels._report.baseline_summary import baseline_parts
 from itrmodels._report.document import FEW, Table, as_details
-from itrmodels._report.findings.answers import advice, answers, fairness_tables, likeness_findings
+from itrmodels._report.findings.answers import advice, answers, fairness_tables, similarity_findings
 from itrmodels._report.findings.rules import NEARLY_ALL, verdicts
 from itrmodels._report.heterogeneity_summary import heterogeneity_findings, heterogeneity_summary
 from itrmodels._report.html.methods import methods, software
@@ -40,27 +40,31 @@ from itrmodels._report.value_tables import (
     study_table,
     value_tables,
 )
-from itrmodels._report.wording import assumptions, balance_table, gap_tables
+from itrmodels._report.wording import assumptions, balance_table, missing_value_tables
 from itrmodels._scores.crossfit import CrossFit
 from itrmodels._validation.analysis import Analysis
 
 _UNKNOWN = "(not given)"
+_GENERAL = (
+    "Treatment is assumed to be randomized, or else the propensity to hold every confounder.",
+    "The estimates describe averages over patients like these, not any one patient.",
+    "No interval allows for other analyses that were tried. Confirm a rule in new patients before "
+    "it guides care.",
+)
 
 
 def _labels(analysis: Analysis, name: object) -> tuple[np.ndarray, list[str]]:
-    """A column's codes in the selected rows, and their labels. The last is for a gap."""
+    """Return a column's codes in the selected rows, and their labels. The last is for missing."""
     column = Column.read(analysis.dataset.frame, name).take(analysis.dataset.selected)
     levels = column.levels()
     return column.codes(levels) % (len(levels) + 1), [*map(str, levels), _UNKNOWN]
 
 
 def flow_table(analysis: Analysis) -> Table:
-    """By study and arm, or by arm alone if the studies are many."""
-    dataset, roles, horizon = (
-        analysis.dataset,
-        analysis.preprocessing.roles,
-        analysis.settings.horizon,
-    )
+    """Count the patients used and lost by study and arm, or by arm alone for many studies."""
+    dataset = analysis.dataset
+    roles = analysis.preprocessing.roles
+    horizon = analysis.settings.horizon
     patients, used = analysis.trials.all_patients, dataset.used
 
     def marked(which: np.ndarray) -> np.ndarray:
@@ -79,37 +83,32 @@ def flow_table(analysis: Analysis) -> Table:
     codes, labels = zip(*(_labels(analysis, name) for name in names.values()), strict=True)
     table = pd.DataFrame(counts)[dataset.selected].groupby(list(codes)).sum()
     rows = [
-        [*(own[code] for own, code in zip(labels, np.ravel(key), strict=True)), *map(str, row)]
+        [
+            *(levels[code] for levels, code in zip(labels, np.ravel(key), strict=True)),
+            *map(str, row),
+        ]
         for key, row in table.iterrows()
     ]
     rows.append([*["All", ""][: len(names)], *map(str, table.sum())])
     return Table("Patients used and lost", [*names, *counts], rows, len(names))
 
 
-_GENERAL = (
-    "Treatment is assumed to be randomized, or else the propensity to hold every confounder.",
-    "The estimates describe averages over patients like these, not any one patient.",
-    "No interval allows for other analyses that were tried. Confirm a rule in new patients before "
-    "it guides care.",
-)
-
-
 def write_report(
     path: str | os.PathLike[str],
     effects: Effects,
     overview: Overview,
-    done: CrossFit,
-    varied: Findings,
+    cross_fit: CrossFit,
+    heterogeneity: Findings,
 ) -> Path:
-    """Write the page."""
+    """Write the report as one HTML page."""
     page = Page(f"Treatment effects and rules for {overview.estimates.outcome}")
-    report = _Report(page, effects.analysis, effects, overview, done, varied)
+    report = _Report(page, effects.analysis, effects, overview, cross_fit, heterogeneity)
     sections = {
         "Findings": report.findings,
         "Methods": report.methods,
         "Patients": report.patients,
         "Average effects": report.average_effects,
-        "The rule" + "s" * (len(effects.analysis.names) > 1): report.rules,
+        "The rules" if len(effects.analysis.names) > 1 else "The rule": report.rules,
         "Validation": report.validation,
         "Does the effect vary?": report.heterogeneity,
         "Assumptions": report.assumptions,
@@ -130,8 +129,8 @@ class _Report:
     analysis: Analysis
     effects: Effects
     overview: Overview
-    done: CrossFit
-    varied: Findings
+    cross_fit: CrossFit
+    heterogeneity_estimates: Findings
 
     @property
     def has_panels(self) -> bool:
@@ -139,12 +138,12 @@ class _Report:
         return len(self.analysis.names) <= MANY
 
     def findings(self) -> None:
-        found, varies = verdicts(self.overview, ALPHA), list[str]()
+        by_name, varies = verdicts(self.overview, ALPHA), list[str]()
         if self.analysis.design.names:
-            tailored = {name for name, own in found.items() if own.is_better}
-            varies += heterogeneity_findings(self.analysis, self.varied, tailored)
+            tailored = {name for name, verdict in by_name.items() if verdict.is_better}
+            varies += heterogeneity_findings(self.analysis, self.heterogeneity_estimates, tailored)
         self.page.points([*answers(self.analysis, self.overview, ALPHA), *varies])
-        self.page.paragraphs(wording.folded(self.analysis.notes))
+        self.page.paragraphs(wording.without_repeated_notes(self.analysis.notes))
 
     def methods(self) -> None:
         self.page.paragraphs(methods(self.analysis, self.overview, ALPHA))
@@ -157,13 +156,16 @@ class _Report:
         page.note(filter(None, [analysis.dataset.dropped]))
         page.tables([replace(covariates, title="Baseline characteristics"), *others])
         page.note(notes)
-        page.tables(gap_tables(analysis))
+        page.tables(missing_value_tables(analysis))
 
     def average_effects(self) -> None:
         page, averages = self.page, self.overview.averages
         tables = Tables(averages, ALPHA, shown_comparisons(averages))
-        summary, said = averages_summary(tables), set(answers(self.analysis, self.overview, ALPHA))
-        page.paragraphs(text for text in further_findings(tables) if text not in said)
+        summary, stated = (
+            averages_summary(tables),
+            set(answers(self.analysis, self.overview, ALPHA)),
+        )
+        page.paragraphs(text for text in further_findings(tables) if text not in stated)
         if len(averages.names) > 1:
             network = plot_network(self.analysis, "arms", None)
             page.figure(network, "The arms, and the studies that compared them.")
@@ -191,11 +193,11 @@ class _Report:
             fit_tables.rule_tables(analysis), kernel == "linear" and not self.has_panels
         )
         page.tables([*fit_tables.choice_tables(analysis), arms, *rules])
-        page.note(
-            [BY_STUDY] * (not is_few)
-            + [summaries.ONLY_THE_SIGN] * (kernel == "linear" and self.has_panels)
-        )
-        divides = any(max(own.values()) < NEARLY_ALL for own in self.overview.shares.values())
+        notes = [] if is_few else [BY_STUDY]
+        if kernel == "linear" and self.has_panels:
+            notes.append(summaries.ONLY_THE_SIGN)
+        page.note(notes)
+        divides = any(max(shares.values()) < NEARLY_ALL for shares in self.overview.shares.values())
         if not (analysis.design.names and divides):
             return
         if kernel == "linear":
@@ -252,7 +254,7 @@ class _Report:
                 "who have had the event" if analysis.trials.has_competing else "still event-free"
             )
             page.figure(
-                plot_survival(analysis, self.done, None, ALPHA, None),
+                plot_survival(analysis, self.cross_fit, None, ALPHA, None),
                 f"The share {share} under each rule, beside giving everyone one arm.",
                 self.has_panels,
             )
@@ -262,7 +264,7 @@ class _Report:
         if not analysis.design.names:
             page.paragraphs(["The rule has no terms, so this was not tested."])
             return
-        summary = heterogeneity_summary(analysis, self.varied, False)
+        summary = heterogeneity_summary(analysis, self.heterogeneity_estimates, False)
         page.tables(summary.shown)
         page.note(note for note in summary.notes if note != wording.EACH_RULE)
         curve = (
@@ -271,7 +273,7 @@ class _Report:
             else "the area under the targeting curve"
         )
         page.figure(
-            plot_heterogeneity(analysis, self.varied, None, None),
+            plot_heterogeneity(analysis, self.heterogeneity_estimates, None, None),
             "The effect seen in groups of patients, sorted by the effect predicted without them; "
             f"and {curve}.",
             self.has_panels,
@@ -297,15 +299,7 @@ class _Report:
         tuning, borrowing = fit_tables.tuning_tables(analysis)
         settings = replace(fit_tables.settings_table(analysis), title="Settings")
         page.tables([settings, *as_details([tuning, borrowing], len(analysis.names) > FEW)])
-        if likeness := list(likeness_findings(analysis, self.overview.similarity)):
-            page.paragraphs(
-                [
-                    " ".join(
-                        [
-                            "For borrowing, the joint model judged how alike the rules are.",
-                            *likeness,
-                        ]
-                    )
-                ]
-            )
+        if similarity := list(similarity_findings(analysis, self.overview.similarity)):
+            opening = "For borrowing, the joint model judged how alike the rules are."
+            page.paragraphs([" ".join([opening, *similarity])])
         page.paragraphs([*advice(analysis, self.overview), software()])

@@ -13,7 +13,6 @@ from itrmodels._estimands.effects import Effects
 from itrmodels._estimands.heterogeneity import ALPHA, SHARES, Findings
 from itrmodels._report.document import confidence
 from itrmodels._report.plots import figures
-from itrmodels._report.plots import figures as rows
 from itrmodels._report.plots.figures import Panels, is_dense, share_scale
 from itrmodels._report.plots.patients import patient_columns, typical_patients, where_defined
 from itrmodels._report.wording import quantity
@@ -30,14 +29,14 @@ def _advantage(analysis: Analysis, chosen: list[int], width: int = 44) -> str:
 
 
 def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
-    reach = table["estimate"] - table["lower"], table["upper"] - table["estimate"]
+    widths = table["estimate"] - table["lower"], table["upper"] - table["estimate"]
     ax.errorbar(
-        places, table["estimate"], reach, fmt="o", color=figures.ink(), capsize=4, label=label
+        places, table["estimate"], widths, fmt="o", color=figures.ink(), capsize=4, label=label
     )
 
 
 def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> Figure:
-    """The effect along one column for a typical patient, over every patient's own estimate."""
+    """Plot the effect along one column for a typical patient, with every patient's own estimate."""
     analysis = effects.analysis
     if x not in analysis.design.columns:
         raise ValueError(
@@ -47,7 +46,7 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
     if not chosen:
         raise ValueError(f"{study!r} did not measure {x!r}. Choose another column or study.")
     panels, shared = Panels.by_rule(ax, analysis, chosen, (5.2, 4.2)), "xy"
-    for index, one in zip(chosen, panels.axes, strict=True):
+    for index, panel in zip(chosen, panels.axes, strict=True):
         columns, design = patient_columns(analysis, index), analysis.design_for([index])
         column = columns[x]
         levels, known = column.levels(), np.flatnonzero(~column.missing)
@@ -60,57 +59,55 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
             frame.index
         )
         shown = known[subsample_rows(_MAX_PATIENTS, len(known))]
-        own, places = (
-            effects.models[index](analysis.sample(index).patients.x[shown]),
-            column.values[shown],
-        )
+        individual = effects.models[index](analysis.sample(index).patients.x[shown])
+        places = column.values[shown]
         legend = f"Typical patient, with {confidence(alpha)} interval"
         if is_category:
             shared = "y"  # a study may lack a label
             places = column.codes(levels)[shown] + np.random.default_rng(0).uniform(
                 -0.2, 0.2, len(shown)
             )
-            _points(one, range(len(levels)), table, legend)
-            one.set_xticks(range(len(levels)), [figures.label(level, 14) for level in levels])
+            _points(panel, range(len(levels)), table, legend)
+            panel.set_xticks(range(len(levels)), [figures.label(level, 14) for level in levels])
         else:
-            one.plot(values, table["estimate"], color=figures.ink(), label=legend)
-            one.fill_between(
+            panel.plot(values, table["estimate"], color=figures.ink(), label=legend)
+            panel.fill_between(
                 values, table["lower"], table["upper"], color=figures.ink(), alpha=0.15, lw=0
             )
-        colours = np.array(figures.rule_colours(analysis, index))[(own >= 0) * 1]
-        one.scatter(places, own, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
-        one.axhline(0, color=figures.ink(), linewidth=0.8)
+        colours = np.array(figures.rule_colours(analysis, index))[(individual >= 0) * 1]
+        panel.scatter(places, individual, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
+        panel.axhline(0, color=figures.ink(), linewidth=0.8)
         caption = "\nDots: each patient's own estimate"
         advantage = (
             _advantage(analysis, chosen, 70) if panels.small else _advantage(analysis, [index])
         )
-        one.set(xlabel=figures.label(x, 50) + caption, ylabel=advantage)
-        panels.legend(one)
+        panel.set(xlabel=figures.label(x, 50) + caption, ylabel=advantage)
+        panels.legend(panel)
     return panels.finish(shared)
 
 
-def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any) -> Figure:
-    """For each rule, the groups' effects and the gain at every share treated."""
-    scored = dict(zip(map(analysis.index_of, found.names), found.rules, strict=True))
+def plot_heterogeneity(analysis: Analysis, estimates: Findings, study: Any, ax: Any) -> Figure:
+    """For each rule, plot the effect in each group, and the gain at every share of patients
+    treated.
+    """
+    scored = dict(zip(map(analysis.index_of, estimates.names), estimates.rules, strict=True))
     if not (chosen := [index for index in analysis.chosen(study) if index in scored]):
         raise ValueError(f"The rule {study!r} has none of these patients. Leave out study.")
     if is_dense(len(chosen), ax):
-        return _row_for_each_rule(analysis, found, chosen, ax)
+        return _row_for_each_rule(analysis, estimates, chosen, ax)
     panels = Panels(ax, analysis.names[np.repeat(chosen, 2)], (5.0, 3.8))
     axes = panels.axes
     for index, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
         rule, (minus, plus) = scored[index], analysis.arms(index)
-        colour, groups = (
-            figures.rule_colours(analysis, index)[1],
-            1 + np.arange(len(rule.predicted)),
-        )
-        observed = found.table.xs(analysis.names[index], level="study")[2:]
+        colour = figures.rule_colours(analysis, index)[1]
+        groups = 1 + np.arange(len(rule.predicted))
+        observed = estimates.table.xs(analysis.names[index], level="study")[2:]
         legend = f"Observed, with {confidence(ALPHA)} interval"
-        if found.external:
+        if estimates.external:
             _points(left, rule.predicted, observed, legend)
             centre = (rule.predicted.mean(),) * 2
             left.axline(centre, slope=1, ls="--", color=colour, label="Perfect calibration")
-            left.set_xlabel(f"Predicted advantage, by group of {found.external}")
+            left.set_xlabel(f"Predicted advantage, by group of {estimates.external}")
         else:
             _points(left, groups, observed, legend)
             left.plot(groups + 0.12, rule.predicted, "D", color=colour, label="Predicted")
@@ -127,20 +124,22 @@ def plot_heterogeneity(analysis: Analysis, found: Findings, study: Any, ax: Any)
             xlabel=figures.label(f"Share of patients given {plus}"),
             ylabel=figures.label(f"Gain over all {minus}, in {quantity(analysis)}", 40),
         )
-        for one in (left, right):
-            one.axhline(0, color=figures.ink(), linewidth=0.8)
-            panels.legend(one)
+        for panel in (left, right):
+            panel.axhline(0, color=figures.ink(), linewidth=0.8)
+            panels.legend(panel)
     for same in (axes[::2], axes[1::2]):
         share_scale(same, "y")
     return panels.figure
 
 
-def _row_for_each_rule(analysis: Analysis, found: Findings, chosen: list[int], ax: Any) -> Figure:
-    panels = rows.forests(ax, figures.rule_names(analysis, chosen), 2)
+def _row_for_each_rule(
+    analysis: Analysis, estimates: Findings, chosen: list[int], ax: Any
+) -> Figure:
+    panels = figures.forests(ax, figures.rule_names(analysis, chosen), 2)
     (left, right), level = panels.axes, f"\nwith {confidence(ALPHA)} intervals"
-    tables = [found.table.xs(analysis.names[index], level="study") for index in chosen]
+    tables = [estimates.table.xs(analysis.names[index], level="study") for index in chosen]
     for side, (place, name) in enumerate([(2, "lowest"), (-1, "highest")]):
-        rows.intervals(
+        figures.intervals(
             left,
             pd.DataFrame([table.iloc[place] for table in tables]),
             0.36 * side - 0.18,
@@ -148,10 +147,10 @@ def _row_for_each_rule(analysis: Analysis, found: Findings, chosen: list[int], a
             color=figures.PALETTE[side],
             label=f"Group with the {name} predicted effect",
         )
-    rows.legend_above(left)
-    rows.intervals(right, pd.DataFrame([table.loc["autoc"] for table in tables]))
+    figures.legend_above(left)
+    figures.intervals(right, pd.DataFrame([table.loc["autoc"] for table in tables]))
     left.set_xlabel(_advantage(analysis, chosen, 36) + level)
     right.set_xlabel(f"Area under the targeting curve{level}")
-    for one in panels.axes:
-        one.axvline(0, color=figures.ink(), linewidth=0.8)
+    for panel in panels.axes:
+        panel.axvline(0, color=figures.ink(), linewidth=0.8)
     return panels.figure

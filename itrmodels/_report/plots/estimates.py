@@ -13,7 +13,6 @@ from itrmodels._report import wording
 from itrmodels._report.document import confidence, interval, p_text, short_decimals
 from itrmodels._report.findings.rules import Verdict
 from itrmodels._report.plots import figures
-from itrmodels._report.plots import figures as rows
 from itrmodels._report.plots.figures import Panels, is_dense, share_scale
 from itrmodels._report.value_tables import row_label
 from itrmodels._report.wording import where
@@ -22,11 +21,12 @@ from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.resampling import SplitResults
 
 _MARKERS = "osD^v<>PX*"
+_STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--"]
 
 
 def _intervals(ax: Axes, names: Sequence[Any], table: pd.DataFrame, colours: Sequence[str]) -> None:
     for row, colour in enumerate(colours):
-        rows.intervals(ax, table.iloc[[row]], row, color=colour, ms=6, lw=2)
+        figures.intervals(ax, table.iloc[[row]], row, color=colour, ms=6, lw=2)
     figures.name_rows(ax, names)
     ax.grid(axis="x", alpha=0.3)
 
@@ -34,25 +34,27 @@ def _intervals(ax: Axes, names: Sequence[Any], table: pd.DataFrame, colours: Seq
 def plot_value(
     analysis: Analysis, estimates: Estimates, study: Any, alpha: float, ax: Any
 ) -> Figure:
-    """A forest of each rule's value, beside giving everyone one arm."""
+    """Draw a forest plot of each rule's value, beside giving everyone one arm."""
     chosen, table = analysis.chosen(study), estimates.labelled(alpha)
     tables = [table.xs(analysis.names[index], level="study") for index in chosen]
-    values = [own[[label.kind == "value" for label in own["label"]]] for own in tables]
+    values = [rows[[label.kind == "value" for label in rows["label"]]] for rows in tables]
     level = f"Bars are {confidence(alpha)} intervals."
     if is_dense(len(chosen), ax):
-        gains = pd.DataFrame([Verdict.of(own).gain for own in tables])
+        gains = pd.DataFrame([Verdict.of(rows).gain for rows in tables])
         return _row_for_each_rule(analysis, chosen, values, gains, level, ax)
     names = [["The rule", *(f"All {arm}" for arm in analysis.arms(index))] for index in chosen]
-    width, height = figures.row_panel_size(max(names, key=lambda own: len("".join(own))), 0.28)
+    width, height = figures.row_panel_size(max(names, key=lambda rows: len("".join(rows))), 0.28)
     size = width + 1.6, height - 1.3 + 0.6 / len(chosen)
     panels = Panels(ax, analysis.names[chosen], size, columns=1)
     decimals = short_decimals(pd.concat(values)["se"])
-    for index, one, own, texts in zip(chosen, panels.axes, values, names, strict=True):
-        _intervals(one, texts, own, [figures.ink(), *figures.rule_colours(analysis, index)])
-        for row, (_, numbers) in enumerate(own.iterrows()):
-            rows.write_beside(one, row, interval(numbers, decimals))
-    for one in panels.axes if np.size(ax) > 1 else panels.axes[-1:]:
-        one.set_xlabel(figures.value_label(wording.quantity(analysis), estimates.direction, level))
+    for index, panel, rows, texts in zip(chosen, panels.axes, values, names, strict=True):
+        _intervals(panel, texts, rows, [figures.ink(), *figures.rule_colours(analysis, index)])
+        for row, (_, numbers) in enumerate(rows.iterrows()):
+            figures.write_beside(panel, row, interval(numbers, decimals))
+    for panel in panels.axes if np.size(ax) > 1 else panels.axes[-1:]:
+        panel.set_xlabel(
+            figures.value_label(wording.quantity(analysis), estimates.direction, level)
+        )
     return panels.finish("x")
 
 
@@ -64,13 +66,15 @@ def _row_for_each_rule(
     level: str,
     ax: Any,
 ) -> Figure:
-    panels = rows.forests(ax, figures.rule_names(analysis, chosen), 2)
+    panels = figures.forests(ax, figures.rule_names(analysis, chosen), 2)
     left, right = panels.axes
-    rows.intervals(left, pd.DataFrame([own.iloc[0] for own in values]), label="The rule", zorder=3)
+    figures.intervals(
+        left, pd.DataFrame([rows.iloc[0] for rows in values]), label="The rule", zorder=3
+    )
     for side, (name, marker) in enumerate(
         zip(figures.side_names(analysis, chosen), "o^", strict=True)
     ):
-        means = [own["estimate"].iloc[1 + side] for own in values]
+        means = [rows["estimate"].iloc[1 + side] for rows in values]
         style: dict[str, Any] = {
             "mfc": "none",
             "mec": figures.side_colours(analysis, chosen)[side],
@@ -80,79 +84,77 @@ def _row_for_each_rule(
         left.plot(
             means, range(len(means)), marker, label=figures.label(f"All get {name}", 36), **style
         )
-    rows.legend_above(left)
+    figures.legend_above(left)
     left.set_xlabel(
         figures.value_label(wording.quantity(analysis), analysis.settings.direction, level, 42)
     )
-    rows.intervals(right, gains)
+    figures.intervals(right, gains)
     right.axvline(0, color=figures.ink(), linewidth=0.8)
     right.set_xlabel("Gain over giving everyone\nthe arm that is hardest to beat")
     return panels.figure
 
 
 def plot_params(analysis: Analysis, study: Any, ax: Any) -> Figure:
-    """Coefficients times their terms' SDs, so that lengths compare."""
+    """Plot the coefficients times their terms' SDs, so that their lengths can be compared."""
     analysis.require_linear("plot_params()")
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
-    changes, meaning = (
-        analysis.standardized_params.to_numpy().T[chosen],
-        "Change in f(x) for one SD of the term",
-    )
+    changes = analysis.standardized_params.to_numpy().T[chosen]
+    meaning = "Change in f(x) for one SD of the term"
     if is_dense(len(chosen), ax):
         table = pd.DataFrame(changes, figures.rule_names(analysis, chosen), names)
-        return rows.colour_table(
+        return figures.colour_table(
             ax,
             table,
             f"{meaning}. Above 0, higher values favour {figures.side_names(analysis, chosen)[1]}",
         )
     panels = Panels.by_rule(ax, analysis, chosen, figures.row_panel_size(names))
-    for index, one, change in zip(chosen, panels.axes, changes, strict=True):
+    for index, panel, change in zip(chosen, panels.axes, changes, strict=True):
         colours = figures.rule_colours(analysis, index)
-        one.barh(np.arange(len(names)), change, color=[colours[int(c >= 0)] for c in change])
-        one.axvline(0, color=figures.ink(), linewidth=0.8)
-        figures.name_rows(one, names)
-        one.set_xlabel(meaning)
+        panel.barh(np.arange(len(names)), change, color=[colours[int(c >= 0)] for c in change])
+        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        figures.name_rows(panel, names)
+        panel.set_xlabel(meaning)
         panels.colour_legend(
-            one, colours, [f"Higher values favour {a}" for a in analysis.arms(index)]
+            panel, colours, [f"Higher values favour {a}" for a in analysis.arms(index)]
         )
     return panels.finish("x")
 
 
 def plot_comparison(splits: SplitResults, table: pd.DataFrame, ax: Any) -> Figure:
-    """Each strategy's mean value over the splits."""
-    value, spread, studies = table["value"], table["value_sd"], table.index.unique("study")
-    table = pd.DataFrame({"estimate": value, "lower": value - spread, "upper": value + spread})
+    """Plot each strategy's mean value over the splits."""
+    value, sd, studies = table["value"], table["value_sd"], table.index.unique("study")
+    table = pd.DataFrame({"estimate": value, "lower": value - sd, "upper": value + sd})
     parts = [table.xs(study, level="study") for study in studies]
     what = splits.quantity or f"mean {splits.outcome}", splits.direction
     if is_dense(len(studies), ax):
-        panels = rows.forests(ax, studies, 1)
-        (one,), names = (
-            panels.axes,
-            ["All get the first arm", "All get the second", *parts[0].index[2:]],
-        )
+        panels = figures.forests(ax, studies, 1)
+        (panel,) = panels.axes
+        names = ["All get the first arm", "All get the second", *parts[0].index[2:]]
         for k, name in enumerate(names):
-            means = [own["estimate"].iloc[k] for own in parts]
+            means = [rows["estimate"].iloc[k] for rows in parts]
             style: dict[str, Any] = {
                 "color": figures.arm_colour(k),
                 "mfc": "none",
                 "label": figures.label(name),
             }
-            one.plot(means, range(len(means)), _MARKERS[k % len(_MARKERS)], **style)
-        rows.legend_above(one)
-        one.set_xlabel(figures.value_label(*what, "Means over splits.", 44))
+            panel.plot(means, range(len(means)), _MARKERS[k % len(_MARKERS)], **style)
+        figures.legend_above(panel)
+        panel.set_xlabel(figures.value_label(*what, "Means over splits.", 44))
         return panels.figure
     panels = Panels(ax, studies, figures.row_panel_size(parts[0].index, 0.32))
     everyone = {f"All {arm}": figures.arm_colour(code) for code, arm in enumerate(splits.arms)}
-    for one, own in zip(panels.axes, parts, strict=True):
-        _intervals(one, own.index, own, [everyone.get(name, figures.ink()) for name in own.index])
-        one.set_xlabel(
+    for panel, rows in zip(panels.axes, parts, strict=True):
+        _intervals(
+            panel, rows.index, rows, [everyone.get(name, figures.ink()) for name in rows.index]
+        )
+        panel.set_xlabel(
             figures.value_label(*what, "Bars are one SD over splits, not a standard error.", 44)
         )
     return panels.finish("x")
 
 
 def plot_gains(estimates: Estimates, alpha: float, ax: Any) -> Figure:
-    """For each rule, a panel for each gain. Without subgroups, one panel for them all."""
+    """Plot each gain of each rule in a panel of subgroups, or without subgroups all in one."""
     gains, tests = with_variables(estimates, alpha), interaction_tests(estimates)["pvalue"]
     gains = gains[gains["quantity"] != "benefit"]
     gains["title"] = [
@@ -163,29 +165,26 @@ def plot_gains(estimates: Estimates, alpha: float, ax: Any) -> Figure:
     if "group" in gains:
         sizes = [estimates.nobs[key] for key in zip(gains["study"], gains["group"], strict=True)]
         keys = list(zip(gains["study"], gains["variable"], gains["quantity"], strict=True))
-        gains["name"] = [f"{own} (n = {n})" for own, n in zip(gains["group"], sizes, strict=True)]
+        gains["name"] = [f"{item} (n = {n})" for item, n in zip(gains["group"], sizes, strict=True)]
         gains["test"] = [f"   interaction {p_text(tests[k])}" if k in tests else "" for k in keys]
         gains.loc[pd.Index(keys).duplicated(), "test"] = ""
         forests = dict(list(gains.groupby("title", sort=False)))
-    width, height = rows.forest_size(max((own["name"] for own in forests.values()), key=len))
+    width, height = figures.forest_size(max((item["name"] for item in forests.values()), key=len))
     panels = Panels(ax, list(forests), (width + 2.8, height - 1.2 + 0.7 / len(forests)), columns=1)
     decimals = short_decimals([gains["se"].median()])
-    for one, forest in zip(panels.axes, forests.values(), strict=True):
-        rows.intervals(one, forest)
-        figures.name_rows(one, forest["name"])
-        one.axvline(0, color=figures.ink(), linewidth=0.8)
+    for panel, forest in zip(panels.axes, forests.values(), strict=True):
+        figures.intervals(panel, forest)
+        figures.name_rows(panel, forest["name"])
+        panel.axvline(0, color=figures.ink(), linewidth=0.8)
         for line, (_, row) in enumerate(forest.iterrows()):
-            rows.write_beside(one, line, interval(row, decimals) + row["test"])
+            figures.write_beside(panel, line, interval(row, decimals) + row["test"])
     meaning = f"Gain in {estimates.outcome}, with {confidence(alpha)} intervals"
     panels.axes[-1].set_xlabel(f"{figures.label(meaning, 56)}\nAbove 0 favours the rule.")
     return panels.finish("x")
 
 
-_STYLES = ["o-", "s--", "^:", "D-.", "v-", "P--"]
-
-
 def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
-    """A row of panels for each rule, and a column for each tuned parameter. Many are overlaid."""
+    """Plot the tuning curves, with a row of panels for each rule. Many rules are overlaid."""
     chosen, rules = analysis.chosen(study), analysis.fit.rules
     tuned = {curve.parameter for index in chosen for curve in rules[index].curves}
     parameters = [name for name in ("lam", "kappa", "kappa_cross") if name in tuned]
@@ -196,18 +195,23 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
     score = "Held-out benefit" if analysis.settings.preset == "paper" else "Held-out fall in loss"
     is_overlaid = is_dense(len(chosen), ax)
     groups = [chosen] if is_overlaid else [[index] for index in chosen]
-    cells = [(own, parameter) for own in groups for parameter in parameters]
-    titles = [f"{len(own)} rules" if is_overlaid else analysis.names[own[0]] for own, _ in cells]
+    cells = [(indices, parameter) for indices in groups for parameter in parameters]
+    titles = [
+        f"{len(indices)} rules" if is_overlaid else analysis.names[indices[0]]
+        for indices, _ in cells
+    ]
     panels = Panels(ax, titles, (4.0, 3.0), len(parameters) if len(parameters) > 1 else 2)
-    for (own, parameter), one in zip(cells, panels.axes, strict=True):
-        curves = [curve for k in own for curve in rules[k].curves if curve.parameter == parameter]
+    for (indices, parameter), panel in zip(cells, panels.axes, strict=True):
+        curves = [
+            curve for k in indices for curve in rules[k].curves if curve.parameter == parameter
+        ]
         if not curves:
-            one.text(0.5, 0.5, f"{parameter} was not tuned", ha="center")
-            one.set_axis_off()
+            panel.text(0.5, 0.5, f"{parameter} was not tuned", ha="center")
+            panel.set_axis_off()
             continue
         is_named = parameter != "lam" and len(curves) <= len(_STYLES) and not is_overlaid
         for k, curve in enumerate(curves):
-            scores = curve.scores - is_overlaid * curve.scores[curve.chosen]
+            scores = curve.scores - curve.scores[curve.chosen] if is_overlaid else curve.scores
             style: dict[str, Any] = {
                 "color": figures.ink(),
                 "ms": 4,
@@ -218,16 +222,18 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
                 style["label"] = figures.label(
                     f"from {analysis.preprocessing.donor_names[curve.donor]}", 30
                 )
-            one.plot(curve.grid, scores, "-" if is_overlaid else _STYLES[k % len(_STYLES)], **style)
+            panel.plot(
+                curve.grid, scores, "-" if is_overlaid else _STYLES[k % len(_STYLES)], **style
+            )
             picked = curve.grid[curve.chosen], scores[curve.chosen]
-            one.plot(*picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.ink())
+            panel.plot(*picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.ink())
         if np.concatenate([curve.grid for curve in curves]).min() > 0:
-            one.set_xscale("log")
-        one.set_xlabel(f"{parameter} (the choice is circled)")
-        one.set_ylabel(score + ",\nless that of the choice" * is_overlaid)
-        one.margins(0.08, 0.12)
+            panel.set_xscale("log")
+        panel.set_xlabel(f"{parameter} (the choice is circled)")
+        panel.set_ylabel(score + (",\nminus that of the choice" if is_overlaid else ""))
+        panel.margins(0.08, 0.12)
         if is_named:
-            panels.legend(one)
+            panels.legend(panel)
     for k in range(len(parameters)):
-        share_scale([one for one in panels.axes[k :: len(parameters)] if one.axison], "y")
+        share_scale([panel for panel in panels.axes[k :: len(parameters)] if panel.axison], "y")
     return panels.figure

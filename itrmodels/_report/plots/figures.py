@@ -24,6 +24,10 @@ from itrmodels._validation.analysis import Analysis
 # Okabe and Ito's colours, then some of Paul Tol's: both sets are colour-blind-safe.
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 PALETTE += ["#332288", "#882255", "#999933"]
+MANY = 4  # with more rules than this, a plot takes a denser form
+_PAGE, _SMALL = 11.0, (1.7, 3.0)  # inches: across small multiples, and the range of one's width
+_ROW, _MANY_ROWS, _TIGHT_ROW = 0.25, 30, 0.15  # inches
+_LEAST_FOR_A_BAR = 4.2  # inches, for a colour bar's label to fit
 
 
 def ink() -> Any:
@@ -52,12 +56,12 @@ def rule_colours(analysis: Analysis, index: int) -> tuple[str, str]:
 
 
 def label(text: Any, width: int = 46) -> str:
-    """A user's text, wrapped, with no dollar sign left to start mathematics."""
+    """Wrap a user's text, and escape dollar signs so that they do not start mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
 def lines_in(texts: Iterable[str]) -> int:
-    """The most that any of these wrapped labels has."""
+    """Return the largest number of lines among these wrapped labels."""
     return 1 + max((text.count("\n") for text in texts), default=0)
 
 
@@ -76,18 +80,20 @@ def row_panel_size(names: Sequence[Any], row: float = 0.26) -> tuple[float, floa
 
 
 def rule_names(analysis: Analysis, chosen: Sequence[int]) -> list[str]:
-    """For rows or small panels: with each rule's arms, where those differ and are not its name."""
+    """Name the rules for rows or small panels, with their arms unless the names or a title say
+    those.
+    """
     arms = [analysis.arms(k) for k in chosen]
     if analysis.settings.pool or len(set(arms)) == 1:
         return [str(analysis.names[k]) for k in chosen]
     return [
-        f"{analysis.names[k]} ({comparison_name(*own)})"
-        for k, own in zip(chosen, arms, strict=True)
+        f"{analysis.names[k]} ({comparison_name(*pair)})"
+        for k, pair in zip(chosen, arms, strict=True)
     ]
 
 
 def side_names(analysis: Analysis, chosen: Sequence[int]) -> tuple[str, str]:
-    """The arm that all these rules have on each side or, if they differ, its place in a name."""
+    """Name the minus and the plus arm of these rules, or "the first arm" if they differ."""
     minus, plus = ({analysis.arms(k)[side] for k in chosen} for side in (0, 1))
     return (
         str(*minus) if len(minus) == 1 else "the first arm",
@@ -96,21 +102,21 @@ def side_names(analysis: Analysis, chosen: Sequence[int]) -> tuple[str, str]:
 
 
 def side_colours(analysis: Analysis, chosen: Sequence[int]) -> tuple[str, str]:
-    """The colours that go with those names: an arm's own, or one that no arm has."""
+    """Return the colours that go with ``side_names``: the arm's own, or one that no arm has."""
     minus, plus = ({rule_colours(analysis, k)[side] for k in chosen} for side in (0, 1))
-    return minus.pop() if len(minus) == 1 else "#999999", plus.pop() if len(
-        plus
-    ) == 1 else "#6b4c2a"
+    minus_colour = minus.pop() if len(minus) == 1 else "#999999"
+    plus_colour = plus.pop() if len(plus) == 1 else "#6b4c2a"
+    return minus_colour, plus_colour
 
 
-def value_label(quantity: str, direction: int, spread: str, width: int = 56) -> str:
-    """For an axis of values, which are drawn with this ``spread``."""
+def value_label(quantity: str, direction: int, bars: str, width: int = 56) -> str:
+    """Label an axis of values. ``bars`` says what the error bars are."""
     good = "Larger" if direction > 0 else "Smaller"
-    return f"{label(sentence(quantity), width)}\n{label(f'{good} is better. {spread}', width)}"
+    return f"{label(sentence(quantity), width)}\n{label(f'{good} is better. {bars}', width)}"
 
 
 def term_names(analysis: Analysis) -> tuple[str, ...]:
-    """The rule's terms, without the formula's quoting. There must be some."""
+    """Return the names of the rule's terms, without the formula's quoting."""
     if not analysis.design.names:
         raise ValueError("The rule has no covariates to plot.")
     names = analysis.design.written_names
@@ -118,7 +124,7 @@ def term_names(analysis: Analysis) -> tuple[str, ...]:
 
 
 def term_values(analysis: Analysis, index: int) -> NDArray:
-    """Those terms in a rule's patients."""
+    """Return the values of the rule's terms in its own patients."""
     return analysis.sample(index).patients.x[:, analysis.design.written]
 
 
@@ -130,10 +136,6 @@ def categorical_columns(analysis: Analysis) -> set[str]:
         if factor.levels is not None and not all(isinstance(v, bool) for v in factor.levels)
         for name in factor.expression.columns
     }
-
-
-MANY = 4  # with more rules than this, a plot takes a denser form
-_PAGE, _SMALL = 11.0, (1.7, 3.0)  # inches: across small multiples, and the range of one's width
 
 
 def is_dense(count: int, ax: Any) -> bool:
@@ -165,16 +167,16 @@ class Panels:
         self.columns = min(count, columns)
         shape = math.ceil(count / self.columns), self.columns
         if ax is None:
-            height = size[1] + (0.14 if small else 0.2) * (lines_in(texts) - (not small))
+            height = size[1] + (0.14 if small else 0.2) * (lines_in(texts) - (0 if small else 1))
             inches = size[0] * shape[1] + margin, height * shape[0] + margin
             self.figure: Figure = plt.figure(figsize=inches, layout="constrained")
             self.axes = [self.figure.add_subplot(*shape, k + 1) for k in range(count)]
         else:
             self.axes = _given(ax, count, shape)
             self.figure = self.axes[0].figure.figure
-        for one, text in zip(self.axes, texts, strict=True):
-            one.set_title(text, {"fontsize": 8} if small else None)
-            one.spines[["top", "right"]].set_visible(False)
+        for panel, text in zip(self.axes, texts, strict=True):
+            panel.set_title(text, {"fontsize": 8} if small else None)
+            panel.spines[["top", "right"]].set_visible(False)
 
     @classmethod
     def by_rule(
@@ -213,16 +215,18 @@ class Panels:
 
     def finish(self, shared: str = "") -> Figure:
         """Give the ``shared`` axes, x or y, one scale. Small panels say each thing once."""
-        drawn = [one for one in self.axes if one.axison]
+        drawn = [panel for panel in self.axes if panel.axison]
         share_scale(drawn, shared)
         if not (self.small and drawn):
             return self.figure
-        for k, one in enumerate(self.axes):
+        for k, panel in enumerate(self.axes):
             is_low, is_left = k + self.columns >= len(self.axes), k % self.columns == 0
-            one.tick_params(labelsize=8, labelbottom=is_low or "x" not in shared, labelleft=is_left)
+            panel.tick_params(
+                labelsize=8, labelbottom=is_low or "x" not in shared, labelleft=is_left
+            )
         texts = drawn[0].get_xlabel(), drawn[0].get_ylabel()
-        for one in drawn[not self._is_ours :]:
-            one.set(xlabel="", ylabel="")
+        for panel in drawn if self._is_ours else drawn[1:]:
+            panel.set(xlabel="", ylabel="")
         entries = list(self._entries.values()), list(self._entries)
         if self._is_ours:
             self.figure.supxlabel(texts[0], fontsize=10)
@@ -238,14 +242,15 @@ def share_scale(axes: Sequence[Axes], which: str) -> None:
     """Widen the x axes, the y axes or both to the range that holds them all."""
     for name in which if axes else "":
         getter: Callable[[Axes], tuple[float, float]] = getattr(Axes, f"get_{name}lim")
-        ends = np.array([getter(one) for one in axes])
-        for one in axes:
-            one.set(**{f"{name}lim": (ends.min(), ends.max())})
+        ends = np.array([getter(panel) for panel in axes])
+        for panel in axes:
+            panel.set(**{f"{name}lim": (ends.min(), ends.max())})
 
 
 def _given(ax: Any, count: int, shape: tuple[int, int]) -> list[Axes]:
+    """Check the user's ``ax``, and divide a single Axes into ``count`` panels."""
     axes = list(np.ravel(ax))
-    if not axes or not all(isinstance(one, Axes) for one in axes):
+    if not axes or not all(isinstance(panel, Axes) for panel in axes):
         raise TypeError(f"ax must be a Matplotlib Axes or a sequence of them, not {ax!r}.")
     if len(axes) == 1 < count and (place := axes[0].get_subplotspec()) is not None:
         grid = place.subgridspec(*shape)
@@ -256,60 +261,58 @@ def _given(ax: Any, count: int, shape: tuple[int, int]) -> list[Axes]:
     return axes
 
 
-_ROW, _MANY_ROWS, _TIGHT_ROW = 0.25, 30, 0.15  # inches
-_LEAST_FOR_A_BAR = 4.2  # inches, for a colour bar's label to fit
-
-
 def forest_size(names: Sequence[Any]) -> tuple[float, float]:
     """Inches for a forest of these rows."""
     return row_panel_size(names, _ROW if len(names) < _MANY_ROWS else _TIGHT_ROW)
 
 
 def forests(ax: Any, names: Sequence[Any], count: int) -> Panels:
-    """Panels side by side, whose rows are named on the left and banded."""
+    """Make forest plots side by side, whose rows are banded and named on the left."""
     width, height = forest_size(names)
     panels = Panels(ax, [""] * count, (3.2 + (width - 4.0) / count, height - 0.3), count)
-    for one in panels.axes:
-        name_rows(one, names)
-        one.tick_params(axis="y", length=0, labelleft=one is panels.axes[0])
-        one.spines["left"].set_visible(False)
+    for panel in panels.axes:
+        name_rows(panel, names)
+        panel.tick_params(axis="y", length=0, labelleft=panel is panels.axes[0])
+        panel.spines["left"].set_visible(False)
         for row in range(0, len(names), 2):
-            one.axhspan(row - 0.5, row + 0.5, color=shade(0.05), lw=0, zorder=0)
+            panel.axhspan(row - 0.5, row + 0.5, color=shade(0.05), lw=0, zorder=0)
     return panels
 
 
 def intervals(ax: Axes, table: pd.DataFrame, offset: float = 0.0, **style: Any) -> None:
-    """A point and a line for each row of a table, from the top."""
+    """Draw a point and an interval for each row of a table, from the top."""
     centre = table["estimate"].to_numpy()
-    reach = np.abs([centre - table["lower"], table["upper"] - centre])
+    widths = np.abs([centre - table["lower"], table["upper"] - centre])
     style = {"fmt": "s", "color": ink(), "ms": 4, "lw": 1, **style}
-    ax.errorbar(centre, np.arange(len(table)) + offset, xerr=reach, **style)
+    ax.errorbar(centre, np.arange(len(table)) + offset, xerr=widths, **style)
 
 
 def legend_above(ax: Axes) -> None:
-    """Name the markers."""
+    """Put the legend above the axes."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), frameon=False, fontsize=9)
 
 
 def write_beside(ax: Axes, row: float, text: str) -> None:
-    """A row's numbers, to the right of the axes."""
+    """Write a row's numbers to the right of the axes."""
     ax.annotate(text, (1.03, row), xycoords=ax.get_yaxis_transform(), va="center", fontsize=9)
 
 
 def colour_table(ax: Any, table: pd.DataFrame, meaning: str) -> Figure:
-    """A cell for each number, on one scale about zero."""
+    """Draw a table as coloured cells, on one scale that is centred on zero."""
     terms = [label(name, 30) for name in table.columns]
     width, height = forest_size(table.index)
     height = max(height, _LEAST_FOR_A_BAR)
     across = width - 2.4 + max(0.2 * lines_in(terms) * len(terms), 1.5)
     panels = Panels(ax, [""], (across, height - 0.9 + 0.07 * min(max(map(len, terms)), 30)))
-    (one,), reach = panels.axes, np.abs(table.fillna(0).to_numpy()).max() or 1.0
-    image = one.imshow(
-        table, cmap="PuOr", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
+    (panel,), limit = panels.axes, np.abs(table.fillna(0).to_numpy()).max() or 1.0
+    image = panel.imshow(
+        table, cmap="PuOr", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
     )
-    name_rows(one, table.index)
-    one.set_xticks(range(len(terms)), terms, rotation=90 * (max(map(len, terms)) > 2), fontsize=9)
-    one.set_facecolor(shade(0.27))
-    bar = one.figure.colorbar(image, ax=one, shrink=min(0.9, 4 / height), fraction=0.1)
+    name_rows(panel, table.index)
+    panel.set_xticks(
+        range(len(terms)), terms, rotation=90 if max(map(len, terms)) > 2 else 0, fontsize=9
+    )
+    panel.set_facecolor(shade(0.27))
+    bar = panel.figure.colorbar(image, ax=panel, shrink=min(0.9, 4 / height), fraction=0.1)
     bar.set_label(label(meaning, 38), fontsize=9)
     return panels.figure

@@ -36,7 +36,7 @@ _TITLES, _HEADING, _STUDY, _PAPER, _RANDOM, _COMMON, _PREDICTION, _INDIRECT, _NO
 
 
 @dataclass(frozen=True)
-class _Row:
+class _ForestRow:
     """A line of the forest: its label, the two arms' figures, and an interval with its weight."""
 
     kind: int
@@ -47,13 +47,13 @@ class _Row:
 
 
 def plot_forest(tables: Tables, ax: Any) -> Figure:
-    """A row for each source under each comparison's name, all on one scale."""
-    averages, rows = tables.averages, list[_Row]()
+    """Draw a row for each source under each comparison's name, all on one scale."""
+    averages, rows = tables.averages, list[_ForestRow]()
     for comparison in shown_comparisons(averages):
         rows += (_subgroup_rows if averages.is_grouped else _rows)(tables, comparison)
     errors = [row.numbers["se"] for row in rows if row.numbers is not None]
     decimals = effect_decimals(averages.measure, [pd.Series(errors).median()])
-    rows.insert(0, _Row(_TITLES, "", [_arm_title(averages)] * 2))
+    rows.insert(0, _ForestRow(_TITLES, "", [_arm_title(averages)] * 2))
     columns = [
         [row.arms[0] for row in rows],
         [row.arms[1] for row in rows],
@@ -66,31 +66,31 @@ def plot_forest(tables: Tables, ax: Any) -> Figure:
     widths = [_width(column) for column in columns]
     inches = _PLOT + (_width(labels) + sum(widths)) / 72, 1.3 + _ROW * len(rows)
     panels = Panels(ax, [""], inches)
-    (one,) = panels.axes
-    one.set_yticks(range(len(rows)), labels, fontsize=_FONT, ha="left")
-    one.tick_params(axis="y", length=0, pad=_width(labels) + widths[0] + widths[1])
-    one.set_ylim(len(rows) - 0.5, -0.5)
-    one.spines["left"].set_visible(False)
+    (panel,) = panels.axes
+    panel.set_yticks(range(len(rows)), labels, fontsize=_FONT, ha="left")
+    panel.tick_params(axis="y", length=0, pad=_width(labels) + widths[0] + widths[1])
+    panel.set_ylim(len(rows) - 0.5, -0.5)
+    panel.spines["left"].set_visible(False)
     # By column, the side of the axes that it is beside, and the points from there to its end.
     places = [(0, -widths[1] - _GAP), (0, -_GAP), (1, widths[2]), (1, widths[2] + widths[3])]
     largest = np.nanmax([0, *(row.weight for row in rows)])
-    for line, (row, tick) in enumerate(zip(rows, one.get_yticklabels(), strict=True)):
+    for line, (row, tick) in enumerate(zip(rows, panel.get_yticklabels(), strict=True)):
         weight = "bold" if row.kind in (_HEADING, _RANDOM) else "normal"
         tick.set_fontweight(weight)
         for column, place in zip(columns, places, strict=True):
-            _write(one, column[line], line, place, ha="right", fontweight=weight)
+            _write(panel, column[line], line, place, ha="right", fontweight=weight)
         if row.kind == _NOTE:
             start = 0, -_width(labels) - widths[0] - widths[1]
-            _write(one, row.label, line, start, ha="left", fontstyle="italic", fontsize=_FONT - 1)
+            _write(panel, row.label, line, start, ha="left", fontstyle="italic", fontsize=_FONT - 1)
         elif row.numbers is not None and np.isfinite(row.numbers["lower"]):
-            _draw(one, line, row, largest)
-    _effect_axis(one, averages)
+            _draw(panel, line, row, largest)
+    _effect_axis(panel, averages)
     side = 0 if averages.measure.direction > 0 else 1
     favoured = ("the first", "the second")[side]
     if len(arms := {comparison[side] for comparison in shown_comparisons(averages)}) == 1:
         favoured = figures.label(averages.arms[arms.pop()])
     null = 1 if averages.measure.is_ratio else 0
-    one.set_xlabel(f"{one.get_xlabel()}\nAbove {null} favours {favoured}.")
+    panel.set_xlabel(f"{panel.get_xlabel()}\nAbove {null} favours {favoured}.")
     return panels.figure
 
 
@@ -113,11 +113,11 @@ def _write(ax: Axes, text: str, line: int, place: tuple[int, float], **style: An
         )
 
 
-def _subgroup_rows(tables: Tables, comparison: Comparison) -> Iterator[_Row]:
-    """Each variable's subgroups, and its test. If one study made the comparison, a line each."""
+def _subgroup_rows(tables: Tables, comparison: Comparison) -> Iterator[_ForestRow]:
+    """Yield each variable's subgroups and its test. With one study, each subgroup is one row."""
     averages, pvalues = tables.averages, tables.interaction_pvalues(comparison)
-    studies = {s.study for own in averages.subgroups for s in averages.studies_of(comparison, own)}
-    blocks = {own: list(_rows(tables, comparison, own)) for own in averages.subgroups}
+    studies = {s.study for key in averages.subgroups for s in averages.studies_of(comparison, key)}
+    blocks = {key: list(_rows(tables, comparison, key)) for key in averages.subgroups}
     blocks = {subgroup: rows for subgroup, rows in blocks.items() if rows}
     is_short = len(studies) <= 1 and all(len(rows) == 2 for rows in blocks.values())
     if is_short and blocks:
@@ -127,10 +127,11 @@ def _subgroup_rows(tables: Tables, comparison: Comparison) -> Iterator[_Row]:
             rows = blocks[subgroup]
             yield from [replace(rows[1], label=str(subgroup))] if is_short else rows
         if variable in pvalues:
-            yield _Row(_NOTE, f"Interaction: {p_text(pvalues[variable])}")
+            yield _ForestRow(_NOTE, f"Interaction: {p_text(pvalues[variable])}")
 
 
-def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Iterator[_Row]:
+def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Iterator[_ForestRow]:
+    """Yield one comparison's rows: its studies, the pooled estimates and the heterogeneity."""
     averages, key = tables.averages, tables.key(comparison, subgroup)
     if (label := label_of(key)) not in tables.table.index:
         return
@@ -138,10 +139,10 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Itera
     studies = averages.studies_of(comparison, subgroup)
     has_tables = any(study.table is not None for study in studies)
     arms = [str(averages.arms[arm]) if has_tables else "" for arm in comparison]
-    yield _Row(_HEADING, ", group ".join(map(str, key)), arms)
+    yield _ForestRow(_HEADING, ", group ".join(map(str, key)), arms)
     for study in studies:
         name = averages.names[study.study]
-        yield _Row(
+        yield _ForestRow(
             _PAPER if study.source == PUBLISHED else _STUDY,
             "" if name == ONLY_STUDY else marked.get(name, str(name)),
             [_arm_text([study], arm) for arm in comparison],
@@ -151,17 +152,19 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Itera
     if POOLED in sources.index:
         between = tables.between.loc[label]
         totals = [_arm_text([s for s in studies if s.has(comparison)], arm) for arm in comparison]
-        yield _Row(_RANDOM, "Random effects", totals, sources.loc[POOLED])
-        yield _Row(_COMMON, "Common effect", numbers=tables.common.loc[label])
+        yield _ForestRow(_RANDOM, "Random effects", totals, sources.loc[POOLED])
+        yield _ForestRow(_COMMON, "Common effect", numbers=tables.common.loc[label])
     if INDIRECT in sources.index:
-        yield _Row(_INDIRECT, "Indirect", numbers=sources.loc[INDIRECT])
+        yield _ForestRow(_INDIRECT, "Indirect", numbers=sources.loc[INDIRECT])
     network = averages.network_of(comparison, subgroup)
     if studies and network and network.q.df and not network.is_pairwise:
-        yield _Row(_RANDOM, "Network", numbers=tables.network.loc[label])
+        yield _ForestRow(_RANDOM, "Network", numbers=tables.network.loc[label])
     if POOLED in sources.index:
         ends = {end: between[f"prediction_{end}"] for end in ("lower", "upper")}
-        yield _Row(_PREDICTION, "Prediction interval", numbers=pd.Series(ends | {"se": np.nan}))
-        yield _Row(
+        yield _ForestRow(
+            _PREDICTION, "Prediction interval", numbers=pd.Series(ends | {"se": np.nan})
+        )
+        yield _ForestRow(
             _NOTE,
             f"τ = {between['sd']:.2g}, I² = {between['i2']:.0%}, Q = {between['q']:.1f} on "
             f"{between['studies'] - 1:.0f} df, {p_text(between['pvalue'])}",
@@ -169,7 +172,9 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Itera
 
 
 def _arm_title(averages: Averages) -> str:
-    tables = [s.table for own in averages.subgroups.values() for s in own if s.table is not None]
+    tables = [
+        s.table for studies in averages.subgroups.values() for s in studies if s.table is not None
+    ]
     if not tables:
         return ""
     return "Mean (SD), n" if tables[0].events is None else "Events/n"
@@ -191,7 +196,7 @@ def _arm_text(studies: Sequence[StudyEstimates], arm: int) -> str:
     return f"{fixed(table.mean[k], decimals)} ({fixed(table.sd[k], decimals)}), {n:.0f}"
 
 
-def _estimate_text(row: _Row, decimals: int, tables: Tables) -> str:
+def _estimate_text(row: _ForestRow, decimals: int, tables: Tables) -> str:
     if row.kind == _TITLES:
         return f"Estimate ({confidence(tables.alpha)} CI)"
     if row.numbers is None:
@@ -203,7 +208,7 @@ def _estimate_text(row: _Row, decimals: int, tables: Tables) -> str:
     return interval(row.numbers, decimals)
 
 
-def _draw(ax: Axes, line: int, row: _Row, largest_weight: float) -> None:
+def _draw(ax: Axes, line: int, row: _ForestRow, largest_weight: float) -> None:
     """A study is a square, which is open for a paper, and a pooled estimate is a diamond."""
     assert row.numbers is not None
     lower, upper, colour = row.numbers["lower"], row.numbers["upper"], figures.PALETTE[0]
@@ -234,7 +239,7 @@ def _draw(ax: Axes, line: int, row: _Row, largest_weight: float) -> None:
 
 
 def _effect_axis(ax: Axes, averages: Averages) -> None:
-    """With a line at no effect. Ratios are on a log scale."""
+    """Label the axis of effects, with a line at no effect. Ratios are on a log scale."""
     measure, text = averages.measure, sentence(measure_line(averages))
     ax.axvline(1 if measure.is_ratio else 0, color=figures.ink(), linewidth=0.8, zorder=1)
     if measure.name == DIFFERENCE:
@@ -257,7 +262,7 @@ def _effect_axis(ax: Axes, averages: Averages) -> None:
 
 
 def plot_funnel(tables: Tables, ax: Any) -> Figure:
-    """Each study's estimate against its standard error, about the common-effect estimate."""
+    """Plot each study's estimate against its standard error, around the common-effect estimate."""
     averages, repeated = tables.averages, list(tables.direct(2))
     if not repeated:
         raise ValueError(
@@ -270,14 +275,16 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
             titles[-1] += f" (Egger's {p_text(tables.small_study.loc[label_of(key), 'pvalue'])})"
     panels = Panels(ax, titles, (5.0, 4.0), small=is_dense(len(titles), ax))
     shown = np.exp if averages.measure.is_ratio else np.asarray
-    depth = 1.05 * np.sqrt(max(own.direct(arms)[1].variance.max() for _, arms, own in repeated))
-    for one, (_, comparison, network) in zip(panels.axes, repeated, strict=True):
+    depth = 1.05 * np.sqrt(
+        max(connected.direct(arms)[1].variance.max() for _, arms, connected in repeated)
+    )
+    for panel, (_, comparison, network) in zip(panels.axes, repeated, strict=True):
         studies, model = network.direct(comparison)
         se, centre = np.sqrt(model.variance), network.common(comparison).estimate
-        reach = -ndtri(tables.alpha / 2) * depth
-        funnel = shown([centre - reach, centre, centre + reach])
-        one.fill(funnel, [depth, 0, depth], color=figures.shade(0.07), zorder=0)
-        one.plot(
+        half_width = -ndtri(tables.alpha / 2) * depth
+        funnel = shown([centre - half_width, centre, centre + half_width])
+        panel.fill(funnel, [depth, 0, depth], color=figures.shade(0.07), zorder=0)
+        panel.plot(
             shown([centre] * 2), [0, depth], "--", color=figures.PALETTE[0], label="common effect"
         )
         is_paper = np.array([study.source == PUBLISHED for study in studies])
@@ -287,10 +294,10 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
         ):
             if members.any():
                 x, y = shown(model.y[members]), se[members]
-                one.plot(x, y, "o", color=figures.ink(), mfc=face, ms=5, label=name)
-        one.set_ylim(depth, 0)
+                panel.plot(x, y, "o", color=figures.ink(), mfc=face, ms=5, label=name)
+        panel.set_ylim(depth, 0)
         of_log = " of the log" if averages.measure.is_ratio else ""
-        one.set_ylabel(f"Standard error{of_log}", fontsize=_FONT)
-        _effect_axis(one, averages)
-        panels.legend(one, loc="upper left")
+        panel.set_ylabel(f"Standard error{of_log}", fontsize=_FONT)
+        _effect_axis(panel, averages)
+        panels.legend(panel, loc="upper left")
     return panels.finish()

@@ -17,9 +17,12 @@ from itrmodels._report.plots.figures import MANY, Panels
 from itrmodels._report.wording import counted
 from itrmodels._validation.analysis import Analysis
 
+_NAMED, _CROWDED = 2, 10  # the most studies to name on an edge; arms whose names then fan out
+_ARMS, _BORROWING = "Arms, and the studies that compared them", "Who borrowed from whom"
 
-def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
-    """Rules on a circle. Arrows take the colour of the shared arm."""
+
+def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
+    """Draw the rules on a circle, with an arrow from each donor in the colour of the shared arm."""
     trials, preprocessing = analysis.trials, analysis.preprocessing
     ends = [(p.plus, p.minus) for p in trials.pairs] + [(e.plus, e.minus) for e in trials.externals]
     angles = np.pi * (1 - 2 * np.arange(len(ends)) / len(ends))
@@ -30,7 +33,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
         text = "\n".join(figures.label(line, 22) for line in lines)
         box = {"boxstyle": "round,pad=0.5", "fc": figures.shade(), "ec": figures.ink()}
         boxes.append(
-            one.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
+            panel.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
         )
     shared = set()
     for index, rule in enumerate(analysis.fit.rules):
@@ -51,53 +54,47 @@ def draw_arrows(analysis: Analysis, panels: Panels, one: Axes) -> None:
                 **({"lw": 2.5} if borrows else {"lw": 0.8, "ls": ":", "alpha": 0.6}),
             )
             arrow.set_zorder(4)  # after the boxes, whose outlines are known only once drawn
-            one.add_patch(arrow)
+            panel.add_patch(arrow)
             if borrows:
                 step = end - start
                 at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
                 shown = [f"{float(f'{k:.2g}'):g}" for k in kappas]
                 shown[1] = "joint" if joined and not kappas[1] else shown[1]
-                text = " / ".join(shown[: 1 + (analysis.settings.method == "IntLF")])
+                text = " / ".join(shown) if analysis.settings.method == "IntLF" else shown[0]
                 text = text if any(kappas) else "joint model"
                 backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
-                one.text(
+                panel.text(
                     at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5
                 )
     height = 0.5 if len(ends) < 3 else 1.25
-    one.set(xlim=(-1.45, 1.45), ylim=(-height, height), aspect="equal", xticks=[], yticks=[])
-    one.spines[:].set_visible(False)
+    panel.set(xlim=(-1.45, 1.45), ylim=(-height, height), aspect="equal", xticks=[], yticks=[])
+    panel.spines[:].set_visible(False)
     numbers = "kappa / kappa_cross" if analysis.settings.method == "IntLF" else "kappa"
-    one.set_xlabel(
+    panel.set_xlabel(
         f"Arrows run from the donor. Dotted: nothing borrowed.\nNumbers are {numbers}.", fontsize=9
     )
     if shared:
         arms = sorted(shared, reverse=True)
         texts = [f"Shared arm {preprocessing.arms[arm]}" for arm in arms]
-        panels.colour_legend(one, [figures.arm_colour(arm) for arm in arms], texts)
+        panels.colour_legend(panel, [figures.arm_colour(arm) for arm in arms], texts)
 
 
-def draw_grid(analysis: Analysis, panels: Panels, one: Axes) -> None:
-    """A row for each rule and a column for each donor."""
-    names, grid = (
-        analysis.preprocessing.donor_names,
-        np.zeros((len(analysis.names), len(analysis.preprocessing.donor_names))),
-    )
+def draw_grid(analysis: Analysis, panels: Panels, panel: Axes) -> None:
+    """Draw who borrowed from whom, with a row for each rule and a column for each donor."""
+    names = analysis.preprocessing.donor_names
+    grid = np.zeros((len(analysis.names), len(analysis.preprocessing.donor_names)))
     for index, rule in enumerate(analysis.fit.rules):
         for link in analysis.trials.donor_links(index):
-            grid[index, link.donor] = 1 + (link.donor in rule.lenders)
+            grid[index, link.donor] = 2 if link.donor in rule.lenders else 1
     colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
-    one.pcolormesh(
+    panel.pcolormesh(
         grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors=figures.shade(), lw=0.5
     )
     texts = [figures.label(name, 60) for name in names]
-    one.set_xticks(np.arange(len(names)) + 0.5, texts, rotation=90, fontsize=8)
-    one.set_yticks(np.arange(len(grid)) + 0.5, texts[: len(grid)], fontsize=8)
-    one.set(xlabel="Donor", ylabel="Rule", ylim=(len(grid), 0))
-    panels.colour_legend(one, colours[1:], ["Shares an arm, but lent nothing", "Lent"])
-
-
-_NAMED, _CROWDED = 2, 10  # the most studies to name on an edge; arms whose names then fan out
-_ARMS, _BORROWING = "Arms, and the studies that compared them", "Who borrowed from whom"
+    panel.set_xticks(np.arange(len(names)) + 0.5, texts, rotation=90, fontsize=8)
+    panel.set_yticks(np.arange(len(grid)) + 0.5, texts[: len(grid)], fontsize=8)
+    panel.set(xlabel="Donor", ylabel="Rule", ylim=(len(grid), 0))
+    panels.colour_legend(panel, colours[1:], ["Shares an arm, but lent nothing", "Lent"])
 
 
 def plot_network(analysis: Analysis, view: str | None, ax: Any) -> Figure:
@@ -114,37 +111,35 @@ def plot_network(analysis: Analysis, view: str | None, ax: Any) -> Figure:
     width = 6.4 if n_arms <= _CROWDED else 7 + 0.08 * n_arms
     is_flat = (n_arms < 3 or _ARMS not in titles) and (len(donors) < 3 or _BORROWING not in titles)
     panels = Panels(
-        ax, titles, (width, 3.0 if is_flat else (0.85 + 0.15 * (n_arms > _CROWDED)) * width)
+        ax, titles, (width, 3.0 if is_flat else (1.0 if n_arms > _CROWDED else 0.85) * width)
     )
-    for title, one in zip(titles, panels.axes, strict=True):
+    for title, panel in zip(titles, panels.axes, strict=True):
         if title == _ARMS:
-            _draw_arms(analysis, one)
+            _draw_arms(analysis, panel)
         else:
-            draw_arrows(analysis, panels, one)
+            draw_arrows(analysis, panels, panel)
     return panels.figure
 
 
 def _edges(analysis: Analysis) -> dict[tuple[int, int], list[tuple[Any, bool]]]:
     """For each two arms, the studies that compared them, and whether each is only a file."""
-    trials, preprocessing, edges = (
-        analysis.trials,
-        analysis.preprocessing,
-        dict[tuple[int, int], list](),
-    )
+    trials = analysis.trials
+    preprocessing = analysis.preprocessing
+    edges = dict[tuple[int, int], list]()
     for name, study in zip(preprocessing.studies, trials.studies, strict=True):
         for both in combinations(np.unique(study.arm).tolist(), 2):
             edges.setdefault(both, []).append((name, False))
-    for name, own in zip(
+    for name, external in zip(
         preprocessing.donor_names[len(trials.pairs) :], trials.externals, strict=True
     ):
-        edges.setdefault((min(own.plus, own.minus), max(own.plus, own.minus)), []).append(
-            (name, True)
-        )
+        edges.setdefault(
+            (min(external.plus, external.minus), max(external.plus, external.minus)), []
+        ).append((name, True))
     return edges
 
 
 def _places(edges: dict[tuple[int, int], list], count: int) -> NDArray:
-    """Arms on a circle, with neighbours close. One that every comparison has is at the centre."""
+    """Place the arms on a circle, with neighbours close. One in every comparison is central."""
     degrees = Counter(arm for both in edges for arm in both)
     hub = degrees.most_common(1)[0][0]
     order, waiting = [], [*range(count), hub]
@@ -169,14 +164,12 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
     places, most = _places(edges, len(arms)), max(map(len, edges.values()))
     is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}
     for both, studies in edges.items():
-        (start, end), style = (
-            places[list(both)],
-            "--" if all(filed for _, filed in studies) else "-",
-        )
+        (start, end) = places[list(both)]
+        style = "--" if all(is_file for _, is_file in studies) else "-"
         width = 1.2 + 6 * (len(studies) - 1) / max(most - 1, 5)
         ax.plot(*np.transpose([start, end]), style, color=figures.shade(0.53), lw=width, zorder=1)
         names = [str(name) for name, _ in studies if name != ONLY_STUDY]
-        is_named = len(names) <= _NAMED - is_crowded and len(edges) <= len(arms)
+        is_named = len(names) <= (1 if is_crowded else _NAMED) and len(edges) <= len(arms)
         is_named &= max(map(len, names), default=0) <= (18 if is_crowded else 66)
         text = (
             "\n".join(figures.label(name, 22) for name in names)
@@ -190,7 +183,7 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
             x,
             y,
             text,
-            rotation=_upright(end - start) * is_crowded,
+            rotation=_upright(end - start) if is_crowded else 0,
             rotation_mode="anchor",
             ha="center",
             va="center",
@@ -221,13 +214,15 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
     margin = (
         0.35 + 0.018 * min(longest + 9, 30) if is_crowded else 0.35 + 0.11 * (1 + longest // 16)
     )
-    reach, heights = (
-        1 + max(margin, 0.7),
-        (places[:, 1].min() - margin, places[:, 1].max() + margin),
-    )
-    ax.set(xlim=(-reach, reach), ylim=heights, aspect="equal", xticks=[], yticks=[])
+    half_width = 1 + max(margin, 0.7)
+    heights = (places[:, 1].min() - margin, places[:, 1].max() + margin)
+    ax.set(xlim=(-half_width, half_width), ylim=heights, aspect="equal", xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
-    dashed = " Dashed: from a file." * any(all(f for _, f in own) for own in edges.values())
+    dashed = (
+        " Dashed: from a file."
+        if any(all(f for _, f in compared) for compared in edges.values())
+        else ""
+    )
     ax.set_xlabel(f"Nodes grow with patients, and lines with studies.{dashed}", fontsize=9)
 
 

@@ -17,6 +17,8 @@ from itrmodels._report.plots.figures import Panels, colour_table, is_dense
 from itrmodels._validation.analysis import Analysis
 from itrmodels.exceptions import suggestion
 
+_MAX_PATIENTS, _GRID, _COARSE_GRID = 3000, 120, 36
+
 
 def patient_columns(analysis: Analysis, index: int) -> dict[str, Column]:
     """The data columns that a rule reads, for its own patients."""
@@ -51,9 +53,6 @@ def where_defined(design: Design, frame: pd.DataFrame) -> NDArray:
     return np.r_[where_defined(design, frame.iloc[:half]), where_defined(design, frame.iloc[half:])]
 
 
-_MAX_PATIENTS, _GRID, _COARSE_GRID = 3000, 120, 36
-
-
 def _scaled(x: NDArray) -> NDArray:
     return (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
 
@@ -65,39 +64,39 @@ def _key(panels: Panels, analysis: Analysis, chosen: list[int], index: int) -> S
     colours: Sequence[str] = figures.rule_colours(analysis, index)
     names: Sequence[str] = [f"{arm} (n = {n})" for arm, n in counts]
     if panels.small:
-        colours, names = (
-            figures.side_colours(analysis, chosen),
-            figures.side_names(analysis, chosen),
-        )
+        colours = figures.side_colours(analysis, chosen)
+        names = figures.side_names(analysis, chosen)
     panels.colour_legend(ax, colours, [f"Recommended {name}" for name in names])
     return colours
 
 
 def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
-    """A column for each patient, in order of f(x)."""
+    """Draw a column of standardized terms for each patient, in order of f(x)."""
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
     width, height = figures.row_panel_size(names)
     panels = Panels.by_rule(
-        ax, analysis, chosen, (width + 1.2, height + 0.3 + is_dense(len(chosen), ax))
+        ax, analysis, chosen, (width + 1.2, height + (1.3 if is_dense(len(chosen), ax) else 0.3))
     )
-    for index, one in zip(chosen, panels.axes, strict=True):
+    for index, panel in zip(chosen, panels.axes, strict=True):
         decisions = analysis.decisions(index)
         order = np.argsort(decisions, kind="stable")[subsample_rows(_MAX_PATIENTS, len(decisions))]
         scaled = _scaled(figures.term_values(analysis, index))[order].T
-        image = one.imshow(
+        image = panel.imshow(
             scaled, cmap="PRGn", vmin=-3, vmax=3, aspect="auto", interpolation="nearest"
         )
         split, colours = (decisions[order] < 0).sum(), _key(panels, analysis, chosen, index)
-        one.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
-        one.axvline(split - 0.5, color=figures.ink(), linewidth=1.2)
-        figures.name_rows(one, names)
-        one.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
-        sampled = f" ({len(order)} at random)" * (len(order) < len(decisions) and not panels.small)
-        one.set_xlabel(f"Patients{sampled}, in order of f(x)")
-    for own in [panels.axes] if panels.small else panels.axes:
+        panel.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
+        panel.axvline(split - 0.5, color=figures.ink(), linewidth=1.2)
+        figures.name_rows(panel, names)
+        panel.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
+        sampled = (
+            f" ({len(order)} at random)" if len(order) < len(decisions) and not panels.small else ""
+        )
+        panel.set_xlabel(f"Patients{sampled}, in order of f(x)")
+    for axes in [panels.axes] if panels.small else panels.axes:
         shrink = 0.4 if panels.small else min(0.9, 4 / height)
         panels.figure.colorbar(
-            image, ax=own, label="SDs from the mean", extend="both", shrink=shrink
+            image, ax=axes, label="SDs from the mean", extend="both", shrink=shrink
         )
     return panels.finish()
 
@@ -106,34 +105,36 @@ def _group_means(analysis: Analysis, index: int) -> NDArray:
     """The scaled terms' means among those recommended each arm; NaN where nobody is."""
     scaled, plus = _scaled(figures.term_values(analysis, index)), analysis.decisions(index) >= 0
     nobody = np.full(scaled.shape[1], np.nan)
-    return np.array([scaled[own].mean(axis=0) if own.any() else nobody for own in (~plus, plus)])
+    return np.array(
+        [scaled[members].mean(axis=0) if members.any() else nobody for members in (~plus, plus)]
+    )
 
 
 def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
-    """Mean scaled terms in each recommended group."""
+    """Plot the mean standardized terms of the patients who are recommended each arm."""
     chosen, names = analysis.chosen(study), figures.term_names(analysis)
     means = np.array([_group_means(analysis, index) for index in chosen])
     if is_dense(len(chosen), ax):
         minus, plus = figures.side_names(analysis, chosen)
         table = pd.DataFrame(means[:, 1] - means[:, 0], figures.rule_names(analysis, chosen), names)
-        meaning = f"Mean in those recommended {plus} less that for {minus}, in SDs"
+        meaning = f"Mean in those recommended {plus} minus that for {minus}, in SDs"
         return colour_table(ax, table, f"{meaning}. Grey: one arm for all")
     panels = Panels.by_rule(ax, analysis, chosen, figures.row_panel_size(names, 0.3))
-    for index, one, own in zip(chosen, panels.axes, means, strict=True):
+    for index, panel, by_arm in zip(chosen, panels.axes, means, strict=True):
         colours = _key(panels, analysis, chosen, index)
-        for mean, colour, offset in zip(own, colours, (0.2, -0.2), strict=True):
+        for mean, colour, offset in zip(by_arm, colours, (0.2, -0.2), strict=True):
             if not np.isnan(mean).any():
-                one.barh(np.arange(len(names)) + offset, mean, 0.4, color=colour)
-        if np.isnan(own).any():
-            one.set_xlim(-1, 1)  # or rounding error would fill the panel
-        one.axvline(0, color=figures.ink(), linewidth=0.8)
-        figures.name_rows(one, names)
-        one.set_xlabel("Group mean, in SDs from the study's mean")
+                panel.barh(np.arange(len(names)) + offset, mean, 0.4, color=colour)
+        if np.isnan(by_arm).any():
+            panel.set_xlim(-1, 1)  # or rounding error would fill the panel
+        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        figures.name_rows(panel, names)
+        panel.set_xlabel("Group mean, in SDs from the study's mean")
     return panels.finish("x")
 
 
 def numeric_columns(analysis: Analysis) -> list[str]:
-    """Columns that can take any value, from the most related to the rules' f(x)."""
+    """Return the continuous columns, from the one that is most related to the rules' f(x)."""
     discrete = figures.categorical_columns(analysis)
     strength: dict[str, float] = {}
     for index in range(len(analysis.fit.rules)):
@@ -173,7 +174,7 @@ def _surface(
 
 
 def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, ax: Any) -> Figure:
-    """The rule over two columns, with the rule's patients on top."""
+    """Plot the decision boundary over two columns, with the rule's patients on top."""
     numeric = numeric_columns(analysis)
     for name in (x, y):
         if name is not None and name not in numeric:
@@ -185,24 +186,24 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
     others = (name for name in numeric if name not in (x, y))
     across, up, chosen = x or next(others), y or next(others), analysis.chosen(study)
     panels = Panels.by_rule(ax, analysis, chosen, (5.2, 4.8))
-    for index, one in zip(chosen, panels.axes, strict=True):
+    for index, panel in zip(chosen, panels.axes, strict=True):
         columns = patient_columns(analysis, index)
         if lacking := [name for name in (across, up) if name not in columns]:
-            one.text(0.5, 0.5, figures.label(f"{lacking[0]} was not measured", 24), ha="center")
-            one.set_axis_off()
+            panel.text(0.5, 0.5, figures.label(f"{lacking[0]} was not measured", 24), ha="center")
+            panel.set_axis_off()
             continue
         colours = _key(panels, analysis, chosen, index)
         points = np.array([columns[across].values, columns[up].values])
         grid, surface = _surface(analysis, index, columns, (across, up))
         if len(known := surface[~np.isnan(surface)]):
-            reach = np.abs(known).max() + 1
-            one.contourf(*grid, surface, [-reach, -1e-300, reach], colors=colours, alpha=0.2)
+            limit = np.abs(known).max() + 1
+            panel.contourf(*grid, surface, [-limit, -1e-300, limit], colors=colours, alpha=0.2)
             if known.min() < 0 < known.max():
-                one.contour(*grid, surface, [0], colors=figures.ink(), linewidths=1.5)
+                panel.contour(*grid, surface, [0], colors=figures.ink(), linewidths=1.5)
         shown = subsample_rows(_MAX_PATIENTS, points.shape[1])
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):
-            one.scatter(
+            panel.scatter(
                 points[0, group],
                 points[1, group],
                 s=5 if panels.small else 14,
@@ -210,6 +211,6 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
                 marker=marker,
                 linewidths=0,
             )
-        caption = "\nShading: other covariates at their median or mode" * (len(columns) > 2)
-        one.set(xlabel=figures.label(across, 50) + caption, ylabel=figures.label(up, 50))
+        caption = "\nShading: other covariates at their median or mode" if len(columns) > 2 else ""
+        panel.set(xlabel=figures.label(across, 50) + caption, ylabel=figures.label(up, 50))
     return panels.finish("xy")

@@ -21,12 +21,15 @@ _MOST_STEPS = 6  # between round ticks
 
 
 def _bands(curves: Curves, alpha: float) -> NDArray:
-    """(estimate, lower or upper; quantity; time), made to fall with time as survival must."""
-    found = [
-        limits(precise, alpha, events)[["estimate", "lower", "upper"]].T.to_numpy()
-        for precise, events in zip(curves.estimates, curves.events, strict=True)
+    """Return the curves and their limits, as (estimate or limit, quantity, time).
+
+    Each is sorted so that it falls with time, as survival must.
+    """
+    by_time = [
+        limits(estimates, alpha, events)[["estimate", "lower", "upper"]].T.to_numpy()
+        for estimates, events in zip(curves.estimates, curves.events, strict=True)
     ]
-    return np.sort(np.transpose(found, (1, 2, 0)), axis=2)[..., ::-1]
+    return np.sort(np.transpose(by_time, (1, 2, 0)), axis=2)[..., ::-1]
 
 
 def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArray) -> None:
@@ -46,22 +49,24 @@ def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArra
             )
 
 
-def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, ax: Any) -> Figure:
-    """A panel for each rule."""
+def plot_survival(
+    analysis: Analysis, cross_fit: CrossFit, study: Any, alpha: float, ax: Any
+) -> Figure:
+    """Plot the survival curves, with a panel for each rule."""
     chosen, competing = analysis.chosen(study), analysis.trials.has_competing
     shown = "Cumulative incidence" if competing else "Probability of being event-free"
     panels = Panels.by_rule(ax, analysis, chosen, (5.4, 4.8))
     time = figures.label(f"Time ({', '.join(analysis.preprocessing.outcome.expression.columns)})")
-    for index, one in zip(chosen, panels.axes, strict=True):
+    for index, panel in zip(chosen, panels.axes, strict=True):
         like = chosen if panels.small else [index]
         with single_threaded():
-            curves = survival_curves(analysis, done, index)
+            curves = survival_curves(analysis, cross_fit, index)
         bands = _bands(curves, alpha)
         estimate, *edges = 1 - bands if competing else bands
         names = ["The rule", *(f"All get {arm}" for arm in figures.side_names(analysis, like))]
         colours = [figures.ink(), *figures.side_colours(analysis, like)]
         for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
-            one.plot(
+            panel.plot(
                 curves.times,
                 estimate[k],
                 style,
@@ -69,16 +74,12 @@ def plot_survival(analysis: Analysis, done: CrossFit, study: Any, alpha: float, 
                 label=figures.label(name, 30),
                 zorder=5 - k,
             )
-            one.fill_between(curves.times, *(e[k] for e in edges), color=colour, alpha=0.13, lw=0)
+            panel.fill_between(curves.times, *(e[k] for e in edges), color=colour, alpha=0.13, lw=0)
         locator = MaxNLocator(3 if panels.small else _MOST_STEPS, steps=[1, 2, 2.5, 5, 10])
         ticks = np.array(locator.tick_values(0, curves.times[-1]))
         ticks = ticks[ticks <= curves.times[-1] * (1 + 1e-9)]
         if not panels.small:
-            _numbers_at_risk(one, curves, colours, ticks)
-        one.set(
-            xticks=ticks,
-            xlabel=time,
-            ylabel=f"{shown},\nwith {confidence(alpha)} intervals",
-        )
-        panels.legend(one, loc="upper left" if competing else "lower left")
+            _numbers_at_risk(panel, curves, colours, ticks)
+        panel.set(xticks=ticks, xlabel=time, ylabel=f"{shown},\nwith {confidence(alpha)} intervals")
+        panels.legend(panel, loc="upper left" if competing else "lower left")
     return panels.finish("xy")

@@ -21,16 +21,16 @@ _Shown = tuple[Any, tuple[int, ...], Study]  # a tree, its arms and its patients
 
 
 def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
-    """Questions from the top down, with each leaf's arm and its share of the patients."""
+    """Draw each tree from the top down, with each leaf's arm and its share of the patients."""
     if analysis.fit.kernel != "tree":
         raise ValueError("plot_tree() needs kernel='tree'. For this rule, use plot_decision().")
-    joint = {name: own for name, own in analysis.joint_trees.items() if study in (None, name)}
+    joint = {name: item for name, item in analysis.joint_trees.items() if study in (None, name)}
     chosen = [] if joint and study is not None else analysis.chosen(study)
     shown: dict[Any, _Shown] = {
-        name: (own.tree and own.tree.tree, own.arms, analysis.complete.patients_of(own.studies))
-        for name, own in joint.items()
+        name: (item.tree and item.tree.tree, item.arms, analysis.complete.patients_of(item.studies))
+        for name, item in joint.items()
     }
-    for k in (k for k in chosen if not any(k in own.numbers for own in joint.values())):
+    for k in (k for k in chosen if not any(k in item.numbers for item in joint.values())):
         patients = analysis.sample(k).patients
         patients = replace(patients, weight=analysis.sample(k).weight / patients.target_weight)
         tree = analysis.fit.rules[k].decision.tree
@@ -38,26 +38,26 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
     if small := is_dense(len(shown), ax):
         shown = _without_repeats(analysis, shown)
     leaves = [tree.leaves for tree, *_ in shown.values()]
-    width, depth = max(map(len, leaves)), max(len(path) for own in leaves for path in own)
+    width, depth = max(map(len, leaves)), max(len(path) for item in leaves for path in item)
     size = max(1.5 * width, 4.0), 1.6 + 1.1 * depth
     if small:
         size = max(1.05 * width, 2.4), 0.7 + 0.65 * depth
-    columns = max(1 + (width <= 4), round(math.sqrt(len(shown) * size[1] / size[0])))
+    columns = max(2 if width <= 4 else 1, round(math.sqrt(len(shown) * size[1] / size[0])))
     panels = Panels(ax, list(shown), size, columns)
-    for own, one in zip(shown.values(), panels.axes, strict=True):
-        _draw(one, analysis, *own, font=7 if small else 9)
+    for item, panel in zip(shown.values(), panels.axes, strict=True):
+        _draw(panel, analysis, *item, font=7 if small else 9)
         if small:
-            one.title.set_fontsize(8)
-        one.set_ylim(-depth - 0.4, 0.4)
+            panel.title.set_fontsize(8)
+        panel.set_ylim(-depth - 0.4, 0.4)
     return panels.figure
 
 
 def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, _Shown]:
-    """The trees that ask nothing are drawn once for each arm."""
+    """Keep one tree for each arm among those without a split, and all the others."""
     same: dict[Any, list] = {}
     for name, (tree, arms, _) in shown.items():
-        given = analysis.preprocessing.arms[arms[int(places(tree.value, len(arms)))]]
-        same.setdefault((given,) if tree.is_leaf else (None, name), []).append(name)
+        arm = analysis.preprocessing.arms[arms[int(places(tree.value, len(arms)))]]
+        same.setdefault((arm,) if tree.is_leaf else (None, name), []).append(name)
     return {joined(names, FEW): shown[names[0]] for names in same.values()}
 
 
