@@ -23,12 +23,20 @@ from itrmodels.exceptions import DesignWarning, listing, warn
 FALSE_ALARMS = 0.0015  # at most, for all of one check's studies and terms together
 _ROUNDING = 1e-9
 
+# The rows tested are shared among the studies, and fewer for a wide design. Taking single rows
+# keeps the most groups, and it is the groups that tell how arms were allocated.
+_MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 1000
+_FEW_VALUES = 12  # a number with no more is searched for values that lack an arm
+_EXPECTED_IN_ARM = 3  # a smaller level may lack an arm by chance
+
 
 @dataclass(frozen=True)
 class Allocation:
-    """One study's arms. ``assigned`` is (arm, patient), and leaves out the second of two arms.
+    """Randomization tests of whether one study's arms depend on a baseline covariate.
 
-    ``clustering`` is each arm's correlation within groups: 1 where whole groups were randomized.
+    ``assigned`` has the arms' indicators as (arm, patient), without the second of two arms.
+    ``clustering`` is each indicator's intraclass correlation, which is 1 if whole groups were
+    randomized.
     """
 
     assigned: NDArray
@@ -38,7 +46,7 @@ class Allocation:
 
     @classmethod
     def of(cls, arm: NDArray, weight: NDArray, group: NDArray | None) -> "Allocation":
-        """From each patient's arm, of which there are at least two."""
+        """Set up the tests from each patient's arm. There must be at least two arms."""
         arms = np.unique(arm)
         assigned = 1.0 * (arm == arms[: len(arms) if len(arms) > 2 else 1, None])
         clustering = np.zeros(len(assigned))
@@ -49,61 +57,64 @@ class Allocation:
         return cls(assigned, weight / weight.sum(), group, clustering)
 
     def trends(self, x: NDArray) -> tuple[NDArray, NDArray]:
-        """Each column's p-values for a trend and for a U shape, in its ranks. It may have gaps."""
+        """Return each column's p-values for a linear and a quadratic trend in its ranks."""
         weight = self.weight * ~np.isnan(x.T)
         weight_sum = np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
 
         def mean(values: NDArray) -> NDArray:
             return np.einsum("cp,cp->c", weight, values)[:, None] / weight_sum
 
-        line = _midranks(np.ascontiguousarray(x.T))
-        line -= mean(line)
-        square = line * line
-        spread = mean(square)
-        curve = square - spread - line * (mean(square * line) / np.maximum(spread, 1e-300))
-        shapes = np.vstack([line, curve])
+        linear = _midranks(np.ascontiguousarray(x.T))
+        linear -= mean(linear)
+        square = linear * linear
+        variance = mean(square)
+        quadratic = (
+            square - variance - linear * (mean(square * linear) / np.maximum(variance, 1e-300))
+        )
+        shapes = np.vstack([linear, quadratic])
         # A constant has no trend, and two values make no curve.
         shapes[np.abs(shapes) < _ROUNDING] = 0
-        chances = self._chances(shapes * np.vstack([weight, weight]))[0]
-        return tuple((len(chances) * chances.min(axis=0)).reshape(2, -1))
+        pvalues = self._pvalues(shapes * np.vstack([weight, weight]))[0]
+        return tuple((len(pvalues) * pvalues.min(axis=0)).reshape(2, -1))
 
     def differences(self, level: NDArray) -> float:
-        """The p-value for any difference between levels: all together, or one from the rest."""
+        """Return the p-value for any difference between levels, jointly or of one from the rest."""
         member = level == np.unique(level)[:, None]
         if len(member) < 2:
             return 1.0
-        chances, errors = self._chances((member - (member @ self.weight)[:, None]) * self.weight)
+        pvalues, errors = self._pvalues((member - (member @ self.weight)[:, None]) * self.weight)
         cells = np.hstack(errors)
-        freedom = square_freedom(cells / np.maximum(np.linalg.norm(cells, axis=0), 1e-300))
-        together = special.chdtrc(freedom, freedom * np.mean(special.ndtri(chances / 2) ** 2))
-        return 2 * min(together, chances.size * chances.min())
+        df = square_freedom(cells / np.maximum(np.linalg.norm(cells, axis=0), 1e-300))
+        together = special.chdtrc(df, df * np.mean(special.ndtri(pvalues / 2) ** 2))
+        return 2 * min(together, pvalues.size * pvalues.min())
 
-    def _chances(self, contrasts: NDArray) -> tuple[NDArray, list[NDArray]]:
-        """P-values as (arm, contrast) for weights that sum to 0, and by arm the units' errors.
+    def _pvalues(self, contrasts: NDArray) -> tuple[NDArray, list[NDArray]]:
+        """Test contrasts that sum to 0. Return p-values as (arm, contrast), and each arm's scores.
 
-        The variance that randomization implies is too small where a few patients share a rare
-        arm, and the observed one where they all lack it. So the weaker of their tests counts.
+        The variance that randomization implies is too small where a few patients share a rare arm,
+        and the observed variance is too small where they all lack it. So the larger of the two
+        p-values counts.
         """
         by_row = np.einsum("cp,cp->c", contrasts, contrasts)
         by_group = by_row
         if self.group is not None:
             by_group = (group_sums(contrasts.T, self.group) ** 2).sum(axis=0)
-        chances, errors = [], []
+        pvalues, errors = [], []
         for assigned, clustering in zip(self.assigned, self.clustering, strict=True):
             share = assigned @ self.weight
-            parts = group_sums((contrasts * (assigned - share)).T, self.group)
-            total, freedom = parts.sum(axis=0), max(len(parts) - 1, 1)
-            parts -= total / len(parts)
+            scores = group_sums((contrasts * (assigned - share)).T, self.group)
+            total, df = scores.sum(axis=0), max(len(scores) - 1, 1)
+            scores -= total / len(scores)
             implied = share * (1 - share) * (clustering * by_group + (1 - clustering) * by_row)
-            observed = np.einsum("uc,uc->c", parts, parts) * len(parts) / freedom
+            observed = np.einsum("uc,uc->c", scores, scores) * len(scores) / df
             z, t = -np.abs(total) / np.sqrt(np.maximum([implied, observed], 1e-300))
-            chances.append(2 * np.maximum(special.ndtr(z), special.stdtr(freedom, t)))
-            errors.append(parts)
-        return np.array(chances), errors
+            pvalues.append(2 * np.maximum(special.ndtr(z), special.stdtr(df, t)))
+            errors.append(scores)
+        return np.array(pvalues), errors
 
 
 def _midranks(values: NDArray) -> NDArray:
-    """Each row's ranks, from 0 to 1, with ties averaged and gaps last."""
+    """Return each row's ranks, scaled from 0 to 1, with ties averaged and missing values last."""
     n_rows, n = values.shape
     order = (values.argsort(axis=1) + n * np.arange(n_rows)[:, None]).ravel()
     ordered = values.ravel()[order]
@@ -115,28 +126,21 @@ def _midranks(values: NDArray) -> NDArray:
     return ranks.reshape(n_rows, n)
 
 
-# The rows tested are shared among the studies, and fewer for a wide design. Taking single rows
-# keeps the most groups, and it is the groups that tell how arms were allocated.
-_MAX_ROWS, _MAX_CELLS, _MIN_ROWS = 20_000, 2_000_000, 1000
-_FEW_VALUES = 12  # a number with no more is searched for values that lack an arm
-_EXPECTED_IN_ARM = 3  # a smaller level may lack an arm by chance
-
-
 @dataclass(frozen=True)
-class _Term:
-    """A product of factors, with its columns in ``baseline_terms``. A flag marks missing values."""
+class _FormulaTerm:
+    """A term of the formula, with its columns in ``Study.baseline_terms``."""
 
     factors: tuple[Factor, ...]
     columns: tuple[int, ...]
-    is_flag: bool
+    is_missing_indicator: bool
 
     @property
     def is_categorical(self) -> bool:
         return all(factor.levels is not None for factor in self.factors)
 
     def text(self, curved: bool = False) -> str:
-        """As it is written in a formula."""
-        if self.is_flag:
+        """Write the term as in a formula, or as a quadratic if it is ``curved``."""
+        if self.is_missing_indicator:
             return f"is.na({_quoted(self.factors[0].expression.columns[0])})"
         product = " * ".join(map(_factor_text, self.factors))
         return f"poly({product}, 2)" if curved and self.is_one_number else product
@@ -148,14 +152,14 @@ class _Term:
 
 @dataclass
 class _Dependence:
-    """Where the arm depends on one term, and whether in a U shape."""
+    """The studies in which the arm depends on one term, and whether it does so in a U shape."""
 
     studies: list[int] = field(default_factory=list)
     curved: bool = False
 
 
 def check_allocation(dataset: Dataset, settings: Settings, screened: tuple[int, ...]) -> list[str]:
-    """Warn if no propensity was given and one seems needed, and return the same as notes."""
+    """Warn if the arm depends on a term and no propensity was given. Return the notes."""
     preprocessing, studies = dataset.preprocessing, dataset.trials.studies
     if settings.propensity_model != "shares":
         return []
@@ -163,23 +167,23 @@ def check_allocation(dataset: Dataset, settings: Settings, screened: tuple[int, 
     terms = list(_terms(design, preprocessing.outcome_design))
     width = max(len(design.names) + len(preprocessing.outcome_design.names), 1)
     n_rows = max(min(_MAX_ROWS, _MAX_CELLS // width) // len(studies), _MIN_ROWS)
-    found: dict[int, _Dependence] = {}
+    dependences: dict[int, _Dependence] = {}
     for index, study in enumerate(studies):
         if len(study) > n_rows:
             study = study.take(np.arange(len(study))[subsample_rows(n_rows, len(study))])
-        for k, chance, curved in _tests(study.with_candidates(screened), terms):
-            if chance * len(terms) * len(studies) < FALSE_ALARMS:
-                found.setdefault(k, _Dependence()).studies.append(index)
-                found[k].curved |= curved
-    if not found:
+        for k, pvalue, curved in _tests(study.with_candidates(screened), terms):
+            if pvalue * len(terms) * len(studies) < FALSE_ALARMS:
+                dependences.setdefault(k, _Dependence()).studies.append(index)
+                dependences[k].curved |= curved
+    if not dependences:
         return []
-    note = _message(dataset, [(terms[k], found[k]) for k in sorted(found)])
+    note = _message(dataset, [(terms[k], dependences[k]) for k in sorted(dependences)])
     warn(note, DesignWarning)
     return [note]
 
 
-def _terms(*designs: Design) -> Iterator[_Term]:
-    """The distinct terms. A categorical one has every column that tells its cells apart."""
+def _terms(*designs: Design) -> Iterator[_FormulaTerm]:
+    """Yield the distinct terms. A categorical one has every column that tells its cells apart."""
     start, seen = 0, set()
     for design in designs:
         owner = [
@@ -188,27 +192,32 @@ def _terms(*designs: Design) -> Iterator[_Term]:
             for _ in range(design.block_width(block))
         ]
         columns: dict[frozenset[int], list[int]] = {}
-        for position, kept in enumerate(design.kept):
-            columns.setdefault(owner[kept], []).append(position)
-        flags = design.flags
-        for used, own in columns.items():
+        for position, column in enumerate(design.kept):
+            columns.setdefault(owner[column], []).append(position)
+        indicators = design.flags
+        for used, positions in columns.items():
             factors = tuple(design.factors[k] for k in sorted(used))
             if all(factor.levels is not None for factor in factors):
-                own = [k for part, more in columns.items() if part <= used for k in more]
+                positions = [k for part, more in columns.items() if part <= used for k in more]
             if (key := frozenset(factor.expression.code for factor in factors)) not in seen:
                 seen.add(key)
-                yield _Term(factors, tuple(start + k for k in own), own[0] in flags)
+                yield _FormulaTerm(
+                    factors, tuple(start + k for k in positions), positions[0] in indicators
+                )
         start += len(design.names)
 
 
-def _tests(study: Study, terms: list[_Term]) -> Iterator[tuple[int, float, bool]]:
-    """Each term's number, its p-value, and whether a U shape would be significant by itself."""
+def _tests(study: Study, terms: list[_FormulaTerm]) -> Iterator[tuple[int, float, bool]]:
+    """Yield each term's number, its p-value, and whether a U shape alone would be significant."""
     if not terms or np.ptp(study.arm) == 0:
         return
     allocation, x = Allocation.of(study.arm, study.weight, study.group), study.baseline_terms
     has_levels = [term.is_categorical and len(term.columns) > 1 for term in terms]
     numeric = [
-        c for term, own in zip(terms, has_levels, strict=True) if not own for c in term.columns
+        c
+        for term, is_categorical in zip(terms, has_levels, strict=True)
+        if not is_categorical
+        for c in term.columns
     ]
     shapes = zip(*map(list, allocation.trends(x[:, numeric])), strict=True) if numeric else iter(())
     for k, term in enumerate(terms):
@@ -220,7 +229,7 @@ def _tests(study: Study, terms: list[_Term]) -> Iterator[tuple[int, float, bool]
 
 
 def _cells(coded: NDArray) -> NDArray:
-    """A number that is the same for equal rows. Rows with a gap are one cell."""
+    """Return a number that is the same for equal rows. Rows with a missing value are one cell."""
     mixed = (coded * np.sin(np.arange(1, coded.shape[1] + 1))).sum(axis=1)
     return np.where(np.isnan(mixed), np.inf, mixed)
 
@@ -235,20 +244,24 @@ def _factor_text(factor: Factor) -> str:
     return _quoted(column) if factor.levels is None else f"C({_quoted(column)})"
 
 
-def _message(dataset: Dataset, found: list[tuple[_Term, _Dependence]]) -> str:
+def _message(dataset: Dataset, dependences: list[tuple[_FormulaTerm, _Dependence]]) -> str:
     labels = dataset.preprocessing.studies
-    columns = dict.fromkeys(c for t, _ in found for f in t.factors for c in f.expression.columns)
-    studies = sorted({study for _, own in found for study in own.studies})
-    formula = "~ " + " + ".join(dict.fromkeys(term.text(own.curved) for term, own in found))
+    columns = dict.fromkeys(
+        c for t, _ in dependences for f in t.factors for c in f.expression.columns
+    )
+    studies = sorted({study for _, dependence in dependences for study in dependence.studies})
+    formula = "~ " + " + ".join(
+        dict.fromkeys(term.text(dependence.curved) for term, dependence in dependences)
+    )
     pasted = repr(formula) if {'"', "\\"} & set(formula) else f'"{formula}"'
-    where = f" in {listing(labels[k] for k in studies)}" * (len(labels) > 1)
+    where = f" in {listing(labels[k] for k in studies)}" if len(labels) > 1 else ""
     sentences = [
         f"The arm depends on {listing(columns)}{where} beyond chance, so effects may be "
         "confounded: all of a study's patients are assumed to have had the same chances. If "
         f"allocation varied in this way, pass propensity={pasted}, or the known probabilities."
     ]
-    for term, own in found:
-        lacking = [v for k in own.studies for v in _lacking_an_arm(dataset, k, term)]
+    for term, dependence in dependences:
+        lacking = [v for k in dependence.studies for v in _lacking_an_arm(dataset, k, term)]
         if lacking:
             sentences.append(
                 f"Overlap is lacking where {term.text()} is {listing(dict.fromkeys(lacking))}: an "
@@ -258,14 +271,12 @@ def _message(dataset: Dataset, found: list[tuple[_Term, _Dependence]]) -> str:
     return " ".join(sentences)
 
 
-def _lacking_an_arm(dataset: Dataset, index: int, term: _Term) -> Iterator[Any]:
-    """The term's levels, or few values, at which a study has none of some arm's patients."""
+def _lacking_an_arm(dataset: Dataset, index: int, term: _FormulaTerm) -> Iterator[Any]:
+    """Yield the term's levels, or its few values, at which a study has no patient in some arm."""
     if not (term.is_categorical or term.is_one_number):
         return
-    study, names = (
-        dataset.trials.studies[index],
-        [c for f in term.factors for c in f.expression.columns],
-    )
+    study = dataset.trials.studies[index]
+    names = [c for f in term.factors for c in f.expression.columns]
     columns = {n: c.take(study.row) for n, c in read_columns(dataset.frame, names).items()}
     values = np.column_stack([factor.evaluate(columns, len(study)) for factor in term.factors])
     known = (values >= 0).all(axis=1) if term.is_categorical else ~np.isnan(values[:, 0])
@@ -273,7 +284,7 @@ def _lacking_an_arm(dataset: Dataset, index: int, term: _Term) -> Iterator[Any]:
     if len(first) > _FEW_VALUES and not term.is_categorical:
         return
     arms = study.arm == np.unique(study.arm)[:, None]
-    counts = np.array([np.bincount(cell, own[known]) for own in arms])
+    counts = np.array([np.bincount(cell, in_arm[known]) for in_arm in arms])
     expected = np.outer(arms.mean(axis=1), counts.sum(axis=0))
     for row in values[known][first[((counts == 0) & (expected >= _EXPECTED_IN_ARM)).any(axis=0)]]:
         level = [

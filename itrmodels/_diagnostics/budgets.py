@@ -14,14 +14,14 @@ from itrmodels._nuisance.imputation import impute_trials
 from itrmodels._policy.pipeline import Fit
 from itrmodels.exceptions import DesignWarning, listing, warn
 
-_PATIENTS = 2  # by so many, whole patients may miss a share
-_UNSPENT = 0.1  # of a budget that binds
+_SLACK_PATIENTS = 2  # patients are whole, so a share may miss its limit by this many
+_UNSPENT = 0.1  # the share of a binding budget that may go unspent without a warning
 
 
 def _decisions(
     trials: Trials, fit: Fit, preprocessing: Preprocessing
 ) -> Iterator[tuple[Any, dict, tuple, NDArray]]:
-    """For each: its name, its arms' shares, the scarce arms, and its patients' weights."""
+    """Yield each decision's name, its arms' shares, its scarce arms and its patients' weights."""
     for choice in fit.choices:
         patients = trials.patients_of(choice.studies)
         shares = dict(zip(choice.arms, choice.shares(patients), strict=True))
@@ -35,7 +35,7 @@ def _decisions(
         pair, rule = trials.pairs[k], fit.rules[k]
         sample = TwoArmSample.from_pair(trials, pair)
         plus = np.average(rule.decision(sample.patients.x) >= 0, weights=sample.weight)
-        scarce = (pair.arms[rule.scarce > 0],) * abs(rule.scarce)
+        scarce = {0: (), 1: (pair.plus,), -1: (pair.minus,)}[rule.scarce]
         yield (
             preprocessing.rule_names[k],
             {pair.minus: 1 - plus, pair.plus: plus},
@@ -51,48 +51,51 @@ def check_budget(
     if not settings.budget:
         return []
     trials, notes = impute_trials(trials.with_candidates(fit.screened), fit.imputations), []
-    cause, remedy = (
-        "patients who are tied in the rule get one arm",
-        "Add a term that tells them apart",
-    )
+    cause = "patients who are tied in the rule get one arm"
+    remedy = "Add a term that tells them apart"
     if fit.kernel == "tree":
-        cause = f"no tree of max_depth={settings.max_depth} and min_leaf={settings.min_leaf} was found that "
-        cause += "divides the patients so"
-        remedy = "Allow more or smaller leaves, add a term"
-    for name, shares, scarce, mass in _decisions(trials, fit, preprocessing):
-        slack, limits = (
-            _PATIENTS * mass.max() / mass.sum(),
-            {a: settings.budget.get(a, 1) for a in shares},
+        cause = (
+            f"no tree of max_depth={settings.max_depth} and min_leaf={settings.min_leaf} was found "
+            "that divides the patients so"
         )
+        remedy = "Allow more or smaller leaves, add a term"
+    for name, shares, scarce, weight in _decisions(trials, fit, preprocessing):
+        slack = _SLACK_PATIENTS * weight.max() / weight.sum()
+        limits = {a: settings.budget.get(a, 1) for a in shares}
         if over := [arm for arm in shares if shares[arm] > limits[arm] + slack]:
             raise ValueError(
-                f"The budgets for {listing(preprocessing.arms[a] for a in shares if limits[a] < 1)} "
-                f"cannot all be met in {name!r}: {cause}, "
-                f"and {preprocessing.arms[over[0]]!r} would go to {shares[over[0]]:.1%}. {remedy}, or "
-                "raise a budget."
+                "The budgets for "
+                f"{listing(preprocessing.arms[a] for a in shares if limits[a] < 1)} cannot all be "
+                f"met in {name!r}: {cause}, and {preprocessing.arms[over[0]]!r} would go to "
+                f"{shares[over[0]]:.1%}. {remedy}, or raise a budget."
             )
         notes += [
-            f"In {name!r}, {shares[arm]:.1%} get {preprocessing.arms[arm]!r}, though the budget allows "
-            f"{limits[arm]:.1%} and more would gain: {cause}. {remedy}, or draw lots for the rest."
+            f"In {name!r}, {shares[arm]:.1%} get {preprocessing.arms[arm]!r}, though the budget "
+            f"allows {limits[arm]:.1%} and more would gain: {cause}. {remedy}, or draw lots for "
+            "the rest."
             for arm in scarce
             if limits[arm] - shares[arm] > max(_UNSPENT * limits[arm], slack)
         ]
-    notes += _apart(trials, settings, preprocessing)
+    notes += _undecided_together(trials, settings, preprocessing)
     for note in notes:
         warn(note, DesignWarning)
     return notes
 
 
-def _apart(trials: Trials, settings: Settings, preprocessing: Preprocessing) -> Iterator[str]:
-    """The arms whose budget ``recommend`` cannot follow, as it joins several decisions on them."""
-    made = {frozenset(trials.pairs[k].arms for k in rules) for rules in trials.studies_by_rule_set}
-    widest = [own for own in made if not any(own < other for other in made)]
+def _undecided_together(
+    trials: Trials, settings: Settings, preprocessing: Preprocessing
+) -> Iterator[str]:
+    """Warn of an arm whose budget ``recommend`` cannot keep, as it joins several decisions."""
+    decisions = {
+        frozenset(trials.pairs[k].arms for k in rules) for rules in trials.studies_by_rule_set
+    }
+    widest = [pairs for pairs in decisions if not any(pairs < other for other in decisions)]
     for arm, limit in settings.budget.items():
-        sharing = [own for own in widest if any(arm in pair for pair in own)]
+        sharing = [pairs for pairs in widest if any(arm in pair for pair in pairs)]
         if 0 < limit < 1 and len(sharing) > 1 and max(map(len, sharing)) > 1:
             yield (
-                f"The budget for {preprocessing.arms[arm]!r} holds within each study's arms, but the "
-                "studies that have it differ in their other arms and are not decided together. So "
-                "recommend() may give it to more patients, or to far fewer. Check its share there, "
-                "or give the arm a cost instead."
+                f"The budget for {preprocessing.arms[arm]!r} holds within each study's arms, but "
+                "the studies that have it differ in their other arms and are not decided together. "
+                "So recommend() may give it to more patients, or to far fewer. Check its share "
+                "there, or give the arm a cost instead."
             )

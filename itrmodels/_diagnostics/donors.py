@@ -17,6 +17,11 @@ from itrmodels._formula.labels import tidy
 from itrmodels._scores.few_events import is_probability
 from itrmodels.exceptions import DesignWarning, listing, warn
 
+_TELLING = 10  # a column with more distinct values tells one study from another
+MARKED_COLUMNS, _HASH_DIGITS = 16, 12
+_FAR_SDS, _ABSURD_SDS = 3, 1e6
+_SPARE_ROWS = 10
+
 
 def check_donors(dataset: Dataset, method: str) -> list[str]:
     """Refuse a method with nothing to borrow from, and note what is fitted alone."""
@@ -34,28 +39,31 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
             "saved with evidence=True."
         )
     links = [trials.donor_links(index) for index in range(local)]
-    lenders = {link.donor for own in links for link in own}
+    lenders = {link.donor for rule_links in links for link in rule_links}
     for k, rule in enumerate(externals):
         if local + k not in lenders:
-            own = [
+            local_arms = [
                 preprocessing.arms[arm] for pair in trials.pairs for arm in (pair.minus, pair.plus)
             ]
             raise ValueError(
                 f"The external rule {rule.name!r} compares {listing(rule.arms)}, and has no shared "
-                f"arm with column {preprocessing.roles.treatment!r} ({listing(dict.fromkeys(own))}). "
-                "Give the shared arm the label that it has in the rule."
+                f"arm with column {preprocessing.roles.treatment!r} "
+                f"({listing(dict.fromkeys(local_arms))}). Give the shared arm the label that it "
+                "has in the rule."
             )
     if method != "SepL" and not lenders and not (pools and local == 1):
         arms = [
-            f"{name!r} has {listing([preprocessing.arms[pair.minus], preprocessing.arms[pair.plus]])}"
+            f"{name!r} has "
+            f"{listing([preprocessing.arms[pair.minus], preprocessing.arms[pair.plus]])}"
             for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
         ]
         raise ValueError(
-            f"There is no shared arm in column {preprocessing.roles.treatment!r}: {'; '.join(arms)}. "
-            "Give the common comparator one label in every study, or fit them apart with SepL."
+            f"There is no shared arm in column {preprocessing.roles.treatment!r}: "
+            f"{'; '.join(arms)}. Give the common comparator one label in every study, or fit them "
+            "apart with SepL."
         )
     notes = []
-    alone = [name for name, own in zip(preprocessing.rule_names, links, strict=True) if not own]
+    alone = [name for k, name in enumerate(preprocessing.rule_names) if not links[k]]
     if alone and local > 1:
         notes.append(f"Fitted alone, having no shared arm with another study: {listing(alone)}.")
         warn(notes[0], DesignWarning)
@@ -70,25 +78,20 @@ def check_donors(dataset: Dataset, method: str) -> list[str]:
 
 
 def _looks_local(rule: ExternalRule, dataset: Dataset) -> bool:
+    """Whether an external rule may have been learned on one of the studies at hand."""
     preprocessing, trials = dataset.preprocessing, dataset.trials
     return any(
         set(map(tidy, rule.arms)) == {preprocessing.arms[pair.minus], preprocessing.arms[pair.plus]}
         and (
             (rule.name == name != ONLY_STUDY and not (preprocessing.roles.pool and rule.digest))
-            or (rule.nobs == pair.size(trials) and not rule.digest)  # a digest's marks would tell
+            or (rule.nobs == pair.size(trials) and not rule.digest)  # evidence has hashes instead
         )
         for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
     )
 
 
-_TELLING = 10  # a column with more distinct values tells one study from another
-MARKED_COLUMNS, _MARK_DIGITS = 16, 12
-_FAR_SDS, _ABSURD_SDS = 3, 1e6
-_SPARE_ROWS = 10
-
-
 def endpoint(patients: Study, settings: Settings) -> SummaryEndpoint:
-    """That of these patients' outcome."""
+    """Describe the outcome of these patients, as an evidence file does."""
     return SummaryEndpoint(
         settings.direction > 0,
         "mean" if settings.horizon is None else settings.estimand,
@@ -99,58 +102,65 @@ def endpoint(patients: Study, settings: Settings) -> SummaryEndpoint:
 
 
 def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> tuple[str, ...]:
-    """Short hashes by which these studies are known again, from at ``most`` so many columns each.
+    """Return short hashes by which to recognize these studies, from at ``most`` so many columns.
 
-    Each is of one sorted column and of totals, so none ties a patient's outcome to a covariate.
+    Each hash is of one sorted column and of totals, so none links a patient's outcome to a
+    covariate.
     """
-    found, preprocessing = [], dataset.preprocessing
+    hashes, preprocessing = [], dataset.preprocessing
     for k in studies:
         study, name = dataset.trials.studies[k], preprocessing.studies[k]
         if _is_telling(study.y):
-            found.append(_mark("", study.y))
+            hashes.append(_hash("", study.y))
             continue
         totals = f"{np.nansum(study.y):.6g}"
-        own = [_mark(totals, values) for values in islice(_measurements(dataset, study), most)]
+        study_hashes = [
+            _hash(totals, values) for values in islice(_measurements(dataset, study), most)
+        ]
         # Two studies may have the same counts by chance, so those need the same name too.
-        if name != ONLY_STUDY or not own:
-            own.append(_mark(f"{totals} {name}", np.bincount(study.arm)[study.arm]))
-        found += own
-    return tuple(found)
+        if name != ONLY_STUDY or not study_hashes:
+            study_hashes.append(_hash(f"{totals} {name}", np.bincount(study.arm)[study.arm]))
+        hashes += study_hashes
+    return tuple(hashes)
 
 
 def _measurements(dataset: Dataset, study: Study) -> Iterator[NDArray]:
-    """The covariates that tell a study apart, and then such other columns as are not counters."""
+    """Yield the covariates with many values, and then other such columns that are not integers."""
     frame, covariates = dataset.frame, dataset.preprocessing.roles.covariates
     columns = [Column.read(frame, name).values for name in sorted(covariates, key=str)]
     for k, values in enumerate([*columns, *frame.select_dtypes(float).to_numpy(float).T]):
-        own = values[study.row]
-        if own.dtype == float and _is_telling(own):
-            yield from [own] * bool(k < len(columns) or (own != own.round())[~np.isnan(own)].any())
+        in_study = values[study.row]
+        if in_study.dtype != float or not _is_telling(in_study):
+            continue
+        is_covariate = k < len(columns)
+        if is_covariate or (in_study != in_study.round())[~np.isnan(in_study)].any():
+            yield in_study
 
 
 def _is_telling(values: NDArray) -> bool:
+    """Whether a column has enough distinct values to tell one study from another."""
     return len(np.unique(values)) > _TELLING
 
 
-def _mark(text: str, values: NDArray) -> str:
+def _hash(text: str, values: NDArray) -> str:
     with np.errstate(over="ignore"):  # single precision survives a trip through a text file
         raw = np.sort(np.nan_to_num(values.astype("<f4"), nan=-np.inf) + 0).tobytes()
-    return hashlib.sha256(text.encode() + raw).hexdigest()[:_MARK_DIGITS]
+    return hashlib.sha256(text.encode() + raw).hexdigest()[:_HASH_DIGITS]
 
 
 def check_files(dataset: Dataset, settings: Settings) -> list[str]:
-    """Refuse evidence that would be counted twice or misread, and warn of doubts. Returns notes."""
+    """Refuse evidence that would count twice or be misread, and warn of any doubts."""
     preprocessing, trials, notes = dataset.preprocessing, dataset.trials, list[str]()
     if not trials.evidence_files:
         return []
     seen = {
-        mark: f"study {name!r} in the data"
+        data_hash: f"study {name!r} in the data"
         for k, name in enumerate(preprocessing.studies)
-        for mark in marks(dataset, [k])
+        for data_hash in marks(dataset, [k])
     }
     for number, file in trials.evidence_files.items():
         rule = preprocessing.roles.externals[number - len(trials.pairs)]
-        if same := [seen[mark] for mark in file.summary.data_hashes if mark in seen]:
+        if same := [seen[h] for h in file.summary.data_hashes if h in seen]:
             raise ValueError(
                 f"The same study is given twice: the evidence of the external rule {rule.name!r} "
                 f"is from the patients of {same[0]}, who would count double. Leave one out, or "
@@ -167,7 +177,7 @@ def check_files(dataset: Dataset, settings: Settings) -> list[str]:
         "IntLS borrows only the external rules. Their evidence serves similarity, "
         "average_effects() and effect(arms=...); IntLF learns the rules from it too."
     )
-    return notes + [unused] * (settings.method == "IntLS")
+    return notes + ([unused] if settings.method == "IntLS" else [])
 
 
 def _refuse_other_endpoint(
@@ -175,30 +185,30 @@ def _refuse_other_endpoint(
 ) -> None:
     called = {"competing": "a competing event", "is_probability": "an outcome from 0 to 1"}
     for name, value in vars(theirs).items():
-        if value != (own := getattr(ours, name)):
+        if value != (our_value := getattr(ours, name)):
             raise ValueError(
                 f"The evidence of the external rule {rule.name!r} is for another quantity: it "
-                f"differs in {called.get(name, name)}, which is {value!r} there and {own!r} here. "
-                "Fit both alike, or save that rule without evidence and use IntLS."
+                f"differs in {called.get(name, name)}, which is {value!r} there and {our_value!r} "
+                "here. Fit both alike, or save that rule without evidence and use IntLS."
             )
 
 
 def _doubts(dataset: Dataset, rule: ExternalRule, file: EvidenceFile) -> Iterator[str]:
-    label, foreign = (
-        dataset.preprocessing.roles.outcome.label,
-        dataset.trials.all_patients.evidence_terms,
-    )
-    assert foreign is not None
+    """Yield warnings about a file's units and outcome, and refuse one that cannot be read here."""
+    label = dataset.preprocessing.roles.outcome.label
+    evidence_terms = dataset.trials.all_patients.evidence_terms
+    assert evidence_terms is not None
     names = np.take(rule.design.names, file.summary.terms.columns)
-    lines = foreign[:, file.columns][:, : len(names)]
-    if len(lines) < (least := 3 * len(names) // 2 + _SPARE_ROWS):
+    linear_terms = evidence_terms[:, file.columns][:, : len(names)]
+    if len(linear_terms) < (least := 3 * len(names) // 2 + _SPARE_ROWS):
         raise ValueError(
             f"The evidence of the external rule {rule.name!r} has {len(names)} terms, and it takes "
-            f"{least} patients here to read them, not {len(lines)}. Ask for one with fewer terms."
+            f"{least} patients here to read them, not {len(linear_terms)}. Ask for one with fewer "
+            "terms."
         )
-    far = np.abs(lines.mean(axis=0)) > _FAR_SDS * np.maximum(lines.std(axis=0), 1)
+    far = np.abs(linear_terms.mean(axis=0)) > _FAR_SDS * np.maximum(linear_terms.std(axis=0), 1)
     where = f"far from their values in the study of the external rule {rule.name!r}"
-    if (absurd := ~(np.abs(lines).max(axis=0) < _ABSURD_SDS)).any():
+    if (absurd := ~(np.abs(linear_terms).max(axis=0) < _ABSURD_SDS)).any():
         raise ValueError(f"{listing(names[absurd].tolist())} lie too {where}. Check the units.")
     if far.any():
         yield f"The values of {listing(names[far].tolist())} lie {where}. Check the units."

@@ -21,58 +21,72 @@ _FALSE_ALARMS = 0.002  # over all the columns, arms and patients of one call
 _FAR = 0.5  # SDs beyond the last patient
 _TAIL_SHARE, _MIN_TAIL, _MIN_TAIL_SCALE = 0.1, 5, 0.25
 
+# Fewer patients than this at the horizon, or a smaller chance of being followed to it, and a
+# handful of patients carry the estimate.
+_FEW_AT_RISK, _FEW_FOLLOWED = 10, 0.1
+_MOSTLY_FOLLOWED = 0.9  # then it is events, not losses, that left few at the horizon
+# An arm has died out if this many of its last patients had an event, so that those of a training
+# fold did too, and none of them stands for more than this share of the arm, lost earlier.
+_LAST_PATIENTS, _MAX_STOOD_FOR = 5, 0.05
+
 
 @dataclass(frozen=True)
 class ExtremesTest:
-    """A ``level`` of significance, for patients who come in independent units of some ``size``."""
+    """Tests of whether extreme values are due to chance, at a ``level`` of significance.
+
+    Patients come in independent units of this mean ``size``.
+    """
 
     level: float
     size: float
 
     @classmethod
     def of(cls, trials: Trials, count: int) -> "ExtremesTest":
-        """One of ``count`` tests. A group's rows may all have one value, so they count as one."""
+        """Set up one of ``count`` tests. A group's rows may share a value, so they count as one."""
         sizes = [np.bincount(s.group)[s.group] for s in trials.studies if s.group is not None]
         size = float(np.concatenate(sizes).mean()) if sizes else 1.0
         return cls(_FALSE_ALARMS / max(count, 1), size)
 
     def are_apart(self, count: float, among: float, others: float) -> bool:
-        """Whether it is no chance that ``count`` patients are all among so many, not the others."""
+        """Fisher's exact test that ``count`` patients are all ``among`` some, not ``others``."""
         sizes = np.array([among, among + others - count, among - count, among + others])
         return bool(np.exp(gammaln(sizes / self.size + 1) @ [1, 1, -1, -1]) < self.level)
 
-    def is_beyond(self, given: NDArray, value: float, count: int) -> bool:
-        """Whether it is no chance that the highest of ``count`` patients has this ``value``."""
-        given = np.sort(given)[:: -round(self.size)]
-        if len(given) <= _MIN_TAIL or not np.ptp(given):
+    def is_beyond(self, treated: NDArray, value: float, count: int) -> bool:
+        """Test that the highest ``value`` of ``count`` patients is beyond the ``treated``."""
+        treated = np.sort(treated)[:: -round(self.size)]
+        if len(treated) <= _MIN_TAIL or not np.ptp(treated):
             return False
-        chance = _chance_above(given, value)
-        if given.min() >= 0:  # such a column is often skewed, and its log less so
-            unit = given[given > 0].min()
-            chance = max(chance, _chance_above(np.log(given + unit), np.log(value + unit)))
-        return chance * count < self.level
+        probability = _tail_probability(treated, value)
+        if treated.min() >= 0:  # such a column is often skewed, and its log less so
+            unit = treated[treated > 0].min()
+            probability = max(
+                probability, _tail_probability(np.log(treated + unit), np.log(value + unit))
+            )
+        return probability * count < self.level
 
 
-def _chance_above(given: NDArray, value: float) -> float:
-    """That of a patient so far above the ``given`` ones, whose tail is taken to be exponential."""
-    tail = np.sort(given)[-max(int(_TAIL_SHARE * len(given)), _MIN_TAIL) - 1 :]
-    scale = max(np.mean(tail[1:] - tail[0]), _MIN_TAIL_SCALE * given.std())
-    return (1 + (value - tail[-1]) / scale / len(tail)) ** (1 - len(tail)) / (len(given) + 1)
+def _tail_probability(treated: NDArray, value: float) -> float:
+    """Return the probability of a value so far above the ``treated``, with an exponential tail."""
+    tail = np.sort(treated)[-max(int(_TAIL_SHARE * len(treated)), _MIN_TAIL) - 1 :]
+    scale = max(np.mean(tail[1:] - tail[0]), _MIN_TAIL_SCALE * treated.std())
+    return (1 + (value - tail[-1]) / scale / len(tail)) ** (1 - len(tail)) / (len(treated) + 1)
 
 
-def _far_above(given: NDArray, values: NDArray, studied: NDArray, test: ExtremesTest) -> NDArray:
-    """Mask of the values that are far above the ``given`` ones, unless chance explains them.
+def _far_above(treated: NDArray, values: NDArray, studied: NDArray, test: ExtremesTest) -> NDArray:
+    """Mark the values that are far above the ``treated`` ones, unless chance explains them.
 
-    It does not where they are many or very far, or where many other ``studied`` patients are there.
+    Chance does not explain them if they are many or very far, or if many other ``studied`` patients
+    are there too.
     """
-    far, others = (own > given.max() + _FAR * given.std() for own in (values, studied))
+    far, others = (column > treated.max() + _FAR * treated.std() for column in (values, studied))
     count = np.isfinite(values).sum()
     return far & bool(
         far.any()
         and (
-            test.is_beyond(given, values[far].max(), count)
-            or test.are_apart(far.sum(), count, len(given))
-            or test.are_apart(others.sum(), len(studied), len(given))
+            test.is_beyond(treated, values[far].max(), count)
+            or test.are_apart(far.sum(), count, len(treated))
+            or test.are_apart(others.sum(), len(studied), len(treated))
         )
     )
 
@@ -90,25 +104,25 @@ def _is_measurement(dataset: Dataset, name: str, column: Column) -> bool:
 
 
 def _outside(
-    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+    known: Column, treated: NDArray, asked: Column, test: ExtremesTest
 ) -> tuple[NDArray, str]:
-    """For a measurement: the patients far outside the ``given`` rows' range, and that range."""
-    values = known.values[given & ~known.missing]
+    """For a number, mark the patients far outside the ``treated`` range, and describe it."""
+    values = known.values[treated & ~known.missing]
     if len(values) <= _MIN_TAIL or not np.ptp(values):
-        return _unlike(known, given, asked, test)
-    new, others = asked.values.astype(float), known.values[~given & ~known.missing]
+        return _unlike(known, treated, asked, test)
+    new, others = asked.values.astype(float), known.values[~treated & ~known.missing]
     far = _far_above(values, new, others, test) | _far_above(-values, -new, -others, test)
     return far, f"ran from {values.min():.4g} to {values.max():.4g}"
 
 
 def _unlike(
-    known: Column, given: NDArray, asked: Column, test: ExtremesTest
+    known: Column, treated: NDArray, asked: Column, test: ExtremesTest
 ) -> tuple[NDArray, str]:
-    """For labels: the patients with one that the ``given`` rows lack beyond chance."""
+    """For a category, mark the patients with a label that the ``treated`` lack beyond chance."""
     levels = known.levels()
     codes = known.codes(levels)
     inside, everywhere = (
-        np.bincount(codes[rows & (codes >= 0)], minlength=len(levels)) for rows in (given, True)
+        np.bincount(codes[rows & (codes >= 0)], minlength=len(levels)) for rows in (treated, True)
     )
     test, others = replace(test, level=test.level / len(levels)), everywhere.sum() - inside.sum()
     lacking = [
@@ -123,7 +137,7 @@ def check_reach(
     dataset: Dataset, frame: pd.DataFrame, columns: list[str], arms: Iterable[int]
 ) -> None:
     """Warn, by column, of the patients in ``frame`` who are unlike all those given some arm."""
-    studies, arms, found = dataset.trials.studies, list(arms), []
+    studies, arms, problems = dataset.trials.studies, list(arms), []
     rows, arm = (
         np.concatenate([getattr(study, name) for study in studies]) for name in ("row", "arm")
     )
@@ -134,50 +148,43 @@ def check_reach(
         for code in arms:
             far, how = (_outside if is_numeric else _unlike)(known, arm == code, asked, test)
             if far.any():
-                found.append(
-                    f"{name!r} {how} in those given {dataset.preprocessing.arms[code]!r} ({far.sum()})"
+                problems.append(
+                    f"{name!r} {how} in those given {dataset.preprocessing.arms[code]!r} "
+                    f"({far.sum()})"
                 )
-    if found:
-        more = f"; and {len(found) - 6} more" * (len(found) > 6)
+    if problems:
+        more = f"; and {len(problems) - 6} more" if len(problems) > 6 else ""
         warn(
             f"Some of these {len(frame)} patients lie far outside those who were given an arm: "
-            f"{'; '.join(found[:6])}{more}. For them, the comparison is an extrapolation. Check "
+            f"{'; '.join(problems[:6])}{more}. For them, the comparison is an extrapolation. Check "
             "the units, or choose among the other arms.",
             OverlapWarning,
         )
 
 
-# Fewer patients than this at the horizon, or a smaller chance of being followed to it, and a
-# handful of patients carry the estimate.
-_FEW_AT_RISK, _FEW_FOLLOWED = 10, 0.1
-_MOSTLY_FOLLOWED = 0.9  # then it is events, not losses, that left few at the horizon
-# An arm has died out if this many of its last patients had an event, so that those of a training
-# fold did too, and none of them stands for more than this share of the arm, lost earlier.
-_LAST_PATIENTS, _MAX_STOOD_FOR = 5, 0.05
-
-
 @dataclass(frozen=True)
 class _Arm:
-    """One arm's known times, and which of them ended in an event of either kind."""
+    """One arm's observed times, and which of them ended in an event of either kind."""
 
     time: NDArray
     ended: NDArray
 
     @property
     def is_complete(self) -> bool:
-        """Whether it has run out of patients through events, so that any horizon is known."""
+        """Whether events have left no patients at risk, so that any horizon can be estimated."""
         last = np.sort(self.time)[-_LAST_PATIENTS:][0]
         stood_for = (1 / uncensored_probability(self.time, self.ended, last) - 1) / len(self.time)
         return bool(self.ended[self.time >= last].all() and stood_for <= _MAX_STOOD_FOR)
 
     def is_thin(self, horizon: float) -> bool:
+        """Whether too few patients are followed to the horizon."""
         followed = uncensored_probability(self.time, self.ended, horizon)
         few = (self.time >= horizon).sum() < _FEW_AT_RISK
         return followed < (_MOSTLY_FOLLOWED if few else _FEW_FOLLOWED)
 
 
 def _suggested_horizon(arms: Sequence[_Arm]) -> float:
-    """A round time that enough patients reach, in every arm whose follow-up sets a limit."""
+    """Return a round time that enough patients reach, in every arm whose follow-up is limited."""
     follow_ups = [arm.time for arm in arms if arm.is_thin(np.inf) or not arm.is_complete]
     follow_ups = follow_ups or [arm.time for arm in arms]
     reached = min(
@@ -191,7 +198,7 @@ def _suggested_horizon(arms: Sequence[_Arm]) -> float:
 def check_follow_up(
     trials: Trials, settings: Settings, label: str, studies: Sequence[Any], arms: Sequence[Any]
 ) -> list[str]:
-    """Refuse a horizon that the data cannot speak to, and warn of one that they barely can."""
+    """Refuse a horizon beyond the follow-up, and warn of one that few patients reach."""
     cells, horizon = {}, settings.horizon
     for name, study in zip(studies, trials.studies, strict=True):
         for arm in np.unique(study.arm[~np.isnan(study.y)]):
@@ -222,7 +229,7 @@ def check_follow_up(
                 f"{label} has no events by horizon={horizon:g} in {name}. Check that 1 "
                 "marks an event, or use a later horizon."
             )
-        if settings.estimand == "survival" and _nobody_is_spared(study, horizon):
+        if settings.estimand == "survival" and _everyone_has_event(study, horizon):
             raise ValueError(
                 f"{label} leaves nobody in {name} event-free at horizon={horizon:g}, so "
                 f"there is nothing to compare. Use an earlier one, such as {advice}."
@@ -234,7 +241,7 @@ def check_follow_up(
     ]
     if not few:
         return []
-    more = f"; and {len(few) - 8} more" * (len(few) > 8)
+    more = f"; and {len(few) - 8} more" if len(few) > 8 else ""
     note = (
         f"Few patients are followed to horizon={horizon:g}: {'; '.join(few[:8])}{more}. "
         f"Estimates may be unstable; consider an earlier one, such as {advice}."
@@ -243,5 +250,5 @@ def check_follow_up(
     return [note]
 
 
-def _nobody_is_spared(study: Study, horizon: float) -> bool:
+def _everyone_has_event(study: Study, horizon: float) -> bool:
     return horizon > np.nanmax(study.y) and not (study.had_any_event & ~study.had_event).any()

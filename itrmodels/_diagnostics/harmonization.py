@@ -1,6 +1,6 @@
 """Whether each column means the same in every study.
 
-Populations differ, so a difference alone is no fault. Each check looks for the mark of one cause.
+Populations differ, so a difference alone is no fault. Each check looks for the signs of one cause.
 """
 
 import re
@@ -29,9 +29,24 @@ _MOST_TERMS = 30  # more would tell no more rows apart
 _MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two arms can be identical by chance
 _LEAST_SHARED, _OVER_CHANCE = 10, 10  # identical rows, and their multiple of what chance gives
 
+_MIN_PATIENTS = 20  # for a study's quartiles
+_MIN_COUNT = 10  # for a value that another study lacks to be no chance
+_MOST_CODES = 6  # in a scale that might start at 0 or at 1
+# Such as -1, -8, -99, 9, 77, 98, 888, 997 and 999.9.
+_MISSING_CODE = re.compile(r"-[1789]|-?(9+|9+[78]|88+|77+)(\.9+)?")
+_YES_AND_NO = {(0, 1), (1, 2), (-1, 1), (0, 100), (-0.5, 0.5)}  # and not, say, two doses
+# A change of unit multiplies every value by at least this, as miles to kilometres does. It moves
+# the logs by more than two of their SDs, and changes that SD by less than the same factor.
+_UNIT_FACTOR, _UNIT_SDS = 1.5, 2
+# What can be zero or negative shows its unit only in its spread, which studies share less closely.
+_SPREAD_FACTOR = 5  # below that from weeks to days
+_TRIMMED = 0.01  # from each end of a study's range, which one stray value must not stretch
+_IQR_IN_SDS, _LOG_IQR_SE = 1.349, 1.166  # of a normal sample; the latter is over its size's root
+_SPREAD_SES = 2.5
+
 
 def reversed_scales(dataset: Dataset) -> Iterator[str]:
-    """A term that clearly rises with the outcome in some studies, and clearly falls in others."""
+    """Warn of a term that clearly rises with the outcome in some studies, and falls in others."""
     preprocessing, outcome = dataset.preprocessing, dataset.preprocessing.roles.outcome.label
     z = np.array([_associations(study) for study in dataset.trials.studies])
     clear = np.where(np.abs(z) > _CLEAR_Z, z, 0)
@@ -46,14 +61,14 @@ def reversed_scales(dataset: Dataset) -> Iterator[str]:
         if (agrees[k] & (agrees.sum(axis=0) > 1)).any():  # other terms keep their direction
             suspect = names
         yield (
-            f"The outcome {outcome!r} goes one way with {names} in study {preprocessing.studies[k]!r}, "
-            f"and the other way in {other!r}. Check whether the scale or the coding of {suspect} "
-            "is reversed there."
+            f"The outcome {outcome!r} goes one way with {names} in study "
+            f"{preprocessing.studies[k]!r}, and the other way in {other!r}. Check whether the "
+            f"scale or the coding of {suspect} is reversed there."
         )
 
 
 def _associations(study: Study) -> NDArray:
-    """The z-value of each term's correlation with the outcome, in arms that count equally."""
+    """Return the z-value of each term's correlation with the outcome, weighting arms equally."""
     if len(study) > MOST_ROWS:
         study = study.take(np.arange(len(study))[subsample_rows(MOST_ROWS, len(study))])
     y, weight = study.y, 1 / np.bincount(study.arm)[study.arm]
@@ -61,12 +76,12 @@ def _associations(study: Study) -> NDArray:
         y = y * study.event.sum() / (np.nansum(y) or 1.0) - study.event
     x, y = impute_column_means(study.x), impute_column_means(y[:, None])[:, 0]
     y = weight * (y - np.bincount(study.arm, weight * y)[study.arm])
-    parts = group_sums((x - weight @ x / weight.sum()) * varies(x) * y[:, None], study.group)
-    return parts.sum(axis=0) / np.sqrt((parts**2).sum(axis=0) + 1e-300)
+    scores = group_sums((x - weight @ x / weight.sum()) * varies(x) * y[:, None], study.group)
+    return scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0) + 1e-300)
 
 
 def shared_patients(dataset: Dataset) -> Iterator[str]:
-    """Rows that agree in the arm, the outcome and every term far more often than within a study."""
+    """Warn of two studies that have far more identical rows than chance gives within a study."""
     studies, names = dataset.trials.studies, dataset.preprocessing.studies
     sizes = np.array([len(study) for study in studies])
     pattern, distinct = pd.factorize(np.concatenate([_signature(study) for study in studies]))
@@ -81,11 +96,11 @@ def shared_patients(dataset: Dataset) -> Iterator[str]:
     matches = np.where(np.triu(matches, 1) >= least, matches, 0)
     # Coarse rows match by chance, but the whole of an arm does not.
     seen: dict[bytes, int] = {}
-    for k, (own, patterns) in enumerate(
+    for k, (patients, patterns) in enumerate(
         zip(studies, np.split(pattern, sizes.cumsum()[:-1]), strict=True)
     ):
-        for arm in np.unique(own.arm):
-            rows = np.sort(patterns[own.arm == arm])
+        for arm in np.unique(patients.arm):
+            rows = np.sort(patterns[patients.arm == arm])
             first = seen.setdefault(rows.tobytes(), k)
             if first != k and len(rows) >= _MIN_ROWS and len(np.unique(rows)) >= _MIN_PATTERNS:
                 matches[first, k] = max(matches[first, k], len(rows))
@@ -101,27 +116,11 @@ def shared_patients(dataset: Dataset) -> Iterator[str]:
 
 
 def _signature(study: Study) -> NDArray:
-    """A number that is the same for identical rows, and hardly ever for others."""
+    """Return a number that is the same for identical rows, and hardly ever for others."""
     signature = np.zeros(len(study))
     for k, column in enumerate([study.arm, study.y, *study.x.T[:_MOST_TERMS]], 1):
         signature += np.sin(k) * np.where(np.isnan(column), np.pi, column)
     return signature
-
-
-_MIN_PATIENTS = 20  # for a study's quartiles
-_MIN_COUNT = 10  # for a value that another study lacks to be no chance
-_MOST_CODES = 6  # in a scale that might start at 0 or at 1
-# Such as -1, -8, -99, 9, 77, 98, 888, 997 and 999.9.
-_MISSING_CODE = re.compile(r"-[1789]|-?(9+|9+[78]|88+|77+)(\.9+)?")
-_YES_AND_NO = {(0, 1), (1, 2), (-1, 1), (0, 100), (-0.5, 0.5)}  # and not, say, two doses
-# A change of unit multiplies every value by at least this, as miles to kilometres does. It moves
-# the logs by more than two of their SDs, and changes that SD by less than the same factor.
-_UNIT_FACTOR, _UNIT_SDS = 1.5, 2
-# What can be zero or negative shows its unit only in its spread, which studies share less closely.
-_SPREAD_FACTOR = 5  # below that from weeks to days
-_TRIMMED = 0.01  # from each end of a study's range, which one stray value must not stretch
-_IQR_IN_SDS, _LOG_IQR_SE = 1.349, 1.166  # of a normal sample; the latter is over its size's root
-_SPREAD_SES = 2.5
 
 
 @dataclass(frozen=True)
@@ -142,13 +141,13 @@ class _Values:
         return bool(np.count_nonzero(self.values[1:] != self.values[:-1]) < _MOST_CODES)
 
     @cached_property
-    def spread(self) -> float:
+    def iqr(self) -> float:
         """The interquartile range."""
         return self.quantile(0.75) - self.quantile(0.25)
 
     @cached_property
     def range(self) -> float:
-        """That of the middle nine tenths."""
+        """The range from the 5th to the 95th percentile."""
         return self.quantile(0.95) - self.quantile(0.05)
 
     @cached_property
@@ -173,8 +172,8 @@ def check_harmonization(dataset: Dataset) -> list[str]:
         if column.values.dtype == object and len(rows) > 1:
             notes += _other_labels(column, rows, preprocessing.studies)
         elif column.values.dtype.kind in "bf":
-            known = (np.sort(1.0 * column.values[own[~column.missing[own]]]) for own in rows)
-            studies = [own for own in map(_Values, preprocessing.studies, known) if len(own.values)]
+            known = (np.sort(1.0 * column.values[r[~column.missing[r]]]) for r in rows)
+            studies = [s for s in map(_Values, preprocessing.studies, known) if len(s.values)]
             causes = [
                 # Follow-up may end on day 99 or 999.
                 () if is_time and name in outcomes else _missing_code(name, studies),
@@ -191,14 +190,14 @@ def check_harmonization(dataset: Dataset) -> list[str]:
 
 
 def _missing_code(name: str, studies: Sequence[_Values]) -> Iterator[str]:
-    """A usual code, which lies well apart from the other values."""
+    """Warn of a usual code for a missing value, such as -99, far from the other values."""
     for study, step in product(studies, (1, -1)):
         if not _is_code(study.values[::step][0]):
             continue
         distinct = np.unique(study.values)[::step]
         codes = list(takewhile(_is_code, distinct))
         if len(codes) == len(distinct) == 1:  # the study may not have measured it at all
-            rest = np.sort(np.hstack([own.values for own in studies]))
+            rest = np.sort(np.hstack([other.values for other in studies]))
         else:
             rest = study.values
         # A run of codes may end in true values, as 99, 98 and 97 may among ages.
@@ -206,7 +205,7 @@ def _missing_code(name: str, studies: Sequence[_Values]) -> Iterator[str]:
             rest = rest[rest != code]
             count = np.isin(study.values, codes[: k + 1]).sum()
             if _stands_apart(code, count, rest[::step]):
-                listed = " or ".join(f"{own:g}" for own in sorted(codes[: k + 1]))
+                listed = " or ".join(f"{value:g}" for value in sorted(codes[: k + 1]))
                 yield (
                     f"In study {study.study!r}, {name!r} is {listed} in {count} of its rows, and "
                     f"otherwise runs from {rest[0]:.4g} to {rest[-1]:.4g}. If that is a code for a "
@@ -233,7 +232,7 @@ def _stands_apart(code: float, count: int, rest: NDArray) -> bool:
 
 
 def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
-    """Two ways to write yes and no, or a short scale that starts at 0 here and at 1 there."""
+    """Warn of two codings of yes and no, or of a short scale that starts at 0 here and 1 there."""
     by_codes: dict[tuple, Any] = {}
     for study in studies if len(studies) > 1 else ():
         if not study.is_short_scale:
@@ -244,7 +243,7 @@ def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
     for first, second in product(by_codes, repeat=2):
         is_shifted = first[0] == 0 and second == tuple(code + 1 for code in first)
         if is_shifted or (first < second and {first, second} <= _YES_AND_NO):
-            ours, theirs = (", ".join(f"{code:g}" for code in own) for own in (first, second))
+            ours, theirs = (", ".join(f"{code:g}" for code in coding) for coding in (first, second))
             yield (
                 f"{name!r} has the values {ours} in study {by_codes[first]!r}, but {theirs} in "
                 f"{by_codes[second]!r}. If that is another coding of the same thing, recode it."
@@ -252,11 +251,14 @@ def _other_codes(name: str, studies: Sequence[_Values]) -> Iterator[str]:
 
 
 def _ranges_apart(name: str, studies: Sequence[_Values], test: ExtremesTest) -> Iterator[str]:
-    varying = [own for own in studies if own.quantile(_TRIMMED) < own.quantile(1 - _TRIMMED)]
+    """Warn of two studies whose ranges do not overlap."""
+    varying = [
+        study for study in studies if study.quantile(_TRIMMED) < study.quantile(1 - _TRIMMED)
+    ]
     if len(varying) < 2:
         return
-    low = min(varying, key=lambda own: own.quantile(1 - _TRIMMED))
-    high = max(varying, key=lambda own: own.quantile(_TRIMMED))
+    low = min(varying, key=lambda study: study.quantile(1 - _TRIMMED))
+    high = max(varying, key=lambda study: study.quantile(_TRIMMED))
     sizes = len(low.values), len(high.values)
     if low.quantile(1 - _TRIMMED) < high.quantile(_TRIMMED) and test.are_apart(sizes[0], *sizes):
         yield (
@@ -267,13 +269,13 @@ def _ranges_apart(name: str, studies: Sequence[_Values], test: ExtremesTest) -> 
 
 
 def _other_unit(name: str, studies: Sequence[_Values], is_outcome: bool) -> Iterator[str]:
-    """One study's values are the typical study's times a factor, in level and in spread."""
-    studies = [own for own in studies if len(own.values) >= _MIN_PATIENTS and own.spread]
-    studies.sort(key=lambda own: own.spread)
+    """Warn of a study whose values are a multiple of the typical study's, in median and spread."""
+    studies = [s for s in studies if len(s.values) >= _MIN_PATIENTS and s.iqr]
+    studies.sort(key=lambda study: study.iqr)
     for study in studies:
         typical = studies[(len(studies) - 1) // 2]
         smaller, larger = sorted([study.log_sd, typical.log_sd])
-        factor = study.spread / typical.spread
+        factor = study.iqr / typical.iqr
         is_scaled = False
         if is_outcome or not smaller:
             # Among mostly tied values the quartiles jump, so the tails must agree with them.
@@ -294,23 +296,23 @@ def _other_unit(name: str, studies: Sequence[_Values], is_outcome: bool) -> Iter
 
 
 def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any]) -> Iterator[str]:
-    """A study whose own labels look like another spelling of those that it lacks."""
+    """Warn of a study whose labels look like another spelling of those that it lacks."""
     levels = column.levels()
     codes = column.codes(levels)
-    counts = np.array([np.bincount(codes[own] + 1, minlength=len(levels) + 1)[1:] for own in rows])
+    counts = np.array([np.bincount(codes[r] + 1, minlength=len(levels) + 1)[1:] for r in rows])
     _, first, sharing = np.unique(counts > 0, axis=0, return_index=True, return_counts=True)
     typical = first[sharing.argmax()]
     for k, study in enumerate(studies):
-        own, others = (
+        only_here, others = (
             [levels[j] for j in np.flatnonzero((counts[a] >= _MIN_COUNT) & (counts[b] == 0))]
             for a, b in ((k, typical), (typical, k))
         )
         # One study's sites are not another's either, but then no two studies have the same.
-        is_recoded = sharing.max() > 1 and 1 < len(own) == np.count_nonzero(counts[typical])
-        is_respelled = any(starmap(_stands_for, product(own, others)))
-        if (is_recoded and len(own) == len(others)) or is_respelled:
+        is_recoded = sharing.max() > 1 and 1 < len(only_here) == np.count_nonzero(counts[typical])
+        is_respelled = any(starmap(_stands_for, product(only_here, others)))
+        if (is_recoded and len(only_here) == len(others)) or is_respelled:
             yield (
-                f"{column.name!r} has the labels {listing(own)} in study {study!r}, but "
+                f"{column.name!r} has the labels {listing(only_here)} in study {study!r}, but "
                 f"{listing(others)} in {studies[typical]!r}. If they are another spelling of the "
                 "same, recode them, or they count as different categories."
             )
@@ -320,7 +322,7 @@ def _other_labels(column: Column, rows: Sequence[NDArray], studies: Sequence[Any
 def _stands_for(*labels: Any) -> bool:
     """Whether one label is the other's number, last word or first letters, whatever the case."""
     short, long = sorted(
-        (re.split(r"[\s_.]+", str(own).casefold().strip()) for own in labels),
+        (re.split(r"[\s_.]+", str(label).casefold().strip()) for label in labels),
         key=lambda words: len("".join(words)),
     )
     first, second = "".join(short), "".join(long)

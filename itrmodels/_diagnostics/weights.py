@@ -32,6 +32,14 @@ PROPENSITY, FOLLOW_UP, TARGET, CASE = "propensity", "follow-up", "target", "case
 OWN_PROPENSITY = "the propensity itself"
 _MOST_SDS = 3  # terms are tested within these, since a sum of skewed values is far from normal
 
+_EXTREME, _EXTREME_SHARE = EXTREME_PROPENSITY, 0.02
+_RARELY_FOLLOWED_SHARE = 0.05
+_MIN_EFFECTIVE_SHARE = 0.2
+# The usual limits of a standardized difference: negligible (Austin, 2009), and large (Rubin, 2001).
+_NEGLIGIBLE, _LARGE = 0.1, 0.25
+# In a table of counts, the outcome has few values, and the cells have several patients.
+_CELL_VALUES, _CELL_COUNT = 12, 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Balance:
@@ -41,7 +49,7 @@ class Balance:
     ----------
     patients, effective_size : of those who have a weight
     count_ratio : their weighted count, over that of the population
-    differences : by term, their weighted mean less the population's, in its SDs
+    differences : by term, their weighted mean minus the population's, in its SDs
     pvalues : for the count and then for each term, if the weights can be tested
     """
 
@@ -58,7 +66,7 @@ class Balance:
 def arm_balances(
     study: Study, settings: Settings, preprocessing: Preprocessing
 ) -> Iterator[Balance]:
-    """Each arm, weighted by its inverse propensity, against the whole study."""
+    """Compare each arm, weighted by its inverse propensity, with the whole study."""
     designs = preprocessing.design, preprocessing.outcome_design, preprocessing.propensity_design
     columns = {
         name: values[:, k]
@@ -84,14 +92,12 @@ def arm_balances(
 def follow_up_balances(
     study: Study, imputation: ImputationModel, preprocessing: Preprocessing
 ) -> Iterator[Balance]:
-    """In each arm that lost any, the patients whose outcome is known against all of them."""
+    """Compare each arm's weighted patients with an observed outcome to all its patients."""
     if imputation.outcome_model is None:
         return
     study = imputation.impute_covariates(study)
-    inverse, names = (
-        imputation.outcome_model.inverse_probability_weights(study),
-        preprocessing.design.names,
-    )
+    inverse = imputation.outcome_model.inverse_probability_weights(study)
+    names = preprocessing.design.names
     for arm in np.unique(study.arm[inverse == 0]):
         patients = study.take(study.arm == arm)
         terms = _standardized(list(patients.x.T[: len(names)]), patients.weight)
@@ -101,7 +107,7 @@ def follow_up_balances(
 def population_balances(
     study: Study, settings: Settings, preprocessing: Preprocessing
 ) -> Iterator[Balance]:
-    """Any case weights, which have nothing to be compared with, and any weights for a target."""
+    """Describe any case weights, and compare the reweighted patients with any target."""
     if np.ptp(study.weight):
         size = effective_size(study.weight)
         yield Balance(
@@ -109,12 +115,10 @@ def population_balances(
         )
     if settings.target is not None:
         x, target, is_balanced = terms_to_balance(study, settings)
-        x, target, weight = (
-            x[:, is_balanced],
-            target[:, is_balanced],
-            study.weight * study.target_weight,
-        )
-        gap = np.average(x, axis=0, weights=weight) - target.mean(axis=0)
+        x = x[:, is_balanced]
+        target = target[:, is_balanced]
+        weight = study.weight * study.target_weight
+        difference = np.average(x, axis=0, weights=weight) - target.mean(axis=0)
         sd = np.maximum(target.std(axis=0), x.std(axis=0))
         names = *preprocessing.design.names, *preprocessing.roles.candidates
         yield Balance(
@@ -123,12 +127,14 @@ def population_balances(
             patients=len(study),
             effective_size=effective_size(weight),
             names=[names[k] for k in np.flatnonzero(is_balanced)],
-            differences=np.where(np.abs(gap) > 1e-12, gap / np.maximum(sd, 1e-300), 0),
+            differences=np.where(
+                np.abs(difference) > 1e-12, difference / np.maximum(sd, 1e-300), 0
+            ),
         )
 
 
 def _standardized(columns: Sequence[NDArray], weight: NDArray) -> NDArray:
-    """As (patient, term), with any missing value at the mean."""
+    """Standardize the columns, as (patient, term), with any missing value at the mean."""
     terms = impute_column_means(np.reshape(columns, (len(columns), len(weight))).T)
     centred = terms - np.average(terms, axis=0, weights=weight)
     sd = np.sqrt(np.average(centred**2, axis=0, weights=weight))
@@ -138,14 +144,18 @@ def _standardized(columns: Sequence[NDArray], weight: NDArray) -> NDArray:
 def _balance(
     kind: str, arm: int, study: Study, inverse: NDArray, names: Sequence[str], terms: NDArray
 ) -> Balance:
-    """If the ``inverse`` probabilities are right, each less 1 has mean 0 whatever the terms."""
+    """Measure and test the balance that ``inverse`` probability weights achieve.
+
+    If the probabilities are right, each weight minus 1 has mean 0 whatever the terms are. The tests
+    are of its covariance with a constant and with each term.
+    """
     share, weight = study.weight / study.weight.sum(), study.weight * inverse
     tested = share[:, None] * np.c_[np.ones(len(share)), terms.clip(-_MOST_SDS, _MOST_SDS)]
-    parts = group_sums(tested * (inverse - 1)[:, None], study.group)
+    scores = group_sums(tested * (inverse - 1)[:, None], study.group)
     # Where a region has nobody with a weight, the observed variance is too small. So it is at
     # least what a simple random sample of as many patients would have.
     least = (1 / (share @ (inverse > 0)) - 1) * (tested**2).sum(axis=0)
-    variance = np.maximum((parts**2).sum(axis=0), least) + 1e-300
+    variance = np.maximum((scores**2).sum(axis=0), least) + 1e-300
     return Balance(
         kind=kind,
         arm=arm,
@@ -154,17 +164,8 @@ def _balance(
         count_ratio=float(share @ inverse),
         names=names,
         differences=weight @ terms / weight.sum(),
-        pvalues=2 * stdtr(max(len(parts) - 1, 1), -np.abs(parts.sum(axis=0)) / np.sqrt(variance)),
+        pvalues=2 * stdtr(max(len(scores) - 1, 1), -np.abs(scores.sum(axis=0)) / np.sqrt(variance)),
     )
-
-
-_EXTREME, _EXTREME_SHARE = EXTREME_PROPENSITY, 0.02
-_RARELY_FOLLOWED_SHARE = 0.05
-_MIN_EFFECTIVE_SHARE = 0.2
-# The usual limits of a standardized difference: negligible (Austin, 2009), and large (Rubin, 2001).
-_NEGLIGIBLE, _LARGE = 0.1, 0.25
-# In a table of counts, the outcome has few values, and the cells have several patients.
-_CELL_VALUES, _CELL_COUNT = 12, 3
 
 
 def check_weights(trials: Trials, settings: Settings, preprocessing: Preprocessing) -> list[str]:
@@ -177,12 +178,15 @@ def check_weights(trials: Trials, settings: Settings, preprocessing: Preprocessi
         if settings.propensity_model != "shares":  # which check_allocation tests
             problems = _extreme_propensities(study, settings.propensity_model != "known")
             balances += arm_balances(study, settings, preprocessing)
-        balances.sort(key=lambda own: -abs(own.count_ratio - 1))  # a count is the plainest sign
-        for own in balances:
-            problems += _problems(own, len(balances) * len(trials.studies), settings, preprocessing)
-        if counts := list(
-            _counts_of_patients(study, preprocessing)
-        ):  # of which the rest would follow
+        balances.sort(
+            key=lambda balance: -abs(balance.count_ratio - 1)
+        )  # a count is the plainest sign
+        for balance in balances:
+            problems += _problems(
+                balance, len(balances) * len(trials.studies), settings, preprocessing
+            )
+        counts = list(_counts_of_patients(study, preprocessing))
+        if counts:  # any other problem would follow from that
             notes += _warned(label, counts, DesignWarning)
         else:
             notes += _warned(label, problems, OverlapWarning)
@@ -195,7 +199,7 @@ def check_follow_up_weights(
     settings: Settings,
     preprocessing: Preprocessing,
 ) -> list[str]:
-    """The same for the weights that make up for dropout or censoring."""
+    """Warn of the weights for dropout or censoring. Returns the notes."""
     notes = []
     for label, study, imputation in zip(
         preprocessing.studies, trials.studies, imputations, strict=True
@@ -213,14 +217,16 @@ def check_follow_up_weights(
                 "followed to the end. For patients like them, results rest on the outcome model "
                 "alone."
             )
-        for own in balances:
-            problems += _problems(own, len(balances) * len(trials.studies), settings, preprocessing)
+        for balance in balances:
+            problems += _problems(
+                balance, len(balances) * len(trials.studies), settings, preprocessing
+            )
         notes += _warned(label, problems, OverlapWarning)
     return notes
 
 
 def _warned(study: object, problems: Sequence[str], category: type) -> list[str]:
-    """Only the first, of which the others are likely consequences."""
+    """Warn of only the first problem, since the others are likely to be its consequences."""
     notes = [f"In study {study!r}, {problem}" for problem in problems[:1]]
     for note in notes:
         warn(note, category)
@@ -228,48 +234,52 @@ def _warned(study: object, problems: Sequence[str], category: type) -> list[str]
 
 
 def _problems(
-    own: Balance, checks: int, settings: Settings, preprocessing: Preprocessing
+    balance: Balance, checks: int, settings: Settings, preprocessing: Preprocessing
 ) -> Iterator[str]:
-    """Those of one weight, which is one of so many ``checks``."""
-    rests_on_few = own.effective_size < _MIN_EFFECTIVE_SHARE * own.patients
-    size = f"the effective sample size is {own.effective_size:.0f} of {own.patients}"
-    if own.kind == TARGET:
+    """Yield the problems of one weight, with a Bonferroni correction for so many ``checks``."""
+    rests_on_few = balance.effective_size < _MIN_EFFECTIVE_SHARE * balance.patients
+    size = f"the effective sample size is {balance.effective_size:.0f} of {balance.patients}"
+    if balance.kind == TARGET:
         assert settings.target is not None
-        is_off = np.abs(own.differences) > _LARGE + 2 / np.sqrt(len(settings.target))
-        if is_off.any():
-            size += f", and the means of {listing(compress(own.names, is_off))} still differ"
-        if rests_on_few or is_off.any():
+        is_imbalanced = np.abs(balance.differences) > _LARGE + 2 / np.sqrt(len(settings.target))
+        if is_imbalanced.any():
+            size += (
+                f", and the means of {listing(compress(balance.names, is_imbalanced))} still differ"
+            )
+        if rests_on_few or is_imbalanced.any():
             yield (
                 f"overlap with the target is poor: {size}. Results rest on few patients; consider "
                 "a target nearer the trial."
             )
         return
-    where = "" if own.arm is None else f" in arm {preprocessing.arms[own.arm]!r}"
-    if own.pvalues is not None:
-        is_off = np.abs(np.r_[own.count_ratio - 1, own.differences]) > _NEGLIGIBLE
-        is_off &= own.pvalues < FALSE_ALARMS / checks / len(own.pvalues)
-        remedy = _remedy(own, settings, preprocessing)
-        if is_off[0]:
+    where = "" if balance.arm is None else f" in arm {preprocessing.arms[balance.arm]!r}"
+    if balance.pvalues is not None:
+        is_imbalanced = np.abs(np.r_[balance.count_ratio - 1, balance.differences]) > _NEGLIGIBLE
+        is_imbalanced &= balance.pvalues < FALSE_ALARMS / checks / len(balance.pvalues)
+        remedy = _remedy(balance, settings, preprocessing)
+        if is_imbalanced[0]:
             yield (
-                f"the {own.kind} does not fit the {own.patients} patients{where}: weighted by it, "
-                f"they add up to {own.count_ratio:.0%} of those whom they stand for. {remedy}"
+                f"the {balance.kind} does not fit the {balance.patients} patients{where}: weighted "
+                f"by it, they add up to {balance.count_ratio:.0%} of those whom they stand for. "
+                f"{remedy}"
             )
-        elif is_off.any():
-            names = listing(compress(own.names, is_off[1:]))
-            largest = np.abs(own.differences[is_off[1:]]).max()
+        elif is_imbalanced.any():
+            names = listing(compress(balance.names, is_imbalanced[1:]))
+            largest = np.abs(balance.differences[is_imbalanced[1:]]).max()
             yield (
-                f"the {own.kind} weights do not balance {names}{where}: the standardized "
+                f"the {balance.kind} weights do not balance {names}{where}: the standardized "
                 f"difference is {largest:.2f}. {remedy}"
             )
     if rests_on_few:
         yield (
-            f"a few patients carry the {own.kind} weights{where}: {size}. Results may be unstable. "
-            "Check the largest weights, and consider leaving out the patients who are like those."
+            f"a few patients carry the {balance.kind} weights{where}: {size}. Results may be "
+            "unstable. Check the largest weights, and consider leaving out the patients who are "
+            "like those."
         )
 
 
-def _remedy(own: Balance, settings: Settings, preprocessing: Preprocessing) -> str:
-    if own.kind == FOLLOW_UP:
+def _remedy(balance: Balance, settings: Settings, preprocessing: Preprocessing) -> str:
+    if balance.kind == FOLLOW_UP:
         return (
             "Estimates then rest on the outcome model. Add what explains the losses to the terms."
         )
@@ -288,7 +298,11 @@ def _remedy(own: Balance, settings: Settings, preprocessing: Preprocessing) -> s
 
 
 def _counts_of_patients(study: Study, preprocessing: Preprocessing) -> Iterator[str]:
-    """A table has many rows with the same terms, but no two alike, or else very uneven counts."""
+    """Warn of case weights that look like the counts of a frequency table.
+
+    Such a table has many rows with the same terms. Either no two of its rows are alike, or its
+    counts are very uneven.
+    """
     weight = study.weight
     if weight.mean() < _CELL_COUNT or (weight % 1).any() or len(np.unique(study.y)) > _CELL_VALUES:
         return
@@ -305,6 +319,7 @@ def _counts_of_patients(study: Study, preprocessing: Preprocessing) -> Iterator[
 
 
 def _extreme_propensities(study: Study, estimated: bool) -> list[str]:
+    """Describe poor overlap, if many propensities are extreme or any is at its bound."""
     extreme = np.minimum(study.probability, 1 - study.probability) < _EXTREME
     if extreme.mean() <= _EXTREME_SHARE and study.probability.min() > PROPENSITY_FLOOR:
         return []
@@ -313,9 +328,11 @@ def _extreme_propensities(study: Study, estimated: bool) -> list[str]:
         alone = np.count_nonzero(
             common_support_weight(study.probability, study.arm == arms[1]) < 0.5
         )
-        clipped += bool(alone) * (
-            f" {alone} have no counterpart in the other arm, so the effects are those in the rest."
-        )
+        if alone:
+            clipped += (
+                f" {alone} have no counterpart in the other arm, so the effects are those in the "
+                "rest."
+            )
     return [
         f"overlap is poor: {extreme.sum()} of {len(study)} patients have a propensity below "
         f"{_EXTREME} or above {1 - _EXTREME}.{clipped} Results may be unstable; consider keeping "

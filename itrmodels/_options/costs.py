@@ -17,24 +17,29 @@ from itrmodels._formula.size import MAX_COLUMNS
 from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
 
 
-def _by_arm(name: str, given: Any, dataset: Dataset) -> dict[int, Any]:
-    """What is given for some arms, by the arms' codes."""
-    given = {} if given is None else given.to_dict() if isinstance(given, pd.Series) else given
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {given!r}.")
-    arms, found = dataset.preprocessing.arms[: dataset.trials.n_arms], {}
-    for label, value in given.items():
+def _by_arm(name: str, argument: Any, dataset: Dataset) -> dict[int, Any]:
+    """Read a mapping from arm labels to values, and key it by the arms' codes."""
+    if argument is None:
+        return {}
+    if isinstance(argument, pd.Series):
+        argument = argument.to_dict()
+    if not isinstance(argument, Mapping):
+        raise TypeError(
+            f"{name} must map arms to numbers, such as {{'drug': 0.3}}, not {argument!r}."
+        )
+    arms, by_code = dataset.preprocessing.arms[: dataset.trials.n_arms], {}
+    for label, value in argument.items():
         if (arm := find_label(label, arms)) not in arms:
             raise ValueError(f"{name} names {label!r}, which is no arm. {suggestion(label, arms)}")
-        found[arms.index(arm)] = value
-    return found
+        by_code[arms.index(arm)] = value
+    return by_code
 
 
-def with_costs(dataset: Dataset, settings: Settings, given: Any) -> tuple[Dataset, Settings]:
-    """Both, with the costs. One that differs by patient is a term, so that rules can read it."""
+def with_costs(dataset: Dataset, settings: Settings, argument: Any) -> tuple[Dataset, Settings]:
+    """Add the costs. One that differs by patient becomes a term, so that the rules can use it."""
     costs: dict[int, Cost] = {}
     written = len(dataset.preprocessing.design.names)
-    for arm, value in _by_arm("cost", given, dataset).items():
+    for arm, value in _by_arm("cost", argument, dataset).items():
         label = dataset.preprocessing.arms[arm]
         if isinstance(value, str) or is_list_like(value):
             dataset, column = _with_cost_column(dataset, value, label)
@@ -60,10 +65,10 @@ def with_costs(dataset: Dataset, settings: Settings, given: Any) -> tuple[Datase
     return dataset, settings
 
 
-def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, int]:
-    """The dataset with a cost among its terms, and the cost's place there."""
+def _with_cost_column(dataset: Dataset, argument: Any, arm: Any) -> tuple[Dataset, int]:
+    """Add a cost to the dataset's terms, and return its column there too."""
     frame, preprocessing = dataset.frame, dataset.preprocessing
-    column = named_or_given(frame, given, f"cost[{arm}]")
+    column = named_or_given(frame, argument, f"cost[{arm}]")
     name = str(column.name)
     column.refuse_numbers_as_text()
     if (lacking := column.missing[dataset.used].sum()) > 0:
@@ -72,7 +77,7 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
             "everyone, whichever arm they got: a rule may recommend that arm to any of them."
         )
     values = column.take(dataset.used).numbers()
-    if not isinstance(given, str):
+    if not isinstance(argument, str):
         same = find_column(frame, name)
         if same is None or not np.array_equal(frame[same][dataset.used], values):
             name = name if same is None else f"cost[{arm}]"
@@ -104,12 +109,12 @@ def _with_cost_column(dataset: Dataset, given: Any, arm: Any) -> tuple[Dataset, 
     return dataset, place
 
 
-def read_budget(given: Any, dataset: Dataset) -> dict[int, float]:
-    """Each arm's largest share, if every study's patients can be treated within them."""
-    budget, preprocessing = _by_arm("budget", given, dataset), dataset.preprocessing
+def read_budget(argument: Any, dataset: Dataset) -> dict[int, float]:
+    """Read each arm's largest share, and refuse shares that cannot treat every patient."""
+    budget, preprocessing = _by_arm("budget", argument, dataset), dataset.preprocessing
     if not all(_arguments.is_number(share) and 0 <= share <= 1 for share in budget.values()):
         raise ValueError(
-            f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {given!r}."
+            f"budget must hold shares from 0 to 1, such as 0.3 for 30%, not {argument!r}."
         )
     for name, studies in preprocessing.layouts.items():
         arms = np.unique(dataset.trials.studies[studies[0]].arm)

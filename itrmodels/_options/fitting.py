@@ -27,6 +27,10 @@ from itrmodels._solver.trees import MAX_DEPTH
 from itrmodels.exceptions import DesignWarning, suggestion, warn
 from itrmodels.version import __version__
 
+_MIN_OUTCOMES = 10  # in an arm; two for each fold of the evaluation
+
+_UNEQUAL_SDS = 100  # the square of this is about the range of the default grid of penalties
+
 
 def _grid(name: str, value: Any) -> Grid:
     values = list(value) if np.ndim(value) == 1 else [value]
@@ -39,7 +43,7 @@ def _grid(name: str, value: Any) -> Grid:
 
 
 def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) -> dict[int, Any]:
-    """``value`` for each of these rules. A key is a rule's name, or a study's for all its rules."""
+    """Read ``value`` for each of these rules. A key names a rule, or a study for all its rules."""
     preprocessing = dataset.preprocessing
     if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
         value = value.to_dict()
@@ -55,33 +59,30 @@ def _by_donor(name: str, value: Any, dataset: Dataset, donors: Sequence[int]) ->
             raise ValueError(
                 f"{name} names {key!r}, which is no rule or donor here. {suggestion(key, known)}"
             )
-    found = {k: value.get(names[k], value.get(studies.get(k))) for k in donors}
-    return {k: entry for k, entry in found.items() if entry is not None}
+    entries = {k: value.get(names[k], value.get(studies.get(k))) for k in donors}
+    return {k: entry for k, entry in entries.items() if entry is not None}
 
 
 def rule_grids(name: str, value: Any, dataset: Dataset) -> dict[int, Grid]:
-    """Grids by rule."""
+    """Read a tuning parameter's grid for each rule."""
     by_rule = _by_donor(name, value, dataset, range(len(dataset.trials.pairs)))
     return {index: _grid(name, entry) for index, entry in by_rule.items()}
 
 
 def link_grids(name: str, value: Any, dataset: Dataset) -> dict[tuple[int, int], Grid]:
-    """Grids by rule and donor. A rule's entry may itself be a mapping by donor."""
+    """Read a kappa's grid for each rule and donor. A rule's entry may be a mapping by donor."""
     grids = {}
     for index, entry in _by_donor(name, value, dataset, range(len(dataset.trials.pairs))).items():
         donors = [link.donor for link in dataset.trials.donor_links(index)]
         # A rule without donors still has its entry checked.
         checked = entry if isinstance(entry, Mapping) else _grid(name, entry)
-        for donor, given in _by_donor(name, checked, dataset, donors).items():
-            grids[index, donor] = _grid(name, given)
+        for donor, donor_entry in _by_donor(name, checked, dataset, donors).items():
+            grids[index, donor] = _grid(name, donor_entry)
     return grids
 
 
-_MIN_OUTCOMES = 10  # in an arm; two for each fold of the evaluation
-
-
 def with_subgroups(dataset: Dataset, settings: Settings, fair: Any) -> tuple[Dataset, Settings]:
-    """Both, for a rule that is fair to these subgroups. Those without a value are one too."""
+    """Add the subgroups of ``fair``. The patients without a value form one subgroup."""
     if fair is None:
         return dataset, settings
     _refuse_other_options(dataset, settings)
@@ -133,9 +134,6 @@ def _refuse_small(dataset: Dataset) -> None:
         )
 
 
-_UNEQUAL_SDS = 100  # the square of this is about the range of the default grid of penalties
-
-
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """The arguments of ``fit``, with its defaults."""
@@ -160,8 +158,8 @@ class FitOptions:
 def specify_fit(
     dataset: Dataset, settings: Settings, options: FitOptions
 ) -> tuple[Dataset, Settings]:
-    """The model's dataset and plan, completed by the options of ``fit``."""
-    dataset, keep = _with_candidates(dataset, options.screen, settings.horizon)
+    """Complete the model's dataset and settings with the options of ``fit``."""
+    dataset, n_screened = _with_candidates(dataset, options.screen, settings.horizon)
     preset = _arguments.one_of("preset", options.preset, PRESETS)
     if settings.auxiliary and not PRESETS[preset].reads_effects:
         raise ValueError(
@@ -178,7 +176,7 @@ def specify_fit(
             "needs the patients themselves. Use the default preset, or IntLS."
         )
     if PRESETS[preset].codes_every_level:
-        dataset, settings = _with_every_level(dataset, settings, MAX_COLUMNS - keep)
+        dataset, settings = _with_every_level(dataset, settings, MAX_COLUMNS - n_screened)
     dataset, settings = with_costs(dataset, settings, options.cost)
     if options.fusion_weights is not None:
         if settings.method == "SepL":
@@ -210,8 +208,8 @@ def specify_fit(
         l1_ratio=float(l1_ratio),
         cv=_arguments.whole_number("cv", options.cv, 2),
         standardize=_arguments.flag("standardize", options.standardize),
-        screen=keep,
-        target=_target_with_candidates(dataset, settings) if keep else settings.target,
+        screen=n_screened,
+        target=_target_with_candidates(dataset, settings) if n_screened else settings.target,
         budget=read_budget(options.budget, dataset),
         **_tree_options(dataset, settings, options, preset),
         version=__version__,
@@ -267,17 +265,18 @@ def _tree_options(
 
 
 def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tuple[Dataset, int]:
-    """The dataset with the screen's columns, and how many of them to keep."""
+    """Add the screen's candidates to the dataset, and return how many of them are to be chosen."""
     if screen is None:
         return dataset, 0
     if not isinstance(screen, tuple | list) or len(screen) != 2:
         raise TypeError(f"screen must be (candidate columns, k), not {screen!r}.")
     names = extras.candidate_names(screen[0], dataset.preprocessing.design.names)
-    keep = min(_arguments.whole_number("screen's k", screen[1], 1), len(names))
-    if (width := dataset.preprocessing.design.width) + keep > MAX_COLUMNS:
+    n_screened = min(_arguments.whole_number("screen's k", screen[1], 1), len(names))
+    if (width := dataset.preprocessing.design.width) + n_screened > MAX_COLUMNS:
         raise ValueError(
-            f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {keep} to the formula's "
-            f"{width}, among which flags and terms left out count. Use a smaller k, or fewer terms."
+            f"screen would pass the limit of {MAX_COLUMNS} terms: it adds {n_screened} to the "
+            f"formula's {width}, among which missing-value indicators and terms left out count. "
+            "Use a smaller k, or fewer terms."
         )
     if dataset.auxiliary in names:
         raise ValueError(
@@ -285,19 +284,23 @@ def _with_candidates(dataset: Dataset, screen: Any, horizon: float | None) -> tu
             "be a candidate of screen. Leave it out."
         )
     dataset = dataset.with_candidates(names)
-    return replace(dataset, trials=dataset.trials.snapped_to_horizon(horizon)), keep
+    return replace(dataset, trials=dataset.trials.snapped_to_horizon(horizon)), n_screened
 
 
 def _with_every_level(dataset: Dataset, settings: Settings, limit: int) -> tuple[Dataset, Settings]:
-    """Both, with a column for each reference level, in the designs that have room for them.
+    """Add a column for each reference level, in the designs that have room for them.
 
     A user's estimator keeps the columns of its formula.
     """
-    names = ["outcome_design", *["propensity_design"] * (settings.propensity_model == "logistic")]
+    names = ["outcome_design"]
+    if settings.propensity_model == "logistic":
+        names.append("propensity_design")
     if settings.target is None or dataset.target is not None:  # 0.1.0 kept no target frame
         names.append("design")
     designs = {name: with_every_level(getattr(dataset.preprocessing, name)) for name in names}
-    designs = {name: own for name, own in designs.items() if own.implied and own.width <= limit}
+    designs = {
+        name: coded for name, coded in designs.items() if coded.implied and coded.width <= limit
+    }
     dataset = dataset.with_designs(**designs)
     if design := designs.get("design"):
         if settings.kernel != "tree":  # whose printed splits name the labels

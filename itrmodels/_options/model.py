@@ -29,9 +29,11 @@ from itrmodels._nuisance.learners import Learner
 from itrmodels._validation.evaluation_options import Endpoint
 from itrmodels.exceptions import MissingDataWarning, warn
 
+KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
+
 
 def with_second_outcome(dataset: Dataset, name: Hashable) -> Dataset:
-    """The dataset with this column of its frame as the second outcome."""
+    """Make this column of the dataset's frame its second outcome."""
     frame, roles = dataset.frame, dataset.preprocessing.roles
     column = Column.read(frame, name)
     # A change score is made of a baseline and a later value, and the latter may serve.
@@ -52,7 +54,7 @@ def with_second_outcome(dataset: Dataset, name: Hashable) -> Dataset:
 
 
 def _numbers(column: Column) -> NDArray:
-    """Two labels, or ordered ones, count by their places."""
+    """Read a column as numbers. Two labels, or ordered labels, are scored by their positions."""
     if column.values.dtype == object and (column.is_ordered or len(column.levels()) <= 2):
         return np.where(column.missing, np.nan, column.codes(column.levels()))
     return column.numbers()
@@ -62,27 +64,24 @@ def _notes(dataset: Dataset, values: NDArray) -> list[str]:
     """Refuse an outcome that no rule can use, and say where it is missing."""
     name, lacking = dataset.auxiliary, []
     populations = dataset.preprocessing.populations(dataset.trials)
-    for called, study in populations.items():
-        own = values[study.row]
-        seen = ~np.isnan(own)
-        fewest = min(seen[study.arm == arm].sum() for arm in np.unique(study.arm))
-        if fewest < MIN_VALUES or not np.ptp(own[seen]):
-            lacking.append(called)
+    for description, study in populations.items():
+        in_study = values[study.row]
+        is_observed = ~np.isnan(in_study)
+        fewest = min(is_observed[study.arm == arm].sum() for arm in np.unique(study.arm))
+        if fewest < MIN_VALUES or not np.ptp(in_study[is_observed]):
+            lacking.append(description)
     cause = f"is constant, or has fewer than {MIN_VALUES} values in an arm, in {', '.join(lacking)}"
     if len(lacking) == len(populations):
         raise ValueError(f"auxiliary={name!r} {cause}. Leave it out, or name another outcome.")
-    notes = [f"The second outcome {name!r} {cause}, and is not used there."] * bool(lacking)
+    notes = [f"The second outcome {name!r} {cause}, and is not used there."] if lacking else []
     for note in notes:
         warn(note, MissingDataWarning)
-    if gaps := np.isnan(values[dataset.used]).sum():
+    if n_missing := np.isnan(values[dataset.used]).sum():
         notes.append(
-            f"The second outcome {name!r} is missing for {gaps} patients, who are all kept. It is "
-            "assumed to be missing at random, given the arm, the terms and the main outcome."
+            f"The second outcome {name!r} is missing for {n_missing} patients, who are all kept. "
+            "It is assumed to be missing at random, given the arm, the terms and the main outcome."
         )
     return notes
-
-
-KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,13 +116,15 @@ def specify_model(
     formula: Callable[[FormulaReader], tuple[Response, Terms]],
     options: ModelOptions,
 ) -> tuple[Dataset, Settings]:
-    """The checked data, and the part of the plan that the model fixes.
+    """Check the data, and return them with the settings that the model fixes.
 
     ``formula`` is read once the columns with other roles are known.
     """
     settings, frame = _settings(method, options), reader.frame
-    given = {name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")}
-    role_columns, selected = read_roles(frame, by_study, options.subset, **given)
+    arguments = {
+        name: getattr(options, name) for name in ("treatment", "study", "weights", "groups")
+    }
+    role_columns, selected = read_roles(frame, by_study, options.subset, **arguments)
     named = [value for value in (options.subset, options.propensity) if isinstance(value, str)]
     strata, second = read_strata(options.strata, options.propensity, frame), []
     if options.auxiliary is not None:
@@ -200,32 +201,31 @@ def _settings(method: str, options: ModelOptions) -> Settings:
 
 
 def _named(model: Any, names: tuple[str, ...]) -> Any:
-    return (
-        model
-        if model is None or isinstance(model, str)
-        else Learner.from_estimator(model, NamedColumns(names))
-    )
+    """Wrap a scikit-learn estimator, so that it is given these column names."""
+    if model is None or isinstance(model, str):
+        return model
+    return Learner.from_estimator(model, NamedColumns(names))
 
 
 def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
     if hasattr(outcome_model, "predict_proba") and dataset.preprocessing.roles.pool:
         raise ValueError(
-            "outcome_model is a classifier, but with pool=True it is fitted to outcomes less their "
-            "study's level, which are not binary. Pass a regressor."
+            "outcome_model is a classifier, but with pool=True it is fitted to outcomes minus "
+            "their study's level, which are not binary. Pass a regressor."
         )
     is_complete = not any(np.isnan(study.y).any() for study in dataset.trials.studies)
     is_binary = dataset.trials.family.is_binary and is_complete
     if hasattr(outcome_model, "predict_proba") and not is_binary:
         raise ValueError(
             "outcome_model is a classifier, but the outcome is not binary, or has censored or "
-            "missing values, whose stand-ins are not. Pass a regressor."
+            "missing values, whose pseudo-outcomes are not. Pass a regressor."
         )
 
 
 def specify_endpoint(
     settings: Settings, outcome: Any, *, larger_is_better: Any, horizon: Any, estimand: Any
 ) -> Endpoint | None:
-    """The secondary outcome, if there is one. Only that may differ from the model's settings."""
+    """Read any secondary outcome. Only that may have settings which differ from the model's."""
     direction = settings.direction
     if larger_is_better is not None:
         direction = 1 if _arguments.flag("larger_is_better", larger_is_better) else -1
@@ -233,11 +233,11 @@ def specify_endpoint(
     estimand = None if estimand is None else _arguments.one_of("estimand", estimand, ESTIMANDS)
     if outcome is not None:
         return Endpoint(given=outcome, direction=direction, horizon=horizon, estimand=estimand)
-    for name, value, own in (
+    for name, value, model_value in (
         ("larger_is_better", direction, settings.direction),
         ("horizon", horizon, settings.horizon),
         ("estimand", estimand, settings.estimand),
     ):
-        if value not in (None, own):
+        if value not in (None, model_value):
             raise ValueError(f"{name} is for a secondary outcome=; the model sets its own.")
     return None
