@@ -27,6 +27,16 @@ from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._solver.kernels import Decision, Gaussian
 from itrmodels._solver.trees import MAX_DEPTH, Tree
 
+MAX_MARKS, _MARK_LENGTH = 10_000, 64
+# Amounts in SDs are within the first of these, and SDs within the second, so no fit overflows.
+_MOST_SDS, _MOST_UNIT = 1e9, 1e100
+_MIN_EIGENVALUE = 1e-12
+
+MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
+MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
+MAX_WORK = 160_000  # steps for one patient, where an addition is one
+_FACTOR_STEPS, _LEVEL_STEPS = 10, 2
+
 
 def require(condition: Any, cause: str) -> None:
     """Refuse the file, with the ``cause``, unless the condition holds."""
@@ -78,14 +88,8 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> NDArray:
     return array
 
 
-MAX_MARKS, _MARK_LENGTH = 10_000, 64
-# Amounts in SDs are within the first of these, and SDs within the second, so no fit overflows.
-_MOST_SDS, _MOST_UNIT = 1e9, 1e100
-_MIN_EIGENVALUE = 1e-12
-
-
 def encode_evidence(summary: StudySummary) -> dict[str, Any]:
-    """The entries of a rule file's evidence."""
+    """Write a study summary as the entries of a rule file."""
 
     def arrays(part: SummaryTerms | SummaryCoefficients) -> dict[str, list]:
         return {name: values.tolist() for name, values in vars(part).items()}
@@ -126,16 +130,16 @@ def _terms(entry: Mapping[str, Any], p: int) -> SummaryTerms:
         items(entry["columns"], "evidence's columns", MAX_LINEAR_TERMS), p, "column"
     )
     require((np.diff(columns) > 0).all(), "its evidence's columns are not in order")
-    pairs = [items(own, "parents", 2) for own in items(entry["parents"], "curves", MAX_CURVES)]
-    require(all(len(own) == 2 for own in pairs), "a curve of its evidence lacks a parent")
-    lines, curves = len(columns), len(pairs)
+    pairs = [items(pair, "parents", 2) for pair in items(entry["parents"], "curves", MAX_CURVES)]
+    require(all(len(pair) == 2 for pair in pairs), "a curve of its evidence lacks a parent")
+    n_linear, n_curves = len(columns), len(pairs)
     return SummaryTerms(
         columns,
-        _within(entry["center"], (lines,), "center", -_MOST_UNIT, _MOST_UNIT),
-        _within(entry["scale"], (lines,), "scale", 1 / _MOST_UNIT, _MOST_UNIT),
-        _positions([k for own in pairs for k in own], lines, "parent").reshape(-1, 2),
-        _within(entry["weights"], (curves, N_SHAPES), "weights", -_MOST_SDS, _MOST_SDS),
-        _within(entry["means"], (lines + curves,), "means", -_MOST_SDS, _MOST_SDS),
+        _within(entry["center"], (n_linear,), "center", -_MOST_UNIT, _MOST_UNIT),
+        _within(entry["scale"], (n_linear,), "scale", 1 / _MOST_UNIT, _MOST_UNIT),
+        _positions([k for pair in pairs for k in pair], n_linear, "parent").reshape(-1, 2),
+        _within(entry["weights"], (n_curves, N_SHAPES), "weights", -_MOST_SDS, _MOST_SDS),
+        _within(entry["means"], (n_linear + n_curves,), "means", -_MOST_SDS, _MOST_SDS),
     )
 
 
@@ -145,8 +149,8 @@ def _coefficients(value: Any, size: int, sd: float) -> SummaryCoefficients:
     matrix = _within(entry["covariance"], (size, size), "covariance", -most, most)
     cause = "its evidence's covariance is not symmetric and positive definite"
     require((matrix.diagonal() >= (sd / _MOST_SDS) ** 2).all(), cause)
-    spread = np.sqrt(matrix.diagonal())
-    correlation = matrix / spread / spread[:, None]
+    se = np.sqrt(matrix.diagonal())
+    correlation = matrix / se / se[:, None]
     is_symmetric = np.allclose(correlation, correlation.T, 0, 1e-9)
     require(is_symmetric and np.linalg.eigvalsh(correlation)[0] > _MIN_EIGENVALUE, cause)
     return SummaryCoefficients(estimate, matrix)
@@ -160,10 +164,10 @@ def _mean(value: Any, sd: float) -> SummaryMean:
         "freedom": (1, _MOST_SDS),
         "size": (1 / _MOST_SDS, 1e15),
     }
-    estimate, variance, freedom, size = (
-        float(_within(entry[name], (), name, *own)) for name, own in bounds.items()
+    estimate, variance, df, size = (
+        float(_within(entry[name], (), name, *limits)) for name, limits in bounds.items()
     )
-    return SummaryMean(estimate, variance, freedom, size, count(entry["units"], 1, 1e15, "units"))
+    return SummaryMean(estimate, variance, df, size, count(entry["units"], 1, 1e15, "units"))
 
 
 def _endpoint(entry: Mapping[str, Any]) -> SummaryEndpoint:
@@ -180,17 +184,15 @@ def _endpoint(entry: Mapping[str, Any]) -> SummaryEndpoint:
 
 
 def decode_evidence(value: Any, p: int) -> StudySummary:
-    """The digest, for a rule of ``p`` terms."""
+    """Read the study summary of a rule that has ``p`` terms."""
     entry = named(value, "evidence")
     terms = _terms(named(entry["terms"], "evidence's terms"), p)
-    size, sd = (
-        1 + len(terms.means),
-        float(_within(entry["sd"], (), "sd", 1 / _MOST_UNIT, _MOST_UNIT)),
-    )
-    arms = [_mean(own, sd) for own in items(entry["arms"], "evidence's arms", 2)]
-    marks = tuple(text(mark, "marks") for mark in items(entry["marks"], "marks", MAX_MARKS))
+    size = 1 + len(terms.means)
+    sd = float(_within(entry["sd"], (), "sd", 1 / _MOST_UNIT, _MOST_UNIT))
+    arms = [_mean(arm, sd) for arm in items(entry["arms"], "evidence's arms", 2)]
+    hashes = tuple(text(mark, "marks") for mark in items(entry["marks"], "marks", MAX_MARKS))
     require(len(arms) == 2, "its evidence should have two arms")
-    require(marks and max(map(len, marks)) <= _MARK_LENGTH, "its evidence's marks are not valid")
+    require(hashes and max(map(len, hashes)) <= _MARK_LENGTH, "its evidence's marks are not valid")
     average = _mean(entry["average"], sd)
     require(average.variance > 0, "its evidence's average has no variance")
     return StudySummary(
@@ -201,14 +203,8 @@ def decode_evidence(value: Any, p: int) -> StudySummary:
         average,
         (arms[0], arms[1]),
         _endpoint(named(entry["endpoint"], "evidence's endpoint")),
-        marks,
+        hashes,
     )
-
-
-MAX_CODE, MAX_TOTAL_CODE = 60_000, 500_000  # characters in a term, and in all
-MAX_PARTS, MAX_LANDMARKS = 10_000, 2000
-MAX_WORK = 160_000  # steps for one patient, where an addition is one
-_FACTOR_STEPS, _LEVEL_STEPS = 10, 2
 
 
 def _label(value: Any) -> Any:
@@ -233,7 +229,7 @@ def _factor(entry: Mapping[str, Any], follows_r: bool) -> Factor:
 
 
 def _factors(entries: Any, r_logic: Any) -> tuple[tuple[Factor, ...], int]:
-    """The factors, and their work for one patient."""
+    """Read the factors, and count the steps that they take for one patient."""
     entries = [named(entry, "factor") for entry in items(entries, "factors", MAX_PARTS)]
     length = sum(len(text(entry["code"], "term's code")) for entry in entries)
     require(length <= MAX_TOTAL_CODE, f"its terms are longer than {MAX_TOTAL_CODE} characters")
@@ -294,15 +290,15 @@ def _design(content: Mapping[str, Any]) -> Design:
         text(name, "unread columns")
         for name in items(content["unread"], "unread columns", MAX_PARTS)
     )
-    keeps_gaps = content["filler"] is not None
+    keeps_missing = content["filler"] is not None
     require(
-        set(unread) <= set(design.columns if keeps_gaps else ()),
+        set(unread) <= set(design.columns if keeps_missing else ()),
         "it cannot do without its unread columns",
     )
     entries = items(content["derived"], "derived terms", len(kept))
     derived = tuple(_combination(entry, len(kept)) for entry in entries)
     _check_work(work + sum(len(coef) for _, _, coef in derived))
-    return Design(factors, design.blocks, kept, names, keeps_gaps, unread, derived=derived)
+    return Design(factors, design.blocks, kept, names, keeps_missing, unread, derived=derived)
 
 
 def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:
@@ -355,7 +351,10 @@ def _decision(content: Mapping[str, Any], design: Design) -> Decision:
         imputer = _imputer(named(content["filler"], "filler"), p)
     if content["tree"] is not None:
         nodes = iter(items(content["tree"], "tree nodes", 2 ** (MAX_DEPTH + 1)))
-        tree, size = _tree(nodes, p, {own.factor: own for own in categories(design)}), 0
+        tree, size = (
+            _tree(nodes, p, {category.factor: category for category in categories(design)}),
+            0,
+        )
         require(
             not list(nodes) and not kernel and not intercept, "its tree has something left over"
         )
@@ -363,7 +362,7 @@ def _decision(content: Mapping[str, Any], design: Design) -> Decision:
 
 
 def decode(content: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a ``Rule``."""
+    """Read the fields of a ``Rule`` from a file's entries."""
     design, reliability = _design(content), content["reliability"]
     arms = tuple(map(_label, items(content["arms"], "arms", MAX_COLUMNS)))
     most = len(arms) if content["tree"] is not None and content["version"] > 2 else 2

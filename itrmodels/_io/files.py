@@ -10,7 +10,7 @@ UserPath = str | os.PathLike[str]
 
 
 def check_destination(path: UserPath) -> Path:
-    """The file behind ``path``, past any ``~`` and links. Raises unless it can be written."""
+    """Resolve any ``~`` and links in ``path``, and raise an error unless it can be written."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -41,7 +41,7 @@ def write_atomically(path: UserPath, content: bytes) -> Path:
 
 
 def _can_be_replaced(target: Path, existing: os.stat_result) -> bool:
-    """Not a device, a file that has other names too, or one in a read-only folder."""
+    """Whether it is a regular file with one name, in a folder that can be written."""
     is_plain = stat.S_ISREG(existing.st_mode) and existing.st_nlink == 1
     return is_plain and os.access(target.parent, os.W_OK)
 

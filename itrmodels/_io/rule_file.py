@@ -17,6 +17,15 @@ from itrmodels._io.decoding import MAX_CODE, decode, encode_evidence, require
 from itrmodels._io.files import write_atomically
 from itrmodels._solver.trees import Tree
 
+FORMAT, VERSION = "itrmodels.rule", 4
+MAX_BYTES, MAX_NESTING, MAX_VALUES = 64 * 2**20, 12, 4_000_000
+# What each version added, with the value that means the same as its absence before.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"filler": None, "unread": [], "tree": None},
+    3: {"r_logic": [], "evidence": None},
+    4: {"derived": [], "larger_is_better": None},
+}
+
 
 def _label(label: Any) -> Any:
     if isinstance(label, pd.Interval):
@@ -58,7 +67,7 @@ def _node(node: Tree) -> dict[str, Any]:
 
 
 def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
-    """The entries for the fields of a ``Rule``."""
+    """Write the fields of a ``Rule`` as a file's entries."""
     design, decision = rule["design"], rule["decision"]
     return {
         "name": _label(rule["name"]),
@@ -86,16 +95,6 @@ def encode(rule: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-FORMAT, VERSION = "itrmodels.rule", 4
-MAX_BYTES, MAX_NESTING, MAX_VALUES = 64 * 2**20, 12, 4_000_000
-# What each version added, with the value that means the same as its absence before.
-_ADDED: dict[int, dict[str, Any]] = {
-    2: {"filler": None, "unread": [], "tree": None},
-    3: {"r_logic": [], "evidence": None},
-    4: {"derived": [], "larger_is_better": None},
-}
-
-
 def _checksum(content: Mapping[str, Any]) -> str:
     body = {key: value for key, value in content.items() if key != "checksum"}
     canonical = json.dumps(body, sort_keys=True, separators=(",", ":"), allow_nan=False)
@@ -115,7 +114,7 @@ def write(path: str | os.PathLike[str], rule: Mapping[str, Any]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The fields of a ``Rule``, checked."""
+    """Read and check the fields of a ``Rule``."""
     try:
         _check_size(size := Path(path).expanduser().stat().st_size)
         with Path(path).expanduser().open("rb") as file:
@@ -132,7 +131,7 @@ def _check_size(size: int) -> None:
 
 
 def _parsed(raw: bytes) -> Any:
-    """The JSON, once it is known that parsing it takes bounded time and memory."""
+    """Parse the JSON, once it is known that doing so takes bounded time and memory."""
     values = sum(map(raw.count, (b",", b"[", b"{", b'"')))
     require(values <= MAX_VALUES, f"it holds more values than the limit of {MAX_VALUES}")
     try:
@@ -147,7 +146,7 @@ def _parsed(raw: bytes) -> Any:
 
 
 def _content(raw: bytes) -> dict[str, Any]:
-    """The file's entries, brought up to today's version."""
+    """Check a file's format, version and checksum, and bring its entries up to today's version."""
     content = _parsed(raw)
     require(isinstance(content, dict) and content.get("format") == FORMAT, "it is not a rule file")
     version = content["version"]

@@ -64,15 +64,13 @@ class Averages:
         tau_estimator: str = "reml",
         published: Any = None,
     ) -> "Averages":
-        """From all the patients, any files, and any ``published`` trials."""
+        """Estimate each study's effects, from patients, files and ``published`` trials."""
         preprocessing, trials = analysis.preprocessing, analysis.trials
         scale = Measure.of(
             measure, trials.family, analysis.settings, preprocessing.roles.outcome.label
         )
-        names, arms = (
-            [*preprocessing.studies, *preprocessing.donor_names[len(trials.pairs) :]],
-            list(preprocessing.arms),
-        )
+        names = [*preprocessing.studies, *preprocessing.donor_names[len(trials.pairs) :]]
+        arms = list(preprocessing.arms)
         others = list(file_estimates(analysis)) if measure == DIFFERENCE else []
         if published is not None:
             externals = [rule.name for rule in preprocessing.roles.externals if rule.digest]
@@ -99,7 +97,7 @@ class Averages:
         patients: Sequence[StudyPatients],
         variables: Mapping[Any, str] | None,
     ) -> "Averages":
-        """The same in the subgroups that have these masks of the frame's rows."""
+        """Repeat the estimates in the subgroups that have these masks of the frame's rows."""
         subgroups, too_small = _from_patients(patients, masks, self.measure, self.adjust)
         if not subgroups:
             raise ValueError(
@@ -118,7 +116,7 @@ class Averages:
         return self.overall is not None
 
     def variable_of(self, subgroup: Any) -> str | None:
-        """Its name; None for the recommended arms."""
+        """Return the name of a subgroup's variable, or None for the recommended arms."""
         return None if self.variables is None else self.variables[subgroup]
 
     @cached_property
@@ -133,18 +131,20 @@ class Averages:
     def meta_analyse(
         self, studies_in: Callable[["Averages"], Sequence[StudyEstimates]]
     ) -> list[Network]:
-        """The networks of some estimates, which are taken from each imputed data set too."""
+        """Fit a network to each connected set of these estimates, in each imputed data set too."""
         parts = connected(studies_in(self))
         if not self.imputations:
             return [Network(part, self.tau_estimator) for part in parts]
-        each = zip(*(own.meta_analyse(studies_in) for own in self.imputations), strict=True)
-        pairs = zip(parts, each, strict=True)
+        by_imputation = zip(
+            *(imputed.meta_analyse(studies_in) for imputed in self.imputations), strict=True
+        )
+        pairs = zip(parts, by_imputation, strict=True)
         return [ImputedNetwork(part, self.tau_estimator, networks) for part, networks in pairs]
 
     def network_of(self, comparison: Comparison, subgroup: Any = None) -> Network | None:
-        """That which connects the two arms."""
+        """Return the network that connects the two arms, if there is one."""
         networks = self.networks[subgroup]
-        return next((own for own in networks if set(comparison) <= set(own.arms)), None)
+        return next((network for network in networks if set(comparison) <= set(network.arms)), None)
 
     @cached_property
     def _direct(self) -> dict[Comparison, dict[Any, list[StudyEstimates]]]:
@@ -156,7 +156,7 @@ class Averages:
         return direct
 
     def studies_of(self, comparison: Comparison, subgroup: Any = None) -> list[StudyEstimates]:
-        """Those that made the comparison, whether or not they can be pooled."""
+        """Return the studies that made the comparison, whether or not they can be pooled."""
         return self._direct.get(comparison, {}).get(subgroup, [])
 
     @cached_property
@@ -170,7 +170,7 @@ class Averages:
         return ruled
 
     def oriented(self, first: int, second: int) -> Comparison:
-        """Two arms in the order of their rule. An arm that only papers have comes first."""
+        """Put two arms in the order of their rule. An arm that only papers have comes first."""
         low, high = sorted((first, second))
         if (high, low) in self._ruled or low < len(self.analysis.preprocessing.arms) <= high:
             return high, low
@@ -178,23 +178,23 @@ class Averages:
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
-        """Every two arms. Those with a rule come first."""
+        """Every pair of arms, starting with those that have a rule."""
         arms = sorted({arm for comparison in self._direct for arm in comparison})
         every = (self.oriented(*both) for both in combinations(arms, 2))
         return list(dict.fromkeys([*self._ruled, *every]))
 
     @cached_property
     def direct_comparisons(self) -> list[Comparison]:
-        """Those that some study made."""
+        """The comparisons that some study made."""
         return [comparison for comparison in self.comparisons if comparison in self._direct]
 
     def name(self, comparison: Comparison) -> str:
-        """The comparison's."""
+        """Name a comparison, as in "A vs B"."""
         return comparison_name(*(self.arms[arm] for arm in comparison))
 
 
 def with_outcome(analysis: Analysis, endpoint: Endpoint) -> Analysis:
-    """The analysis with a secondary outcome in place of its own, of which no file has evidence."""
+    """Replace the analysis's outcome by a secondary one, of which no file has evidence."""
     dataset, preprocessing = analysis.dataset, analysis.preprocessing
     trials, settings, label, _ = endpoint.applied(
         dataset.frame, analysis.trials, analysis.settings, preprocessing
@@ -216,7 +216,7 @@ def with_outcome(analysis: Analysis, endpoint: Endpoint) -> Analysis:
 def _from_patients(
     patients: Sequence[StudyPatients], masks: Mapping[Any, NDArray], measure: Measure, adjust: bool
 ) -> tuple[dict[Any, list[StudyEstimates]], list[tuple[Any, int]]]:
-    """By subgroup, each study's estimates; and each (subgroup, study) that lacks an arm."""
+    """Return each study's estimates by subgroup, and each (subgroup, study) that lacks an arm."""
     subgroups: dict[Any, list[StudyEstimates]] = {}
     too_small = []
     with single_threaded():

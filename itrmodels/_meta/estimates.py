@@ -13,7 +13,7 @@ from itrmodels._meta.random_effects import Estimate
 from itrmodels._nuisance.missing_data import impute_conditional_means
 from itrmodels._validation.analysis import Analysis
 
-Comparison = tuple[int, int]  # an estimate is the first arm's less the second's
+Comparison = tuple[int, int]  # an estimate is the first arm's minus the second's
 PATIENTS, FILE, PUBLISHED = "patients", "file", "published"
 
 
@@ -36,7 +36,7 @@ class ArmEstimates:
     is_adjusted: bool = False
 
     def difference(self, comparison: Comparison) -> Estimate:
-        """The first arm's less the second's. A variance of 0 says nothing, and is given as NaN."""
+        """Return the first arm minus the second. A variance of 0 is unusable, and becomes NaN."""
         a, b = map(self.arms.index, comparison)
         variance = self.covariance[a, a] + self.covariance[b, b] - 2 * self.covariance[a, b]
         return Estimate(
@@ -83,7 +83,7 @@ class StudyEstimates:
 
     @cached_property
     def pooled_arms(self) -> tuple[int, ...]:
-        """Those with an estimate, if there are two and no contrast of them has a variance of 0."""
+        """The arms that enter a meta-analysis: two or more, with no contrast of variance 0."""
         arms = np.compress(self._is_estimated, self.effects.arms)
         if len(arms) < 2:
             return ()
@@ -107,12 +107,12 @@ class StudyEstimates:
         Orthogonal contrasts of squared length 2 then have independent random effects with that
         whole variance. These are the ones whose sampling errors are independent too.
         """
-        kept = np.flatnonzero(self._is_estimated)
-        contrasts = np.sqrt(2) * helmert(len(kept))
-        covariance = contrasts @ self.effects.covariance[np.ix_(kept, kept)] @ contrasts.T
+        estimated = np.flatnonzero(self._is_estimated)
+        contrasts = np.sqrt(2) * helmert(len(estimated))
+        covariance = contrasts @ self.effects.covariance[np.ix_(estimated, estimated)] @ contrasts.T
         variance, rotation = np.linalg.eigh(covariance)
         contrasts = rotation.T @ contrasts
-        return contrasts, contrasts @ self.effects.estimate[kept], variance
+        return contrasts, contrasts @ self.effects.estimate[estimated], variance
 
 
 def of_difference(comparison: Comparison, difference: Estimate) -> ArmEstimates:
@@ -132,11 +132,9 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
     """
     trials, target = analysis.trials, analysis.dataset.target
     for number, file in trials.evidence_files.items():
-        digest, rule = (
-            file.summary,
-            analysis.preprocessing.roles.externals[number - len(trials.pairs)],
-        )
-        estimate, variance = digest.average.estimate, digest.average.variance
+        summary = file.summary
+        rule = analysis.preprocessing.roles.externals[number - len(trials.pairs)]
+        estimate, variance = summary.average.estimate, summary.average.variance
         if target is not None:
             try:
                 x = target_matrix(target, rule.design)
@@ -144,20 +142,18 @@ def file_estimates(analysis: Analysis) -> Iterator[StudyEstimates]:
                 raise ValueError(f"The external rule {rule.name!r} needs more. {error}") from None
             terms = np.c_[
                 np.ones(len(x)),
-                digest.terms((rule.decision.imputer or impute_conditional_means)(x)),
+                summary.terms((rule.decision.imputer or impute_conditional_means)(x)),
             ]
-            centre, effects = terms.mean(axis=0), terms @ digest.contrast.estimate
-            estimate, variance = (
-                effects.mean(),
-                effects.var() / len(x) + digest.between_study_variance,
-            )
-            variance += centre @ digest.contrast.covariance @ centre
-        difference = Estimate(estimate, variance, digest.average.df)
+            centre, effects = terms.mean(axis=0), terms @ summary.contrast.estimate
+            estimate = effects.mean()
+            variance = effects.var() / len(x) + summary.between_study_variance
+            variance += centre @ summary.contrast.covariance @ centre
+        difference = Estimate(estimate, variance, summary.average.df)
         means = ArmEstimates(
             arms=file.pair.arms,
-            estimate=np.array([arm.estimate for arm in digest.arms]),
-            covariance=np.diag([arm.variance for arm in digest.arms]),
-            df=np.full((2, 2), digest.average.df),
+            estimate=np.array([arm.estimate for arm in summary.arms]),
+            covariance=np.diag([arm.variance for arm in summary.arms]),
+            df=np.full((2, 2), summary.average.df),
         )
         yield StudyEstimates(
             study=file.pair.study,

@@ -76,7 +76,7 @@ class Network:
         return Estimate(level[a] - level[b], variance)
 
     def estimate(self, comparison: Comparison) -> Estimate:
-        """From all the evidence, direct and indirect."""
+        """Estimate a comparison from all the evidence, direct and indirect."""
         if len(self.studies) == 1:
             return self.studies[0].effects.difference(comparison)
         if self.is_pairwise:
@@ -124,7 +124,7 @@ class Network:
         return model.fit(self.tau_squared).wald()
 
     def indirect(self, comparison: Comparison) -> Estimate | None:
-        """From the network without the studies that made the comparison, if that still joins it."""
+        """Estimate a comparison without the studies that made it, if the others connect it."""
         others = [study for study in self.studies if not study.has(comparison)]
         if len(others) == len(self.studies):
             return self._wald(comparison)
@@ -160,7 +160,7 @@ class Network:
         return ChiSquare(common.q if common.df else 0.0, common.df)
 
     def q_within_designs(self) -> ChiSquare:
-        """Its part among the studies that have the same arms (Krahn, Binder and König, 2013)."""
+        """The part of Q among studies with the same arms (Krahn, Binder and König, 2013)."""
         designs: dict[frozenset[int], list[StudyEstimates]] = {}
         for study in self.studies:
             designs.setdefault(frozenset(study.pooled_arms), []).append(study)
@@ -172,7 +172,7 @@ class Network:
         return ChiSquare(fit.coef @ np.linalg.solve(fit.covariance, fit.coef), len(fit.coef))
 
     def p_scores(self, direction: int) -> NDArray:
-        """By arm, the mean certainty that it beats each other (Rücker and Schwarzer, 2015)."""
+        """Each arm's mean certainty of beating the others (Rücker and Schwarzer, 2015)."""
         level, covariance = self._levels
         variance = covariance.diagonal() + covariance.diagonal()[:, None] - 2 * covariance
         np.fill_diagonal(variance, 1)
@@ -182,13 +182,16 @@ class Network:
 
 
 def combined(imputations: Iterable[Estimate]) -> Estimate:
-    """One estimate from those of the imputed data sets."""
-    result = rubin([Precise(*np.array(own)) for own in imputations])
+    """Combine the estimates of several imputed data sets by Rubin's rules."""
+    result = rubin([Precise(*np.array(estimate)) for estimate in imputations])
     return Estimate(float(result.estimate), float(result.variance), float(result.freedom))
 
 
 class ImputedNetwork(Network):
-    """Its estimates combine those of the ``imputations``. The rest is from the combined studies."""
+    """A network whose estimates combine those of the ``imputations`` by Rubin's rules.
+
+    Everything else is computed from each study's combined estimate.
+    """
 
     def __init__(
         self, studies: Sequence[StudyEstimates], estimator: str, imputations: Sequence[Network]
@@ -197,17 +200,17 @@ class ImputedNetwork(Network):
         self.imputations = imputations
 
     def estimate(self, comparison: Comparison) -> Estimate:
-        return combined(own.estimate(comparison) for own in self.imputations)
+        return combined(network.estimate(comparison) for network in self.imputations)
 
     def pooled(self, comparison: Comparison) -> Estimate:
-        return combined(own.pooled(comparison) for own in self.imputations)
+        return combined(network.pooled(comparison) for network in self.imputations)
 
     def common(self, comparison: Comparison) -> Estimate:
-        return combined(own.common(comparison) for own in self.imputations)
+        return combined(network.common(comparison) for network in self.imputations)
 
     def without(self, comparison: Comparison, position: int) -> Estimate:
-        return combined(own.without(comparison, position) for own in self.imputations)
+        return combined(network.without(comparison, position) for network in self.imputations)
 
     def indirect(self, comparison: Comparison) -> Estimate | None:
-        estimates = [own.indirect(comparison) for own in self.imputations]
+        estimates = [network.indirect(comparison) for network in self.imputations]
         return None if None in estimates else combined(filter(None, estimates))

@@ -25,6 +25,8 @@ from itrmodels._scores.crossfit import N_FOLDS, has_outcomes
 from itrmodels._scores.few_events import outcome_range
 from itrmodels._scores.scores import AIPWScores
 
+MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
+
 
 @dataclass(frozen=True)
 class Predictions:
@@ -35,7 +37,7 @@ class Predictions:
 
 
 def cross_fitted(study: Study, settings: Settings) -> Predictions | None:
-    """From models fitted without each fold. None if some arm has too few outcomes for that."""
+    """Predict each fold from models fitted without it. None if an arm has too few outcomes."""
     arms = np.unique(study.arm)
     if not has_outcomes(study, arms.tolist(), N_FOLDS):
         return None
@@ -53,7 +55,7 @@ def cross_fitted(study: Study, settings: Settings) -> Predictions | None:
 
 
 def arm_means(train: Study, test: Study, settings: Settings) -> NDArray:
-    """From the user's outcome model, or else from the adaptive regression."""
+    """Predict each arm's mean by the user's outcome model, or else the adaptive regression."""
     train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
     if settings.outcome_model is not None:
         return PerArmOutcomeModel.fit(train, np.unique(train.arm), settings.outcome_model).predict(
@@ -70,9 +72,6 @@ def arm_means(train: Study, test: Study, settings: Settings) -> NDArray:
     y = (train.y - mean) / (sd or 1.0)
     model = ArmRegression.fit(train, y, lambda rows, weight: HuberLikelihood(y[rows], weight))
     return mean + sd * model.predict_by_arm(test)
-
-
-MIN_OUTCOMES = 2  # patients or clusters in an arm, for it to have a variance
 
 
 class StudyPatients:
@@ -93,7 +92,7 @@ class StudyPatients:
 
     @cached_property
     def martingale_predictions(self) -> Predictions | None:
-        """Those of the residuals from the Cox model of the arm alone."""
+        """Cross-fitted predictions of the martingale residuals of a Cox model of the arm."""
         everyone = _Subgroup(self, np.ones(len(self.study), dtype=bool), self.arms, False)
         if (cox := everyone.cox) is None:
             return None

@@ -19,7 +19,7 @@ _GRID_POINTS = 20  # the restricted likelihood can have several maxima, so each 
 
 
 class Estimate(NamedTuple):
-    """With the degrees of freedom of its t interval. Infinity gives a Wald interval."""
+    """An estimate, its variance, and the df of its t interval. Infinite df give a Wald interval."""
 
     estimate: float
     variance: float
@@ -47,7 +47,7 @@ class WeightedFit:
 
     @property
     def trace(self) -> float:
-        """That of ``P = W - W X (X' W X)^-1 X' W``."""
+        """The trace of ``P = W - W X (X' W X)^-1 X' W``."""
         return float(self.weight @ (1 - self.leverage))
 
     def wald(self, position: int = 0) -> Estimate:
@@ -77,7 +77,7 @@ class RandomEffects:
         return cls(y, variance, np.ones((len(y), 1)))
 
     def fit(self, tau_squared: float) -> WeightedFit:
-        """With the weights ``1 / (variance + tau_squared)``. 0 gives the common-effect model."""
+        """Fit with the weights ``1 / (variance + tau_squared)``. 0 is the common-effect model."""
         weight = 1 / (self.variance + tau_squared)
         root = np.sqrt(weight)
         orthonormal, triangle = np.linalg.qr(root[:, None] * self.x)
@@ -93,7 +93,7 @@ class RandomEffects:
         )
 
     def tau_squared(self, estimator: str) -> float:
-        """By one of ``TAU_ESTIMATORS``; 0 where there are no degrees of freedom for it."""
+        """Estimate the between-study variance by one of ``TAU_ESTIMATORS``; 0 without df."""
         from scipy.optimize import brentq  # slow to import
 
         common = self.fit(0)

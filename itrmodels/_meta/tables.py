@@ -20,10 +20,12 @@ from itrmodels._meta.random_effects import Estimate
 from itrmodels._scores.estimates import Precise, limits
 from itrmodels._validation.analysis import ordered_index
 
+EGGER_STUDIES = 10  # with fewer the test has too little power (Sterne et al., 2011)
+
 
 def subgroup_networks(averages: Averages, comparison: Comparison) -> list[Network]:
-    """Those whose arms are the positions of one variable's subgroups, with effects as levels."""
-    return averages.meta_analyse(lambda own: _by_study_and_variable(own, comparison))
+    """Fit a network for each variable of ``by=``, whose "arms" are that variable's subgroups."""
+    return averages.meta_analyse(lambda imputed: _by_study_and_variable(imputed, comparison))
 
 
 def _by_study_and_variable(averages: Averages, comparison: Comparison) -> list[StudyEstimates]:
@@ -42,33 +44,27 @@ def _by_study_and_variable(averages: Averages, comparison: Comparison) -> list[S
 def _side_by_side(subgroups: Mapping[int, ArmEstimates], comparison: Comparison) -> ArmEstimates:
     """One study's effect in each subgroup. Those that share clusters are correlated."""
     estimate, variance, df = np.transpose(
-        [own.difference(comparison) for own in subgroups.values()]
+        [effects.difference(comparison) for effects in subgroups.values()]
     )
     errors = {
-        k: own.cluster_errors[:, list(map(own.arms.index, comparison))] @ [1, -1]
-        for k, own in enumerate(subgroups.values())
-        if own.cluster_errors is not None
+        k: effects.cluster_errors[:, list(map(effects.arms.index, comparison))] @ [1, -1]
+        for k, effects in enumerate(subgroups.values())
+        if effects.cluster_errors is not None
     }
     covariance = np.diag(variance)
     for j in errors:
         for k in errors.keys() - {j}:
             covariance[j, k] = errors[j] @ errors[k]
     return ArmEstimates(
-        arms=tuple(subgroups),
-        estimate=estimate,
-        covariance=covariance,
-        df=np.minimum.outer(df, df),
+        arms=tuple(subgroups), estimate=estimate, covariance=covariance, df=np.minimum.outer(df, df)
     )
-
-
-EGGER_STUDIES = 10  # with fewer the test has too little power (Sterne et al., 2011)
 
 
 @dataclass(frozen=True)
 class Tables:
-    """Those that ``AverageEffects`` describes, for these ``comparisons``.
+    """The tables that ``AverageEffects`` describes, for these ``comparisons``.
 
-    They are ``stored_by`` an earlier release if some were read from its pickle.
+    They are ``stored_by`` an earlier release if they came from its pickle.
     """
 
     averages: Averages
@@ -78,7 +74,7 @@ class Tables:
 
     @classmethod
     def of_direct(cls, averages: Averages, alpha: float) -> "Tables":
-        """For the comparisons that some study made."""
+        """Build the tables of the comparisons that some study made."""
         return cls(averages, alpha, averages.direct_comparisons)
 
     def key(self, comparison: Comparison, subgroup: Any) -> tuple:
@@ -94,13 +90,13 @@ class Tables:
                     yield self.key(comparison, subgroup), comparison, network
 
     def direct(self, least: int = 1) -> Iterator[tuple[tuple, Comparison, Network]]:
-        """Those that at ``least`` so many studies made."""
+        """Yield the comparisons that at ``least`` so many studies made."""
         for key, comparison, network in self.connected():
             if len(network.direct(comparison)[0]) >= least:
                 yield key, comparison, network
 
     def index(self, keys: Sequence[tuple], *last: str) -> pd.Index:
-        """By comparison, any subgroup, and the ``last`` levels."""
+        """Build an index by comparison, by any subgroup, and by the ``last`` levels."""
         group = ["group"] if self.averages.is_grouped else []
         return ordered_index(keys, ["comparison", *group, *last])
 
@@ -170,7 +166,7 @@ class Tables:
         return self.frame({key: network.estimate(arms) for key, arms, network in self.connected()})
 
     def _by_study(self, key: tuple, comparison: Comparison, network: Network) -> list[tuple]:
-        return [(*key, self.averages.names[own.study]) for own in network.direct(comparison)[0]]
+        return [(*key, self.averages.names[s.study]) for s in network.direct(comparison)[0]]
 
     @cached_property
     def weights(self) -> pd.Series:
@@ -252,7 +248,7 @@ class Tables:
         return chdtrc(df, q)
 
     def interaction_pvalues(self, comparison: Comparison) -> dict[str | None, float]:
-        """By the name of the variable."""
+        """Return the p-value of each variable's test of interaction, by its name."""
         labels, pvalues = list(self.averages.subgroups), dict[str | None, float]()
         for network, pvalue in self._interactions.get(comparison, ()):
             variable = self.averages.variable_of(labels[network.arms[0]])
