@@ -22,27 +22,27 @@ _BY_CHANCE = 0.001  # at most, for a term to match a two-valued column in any st
 
 
 def _aliased(x: NDArray) -> dict[int, str]:
-    """Columns that are constant, or combinations of earlier ones."""
-    found = dict.fromkeys(np.flatnonzero(~varies(x)).tolist(), "constant")
+    """Find the columns that are constant, or linear combinations of earlier ones."""
+    causes = dict.fromkeys(np.flatnonzero(~varies(x)).tolist(), "constant")
     if len(x) <= x.shape[1] + 1:
-        return found  # so few rows make any columns collinear; the penalty deals with that
+        return causes  # so few rows make any columns collinear; the penalty deals with that
     centered = x - x.mean(axis=0)
     gram = centered.T @ centered
     total = np.diag(gram).copy()
     for k in range(len(gram)):
-        if k not in found and gram[k, k] <= 1e-11 * total[k]:
-            found[k] = "collinear with earlier terms"
-        if k not in found:
+        if k not in causes and gram[k, k] <= 1e-11 * total[k]:
+            causes[k] = "collinear with earlier terms"
+        if k not in causes:
             gram[k + 1 :, k + 1 :] -= np.outer(gram[k + 1 :, k], gram[k, k + 1 :] / gram[k, k])
-    return found
+    return causes
 
 
 def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
-    """The design without its aliased columns, and a note that names them."""
-    aliased, flags = _aliased(impute_column_means(x)), design.flags
-    # Columns that are missing together need only one flag, and the user wrote none of them.
+    """Remove a design's aliased columns, and return a note that names them."""
+    aliased, indicators = _aliased(impute_column_means(x)), design.flags
+    # Columns that are missing together need only one indicator, and the user wrote none of them.
     causes = [
-        f"{design.names[k]!r} ({why})" for k, why in sorted(aliased.items()) if k not in flags
+        f"{design.names[k]!r} ({why})" for k, why in sorted(aliased.items()) if k not in indicators
     ]
     causes += [
         f"{factor.expression.label!r} (constant)"
@@ -55,21 +55,24 @@ def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     return design.without(aliased), notes
 
 
-def refuse_copies(design: Design, study: Study, label: Any, studies: int) -> None:
-    """Refuse a term that is a copy of the outcome or the arm in this one of so many studies."""
+def refuse_copies(design: Design, study: Study, label: Any, n_studies: int) -> None:
+    """Refuse a term that is a copy of the outcome or the arm, in one of ``n_studies`` studies."""
     x = impute_column_means(study.x)[:5000]
     if len(x) >= 30:
         centered = x - x.mean(axis=0)
-        answers = [(impute_column_means(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
-        answers += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
-        for values, role, why in answers:
-            answer = values[:5000] - values[:5000].mean()
+        targets = [(impute_column_means(study.y[:, None])[:, 0], "outcome", WHY_NOT_OUTCOME)]
+        targets += [(study.arm == a, "treatment", WHY_NOT_TREATMENT) for a in np.unique(study.arm)]
+        for values, role, why in targets:
+            centered_target = values[:5000] - values[:5000].mean()
             # In a small centre, the one patient who died may be the one who was unconscious.
-            unusual = np.count_nonzero(answer != np.median(answer))
-            if comb(len(answer), unusual) * _BY_CHANCE < studies and len(np.unique(answer)) <= 2:
+            unusual = np.count_nonzero(centered_target != np.median(centered_target))
+            if (
+                comb(len(centered_target), unusual) * _BY_CHANCE < n_studies
+                and len(np.unique(centered_target)) <= 2
+            ):
                 continue
-            bound = (1 - 1e-12) * (answer @ answer) * (centered**2).sum(axis=0)
-            copies = np.flatnonzero(((answer @ centered) ** 2 > bound) & varies(x))
+            bound = (1 - 1e-12) * (centered_target @ centered_target) * (centered**2).sum(axis=0)
+            copies = np.flatnonzero(((centered_target @ centered) ** 2 > bound) & varies(x))
             if copies.size:
                 name = design.names[copies[0]]
                 raise ValueError(f"The term {name!r} is a copy of the {role} in {label!r}. {why}")
@@ -77,9 +80,9 @@ def refuse_copies(design: Design, study: Study, label: Any, studies: int) -> Non
 
 def constant_terms(design: Design, study: Study, label: str) -> list[str]:
     """Note the terms that a study, or each of those that are pooled, cannot estimate."""
-    filled = replace(study, x=impute_column_means(study.x))
-    # A term that the study did not measure is noted with the other gaps.
-    constant = ~filled.varies_within_study & ~np.isnan(study.x).all(axis=0)
+    imputed = replace(study, x=impute_column_means(study.x))
+    # A term that the study did not measure is noted with the other missing values.
+    constant = ~imputed.varies_within_study & ~np.isnan(study.x).all(axis=0)
     constant[list(design.flags)] = False
     names: Sequence[str] = [design.names[k] for k in np.flatnonzero(constant)]
     if not names:

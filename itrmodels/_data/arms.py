@@ -16,14 +16,16 @@ _MANY_ARMS, _MOST_DOSES = 10, 20
 
 def dose_advice(column: Hashable, arms: Arms) -> str:
     """A sentence to add where a study has so many arms that they may be a measurement."""
+    if len(arms) <= _MANY_ARMS:
+        return ""
     return (
         f" Column {column!r} has {len(arms)} values ({listing(arms, 3)}), and each is taken as an "
         "arm. A continuous dose is not supported: group it into a few arms, as with pandas.cut."
-    ) * (len(arms) > _MANY_ARMS)
+    )
 
 
 def dose_doubts(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
-    """A note if one study has more numbers for arms than trials have."""
+    """Return a note if one study has more numeric arms than trials have."""
     arms = max(by_study.values(), key=len)
     if len(arms) > _MOST_DOSES and all(map(is_number, arms)):
         return [f"The treatment looks like a dose.{dose_advice(column, arms)}"]
@@ -31,20 +33,24 @@ def dose_doubts(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
 
 
 def choose_comparator(
-    by_study: Mapping[Any, Arms], external: Sequence[Arms], given: Any, column: Hashable, pool: bool
+    by_study: Mapping[Any, Arms],
+    external: Sequence[Arms],
+    comparator: Any,
+    column: Hashable,
+    pool: bool,
 ) -> Any:
-    """The shared arm, or None in a network that has no single one."""
+    """Return the shared arm, or None in a network that has no single one."""
     local = list(by_study.values())
     everywhere = [*local, *external]
     counts = Counter(arm for arms in everywhere for arm in arms)
-    if given is not None:
+    if comparator is not None:
         known = list(dict.fromkeys(arm for arms in local for arm in arms))
-        if not isinstance(given, Hashable) or tidy(given) not in known:
+        if not isinstance(comparator, Hashable) or tidy(comparator) not in known:
             raise ValueError(
-                f"comparator {given!r} is not an arm in column {column!r}. "
-                + suggestion(given, known)
+                f"comparator {comparator!r} is not an arm in column {column!r}. "
+                + suggestion(comparator, known)
             )
-        return known[known.index(tidy(given))]
+        return known[known.index(tidy(comparator))]
     if len(everywhere) == 1:
         return local[0][-1]
     common = [arm for arm in local[0] if counts[arm] == len(everywhere)]
@@ -69,18 +75,20 @@ def choose_comparator(
 
 
 def comparison_name(first: Any, second: Any) -> str:
-    """That of two arms, of which a rule gives the second where f >= 0."""
+    """Name the comparison of two arms, of which a rule gives the second where f(x) >= 0."""
     return f"{first} vs {second}"
 
 
 def pooled_pairs(
     by_study: Mapping[Any, Arms], arms: Arms, comparator: Any
 ) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
-    """One pair for each comparison that has a rule in some study, with all that made it."""
+    """Return a pair of arms and a name for each comparison, with all the studies that made it."""
     pairs = []
     for minus, plus in dict.fromkeys(pair.arms for pair in _own_pairs(by_study, arms, comparator)):
         both = {arms[minus], arms[plus]}
-        first, *others = (k for k, own in enumerate(by_study.values()) if both <= set(own))
+        first, *others = (
+            k for k, study_arms in enumerate(by_study.values()) if both <= set(study_arms)
+        )
         pairs.append(Pair(first, plus, minus, tuple(others)))
     return _distinct(pairs, [comparison_name(*(arms[a] for a in pair.arms)) for pair in pairs])
 
@@ -88,20 +96,22 @@ def pooled_pairs(
 def make_pairs(
     by_study: Mapping[Any, Arms], arms: Arms, comparator: Any
 ) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
-    """The rules' pairs and names. A study without the comparator uses its last arm."""
+    """Return each rule's arms and name. A study without the comparator uses its last arm."""
     pairs, studies = list(_own_pairs(by_study, arms, comparator)), list(by_study.items())
     names = [
-        study if len(own) == 2 else f"{study}: {arms[pair.minus]}"
+        study if len(study_arms) == 2 else f"{study}: {arms[pair.minus]}"
         for pair in pairs
-        for study, own in [studies[pair.study]]
+        for study, study_arms in [studies[pair.study]]
     ]
     return _distinct(pairs, names)
 
 
 def _own_pairs(by_study: Mapping[Any, Arms], arms: Arms, comparator: Any) -> Iterator[Pair]:
-    for index, own in enumerate(by_study.values()):
-        plus = comparator if comparator in own else own[-1]
-        yield from (Pair(index, arms.index(plus), arms.index(arm)) for arm in own if arm != plus)
+    for index, study_arms in enumerate(by_study.values()):
+        plus = comparator if comparator in study_arms else study_arms[-1]
+        yield from (
+            Pair(index, arms.index(plus), arms.index(arm)) for arm in study_arms if arm != plus
+        )
 
 
 def _distinct(pairs: list[Pair], names: list[Any]) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:

@@ -1,4 +1,4 @@
-"""A frame and a request, checked and turned into study arrays."""
+"""A frame and the roles of its columns, checked and turned into study arrays."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from itrmodels._arrays.study import ExternalPair, Study, Trials
-from itrmodels._data import notes as remarks
+from itrmodels._data import notes as checks
 from itrmodels._data.aliasing import constant_terms, drop_aliased, refuse_copies
 from itrmodels._data.arms import (
     choose_comparator,
@@ -32,7 +32,7 @@ from itrmodels._formula.size import MAX_COLUMNS
 from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, warn
 
 _MIN_OUTCOMES = 2
-# The field of a study that each of a recipe's designs fills.
+# The field of a study that each of the preprocessing's designs fills.
 _TERMS = {"design": "x", "outcome_design": "outcome_terms", "propensity_design": "confounders"}
 
 
@@ -52,9 +52,9 @@ class Dataset:
 
     @classmethod
     def prepare(cls, frame: pd.DataFrame, selected: NDArray, roles: ColumnRoles) -> "Dataset":
-        """Check the selected rows of our own ``frame``, and learn the recipe from them."""
+        """Check the selected rows of our copy of the ``frame``, and fit the preprocessing."""
         rows = usable_rows(frame, selected, roles, roles.pool)
-        preprocessing, x, notes = _learn_recipe(rows, roles)
+        preprocessing, x, notes = _fit_preprocessing(rows, roles)
         arms = preprocessing.arms
         externals = tuple(
             ExternalPair(
@@ -77,22 +77,22 @@ class Dataset:
         dataset = cls(frame, selected, preprocessing, trials, rows.note, ())
         with _after_dropping(rows):
             preprocessing.require_patients(trials, 2, "a comparison", in_each=True)
-        mistyped, lone = remarks.stray_labels(rows, preprocessing)
+        mistyped, lone = checks.stray_labels(rows, preprocessing)
         doubts = [
             *rows.doubts,
-            *remarks.unmatched(rows, roles),
+            *checks.unmatched(rows, roles),
             *mistyped,
-            *remarks.unnoticed_study(frame, rows, roles),
-            *remarks.few_groups(trials, preprocessing),
+            *checks.unnoticed_study(frame, rows, roles),
+            *checks.few_groups(trials, preprocessing),
             *repeated_patients(frame, rows, trials, preprocessing),
         ]
         for doubt in doubts:
             warn(doubt, DesignWarning)
-        notes += [*doubts, *lone, *remarks.readings(frame, rows, roles)]
+        notes += [*doubts, *lone, *checks.readings(frame, rows, roles)]
         return replace(dataset, notes=tuple(notes))
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
-        """Add columns for a screen. The recipe stays, though rows that lack them may go."""
+        """Add a screen's columns. Rows that lack them may go, but the preprocessing stays."""
         preprocessing = replace(
             self.preprocessing, roles=replace(self.preprocessing.roles, candidates=names)
         )
@@ -110,14 +110,14 @@ class Dataset:
         )
         trials = replace(self.trials, studies=studies)
         notes = dict.fromkeys(
-            [*self.notes, *remarks.readings(self.frame, rows, preprocessing.roles)]
+            [*self.notes, *checks.readings(self.frame, rows, preprocessing.roles)]
         )
         return replace(
             self, preprocessing=preprocessing, trials=trials, dropped=rows.note, notes=tuple(notes)
         )
 
     def with_designs(self, **designs: Any) -> "Dataset":
-        """Rebuild the same patients' terms by these designs of the recipe."""
+        """Rebuild the same patients' terms with these designs in the preprocessing."""
         changed = {}
         for name, design in designs.items():
             frames = (self.frame.iloc[study.row] for study in self.trials.studies)
@@ -126,10 +126,8 @@ class Dataset:
             replace(study, **{field: terms[k] for field, terms in changed.items()})
             for k, study in enumerate(self.trials.studies)
         )
-        preprocessing, trials = (
-            replace(self.preprocessing, **designs),
-            replace(self.trials, studies=studies),
-        )
+        preprocessing = replace(self.preprocessing, **designs)
+        trials = replace(self.trials, studies=studies)
         return replace(self, preprocessing=preprocessing, trials=trials)
 
     def with_field(self, name: str, values: NDArray) -> "Dataset":
@@ -142,7 +140,8 @@ class Dataset:
         roles, frame = self.preprocessing.roles, self.frame
         later = [roles.treatment, roles.outcome.label]
         later += roles.response.columns if roles.event else ()
-        later += [self.auxiliary] * (self.auxiliary is not None)
+        if self.auxiliary is not None:
+            later.append(self.auxiliary)
         if (find_column(frame, column.name) or column.name) in [
             find_column(frame, name) or name for name in later
         ]:
@@ -166,7 +165,7 @@ class Dataset:
 
 @contextmanager
 def _after_dropping(rows: UsableRows) -> Iterator[None]:
-    """A refusal for too few patients first names the rows that were dropped, its likely cause."""
+    """Start any refusal for too few patients with the rows that were dropped, its likely cause."""
     try:
         yield
     except ValueError as error:
@@ -180,10 +179,10 @@ def _after_dropping(rows: UsableRows) -> Iterator[None]:
         ) from None
 
 
-def _learn_recipe(
+def _fit_preprocessing(
     rows: UsableRows, roles: ColumnRoles
 ) -> tuple[Preprocessing, NDArray | None, list[str]]:
-    """The recipe, the rule's design matrix if it is at hand, and notes on the arms and terms."""
+    """Fit the preprocessing. Also return the design matrix if it is at hand, and any notes."""
     columns, n = rows.columns, len(rows)
     for name, column in columns.items():
         if column.missing.all():
@@ -202,33 +201,34 @@ def _learn_recipe(
         design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
         if roles.missing != "keep":
             return design
-        return _with_flags(replace(design, keeps_gaps=True), rows)
+        return _with_missing_indicators(replace(design, keeps_gaps=True), rows)
 
     design = learn(roles.terms)
-    outcome_design, propensity_design = (
-        learn(roles.outcome_terms),
-        learn(roles.propensity_terms),
-    )
+    outcome_design = learn(roles.outcome_terms)
+    propensity_design = learn(roles.propensity_terms)
     x = design.build(columns, n)
     design, notes = drop_aliased(design, x)
-    outcome, *marks = learn_response(roles.response, columns, n)
+    outcome, *events = learn_response(roles.response, columns, n)
+    pairs, rule_names = (pooled_pairs if roles.pool else make_pairs)(by_study, arms, comparator)
     preprocessing = Preprocessing(
-        roles,
-        outcome,
-        design,
-        outcome_design,
-        propensity_design,
-        tuple(by_study),
-        arms,
-        comparator,
-        *(pooled_pairs if roles.pool else make_pairs)(by_study, arms, comparator),
-        *marks,
+        roles=roles,
+        outcome=outcome,
+        design=design,
+        outcome_design=outcome_design,
+        propensity_design=propensity_design,
+        studies=tuple(by_study),
+        arms=arms,
+        comparator=comparator,
+        pairs=pairs,
+        rule_names=rule_names,
+        event=events[0] if events else None,
+        competing=events[1] if len(events) > 1 else None,
     )
     return preprocessing, x if len(design.names) == x.shape[1] else None, doses + notes
 
 
-def _with_flags(design: Design, rows: UsableRows) -> Design:
-    """The design with its flags of missing values, which count toward the limit on columns."""
+def _with_missing_indicators(design: Design, rows: UsableRows) -> Design:
+    """Add the indicators of missing values, which count toward the limit on columns."""
     names = _partly_missing(design, rows)
     if design.width + len(names) > MAX_COLUMNS:  # columns that are missing together can share one
         first: dict[bytes, str] = {}
@@ -238,15 +238,15 @@ def _with_flags(design: Design, rows: UsableRows) -> Design:
     if design.width + len(names) > MAX_COLUMNS:
         raise ValueError(
             f"The design would have {design.width + len(names)} columns, and the limit is "
-            f"{MAX_COLUMNS}: missing='keep' adds a flag for each of {len(names)} columns with gaps "
-            f"({listing(names, 3)}). Use fewer terms, fill some of the gaps first, or let "
+            f"{MAX_COLUMNS}: missing='keep' adds an indicator for each of {len(names)} incomplete "
+            f"columns ({listing(names, 3)}). Use fewer terms, impute some of them first, or let "
             "fit(screen=...) choose among candidates."
         )
     return design.with_flags(names)
 
 
 def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
-    """The columns with gaps in a study that measured them: only there can a gap inform."""
+    """Return the columns that are only partly missing in some study, where that can inform."""
     study = rows.study.codes(rows.study.levels())
     size = np.bincount(study)
     terms = [factor.expression for factor in design.factors]
@@ -259,8 +259,9 @@ def _check_outcomes(study: Study, label: Any, preprocessing: Preprocessing) -> N
     for arm in np.unique(study.arm[~observed]):
         if (count := observed[study.arm == arm].sum()) < _MIN_OUTCOMES:
             raise ValueError(
-                f"The outcome {outcome!r} has {count} values in arm {preprocessing.arms[arm]!r} of study "
-                f"{label!r}, too few to stand for the missing ones. Leave that arm or study out."
+                f"The outcome {outcome!r} has {count} values in arm {preprocessing.arms[arm]!r} of "
+                f"study {label!r}, too few to stand for the missing ones. Leave that arm or study "
+                "out."
             )
 
 
@@ -292,16 +293,16 @@ def _arms_by_study(rows: UsableRows, roles: ColumnRoles) -> tuple[tuple[Any, ...
     by_study = {}
     for k, label in enumerate(labels):
         present, counts = np.unique(codes[study == k], return_counts=True)
-        by_study[label] = own = [arms[a] for a in present]
-        if counts.min() < 2 and (advice := dose_advice(roles.treatment, own)):
+        by_study[label] = study_arms = [arms[a] for a in present]
+        if counts.min() < 2 and (advice := dose_advice(roles.treatment, study_arms)):
             raise ValueError(
                 f"Study {label!r} has too few patients for a comparison: 1 in arm "
-                f"{own[counts.argmin()]!r}. Check the labels.{advice}"
+                f"{study_arms[counts.argmin()]!r}. Check the labels.{advice}"
             )
-        if len(own) < 2:
+        if len(study_arms) < 2:
             raise ValueError(
                 f"Study {label!r} has only one arm in column {roles.treatment!r}: "
-                f"{listing(own)}. A rule needs two arms to compare. Add the other arm's rows, or "
-                "leave the study out."
+                f"{listing(study_arms)}. A rule needs two arms to compare. Add the other arm's "
+                "rows, or leave the study out."
             )
     return arms, by_study

@@ -13,7 +13,7 @@ from itrmodels._arrays.study import Trials
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.frames import aligned, as_frame, covariate_frame
 from itrmodels._data.rows import non_negative
-from itrmodels._data.surv import Surv, attach_surv, check_endings, learn_response, read_response
+from itrmodels._data.surv import Surv, attach_surv, check_event_codes, learn_response, read_response
 from itrmodels._formula.columns import Column, read_columns
 from itrmodels._formula.design import Design
 from itrmodels._formula.formula import FormulaReader
@@ -24,7 +24,7 @@ MISSING_GROUP, MAX_GROUPS = "(missing)", 30
 
 
 def named_or_given(frame: pd.DataFrame, values: Any, role: str) -> Column:
-    """The column that ``values`` names, or ``values`` themselves aligned with ``frame``."""
+    """Return the column that ``values`` names, or the values themselves aligned with ``frame``."""
     if isinstance(values, str):
         return Column.read(frame, values)
     series = aligned(values, frame, role)
@@ -32,7 +32,7 @@ def named_or_given(frame: pd.DataFrame, values: Any, role: str) -> Column:
 
 
 def subgroup_labels(column: Column, trials: Trials, role: str) -> list[Any]:
-    """The values that these patients have, if they are few enough to be subgroups."""
+    """Return a column's values among these patients, and refuse too many for subgroups."""
     levels = column.take(np.concatenate([study.row for study in trials.studies])).levels()
     if len(levels) > MAX_GROUPS:
         raise ValueError(
@@ -44,7 +44,7 @@ def subgroup_labels(column: Column, trials: Trials, role: str) -> list[Any]:
 
 
 def patient_frame(data: Any, design: Design) -> pd.DataFrame:
-    """New patients as a frame. An array holds the design's data columns, in order."""
+    """Read new patients as a frame. An array holds the design's data columns, in order."""
     if not isinstance(data, np.ndarray | list):
         frame = as_frame(data)
         return frame if set(design.columns) <= set(frame.columns) else frame.rename(columns=str)
@@ -61,7 +61,7 @@ def patient_frame(data: Any, design: Design) -> pd.DataFrame:
 
 
 def target_matrix(target: Any, design: Design) -> NDArray:
-    """These terms in the target population."""
+    """Build the design matrix of the target population."""
     frame = patient_frame(target, design)
     try:
         x, complete = design.transform(frame)
@@ -88,7 +88,7 @@ def candidate_names(candidates: Any, design_names: Sequence[str] = ()) -> tuple[
 
 
 def fusion_multipliers(dataset: Dataset, fusion_weights: Any) -> NDArray:
-    """One multiplier of kappa for each row of the frame."""
+    """Read ``fusion_weights`` as one multiplier of kappa for each row of the frame."""
     used = dataset.used
     if callable(fusion_weights):
         frame = dataset.frame[used].copy()
@@ -107,7 +107,7 @@ def fusion_multipliers(dataset: Dataset, fusion_weights: Any) -> NDArray:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The ``trials`` with this outcome in place of their own, and any ``doubts`` about it."""
+    """A secondary outcome: the ``trials`` with it in place of their own, and any ``doubts``."""
 
     label: str
     trials: Trials
@@ -115,35 +115,39 @@ class Outcome:
 
     @classmethod
     def read(
-        cls, frame: pd.DataFrame, given: Any, trials: Trials, studies: Sequence[Any]
+        cls, frame: pd.DataFrame, outcome: Any, trials: Trials, studies: Sequence[Any]
     ) -> "Outcome":
-        """From a column name, values, a ``Surv``, or the text ``"Surv(time, event)"``."""
+        """Read a column name, values, a ``Surv``, or the text ``"Surv(time, event)"``."""
         rows = np.concatenate([study.row for study in trials.studies])
-        if isinstance(given, Surv):
+        if isinstance(outcome, Surv):
             frame = frame.copy()
-            response = attach_surv(frame, given)
-        elif isinstance(given, str) and given.lstrip().startswith("Surv(") and given not in frame:
-            response = FormulaReader(frame, {}).response(given)
+            response = attach_surv(frame, outcome)
+        elif (
+            isinstance(outcome, str)
+            and outcome.lstrip().startswith("Surv(")
+            and outcome not in frame
+        ):
+            response = FormulaReader(frame, {}).response(outcome)
         else:
-            column = named_or_given(frame, given, "outcome")
-            return cls(str(column.name), _given_to(trials, {"y": column.numbers()[rows]}))
+            column = named_or_given(frame, outcome, "outcome")
+            return cls(str(column.name), _with_outcome(trials, {"y": column.numbers()[rows]}))
         columns = {name: c.take(rows) for name, c in read_columns(frame, response.columns).items()}
-        study = np.repeat(np.arange(len(studies)), [len(own) for own in trials.studies])
-        arm = np.concatenate([own.arm for own in trials.studies])
-        doubts = check_endings(response, columns, study, studies, arm)
+        study = np.repeat(np.arange(len(studies)), [len(patients) for patients in trials.studies])
+        arm = np.concatenate([patients.arm for patients in trials.studies])
+        doubts = check_event_codes(response, columns, study, studies, arm)
         values = read_response(learn_response(response, columns, len(rows)), columns, study)
         for doubt in doubts:
             warn(doubt, DesignWarning)
-        return cls(response.outcome.label, _given_to(trials, values), doubts)
+        return cls(response.outcome.label, _with_outcome(trials, values), doubts)
 
 
-def _given_to(trials: Trials, values: Mapping[str, NDArray]) -> Trials:
-    """The trials with these fields of an outcome, which run through the studies in order."""
+def _with_outcome(trials: Trials, values: Mapping[str, NDArray]) -> Trials:
+    """Give the trials these fields of an outcome, which run through the studies in order."""
     studies, start = [], 0
     family = Family.from_outcomes(values["y"], values.get("event"))
     for study in trials.studies:
-        own: dict[str, Any] = {"event": None, "competing": None, "family": family}
-        own |= {name: array[start : start + len(study)] for name, array in values.items()}
-        studies.append(replace(study, **own))
+        fields: dict[str, Any] = {"event": None, "competing": None, "family": family}
+        fields |= {name: array[start : start + len(study)] for name, array in values.items()}
+        studies.append(replace(study, **fields))
         start += len(study)
     return replace(trials, studies=tuple(studies))

@@ -23,7 +23,7 @@ def is_by_study(data: Any) -> bool:
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A frame, which may share memory with ``data``. Studies are stacked under their names."""
+    """Return ``data`` as a frame that may share its memory. Studies are stacked by name."""
     if isinstance(data, pd.DataFrame):
         return data
     if is_by_study(data):
@@ -48,7 +48,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 
 def _with_one_spelling(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Studies' frames, with names that differ only by case or spaces spelt as in the first."""
+    """Respell column names that differ only by case or spaces, as in the first study's frame."""
     spelling: dict[str, Any] = {}
     renamed: list[pd.DataFrame] = []
     for frame in frames:
@@ -71,7 +71,7 @@ def _study_names(keys: list[Any]) -> list[Any]:
 
 
 def _with_one_order(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Studies' frames, in which an ordered column has all their levels, or it would be text."""
+    """Give an ordered column all the studies' levels, or stacking would turn it into text."""
     orders: dict[Any, list[tuple]] = {}
     for frame in frames:
         for name, dtype in frame.dtypes.items():
@@ -95,7 +95,7 @@ def _with_one_order(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 
 def _merged(orders: list[tuple]) -> list[Any] | None:
-    """The only order of all the levels that keeps each of these; None unless there is one."""
+    """Return the one order of all the levels that agrees with each of these, if there is one."""
     remaining, merged = list(dict.fromkeys(orders)), []
     while remaining := [order for order in remaining if order]:
         first = {order[0] for order in remaining} - {v for order in remaining for v in order[1:]}
@@ -120,7 +120,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def aligned(values: Any, frame: pd.DataFrame, role: str) -> pd.Series:
-    """``values`` as a column of ``frame``, refusing anything that does not line up with it."""
+    """Return ``values`` as a column of ``frame``, and refuse any that do not line up with it."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -149,7 +149,7 @@ def aligned(values: Any, frame: pd.DataFrame, role: str) -> pd.Series:
 
 
 def attach(frame: pd.DataFrame, values: Any, role: str) -> Hashable:
-    """The name of the column that plays ``role``, added to our own ``frame`` if given as values."""
+    """Return the name of the column for ``role``, and add it to ``frame`` if given as values."""
     if isinstance(values, str) or (np.isscalar(values) and values in frame.columns):
         return values
     if role == "treatment" and _names_columns(values, frame):

@@ -30,8 +30,14 @@ from itrmodels.exceptions import DesignWarning, MissingDataWarning, listing, war
 _TOLERANCES = (1e-5, 1e-3, 0.01, 0.05, 0.15)
 _APART = 10.0  # a distance beyond every tolerance
 _FALSE_ALARM = 1e-5
-_MAX_COLUMNS, _MAX_DECIMALS, _TWIN_ROWS, _NEW_ROWS = 10, 4, 5000, 20_000
+_MAX_COLUMNS, _MAX_DECIMALS, _OLD_ROWS, _NEW_ROWS = 10, 4, 5000, 20_000
 _MIN_PATTERNS, _MIN_ROWS = 8, 30  # with fewer, two samples can be identical by chance
+
+OldAndNew = tuple[tuple[pd.DataFrame, Study], ...]
+
+_NEW_STUDY = "(new study)"
+_NO_PROPENSITY: dict[str, Any] = dict.fromkeys(["probability", "known_share", "propensity_terms"])
+_NO_PROPENSITY["strata"] = ()
 
 
 def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Trials) -> None:
@@ -47,10 +53,10 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
         old = dataset.trials.all_patients if old is None else old
         both = (dataset.frame, old), (frame, new)
         modelled = [np.r_[old.arm, new.arm] * 1.0, *(_stacked(both, name) for name in read)]
-        found = _copies(modelled, len(old)) or _same_sample(modelled, both)
+        n_copies = _copies(modelled, len(old)) or _same_sample(modelled, both)
         # Columns that the model does not read may tell patients apart where its own cannot.
-        others = [] if found else _measurements(both, read)
-        copies += found or (_copies(modelled + others, len(old)) if others else 0)
+        others = [] if n_copies else _measurements(both, read)
+        copies += n_copies or (_copies(modelled + others, len(old)) if others else 0)
         _warn_of_shared_groups(both, roles.groups)
     if copies:
         raise ValueError(
@@ -61,7 +67,7 @@ def refuse_training_patients(dataset: Dataset, frame: pd.DataFrame, trials: Tria
 
 
 def refuse_patients_of(training: Dataset, new: Dataset) -> None:
-    """The same where another model read the new patients, with its own studies and codes."""
+    """Refuse training patients in a dataset that another model read, with its own codes."""
     arms, patients = training.preprocessing.arms, new.trials.all_patients
     codes = np.array([arms.index(arm) if arm in arms else -1 for arm in new.preprocessing.arms])
     everyone = replace(training, trials=Trials((training.trials.all_patients,), ()))
@@ -83,10 +89,7 @@ def shares_patients(training: Dataset, new: Dataset) -> bool:
     return False
 
 
-Both = tuple[tuple[pd.DataFrame, Study], ...]
-
-
-def _stacked(both: Both, name: Any) -> NDArray:
+def _stacked(both: OldAndNew, name: Any) -> NDArray:
     """A column's old rows and then its new ones, with labels as whole numbers."""
     parts = [Column.read(frame, name).take(study.row).with_gaps for frame, study in both]
     if all(part.dtype.kind in "bf" for part in parts):
@@ -94,7 +97,7 @@ def _stacked(both: Both, name: Any) -> NDArray:
     return pd.factorize(np.concatenate([part.astype(object) for part in parts]))[0] * 1.0
 
 
-def _measurements(both: Both, read: list[str]) -> list[NDArray]:
+def _measurements(both: OldAndNew, read: list[str]) -> list[NDArray]:
     (old, _), (new, _) = both
     names = [
         name
@@ -108,41 +111,41 @@ def _measurements(both: Both, read: list[str]) -> list[NDArray]:
 
 
 def _position(values: NDArray, n_old: int) -> NDArray:
-    """Values at the coarser sample's rounding, in SDs. Whole numbers and gaps must match."""
-    gap = ~np.isfinite(values)
-    values = np.where(gap, 0.0, values)
+    """Standardize values at the coarser sample's rounding. Integers and NaN must match exactly."""
+    is_missing = ~np.isfinite(values)
+    values = np.where(is_missing, 0.0, values)
     for decimals in range(_MAX_DECIMALS + 1):
         is_round = np.abs(values - values.round(decimals)) <= 1e-7 * np.abs(values)
         if is_round[:n_old].all() or is_round[n_old:].all():
             values = values.round(decimals) * 10**decimals
             if not decimals:
-                return np.where(gap, values.min() - 1, values) * _APART
+                return np.where(is_missing, values.min() - 1, values) * _APART
             break
     values = (values - values.mean()) / (values.std() or 1.0)
-    return np.where(gap, values.min() - _APART, values)
+    return np.where(is_missing, values.min() - _APART, values)
 
 
 def _copies(columns: list[NDArray], n_old: int) -> int:
-    """The number of new rows near an old one, if that is more than chance explains; else 0."""
+    """Count the new rows that are near an old one, or return 0 if chance explains them."""
     arm, *rest = (_position(values, n_old) for values in columns)
     rest.sort(key=lambda values: -len(np.unique(values[:n_old])))
     points = np.column_stack([arm, *rest[:_MAX_COLUMNS]])
-    old, new, reach = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
+    old, new, radius = points[:n_old], points[n_old:], 2 * _TOLERANCES[-1]
     new, offered = new[subsample_rows(_NEW_ROWS, len(new))], len(new)
     distinct, counts = np.unique(old, axis=0, return_counts=True)
     tree = KDTree(distinct)
-    distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=reach)
+    distance, nearest = tree.query(new, p=np.inf, distance_upper_bound=radius)
     # A new patient lies near some old one about as often as old ones lie near each other.
-    sampled = subsample_rows(_TWIN_ROWS, n_old)
-    own, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=reach)
-    between_old = np.where(counts[which[:, 0]] > 1, 0.0, own[:, 1])
+    sampled = subsample_rows(_OLD_ROWS, n_old)
+    neighbour_distance, which = tree.query(old[sampled], 2, p=np.inf, distance_upper_bound=radius)
+    between_old = np.where(counts[which[:, 0]] > 1, 0.0, neighbour_distance[:, 1])
     for tolerance in _TOLERANCES:
-        near, twins = distance <= tolerance, (between_old <= tolerance).sum()
-        unseen = 4 / len(between_old)  # the rate that having seen no twins still allows
+        near, n_close = distance <= tolerance, (between_old <= tolerance).sum()
+        unseen = 4 / len(between_old)  # the rate that having seen no close pairs still allows
         if tolerance <= _TOLERANCES[1]:
             finest = [_tie_chance(values[:n_old], tolerance) for values in rest[:3]]
             unseen = min(unseen, 10 * n_old * float(np.prod(finest)))
-        rate = (twins + 2 * np.sqrt(twins)) / len(between_old) + unseen
+        rate = (n_close + 2 * np.sqrt(n_close)) / len(between_old) + unseen
         margin = 1.2 if tolerance == _TOLERANCES[0] else 2.0  # new patients may be more alike
         matched = len(np.unique(nearest[near]))
         if matched and pdtrc(matched - 1, margin * rate * len(new)) < _FALSE_ALARM:
@@ -151,14 +154,14 @@ def _copies(columns: list[NDArray], n_old: int) -> int:
 
 
 def _tie_chance(values: NDArray, tolerance: float) -> float:
-    """The chance that two patients' values are within ``tolerance``."""
+    """Return the probability that two patients' values are within ``tolerance``."""
     values = np.sort(values)
     pairs = (np.searchsorted(values, values + tolerance) - np.arange(len(values)) - 1).sum()
     return max(2 * pairs / len(values) ** 2, tolerance if (values % 1).any() else 1 / len(values))
 
 
-def _same_sample(columns: list[NDArray], both: Both) -> int:
-    """The number of new rows, if coarse data are old rows under their labels, or all reordered."""
+def _same_sample(columns: list[NDArray], both: OldAndNew) -> int:
+    """Count the new rows if coarse data are old rows under the same index, or all reordered."""
     (_, old), (_, new) = both
     table = pd.DataFrame(np.transpose(columns))
     rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
@@ -170,10 +173,10 @@ def _same_sample(columns: list[NDArray], both: Both) -> int:
         return len(new)
     table["label"] = [str(label) for frame, study in both for label in frame.index[study.row]]
     rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
-    return len(new) * bool(np.isin(rows[len(old) :], rows[: len(old)]).all())
+    return len(new) if np.isin(rows[len(old) :], rows[: len(old)]).all() else 0
 
 
-def _warn_of_shared_groups(both: Both, groups: Any) -> None:
+def _warn_of_shared_groups(both: OldAndNew, groups: Any) -> None:
     if groups is None or find_column(both[1][0], groups) is None:
         return
     labels, n_old = _stacked(both, groups), len(both[0][1])
@@ -185,14 +188,9 @@ def _warn_of_shared_groups(both: Both, groups: Any) -> None:
         )
 
 
-_NEW_STUDY = "(new study)"
-_NO_PROPENSITY: dict[str, Any] = dict.fromkeys(["probability", "known_share", "propensity_terms"])
-_NO_PROPENSITY["strata"] = ()
-
-
 @dataclass(frozen=True)
 class NewPatients:
-    """Their frame and arrays. Studies that are ``unseen`` follow the fit's own in ``preprocessing``."""
+    """New patients' frame and arrays. Any ``unseen`` studies are numbered after the fit's."""
 
     frame: pd.DataFrame
     preprocessing: Preprocessing
@@ -203,26 +201,25 @@ class NewPatients:
 
     @classmethod
     def read(cls, dataset: Dataset, data: Any, propensity: Any, model: Any) -> "NewPatients":
-        """Through the training recipe. Without a ``propensity``, the fit's ``model`` stays."""
+        """Apply the training preprocessing. Without a ``propensity``, the fit's ``model`` stays."""
         frame, roles = _labelled(dataset, data), dataset.preprocessing.roles
         if propensity is not None:
-            given, model = read_propensity(propensity, FormulaReader(frame, {}), roles.terms)
-            roles = replace(roles, **_NO_PROPENSITY | given)
+            fields, model = read_propensity(propensity, FormulaReader(frame, {}), roles.terms)
+            roles = replace(roles, **_NO_PROPENSITY | fields)
         rows = usable_rows(frame, np.ones(len(frame), dtype=bool), roles)
         if rows.note:
             warn(rows.note, MissingDataWarning)
         preprocessing, unseen = _with_studies(replace(dataset.preprocessing, roles=roles), rows)
-        notes = [rows.note] * bool(rows.note)
-        notes += [
-            f"The fit never saw {listing(unseen)}, which each rule for its arms is scored on."
-        ] * bool(unseen)
+        notes = [rows.note] if rows.note else []
+        if unseen:
+            notes.append(
+                f"The fit never saw {listing(unseen)}, which each rule for its arms is scored on."
+            )
         if propensity is not None:
             preprocessing, model = _with_own_propensity(preprocessing, rows, model)
         elif unseen and roles.known_share is not None:
-            preprocessing, model = (
-                replace(preprocessing, roles=replace(roles, **_NO_PROPENSITY)),
-                "shares",
-            )
+            preprocessing = replace(preprocessing, roles=replace(roles, **_NO_PROPENSITY))
+            model = "shares"
             notes[-1] += (
                 " The propensities are each study's arm shares; pass propensity= for others."
             )
@@ -251,7 +248,7 @@ class NewPatients:
 
 
 def _labelled(dataset: Dataset, data: Any) -> pd.DataFrame:
-    """Our own frame, with the column of studies and those that they never measured."""
+    """Copy the data, and add the column of studies and any that they never measured."""
     preprocessing, frame = dataset.preprocessing, as_frame(data).copy()
     roles = preprocessing.roles
     if is_by_study(data) and roles.study is not None:
@@ -267,26 +264,24 @@ def _labelled(dataset: Dataset, data: Any) -> pd.DataFrame:
 def _with_studies(
     preprocessing: Preprocessing, rows: UsableRows
 ) -> tuple[Preprocessing, tuple[Any, ...]]:
-    """The recipe with each unseen study under the rules for its arms, and those studies."""
+    """Add each unseen study to the rules for its arms, and return those studies too."""
     unseen = tuple(rows.study.take(rows.study.codes(preprocessing.studies) < 0).levels())
     refuse_confusable(preprocessing.roles.study, [*preprocessing.studies, *unseen])
-    arm, pairs = (
-        rows.columns[preprocessing.roles.treatment].known_codes(preprocessing.arms),
-        list(preprocessing.pairs),
-    )
+    arm = rows.columns[preprocessing.roles.treatment].known_codes(preprocessing.arms)
+    pairs = list(preprocessing.pairs)
     study = rows.study.codes(unseen)
     seen = [
         {a for p in pairs if k in p.studies for a in p.arms}
         for k in range(len(preprocessing.studies))
     ]
     for k, label in enumerate(unseen):
-        own = set(np.unique(arm[study == k]))
-        rules = [index for index, pair in enumerate(pairs) if set(pair.arms) <= own]
-        if label == _NEW_STUDY and not any(own <= arms for arms in seen):
+        study_arms = set(np.unique(arm[study == k]))
+        rules = [index for index, pair in enumerate(pairs) if set(pair.arms) <= study_arms]
+        if label == _NEW_STUDY and not any(study_arms <= arms for arms in seen):
             raise ValueError(
-                f"data has the arms {listing(preprocessing.arms[a] for a in own)}, which no study had "
-                f"together, and no column {preprocessing.roles.study!r}. Add it, so that arms are "
-                "compared only within a study."
+                f"data has the arms {listing(preprocessing.arms[a] for a in study_arms)}, which no "
+                f"study had together, and no column {preprocessing.roles.study!r}. Add it, so that "
+                "arms are compared only within a study."
             )
         if not rules:
             known = dict.fromkeys(
@@ -294,9 +289,9 @@ def _with_studies(
             )
             raise ValueError(
                 f"Study {label!r}, which the fit never saw, has "
-                f"{listing(preprocessing.arms[a] for a in own)} in column {preprocessing.roles.treatment!r}. "
-                f"To be scored it needs both arms of a rule: {listing(known)}. "
-                "Check the study and arm labels."
+                f"{listing(preprocessing.arms[a] for a in study_arms)} in column "
+                f"{preprocessing.roles.treatment!r}. To be scored it needs both arms of a rule: "
+                f"{listing(known)}. Check the study and arm labels."
             )
         for index in rules:
             pairs[index] = replace(
@@ -311,7 +306,7 @@ def _with_studies(
 def _with_own_propensity(
     preprocessing: Preprocessing, rows: UsableRows, model: Any
 ) -> tuple[Preprocessing, Any]:
-    """The recipe and the plan's model, for a propensity that was given with these patients."""
+    """Return the preprocessing and the model for a propensity given with the new patients."""
     roles, design = preprocessing.roles, Design()
     if isinstance(roles.known_share, Mapping):  # a study without rows needs none
         absent = set(preprocessing.studies) - set(rows.study.levels())
@@ -337,7 +332,7 @@ def _refuse_foreign_arms(dataset: Dataset, trials: Trials) -> None:
 
 
 def _with_unmeasured(frame: pd.DataFrame, dataset: Dataset) -> pd.DataFrame:
-    """The frame with an empty column for each absent one that these studies never measured."""
+    """Add an empty column for each absent covariate that these studies never measured."""
     preprocessing, roles = dataset.preprocessing, dataset.preprocessing.roles
     present = (
         [0] if roles.study is None else Column.read(frame, roles.study).codes(preprocessing.studies)

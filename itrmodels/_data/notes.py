@@ -30,9 +30,15 @@ _MARKUP = re.compile(r"</?[a-z]+ ?/?>|&[a-z]+;")
 _WORD = re.compile(r"[^\W_]+|[^\w\s'\"`*?!.,;:_()\[\]\u2018-\u201d]")  # signs, as in "A+", count
 _NUMERAL = re.compile(r"[ivx]+[a-d]?")
 
+_ID_NAME = re.compile(r"u?(subj|subject|patient|pat|pt|participant|person|p)?(id|no|num|number)?")
+_CHANCE = 1e-5  # of ties all falling within arms, under randomization
+_MAX_STRAYS = 0.05  # share of tied rows that may differ in arm
+_MIN_PATTERNS = 20
+_MAX_ROWS = 100_000
+
 
 def readings(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -> Iterator[str]:
-    """What was read as the one thing that it could mean."""
+    """Note each name, label or value that was read as the one thing that it could mean."""
     for name in roles.columns:
         if name not in frame.columns:
             yield f"The column {find_column(frame, name)!r} was read as {name!r}."
@@ -50,14 +56,14 @@ def readings(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -> Itera
 
 
 def unmatched(rows: UsableRows, roles: ColumnRoles) -> list[str]:
-    """Labels in the user's formulas that no row has."""
-    found = [
+    """Note the labels in the user's formulas that no row has."""
+    notes = [
         note
         for term in roles.own_expressions
         if not term.is_column
         for note in unmatched_labels(term, training_rows(term, rows.columns, len(rows))[0])
     ]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(notes))
 
 
 def stray_labels(rows: UsableRows, preprocessing: Preprocessing) -> tuple[list[str], list[str]]:
@@ -75,7 +81,7 @@ def stray_labels(rows: UsableRows, preprocessing: Preprocessing) -> tuple[list[s
         counts = Counter(column.values[~column.missing].tolist())
         if len(counts) > MAX_COLUMNS:
             continue
-        twins = {
+        resembled = {
             rare: common
             for rare, few in counts.items()
             if few <= _STRAY_ROWS
@@ -86,9 +92,9 @@ def stray_labels(rows: UsableRows, preprocessing: Preprocessing) -> tuple[list[s
             f"Column {name!r} has the label {listing([rare])} in {counts[rare]} of its rows, and "
             f"{common!r} in {counts[common]}. They were kept apart. If the first is mistyped, "
             "correct it, as with .replace()."
-            for rare, common in twins.items()
+            for rare, common in resembled.items()
         ]
-        single = [plain(label) for label, k in counts.items() if k == 1 and label not in twins]
+        single = [plain(label) for label, k in counts.items() if k == 1 and label not in resembled]
         if single and name in coded:
             lone.append(
                 f"In {name!r}, a single row makes a category of its own: {listing(single)}. "
@@ -116,7 +122,7 @@ def _is_slip(rare: str, common: str) -> bool:
 
 
 def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -> Iterator[str]:
-    """Columns, or levels of the index, that seem to name studies which are being pooled."""
+    """Warn of a column or index level that seems to name studies which are being pooled."""
     if roles.study is not None and not roles.is_keyed:
         return
     sources = [(name, frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)]
@@ -125,9 +131,9 @@ def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -
         if not is_named or name in (roles.treatment, roles.study):
             continue
         named = pd.Series(np.asarray(values)[rows.position])
-        for study, own in named.groupby(rows.study.labels, sort=False):
-            labels = own.dropna().astype(str).unique()
-            if 1 < len(labels) <= len(own) / _MIN_STUDY_SIZE:
+        for study, in_study in named.groupby(rows.study.labels, sort=False):
+            labels = in_study.dropna().astype(str).unique()
+            if 1 < len(labels) <= len(in_study) / _MIN_STUDY_SIZE:
                 which = f"The rows under the key {study!r}" if roles.is_keyed else "All rows"
                 yield (
                     f"{which} are pooled as one study, although {name!r} has {len(labels)} values "
@@ -139,43 +145,38 @@ def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -
 
 
 def few_groups(trials: Trials, preprocessing: Preprocessing) -> Iterator[str]:
-    """Studies with too few independent units for their intervals to be trusted."""
+    """Warn of studies with too few clusters for their intervals to be trusted."""
     for label, study in preprocessing.populations(trials).items():
         if study.group is not None and len(study):
             total = study.count_units(np.ones(len(study), dtype=bool))
             least = min(study.count_units(study.arm == arm) for arm in np.unique(study.arm))
             if total < _FEW_GROUPS or least < _FEW_GROUPS_IN_ARM:
                 yield (
-                    f"{label[0].upper()}{label[1:]} has few groups in {preprocessing.roles.groups!r}: "
-                    f"{total}, and {least} in its smallest arm. Standard errors rest on those, "
-                    "and may be too "
-                    "small."
+                    f"{label[0].upper()}{label[1:]} has few groups in "
+                    f"{preprocessing.roles.groups!r}: {total}, and {least} in its smallest arm. "
+                    "Standard errors rest on those, and may be too small."
                 )
-
-
-_ID_NAME = re.compile(r"u?(subj|subject|patient|pat|pt|participant|person|p)?(id|no|num|number)?")
-_CHANCE = 1e-5  # of ties all falling within arms, under randomization
-_MAX_STRAYS = 0.05  # share of tied rows that may differ in arm
-_MIN_PATTERNS = 20
-_MAX_ROWS = 100_000
 
 
 def repeated_patients(
     frame: pd.DataFrame, rows: UsableRows, trials: Trials, preprocessing: Preprocessing
 ) -> Iterator[str]:
-    """A note for each study in which several rows seem to belong to one patient or cluster."""
+    """Warn of each study in which several rows seem to belong to one patient or cluster."""
     roles = preprocessing.roles
     if roles.groups is not None:
         return
     for label, study in zip(preprocessing.studies, trials.studies, strict=True):
-        own = np.searchsorted(rows.position, study.row[:_MAX_ROWS])
-        covariates = [rows.columns[name].values[own] for name in roles.terms.columns]
-        sign = _repeated_id(frame, study) or _repeated_covariates(covariates, study.arm[:_MAX_ROWS])
-        if sign:
+        positions = np.searchsorted(rows.position, study.row[:_MAX_ROWS])
+        covariates = [rows.columns[name].values[positions] for name in roles.terms.columns]
+        evidence = _repeated_id(frame, study) or _repeated_covariates(
+            covariates, study.arm[:_MAX_ROWS]
+        )
+        if evidence:
             yield (
-                f"Study {label!r} seems to have several rows for each patient or cluster: {sign}. "
-                "Taken as independent, they make a rule look better, and intervals shorter, than "
-                "they are. Name the patient or cluster in groups=, or keep one row for each."
+                f"Study {label!r} seems to have several rows for each patient or cluster: "
+                f"{evidence}. Taken as independent, they make a rule look better, and intervals "
+                "shorter, than they are. Name the patient or cluster in groups=, or keep one row "
+                "for each."
             )
 
 
@@ -196,7 +197,10 @@ def _repeated_id(frame: pd.DataFrame, study: Study) -> str:
 
 
 def _repeated_covariates(covariates: list[NDArray], arm: NDArray) -> str:
-    """Coarse covariates tie by chance, but then the tied rows' arms differ by chance too."""
+    """Describe repeated covariates that chance does not explain, or return an empty string.
+
+    Coarse covariates are tied by chance, but the tied rows' arms then differ by chance too.
+    """
     pattern = np.zeros(len(arm), dtype=np.int64)
     for column in covariates:
         codes = pd.factorize(column, use_na_sentinel=False)[0]
@@ -219,7 +223,7 @@ def _repeated_covariates(covariates: list[NDArray], arm: NDArray) -> str:
 
 
 def _measurements(covariates: list[NDArray], first: NDArray) -> int:
-    """How many unrelated, finely measured columns there are, which could not tie by chance."""
+    """Count the unrelated, finely measured columns, which could not be tied by chance."""
     fine = [
         values
         for column in covariates

@@ -26,7 +26,7 @@ from itrmodels.exceptions import listing
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Designs and labels. They turn any frame into studies."""
+    """The designs and labels that the training data fixed. They turn any frame into studies."""
 
     roles: ColumnRoles
     outcome: Factor
@@ -58,25 +58,25 @@ class Preprocessing:
 
     @property
     def layouts(self) -> dict[Any, tuple[int, ...]]:
-        """By name, the studies in which one choice among all arms is made: each, unless pooled."""
+        """By name, the studies that share one choice among all arms: one each, unless pooled."""
         if not self.roles.pool:
             return {name: (k,) for k, name in enumerate(self.studies)}
-        found = {}
+        by_name = {}
         for rules, studies in Trials((), self.pairs).studies_by_rule_set.items():
             arms = *(self.pairs[k].minus for k in rules), self.pairs[rules[0]].plus
-            found[reduce(comparison_name, (self.arms[arm] for arm in arms))] = studies
-        return found
+            by_name[reduce(comparison_name, (self.arms[arm] for arm in arms))] = studies
+        return by_name
 
     def layout_name(self, studies: tuple[int, ...]) -> Any:
         """The key of these studies in ``layouts``, or else the name of all their arms."""
-        if names := [name for name, own in self.layouts.items() if own == studies]:
+        if names := [name for name, members in self.layouts.items() if members == studies]:
             return names[0]
         pairs = [pair for pair in self.pairs if pair.study in studies]
         arms = *sorted({pair.minus for pair in pairs}), pairs[0].plus
         return reduce(comparison_name, (self.arms[arm] for arm in arms))
 
     def populations(self, trials: Trials) -> dict[str, Study]:
-        """The patients of each study, or of those that a rule pools, by what messages call them."""
+        """Return the patients of each study or pool, keyed by what messages call it."""
         return {self._called(k): trials.population(k) for k in range(len(trials.pairs))}
 
     def _called(self, rule: int) -> str:
@@ -109,15 +109,15 @@ class Preprocessing:
                     )
 
     def split(self, rows: UsableRows, x: NDArray | None = None) -> tuple[Study, ...]:
-        """The rows as one ``Study`` for each of ``studies``; ``x`` is their design, if at hand."""
+        """Turn rows into one ``Study`` for each of ``studies``. ``x`` is their design, if known."""
         roles, columns, n = self.roles, rows.columns, len(rows)
         study = rows.study.known_codes(self.studies)
         arm = columns[roles.treatment].known_codes(self.arms)
-        external, foreign = np.empty((n, len(roles.externals))), []
+        external, evidence_terms = np.empty((n, len(roles.externals))), []
         for k, rule in enumerate(roles.externals):
             terms = _external_terms(rule, columns, study)
             external[:, k] = rule.decision(terms)
-            foreign += [rule.digest.terms(terms)] if rule.digest else []
+            evidence_terms += [rule.digest.terms(terms)] if rule.digest else []
         response = [factor for factor in (self.outcome, self.event, self.competing) if factor]
         weight = np.ones(n) if roles.weights is None else columns[roles.weights].numbers() + 0
         stratum = stratum_codes(study, columns, roles) if roles.strata else None
@@ -134,7 +134,7 @@ class Preprocessing:
             confounders=self.propensity_design.build(columns, n),
             candidates=Design().with_columns(roles.candidates).build(columns, n),
             external_decisions=external,
-            evidence_terms=np.hstack(foreign) if foreign else None,
+            evidence_terms=np.hstack(evidence_terms) if evidence_terms else None,
             weight=weight,
             fusion_weight=np.ones(n),
             probability=probability,
@@ -177,7 +177,7 @@ class Preprocessing:
 
 
 def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: NDArray) -> NDArray:
-    """An external rule's terms. Gaps that it cannot fill are filled within each study."""
+    """Build an external rule's terms. Missing values that it cannot impute are imputed by study."""
     try:
         x = rule.design.build(columns, len(study))
     except ValueError as error:
@@ -193,7 +193,7 @@ def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: ND
 def _shares_in_strata(
     stratum: NDArray, arm: NDArray, study: NDArray, group: NDArray | None
 ) -> NDArray:
-    """Each row's arm's share of the units that were randomized in its stratum, without weights.
+    """Return the share of each row's arm among the randomized units of its stratum, unweighted.
 
     The units are the groups in a study whose every group has one arm, and otherwise the rows.
     """
@@ -207,7 +207,7 @@ def _shares_in_strata(
 
 
 def _group_codes(column: Column) -> NDArray:
-    """Groups numbered in order of appearance, so that their labels change nothing."""
+    """Number the groups in order of appearance, so that their labels change nothing."""
     if column.values.dtype == object:
         refuse_confusable(column.name, column.levels())
     return pd.factorize(column.labels)[0]

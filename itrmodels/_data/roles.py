@@ -110,7 +110,7 @@ class ColumnRoles:
 
     @property
     def expressions(self) -> list[Expression]:
-        """Every expression in which a gap rules a row out, unless gaps are kept."""
+        """Every expression whose missing values drop a row, unless ``missing="keep"``."""
         strict = [rule.design for rule in self.externals if not rule.design.keeps_gaps]
         return [*self.own_expressions, *(f.expression for d in strict for f in d.factors)]
 
@@ -134,15 +134,17 @@ def study_keys(frame: pd.DataFrame) -> pd.Categorical:
 
 
 def read_roles(
-    frame: pd.DataFrame, by_study: bool, subset: Any, **given: Any
+    frame: pd.DataFrame, by_study: bool, subset: Any, **arguments: Any
 ) -> tuple[dict[str, Any], NDArray]:
-    """Attach the role columns to our own ``frame``. Returns their names and the subset's mask."""
+    """Attach the role columns to our copy of ``frame``. Return their names and the subset."""
     selected = subset_mask(frame, subset)
-    if given["study"] is None:
-        given["study"] = study_keys(frame) if by_study else _default_study_column(frame)
-    if given["treatment"] is None:
+    if arguments["study"] is None:
+        arguments["study"] = study_keys(frame) if by_study else _default_study_column(frame)
+    if arguments["treatment"] is None:
         raise TypeError("treatment must name the column of arms, or give its values.")
-    return {role: attach(frame, v, role) for role, v in given.items() if v is not None}, selected
+    return {
+        role: attach(frame, v, role) for role, v in arguments.items() if v is not None
+    }, selected
 
 
 def _default_study_column(frame: pd.DataFrame) -> str | None:
@@ -177,7 +179,7 @@ def read_strata(strata: Any, propensity: Any, frame: pd.DataFrame) -> tuple[Hash
 def read_propensity(
     propensity: Any, reader: FormulaReader, terms: Terms
 ) -> tuple[dict[str, Any], Any]:
-    """The request's propensity fields, and the plan's ``propensity_model``."""
+    """Return the propensity's fields of ``ColumnRoles``, and ``Settings.propensity_model``."""
     frame = reader.frame
     if propensity is None:
         return {}, "shares"
@@ -200,7 +202,7 @@ def read_propensity(
 
 
 def read_outcome_model(outcome_model: Any, reader: FormulaReader) -> tuple[Terms, Any]:
-    """The outcome model's own terms, and the plan's ``outcome_model``."""
+    """Return the outcome model's own terms, and ``Settings.outcome_model``."""
     if isinstance(outcome_model, str) and "~" in outcome_model:
         terms = reader.one_sided(outcome_model, "outcome_model")
         return terms, "linear" if terms.factors else "mean"

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from itrmodels._data.roles import ONLY_STUDY, ColumnRoles
-from itrmodels._data.surv import check_endings
+from itrmodels._data.surv import check_event_codes
 from itrmodels._formula.columns import Column, read_columns
 from itrmodels._formula.labels import refuse_confusable
 from itrmodels.exceptions import listing
@@ -45,9 +45,9 @@ class UsableRows:
 def usable_rows(
     frame: pd.DataFrame, selected: NDArray, roles: ColumnRoles, pools: bool = False
 ) -> UsableRows:
-    """The selected rows that have what the request needs, and a positive weight.
+    """Select the rows that have every column that is needed, and a positive weight.
 
-    A fit that ``pools`` them does without the small studies in which no arms can be compared.
+    A fit that ``pools`` the studies leaves out the small ones in which no arms can be compared.
     """
     n = int(selected.sum())
     columns = {name: c.take(selected) for name, c in read_columns(frame, roles.columns).items()}
@@ -65,22 +65,22 @@ def usable_rows(
         )
     codes = study.codes(labels)
     arm = pd.factorize(columns[roles.treatment].values)[0] if roles.event else codes
-    doubts = check_endings(roles.response, columns, codes, labels, arm)
-    gaps = _gaps(columns, n, roles)
+    doubts = check_event_codes(roles.response, columns, codes, labels, arm)
+    missing = _missing_masks(columns, n, roles)
     is_small = pools & (np.bincount(codes + 1, minlength=len(labels) + 1)[1:] < _SMALL_STUDY)
     is_small &= not is_small.all()
-    for name, gap in gaps.items():
+    for name, is_missing in missing.items():
         if name in columns and name not in roles.roles:
             _refuse_flag(columns[name])
-        _refuse_empty_study(name, gap, codes, labels, is_small, name in roles.covariates)
-    causes = [f"{name!r} ({gap.sum()})" for name, gap in gaps.items()]
-    if gaps and roles.missing == "raise":
+        _refuse_empty_study(name, is_missing, codes, labels, is_small, name in roles.covariates)
+    causes = [f"{name!r} ({is_missing.sum()})" for name, is_missing in missing.items()]
+    if missing and roles.missing == "raise":
         raise ValueError(
             f"There are missing values in {', '.join(causes)}. Fill them in, or pass "
             "missing='keep' to keep those rows, or missing='drop' to leave them out."
         )
-    reasons = [f"missing values in {', '.join(causes)}"] if gaps else []
-    dropped = np.logical_or.reduce([np.zeros(n, dtype=bool), *gaps.values()])
+    reasons = [f"missing values in {', '.join(causes)}"] if missing else []
+    dropped = np.logical_or.reduce([np.zeros(n, dtype=bool), *missing.values()])
     if roles.weights is not None:
         zero = non_negative(columns[roles.weights], "weights") == 0
         reasons += [f"zero weight ({zero.sum()})"] if zero.any() else []
@@ -121,17 +121,17 @@ def usable_rows(
             empty = listing(compress(labels, is_empty))
             raise ValueError(f"A study has no usable rows: {empty}. {note} Pass missing='keep'.")
         note += _losses_by_arm(dropped, codes, labels, columns[roles.treatment])
-        if set(gaps) - set(roles.roles):
+        if set(missing) - set(roles.roles):
             note += " To keep every randomized patient, pass missing='keep'."
-    kept = {name: column.take(~dropped) for name, column in columns.items()}
+    usable = {name: column.take(~dropped) for name, column in columns.items()}
     return UsableRows(
         position=np.flatnonzero(selected)[~dropped],
-        columns=kept,
+        columns=usable,
         study=study.take(~dropped),
         note=note,
         doubts=doubts,
         too_small=too_small,
-        lacks_arms=roles.treatment in gaps,
+        lacks_arms=roles.treatment in missing,
     )
 
 
@@ -166,25 +166,25 @@ def _without_comparison(
     return ((units < 2) | (arms < 2)).to_numpy() & (study >= 0)
 
 
-def _gaps(columns: Mapping[Any, Column], n: int, roles: ColumnRoles) -> dict[Any, NDArray]:
-    """The rows that each column, or each term that fills some gaps itself, rules out."""
+def _missing_masks(columns: Mapping[Any, Column], n: int, roles: ColumnRoles) -> dict[Any, NDArray]:
+    """Mark the rows that each column, or each term that handles some NaN itself, leaves missing."""
     expressions = [] if roles.missing == "keep" else roles.expressions
     names = [*roles.roles, *(name for term in expressions for name in term.required)]
-    gaps = {name: columns[name].missing for name in names}
+    missing = {name: columns[name].missing for name in names}
     for term in expressions:
         if not term.is_column and (unexplained := term.gaps(columns, n)).any():
             whole = unexplained.copy()
             for name in (name for name in term.columns if name not in term.handled):
-                gaps[name] = gaps.get(name, False) | (whole & columns[name].missing)
+                missing[name] = missing.get(name, False) | (whole & columns[name].missing)
                 unexplained &= ~columns[name].missing
-            gaps[term.label] = gaps.get(term.label, False) | unexplained
-    return {name: gap for name, gap in gaps.items() if gap.any()}
+            missing[term.label] = missing.get(term.label, False) | unexplained
+    return {name: is_missing for name, is_missing in missing.items() if is_missing.any()}
 
 
 def _refuse_flag(column: Column) -> None:
-    """In a column of "Y" and blanks, or of 1 and blanks, a blank means no."""
-    seen = column.values[~column.missing]
-    levels = column.levels() if len(seen) and (seen == seen[0]).all() else []
+    """Refuse a column of "Y" and blanks, or of 1 and blanks, in which a blank means no."""
+    observed = column.values[~column.missing]
+    levels = column.levels() if len(observed) and (observed == observed[0]).all() else []
     if levels and str(levels[0]).casefold() in _FLAG_MARKS:
         raise ValueError(
             f"Column {column.name!r} is either {levels[0]!r} or blank ({column.missing.sum()} "
@@ -195,16 +195,16 @@ def _refuse_flag(column: Column) -> None:
 
 def _refuse_empty_study(
     name: Any,
-    gap: NDArray,
+    is_missing: NDArray,
     codes: NDArray,
     labels: list[Any],
     is_small: NDArray,
     is_covariate: bool,
 ) -> None:
-    is_empty = (np.bincount(codes[~gap] + 1, minlength=len(labels) + 1)[1:] == 0) & ~is_small
+    is_empty = (np.bincount(codes[~is_missing] + 1, minlength=len(labels) + 1)[1:] == 0) & ~is_small
     if is_empty.any():
         where = listing(compress(labels, is_empty))
-        keep = " pass missing='keep' to let that study do without it," * is_covariate
+        keep = " pass missing='keep' to let that study do without it," if is_covariate else ""
         raise ValueError(
             f"Column {name!r} has no values in study {where}, so the whole study would be "
             f"dropped. Give it one name in every study,{keep} or leave that study out. If it is a "
@@ -213,21 +213,26 @@ def _refuse_empty_study(
 
 
 def _losses_by_arm(dropped: NDArray, study: NDArray, labels: list[Any], treatment: Column) -> str:
+    """Count the dropped rows by arm, and say where a chi-square test finds that the arms differ."""
     arms, sentences = treatment.levels(), []
     if len(arms) > _MAX_LISTED:
         return ""
     arm, many = treatment.codes(arms), len(labels) > _MAX_LISTED
-    parts = {repr(label): study == k for k, label in enumerate(labels)}
-    for label, members in [*[("all", study >= 0)] * many, *parts.items()]:
+    parts = [(repr(label), study == k) for k, label in enumerate(labels)]
+    if many:
+        parts.insert(0, ("all", study >= 0))
+    for label, members in parts:
         rows = members & (arm >= 0)
         if not dropped[rows].any():
             continue
         size, lost = np.bincount(arm[rows]), np.bincount(arm[rows], dropped[rows])
-        own, rate = np.flatnonzero(size), dropped[rows].mean()
-        counts = ", ".join(f"{lost[a]:.0f} of {size[a]} on {arms[a]!r}" for a in own)
-        excess = ((lost - rate * size)[own] ** 2 / size[own]).sum() / (rate * (1 - rate) or 1.0)
-        unequal = len(own) > 1 and chdtrc(len(own) - 1, excess) < _UNEQUAL_LOSS
-        caution = ": the arms differ, which can bias their comparison" * bool(unequal)
+        present, rate = np.flatnonzero(size), dropped[rows].mean()
+        counts = ", ".join(f"{lost[a]:.0f} of {size[a]} on {arms[a]!r}" for a in present)
+        chi_square = ((lost - rate * size)[present] ** 2 / size[present]).sum() / (
+            rate * (1 - rate) or 1.0
+        )
+        unequal = len(present) > 1 and chdtrc(len(present) - 1, chi_square) < _UNEQUAL_LOSS
+        caution = ": the arms differ, which can bias their comparison" if unequal else ""
         if unequal or not many or label == "all":
             sentences.append(f" In {label} that is {counts}{caution}.")
     return "".join(sentences)

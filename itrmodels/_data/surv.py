@@ -41,7 +41,7 @@ _MEANS_ELSEWHERE = (
 
 
 def spelt(name: Any) -> str:
-    """A column's name as a formula needs it."""
+    """Quote a column's name if a formula needs that."""
     return name if str(name).isidentifier() else f"Q({name!r})"
 
 
@@ -56,14 +56,17 @@ def suggests_censoring(name: Any) -> bool:
     return bool(_CENSORING_NAME.search(" ".join(words).lower()))
 
 
-def check_endings(
+def check_event_codes(
     response: Response,
     columns: Mapping[str, Column],
     study: NDArray,
     labels: Sequence[Any],
     arm: NDArray,
 ) -> list[str]:
-    """Refuse what would be misread, and describe what may be. ``study`` and ``arm`` are codes."""
+    """Refuse event codes that would be misread, and describe those that may be.
+
+    ``study`` and ``arm`` have each row's codes.
+    """
     if response.event is None:
         return []
     doubts = list(_misleading_name(response.event))
@@ -75,33 +78,33 @@ def check_endings(
         ]
     except ValueError:
         return doubts  # reading the usable rows reports this, if they have the fault
-    ends = _Ends(values[0], np.array(values[1:]))
-    if not np.isin(np.nan_to_num(ends.marks[:, ~np.isnan(ends.time)]), (0, 1)).all():
+    follow_up = _FollowUp(values[0], np.array(values[1:]))
+    if not np.isin(np.nan_to_num(follow_up.indicators[:, ~np.isnan(follow_up.time)]), (0, 1)).all():
         return doubts  # and that, too
-    doubts += _other_codes(response, parts[1:], columns, ends.censored)
+    doubts += _other_codes(response, parts[1:], columns, follow_up.censored)
     if np.isnan(values).any():
-        doubts += _blanks(parts, columns, ends, study, labels, arm)
+        doubts += _blanks(parts, columns, follow_up, study, labels, arm)
     return doubts
 
 
 @dataclass(frozen=True)
-class _Ends:
-    """Times, and a row of ``marks`` for the event and for any competing one. NaN is blank."""
+class _FollowUp:
+    """Times, and the ``indicators`` of the event and any competing one. NaN is a blank."""
 
     time: NDArray
-    marks: NDArray
+    indicators: NDArray
 
     @property
     def censored(self) -> NDArray:
-        return (self.marks == 0).all(axis=0)
+        return (self.indicators == 0).all(axis=0)
 
     @property
     def unmarked(self) -> NDArray:
-        return np.isnan(self.marks).any(axis=0)
+        return np.isnan(self.indicators).any(axis=0)
 
 
 def _uncast(node: ast.AST) -> ast.AST:
-    """What is inside casts and fillings, which leave 1 meaning what it did."""
+    """Strip any casts and ``fillna`` from an expression, as they do not change what 1 means."""
     match node:
         case (
             ast.Call(ast.Attribute(ast.Name("np"), "trunc") | ast.Name("I"), [inner])
@@ -131,11 +134,11 @@ def _misleading_name(event: Expression) -> Iterator[str]:
     )
 
 
-def _coded_columns(response: Response, marks: Sequence[Expression]) -> list[str]:
+def _coded_columns(response: Response, indicators: Sequence[Expression]) -> list[str]:
     """The columns whose codes say how a time ended: those tested for a label, or read alone."""
-    tests = (label_test(node) for mark in marks for node in ast.walk(mark.tree))
+    tests = (label_test(node) for indicator in indicators for node in ast.walk(indicator.tree))
     tested = [column_name(test[0]) for test in tests if test]
-    alone = [mark.columns[0] for mark in marks if len(mark.columns) == 1]
+    alone = [indicator.columns[0] for indicator in indicators if len(indicator.columns) == 1]
     names = [
         *filter(None, tested),
         *(name for name in alone if name not in response.outcome.columns),
@@ -144,10 +147,13 @@ def _coded_columns(response: Response, marks: Sequence[Expression]) -> list[str]
 
 
 def _other_codes(
-    response: Response, marks: list[Expression], columns: Mapping[str, Column], censored: NDArray
+    response: Response,
+    indicators: list[Expression],
+    columns: Mapping[str, Column],
+    censored: NDArray,
 ) -> Iterator[str]:
-    """Where several codes of one column all count as censoring, one may be a competing event."""
-    for name in _coded_columns(response, marks):
+    """Warn where several codes of a column count as censoring, as one may be competing."""
+    for name in _coded_columns(response, indicators):
         marked = columns[name].take(~censored).levels()
         others = [code for code in columns[name].take(censored).levels() if code not in marked]
         # In CDISC's CNSR, every positive code is a reason for censoring.
@@ -161,7 +167,7 @@ def _other_codes(
 
 
 @dataclass(frozen=True)
-class _Pattern:
+class _BlankPattern:
     """Blank ``rows`` that chance does not explain. If ``whole``, they are all of their kind."""
 
     in_time: bool
@@ -173,34 +179,34 @@ class _Pattern:
 def _blanks(
     parts: list[Expression],
     columns: Mapping[str, Column],
-    ends: _Ends,
+    follow_up: _FollowUp,
     study: NDArray,
     labels: Sequence[Any],
     arm: NDArray,
 ) -> Iterator[str]:
-    """Blanks that follow the outcome. Taken as missing at random, they would bias every value."""
-    found = defaultdict(list)
+    """Find blanks that depend on the outcome, which would bias every value if taken as random."""
+    by_pattern = defaultdict(list)
     for k, label in enumerate(labels):
-        own, level = study == k, _CHANCE / len(labels)
-        arms = np.unique(arm[own & ends.unmarked])
+        in_study, level = study == k, _CHANCE / len(labels)
+        arms = np.unique(arm[in_study & follow_up.unmarked])
         patterns = [
-            _nobody_censored(ends, own, level, "row"),
+            _nobody_censored(follow_up, in_study, level, "row"),
             len(arms) == 1
-            and _nobody_censored(ends, own & (arm == arms[0]), level, "row of their arm"),
-            _one_sided(ends, own, level),
-            _no_zero(parts, columns, ends, own),
+            and _nobody_censored(follow_up, in_study & (arm == arms[0]), level, "row of their arm"),
+            _one_sided(follow_up, in_study, level),
+            _no_zero(parts, columns, follow_up, in_study),
         ]
         if pattern := next(filter(None, patterns), None):
-            many = pattern.rows.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS)
-            found[pattern.in_time, pattern.finding].append(
+            many = pattern.rows.sum() > max(_STRAY_SHARE * in_study.sum(), _STRAY_ROWS)
+            by_pattern[pattern.in_time, pattern.finding].append(
                 (label, pattern.rows, pattern.whole and many)
             )
-    for (in_time, finding), cases in found.items():
+    for (in_time, finding), cases in by_pattern.items():
         studies, masks, misread = zip(*cases, strict=True)
         rows = np.any(masks, axis=0)
         read = dict.fromkeys(c for p in (parts[:1] if in_time else parts[1:]) for c in p.columns)
         names = [name for name in read if columns[name].missing[rows].any()] or list(read)
-        where = f" of study {listing(studies)}" * (len(labels) > 1)
+        where = f" of study {listing(studies)}" if len(labels) > 1 else ""
         remedy = (_MEANS_ELSEWHERE if in_time else _MEANS_NO).format(spelt(names[0]))
         doubt = (
             f"In {parts[0].label}, {' or '.join(map(repr, names))} is blank in {rows.sum()} "
@@ -217,53 +223,67 @@ def _blanks(
         )
 
 
-def _nobody_censored(ends: _Ends, own: NDArray, level: float, row: str) -> _Pattern | None:
-    """An event that is 1 or blank, unless the study is too small to show any censoring."""
-    blank, known = own & ends.unmarked, ~ends.unmarked
-    has_censored = ends.censored[own].sum() > _ODD_SHARE * (blank & ~np.isnan(ends.time)).sum()
-    if not blank.any() or has_censored or not (ends.marks[:, own] == 1).any():
+def _nobody_censored(
+    follow_up: _FollowUp, in_study: NDArray, level: float, row: str
+) -> _BlankPattern | None:
+    """Find an event that is 1 or blank, unless the study is too small to show any censoring."""
+    blank, known = in_study & follow_up.unmarked, ~follow_up.unmarked
+    has_censored = (
+        follow_up.censored[in_study].sum() > _ODD_SHARE * (blank & ~np.isnan(follow_up.time)).sum()
+    )
+    if not blank.any() or has_censored or not (follow_up.indicators[:, in_study] == 1).any():
         return None
-    elsewhere = ends.censored[known & ~own].mean() if (known & ~own).any() else 0
-    if elsewhere and (1 - elsewhere) ** (known & own).sum() > level:
+    elsewhere = follow_up.censored[known & ~in_study].mean() if (known & ~in_study).any() else 0
+    if elsewhere and (1 - elsewhere) ** (known & in_study).sum() > level:
         return None
-    followed = np.mean(~np.isnan(ends.time[blank])) > 0.5
-    how_many = "hardly a" if ends.censored[own].any() else "no"
-    return _Pattern(False, f"and {how_many} {row} is marked as censored", blank, bool(followed))
+    followed = np.mean(~np.isnan(follow_up.time[blank])) > 0.5
+    how_many = "hardly a" if follow_up.censored[in_study].any() else "no"
+    return _BlankPattern(
+        False, f"and {how_many} {row} is marked as censored", blank, bool(followed)
+    )
 
 
 def _no_zero(
-    parts: list[Expression], columns: Mapping[str, Column], ends: _Ends, own: NDArray
-) -> _Pattern | None:
-    """Codes from 1 up, and many blanks with a time: every code may be some kind of event."""
-    blank = own & ends.unmarked & ~np.isnan(ends.time)
+    parts: list[Expression], columns: Mapping[str, Column], follow_up: _FollowUp, in_study: NDArray
+) -> _BlankPattern | None:
+    """Find codes from 1 up with many blanks that have a time, where a blank may mean censored."""
+    blank = in_study & follow_up.unmarked & ~np.isnan(follow_up.time)
     for name in _coded_columns(Response(*parts), parts[1:]):
-        codes = columns[name].take(own).levels()
+        codes = columns[name].take(in_study).levels()
         is_counted = columns[name].values.dtype == float and len(codes) > 1 and min(codes) > 0
-        if is_counted and blank.sum() > max(_STRAY_SHARE * own.sum(), _STRAY_ROWS):
-            return _Pattern(False, "which have a time, and no row has the code 0", blank, False)
+        if is_counted and blank.sum() > max(_STRAY_SHARE * in_study.sum(), _STRAY_ROWS):
+            return _BlankPattern(
+                False, "which have a time, and no row has the code 0", blank, False
+            )
     return None
 
 
-def _one_sided(ends: _Ends, own: NDArray, level: float) -> _Pattern | None:
-    """A part that is blank for the patients with one kind of ending, and hardly for others."""
-    known, no_time, event = ~ends.unmarked, np.isnan(ends.time), ends.marks[0]
+def _one_sided(follow_up: _FollowUp, in_study: NDArray, level: float) -> _BlankPattern | None:
+    """Find a time or an event that is blank for one kind of patient, and hardly for the others."""
+    known, no_time, event = ~follow_up.unmarked, np.isnan(follow_up.time), follow_up.indicators[0]
     cases = [
-        (True, no_time, known, ends.censored, "without an event"),
+        (True, no_time, known, follow_up.censored, "without an event"),
         (True, no_time, known, event == 1, "with the event"),
     ]
-    if len(ends.marks) > 1:
-        rival = ends.marks[1]
+    if len(follow_up.indicators) > 1:
+        competing = follow_up.indicators[1]
         cases += [
-            (True, no_time, known, rival == 1, "with the competing event"),
+            (True, no_time, known, competing == 1, "with the competing event"),
             (True, no_time, known, event == 0, "without the event"),
-            (False, np.isnan(rival), ~np.isnan(event), event == 1, "with the event"),
-            (False, np.isnan(event), ~np.isnan(rival), rival == 1, "with the competing event"),
+            (False, np.isnan(competing), ~np.isnan(event), event == 1, "with the event"),
+            (
+                False,
+                np.isnan(event),
+                ~np.isnan(competing),
+                competing == 1,
+                "with the competing event",
+            ),
         ]
     for in_time, blank, among, side, who in cases:
-        blank, side = blank & among & own, side & among & own
-        count, share = (blank & side).sum(), side.sum() / max((among & own).sum(), 1)
+        blank, side = blank & among & in_study, side & among & in_study
+        count, share = (blank & side).sum(), side.sum() / max((among & in_study).sum(), 1)
         if count > _NEARLY_ALL * blank.sum() and bdtrc(count - 1, blank.sum(), share) < level:
-            return _Pattern(
+            return _BlankPattern(
                 in_time, f"which are of patients {who}", blank & side, count == side.sum()
             )
     return None
@@ -305,16 +325,16 @@ class Surv:
 
 
 def attach_surv(frame: pd.DataFrame, surv: Surv) -> Response:
-    """The response, with any values added to our own ``frame``."""
-    given = {"time": surv.time, "event": surv.event}
+    """Build the response, and add any of its values to our copy of ``frame``."""
+    parts = {"time": surv.time, "event": surv.event}
     if isinstance(surv.event, pd.Series) and _outlived_its_name(surv.event, frame):
-        given["event"] = surv.event.rename("event")
+        parts["event"] = surv.event.rename("event")
     if surv.competing is not None:
-        given["competing"] = surv.competing
+        parts["competing"] = surv.competing
         if getattr(surv.event, "name", 0) == getattr(surv.competing, "name", 1):
             # Two codes of one column, whose name describes neither.
-            given |= {role: given[role].rename(role) for role in ("event", "competing")}
-    time, event, *competing = (str(attach(frame, values, role)) for role, values in given.items())
+            parts |= {role: parts[role].rename(role) for role in ("event", "competing")}
+    time, event, *competing = (str(attach(frame, values, role)) for role, values in parts.items())
     label = f"Surv({', '.join([time, event, *(f'competing={name}' for name in competing)])})"
     codes = (Expression.of_column(name).code for name in (time, event, *competing))
     return Response(*(Expression(label, code) for code in codes))
@@ -329,15 +349,15 @@ def _outlived_its_name(event: pd.Series, frame: pd.DataFrame) -> bool:
 
 def learn_response(response: Response, columns: Mapping[str, Column], n: int) -> list[Factor]:
     """A factor for the outcome, then for any event, and then for any competing one."""
-    marks = [part for part in (response.event, response.competing) if part]
-    for mark in marks:
-        _refuse_categories(mark, columns)
-    return [learn_outcome(part, columns, n) for part in (response.outcome, *marks)]
+    indicators = [part for part in (response.event, response.competing) if part]
+    for indicator in indicators:
+        _refuse_categories(indicator, columns)
+    return [learn_outcome(part, columns, n) for part in (response.outcome, *indicators)]
 
 
-def _refuse_categories(mark: Expression, columns: Mapping[str, Column]) -> None:
+def _refuse_categories(indicator: Expression, columns: Mapping[str, Column]) -> None:
     """R takes a factor's first level as censoring, but which of the others is wanted?"""
-    match mark.tree:
+    match indicator.tree:
         case ast.Call(ast.Name("C"), [inner, *_]) if (name := column_name(inner)) is not None:
             levels = columns[name].levels()
         case tree if (name := column_name(tree)) and columns[name].values.dtype == object:
@@ -348,22 +368,25 @@ def _refuse_categories(mark: Expression, columns: Mapping[str, Column]) -> None:
         case _:
             return
     raise ValueError(
-        f"In {mark.label}, {name!r} has the categories {listing(levels)}, where 1 (seen) or 0 "
+        f"In {indicator.label}, {name!r} has the categories {listing(levels)}, where 1 (seen) or 0 "
         f"(not seen) is needed. {_how_to_choose(name, levels)}"
     )
 
 
-def _refuse_codes(mark: Expression, values: NDArray, study: NDArray) -> None:
+def _refuse_codes(indicator: Expression, values: NDArray, study: NDArray) -> None:
     known = ~np.isnan(values)
     if np.isin(values[known], (0, 1)).all():
         return
-    codes, name = [plain(code) for code in np.unique(values[known])], column_name(mark.tree)
+    codes, name = [plain(code) for code in np.unique(values[known])], column_name(indicator.tree)
     lowest = {values[known & (study == k)].min() for k in np.unique(study[known])}
     raise ValueError(
-        f"In {mark.label}, {'an event' if name is None else repr(name)} has the codes "
+        f"In {indicator.label}, {'an event' if name is None else repr(name)} has the codes "
         f"{listing(codes)}, where only 1 (seen) and 0 (not seen) are allowed. "
-        + "Not every study has the same codes: first check that they mean the same in each. "
-        * (len(lowest) > 1)
+        + (
+            "Not every study has the same codes: first check that they mean the same in each. "
+            if len(lowest) > 1
+            else ""
+        )
         + _how_to_choose(name or "status", codes)
     )
 
@@ -384,23 +407,25 @@ def _how_to_choose(name: str, codes: list[Any]) -> str:
 def read_response(
     factors: Sequence[Factor], columns: Mapping[str, Column], study: NDArray
 ) -> dict[str, Any]:
-    """``y``, and any ``event`` and ``competing``, of rows in these studies. One gap voids all."""
-    y, *marks = (factor.evaluate(columns, len(study))[:, 0] for factor in factors)
+    """Compute ``y``, and any ``event`` and ``competing``. If one is missing, ``y`` is too."""
+    y, *indicators = (factor.evaluate(columns, len(study))[:, 0] for factor in factors)
     label = factors[0].expression.label
-    if marks and (y < 0).any():
+    if indicators and (y < 0).any():
         raise ValueError(
             f"{label} has {(y < 0).sum()} negative times ({listing(np.unique(y[y < 0]))}). "
             "Measure time from randomization, and correct those rows."
         )
-    for factor, mark in zip(factors[1:], marks, strict=True):
-        _refuse_codes(factor.expression, mark, study)
-    if len(marks) == 2 and (both := (marks[0] == 1) & (marks[1] == 1)).any():
+    for factor, indicator in zip(factors[1:], indicators, strict=True):
+        _refuse_codes(factor.expression, indicator, study)
+    if len(indicators) == 2 and (both := (indicators[0] == 1) & (indicators[1] == 1)).any():
         raise ValueError(
             f"{label} marks {both.sum()} rows as both the event and the competing one, in "
             f"{listing(dict.fromkeys(c for f in factors[1:] for c in f.expression.columns))}. Only "
             "the first to happen counts, and the time is to that one. Leave the later one out, "
             "as in competing=(death == 1) & (relapse == 0)."
         )
-    unknown = np.isnan([y, *marks]).any(axis=0)
-    seen = dict(zip(("event", "competing"), ((m == 1) & ~unknown for m in marks), strict=False))
-    return {"y": np.where(unknown, np.nan, y), **seen}
+    unknown = np.isnan([y, *indicators]).any(axis=0)
+    events = dict(
+        zip(("event", "competing"), ((m == 1) & ~unknown for m in indicators), strict=False)
+    )
+    return {"y": np.where(unknown, np.nan, y), **events}

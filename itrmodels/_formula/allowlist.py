@@ -79,7 +79,7 @@ _OPERATORS: dict[type, Callable] = {
 
 
 def column_name(node: ast.AST) -> str | None:
-    """The column that a node of the form ``Q("name")`` refers to."""
+    """Return the column that a node of the form ``Q("name")`` refers to."""
     match node:
         case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
             return name
@@ -87,7 +87,7 @@ def column_name(node: ast.AST) -> str | None:
 
 
 def label_test(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
-    """What is tested and what it is tested for, if the node is an ``==``, ``!=`` or ``isin``."""
+    """For an ``==``, ``!=`` or ``isin``, return what is tested and what it is tested for."""
     match node:
         case ast.Compare(ast.Constant() as labels, [ast.Eq() | ast.NotEq()], [tested]):
             return tested, labels
@@ -114,7 +114,7 @@ def is_literal(node: ast.AST, depth: int = 0) -> bool:
 
 
 def parts_of(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.expr]] | None:
-    """An allowed node's function, its sub-expressions and its literal keywords."""
+    """Return an allowed node's function, its operands and its literal keywords."""
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
             type(op) in _OPERATORS
@@ -166,11 +166,11 @@ def is_allowed(node: ast.AST, depth: int = 0) -> bool:
 
 def has_spline(node: ast.AST) -> bool:
     """Whether the expression calls one of ``SPLINES``, which take no missing value."""
-    return any(getattr(own, "id", None) in SPLINES for own in ast.walk(node))
+    return any(getattr(child, "id", None) in SPLINES for child in ast.walk(node))
 
 
 def interpret(node: ast.AST, columns: Mapping[str, NDArray], follows_r: bool) -> Any:
-    """The value of an allowed expression, by R's arithmetic and logic or else by NumPy's."""
+    """Evaluate an allowed expression, by R's arithmetic and logic or else by NumPy's."""
     if (number := _special_number(node)) is not None:
         return np.float64(number)
     if isinstance(node, ast.Constant):
@@ -200,7 +200,10 @@ _STEPS |= dict.fromkeys((operator.pow, operator.eq, operator.ne), _OTHER_STEPS)
 
 
 def measure(node: ast.AST) -> tuple[int | None, int]:
-    """An allowed expression's columns (None for a number, 0 for a vector), and its work a row."""
+    """Return an allowed expression's width, and the steps of work that it takes for one row.
+
+    The width is None for a number, and 0 for a vector.
+    """
     parts = parts_of(node)
     if parts is None or column_name(node) is not None:
         return (None if column_name(node) is None else 0), 1

@@ -52,7 +52,7 @@ class Column:
 
     @classmethod
     def read(cls, frame: pd.DataFrame, name: Hashable) -> "Column":
-        """The named column of ``frame``."""
+        """Read the named column of ``frame``."""
         series = frame[require_column(frame, name)]
         if series.ndim > 1:
             raise ValueError(f"More than one column is named {name!r}. Rename or drop one.")
@@ -60,7 +60,7 @@ class Column:
 
     @classmethod
     def of(cls, series: pd.Series, name: Hashable) -> "Column":
-        """A series under the given name."""
+        """Convert a series of any dtype, under this name."""
         series = with_declared_order(series)
         kind, declared = series.dtype.kind, isinstance(series.dtype, pd.CategoricalDtype)
         if kind in "iuf":
@@ -111,10 +111,12 @@ class Column:
     def coded_labels(self) -> list[Any]:
         """A categorical's labels, each where its pandas code puts it. A blank keeps its place."""
         labels = [] if self.declared is None else self.declared.tolist()
-        return list(dict.fromkeys(own if tidy(own) is None else tidy(own) for own in labels))
+        return list(
+            dict.fromkeys(label if tidy(label) is None else tidy(label) for label in labels)
+        )
 
     def with_tiny_zeros(self) -> "Column":
-        """As releases before 0.3.0 read it."""
+        """Put back SAS's tiny numbers for 0, as releases before 0.3.0 read them."""
         if self.sas_zeros is None:
             return self
         return replace(self, values=np.where(self.sas_zeros, 16.0**-65, self.values))
@@ -161,7 +163,7 @@ class Column:
         return np.where(self.missing, -1, lookup[codes])
 
     def known_codes(self, levels: Iterable[Any]) -> NDArray:
-        """As ``codes``, but a value outside ``levels`` is an error."""
+        """Return the ``codes``, and refuse a value that is not in ``levels``."""
         codes = self.codes(levels)
         unseen = (codes < 0) & ~self.missing
         if unseen.any():
@@ -207,12 +209,12 @@ class Column:
         declared = self.categories is not None and (len(numeric) <= 10 or not strays)
         if not mostly_numbers or declared:
             return
-        found = f"text: {listing(strays)}" if strays else f"numbers as text: {listing(levels, 3)}"
+        content = f"text: {listing(strays)}" if strays else f"numbers as text: {listing(levels, 3)}"
         raise ValueError(
-            f"Column {self.name!r} looks numeric but holds {found}. Read the file with na_values= "
-            "for marks of missing values, decimal= or thousands= for separators, and skiprows= "
-            "for a row of units, or convert it with pandas.to_numeric. If these are categories, "
-            f"write C({self.name}) in the formula."
+            f"Column {self.name!r} looks numeric but holds {content}. Read the file with "
+            "na_values= for marks of missing values, decimal= or thousands= for separators, and "
+            "skiprows= for a row of units, or convert it with pandas.to_numeric. If these are "
+            f"categories, write C({self.name}) in the formula."
         )
 
     def refuse_dates(self) -> None:
@@ -241,7 +243,7 @@ def with_declared_order(series: pd.Series) -> pd.Series:
 
 
 def _as_written(single: NDArray) -> NDArray:
-    """Single-precision numbers as the short decimals that they stand for, so that 0.1 is 0.1."""
+    """Convert single precision to the short decimals that it stands for, so that 0.1 is 0.1."""
     values = single.copy()
     with np.errstate(all="ignore"):
         for digits in (7, 6):  # the shorter one wins
@@ -257,9 +259,9 @@ def _long_integers(series: pd.Series, values: NDArray) -> NDArray | None:
 
 
 def read_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> dict[Any, Column]:
-    """The named columns. One column cannot stand for two names."""
-    found = Counter(find_column(frame, name) for name in names)
+    """Read the named columns. One column cannot stand for two names."""
+    matches = Counter(find_column(frame, name) for name in names)
     for name in names:
-        if name not in frame.columns and found[find_column(frame, name)] > 1:
+        if name not in frame.columns and matches[find_column(frame, name)] > 1:
             raise no_such_column(frame, name)
     return {name: Column.read(frame, name) for name in names}

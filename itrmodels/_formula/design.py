@@ -25,14 +25,21 @@ Part = tuple[int, NDArray | None]
 # A column's position, an intercept, and the coefficients of other columns by their positions.
 Combination = tuple[int, float, Mapping[int, float]]
 
+# The factors of one column, each with its level, or its own column if it is numeric.
+Cell = frozenset[tuple[int, int]]
+
 
 @dataclass(frozen=True)
 class Design:
-    """Columns ``kept`` of the products in ``blocks``, under ``names``. There is no intercept.
+    """The definition of a design matrix without an intercept.
 
-    With ``keeps_gaps``, a row that lacks a value stays, with NaN in the columns that need it,
-    and the ``unread`` data columns count as missing in every row. The ``implied`` columns are not
-    the formula's: the others determine them. The ``derived`` ones are computed from those others.
+    Each of the ``blocks`` is a product of ``factors``. Of their columns, those in ``kept`` are
+    used, under ``names``.
+
+    With ``keeps_missing``, a row that lacks a value stays, with NaN in the columns that need it,
+    and the ``unread`` data columns count as missing in every row. The ``implied`` columns are those
+    of reference levels, which the formula does not have and the other columns determine. The
+    ``derived`` ones are computed from those others.
     """
 
     factors: tuple[Factor, ...] = ()
@@ -97,7 +104,7 @@ class Design:
 
     @property
     def written_names(self) -> list[str]:
-        """Their names."""
+        """The names of the columns that are not ``implied``."""
         return [self.names[k] for k in self.written]
 
     @property
@@ -122,7 +129,7 @@ class Design:
         return self.blocks[k], self.kept[position] - int(ends[k]) + self.block_width(self.blocks[k])
 
     def without(self, positions: Iterable[int]) -> "Design":
-        """The design less some of its columns."""
+        """Return the design without the columns at these positions."""
         rest = sorted(set(range(len(self.names))) - set(positions))
         kept, names = tuple(self.kept[k] for k in rest), tuple(self.names[k] for k in rest)
         return replace(self, kept=kept, names=names)
@@ -132,8 +139,8 @@ class Design:
         return self._extended([Expression.of_column(name) for name in names])
 
     def with_flags(self, columns: Iterable[str]) -> "Design":
-        """The design with a 0/1 column for each of these data columns being missing."""
-        return self._extended([_flag(name) for name in columns])
+        """Append an indicator of being missing for each of these data columns."""
+        return self._extended([_missing_indicator(name) for name in columns])
 
     def _extended(self, added: list[Expression]) -> "Design":
         return replace(
@@ -146,9 +153,9 @@ class Design:
 
     @property
     def flags(self) -> tuple[int, ...]:
-        """Positions of the columns that ``with_flags`` added."""
+        """The positions of the indicators of missing values."""
         names = [*self.columns, *self.unread] if self.keeps_gaps else []
-        labels = {_flag(name).label for name in names}
+        labels = {_missing_indicator(name).label for name in names}
         return tuple(k for k, name in enumerate(self.names) if name in labels)
 
     def build(self, columns: Mapping[str, Column], n: int) -> NDArray:
@@ -192,13 +199,13 @@ class Design:
 
 
 def spread(values: NDArray, usable: NDArray) -> NDArray:
-    """Values of the usable rows, with NaN for the others."""
+    """Place the values of the usable rows among all the rows, with NaN for the others."""
     full = np.full(len(usable), np.nan)
     full[usable] = values
     return full
 
 
-def _flag(column: str) -> Expression:
+def _missing_indicator(column: str) -> Expression:
     return Expression(f"missing({column})", f"Q({column!r}).isna() * 1")
 
 
@@ -223,7 +230,7 @@ def _refuse_width(width: int, factors: tuple[Factor, ...]) -> None:
 
 
 class _Probe:
-    """A one-row stand-in for a factor, from which patsy works out the coding and the names."""
+    """A one-row substitute for a factor, from which patsy works out the coding and the names."""
 
     origin = None
 
@@ -243,19 +250,15 @@ class _Probe:
         return patsy.builtins.C([levels[0]], self.contrast, list(levels))
 
 
-# The factors of one column, each with its level, or its own column if it is numeric.
-Cell = frozenset[tuple[int, int]]
-
-
 def _marks_levels(contrast: NDArray | None) -> bool:
-    """Whether each column marks one level, as in treatment coding. Other contrasts are meant."""
+    """Whether each column is one level's indicator, as in treatment coding."""
     return contrast is None or bool(
         np.isin(contrast, (0, 1)).all() and (contrast.sum(axis=0) == 1).all()
     )
 
 
 def _cells(design: Design, block: tuple[Part, ...]) -> Iterator[Cell]:
-    """Those of a block, in the order of its columns: the first factor varies fastest."""
+    """Yield the cell of each of a block's columns. The first factor varies fastest."""
     choices = [
         [(k, int(v)) for v in (range(design.factors[k].width) if m is None else m.argmax(axis=0))]
         for k, m in block
@@ -269,12 +272,12 @@ def _name(design: Design, block: tuple[Part, ...], cell: Cell) -> str:
         factor, place = design.factors[k], dict(cell)[k]
         level = place if factor.levels is None else factor.levels[place]
         is_plain = factor.levels is None and factor.width == 1
-        names.append(factor.expression.label + f"[{level}]" * (not is_plain))
+        names.append(factor.expression.label + (f"[{level}]" if not is_plain else ""))
     return ":".join(names)
 
 
 def with_every_level(design: Design) -> Design:
-    """The design, followed by the ``implied`` columns that its reference levels lack."""
+    """Append the ``implied`` columns, which are the indicators of the reference levels."""
     start, kept, present, coded = 0, set(design.kept), set(), []
     for block in design.blocks:
         if all(_marks_levels(m) for _, m in block):
@@ -303,23 +306,25 @@ def with_every_level(design: Design) -> Design:
 
 
 def categories(design: Design) -> tuple[Category, ...]:
-    """The factors of three labels or more that have columns of their own."""
+    """Return the factors of three or more labels that have columns of their own."""
     codings: dict[int, dict[int, NDArray]] = {}
     for column in range(len(design.names)):
         ((factor, contrast), *others), place = design.source(column)
         if not others and contrast is not None and len(contrast) > 2:
             codings.setdefault(factor, {})[column] = contrast[:, place]
     return tuple(
-        Category(k, tuple(own), np.column_stack(list(own.values())), design.factors[k].is_ordered)
-        for k, own in codings.items()
+        Category(
+            k, tuple(coding), np.column_stack(list(coding.values())), design.factors[k].is_ordered
+        )
+        for k, coding in codings.items()
     )
 
 
 @dataclass(frozen=True)
 class Folding:
-    """Between a design's ``written`` columns and all of them.
+    """The linear map between the formula's (``written``) columns and all of a design's.
 
-    ``matrix`` takes an intercept and the written columns to an intercept and all.
+    ``matrix`` takes an intercept and the written columns to an intercept and all the columns.
     """
 
     written: list[int]
@@ -340,18 +345,18 @@ class Folding:
                 if np.allclose(mean + (rows[:, used] - center) @ coef, rows[:, column]):
                     break
             places = [0, *(1 + written.index(k) for k in used)]
-            found = np.r_[mean - center @ coef, coef]
+            weights = np.r_[mean - center @ coef, coef]
             matrix[places, 1 + column] = np.where(
-                np.isclose(found, found.round()), found.round(), found
+                np.isclose(weights, weights.round()), weights.round(), weights
             )
         return cls(written, matrix)
 
     def coefficients(self, values: NDArray) -> NDArray:
-        """Those of an intercept and the written columns, from those of all on the last axis."""
+        """Convert coefficients of all the columns, on the last axis, to the formula's coding."""
         return values @ self.matrix.T + 0.0
 
     def columns(self, written: NDArray) -> NDArray:
-        """All the columns, from the written ones."""
+        """Compute all the columns from the written ones."""
         return self.matrix[0, 1:] + written @ self.matrix[1:, 1:]
 
 

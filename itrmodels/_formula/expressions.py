@@ -22,8 +22,8 @@ from itrmodels._formula.splines import SPLINES
 
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 # Calls that are written to give a missing value a meaning.
-_GAP_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
-_GAP_AWARE |= {"isnan", "isfinite", "nan_to_num", "fmax", "fmin", "is_na", "is_in"}
+_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "combine_first"}
+_HANDLE_MISSING |= {"isnan", "isfinite", "nan_to_num", "fmax", "fmin", "is_na", "is_in"}
 _CODED = {*SPLINES, "te", "C", "Surv"}
 SCOPES = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp
 
@@ -31,11 +31,11 @@ SCOPES = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp
 def columns_in(node: ast.AST, skipped: tuple[ast.AST, ...] = ()) -> list[str]:
     """The data columns under a node, other than in the ``skipped`` parts."""
     names, nodes = [], [node]
-    for own in nodes:  # the list grows as it is read
-        if (name := allowlist.column_name(own)) is not None:
+    for current in nodes:  # the list grows as it is read
+        if (name := allowlist.column_name(current)) is not None:
             names.append(name)
-        elif own not in skipped:
-            nodes += ast.iter_child_nodes(own)
+        elif current not in skipped:
+            nodes += ast.iter_child_nodes(current)
     return list(dict.fromkeys(names))
 
 
@@ -103,7 +103,7 @@ class Expression:
     @cached_property
     def handled(self) -> set[str]:
         """The columns whose missing values the code is written to deal with."""
-        calls = self._outermost(self.tree, self._is_gap_aware)
+        calls = self._outermost(self.tree, self._handles_missing)
         return {name for call in calls for name in columns_in(call)}
 
     @cached_property
@@ -111,21 +111,23 @@ class Expression:
         """The outermost parts that may have a value where one of their columns has none."""
 
         def is_lenient(node: ast.AST) -> bool:
-            # Only the allow-list is known to pass a gap on, rather than take it for a value.
+            # Only the allow-list is known to pass a NaN on, rather than take it for a value.
             is_settled = self.follows_r and _may_be_settled(node) and self.part(node).portable
             is_handled = is_settled and self.handled and self.handled.issuperset(columns_in(node))
-            return (is_settled and not is_handled) or self._is_gap_aware(node)
+            return (is_settled and not is_handled) or self._handles_missing(node)
 
         return tuple(self._outermost(self.tree, is_lenient))
 
     @cached_property
     def _vectors(self) -> tuple[ast.AST, ...]:
-        """The largest parts around those that have one value for each row."""
+        """The largest parts that contain a ``_lenient`` one, and have one value for each row."""
 
         def is_vector(node: ast.AST) -> bool:
             inside = list(ast.walk(node))
-            is_around = isinstance(node, ast.expr) and any(own in self._lenient for own in inside)
-            return is_around and _CODED.isdisjoint(getattr(own, "id", "") for own in inside)
+            is_around = isinstance(node, ast.expr) and any(
+                child in self._lenient for child in inside
+            )
+            return is_around and _CODED.isdisjoint(getattr(child, "id", "") for child in inside)
 
         return tuple(self._outermost(self.tree, is_vector))
 
@@ -136,17 +138,19 @@ class Expression:
             for child in ast.iter_child_nodes(node):
                 yield from self._outermost(child, test)
 
-    def _is_gap_aware(self, node: ast.AST) -> bool:
+    def _handles_missing(self, node: ast.AST) -> bool:
         if not isinstance(node, ast.Call):
             return False
         name = getattr(node.func, "attr", getattr(node.func, "id", ""))
-        return not _GAP_AWARE.isdisjoint([name, *_names_inside(self.namespace.get(name))])
+        return not _HANDLE_MISSING.isdisjoint([name, *_names_inside(self.namespace.get(name))])
 
     @cached_property
     def reads_codes(self) -> bool:
         """Whether the code asks for a categorical's ``codes``."""
         names = [getattr(node, "attr", "") for node in ast.walk(self.tree)]
-        return any("codes" in own for own in [names, *map(_names_inside, self.namespace.values())])
+        return any(
+            "codes" in used for used in [names, *map(_names_inside, self.namespace.values())]
+        )
 
     @cached_property
     def portable(self) -> bool:
@@ -154,25 +158,29 @@ class Expression:
         return not self.namespace and allowlist.is_allowed(self.tree)
 
     def gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
-        """Mask of the rows in which a missing input, or an ``NA``, leaves it without a value."""
+        """Mark the rows in which a missing input, or an ``NA``, leaves it without a value."""
         if self.is_column:
             return columns[self.columns[0]].missing.copy()
-        gap, patched = np.zeros((2, n), dtype=bool)
+        is_missing, may_be_missing = np.zeros((2, n), dtype=bool)
         for name in self.columns:
-            (gap if name in self.required else patched)[columns[name].missing] = True
-        patched |= self.follows_r and "np.nan" in self.code
-        # A column that is dealt with in one place may still leave a gap in another.
+            (is_missing if name in self.required else may_be_missing)[columns[name].missing] = True
+        may_be_missing |= self.follows_r and "np.nan" in self.code
+        # A column that is dealt with in one place may still be missing in another.
         around = self._vectors if self.follows_r and self.handled else ()
-        for part in dict.fromkeys([*self._lenient, *around]) if (patched & ~gap).any() else ():
-            rows = np.ones(n, dtype=bool) if part in self._lenient else ~gap
-            own = {name: columns[name].take(rows) for name in self.columns}
-            value = self.part(part).evaluate(own, self.portable)
+        for part in (
+            dict.fromkeys([*self._lenient, *around]) if (may_be_missing & ~is_missing).any() else ()
+        ):
+            rows = np.ones(n, dtype=bool) if part in self._lenient else ~is_missing
+            in_rows = {name: columns[name].take(rows) for name in self.columns}
+            value = self.part(part).evaluate(in_rows, self.portable)
             if np.shape(value) == (rows.sum(),):
-                gap[rows] |= patched[rows] & pd.isna(np.asarray(value))
-        return gap
+                is_missing[rows] |= may_be_missing[rows] & pd.isna(np.asarray(value))
+        return is_missing
 
     def evaluate(self, columns: Mapping[str, Column], interpreted: bool = True) -> Any:
-        """The value on rows that have the ``required`` columns. If it can be, it is interpreted."""
+        """Compute the value in rows that have the ``required`` columns, without ``eval`` if
+        possible.
+        """
         if not self.follows_r:
             columns = {name: columns[name].with_tiny_zeros() for name in self.columns}
         try:
@@ -184,7 +192,7 @@ class Expression:
                     return self._in_python(columns, logic.MEANINGS)
                 except (TypeError, ValueError):
                     # A function that takes only true or false, as np.select does, gets NumPy's.
-                    return self._in_python(columns, logic.MEANINGS.keys() - logic.PASSING_GAPS)
+                    return self._in_python(columns, logic.MEANINGS.keys() - logic.PASSING_MISSING)
         except Exception as error:
             raise self.failure(error) from None
 
@@ -206,7 +214,7 @@ class Expression:
         return pd.Series(pd.Categorical(column.values, categories))
 
     def failure(self, error: Exception) -> ValueError:
-        """``error``, said of this term."""
+        """Restate ``error`` as one about this term."""
         cause = str(getattr(error, "message", error)).rstrip(".")[:500]
         return ValueError(f"The term {self.label[:200]!r} cannot be computed: {cause}.")
 
@@ -224,7 +232,7 @@ class Expression:
 
 
 def _names_inside(function: Any) -> set[str]:
-    """Those that a function of the caller's uses, also through the functions that it calls."""
+    """Return the names that a user's function uses, also through the functions that it calls."""
     names, pending, seen = set[str](), [function], set[int]()
     while pending:
         function = pending.pop()
@@ -269,4 +277,6 @@ class _WithLogic(ast.NodeTransformer):
         if function is None or function not in self.functions:
             return node
         self.scope[name := f"_meaning{len(self.scope)}"] = logic.MEANINGS[function]
-        return ast.Call(ast.Name(name), operands, [ast.keyword(*own) for own in options.items()])
+        return ast.Call(
+            ast.Name(name), operands, [ast.keyword(*option) for option in options.items()]
+        )

@@ -21,7 +21,7 @@ _MAX_CODES = 20  # a numeric column with more values is a measurement, not a set
 
 
 def unmatched_labels(expression: Expression, columns: Mapping[str, Column]) -> Iterator[str]:
-    """A note for each label that the expression looks for and no row has."""
+    """Yield a note for each label that the expression looks for and no row has."""
     for node in ast.walk(expression.tree):
         if (test := allowlist.label_test(node)) is None:
             continue
@@ -29,24 +29,26 @@ def unmatched_labels(expression: Expression, columns: Mapping[str, Column]) -> I
         if not tested.columns or labels.columns:
             continue
         try:
-            found = Column.of(pd.Series(tested.evaluate(columns)), expression.label).levels()
-            given = labels.evaluate(columns)
+            present = Column.of(pd.Series(tested.evaluate(columns)), expression.label).levels()
+            sought = labels.evaluate(columns)
         except ValueError:
             continue  # part of a comprehension, say, which has no value alone
-        wanted = [tidy(v) for v in (given if pd.api.types.is_list_like(given) else np.ravel(given))]
-        is_text = any(isinstance(label, str) for label in [*found, *wanted])
+        wanted = [
+            tidy(v) for v in (sought if pd.api.types.is_list_like(sought) else np.ravel(sought))
+        ]
+        is_text = any(isinstance(label, str) for label in [*present, *wanted])
         # ``x == -99`` may be meant to match nothing.
-        if is_text or (len(wanted) > 1 and len(found) <= _MAX_CODES):
+        if is_text or (len(wanted) > 1 and len(present) <= _MAX_CODES):
             for label in wanted:
-                if label is not None and label not in found:
+                if label is not None and label not in present:
                     yield (
                         f"In {expression.label}, the label {label!r} matches no row of "
-                        f"{listing(tested.columns)}. {suggestion(label, found)}"
+                        f"{listing(tested.columns)}. {suggestion(label, present)}"
                     )
 
 
 def _probes(columns: Mapping[str, Column], n: int) -> Iterator[NDArray]:
-    """Subsets unlike the whole: shuffled, the ends of each column's range, and one row twice."""
+    """Yield subsets unlike the whole: shuffled, each column's extremes, and one row twice."""
     rows = np.random.default_rng(0).permutation(n)
     size = max(min(n // 3, _PROBED_ROWS), 1)
     yield rows[:size]
@@ -69,7 +71,7 @@ def refuse_dependence_on_other_rows(
     columns: Mapping[str, Column],
     n: int,
 ) -> None:
-    """A patient's value must not change with who else is in the frame."""
+    """Refuse a term whose value for a patient changes with who else is in the frame."""
     whole = evaluate(columns, n)
     for rows in _probes(columns, n):
         some = {name: column.take(rows) for name, column in columns.items()}
@@ -96,21 +98,23 @@ class Factor:
 
     def evaluate(self, columns: Mapping[str, Column], n: int) -> NDArray:
         """Level codes, or an (n, width) array. A row without a value gets -1, or NaN."""
-        gap = self.expression.gaps(columns, n)
-        if not gap.any():
-            return self._without_gaps(columns, n)
+        is_missing = self.expression.gaps(columns, n)
+        if not is_missing.any():
+            return self._evaluate_complete(columns, n)
         values = np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
-        if not gap.all():
-            values[~gap] = self._without_gaps(*_rows(self.expression, columns, ~gap))
+        if not is_missing.all():
+            values[~is_missing] = self._evaluate_complete(
+                *_rows(self.expression, columns, ~is_missing)
+            )
         return values
 
     def check(self, columns: Mapping[str, Column], n: int) -> None:
         """Refuse a factor whose values in these training rows depend on the other rows."""
         if not self.expression.portable:  # nothing on the allow-list can see another row
-            own = _rows(self.expression, columns, ~self.expression.gaps(columns, n))
-            refuse_dependence_on_other_rows(self.expression.label, self.evaluate, *own)
+            complete = _rows(self.expression, columns, ~self.expression.gaps(columns, n))
+            refuse_dependence_on_other_rows(self.expression.label, self.evaluate, *complete)
 
-    def _without_gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
+    def _evaluate_complete(self, columns: Mapping[str, Column], n: int) -> NDArray:
         value = _values(self.expression, columns, n)
         if isinstance(value, Column):
             if self.levels is not None:
@@ -144,7 +148,7 @@ def training_rows(
 def _frozen(
     expression: Expression, columns: Mapping[str, Column], n: int
 ) -> tuple[Expression, dict[str, Column], int]:
-    """The frozen expression, and its columns in the rows where it has a value."""
+    """Freeze the expression, and return its columns in the rows where it has a value too."""
     if expression.is_column:
         return expression, *training_rows(expression, columns, n)
     known = ~expression.gaps(columns, n)
@@ -154,16 +158,16 @@ def _frozen(
             "in every row. Leave it out."
         )
     frozen = freeze(expression, _rows(expression, columns, known)[0])
-    if (gap := frozen.gaps(columns, n))[known].any():
+    if (is_missing := frozen.gaps(columns, n))[known].any():
         raise ValueError(
-            f"The term {expression.label!r} is missing in {gap[known].sum()} rows that it was "
-            "learned from. Compute it as a column of the data."
+            f"The term {expression.label!r} is missing in {is_missing[known].sum()} rows that it "
+            "was learned from. Compute it as a column of the data."
         )
-    return frozen, *_rows(frozen, columns, ~gap)
+    return frozen, *_rows(frozen, columns, ~is_missing)
 
 
 def _values(expression: Expression, columns: Mapping[str, Column], n: int) -> Column | NDArray:
-    """A vector as a column, or a matrix of floats."""
+    """Evaluate an expression: a vector as a ``Column``, or a matrix as floats."""
     if (name := allowlist.column_name(expression.tree)) is not None:
         return columns[name]
     raw = expression.evaluate(columns)
@@ -200,8 +204,8 @@ def _unwrap_categorical(expression: Expression) -> tuple[Expression, Expression 
     """Split ``C(x, ...)`` into ``x`` and an expression for its options."""
     match expression.tree:
         case ast.Call(ast.Name("C"), [data, *args], keywords) if "C" not in expression.namespace:
-            given = ", ".join(ast.unparse(node) for node in [*args, *keywords])
-            options = f"(lambda contrast=None, levels=None: (contrast, levels))({given})"
+            arguments = ", ".join(ast.unparse(node) for node in [*args, *keywords])
+            options = f"(lambda contrast=None, levels=None: (contrast, levels))({arguments})"
             return replace(expression, code=ast.unparse(data)), replace(expression, code=options)
     return expression, None
 
@@ -215,7 +219,7 @@ def keeps_labels_apart(expression: Expression) -> bool:
 def learn_factor(
     expression: Expression, columns: Mapping[str, Column], n: int
 ) -> tuple[Factor, Any]:
-    """The factor as the training rows fix it, and the contrast that ``C()`` asked for."""
+    """Fit a factor to the training rows, and return the contrast that ``C()`` asked for too."""
     expression, options = _unwrap_categorical(expression)
     is_column, is_ordered = expression.is_column, expression.is_ordered
     for name in expression.columns:

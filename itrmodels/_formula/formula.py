@@ -94,7 +94,7 @@ class FormulaReader:
         return replace(self, reserved=(*self.reserved, *columns))
 
     def response(self, text: str) -> Response:
-        """A left-hand side, which is arithmetic as in R, or ``Surv(time, event)``."""
+        """Read a left-hand side, which is arithmetic as in R, or ``Surv(time, event)``."""
         if text.isidentifier() and text in self.frame.columns:
             return Response(Expression.of_column(text))
         rewriter = self._rewriter()
@@ -103,11 +103,11 @@ class FormulaReader:
         whole = self._expression(code, rewriter, {"Surv"})
         match whole.tree:
             case ast.Call(ast.Name("Surv"), args, keywords):
-                given = dict(zip(("time", "event", "more"), args, strict=False))
-                given |= {str(keyword.arg): keyword.value for keyword in keywords}
-                if getattr(given.get("type"), "value", None) == "right":
-                    del given["type"]
-                if set(given) - {"competing"} != {"time", "event"}:
+                arguments = dict(zip(("time", "event", "more"), args, strict=False))
+                arguments |= {str(keyword.arg): keyword.value for keyword in keywords}
+                if getattr(arguments.get("type"), "value", None) == "right":
+                    del arguments["type"]
+                if set(arguments) - {"competing"} != {"time", "event"}:
                     raise ValueError(
                         f"{whole.label} must be Surv(time, event): the time from randomization, "
                         "and whether the event was seen. For R's type='mstate', write Surv(time, "
@@ -115,7 +115,11 @@ class FormulaReader:
                         "supported."
                     )
                 return Response(
-                    *(whole.part(given[k]) for k in ("time", "event", "competing") if k in given)
+                    *(
+                        whole.part(arguments[k])
+                        for k in ("time", "event", "competing")
+                        if k in arguments
+                    )
                 )
         return Response(whole)
 

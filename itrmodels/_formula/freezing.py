@@ -131,22 +131,20 @@ class _Freezer(ast.NodeTransformer):
 
 
 def _least_width(function: Any, args: list, options: Mapping[str, Any]) -> int:
-    """The columns that one of patsy's transforms will make, at the least."""
+    """Return the least number of columns that one of patsy's transforms will make."""
     if function is patsy.te:
         return math.prod(np.shape(arg)[-1] if np.ndim(arg) > 1 else 1 for arg in args) - 1
     if function not in (patsy.bs, patsy.cr, patsy.cc):
         return 1
-    given = dict(zip(("x", "df", "knots"), args, strict=False)) | dict(options)
-    return given.get("df") or np.size(given.get("knots", ()))
+    arguments = dict(zip(("x", "df", "knots"), args, strict=False)) | dict(options)
+    return arguments.get("df") or np.size(arguments.get("knots", ()))
 
 
 def _standardized(
     code: str, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> str:
-    mean, sd = (
-        float(np.nanmean(x)) * bool(center),
-        float(np.nanstd(x, ddof=ddof)) if rescale else 1.0,
-    )
+    mean = float(np.nanmean(x)) * bool(center)
+    sd = float(np.nanstd(x, ddof=ddof)) if rescale else 1.0
     return f"(({code}) - {mean!r}) / {sd or 1.0!r}"
 
 
@@ -170,13 +168,13 @@ def _b_spline(
 
 
 def freeze(expression: Expression, columns: Mapping[str, Column]) -> Expression:
-    """The expression with its training state written in."""
+    """Write what an expression learned from the training rows, such as a mean, into its code."""
     if expression.is_column:
         return expression
     known = {
-        name: columns[name].coded_labels if expression.reads_codes else own
+        name: columns[name].coded_labels if expression.reads_codes else categories
         for name in expression.columns
-        if (own := columns[name].categories)
+        if (categories := columns[name].categories)
     }
     freezer = _Freezer(replace(expression, categories=known), columns)
     frozen = freezer.part(freezer.visit(_code(expression.code)))

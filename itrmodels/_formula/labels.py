@@ -40,7 +40,7 @@ def plain(value: Any) -> Any:
 
 
 def tidy(value: Any) -> Any:
-    """As ``plain``, and text loses its padding and takes one Unicode form."""
+    """Return a label as ``plain`` does, with text stripped of padding and in one Unicode form."""
     value = plain(value)
     return unicodedata.normalize("NFC", value.strip()) if isinstance(value, str) else value
 
@@ -96,15 +96,15 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
 
 
 def require_column(frame: pd.DataFrame, name: Hashable) -> Hashable:
-    """As ``find_column``, but no match is an error."""
-    found = find_column(frame, name)
-    if found is None:
+    """Find a column as ``find_column`` does, and raise an error if there is none."""
+    column = find_column(frame, name)
+    if column is None:
         raise no_such_column(frame, name)
-    return found
+    return column
 
 
 def no_such_column(frame: pd.DataFrame, name: Hashable) -> ValueError:
-    """The error, with its likely cause: a misspelling, or a file that was read wrongly."""
+    """Build the error for an absent column, with its likely cause, such as a misspelling."""
     names = [str(column) for column in frame.columns]
     if 0 < len(names) <= 2 and re.search(r"[;\t|]|^sep=", names[0]):
         hint = f"The header was read as {listing(names)}: check sep= and skiprows=."

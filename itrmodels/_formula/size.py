@@ -50,28 +50,28 @@ def _terms(node: Any, bits: dict[str, int]) -> set[int]:
         return _terms(node.args[0], bits) if node.args else set()
     left, right = _terms(node.args[0], bits), _terms(node.args[1], bits)
     if node.type == "**":
-        power, found = str(getattr(node.args[1].token, "extra", "")), left
+        power, terms = str(getattr(node.args[1].token, "extra", "")), left
         newest = left
         for _ in range(min(int(power), len(left)) - 1 if power.isdecimal() else 0):
-            newest = _crossed(left, newest) - found
-            refuse_terms(len(found := found | newest), is_final=False)
-        return found
+            newest = _crossed(left, newest) - terms
+            refuse_terms(len(terms := terms | newest), is_final=False)
+        return terms
     if node.type == "-":
         return left - right
     if node.type == "/":
         return left | _crossed({reduce(or_, left, 0)}, right)
     crossed = set() if node.type == "+" else _crossed(left, right)
-    found = crossed if node.type == ":" else left | right | crossed
-    refuse_terms(len(found), is_final=False)
-    return found
+    terms = crossed if node.type == ":" else left | right | crossed
+    refuse_terms(len(terms), is_final=False)
+    return terms
 
 
 def _crossed(left: set[int], right: set[int]) -> set[int]:
-    found: set[int] = set()
+    products: set[int] = set()
     for term in left:
-        found.update(term | other for other in right)
-        refuse_terms(len(found), is_final=False)
-    return found
+        products.update(term | other for other in right)
+        refuse_terms(len(products), is_final=False)
+    return products
 
 
 def count_columns(terms: Iterable[Sequence[int]], sizes: Sequence[tuple[int, bool]]) -> int:
@@ -88,8 +88,8 @@ def count_columns(terms: Iterable[Sequence[int]], sizes: Sequence[tuple[int, boo
             return alone
         for count in range(len(categorical) + 1):
             for margin in combinations(categorical, count):
-                own = [*numeric, *margin]
-                widths[frozenset(own)] = math.prod(sizes[k][0] - sizes[k][1] for k in own)
+                factors = [*numeric, *margin]
+                widths[frozenset(factors)] = math.prod(sizes[k][0] - sizes[k][1] for k in factors)
         if len(widths) > MAX_COLUMNS + 1:
             break
-    return sum(width for own, width in widths.items() if own)
+    return sum(width for factors, width in widths.items() if factors)

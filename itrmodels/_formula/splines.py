@@ -67,8 +67,8 @@ def _natural_spline(
     """Cubic B-splines, combined so that each has no curvature at the bounds or beyond them."""
     every_knot = np.r_[[lower_bound] * 4, knots, [upper_bound] * 4]
     basis = BSpline(every_knot, np.eye(len(every_knot) - 4)[:, int(not intercept) :], 3)
-    held = np.clip(np.asarray(x, dtype=float), lower_bound, upper_bound)
-    values = basis(held) + (np.asarray(x) - held)[:, None] * basis(held, nu=1)
+    clipped = np.clip(np.asarray(x, dtype=float), lower_bound, upper_bound)
+    values = basis(clipped) + (np.asarray(x) - clipped)[:, None] * basis(clipped, nu=1)
     curvature = basis([lower_bound, upper_bound], nu=2)
     return values @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
 

@@ -50,14 +50,14 @@ def _in_own_units(node: ast.AST, cut: float) -> tuple[str, float] | None:
 
 
 def _roundings(design: Design, column: int, cut: float) -> Iterator[tuple[str, float, float]]:
-    """From coarse to exact: what is cut, a number in its units, and the term's value there."""
+    """Yield a cut's roundings, from coarse to exact: its name, the number, and the term's value."""
     (position, _), *others = design.source(column)[0]
     factor = design.factors[position]
-    own = None if others or factor.levels else _in_own_units(factor.expression.tree, cut)
-    name, value = own or (design.names[column], cut)
+    untransformed = None if others or factor.levels else _in_own_units(factor.expression.tree, cut)
+    name, value = untransformed or (design.names[column], cut)
     size = math.floor(math.log10(max(abs(value), 1e-300)))
     numbers = np.array([0.0, *(round(value, digits - size) for digits in range(17))])
-    if own is None:
+    if untransformed is None:
         return ((name, number, number) for number in numbers)
     if any(isinstance(node, ast.Attribute) for node in ast.walk(factor.expression.tree)):
         numbers = numbers[np.abs(numbers - value) <= 1e-3 * abs(value)]  # keeps a log defined
@@ -67,20 +67,22 @@ def _roundings(design: Design, column: int, cut: float) -> Iterator[tuple[str, f
 
 
 def written_cut(design: Design, split: Tree) -> tuple[str, str]:
-    """What a split cuts, and the shortest number that is as near as any to the very cut."""
-    found = _roundings(design, split.column, split.cut)
-    name, number, _ = min(found, key=lambda own: abs(own[2] - split.cut))
+    """Return the name of what a split cuts, and the shortest number that is nearest the cut."""
+    roundings = _roundings(design, split.column, split.cut)
+    name, number, _ = min(roundings, key=lambda rounding: abs(rounding[2] - split.cut))
     return name, repr(float(number)).removesuffix(".0")
 
 
 def with_short_cuts(design: Design, tree: Tree, x: NDArray) -> Tree:
-    """The tree with each cut at a short number, which moves none of the patients in ``x``."""
+    """Move each of a tree's cuts to a short number, without moving any patient in ``x``."""
     if tree.below is None or tree.above is None:
         return tree
     passed, cut = tree.passes(x), tree.cut
     if tree.category is None and len(x):
         slack = _SLACK * np.abs(x[:, tree.column] - cut).min()
-        near = (own for *_, own in _roundings(design, tree.column, cut) if abs(own - cut) < slack)
+        near = (
+            value for *_, value in _roundings(design, tree.column, cut) if abs(value - cut) < slack
+        )
         cut = float(next(near, cut))
     below = with_short_cuts(design, tree.below, x[~passed])
     return replace(tree, cut=cut, below=below, above=with_short_cuts(design, tree.above, x[passed]))

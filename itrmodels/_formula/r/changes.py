@@ -30,7 +30,7 @@ def warn_of_changes(
     if any(word not in names.frame.columns for word, _ in _NEW.findall(re.sub(TEXT, "", code))):
         return
     for change, *trees in _Term(names, code, expression).changes():
-        now, before = (as_written(ast.unparse(_Bottomup(_bracketed).visit(t))) for t in trees)
+        now, before = (as_written(ast.unparse(_BottomUp(_bracketed).visit(t))) for t in trees)
         warn(
             f"In {expression.label}, {change}, as in R. Releases before 0.3.0 read it otherwise. "
             f"Write {now} for this meaning without the warning, or {before} for the earlier one.",
@@ -38,7 +38,7 @@ def warn_of_changes(
         )
 
 
-class _Bottomup(ast.NodeTransformer):
+class _BottomUp(ast.NodeTransformer):
     """Puts each node through a function, innermost first."""
 
     def __init__(self, replacing: Callable[[ast.expr], ast.expr]) -> None:
@@ -94,7 +94,7 @@ class _Term:
             "scale() takes a centre and a scale, and its SD divides by n - 1": self._scale,
             "round() takes the nearer of two neighbours": self._round,
         }
-        if self._treats_gaps_otherwise():
+        if self._treats_missing_otherwise():
             kinds["a comparison with a missing value is missing"] = self._comparison
         for change, spell in kinds.items():
             if ast.dump(now := _respelt(tree, spell, 0)) != ast.dump(tree):
@@ -141,10 +141,10 @@ class _Term:
         match node:
             case ast.Call(ast.Name("scale"), [x, *rest], [] | [ast.keyword("center")] as keywords):
                 earlier = ast.Call(ast.Name("standardize"), node.args, keywords)
-                given = {"scale": ast.Name("TRUE"), **{str(k.arg): k.value for k in keywords}}
-                given |= dict(zip(("center", "scale"), rest, strict=False))
+                arguments = {"scale": ast.Name("TRUE"), **{str(k.arg): k.value for k in keywords}}
+                arguments |= dict(zip(("center", "scale"), rest, strict=False))
                 if not self.names.is_callers("scale") and self._differ(node, earlier):
-                    return call("scale", x, **dict(sorted(given.items()))), earlier
+                    return call("scale", x, **dict(sorted(arguments.items()))), earlier
         return None
 
     def _round(self, node: ast.expr) -> Spellings:
@@ -168,22 +168,22 @@ class _Term:
                     return ast.Call(ast.Name("as.logical"), [node], []), earlier
         return None
 
-    def _treats_gaps_otherwise(self) -> bool:
+    def _treats_missing_otherwise(self) -> bool:
         """Whether a row with a missing input had a value, and now has another or none."""
         whole = self.expression
         if not whole.handled:
             return False
         columns, n = read_columns(self.names.frame, whole.columns), len(self.names.frame)
-        has_gap = np.any([column.missing for column in columns.values()], axis=0)
+        has_missing = np.any([column.missing for column in columns.values()], axis=0)
         is_wrapped = getattr(getattr(whole.tree, "func", None), "id", None) in ("Surv", "C")
         for part in map(
             whole.part, getattr(whole.tree, "args", []) if is_wrapped else [whole.tree]
         ):
             earlier = replace(part, follows_r=False)
             try:
-                rows = has_gap & ~earlier.gaps(columns, n)
-                own = {name: column.take(rows) for name, column in columns.items()}
-                if _differ(*(np.asarray(e.evaluate(own)) for e in (part, earlier))):
+                rows = has_missing & ~earlier.gaps(columns, n)
+                in_rows = {name: column.take(rows) for name, column in columns.items()}
+                if _differ(*(np.asarray(e.evaluate(in_rows)) for e in (part, earlier))):
                     return True
             except ValueError:
                 continue
@@ -191,4 +191,4 @@ class _Term:
 
 
 def _respelt(tree: ast.expr, spell: Callable[[ast.expr], Spellings], side: int) -> ast.AST:
-    return _Bottomup(lambda node: (spell(node) or (node, node))[side]).visit(deepcopy(tree))
+    return _BottomUp(lambda node: (spell(node) or (node, node))[side]).visit(deepcopy(tree))

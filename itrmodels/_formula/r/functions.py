@@ -19,8 +19,8 @@ RARER_CONSTANTS |= {"NULL": "None"}
 
 def call(name: str, *args: Node, **keywords: Node | None) -> ast.Call:
     """A call of a function, which may be NumPy's. Keywords that are None are left out."""
-    given = [ast.keyword(key, value) for key, value in keywords.items() if value is not None]
-    return ast.Call(ast.parse(name, mode="eval").body, list(args), given)
+    passed = [ast.keyword(key, value) for key, value in keywords.items() if value is not None]
+    return ast.Call(ast.parse(name, mode="eval").body, list(args), passed)
 
 
 def literal(value: Any) -> Node:

@@ -31,8 +31,8 @@ def _counting(function: Callable) -> Callable:
     return counted
 
 
-def _with_gaps(result: Any, gap: Any) -> Any:
-    return _like(result, np.where(gap, np.nan, result)) if np.any(gap) else result
+def _with_missing(result: Any, is_missing: Any) -> Any:
+    return _like(result, np.where(is_missing, np.nan, result)) if np.any(is_missing) else result
 
 
 def _like(model: Any, values: Any) -> Any:
@@ -46,7 +46,7 @@ def _any_missing(*operands: Any) -> Any:
 
 def _strict(function: Callable) -> Callable:
     """The result is missing where an operand is."""
-    return lambda *operands, **options: _with_gaps(
+    return lambda *operands, **options: _with_missing(
         function(*operands, **options), _any_missing(*operands)
     )
 
@@ -58,7 +58,7 @@ def _connective(decisive: bool, bitwise: Callable) -> Callable:
         if _kind(first) in "iu" and _kind(second) in "iu":
             return bitwise(first, second)
         settled = np.logical_or(*(_is(side, decisive) for side in (first, second)))
-        return _with_gaps(settled == decisive, _any_missing(first, second) & ~settled)
+        return _with_missing(settled == decisive, _any_missing(first, second) & ~settled)
 
     return connected
 
@@ -79,7 +79,7 @@ def _invert(value: Any) -> Any:
 
 def _where(test: Any, yes: Any, no: Any) -> Any:
     chosen, unknown = np.where(test, yes, no), pd.isna(np.asarray(test))
-    return _with_gaps(chosen.astype(object) if _kind(chosen) == "U" else chosen, unknown)
+    return _with_missing(chosen.astype(object) if _kind(chosen) == "U" else chosen, unknown)
 
 
 def _labels(labels: Any) -> list:
@@ -102,10 +102,10 @@ def is_in(values: Any, labels: Any) -> Any:
 def position(values: Any, labels: Sequence) -> Any:
     """Each value's place among the labels, from 1."""
     places = {label: k + 1.0 for k, label in enumerate(_labels(labels))}
-    codes, found = pd.factorize(np.asarray(values, dtype=object).ravel())
-    if unknown := [value for value in found if tidy(value) not in places]:
+    codes, distinct = pd.factorize(np.asarray(values, dtype=object).ravel())
+    if unknown := [value for value in distinct if tidy(value) not in places]:
         raise ValueError(f"{listing(unknown)} is not among its levels, {listing(places, 12)}")
-    return np.array([*(places[tidy(v)] for v in found), np.nan])[codes].reshape(np.shape(values))
+    return np.array([*(places[tidy(v)] for v in distinct), np.nan])[codes].reshape(np.shape(values))
 
 
 def rounded(x: Any, digits: Any) -> Any:
@@ -133,7 +133,7 @@ MEANINGS: dict[Callable, Callable] = {
     np.where: _where,
     negation: negation,
 }
-PASSING_GAPS = {*_COMPARISONS, among}  # their NumPy forms make a gap false
+PASSING_MISSING = {*_COMPARISONS, among}  # their NumPy forms make a gap false
 # What R's functions become, where NumPy has nothing that does the same.
 PRIMITIVES: dict[str, Callable] = {
     "is_na": pd.isna,

@@ -58,15 +58,15 @@ class Names:
     def resolved(self, tree: ast.expr, label: str, kept: Collection[str] = ()) -> Expression:
         """The expression for a syntax tree, which this changes."""
         resolver = _Resolver(self, tree, label, kept)
-        found = resolver.visit(tree)
-        is_ordered = bool(getattr(found, "is_ordered", False))
-        return Expression(label, ast.unparse(found), resolver.namespace, True, is_ordered)
+        resolved_tree = resolver.visit(tree)
+        is_ordered = bool(getattr(resolved_tree, "is_ordered", False))
+        return Expression(label, ast.unparse(resolved_tree), resolver.namespace, True, is_ordered)
 
     def column(self, node: ast.AST) -> Column | None:
         """The column, if the node is one."""
         name = node.id if isinstance(node, ast.Name) else allowlist.column_name(node)
-        found = name is not None and find_column(self.frame, name) is not None
-        return Column.read(self.frame, name) if found else None
+        exists = name is not None and find_column(self.frame, name) is not None
+        return Column.read(self.frame, name) if exists else None
 
     def value(self, node: ast.expr) -> NDArray | None:
         """A part's value by NumPy's logic, on the rows that have its columns, or else None."""
@@ -74,7 +74,7 @@ class Names:
             part = replace(self.resolved(call("I", deepcopy(node)), ""), follows_r=False)
             columns = read_columns(self.frame, part.columns)
             known = ~np.any([column.missing for column in columns.values()], axis=0)
-            return np.asarray(part.evaluate({k: own.take(known) for k, own in columns.items()}))
+            return np.asarray(part.evaluate({k: c.take(known) for k, c in columns.items()}))
         except ValueError:
             return None
 
@@ -82,7 +82,8 @@ class Names:
         """Between conditions, where no one would write a power."""
         try:
             first, second = (
-                ast.parse(code, mode="eval").body for code in (left, right + "x" * (right == "~"))
+                ast.parse(code, mode="eval").body
+                for code in (left, right + ("x" if right == "~" else ""))
             )
         except SyntaxError:
             return False
@@ -105,10 +106,12 @@ class Names:
 
     def is_callers(self, name: str) -> bool:
         """Whether the caller has a function of this name that could have been meant."""
-        own = self.scope.get(name)
+        function = self.scope.get(name)
         # The math module's functions take no arrays.
-        is_other = own is not BUILTINS.get(name) and getattr(own, "__module__", None) != "math"
-        return callable(own) and is_other
+        is_other = (
+            function is not BUILTINS.get(name) and getattr(function, "__module__", None) != "math"
+        )
+        return callable(function) and is_other
 
 
 def _local_names(tree: ast.AST) -> set[str]:
@@ -199,7 +202,7 @@ class _Resolver(ast.NodeTransformer):
             return name in functions.FUNCTIONS
         if not node.args or isinstance(node.args[0], ast.List | ast.Tuple | ast.GeneratorExp):
             return False
-        read = [Column.read(self.frame, own) for own in columns_in(node)]
+        read = [Column.read(self.frame, used) for used in columns_in(node)]
         is_numeric = name == "round" or all(column.values.dtype.kind in "bf" for column in read)
         return bool(read) and is_numeric
 
@@ -207,23 +210,23 @@ class _Resolver(ast.NodeTransformer):
         first = node.args[0] if node.args else ast.Constant(None)
         if name in _CASTS and (levels := self.levels(first, ordered=False)):
             node.args[0] = call("position", _unwrapped(first), literal(levels))
-        found = functions.translated(name, node)
-        match found:
+        translation = functions.translated(name, node)
+        match translation:
             case ast.Call(ast.Name("is_in"), [tested, labels]):
                 return call("is_in", _unwrapped(tested), self.as_labels_of(tested, labels))
             case ast.Call(
                 ast.Name("C"), [tested, ast.Call(ast.Name("Treatment"), [ref]) as coding]
             ):
                 coding.args = [self.as_labels_of(tested, ref)]
-        return found
+        return translation
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Python would repeat or join lists, where R works on each of their numbers."""
         is_rs = [isinstance(side, ast.Call) for side in (node.left, node.right)]
         self.generic_visit(node)
         if any(
-            own and isinstance(s, ast.List)
-            for own, s in zip(is_rs, (node.left, node.right), strict=True)
+            is_from_r and isinstance(s, ast.List)
+            for is_from_r, s in zip(is_rs, (node.left, node.right), strict=True)
         ):
             raise ValueError(
                 f"In {self.label}, arithmetic on c() is not supported. Write its values out."
@@ -274,10 +277,10 @@ class _Resolver(ast.NodeTransformer):
         )
         if ordered and not (getattr(node, "is_ordered", False) or getattr(dtype, "ordered", False)):
             return None
-        given = [k.value for k in getattr(node, "keywords", []) if k.arg == "levels"]
-        if inner is not node and given:
-            levels = self.namespace.get(getattr(given[0], "id", ""))
-            levels = functions.value_of(given[0], "levels") if levels is None else levels
+        declared = [k.value for k in getattr(node, "keywords", []) if k.arg == "levels"]
+        if inner is not node and declared:
+            levels = self.namespace.get(getattr(declared[0], "id", ""))
+            levels = functions.value_of(declared[0], "levels") if levels is None else levels
         elif inner is node or (hasattr(node, "keeps_levels") and hasattr(dtype, "categories")):
             levels = getattr(dtype, "categories", [])
         else:
@@ -300,10 +303,10 @@ class _Resolver(ast.NodeTransformer):
 
     def as_labels_of(self, tested: ast.expr, labels: ast.expr) -> ast.expr:
         """R compares a number with text as text, so labels take the type that the column has."""
-        given = self.namespace.get(getattr(labels, "id", ""))
-        if isinstance(given, list | tuple | set | range | np.ndarray):
-            items = [_written_out(label) for label in given]
-            if all(items) and np.ndim(list(given)) == 1 and len(items) != len(self.frame):
+        variable = self.namespace.get(getattr(labels, "id", ""))
+        if isinstance(variable, list | tuple | set | range | np.ndarray):
+            items = [_written_out(label) for label in variable]
+            if all(items) and np.ndim(list(variable)) == 1 and len(items) != len(self.frame):
                 labels = ast.List([item for item in items if item])
         if isinstance(labels, ast.List):
             return ast.List([self.as_labels_of(tested, label) for label in labels.elts])
@@ -322,8 +325,8 @@ class _Resolver(ast.NodeTransformer):
             return (
                 literal(twin) if isinstance(label, str) and str(twin) == label != "nan" else labels
             )
-        found = column.levels() if column.values.dtype == object else []
-        return literal(twin) if label not in found and twin in found else labels
+        present = column.levels() if column.values.dtype == object else []
+        return literal(twin) if label not in present and twin in present else labels
 
 
 def _unwrapped(node: ast.expr) -> ast.expr:

@@ -37,6 +37,23 @@ _FORMS = {
     _RANGE: f"{_RANGE}({{}}, {{}})",
 }
 
+_TOKEN = re.compile(
+    rf"(?P<quoted>\bQ\(\s*(?P<inner>{TEXT})\s*\))|{TEXT}|`(?P<ticked>[^`]+)`"
+    r"|(?P<package>\b(?:base|stats|splines|survival)::)|(?<![\w.])(?P<whole>\d+)L\b"
+    r"|(?P<operator>!(?!=)|%(?:in|[/*o])?%|&&|\|\||\$)"
+    r"|(?<![\w.)\]'\"])(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<call>\s*\()?(?P<keyword>(?=\s*=[^=]))?"
+    r"|(?P<open>(?<=[\w)\]])\(|\[|\{)|[()\]}^~]"
+)
+_WORD = re.compile(
+    rf"{TEXT}|(?P<space> ?)\b(?P<word>{'|'.join(WORDS.values())})\b ?(?P<sign>[-+] )?"
+)
+_BINDING = re.compile(r"\b(?:lambda|for)\b([\w\s,]*?)(?::|\bin\b)")
+_INSTEAD = {
+    "&&": "Write &, which compares row by row.",
+    "||": "Write |, which compares row by row.",
+    "$": "Write the column's name alone: age, not data$age.",
+}
+
 
 class ChainError(ValueError):
     """Comparisons such as ``0 < x < 1``, which mean nothing for a column."""
@@ -101,7 +118,7 @@ class Grammar:
 
     def _level(self, operator: str) -> int:
         levels = _R if self.follows_r else _PYTHON
-        return next(k for k, own in enumerate(levels) if operator in own.split())
+        return next(k for k, operators in enumerate(levels) if operator in operators.split())
 
     def _parse(self, rest: list[str], loosest: int) -> _Operand:
         """Take operators from the end of ``rest`` while they are at least as tight as this."""
@@ -133,24 +150,6 @@ def _nested(tokens: Iterator[re.Match], closing: str) -> list:
             (token[1], _nested(tokens, _BRACKETS[token[1]])) if token[1] in _BRACKETS else token[0]
         )
     return items
-
-
-_TOKEN = re.compile(
-    rf"(?P<quoted>\bQ\(\s*(?P<inner>{TEXT})\s*\))|{TEXT}|`(?P<ticked>[^`]+)`"
-    r"|(?P<package>\b(?:base|stats|splines|survival)::)|(?<![\w.])(?P<whole>\d+)L\b"
-    r"|(?P<operator>!(?!=)|%(?:in|[/*o])?%|&&|\|\||\$)"
-    r"|(?<![\w.)\]'\"])(?P<name>(?:[^\W\d]|\.(?!\d))[\w.]*)(?P<call>\s*\()?(?P<keyword>(?=\s*=[^=]))?"
-    r"|(?P<open>(?<=[\w)\]])\(|\[|\{)|[()\]}^~]"
-)
-_WORD = re.compile(
-    rf"{TEXT}|(?P<space> ?)\b(?P<word>{'|'.join(WORDS.values())})\b ?(?P<sign>[-+] )?"
-)
-_BINDING = re.compile(r"\b(?:lambda|for)\b([\w\s,]*?)(?::|\bin\b)")
-_INSTEAD = {
-    "&&": "Write &, which compares row by row.",
-    "||": "Write |, which compares row by row.",
-    "$": "Write the column's name alone: age, not data$age.",
-}
 
 
 @dataclass
@@ -252,7 +251,7 @@ def _as_word(operator: str, in_code: bool) -> str:
         raise ValueError(f"R's {operator} is not supported in a formula. {remedy}")
     if not in_code:
         example = {"!": "!flag", "%in%": "site %in% c('a', 'b')"}.get(operator, f"x {operator} 2")
-        nesting = " For R's nesting, write a:b." * (operator == "%in%")
+        nesting = " For R's nesting, write a:b." if operator == "%in%" else ""
         raise ValueError(f"In a formula, put {operator} inside I(), as in I({example}).{nesting}")
     return f" {WORDS[operator]} "
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from itrmodels import DesignWarning, SepL, Surv
-from itrmodels._data.surv import check_endings, suggests_censoring
+from itrmodels._data.surv import check_event_codes, suggests_censoring
 from itrmodels._formula.columns import read_columns
 from itrmodels._formula.formula import FormulaReader
 
@@ -133,7 +133,7 @@ def test_values_missing_at_random_raise_no_doubt(studies, size):
         data = followed(seed, len(study))[response.columns]
         data = data.mask(rng.random(data.shape) < rng.uniform(0, 0.2))
         doubted += bool(
-            check_endings(
+            check_event_codes(
                 response,
                 read_columns(data, response.columns),
                 study,
