@@ -217,6 +217,26 @@ def average_effects():
     return markdown(["95% intervals for", "share that hold"], rows)
 
 
+def confirmation():
+    two_fits, calibration, power = map(load, ("two_fits", "calibration", "power"))
+    rows = [
+        [f"the interval for the difference between two fits covers ({row.design})", row.covered]
+        for row in two_fits.itertuples()
+    ]
+    rows += [
+        [
+            f"the interval for a calibration slope of {row.slope:.2f} covers ({row.outcome})",
+            row.covered,
+        ]
+        for row in calibration.itertuples()
+    ]
+    rows += [
+        [f"a planned {row.design} trial finds the gain ({row.outcome})", row.power]
+        for row in power.itertuples()
+    ]
+    return formatted(pd.DataFrame(rows, columns=["result", "share of runs"]), ".1%")
+
+
 def alarms():
     return formatted(load("alarms"), ".1%")
 
@@ -239,7 +259,7 @@ def speed():
 
 
 BLOCKS = [several_trials, headline, drawn, pooled_drawn, borrowing, options, ablations]
-BLOCKS += [coverage, average_effects, alarms, paper, speed]
+BLOCKS += [coverage, average_effects, confirmation, alarms, paper, speed]
 
 
 def updated():
