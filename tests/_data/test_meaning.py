@@ -131,7 +131,7 @@ def test_many_small_trials_of_their_own_drugs_are_not_too_many_arms():
     assert len(model(frames)._dataset.preprocessing.rule_names) == 30
 
 
-def test_a_function_that_fills_gaps_through_another_keeps_its_rows():
+def test_a_function_that_fills_missing_values_through_another_keeps_its_rows():
     def filled(z):
         return z.fillna(0)
 

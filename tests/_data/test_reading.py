@@ -74,13 +74,13 @@ def zero_filled(values):
         "center(z.fillna(0))",
     ],
 )
-def test_a_term_that_fills_gaps_keeps_their_rows(term):
+def test_a_term_that_fills_missing_values_keeps_their_rows(term):
     data = trial(0).pipe(lambda d: d.assign(z=d.b.mask(d.k == 0)))
     expected = fit("y ~ z", data.fillna({"z": 0})).decision_function()
     np.testing.assert_allclose(fit(f"y ~ {term}", data).decision_function(), expected, atol=1e-8)
 
 
-def test_a_filled_term_is_saved_and_a_gap_that_it_leaves_is_counted(tmp_path):
+def test_a_filled_term_is_saved_and_a_missing_value_that_it_leaves_is_counted(tmp_path):
     data = trial(0).pipe(
         lambda d: d.assign(z=d.b.mask(d.index < 20), u=d.a.mask(d.index.isin([3, 50])))
     )
@@ -133,7 +133,7 @@ def test_c_keeps_padded_labels_apart_and_one_column_cannot_be_two():
         fit("y ~ a + A", data).predict(data.drop(columns="A"))
 
 
-def test_one_patient_may_have_a_gap(fitted):
+def test_one_patient_may_have_a_missing_value(fitted):
     assert fitted.predict({"a": None, "b": 1, "g": "u"}).isna().all(axis=None)
 
 

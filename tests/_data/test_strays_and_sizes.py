@@ -98,7 +98,9 @@ def gappy(n, width, together=False):
 
 
 @pytest.mark.parametrize(("formula", "own"), [("y ~ .", None), ("y ~ x1", "~ .")])
-def test_missing_indicators_count_toward_the_limit_before_anything_is_built(formula, own, monkeypatch):
+def test_missing_indicators_count_toward_the_limit_before_anything_is_built(
+    formula, own, monkeypatch
+):
     monkeypatch.delattr(Design, "build")
     with pytest.raises(ValueError, match=r"1002 columns.*limit is 1000.*indicator for each of 501"):
         model(formula, gappy(300, 501), missing="keep", outcome_model=own)

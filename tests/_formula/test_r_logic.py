@@ -111,7 +111,7 @@ def test_a_sum_of_columns_counts_them_though_new_data_hold_them_as_conditions():
     np.testing.assert_allclose(results.decision_function(new), results.decision_function())
 
 
-def test_a_gap_that_decides_a_term_is_put_down_to_its_column():
+def test_a_missing_value_that_decides_a_term_is_put_down_to_its_column():
     lost = (np.isnan(Z) & (A <= 0)).sum()
     with pytest.warns(MissingDataWarning, match=rf"missing values in 'z' \({lost}\)\."):
         assert fit("y ~ I(a > 0 | z > 0)", DATA).nobs.item() == 120 - lost
@@ -120,7 +120,7 @@ def test_a_gap_that_decides_a_term_is_put_down_to_its_column():
         fit("y ~ I(a > 0 | flag == 'Y')", DATA.assign(flag=np.where(EARLY, "Y", "")))
 
 
-def test_a_gap_that_a_function_would_take_for_a_value_stays_a_gap():
+def test_a_missing_value_that_a_function_would_take_for_a_number_stays_missing():
     def high(values):
         return values > 0
 

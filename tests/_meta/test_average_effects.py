@@ -150,7 +150,7 @@ def test_arms_with_no_connection_have_no_row():
 
 @pytest.mark.parametrize("differs", ["nothing", "results", "patients"])
 @pytest.mark.slow
-def test_bridged_studies_that_differ_are_said_to(differs):
+def test_studies_that_share_an_arm_and_differ_are_said_to(differs):
     other = (
         study(3, "CB")
         .eval(f"y = y + {int(differs == 'results')}")
@@ -229,7 +229,7 @@ def test_a_target_adds_the_variance_of_its_mean_effect():
     assert few.se**2 - exact.se**2 == pytest.approx(2**2 * data.a[:30].var() / 30, rel=0.3)
 
 
-def test_a_small_studys_interval_has_welchs_freedom():
+def test_a_small_studys_interval_has_welchs_degrees_of_freedom():
     row = fit(study(0, "ABBB", 32)).average_effects().table.iloc[0]
     freedom = (1 / 8 + 1 / 24) ** 2 / (1 / 8**2 / 7 + 1 / 24**2 / 23)
     assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, freedom))

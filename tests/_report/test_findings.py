@@ -226,7 +226,7 @@ def test_a_target_that_reweighting_cannot_mimic_is_pointed_out(screen, moments_o
     assert finding(results, "In the target's own rows, the rule gives B to 100%, not")
 
 
-def test_so_is_one_with_gaps_that_the_trial_lacks():
+def test_so_is_one_with_missing_values_that_the_trial_lacks():
     data, target = trial(0, 1500, effect=lambda f: 2 * f.a + 1), trial(1, 1500)
     target.loc[:700, "a"] = np.nan
     results = fit(data, target=target, missing="keep", comparator="B")
@@ -257,7 +257,9 @@ def test_so_is_one_that_a_choice_among_three_arms_divides_otherwise(kernel, mome
     ],
 )
 @pytest.mark.slow
-def test_a_gap_in_the_target_must_be_both_clear_and_large(n, rows, moved, is_said, moments_only):
+def test_a_difference_in_the_target_must_be_both_clear_and_large(
+    n, rows, moved, is_said, moments_only
+):
     # Two points, with the trial's mean and variance, and this much more than half above zero.
     above = 0.5 + moved
     a = np.where(np.arange(rows) < above * rows, 1 - above, -above) / (above * (1 - above)) ** 0.5
@@ -378,7 +380,7 @@ def test_a_covariate_is_not_named_for_sharing_a_term_with_one_that_counts(formul
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
 @pytest.mark.slow
-def test_nor_is_one_that_a_study_with_three_arms_and_gaps_never_measured(kernel):
+def test_nor_is_one_that_a_study_with_three_arms_and_missing_values_never_measured(kernel):
     second = trial(1, 450, "s2", ("C", "B"), effect=lambda f: 3 * f.a).assign(b=np.nan)
     second.loc[:99, "arm"], second.loc[::9, "a"] = "D", np.nan
     second["y"] -= 9 * (second.arm == "D")

@@ -23,7 +23,7 @@ def test_the_oracles_scores_are_unbiased_with_the_stated_standard_errors():
 
 
 @pytest.mark.parametrize("names", [["target"], ["weights", "target"]], ids=" + ".join)
-def test_the_true_masses_describe_the_target(names):
+def test_the_true_weights_describe_the_target(names):
     world, rng = combined(names), generator(names, 0)
     (study,), target = simulate(world, rng), target_population(world, rng)
     for power in (1, 2):
