@@ -66,4 +66,4 @@ def kaplan_meier(time, event, horizon):
 def refitted(results, rules=(0,)):
     """The studies behind these rules' effect model, with their rows and their evidence."""
     model = EffectModel(results._analysis.complete, results._analysis.settings)
-    return model._fit(list(rules), linked=len(rules) > 1).comparisons.studies
+    return model._fit(list(rules), linked=len(rules) > 1).comparisons.hierarchy

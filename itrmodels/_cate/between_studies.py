@@ -1,4 +1,4 @@
-"""The variance between studies of each term's coefficient, from its restricted likelihood."""
+"""The between-study variance of each term's coefficient, from its restricted likelihood."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,10 +22,11 @@ _ECOLOGICAL_BIAS = 0.05  # the prior probability that something else offsets a s
 
 
 @dataclass(frozen=True)
-class Heterogeneity:
-    """By term, the posterior ``probability`` that it varies, and the posterior mean ``variance``.
+class BetweenStudyVariance:
+    """Each term's posterior ``probability`` of varying by study, and its mean ``variance``.
 
-    ``shrinkage`` is the share of its own deviation that a study with this ``information`` keeps.
+    ``shrinkage`` is the share of its estimated deviation that a study with this ``information``
+    keeps.
     """
 
     probability: NDArray
@@ -35,16 +36,18 @@ class Heterogeneity:
 
 
 def restricted_log_likelihood(information: NDArray, score: NDArray, variances: NDArray) -> NDArray:
-    """Of a random-effects meta-analysis of each term, as (variance, term), up to a constant.
+    """The REML log likelihood of a random-effects meta-analysis of each term, up to a constant.
 
-    The first two arguments are (study, term).
+    It is ``(sum(log w) - log(sum(w)) - sum(w (estimate - mean)^2)) / 2``, with the weights ``w = 1
+    / (1 / information + variance)``. The first two arguments are (study, term), and the result is
+    (variance, term).
     """
-    kept = 1 / (1 + variances[:, None, None] * information)
-    weight, estimate = information * kept, score / information
+    within_share = 1 / (1 + variances[:, None, None] * information)
+    weight, estimate = information * within_share, score / information
     total = weight.sum(axis=1)
     mean = (weight * estimate).sum(axis=1, keepdims=True) / total[:, None]
     squares = (weight * (estimate - mean) ** 2).sum(axis=1)
-    return (np.log(kept).sum(axis=1) - np.log(total) - squares) / 2
+    return (np.log(within_share).sum(axis=1) - np.log(total) - squares) / 2
 
 
 def estimate_heterogeneity(
@@ -53,11 +56,13 @@ def estimate_heterogeneity(
     kind: NDArray,
     log_prior: NDArray,
     odds: NDArray,
-) -> Heterogeneity:
-    """From the information and the score of the studies in each group that has one mean.
+) -> BetweenStudyVariance:
+    """Compute the posterior of each term's between-study variance, on a grid that includes 0.
 
-    ``unit`` is the outcome's SD in the unit of the coefficients. The terms of one ``kind`` share
-    the probability of varying, whose ``log_prior`` is (kind, probability). ``odds`` are relative.
+    Each of the ``groups`` is the (information, score) of studies that have a common mean. ``unit``
+    is the outcome's SD in the unit of the coefficients. The terms of one ``kind`` share their
+    probability of varying, whose ``log_prior`` is (kind, probability), and ``odds`` multiply each
+    term's prior odds.
     """
     variances = unit**2 * _VARIANCES
     log_likelihood = sum(restricted_log_likelihood(*group, variances) for group in groups)
@@ -72,7 +77,7 @@ def estimate_heterogeneity(
     posterior = likelihood[1:] * (_PRIOR.T @ (weight * varying / marginal).sum(axis=0))
     information = np.vstack([group[0] for group in groups]).mean(axis=0)
     signal = variances[1:, None] * information
-    return Heterogeneity(
+    return BetweenStudyVariance(
         probability=posterior.sum(axis=0),
         variance=variances[1:] @ posterior,
         shrinkage=(posterior * signal / (1 + signal)).sum(axis=0),
@@ -81,7 +86,7 @@ def estimate_heterogeneity(
 
 
 def prior_variance_between(unit: float) -> float:
-    """The prior mean of an average effect's variance, which is as likely to be 0 as not."""
+    """The prior mean of an average effect's between-study variance, which is 0 half the time."""
     return float(_PRIOR[0] @ (unit * _SDS) ** 2 / 2)
 
 
@@ -95,9 +100,11 @@ def evidence_against_slopes(
     The studies' ``information`` and ``score`` are (study, term), and are those without the slope.
     ``implied`` is what the slope would add to each average effect.
     """
-    variances, prior = unit**2 * _VARIANCES, np.r_[1, _PRIOR[0]][:, None]
-    with_slope, without = (
-        logsumexp(restricted_log_likelihood(information, own, variances), axis=0, b=prior)
-        for own in (score - information * implied, score)
+    variances = unit**2 * _VARIANCES
+    prior = np.r_[1, _PRIOR[0]][:, None]
+    with_slope, without_slope = (
+        logsumexp(restricted_log_likelihood(information, study_score, variances), axis=0, b=prior)
+        for study_score in (score - information * implied, score)
     )
-    return _ECOLOGICAL_BIAS + (1 - _ECOLOGICAL_BIAS) * np.exp(np.minimum(with_slope - without, 0))
+    bayes_factor = np.exp(np.minimum(with_slope - without_slope, 0))
+    return _ECOLOGICAL_BIAS + (1 - _ECOLOGICAL_BIAS) * bayes_factor

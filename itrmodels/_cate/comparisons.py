@@ -1,4 +1,8 @@
-"""From the fitted hierarchy to the model of one comparison, in one study or in the mean study."""
+"""From the fitted hierarchy to the model of one comparison, in one study or in the mean study.
+
+Throughout, d is the position of a design and s that of a study within it. A cell is (d, s, the
+positions of the minus and the plus arm).
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -11,106 +15,116 @@ from itrmodels._arrays.folds import subsample_rows
 from itrmodels._cate.between_studies import prior_variance_between
 from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
 from itrmodels._cate.evidence.likelihoods import Normal
-from itrmodels._cate.evidence.rows import Imputer
-from itrmodels._cate.hierarchy import Average, Studies
-from itrmodels._cate.sweeps import Fit
+from itrmodels._cate.evidence.rows import UnmeasuredTermImputer
+from itrmodels._cate.hierarchy import HierarchicalModel, ModelAverage
+from itrmodels._cate.sweeps import StructureFit
 
 _RESIDUAL_ROWS = 10_000  # enough to judge the lack of fit
 _MEAN_AND_DIFFERENCE = np.array([[0.5, 0.5], [-1, 1]])
 
 
-class Comparisons:
-    """Reads any two arms of any studies from one fit, which ``name`` tells from other fits."""
+class ComparisonModels:
+    """Extracts the model of any two arms in any studies from one fit, which ``name`` identifies."""
 
-    def __init__(self, studies: Studies, average: Average, name: Hashable) -> None:
-        self.studies, self.average, self.name = studies, average, name
-        self.place = {
+    def __init__(self, hierarchy: HierarchicalModel, average: ModelAverage, name: Hashable) -> None:
+        self.hierarchy, self.average, self.name = hierarchy, average, name
+        self.position = {
             number: (d, s)
-            for d, design in enumerate(studies.designs)
+            for d, design in enumerate(hierarchy.designs)
             for s, number in enumerate(design.studies)
         }
         self._patients = {
             number: (regression, s)
-            for regression in studies.regressions.values()
+            for regression in hierarchy.regressions.values()
             for s, number in enumerate(regression.studies)
         }
 
     def _coefficients(self, with_deviations: bool) -> list[NDArray]:
-        """By design, as (structure, study, arm, term)."""
-        masks = [with_deviations | fit.is_prognosis | ~fit.by_study for fit in self.average.fits]
-        return [
-            np.array(
-                [
-                    fit.posterior.arm_coefficients(d, mask)[:, : len(design.arms)]
-                    for fit, mask in zip(self.average.fits, masks, strict=True)
-                ]
-            )
-            for d, design in enumerate(self.studies.designs)
-        ]
+        """Each design's coefficients, as (structure, study, arm, term).
+
+        Unless ``with_deviations``, the studies' random deviations from the contrasts are left out.
+        """
+        by_design = []
+        for d, design in enumerate(self.hierarchy.designs):
+            coef = []
+            for fit in self.average.fits:
+                layers = None if with_deviations else fit.is_main_effect | ~fit.by_study
+                coef.append(fit.posterior.arm_coefficients(d, layers)[:, : len(design.arms)])
+            by_design.append(np.array(coef))
+        return by_design
 
     @cached_property
-    def _in_own_study(self) -> list[NDArray]:
+    def _study_coefficients(self) -> list[NDArray]:
         return self._coefficients(with_deviations=True)
 
     @cached_property
-    def _with_mean_effect(self) -> list[NDArray]:
+    def _mean_effect_coefficients(self) -> list[NDArray]:
         return self._coefficients(with_deviations=False)
 
     @cached_property
     def between_variance(self) -> NDArray:
         """The variance between studies, as (mean or difference of two arms, term)."""
-        fit = self.studies.separate
-        families = (fit.by_study & fit.is_prognosis, fit.by_study & ~fit.is_prognosis)
-        variances = np.array([fit.between[family].max(axis=0, initial=0) for family in families])
+        fit = self.hierarchy.separate
+        families = (fit.by_study & fit.is_main_effect, fit.by_study & ~fit.is_main_effect)
+        variances = np.array([fit.between_variance[f].max(axis=0, initial=0) for f in families])
         if not families[1].any():  # no comparison was repeated, so the data cannot tell
             variances[1, 0] = prior_variance_between(fit.latent_sd / 2)
         return variances * [[1], [4]]  # a contrast's coefficient is half an effect
 
     def _cells(self, number: int, arms: Sequence[int]) -> tuple[int, int, list[int]]:
-        d, s = self.place[number]
-        return d, s, [self.studies.designs[d].arms.index(arm) for arm in arms]
+        """Locate a study's design, its place in that design, and the positions of these arms."""
+        d, s = self.position[number]
+        return d, s, [self.hierarchy.designs[d].arms.index(arm) for arm in arms]
 
     def model(
-        self, arms: Sequence[int], numbers: Sequence[int], pooled: bool, imputer: Imputer | None
+        self,
+        arms: Sequence[int],
+        numbers: Sequence[int],
+        pooled: bool,
+        imputer: UnmeasuredTermImputer | None,
     ) -> ArmMeans:
-        """For the minus and the plus arm in one study, or if ``pooled`` in studies like these.
+        """Build the model of two arms in one study or, if ``pooled``, in studies like these.
 
-        Pooled studies count by their random-effects weights, as if every patient were equally
+        Pooled studies get their random-effects weights, as if every patient were equally
         informative. Otherwise those with the highest risks would decide the mean risk difference.
         """
-        numbers = [number for number in numbers if number in self.place]
-        cells, designs = [self._cells(number, arms) for number in numbers], self.studies.designs
-        size = np.array([designs[d].size[s] * designs[d].shares[s, both] for d, s, both in cells])
-        total = sum(designs[d].precision[s, both].sum() for d, s, both in cells)
+        numbers = [number for number in numbers if number in self.position]
+        cells = [self._cells(number, arms) for number in numbers]
+        designs = self.hierarchy.designs
+        size = np.array([designs[d].size[s] * designs[d].shares[s, a] for d, s, a in cells])
+        total = sum(designs[d].precision[s, two_arms].sum() for d, s, two_arms in cells)
         precision = size * total / size.sum() + 1e-100
         weight = 1 / ((1 / precision).sum(axis=1) + self.between_variance[1, 0])
         weight /= weight.sum()
         term_means = np.array([designs[d].term_means[s] for d, s, _ in cells])
-        centre = weight @ term_means
+        center = weight @ term_means
 
-        def about_centre(by_design: list[NDArray]) -> NDArray:
-            """As (study, structure, arm, term)."""
-            coef = np.array([by_design[d][:, s, both] for d, s, both in cells])
-            coef[..., 0] += np.einsum("smak,sk->sma", coef, centre - term_means)
+        def recentered(by_design: list[NDArray]) -> NDArray:
+            """The coefficients at the common center, as (study, structure, arm, term)."""
+            coef = np.array([by_design[d][:, s, two_arms] for d, s, two_arms in cells])
+            coef[..., 0] += np.einsum("smak,sk->sma", coef, center - term_means)
             return coef
 
-        probabilities, own = self.average.probabilities, about_centre(self._in_own_study)
-        by_study = about_centre(self._with_mean_effect) if pooled else own
+        probabilities = self.average.probabilities
+        study_coef = recentered(self._study_coefficients)
+        by_study = recentered(self._mean_effect_coefficients) if pooled else study_coef
         by_structure = np.tensordot(weight, by_study, 1)
         coef = np.tensordot(probabilities, by_structure, 1)
-        own = np.tensordot(own, probabilities, (1, 0))
-        roots, unused = self._errors(cells, weight, pooled)
-        spread = np.sqrt(probabilities)[:, None, None] * (by_structure - coef)
-        roots[self.name, None] = np.vstack([roots[self.name, None], _MEAN_AND_DIFFERENCE @ spread])
-        links = [self._link(*own_cells) for own_cells in cells]
-        levels = own[..., 0] - coef[:, 0]  # how far each study's arms lie above the mean study's
-        if isinstance(links[0], Identity):  # prognosis does not reach the contrast
+        study_coef = np.tensordot(study_coef, probabilities, (1, 0))
+        roots, unused_variance = self._error_roots(cells, weight, pooled)
+        # Not knowing the structure adds the variance between the structures' estimates.
+        deviations = np.sqrt(probabilities)[:, None, None] * (by_structure - coef)
+        shared = self.name, None
+        roots[shared] = np.vstack([roots[shared], _MEAN_AND_DIFFERENCE @ deviations])
+        links = [self._link(*cell) for cell in cells]
+        levels = study_coef[..., 0] - coef[:, 0]  # each study's intercepts less the mean study's
+        if isinstance(links[0], Identity):  # the main effect's error does not affect the contrast
             roots = {source: root * [[0], [1]] for source, root in roots.items()}
-        is_used = own.any(axis=(0, 1)) | np.any(
-            [r.any(axis=(0, 1)) for r in roots.values()], axis=0
-        )
-        is_used[0] = True
-        terms, between, study_levels = np.flatnonzero(is_used), None, None
+        is_used = study_coef.any(axis=(0, 1))
+        for root in roots.values():
+            is_used |= root.any(axis=(0, 1))
+        terms = np.union1d([0], np.flatnonzero(is_used))  # the intercept is always kept
+        between = study_levels = None
         if pooled:
             between = self.between_variance.copy()
             between[0, 0] = 0
@@ -118,63 +132,67 @@ class Comparisons:
                 # The studies at hand show a part of the variance of the average effect.
                 study_levels = np.column_stack([weight, levels])
                 between[1, 0] = max(between[1, 0] - weight @ (levels @ [-1, 1]) ** 2, 0)
+        studies: dict = {n: (study_coef[k][:, terms], links[k]) for k, n in enumerate(numbers)}
         return ArmMeans(
-            basis=replace(self.studies.basis, term_means=centre, imputer=imputer),
+            basis=replace(self.hierarchy.basis, term_means=center, imputer=imputer),
             terms=terms,
             coef=coef[:, terms],
             link=_mean_link(links, levels, weight),
             roots={source: root[..., terms] for source, root in roots.items()},
-            unused_variance=unused,
+            unused_variance=unused_variance,
             between_variance=between,
             study_levels=study_levels,
-            studies={
-                number: (own[k][:, terms], links[k]) for k, number in enumerate(numbers) if pooled
-            },
+            studies=studies if pooled else {},
         )
 
-    def _errors(
+    def _error_roots(
         self, cells: Sequence[tuple[int, int, list[int]]], weight: NDArray, pooled: bool
     ) -> tuple[dict, NDArray]:
-        """The roots by source, and the variance of the unused terms, averaged over structures."""
+        """The covariance roots by source and the unused terms' variance, over all structures."""
         roots: dict[tuple, list[NDArray]] = {}
-        unused = np.zeros(len(self.studies.basis.kind))
+        unused = np.zeros(len(self.hierarchy.basis.kind))
         design_of, study_of = np.array([cell[:2] for cell in cells]).T
         for fit, probability in zip(self.average.fits, self.average.probabilities, strict=True):
-            extra, shared_root = fit.extra_variance, 0.0
+            extra = fit.extra_variance
+            shared_root = 0.0
             difference = np.zeros(len(fit.layers))
             for d in np.unique(design_of):
-                block, members = fit.posterior.blocks[d], np.flatnonzero(design_of == d)
-                both, s = cells[members[0]][2], study_of[members[0]]
-                loads = np.tensordot(weight[members], block.loads[study_of[members]][:, both], 1)
-                loads = _MEAN_AND_DIFFERENCE @ loads
+                block = fit.posterior.blocks[d]
+                members = np.flatnonzero(design_of == d)
+                _, s, two_arms = cells[members[0]]
+                loads = block.loads[study_of[members]][:, two_arms]
+                loads = _MEAN_AND_DIFFERENCE @ np.tensordot(weight[members], loads, 1)
                 if pooled:
-                    loads *= ~_is_random(fit, len(cells))[block.layers]
+                    loads *= ~_random_layers(fit, len(cells))[block.layers]
                 difference[block.layers] += loads[1]
-                shared, local = fit.posterior.error_roots(
-                    d, s, loads, extra * ~fit.by_study[:, None]
-                )
+                fixed_extra = extra * ~fit.by_study[:, None]
+                shared, local = fit.posterior.error_roots(d, s, loads, fixed_extra)
                 shared_root = shared_root + shared
                 if not pooled or len(block.root) == 1:
-                    source = self.name, self.studies.designs[d].studies[s]
+                    source = self.name, self.hierarchy.designs[d].studies[s]
                     roots.setdefault(source, []).append(np.sqrt(probability) * local)
             roots.setdefault((self.name, None), []).append(np.sqrt(probability) * shared_root)
             is_left_out = (fit.posterior.variance == 0) | fit.by_study[:, None]
             unused += probability * difference**2 @ (extra * is_left_out)
         if pooled:  # the mean of the studies is less certain, as far as their variance is
-            fit = self.studies.separate
-            unknown = (fit.between - fit.posterior.variance)[fit.by_study & ~fit.is_prognosis]
+            fit = self.hierarchy.separate
+            is_deviation = fit.by_study & ~fit.is_main_effect
+            unknown = (fit.between_variance - fit.posterior.variance)[is_deviation]
             unused += 4 * (weight @ weight) * unknown.max(axis=0, initial=0)
         return {source: np.vstack(parts) for source, parts in roots.items()}, unused
 
-    def _link(self, d: int, s: int, both: list[int]) -> InverseLink:
+    def _link(self, d: int, s: int, two_arms: list[int]) -> InverseLink:
         """One study's inverse link, averaged over the prognostic score of a user's model."""
-        number, arms = self.studies.designs[d].studies[s], list[int | None](both)
-        if number not in self._patients:  # a file's is that of a local study
-            number, arms = next(iter(self._patients)), [None, None]
+        number = self.hierarchy.designs[d].studies[s]
+        arms: list[int | None] = list(two_arms)
+        if number not in self._patients:  # a file's study takes the link of a local study
+            number = next(iter(self._patients))
+            arms = [None, None]
         regression, s = self._patients[number]
-        likelihood, offsets = regression.likelihood, np.zeros(1)
+        likelihood = regression.likelihood
         if isinstance(likelihood, Normal):
             return Identity(float(likelihood.origin[s]), likelihood.unit)
+        offsets = np.zeros(1)
         if regression.offset.any():
             offsets = np.quantile(regression.offset, (np.arange(20) + 0.5) / 20)
         values = [likelihood.mean(s, arm, GRID + offsets[:, None]).mean(axis=0) for arm in arms]
@@ -182,51 +200,46 @@ class Comparisons:
 
     @cached_property
     def _row_scores(self) -> list[tuple[NDArray, NDArray]]:
-        """By design, each row's score and information at the averaged fit."""
-        found = []
-        for regression in self.studies.regressions.values():
+        """Each row's score and information at the model-averaged fit, by design."""
+        by_design = []
+        for regression in self.hierarchy.regressions.values():
             effects, rows = regression.design_effects, regression.rows
-            coef = [
-                self._in_own_study[d][:, s] for d, s in map(self.place.__getitem__, rows.studies)
-            ]
-            change = regression.linear_predictor(
-                np.tensordot(self.average.probabilities, coef, (0, 1))
-            )
+            positions = [self.position[number] for number in rows.studies]
+            coef = [self._study_coefficients[d][:, s] for d, s in positions]
+            averaged = np.tensordot(self.average.probabilities, coef, (0, 1))
+            change = regression.linear_predictor(averaged)
             change -= regression.likelihood.linear - regression.offset
-            # Blocking makes a mean contrast more precise than its rows, but not a rough shape.
+            # Blocking makes the average contrast more precise, but not a rough function of x.
             unblocked = np.sum(effects.score**2 / rows.fusion) / effects.information.sum()
             scale = max(effects.typical, unblocked)
             score = effects.score - effects.information * change
-            found.append((score / scale, effects.information / scale))
-        return found
+            by_design.append((score / scale, effects.information / scale))
+        return by_design
 
     def residuals(self, arms: Sequence[int], numbers: Sequence[int]) -> Residuals | None:
-        """Those of these studies' patients in the minus and the plus arm."""
+        """The residual scores for the contrast of two arms, in the patients of these studies."""
         parts = []
-        for d, regression in self.studies.regressions.items():
-            rows, (score, information) = regression.rows, self._row_scores[d]
+        for d, regression in self.hierarchy.regressions.items():
+            rows = regression.rows
+            score, information = self._row_scores[d]
             is_counted = np.isin(rows.studies, numbers)[rows.study]
             is_counted &= np.isin(rows.arms, arms)[rows.arm]
             if is_counted.any():
-                code = rows.centred_indicator(rows.arms.index(arms[1]), information * is_counted)
-                kept = np.flatnonzero(is_counted)[subsample_rows(_RESIDUAL_ROWS, is_counted.sum())]
-                parts.append(
-                    (
-                        rows.patients.x[kept],
-                        (code * score)[kept],
-                        (code**2 * information)[kept] + 1e-100,
-                    )
-                )
+                code = rows.centered_indicator(rows.arms.index(arms[1]), information * is_counted)
+                counted = np.flatnonzero(is_counted)
+                sampled = counted[subsample_rows(_RESIDUAL_ROWS, len(counted))]
+                score, information = code * score, code**2 * information + 1e-100
+                parts.append((rows.patients.x[sampled], score[sampled], information[sampled]))
         return Residuals(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
-def _is_random(fit: Fit, n_studies: int) -> NDArray:
-    """Mask of the layers that a pooled comparison leaves out. A lone study keeps its prognosis."""
-    return fit.by_study & (~fit.is_prognosis | (n_studies > 1))
+def _random_layers(fit: StructureFit, n_studies: int) -> NDArray:
+    """Mask of the layers that a pooled comparison omits. A lone study keeps its main effect."""
+    return fit.by_study & (~fit.is_main_effect | (n_studies > 1))
 
 
 def _mean_link(links: Sequence[InverseLink], levels: NDArray, weight: NDArray) -> InverseLink:
-    """The mean outcome over studies, whose arms' linear predictors lie ``levels`` above the mean.
+    """Average the studies' inverse links, each shifted by its arms' intercepts, ``levels``.
 
     Each study keeps its own average effect, since that may relate to its baseline risk.
     """

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,21 +19,14 @@ from itrmodels._regression.likelihoods import wls_fitted_values
 
 # Linear predictors at which a link is tabulated. Interpolation errs by under 0.00005 in a risk.
 GRID = np.linspace(-12, 12, 481)
-
-
-class InverseLink(Protocol):
-    """From the linear predictors of two arms, as (arm, row), to their mean outcomes."""
-
-    def mean(self, linear: NDArray) -> NDArray:
-        """The mean outcomes."""
-
-    def slope(self, linear: NDArray) -> NDArray:
-        """Their derivatives."""
+_LANDMARKS = 150  # of the lack-of-fit process; this bounds the work, and more change little
+# The basis holds the broad shapes, so the covariance falls to exp(-3) at half the mean distance.
+_DECAY = 6
 
 
 @dataclass(frozen=True)
 class Identity:
-    """The link of a continuous outcome, which was standardized."""
+    """The identity link of a continuous outcome, which undoes its standardization."""
 
     origin: float
     unit: float
@@ -48,7 +40,7 @@ class Identity:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """Each arm's mean outcome at the points of ``grid``."""
+    """An inverse link, interpolated from each arm's mean outcome at the points of ``grid``."""
 
     grid: NDArray
     values: NDArray
@@ -63,6 +55,11 @@ class Tabulated:
         return np.array([np.interp(linear[arm], self.grid, table[arm]) for arm in (0, 1)])
 
 
+# Given two arms' linear predictors, as (arm, row), ``mean`` is their mean outcomes and ``slope`` is
+# the derivative of that.
+InverseLink = Identity | Tabulated
+
+
 @dataclass(frozen=True)
 class ArmMeans:
     """The model of the minus and the plus arm's mean outcome, in one study or in the mean study.
@@ -70,16 +67,17 @@ class ArmMeans:
     Attributes
     ----------
     basis, terms : the basis, and the positions of the terms in use
-    coef : of each arm's linear predictor, as (arm, term)
-    roots : of the posterior covariance, as (root, mean or difference of the arms, term), by the
-        source of the error. Two comparisons' errors are correlated through their common sources.
-        A source is a pair, whose first entry names the fit.
+    coef : the coefficients of each arm's linear predictor, as (arm, term)
+    roots : roots of the posterior covariance, as (root, mean or difference of the arms, term), by
+        the source of the error. Two comparisons' errors are correlated through their common
+        sources. A source is (the fit's name, a study's number or None for the shared error).
     unused_variance : by basis term, the variance of the difference's coefficient, if held at 0
-    between_variance : as (mean or difference, basis term), how far a new study's coefficients lie
-        from these. It is None for one study.
+    between_variance : the variance of a new study's coefficients about these, as (mean or
+        difference, basis term). It is None for one study.
     studies : where studies are pooled, the coefficients and the link of each
-    study_levels : under a link that is not linear, each of those studies' weight and its two arms'
-        intercepts less these. The variance that they show is not in ``between_variance``.
+    study_levels : under a link that is not linear, a row for each of those studies, with its weight
+        and its two arms' intercepts less the mean study's. The variance that they show is not in
+        ``between_variance``.
     """
 
     basis: Basis
@@ -94,7 +92,8 @@ class ArmMeans:
 
     def linear(self, x: NDArray, coef: NDArray | None = None) -> NDArray:
         """The linear predictors, as (arm, row)."""
-        coef, linear = self.coef if coef is None else coef, np.empty((2, len(x)))
+        coef = self.coef if coef is None else coef
+        linear = np.empty((2, len(x)))
         for block in row_blocks(len(x), 4 * (len(self.terms) + x.shape[1])):
             linear[:, block] = coef @ self.basis(x[block], self.terms)
         return linear
@@ -105,7 +104,7 @@ class ArmMeans:
         return link.mean(self.linear(x, coef)).T
 
     def predict(self, patients: Study) -> NDArray:
-        """The same, with each of the rule's patients in their own study."""
+        """The mean outcomes as (patient, arm), with each patient in their own study."""
         if patients.source_study is None:
             return self.means(patients.x, next(iter(self.studies), None))
         means = np.empty((len(patients), 2))
@@ -121,12 +120,12 @@ class ArmMeans:
         return self.means(x) @ [-1, 1]
 
     def relevance(self, x: NDArray) -> NDArray:
-        """How much the contrast depends on each column."""
+        """Each column's permutation importance for the contrast."""
         return permutation_importance(self.contrast, x)
 
     @cached_property
     def _root(self) -> NDArray:
-        """One root for all the sources, with as few rows as it needs."""
+        """One covariance root for all the sources, reduced to the fewest rows by QR."""
         stacked = np.concatenate(list(self.roots.values())).reshape(-1, 2 * len(self.terms))
         used = stacked.any(axis=0)
         root = np.zeros((min(used.sum(), len(stacked)), stacked.shape[1]))
@@ -135,39 +134,37 @@ class ArmMeans:
         return root.reshape(len(root), 2, len(self.terms))
 
     def gradient(self, x: NDArray) -> NDArray:
-        """That of the contrast, in the mean and in the difference of the linear predictors."""
+        """The contrast's derivatives in the mean and in the difference of the linear predictors."""
         linear = np.zeros((2, len(x))) if isinstance(self.link, Identity) else self.linear(x)
         minus, plus = self.link.slope(linear)
         return np.array([plus - minus, (plus + minus) / 2])
 
     def contrast_error(self, x: NDArray, root: NDArray | None = None) -> NDArray:
-        """E, with a row for each of ``x``, such that ``E @ E.T`` is the contrasts' covariance."""
+        """The matrix E for which ``E @ E.T`` is the contrasts' covariance, by the delta method."""
         root = self._root if root is None else root
         jacobian = self.gradient(x)[:, None] * self.basis(x, self.terms)
         return np.tensordot(jacobian, root, axes=([0, 1], [1, 2]))
 
     def linear_contrast_error(self, x: NDArray) -> NDArray:
-        """The same for the difference of the linear predictors."""
+        """As ``contrast_error``, for the difference of the two linear predictors."""
         return (self._root[:, 1] @ self.basis(x, self.terms)).T
 
     def variance_components(self, x: NDArray) -> NDArray:
-        """As (component, row): the posterior's, that of unused terms, and that between studies.
+        """The contrast's variance as (component, row): posterior, of unused terms, between studies.
 
-        The second includes not knowing on which side of a threshold a patient is.
+        The second component includes not knowing on which side of a threshold a patient is.
         """
-        components, difference = np.zeros((3, len(x))), np.zeros(len(self.basis.kind))
+        components = np.zeros((3, len(x)))
+        difference = np.zeros(len(self.basis.kind))
         difference[self.terms] = [-1, 1] @ self.coef
         heights = 2 * difference[self.basis.kind == THRESHOLD]
         for block in row_blocks(len(x), 4 * len(self.basis.kind)):
             rows = x[block] if self.basis.imputer is None else self.basis.imputer(x[block])
             squares, gradient = self.basis(rows) ** 2, self.gradient(rows) ** 2
-            sides = np.reshape(
-                [step.variance(rows) for step in self.basis.threshold_terms], (-1, len(rows))
-            )
+            sides = np.array([term.variance(rows) for term in self.basis.threshold_terms])
+            unused = self.unused_variance @ squares + heights**2 @ sides.reshape(-1, len(rows))
             components[0, block] = (self.contrast_error(rows) ** 2).sum(axis=1)
-            components[1, block] = gradient[1] * (
-                self.unused_variance @ squares + heights**2 @ sides
-            )
+            components[1, block] = gradient[1] * unused
             if self.between_variance is not None:
                 components[2, block] = (gradient * (self.between_variance @ squares)).sum(axis=0)
             if self.study_levels is not None:
@@ -175,21 +172,19 @@ class ArmMeans:
         return components
 
     def _variance_over_studies(self, x: NDArray) -> NDArray:
+        """The weighted variance of the contrast over the pooled studies' links and intercepts."""
         assert self.study_levels is not None
-        linear, mean, variance = self.linear(x), self.contrast(x), np.zeros(len(x))
+        linear, mean = self.linear(x), self.contrast(x)
+        variance = np.zeros(len(x))
         for (_, link), study in zip(self.studies.values(), self.study_levels, strict=True):
-            variance += study[0] * ([-1, 1] @ link.mean(linear + study[1:, None]) - mean) ** 2
+            weight, intercepts = study[0], study[1:, None]
+            variance += weight * ([-1, 1] @ link.mean(linear + intercepts) - mean) ** 2
         return variance
-
-
-_LANDMARKS = 150  # this only bounds the work; more change little
-# The basis holds the broad shapes, so the covariance falls to exp(-3) at half the mean distance.
-_DECAY = 6
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Patients' terms, and their parts in the score and the information of the linear contrast."""
+    """Each patient's terms, and residual score and information for the linear contrast."""
 
     x: NDArray
     score: NDArray
@@ -197,84 +192,96 @@ class Residuals:
 
 
 class LackOfFit:
-    """A Gaussian process for the shape that the model missed (Kennedy and O'Hagan, 2001).
+    """A Gaussian process for the discrepancy from the true contrast (Kennedy and O'Hagan, 2001).
 
     Its covariance is exponential, which is rough enough to hold a step. It varies with the
-    covariates that the contrast depends on, and with the fitted contrast. Its variance is
-    estimated from the residuals, allowing for the part of any shape that the fit has absorbed.
+    covariates that the contrast depends on, and with the fitted contrast. Its variance is estimated
+    from the residuals, allowing for the part of any discrepancy that the fit has absorbed.
     """
 
     def __init__(self, model: ArmMeans, residuals: Residuals) -> None:
         x, weight = residuals.x, residuals.information
         self.model = model
-        self.stretch = (
-            model.relevance(x[subsample_rows(2 * _LANDMARKS, len(x))]) / model.basis.scale
-        )
+        relevance = model.relevance(x[subsample_rows(2 * _LANDMARKS, len(x))])
+        self.scales = relevance / model.basis.scale
         self.landmarks = self._coordinates(x[subsample_rows(_LANDMARKS, len(x))])
         distances = cdist(self.landmarks, self.landmarks)
-        self.length = distances.mean() / _DECAY
-        if not self.length:
+        self.length_scale = distances.mean() / _DECAY
+        if not self.length_scale:
             return
-        values, vectors = np.linalg.eigh(np.exp(-distances / self.length))
-        kept = values > 1e-9 * values[-1]
-        self.whitening = vectors[:, kept] / np.sqrt(values[kept])
+        values, vectors = np.linalg.eigh(np.exp(-distances / self.length_scale))
+        is_positive = values > 1e-9 * values[-1]
+        self.whitening = vectors[:, is_positive] / np.sqrt(values[is_positive])
         features, error = self._features(x), model.linear_contrast_error(x)
+        # The fit has absorbed ``error @ absorbed`` of the features, which residuals cannot show.
         leverage, axes = np.linalg.eigh((error.T * weight) @ error)
         self.absorbed = (axes / np.maximum(leverage, 1)) @ axes.T @ ((error.T * weight) @ features)
-        left = features - error @ self.absorbed
-        information, axes = np.linalg.eigh((features.T * weight) @ left)
+        unabsorbed = features - error @ self.absorbed
+        information, axes = np.linalg.eigh((features.T * weight) @ unabsorbed)
         score = residuals.score @ features @ axes
-        size = np.average(1 + (left**2 - features**2).sum(axis=1), weights=weight)
-        variances = prior_variances(model, x, weight)[:, None] / max(size, 1e-300)
+        mean_square = np.average(1 + (unabsorbed**2 - features**2).sum(axis=1), weights=weight)
+        # The coefficients' second moments are averaged over the posterior of the process variance.
+        variances = prior_variances(model, x, weight)[:, None] / max(mean_square, 1e-300)
         signal = variances * np.maximum(information, 0)
         mean = variances / (1 + signal) * score
         posterior = softmax((mean * score - np.log1p(signal)).sum(axis=1) / 2)
         moments = (mean.T * posterior) @ mean + np.diag(posterior @ (variances / (1 + signal)))
-        self.moments, self.variance = axes @ moments @ axes.T, posterior @ variances[:, 0]
+        self.moments = axes @ moments @ axes.T
+        self.variance = posterior @ variances[:, 0]
 
     def _coordinates(self, x: NDArray) -> NDArray:
-        return np.column_stack([x * self.stretch, np.sqrt(2) * self.model.contrast(x)])
+        """The space in which distance is measured: the scaled terms and the fitted contrast."""
+        return np.column_stack([x * self.scales, np.sqrt(2) * self.model.contrast(x)])
 
     def _features(self, x: NDArray) -> NDArray:
         """Nyström features, whose coefficients are independent and standard normal."""
         distances = cdist(self._coordinates(x), self.landmarks)
-        return np.exp(-distances / self.length) @ self.whitening
+        return np.exp(-distances / self.length_scale) @ self.whitening
 
     def __call__(self, x: NDArray) -> NDArray:
-        """Each row's posterior mean square of the missed shape, on the outcome's scale."""
+        """Each row's posterior mean squared discrepancy, on the outcome's scale."""
         squares = np.zeros(len(x))
-        for block in row_blocks(len(x), 4 * _LANDMARKS) if self.length else ():
+        if not self.length_scale:
+            return squares
+        for block in row_blocks(len(x), 4 * _LANDMARKS):
             features = self._features(x[block])
-            left = features - self.model.linear_contrast_error(x[block]) @ self.absorbed
-            between_landmarks = self.variance * np.maximum(1 - (features**2).sum(axis=1), 0)
-            squares[block] = np.einsum("ij,ij->i", left @ self.moments, left) + between_landmarks
+            unabsorbed = features - self.model.linear_contrast_error(x[block]) @ self.absorbed
+            squares[block] = np.einsum("ij,ij->i", unabsorbed @ self.moments, unabsorbed)
+            # The landmarks leave this part of the prior variance unexplained.
+            squares[block] += self.variance * np.maximum(1 - (features**2).sum(axis=1), 0)
         return squares * self.model.gradient(x)[1] ** 2
 
 
 def prior_variances(model: ArmMeans, x: NDArray, weight: NDArray) -> NDArray:
-    """Equally likely values of the missed shape's variance.
+    """Equally likely values of the discrepancy's variance, which make up its prior.
 
-    An expansion's later terms are seldom larger than its earlier ones. So the SD is uniform, up
-    to that of the curves or, half as likely, up to that of the whole contrast. Both are posterior
+    An expansion's later terms are seldom larger than its earlier ones. So the SD is uniform, up to
+    that of the curves or, half as likely, up to that of the whole contrast. Both are posterior
     means, so curves that the data could not rule out count too.
     """
     share = weight / weight.sum()
     fitted = np.column_stack([[-1, 1] @ model.linear(x), model.linear_contrast_error(x)])
-    unused = (model.unused_variance * (model.basis(x) ** 2 @ share))[
-        model.basis.kind > LINEAR
-    ].sum()
-    curves = (share @ (fitted - wls_fitted_values(x, fitted, weight)) ** 2).sum() + unused
-    whole = (share @ (fitted - share @ fitted) ** 2).sum() + unused
-    return np.outer([curves, curves, whole], ((np.arange(400) + 0.5) / 400) ** 2).ravel()
+    unused_by_term = model.unused_variance * (model.basis(x) ** 2 @ share)
+    unused = unused_by_term[model.basis.kind > LINEAR].sum()
+    curve_variance = (share @ (fitted - wls_fitted_values(x, fitted, weight)) ** 2).sum() + unused
+    total_variance = (share @ (fitted - share @ fitted) ** 2).sum() + unused
+    relative_sds = (np.arange(400) + 0.5) / 400
+    return np.outer([curve_variance, curve_variance, total_variance], relative_sds**2).ravel()
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The plus arm's advantage: the model's contrast, turned the good way, and ``adjustment``.
+    """The plus arm's advantage, ``direction * model.contrast(x) + adjustment(x) - price(x)``.
 
-    It is net of the ``price``. The adjustment holds any AIPW correction and what donors' rules
-    lend, and has the variance ``adjustment_variance``. ``second_outcome`` has the probability that
-    its effect is like this one, and the share that it added to the information.
+    Attributes
+    ----------
+    direction : -1 where smaller outcomes are better, and otherwise 1
+    adjustment, adjustment_variance : any AIPW correction and shift toward the donors' rules, and
+        the variance of that
+    residuals : the data from which the lack of fit is estimated
+    price : how much more the plus arm costs than the minus arm
+    second_outcome : the probability that the second outcome's effect is like this one, and the
+        share that it added to the information
     """
 
     model: ArmMeans
@@ -295,7 +302,7 @@ class Effect:
         return self.direction * self.model.contrast(x) + self.adjustment(x) - self.price(x)
 
     def variance_components(self, x: NDArray) -> NDArray:
-        """The model's three, with the lack of fit and the adjustment's variance in the second."""
+        """The model's three components, with the lack of fit and the adjustment in the second."""
         x = self.filled(x)
         components = self.model.variance_components(x)
         components[1] += self.adjustment_variance

@@ -1,4 +1,4 @@
-"""A fit's effect model: which studies are fitted together, and each rule's part in that."""
+"""The effect model of a fit: which studies are fitted together, and each rule's model from that."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import EvidenceFile, Pair, Study, Trials, means_by, varies
-from itrmodels._cate.comparisons import Comparisons
+from itrmodels._cate.comparisons import ComparisonModels
 from itrmodels._cate.effect import ArmMeans, Residuals
 from itrmodels._cate.evidence.likelihoods import likelihoods_of
-from itrmodels._cate.evidence.rows import Imputer, Rows
-from itrmodels._cate.hierarchy import Studies
+from itrmodels._cate.evidence.rows import DesignRows, UnmeasuredTermImputer
+from itrmodels._cate.hierarchy import HierarchicalModel
 from itrmodels._cate.second_outcome import with_second_outcome
 from itrmodels._cate.similarity import Similarity
 from itrmodels._nuisance.missing_data import CovariateImputer
@@ -26,8 +26,8 @@ _MIN_UNITS = 3  # in each arm of a subgroup; a resample may leave fewer than the
 
 
 @dataclass(frozen=True)
-class Part:
-    """One rule's part in the effect model, which holds the patients of its ``donors`` too.
+class RuleEffectModel:
+    """The effect model of one rule, which was fitted to the patients of its ``donors`` too.
 
     ``fitted`` has its patients' means as (patient, arm), in their own studies and with any
     prognostic score. ``second_outcome`` is as in ``Effect``.
@@ -42,35 +42,38 @@ class Part:
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    comparisons: Comparisons
+class _JointFit:
+    """One fit to a set of rules, with its imputer of the terms that some studies lack."""
+
+    comparisons: ComparisonModels
     imputer: CovariateImputer | None
-    helped: Mapping[int, tuple[float, float]]
+    second_outcome: Mapping[int, tuple[float, float]]
 
 
 class EffectModel:
     """The effect model of imputed trials. Each set of linked rules is fitted once, on demand."""
 
     def __init__(self, trials: Trials, settings: Settings) -> None:
-        self.trials, self.settings, self.files = trials, settings, trials.evidence_files
+        self.trials, self.settings = trials, settings
+        self.files = trials.evidence_files
         self.pairs = dict(enumerate(trials.pairs)) | {k: f.pair for k, f in self.files.items()}
-        self._fits: dict[tuple, _Fitted] = {}
+        self._fits: dict[tuple, _JointFit] = {}
 
-    def alone(self, index: int) -> Part:
-        """A rule's part, from its own studies' patients."""
-        return self._part(index, self._fit(self.trials.sibling_rules(index), linked=False), ())
+    def alone(self, index: int) -> RuleEffectModel:
+        """The model of a rule, from the patients of its own studies."""
+        return self._for_rule(index, self._fit(self.trials.sibling_rules(index), linked=False), ())
 
-    def joined(self, index: int) -> Part | None:
-        """A rule's part, with its donors' patients or evidence; None if it may use none."""
+    def joined(self, index: int) -> RuleEffectModel | None:
+        """The model of a rule, fitted jointly with its donors, or None if it may use no donor."""
         rules = self._linked_rules(index)
         arms = set(self.pairs[index].arms)
         donors = tuple(k for k in rules if k != index and not arms.isdisjoint(self.pairs[k].arms))
         if not donors or not self.pairs[index].patients(self.trials).fusion_weight.any():
             return None
-        return self._part(index, self._fit(rules, linked=True, borrower=index), donors)
+        return self._for_rule(index, self._fit(rules, linked=True, borrower=index), donors)
 
     def in_file(self, number: int, index: int, joined: bool) -> ArmMeans:
-        """The model for the study of a file, which the rule ``index`` may have ``joined``."""
+        """The model for a file's study, from the ``joined`` or separate fit with rule ``index``."""
         if joined:
             fitted = self._fit(self._linked_rules(index), linked=True, borrower=index)
         else:
@@ -79,71 +82,63 @@ class EffectModel:
         return fitted.comparisons.model(pair.arms, pair.studies, pooled=False, imputer=None)
 
     def similarity(self, arm: int) -> Similarity:
-        """That of all the rules and files that have this arm."""
+        """Compare the effects of all the rules and files that have this arm."""
         pairs = {k: pair for k, pair in self.pairs.items() if arm in pair.arms}
-        return Similarity(self._studies(self.rows(pairs)[0], list(pairs)), arm, pairs)
+        return Similarity(self._hierarchy(self.rows(pairs)[0], list(pairs)), arm, pairs)
 
     def subgroup_contrasts(self, index: int, patients: Study) -> tuple[NDArray, NDArray, NDArray]:
-        """For each of a rule's patients, the contrast in their subgroup, its SD, and the rule's.
+        """Return each patient's contrast in their subgroup, its SD, and their overall contrast.
 
-        The subgroups are fitted as studies. Neither contrast has borrowed, so their difference
-        can be added to one that has.
+        The subgroups are fitted as studies. Neither contrast has borrowed from donors, so their
+        difference can be added to one that has.
         """
         trials, pair = self.trials, self.pairs[index]
         settings = replace(self.settings, auxiliary=False)
-        whole = (
-            (EffectModel(trials, settings) if self.settings.auxiliary else self).alone(index).model
-        )
-        everyone = replace(
-            trials.patients_of(pair.studies).without_uninformative_terms(), source_study=None
-        )
+        main_outcome_only = EffectModel(trials, settings) if self.settings.auxiliary else self
+        overall = main_outcome_only.alone(index).model
+        everyone = trials.patients_of(pair.studies).without_uninformative_terms()
+        everyone = replace(everyone, source_study=None)
         assert everyone.subgroup is not None
-        subgroups = {
-            int(k): everyone.take(everyone.subgroup == k) for k in np.unique(everyone.subgroup)
-        }
-        subgroups = {
-            code: study
-            for code, study in subgroups.items()
-            if min(study.count_units(study.arm == arm) for arm in pair.arms) >= _MIN_UNITS
-        }
-        contrast, error = whole.contrast(patients.x), np.zeros(len(patients))
+        subgroups = {}
+        for code in np.unique(everyone.subgroup):
+            study = everyone.take(everyone.subgroup == code)
+            if min(study.count_units(study.arm == arm) for arm in pair.arms) >= _MIN_UNITS:
+                subgroups[code] = replace(study, fusion_weight=np.ones(len(study)))
+        contrast, sd = overall.contrast(patients.x), np.zeros(len(patients))
         if len(subgroups) < 2:
-            return contrast, error, contrast
-        studies = tuple(
-            replace(study, fusion_weight=np.ones(len(study))) for study in subgroups.values()
-        )
+            return contrast, sd, contrast
+        studies = tuple(subgroups.values())
         pairs = tuple(Pair(k, pair.plus, pair.minus) for k in range(len(studies)))
         model = EffectModel(Trials(studies, pairs), replace(settings, pool=False))
         by_subgroup = contrast.copy()
         for k, code in enumerate(subgroups):
-            part, members = model.joined(k), patients.subgroup == code
-            assert part is not None
-            by_subgroup[members] = part.model.contrast(patients.x[members])
-            error[members] = np.sqrt(
-                part.model.variance_components(patients.x[members]).sum(axis=0)
-            )
-        return by_subgroup, error, contrast
+            joint = model.joined(k)
+            assert joint is not None
+            members = patients.subgroup == code
+            x = patients.x[members]
+            by_subgroup[members] = joint.model.contrast(x)
+            sd[members] = np.sqrt(joint.model.variance_components(x).sum(axis=0))
+        return by_subgroup, sd, contrast
 
     def _linked_rules(self, index: int) -> list[int]:
-        """The rules and files that a chain of shared arms joins to this one, and that may lend."""
-        allowed = {
-            k for k in self._lenders if (index, k) not in self.settings.separately_fitted
-        } | {index}
-        arms, rules = set(self.pairs[index].arms), set[int]()
+        """The eligible rules and files that a chain of shared arms connects to this rule."""
+        excluded = self.settings.separately_fitted
+        allowed = {k for k in self._eligible_donors if (index, k) not in excluded} | {index}
+        arms = set(self.pairs[index].arms)
+        rules: set[int] = set()
         while reached := {k for k in allowed - rules if not arms.isdisjoint(self.pairs[k].arms)}:
             rules |= reached
             arms.update(*(self.pairs[k].arms for k in reached))
         return sorted(rules)
 
     @cached_property
-    def _lenders(self) -> list[int]:
-        """The files, and the rules with patients in both arms who have a fusion weight."""
+    def _eligible_donors(self) -> list[int]:
+        """The files, and the rules with at least two patients in each arm with a fusion weight."""
         rules = []
         for k, pair in enumerate(self.trials.pairs):
             study = self.trials.population(k)
-            if all(
-                np.count_nonzero(study.fusion_weight[study.arm == arm]) > 1 for arm in pair.arms
-            ):
+            weights = (study.fusion_weight[study.arm == arm] for arm in pair.arms)
+            if min(map(np.count_nonzero, weights)) > 1:
                 rules.append(k)
         return [*rules, *self.files]
 
@@ -151,61 +146,73 @@ class EffectModel:
     def _has_fusion_weights(self) -> bool:
         return any((study.fusion_weight < 1).any() for study in self.trials.studies)
 
-    def _fit(self, rules: Sequence[int], linked: bool, borrower: int | None = None) -> _Fitted:
-        """Donors' rows count as far as their fusion weights allow, and the borrower's in full."""
+    def _fit(self, rules: Sequence[int], linked: bool, borrower: int | None = None) -> _JointFit:
+        """Fit these rules' studies together, or return the cached fit.
+
+        The donors' rows are discounted by their fusion weights, and the borrower's count in full.
+        """
         if not self._has_fusion_weights:
             borrower = None
-        if (name := (tuple(rules), linked, borrower)) not in self._fits:
+        name = tuple(rules), linked, borrower
+        if name not in self._fits:
             rows, imputer = self.rows({k: self.pairs[k] for k in rules}, borrower)
-            studies = self._studies(rows, rules)
-            average = studies.linked() if linked else studies.unlinked()
-            helped: dict[int, tuple[float, float]] = {}
+            hierarchy = self._hierarchy(rows, rules)
+            average = hierarchy.linked() if linked else hierarchy.unlinked()
+            second_outcome: dict[int, tuple[float, float]] = {}
             if self.settings.auxiliary:
-                average, helped = with_second_outcome(studies, average)
-            self._fits[name] = _Fitted(Comparisons(studies, average, name), imputer, helped)
+                average, second_outcome = with_second_outcome(hierarchy, average)
+            comparisons = ComparisonModels(hierarchy, average, name)
+            self._fits[name] = _JointFit(comparisons, imputer, second_outcome)
         return self._fits[name]
 
-    def _studies(self, rows: Sequence[Rows], rules: Sequence[int]) -> Studies:
-        return Studies(
+    def _hierarchy(self, rows: Sequence[DesignRows], rules: Sequence[int]) -> HierarchicalModel:
+        """Fit the hierarchical model to these rows, and to the files among these rules."""
+        return HierarchicalModel(
             likelihoods_of(rows, self.settings),
             [self.files[k] for k in rules if k in self.files],
-            flags=self.settings.missing_indicators,
+            missing_indicators=self.settings.missing_indicators,
             estimated_propensity=self.settings.estimates_propensity,
             pooled=self.settings.pool,
         )
 
-    def _part(self, index: int, fitted: _Fitted, donors: tuple[int, ...]) -> Part:
+    def _for_rule(self, index: int, fitted: _JointFit, donors: tuple[int, ...]) -> RuleEffectModel:
+        """Extract one rule's model and its patients' fitted means from a fit."""
         trials, pair = self.trials, self.pairs[index]
-        numbers, patients = list(pair.studies), pair.patients(trials)
+        patients = pair.patients(trials)
+        numbers = list(pair.studies)
         if self.settings.pool:
-            same = pooled_files(trials, [index], self.files)
-            numbers += [self.pairs[k].study for k in donors if k in same]
-        unmeasured, imputer = trials.population(index).unmeasured, None
+            same_comparison = pooled_files(trials, [index], self.files)
+            numbers += [self.pairs[k].study for k in donors if k in same_comparison]
+        unmeasured = trials.population(index).unmeasured
+        imputer = None
         if fitted.imputer is not None and unmeasured.any():
-            imputer = Imputer(unmeasured, fitted.imputer)
+            imputer = UnmeasuredTermImputer(unmeasured, fitted.imputer)
         model = fitted.comparisons.model(pair.arms, numbers, self.settings.pool, imputer)
         means = model.predict(patients)
         score = np.concatenate([self._prognostic_scores[k] for k in pair.studies])
-        if (score := score[pair.members(trials.population(index))]).any():
+        score = score[pair.members(trials.population(index))]
+        if score.any():
             # The link was averaged over the score, so its slope is wanted on the outcome's scale.
             residual = patients.y - np.where(patients.arm == pair.plus, means[:, 1], means[:, 0])
             weighted = patients.weight * score
             means += (score * (weighted @ residual) / (weighted @ score))[:, None]
-        helped = [fitted.helped[k] for k in pair.studies if k in fitted.helped]
-        return Part(
+        by_study = [fitted.second_outcome[k] for k in pair.studies if k in fitted.second_outcome]
+        second_outcome = None
+        if by_study:
+            probabilities, information_shares = zip(*by_study, strict=True)
+            second_outcome = probabilities[0], sum(information_shares) / len(pair.studies)
+        return RuleEffectModel(
             model=model,
             fitted=means,
             residuals=fitted.comparisons.residuals(pair.arms, pair.studies),
             donors=donors,
-            converged=fitted.comparisons.studies.has_converged,
-            second_outcome=(helped[0][0], sum(h[1] for h in helped) / len(pair.studies))
-            if helped
-            else None,
+            converged=fitted.comparisons.hierarchy.has_converged,
+            second_outcome=second_outcome,
         )
 
     def rows(
         self, pairs: Mapping[int, Pair], borrower: int | None = None
-    ) -> tuple[list[Rows], CovariateImputer | None]:
+    ) -> tuple[list[DesignRows], CovariateImputer | None]:
         """The patients of these rules, by design, and the model that imputes unmeasured terms."""
         arms: dict[int, set[int]] = {}
         for pair in (pair for k, pair in pairs.items() if k not in self.files):
@@ -216,7 +223,7 @@ class EffectModel:
         studies, imputer = _with_common_terms(studies, self.settings.cost_only_columns)
         limit = _row_limit([len(study) for study in studies.values()])
         order: dict[frozenset[int], tuple[int, ...]] = {}
-        designs: dict[tuple[int, ...], list[Rows]] = {}
+        designs: dict[tuple[int, ...], list[DesignRows]] = {}
         for number, study in studies.items():
             fusion = np.ones(len(study))
             if borrower is not None:
@@ -227,18 +234,18 @@ class EffectModel:
                     continue
             # Arms are in the order of their first patients, so that their names change nothing.
             by_first_row = sorted(arms[number], key=lambda arm: np.argmax(study.arm == arm))
-            own = order.setdefault(frozenset(by_first_row), tuple(by_first_row))
-            rows = Rows.of_study(
+            design = order.setdefault(frozenset(by_first_row), tuple(by_first_row))
+            rows = DesignRows.of_study(
                 number,
                 study,
-                own,
+                design,
                 fusion=fusion,
                 prognostic_score=self._prognostic_scores[number],
                 limit=limit,
                 estimated_propensity=self.settings.estimates_propensity,
             )
-            designs.setdefault(own, []).append(rows)
-        return [Rows.stacked(parts) for parts in designs.values()], imputer
+            designs.setdefault(design, []).append(rows)
+        return [DesignRows.stacked(parts) for parts in designs.values()], imputer
 
     @cached_property
     def _prognostic_scores(self) -> dict[int, NDArray]:
@@ -255,7 +262,7 @@ class EffectModel:
 def pooled_files(
     trials: Trials, rules: Iterable[int], files: Mapping[int, EvidenceFile]
 ) -> dict[int, int]:
-    """For each file with the arms of one of these rules, that rule."""
+    """Map the number of each file that has the same arms as one of these rules to that rule."""
     return {
         number: rule
         for rule in rules
@@ -267,28 +274,27 @@ def pooled_files(
 def _with_common_terms(
     studies: Mapping[int, Study], cost_terms: Sequence[int]
 ) -> tuple[dict[int, Study], CovariateImputer | None]:
-    """The studies, with the terms imputed that only others measured, and the model for that.
+    """Impute in each study the terms that only others measured, and return the imputer too.
 
     A term is made constant if it is only a cost, or varies within no study that measured it.
     """
     unmeasured = {k: study.unmeasured for k, study in studies.items()}
-    is_kept = np.any([varies(study.x) & ~unmeasured[k] for k, study in studies.items()], axis=0)
-    is_kept[list(cost_terms)] = False
-    x = {k: study.x if is_kept.all() else study.x * is_kept for k, study in studies.items()}
+    is_used = np.any([varies(study.x) & ~unmeasured[k] for k, study in studies.items()], axis=0)
+    is_used[list(cost_terms)] = False
+    x = {k: study.x if is_used.all() else study.x * is_used for k, study in studies.items()}
     imputer = None
-    if any((own & is_kept).any() for own in unmeasured.values()):
-        imputer = CovariateImputer.fit(
-            np.vstack([np.where(unmeasured[k], np.nan, x[k]) for k in x])
-        )
-        x = {k: Imputer(unmeasured[k], imputer)(x[k]) for k in x}
+    if any((mask & is_used).any() for mask in unmeasured.values()):
+        stacked = np.vstack([np.where(unmeasured[k], np.nan, x[k]) for k in x])
+        imputer = CovariateImputer.fit(stacked)
+        x = {k: UnmeasuredTermImputer(unmeasured[k], imputer)(x[k]) for k in x}
     return {k: replace(study, x=x[k]) for k, study in studies.items()}, imputer
 
 
 def _row_limit(sizes: Sequence[int]) -> int:
-    """The most rows that a study may give. Only the largest studies are sampled."""
+    """The largest number of rows from one study that keeps the total within its bound."""
     ordered = np.sort(sizes)
-    left = _TOTAL_ROWS - (ordered.cumsum() - ordered)
-    return int(min((left / np.arange(len(sizes), 0, -1)).max(), MAX_REGRESSION_ROWS))
+    remaining = _TOTAL_ROWS - (ordered.cumsum() - ordered)
+    return int(min((remaining / np.arange(len(sizes), 0, -1)).max(), MAX_REGRESSION_ROWS))
 
 
 def _prognostic_score(study: Study, settings: Settings) -> NDArray:
@@ -302,9 +308,8 @@ def _prognostic_score(study: Study, settings: Settings) -> NDArray:
     share = np.bincount(study.arm, study.weight)[arms] / study.weight.sum()
     if study.source_study is not None:
         study = replace(study, y=within_studies(study.y))
-    score = within_studies(
-        training_means(study, arms, settings.outcome_model, settings.seed) @ share
-    )
+    means = training_means(study, arms, settings.outcome_model, settings.seed)
+    score = within_studies(means @ share)
     x = within_studies(np.delete(study.x, settings.cost_only_columns, axis=1))
     score -= wls_fitted_values(x, score, study.weight)
     return score if score.std() > 1e-7 * study.y.std() else np.zeros(len(study))

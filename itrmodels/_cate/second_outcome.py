@@ -1,7 +1,7 @@
 """A second outcome of the same patients, as further evidence in the same hierarchy.
 
-Less its regression on the main outcome, it has noise of its own. So each study gains a second set
-of arms, in which the main outcome's contrasts count with a loading.
+Its residual from a regression on the main outcome has independent noise. So each study gains a
+second set of arms for that residual, in which the main outcome's contrasts enter with a loading.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from itrmodels._cate import structures
 from itrmodels._cate.evidence.likelihoods import Normal, within_study_sd
-from itrmodels._cate.evidence.scores import Evidence, Regression, with_further_error
-from itrmodels._cate.hierarchy import Average, Studies
+from itrmodels._cate.evidence.scores import DesignRegression, Evidence, with_extra_variance
+from itrmodels._cate.hierarchy import HierarchicalModel, ModelAverage
 from itrmodels._cate.structures import Layer
-from itrmodels._cate.sweeps import Fit
+from itrmodels._cate.sweeps import StructureFit
 from itrmodels._regression.basis import LINEAR
 from itrmodels._regression.spike_and_slab import CONTRAST_DEVIATION, FLAT_VARIANCE
 
@@ -28,142 +28,142 @@ _PRIOR = np.r_[structures.OTHER, structures.ALIKE * np.tile([1, 4, 6, 4, 1], 2) 
 
 
 @dataclass(frozen=True)
-class _Second:
-    """One design's evidence and fit for what is new in it, and the two noises' correlation."""
+class _SecondOutcome:
+    """One design's evidence and fit for the decorrelated outcome, and the noises' correlation."""
 
     evidence: Evidence
-    fit: Fit
+    fit: StructureFit
     layers: Sequence[Layer]
     correlation: float
 
-    def of_studies(self, numbers: Sequence[int]) -> "_Second":
-        kept = [s for s, number in enumerate(self.evidence.studies) if number in numbers]
-        layers = [replace(layer, loads={0: layer.loads[0][kept]}) for layer in self.layers]
-        return replace(self, evidence=self.evidence.take(kept), layers=layers)
+    def of_studies(self, numbers: Sequence[int]) -> "_SecondOutcome":
+        """Select the studies with these numbers."""
+        positions = [s for s, number in enumerate(self.evidence.studies) if number in numbers]
+        layers = [replace(layer, loads={0: layer.loads[0][positions]}) for layer in self.layers]
+        return replace(self, evidence=self.evidence.take(positions), layers=layers)
 
     def loading(self, multiple: float) -> float:
+        """The main contrast's coefficient in the decorrelated outcome, given this effect ratio."""
         return (multiple - self.correlation) / np.sqrt(1 - self.correlation**2)
 
 
 def with_second_outcome(
-    studies: Studies, average: Average
-) -> tuple[Average, dict[int, tuple[float, float]]]:
-    """The average over these structures and over how the two outcomes' effects may relate.
+    hierarchy: HierarchicalModel, average: ModelAverage
+) -> tuple[ModelAverage, dict[int, tuple[float, float]]]:
+    """Average over these structures, and over how the two outcomes' effects may be related.
 
-    Also, for each study, the probability that they are alike and the share of information added.
+    Also returns, for each study, the probability that the effects are alike and the share of
+    information that the second outcome added.
     """
-    found = [own for main in studies.regressions.values() if (own := _decorrelated(main))]
+    decorrelated = list(filter(None, map(_decorrelated, hierarchy.regressions.values())))
     seconds = {
         d: second.of_studies(design.studies)
-        for d, design in enumerate(studies.designs)
-        for second in found
+        for d, design in enumerate(hierarchy.designs)
+        for second in decorrelated
         if design.studies[0] in second.evidence.studies
     }
     if not seconds:
         return average, {}
     designs = [
-        _side_by_side(e, seconds[d].evidence) if d in seconds else e
-        for d, e in enumerate(studies.designs)
+        _joint_evidence(e, seconds[d].evidence) if d in seconds else e
+        for d, e in enumerate(hierarchy.designs)
     ]
-    multiples, starts = [None, *_MULTIPLES], [second.fit for second in found]
+    multiples = [None, *_MULTIPLES]
+    starts = [second.fit for second in decorrelated]
     fits, prior = [], []
     for fit, probability in zip(average.fits, average.probabilities, strict=True):
         for multiple in multiples:
-            layers = _layers(fit.layers, seconds, designs, multiple)
-            fits.append(
-                Fit(layers, fit.basis, fit.latent_sd, [fit, *starts], only_contrasts=True).run(
-                    designs
-                )
-            )
-        prior += list(
-            np.log(probability) - fit.log_evidence + np.log([structures.SEPARATE, *_PRIOR])
-        )
-    joint = Average.of(fits, np.array(prior))
+            layers = _joint_layers(fit.layers, seconds, designs, multiple)
+            start = [fit, *starts]
+            joint_fit = StructureFit(layers, fit.basis, fit.latent_sd, start, only_contrasts=True)
+            fits.append(joint_fit.run(designs))
+        log_weight = np.log(probability) - fit.log_evidence
+        prior += list(log_weight + np.log([structures.SEPARATE, *_PRIOR]))
+    joint = ModelAverage.of(fits, np.array(prior))
     by_multiple = joint.probabilities.reshape(-1, len(multiples))
-    alike, helped = float(by_multiple[:, 2:].sum()), dict[int, tuple[float, float]]()
+    probability_alike = float(by_multiple[:, 2:].sum())  # all but "unrelated" and a multiple of 0
+    by_study: dict[int, tuple[float, float]] = {}
     for d, second in seconds.items():
         loadings = np.tile([0, *map(second.loading, _MULTIPLES)], len(by_multiple))
         added = joint.probabilities @ (loadings**2 * [_usable_share(fit, d) for fit in fits])
-        ratio = (
-            second.evidence.precision.sum(axis=1)
-            / studies.designs[d].precision.sum(axis=1)[: len(second.evidence.studies)]
-        )
-        helped |= {
-            k: (alike, float(added * r))
-            for k, r in zip(second.evidence.studies, ratio, strict=True)
-            if r
-        }
-    return joint.pruned(), helped
+        main_precision = hierarchy.designs[d].precision.sum(axis=1)[: len(second.evidence.studies)]
+        ratios = second.evidence.precision.sum(axis=1) / main_precision
+        for number, ratio in zip(second.evidence.studies, ratios, strict=True):
+            if ratio:
+                by_study[number] = probability_alike, float(added * ratio)
+    return joint.pruned(), by_study
 
 
-def _usable_share(fit: Fit, design: int) -> float:
-    """The share of the second outcome's information that its own deviations leave."""
-    own = [k for k, layer in enumerate(fit.layers) if layer.outcome and design in layer.loads]
-    own = [k for k in own if fit.is_live[k]]
-    variance = (fit.posterior.variance + fit.extra_variance)[own][:, fit.basis.kind <= LINEAR]
-    return float(np.mean(1 / (1 + variance * fit.posterior.information[own, design, None])))
+def _usable_share(fit: StructureFit, design: int) -> float:
+    """The share of the second outcome's information that remains, given its own deviations."""
+    layers = [k for k, layer in enumerate(fit.layers) if layer.outcome and design in layer.loads]
+    layers = [k for k in layers if fit.is_updated[k]]
+    variance = (fit.posterior.variance + fit.extra_variance)[layers][:, fit.basis.kind <= LINEAR]
+    return float(np.mean(1 / (1 + variance * fit.posterior.information[layers, design, None])))
 
 
-def _fit(
-    main: Regression, is_seen: NDArray, y: NDArray, unit: float | None
-) -> tuple[Regression, Fit]:
-    """Another outcome of some of the same rows, on the same terms."""
-    rows = main.rows.take(is_seen)
+def _fit_outcome(
+    main: DesignRegression, is_observed: NDArray, y: NDArray, unit: float | None
+) -> tuple[DesignRegression, StructureFit]:
+    """Fit another outcome ``y`` of some of the same rows, on the same terms."""
+    rows = main.rows.take(is_observed)
     rows = replace(rows, patients=replace(rows.patients, y=y))
-    regression = Regression(
-        Normal(rows, unit or within_study_sd([rows])), main.basis, main.term_means
-    )
+    likelihood = Normal(rows, unit or within_study_sd([rows]))
+    regression = DesignRegression(likelihood, main.basis, main.term_means)
     evidence = regression.evidence()
-    layers = [
-        replace(layer, outcome=1, largest=evidence.outcome_sd)
-        for layer in structures.network([evidence], shares_arms=False)
-    ]
+    layers = structures.network([evidence], shares_arms=False)
+    layers = [replace(layer, outcome=1, max_coef=evidence.outcome_sd) for layer in layers]
 
-    def relinearize(fit: Fit) -> list[Evidence]:
+    def relinearize(fit: StructureFit) -> list[Evidence]:
         regression.update(fit.posterior.arm_coefficients(0), fit.degrees_of_freedom(0))
         return [regression.evidence()]
 
-    return regression, Fit(layers, main.basis, evidence.outcome_sd).run([evidence], relinearize)
+    fit = StructureFit(layers, main.basis, evidence.outcome_sd)
+    return regression, fit.run([evidence], relinearize)
 
 
-def _decorrelated(main: Regression) -> _Second | None:
-    """What is new in the second outcome, in a unit that gives it the main outcome's noise.
+def _decorrelated(main: DesignRegression) -> _SecondOutcome | None:
+    """Fit the second outcome less its regression on the main one, scaled to the same noise.
 
-    None if it has too few values, or if the arm, the terms or the main outcome determine it.
+    The result is None if it has too few values, or if the arm, the terms or the main outcome
+    determine it.
     """
-    rows, likelihood, values = main.rows, main.likelihood, main.rows.patients.auxiliary
+    rows, likelihood = main.rows, main.likelihood
+    values = rows.patients.auxiliary
     assert values is not None
-    is_seen = ~np.isnan(values)
-    if np.bincount(rows.arm[is_seen], minlength=len(rows.arms)).min() < MIN_VALUES:
+    is_observed = ~np.isnan(values)
+    if np.bincount(rows.arm[is_observed], minlength=len(rows.arms)).min() < MIN_VALUES:
         return None
-    values, weight = values[is_seen] - values[is_seen][0], rows.weight[is_seen]
-    plain = _fit(main, is_seen, values, None)[0].likelihood
-    assert isinstance(plain, Normal)
+    values = values[is_observed] - values[is_observed][0]
+    marginal = _fit_outcome(main, is_observed, values, None)[0].likelihood
+    assert isinstance(marginal, Normal)
     # The main outcome's working response, which is the outcome itself if that is continuous.
     precision = likelihood.information.sum() / rows.weight.sum()
-    residual = (likelihood.score / rows.weight / precision)[is_seen]
-    covariance = np.cov(residual, plain.y - plain.linear, aweights=weight)
+    residual = (likelihood.score / rows.weight / precision)[is_observed]
+    covariance = np.cov(residual, marginal.y - marginal.linear, aweights=rows.weight[is_observed])
     if covariance.diagonal().min() < 1e-6:
         return None
     correlation = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
     if correlation**2 > 0.99:
         return None
-    new = plain.y - covariance[0, 1] / covariance[0, 0] * (likelihood.linear[is_seen] + residual)
+    response = likelihood.linear[is_observed] + residual
+    decorrelated = marginal.y - covariance[0, 1] / covariance[0, 0] * response
     unit = np.sqrt(covariance[1, 1] * (1 - correlation**2) / covariance[0, 0])
-    regression, fit = _fit(main, is_seen, new, unit)
+    regression, fit = _fit_outcome(main, is_observed, decorrelated, unit)
     evidence = regression.robust_evidence()
     if rows.patients.group is not None:  # the clusters' intercepts have a correlation of their own
         flat = np.full((*evidence.shares.shape, 1), FLAT_VARIANCE)
-        evidence = with_further_error(evidence, np.array([0]), flat)
-    return _Second(evidence, fit, fit.layers, float(correlation))
+        evidence = with_extra_variance(evidence, np.array([0]), flat)
+    return _SecondOutcome(evidence, fit, fit.layers, float(correlation))
 
 
-def _padded(values: NDArray, studies: int) -> NDArray:
-    """With zeros for the studies that came as files."""
-    return np.concatenate([values, np.zeros((studies - len(values), *values.shape[1:]))])
+def _padded(values: NDArray, n_studies: int) -> NDArray:
+    """Append zeros for the studies that came as files, which have no second outcome."""
+    return np.concatenate([values, np.zeros((n_studies - len(values), *values.shape[1:]))])
 
 
-def _side_by_side(main: Evidence, second: Evidence) -> Evidence:
+def _joint_evidence(main: Evidence, second: Evidence) -> Evidence:
+    """Append the second outcome's arms to the main outcome's, in each study."""
     arrays: dict[str, Any] = {
         name: np.hstack([getattr(main, name), _padded(getattr(second, name), len(main.studies))])
         for name in ("information", "score", "precision", "shares")
@@ -171,9 +171,9 @@ def _side_by_side(main: Evidence, second: Evidence) -> Evidence:
     return replace(main, inflation=np.maximum(main.inflation, second.inflation), **arrays)
 
 
-def _layers(
+def _joint_layers(
     main: Sequence[Layer],
-    seconds: Mapping[int, _Second],
+    seconds: Mapping[int, _SecondOutcome],
     designs: Sequence[Evidence],
     multiple: float | None,
 ) -> list[Layer]:
@@ -183,22 +183,18 @@ def _layers(
         loads = dict(layer.loads)
         for d in loads.keys() & seconds.keys():
             shares = np.hsplit(designs[d].shares, 2)[1]
-            centred = loads[d] - (shares * loads[d]).sum(axis=1, keepdims=True)
-            loading = (
-                0.0 if multiple is None or layer.is_prognosis else seconds[d].loading(multiple)
-            )
-            loads[d] = np.hstack([loads[d], loading * centred])
+            centered = loads[d] - (shares * loads[d]).sum(axis=1, keepdims=True)
+            loading = 0.0
+            if multiple is not None and not layer.is_main_effect:
+                loading = seconds[d].loading(multiple)
+            loads[d] = np.hstack([loads[d], loading * centered])
         layers.append(replace(layer, loads=loads))
     for d, second in seconds.items():
+        studies = frozenset(designs[d].studies)
         for layer in second.layers:
-            loads_here = _padded(layer.loads[0], len(designs[d].studies))
-            is_deviation = multiple is not None and not layer.is_prognosis
-            layers.append(
-                replace(
-                    layer,
-                    prior=CONTRAST_DEVIATION if is_deviation else layer.prior,
-                    loads={d: np.hstack([np.zeros(loads_here.shape), loads_here])},
-                    studies=frozenset(designs[d].studies),
-                )
-            )
+            padded = _padded(layer.loads[0], len(studies))
+            loads = {d: np.hstack([np.zeros(padded.shape), padded])}
+            is_deviation = multiple is not None and not layer.is_main_effect
+            prior = CONTRAST_DEVIATION if is_deviation else layer.prior
+            layers.append(replace(layer, prior=prior, loads=loads, studies=studies))
     return layers

@@ -6,7 +6,7 @@ a list of layers.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,31 +28,34 @@ SEPARATE, ALIKE, OTHER = 0.45, 0.4, 0.15
 _UNEQUAL_SDS = 1.5  # from this ratio of outcome SDs, effects may be alike only in SDs
 _MIN_AGREEMENT = 0.3  # a comparison that correlates less with the rest is tried on its own
 
-# A comparison with the shared arm: by the position of each design that has it, the other arm.
-Comparison = Mapping[int, int]
+# A comparison with the shared arm, as {position of a design that has it: the other arm}.
+StarComparison = Mapping[int, int]
 
 
 @dataclass(frozen=True)
 class Layer:
     """One coefficient for each term, or with ``by_study`` one for each term and study.
 
-    ``loads`` has, by the position of a design, the layer's multiplier in each (study, arm).
-    ``prior`` names its table in ``regression.prior``, and ``largest`` is the largest coefficient
-    that is plausible. ``arm`` tells apart the layers of one kind for the same ``studies``, and
-    ``outcome`` is 1 for a second outcome.
+    Attributes
+    ----------
+    prior : the kind of layer, which selects its prior in ``_regression.spike_and_slab``
+    loads : by the position of a design, the layer's multiplier in each (study, arm)
+    max_coef : the largest coefficient that is plausible
+    arm : tells apart the layers of one kind for the same ``studies``
+    outcome : 0 for the main outcome, and 1 for a second outcome
     """
 
     prior: int
     loads: Mapping[int, NDArray]
     studies: frozenset[int]
-    largest: float = 1.0
+    max_coef: float = 1.0
     by_study: bool = False
     arm: int = 0
     outcome: int = 0
     has_intercept: bool = True
 
     @property
-    def is_prognosis(self) -> bool:
+    def is_main_effect(self) -> bool:
         """Whether it is the same in all the arms of a study."""
         return self.prior in (MAIN, MAIN_DEVIATION)
 
@@ -62,37 +65,36 @@ class Layer:
         return self.by_study or len(self.studies) == 1
 
 
-def _contrast(
-    designs: Sequence[Evidence], prior: int, codes: Mapping[int, NDArray], **settings: int
+def _contrast_layer(
+    designs: Sequence[Evidence], prior: int, codes: Mapping[int, NDArray], arm: int
 ) -> Layer:
-    """The layer with these codes by arm, centred in each study. A coefficient is half an effect."""
+    """The layer with these arm codes, centered in each study. A coefficient is half an effect."""
     loads = {d: 2 * (code - (designs[d].shares @ code)[:, None]) for d, code in codes.items()}
     studies = frozenset(study for d in codes for study in designs[d].studies)
-    largest = designs[next(iter(codes))].outcome_sd if len(codes) == 1 else 1.0
-    return Layer(prior, loads, studies, largest, **settings)  # type: ignore[arg-type]
+    max_coef = designs[next(iter(codes))].outcome_sd if len(codes) == 1 else 1.0
+    return Layer(prior, loads, studies, max_coef, arm=arm)
 
 
 def _indicator(design: Evidence, arm: int) -> NDArray:
+    """The indicator of this arm among the design's arms."""
     return np.equal(design.arms, arm).astype(float)
 
 
-def base_layers(designs: Sequence[Evidence]) -> list[Layer]:
-    """Those of every structure: prognosis, and each study's random deviations."""
+def _base_layers(designs: Sequence[Evidence]) -> list[Layer]:
+    """The layers of every structure: the main effect, and each study's random deviations."""
     ones = {d: np.ones(design.shares.shape) for d, design in enumerate(designs)}
     studies = frozenset(study for design in designs for study in design.studies)
     layers = [Layer(MAIN, ones, studies, has_intercept=len(studies) == 1)]
     is_replicated = len(studies) > len(designs)
     for d, design in enumerate(designs):
         if len(studies) > 1:
-            layers.append(
-                Layer(MAIN_DEVIATION, {d: ones[d]}, frozenset(design.studies), by_study=True)
-            )
+            members = frozenset(design.studies)
+            layers.append(Layer(MAIN_DEVIATION, {d: ones[d]}, members, by_study=True))
         if is_replicated:
             # Orthonormal contrasts give every pair of arms the same between-study variance.
             for k, code in enumerate(helmert(len(design.arms)) / np.sqrt(2)):
-                layers.append(
-                    _contrast(designs, CONTRAST_DEVIATION, {d: code}, by_study=True, arm=k)
-                )
+                layer = _contrast_layer(designs, CONTRAST_DEVIATION, {d: code}, arm=k)
+                layers.append(replace(layer, by_study=True))
     return layers
 
 
@@ -102,53 +104,52 @@ def network(designs: Sequence[Evidence], shares_arms: bool) -> list[Layer]:
     With ``shares_arms``, an arm has one layer in all its designs, which makes the network
     consistent, and each design has a deviation. Otherwise each design stands alone.
     """
-    layers = base_layers(designs)
+    layers = _base_layers(designs)
     if shares_arms:
-        for arm in repeated_arms(designs):
+        counts = Counter(arm for design in designs for arm in design.arms)
+        for arm in (arm for arm, count in counts.items() if count > 1):
             codes = {d: _indicator(e, arm) for d, e in enumerate(designs) if arm in e.arms}
-            layers.append(_contrast(designs, ARM_CONTRAST, codes, arm=arm))
+            layers.append(_contrast_layer(designs, ARM_CONTRAST, codes, arm=arm))
     for d, design in enumerate(designs):
         prior, arms = ARM_CONTRAST, design.arms
         if len(arms) == 2:
             prior, arms = CONTRAST, arms[:1]
         if shares_arms:
             prior = CONTRAST_DEVIATION
-        layers += [_contrast(designs, prior, {d: _indicator(design, a)}, arm=a) for a in arms]
+        layers += [_contrast_layer(designs, prior, {d: _indicator(design, a)}, arm=a) for a in arms]
     return layers
 
 
-def repeated_arms(designs: Sequence[Evidence]) -> list[int]:
-    """The arms that are in more than one design."""
-    counts = Counter(arm for design in designs for arm in design.arms)
-    return [arm for arm, count in counts.items() if count > 1]
-
-
 def star(
-    designs: Sequence[Evidence], comparisons: Sequence[Comparison], loadings: NDArray
+    designs: Sequence[Evidence], comparisons: Sequence[StarComparison], loadings: NDArray
 ) -> list[Layer]:
-    """Each comparison with one shared arm is its loading times a shared layer, plus its own.
+    """The layers of a star network, in which every comparison is with one shared arm.
 
-    The comparisons' own layers come last, in order.
+    A comparison's contrast is its loading times a shared layer, plus a layer specific to it. The
+    specific layers come last, in order.
     """
     shared: dict[int, NDArray] = {}
-    own_layers = []
+    specific_layers = []
     for comparison, loading in zip(comparisons, loadings, strict=True):
         codes = {d: -_indicator(designs[d], arm) for d, arm in comparison.items()}
-        prior, arm = CONTRAST_DEVIATION if loading else CONTRAST, next(iter(comparison.values()))
-        own_layers.append(_contrast(designs, prior, codes, arm=arm))
+        prior = CONTRAST_DEVIATION if loading else CONTRAST
+        arm = next(iter(comparison.values()))
+        specific_layers.append(_contrast_layer(designs, prior, codes, arm=arm))
         if loading:
             shared |= {d: shared.get(d, 0) + loading * code for d, code in codes.items()}
-    shared_layers = [_contrast(designs, CONTRAST, shared, arm=-1)] if shared else []
-    return [*base_layers(designs), *shared_layers, *own_layers]
+    shared_layers = [_contrast_layer(designs, CONTRAST, shared, arm=-1)] if shared else []
+    return [*_base_layers(designs), *shared_layers, *specific_layers]
 
 
 def star_loadings(z: NDArray, outcome_sd: NDArray) -> list[tuple[NDArray, float]]:
-    """The loadings to try beside none at all, with their prior probabilities.
+    """Propose loadings on the shared layer, other than all 0, with their prior probabilities.
 
-    ``z`` has the z-values of the comparisons' separate slopes. They suggest which comparisons are
-    opposed or unrelated, and the one suggestion gets its share of all that set as many apart.
+    All 1 is always proposed. ``z`` has the z-values of the comparisons' separate slopes, whose
+    first principal component suggests which comparisons are opposed (-1) or unrelated (0). That
+    proposal shares its prior probability with all the ways to set as many comparisons apart.
     """
-    count, length = len(z), np.linalg.norm(z, axis=1)
+    count = len(z)
+    length = np.linalg.norm(z, axis=1)
     candidates = [(np.ones(count), ALIKE)]
     if length.all():
         directions = z / length[:, None]
@@ -156,10 +157,10 @@ def star_loadings(z: NDArray, outcome_sd: NDArray) -> list[tuple[NDArray, float]
         rest = side @ z - side[:, None] * z
         agreement = side * (directions * rest).sum(axis=1) / (np.linalg.norm(rest, axis=1) + 1e-300)
         if count > 2:
-            side *= agreement >= _MIN_AGREEMENT
-        apart = count - max((side > 0).sum(), (side < 0).sum())
-        if apart and np.count_nonzero(side) > 1:
-            ways = comb(count, apart) / (2 if 2 * apart == count else 1)
+            side[agreement < _MIN_AGREEMENT] = 0
+        n_apart = count - max((side > 0).sum(), (side < 0).sum())
+        if n_apart and np.count_nonzero(side) > 1:
+            ways = comb(count, n_apart) / (2 if 2 * n_apart == count else 1)
             candidates.append((side, OTHER / ways))
     if outcome_sd.max() > _UNEQUAL_SDS * outcome_sd.min():
         candidates.append((outcome_sd, OTHER))

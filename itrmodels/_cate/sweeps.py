@@ -1,7 +1,7 @@
 """Fitting one structure, by sweeps in the manner of expectation propagation (Minka, 2001).
 
 Each sweep solves the model under normal priors. It then gives each coefficient the normal prior
-that reproduces its posterior mean under the true prior, given all the others.
+that reproduces its posterior mean under the spike-and-slab prior, given all the others.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from itrmodels._cate.between_studies import estimate_heterogeneity, evidence_against_slopes
 from itrmodels._cate.evidence.scores import Evidence
-from itrmodels._cate.posterior import Layout, Posterior
+from itrmodels._cate.posterior import LayerLayout, Posterior
 from itrmodels._cate.structures import Layer
 from itrmodels._regression.basis import LINEAR, THRESHOLD, Basis
 from itrmodels._regression.spike_and_slab import (
@@ -33,13 +33,21 @@ _MAX_STEPS = 36  # an extreme risk needs more sweeps, since the likelihood's ste
 _MAX_ENTERING = 4  # curves in one layer and sweep; correlated ones would enter and leave together
 
 
-class Fit:
-    """One structure's priors and posterior. Arrays are (layer, term).
+class StructureFit:
+    """One structure's priors and posterior. Most of its arrays are (layer, term).
 
-    ``shrinkage`` is the share of its estimate that each coefficient keeps. ``between`` is the
-    posterior mean variance of the layers by study, and ``df`` the degrees of freedom used. The
-    sweeps start from the priors of any ``earlier`` fits, and with ``only_contrasts`` they leave
-    those of prognosis and of the studies' deviations as they are.
+    The sweeps start from the priors of any ``earlier`` fits. With ``only_contrasts``, they leave
+    the priors of the main effect and of the studies' deviations as they are.
+
+    Attributes
+    ----------
+    variance : the variance of each coefficient's normal prior
+    shrinkage : the share of its estimate that each coefficient keeps
+    between_variance : the posterior mean between-study variance, in the layers by study
+    df : the degrees of freedom that each coefficient uses
+    probability_varies : by term, the probability that its contrast differs between studies
+    is_updated : mask of the layers whose spike-and-slab priors the sweeps update
+    is_allowed : mask of the coefficients that may differ from 0
     """
 
     def __init__(
@@ -47,83 +55,87 @@ class Fit:
         layers: Sequence[Layer],
         basis: Basis,
         latent_sd: float,
-        earlier: Sequence["Fit"] = (),
+        earlier: Sequence["StructureFit"] = (),
         only_contrasts: bool = False,
     ) -> None:
         self.layers, self.basis, self.latent_sd = layers, basis, latent_sd
-        self.only_contrasts, priors = only_contrasts, np.array([layer.prior for layer in layers])
+        self.only_contrasts = only_contrasts
+        priors = np.array([layer.prior for layer in layers])
         self.by_study = np.array([layer.by_study for layer in layers])
-        self.is_prognosis = np.array([layer.is_prognosis for layer in layers])
+        self.is_main_effect = np.array([layer.is_main_effect for layer in layers])
         self.is_deviation = (priors == CONTRAST_DEVIATION) | self.by_study
-        self.is_live = ~self.by_study & ~(self.is_prognosis & only_contrasts)
+        self.is_updated = ~self.by_study
+        if only_contrasts:
+            self.is_updated &= ~self.is_main_effect
         self.prior = SpikeAndSlabPrior.layered(priors, basis)
         # The designs' deviations share one prior, if there are three: two show only a difference.
-        in_family = self.is_deviation & self.is_live & [not layer.outcome for layer in layers]
+        in_family = self.is_deviation & self.is_updated & [not layer.outcome for layer in layers]
         if in_family.sum() > 2:
             families = np.where(in_family, -1, np.arange(len(layers)))
             self.prior = replace(self.prior, families=families)
         self.is_allowed = np.ones((len(layers), len(basis.kind)), dtype=bool)
-        for k, step in enumerate(
-            basis.threshold_terms, len(basis.kind) - len(basis.threshold_terms)
-        ):
-            self.is_allowed[:, k] = np.where(
-                self.is_prognosis, step.in_main_effect, step.in_contrast
-            )
+        first_threshold = len(basis.kind) - len(basis.threshold_terms)
+        for k, term in enumerate(basis.threshold_terms, first_threshold):
+            allowed = np.where(self.is_main_effect, term.in_main_effect, term.in_contrast)
+            self.is_allowed[:, k] = allowed
         self.is_allowed[:, 0] = [layer.has_intercept for layer in layers]
-        self.largest = np.array([layer.largest**2 for layer in layers])[:, None]
-        is_line = (basis.kind <= LINEAR) & ~self.is_deviation[:, None]
-        self.variance = (
-            is_line * self.largest * INITIAL_VARIANCE / (2 * (basis.kind <= LINEAR).sum())
-        )
-        self.shrinkage, self.slopes, self.between, self.df = np.zeros((4, *is_line.shape))
-        self.varies = np.zeros(len(basis.kind))
+        self.max_variance = np.array([layer.max_coef**2 for layer in layers])[:, None]
+        starts_active = (basis.kind <= LINEAR) & ~self.is_deviation[:, None]
+        n_lines = (basis.kind <= LINEAR).sum()
+        self.variance = starts_active * self.max_variance * INITIAL_VARIANCE / (2 * n_lines)
+        zeros = np.zeros((4, *self.variance.shape))
+        self.shrinkage, self.slopes, self.between_variance, self.df = zeros
+        self.probability_varies = np.zeros(len(basis.kind))
         for fit in earlier:
             self._start_from(fit)
 
-    def _start_from(self, fit: "Fit") -> None:
-        """Each layer takes its priors from the same layer, or else from those of its kind."""
+    def _start_from(self, fit: "StructureFit") -> None:
+        """Copy each layer's priors from the same layer of ``fit``, or else from its kind."""
 
         def kind(layer: Layer) -> tuple:
             is_deviation = layer.prior == CONTRAST_DEVIATION
-            return layer.outcome, layer.is_prognosis, layer.by_study, is_deviation
+            return layer.outcome, layer.is_main_effect, layer.by_study, is_deviation
 
-        size = len(fit.varies)
-        if (self.by_study & ~self.is_prognosis).any():
-            self.varies[:size] = fit.varies
-        same = {(kind(old), old.studies, old.arm): j for j, old in enumerate(fit.layers)}
+        n_terms = len(fit.probability_varies)
+        if (self.by_study & ~self.is_main_effect).any():
+            self.probability_varies[:n_terms] = fit.probability_varies
+        positions = {(kind(old), old.studies, old.arm): j for j, old in enumerate(fit.layers)}
         for k, layer in enumerate(self.layers):
-            if (key := (kind(layer), layer.studies, layer.arm)) in same:
-                sources = [same[key]]
-                self.slopes[k, :size] = fit.slopes[same[key]]
+            key = kind(layer), layer.studies, layer.arm
+            if key in positions:
+                sources = [positions[key]]
+                self.slopes[k, :n_terms] = fit.slopes[positions[key]]
             else:
                 sources = [
                     j
-                    for (own, studies, _), j in same.items()
-                    if own == kind(layer) and not studies.isdisjoint(layer.studies)
+                    for (old_kind, studies, _), j in positions.items()
+                    if old_kind == kind(layer) and not studies.isdisjoint(layer.studies)
                 ]
             if sources:
-                for name in ("shrinkage", "variance", "between"):
-                    getattr(self, name)[k, :size] = getattr(fit, name)[sources].max(axis=0)
+                self.shrinkage[k, :n_terms] = fit.shrinkage[sources].max(axis=0)
+                self.variance[k, :n_terms] = fit.variance[sources].max(axis=0)
+                self.between_variance[k, :n_terms] = fit.between_variance[sources].max(axis=0)
 
     def run(
         self,
         designs: Sequence[Evidence],
-        relinearize: Callable[["Fit"], Sequence[Evidence]] | None = None,
-    ) -> "Fit":
-        """Sweep until the fit settles. ``relinearize`` gives the evidence near the present fit."""
+        relinearize: Callable[["StructureFit"], Sequence[Evidence]] | None = None,
+    ) -> "StructureFit":
+        """Sweep until the fit settles. ``relinearize`` gives the evidence at the current fit."""
         previous: list[NDArray] = []
-        layout = Layout(designs, self.layers)
+        layout = LayerLayout(designs, self.layers)
         for sweep in range(_MAX_STEPS + 1):
-            variance = (
-                np.where(self.prior.is_unpenalized, FLAT_VARIANCE, self.variance) * self.is_allowed
-            )
-            self.posterior = Posterior(designs, layout, variance, self.slopes)
+            variance = np.where(self.prior.is_unpenalized, FLAT_VARIANCE, self.variance)
+            self.posterior = Posterior(designs, layout, variance * self.is_allowed, self.slopes)
             self.slopes = self.posterior.mean
             coefficients = [self.posterior.arm_coefficients(d) for d in range(len(designs))]
-            change = np.mean(list(map(_distance, designs, coefficients, previous)) or np.inf)
-            previous, has_settled = coefficients, change < _TOLERANCE or sweep >= _MAX_SWEEPS
-            is_held_back = relinearize is not None and any(d.is_held_back for d in designs)
-            if (has_settled and not is_held_back) or sweep == _MAX_STEPS:
+            change = np.inf
+            if previous:
+                change = float(np.mean(list(map(_squared_change, designs, coefficients, previous))))
+            previous = coefficients
+            has_settled = change < _TOLERANCE or sweep >= _MAX_SWEEPS
+            is_step_clipped = relinearize is not None and any(d.is_step_clipped for d in designs)
+            if (has_settled and not is_step_clipped) or sweep == _MAX_STEPS:
                 break
             self._update_priors(designs, _DAMPING if sweep else 1.0)
             if relinearize is not None:
@@ -133,142 +145,149 @@ class Fit:
         return self
 
     def _update_priors(self, designs: Sequence[Evidence], rate: float) -> None:
-        """Find each coefficient's posterior, and move its normal prior toward that at this rate."""
-        posterior, live = self.posterior, self.is_live
+        """Find each coefficient's posterior, and move its normal prior toward that at this rate.
+
+        A ``rate`` of 0 only records the degrees of freedom and the marginal likelihood.
+        """
+        posterior, updated = self.posterior, self.is_updated
         total = posterior.information.sum(axis=1, keepdims=True)
         inflations = np.array([design.inflation for design in designs])
         share = posterior.information / total
-        inflation = np.where(
-            self.is_prognosis[:, None], share @ inflations[:, 0], share @ inflations[:, 1]
-        )
+        in_main_effect, in_contrast = share @ inflations[:, 0], share @ inflations[:, 1]
+        inflation = np.where(self.is_main_effect[:, None], in_main_effect, in_contrast)
         odds = self.prior.heredity_odds(self.shrinkage)
         target, information = self.shrinkage.copy(), posterior.cavity[0].copy()
         if not self.only_contrasts:
-            for is_prognosis in np.unique(self.is_prognosis[self.by_study]):
-                family = self.by_study & (self.is_prognosis == is_prognosis)
-                target[family], information[family] = self._between_studies(family, odds, inflation)
+            for is_main_effect in np.unique(self.is_main_effect[self.by_study]):
+                family = self.by_study & (self.is_main_effect == is_main_effect)
+                target[family], information[family] = self._fit_between(family, odds, inflation)
         for d, design in enumerate(designs):
             if design.has_mixed_clusters:
-                self.varies[0] = 1
+                self.probability_varies[0] = 1
             if len(design.studies) > 1:
-                self._doubt_slopes(d, odds)
-        precision = np.where(self.is_allowed, information / inflation, 1e-12)[live]
-        score = (posterior.cavity[1] / inflation * self.is_allowed)[live]
-        sampling = (inflation.mean(axis=1, keepdims=True) / total)[live]
-        shrunk = self.prior.take(live).posterior(
-            precision,
-            score,
-            odds[live],
-            np.minimum(sampling, self.largest[live]),
-            self.largest[live],
+                self._penalize_contradicted_slopes(d, odds)
+        precision = np.where(self.is_allowed, information / inflation, 1e-12)[updated]
+        score = (posterior.cavity[1] / inflation * self.is_allowed)[updated]
+        noise = (inflation.mean(axis=1, keepdims=True) / total)[updated]
+        max_variance = self.max_variance[updated]
+        noise = np.minimum(noise, max_variance)
+        shrunk = self.prior.take(updated).posterior(
+            precision, score, odds[updated], noise, max_variance
         )
-        self.df[live], self._log_prior_evidence = shrunk.df, shrunk.log_evidence
+        self.df[updated], self._log_prior_evidence = shrunk.df, shrunk.log_evidence
         self._cavity = precision, score
-        shrinkage = self._unless_varying(shrunk.shrinkage)
+        shrinkage = self._widen_where_varying(shrunk.shrinkage)
         if not rate:
             return
-        target[live] = np.where(self._may_change(shrinkage), shrinkage, self.shrinkage[live])
+        target[updated] = np.where(self._may_change(shrinkage), shrinkage, self.shrinkage[updated])
         rates = np.where(self.by_study, 1, rate)[:, None]
         self.shrinkage += rates * (target * self.is_allowed - self.shrinkage)
-        moving = live | (self.by_study & (not self.only_contrasts))
+        moving = updated if self.only_contrasts else updated | self.by_study
         variance = prior_variance(np.minimum(self.shrinkage, 1 - 1e-12), information)
         self.variance[moving] = (variance * (self.shrinkage > _MIN_SHRINKAGE))[moving]
 
-    def _between_studies(
+    def _fit_between(
         self, family: NDArray, odds: NDArray, inflation: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """The shrinkage of the layers that share their variances, and its information."""
-        groups, first = [], family.argmax()
+        """Estimate the between-study variances that a ``family`` of layers shares.
+
+        Returns the shrinkage of the studies' deviations, and the information to which it refers.
+        """
+        first = family.argmax()
+        groups = []
         for d, block in enumerate(self.posterior.blocks):
             information, score = self.posterior.study_cavity(d)
             for k in np.flatnonzero(family[block.layers]):
                 layer = block.layers[k]
-                groups.append(
-                    (information[:, k] / inflation[layer], score[:, k] / inflation[layer])
-                )
+                design_effect = inflation[layer]
+                groups.append((information[:, k] / design_effect, score[:, k] / design_effect))
                 signal = self.posterior.variance[layer] * information[:, k]
                 self.df[layer] = (signal / (1 + signal)).sum(axis=0)
         unit = self.latent_sd / 2  # a contrast's coefficient is half an effect
-        if self.is_prognosis[first]:  # all studies' prognoses have one mean
-            groups, unit = [tuple(map(np.vstack, zip(*groups, strict=True)))], self.latent_sd
-        found = estimate_heterogeneity(
+        if self.is_main_effect[first]:  # all the studies' main effects have one mean
+            groups = [tuple(map(np.vstack, zip(*groups, strict=True)))]
+            unit = self.latent_sd
+        heterogeneity = estimate_heterogeneity(
             groups, unit, self.basis.kind, self.prior.log_prior[first], odds[first]
         )
-        self.between[family] = found.variance * self.is_allowed[first]
-        if not self.is_prognosis[first]:
-            self.varies = found.probability
-        return found.shrinkage, found.information * inflation[first]
+        self.between_variance[family] = heterogeneity.variance * self.is_allowed[first]
+        if not self.is_main_effect[first]:
+            self.probability_varies = heterogeneity.probability
+        return heterogeneity.shrinkage, heterogeneity.information * inflation[first]
 
-    def _doubt_slopes(self, design: int, odds: NDArray) -> None:
-        """Lower the ``odds`` of the moderators that a design's average effects speak against."""
-        posterior, lines = self.posterior, np.flatnonzero(self.basis.kind == LINEAR)
-        block, (information, score) = posterior.blocks[design], posterior.study_cavity(design)
-        is_contrast, by_study = ~self.is_prognosis[block.layers], self.by_study[block.layers]
+    def _penalize_contradicted_slopes(self, design: int, odds: NDArray) -> None:
+        """Lower, in place, the ``odds`` of moderators that studies' average effects contradict."""
+        posterior = self.posterior
+        block = posterior.blocks[design]
+        information, score = posterior.study_cavity(design)
+        lines = np.flatnonzero(self.basis.kind == LINEAR)
+        is_contrast, by_study = ~self.is_main_effect[block.layers], self.by_study[block.layers]
         layers = block.layers[is_contrast & ~by_study]
         cells = np.ix_(layers, lines)
-        slopes = np.array(
-            [posterior.mean[cells], posterior.cavity[1][cells] / posterior.cavity[0][cells]]
-        )
+        unshrunk = posterior.cavity[1][cells] / posterior.cavity[0][cells]
+        slopes = np.array([posterior.mean[cells], unshrunk])
         for k in np.flatnonzero(is_contrast & by_study):
             # How far each (layer, line) moves each study's average effect in this contrast.
             code = block.loads[..., k] / (block.loads[..., k] ** 2).sum(axis=1, keepdims=True)
             loads = np.einsum("sa,sal->sl", code, block.loads[..., is_contrast & ~by_study])
-            moves = loads[..., None] * block.evidence.term_means[:, None, lines]
-            fitted, implied = (moves * slopes[:, None]).reshape(2, len(moves), -1)
+            gradient = loads[..., None] * block.evidence.term_means[:, None, lines]
+            fitted, implied = (gradient * slopes[:, None]).reshape(2, len(gradient), -1)
             weight = information[:, k, :1] * np.ones(fitted.shape)
-            factors = evidence_against_slopes(
+            bayes_factors = evidence_against_slopes(
                 weight, score[:, k, :1] + weight * fitted, implied, self.latent_sd / 2
             )
-            odds[cells] *= factors.reshape(len(layers), -1)
+            odds[cells] *= bayes_factors.reshape(len(layers), -1)
 
-    def _unless_varying(self, shrinkage: NDArray) -> NDArray:
-        """The live layers' shrinkage, where an effect that varies by study has a wide prior.
+    def _widen_where_varying(self, shrinkage: NDArray) -> NDArray:
+        """Shrink a linear contrast less, as far as it is likely to vary between studies.
 
         A coefficient that differs between studies, or between clusters, is not 0 in them, so its
-        mean is not likely to be. The two priors are averaged by their posterior probabilities.
+        mean is not likely to be. The shrinkage under a wide normal prior is averaged with the given
+        ``shrinkage``, by the two priors' posterior probabilities.
         """
-        if not self.varies.any():
+        if not self.probability_varies.any():
             return shrinkage
-        (information, score), live = self._cavity, self.is_live
-        signal = self.largest[live] * information
+        information, score = self._cavity
+        updated = self.is_updated
+        signal = self.max_variance[updated] * information
         wide = signal / (1 + signal)
-        log_factor = (
-            score**2 / information * (wide - shrinkage) - np.log1p(signal) - np.log1p(-shrinkage)
-        )
-        log_odds = logit(np.clip(self.varies, 1e-12, 1 - 1e-12)) + log_factor / 2
-        weight = expit(log_odds) * (~self.is_prognosis & ~self.is_deviation)[live, None]
+        gain = score**2 / information * (wide - shrinkage)
+        twice_log_factor = gain - np.log1p(signal) - np.log1p(-shrinkage)
+        log_odds = logit(np.clip(self.probability_varies, 1e-12, 1 - 1e-12)) + twice_log_factor / 2
+        weight = expit(log_odds) * (~self.is_main_effect & ~self.is_deviation)[updated, None]
         weight[:, self.basis.kind > LINEAR] = 0
-        self.df[live] += weight * (wide - self.df[live])
+        self.df[updated] += weight * (wide - self.df[updated])
         return shrinkage + weight * (wide - shrinkage)
 
     def _may_change(self, shrinkage: NDArray) -> NDArray:
-        """Mask of the live coefficients that are active, are lines, or may enter in this sweep.
+        """Mask of the updated coefficients that are active, are lines, or may enter in this sweep.
 
         A curve enters if it would improve the fit by Akaike's penalty of 2. Thresholds are near
         copies of each other, so a layer admits one, and the shared layers go first.
         """
         information, score = self._cavity
-        is_new = (self.posterior.variance[self.is_live] == 0) & (self.basis.kind > LINEAR)
+        is_new = (self.posterior.variance[self.is_updated] == 0) & (self.basis.kind > LINEAR)
         z_squared = score**2 / information
-        gain = is_new * shrinkage**2 * z_squared
-        bar = np.sort(gain, axis=1)[:, -_MAX_ENTERING:][:, :1]
-        enters = gain >= np.maximum(bar * (1 - 1e-9), 2)
-        if (is_step := self.basis.kind == THRESHOLD).any():
-            strength = np.maximum(
-                z_squared[:, is_step] + 2 * np.log(self.prior.threshold_odds), 1e-9
-            )
-            best = stable_argmax(enters[:, is_step] * strength)
-            enters[:, is_step] &= np.arange(is_step.sum()) == best[:, None]
-        is_deviation = self.is_deviation[self.is_live]
-        is_shared = ~is_deviation & ~self.is_prognosis[self.is_live]
+        gain = np.where(is_new, shrinkage**2 * z_squared, 0)
+        cutoff = np.sort(gain, axis=1)[:, -_MAX_ENTERING:].min(axis=1, keepdims=True)
+        enters = gain >= np.maximum(cutoff * (1 - 1e-9), 2)
+        is_threshold = self.basis.kind == THRESHOLD
+        if is_threshold.any():
+            strength = z_squared[:, is_threshold] + 2 * np.log(self.prior.threshold_odds)
+            strength = np.maximum(strength, 1e-9)
+            best = stable_argmax(enters[:, is_threshold] * strength)
+            enters[:, is_threshold] &= np.arange(is_threshold.sum()) == best[:, None]
+        is_deviation = self.is_deviation[self.is_updated]
+        is_shared = ~is_deviation & ~self.is_main_effect[self.is_updated]
         enters[is_deviation] &= ~enters[is_shared].any(axis=0)
         return enters | ~is_new
 
     def degrees_of_freedom(self, design: int) -> NDArray:
-        """Those that a design's patients gave up, by (prognosis or contrast, term)."""
+        """The df that the fit took from a design's patients, by (main effect or contrast, term)."""
         share = self.posterior.information[:, design] / self.posterior.information.sum(axis=1)
         used = share[:, None] * self.df * (self.posterior.variance > 0)
-        return np.array([used[self.is_prognosis].sum(axis=0), used[~self.is_prognosis].sum(axis=0)])
+        is_main = self.is_main_effect
+        return np.array([used[is_main].sum(axis=0), used[~is_main].sum(axis=0)])
 
     @property
     def extra_variance(self) -> NDArray:
@@ -276,30 +295,29 @@ class Fit:
 
         It comes from not knowing whether a term is in the model, or how much it varies.
         """
-        extra, variance = np.zeros(self.variance.shape), self.posterior.variance
+        extra = np.zeros(self.variance.shape)
+        variance = self.posterior.variance
         information = self._cavity[0]
-        signal = variance[self.is_live] * information
-        extra[self.is_live] = (
-            np.maximum(self.df[self.is_live] - signal / (1 + signal), 0) / information
-        )
-        unknown = np.maximum(self.between - variance, 0) * (1 - self.shrinkage) ** 2
+        signal = variance[self.is_updated] * information
+        extra_df = np.maximum(self.df[self.is_updated] - signal / (1 + signal), 0)
+        extra[self.is_updated] = extra_df / information
+        unknown = np.maximum(self.between_variance - variance, 0) * (1 - self.shrinkage) ** 2
         extra[self.by_study] = unknown[self.by_study]
         # A risk score is made of other terms, which would give back whatever it added.
-        extra[:, self.basis.kind == THRESHOLD] *= [
-            bool(step.conditions) for step in self.basis.threshold_terms
-        ]
-        return extra * self.is_allowed * ~self.is_prognosis[:, None]
+        is_risk_score = [not term.conditions for term in self.basis.threshold_terms]
+        extra[:, np.flatnonzero(self.basis.kind == THRESHOLD)[is_risk_score]] = 0
+        return extra * self.is_allowed * ~self.is_main_effect[:, None]
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal likelihood, with each live normal prior swapped for the true one."""
+        """The log marginal likelihood, with the spike-and-slab priors in place of the normal."""
         information, score = self._cavity
-        signal = self.posterior.variance[self.is_live] * information
+        signal = self.posterior.variance[self.is_updated] * information
         normal = (score**2 / information * signal / (1 + signal) - np.log1p(signal)).sum() / 2
         return self.posterior.log_evidence + self._log_prior_evidence - normal
 
 
-def _distance(design: Evidence, coef: NDArray, previous: NDArray) -> float:
+def _squared_change(design: Evidence, coef: NDArray, previous: NDArray) -> float:
     """The squared change of a design's coefficients in standard errors, over its studies."""
     change = (coef - previous)[..., None]
     return float(np.sum(change * (design.information @ change)) / np.sqrt(len(coef)))

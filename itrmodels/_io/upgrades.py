@@ -328,7 +328,7 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "effect": {"filler": "imputer"},
     "unmeasured terms": {"filler": "imputer"},
     "decision": {"filler": "imputer"},
-    "choice": {"filler": "imputer"},
+    "choice": {"filler": "imputer", "free": "unconstrained"},
 }
 
 # By tag, a function from the attributes of any release, once renamed, to today's.

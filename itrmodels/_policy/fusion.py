@@ -1,4 +1,8 @@
-"""IntLS and IntLF: refit a rule with what its donors' SepL rules offer."""
+"""IntLS (Algorithm 1, step (v)) and IntLF (Algorithm 2, step (ii)).
+
+A rule is refitted with a fusion term for each donor, which rewards agreement with the donor's SepL
+rule: on the rule's patients with the weight kappa, and on the donor's with kappa_cross.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,135 +12,149 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import DonorLink, Trials
-from itrmodels._policy.problem import Loan, Problem, Support
-from itrmodels._policy.sepl import Working, final_decision
-from itrmodels._policy.tuning import Search, default_grid
+from itrmodels._policy.problem import FusionTerm, Problem, TargetShift
+from itrmodels._policy.sepl import RuleFit, final_decision
+from itrmodels._policy.tuning import TuningSearch, default_grid
 
 
 @dataclass(frozen=True)
 class _Donor:
-    """A donor's two grids, what it offers, and the support for that; None if it may not lend."""
+    """A donor's two tuning grids, its fusion term, and how it shifts the tuning target.
+
+    ``target_shift`` is None if the data give no reason to borrow from this donor.
+    """
 
     link: DonorLink
     kappa: Grid
-    cross: Grid
-    loan: Loan
-    support: Support | None
+    kappa_cross: Grid
+    term: FusionTerm
+    target_shift: TargetShift | None
 
 
 @dataclass(frozen=True)
 class Fusion:
-    """One rule and its donors. ``alone`` gives any local rule's SepL fit.
+    """The fusion of rule number ``index`` with its donors.
 
-    The patients of the rule's ``joined`` donors are in its contrasts already.
+    ``base`` is the rule before fusion, whose contrasts already use the patients of its ``joined``
+    donors. ``sepl(k)`` is the SepL fit of any rule k of these studies.
     """
 
     trials: Trials
     settings: Settings
     index: int
-    own: Working
-    alone: Callable[[int], Working]
+    base: RuleFit
+    sepl: Callable[[int], RuleFit]
 
-    def fit(self) -> Working:
-        """Tune each donor's kappa once, in turn, then each kappa_cross, and solve."""
-        rule, links = self.own.rule, self.trials.donor_links(self.index)
-        setting = np.r_[rule.lam, np.zeros(2 * len(links))]
-        search = Search(self.settings, setting, list(rule.curves), rule.converged)
+    def fit(self) -> RuleFit:
+        """Tune each donor's kappa once, in turn, then each kappa_cross, and solve on all rows."""
+        rule = self.base.rule
+        links = self.trials.donor_links(self.index)
+        params = np.r_[rule.lam, np.zeros(2 * len(links))]
+        search = TuningSearch(self.settings, params, list(rule.curves), rule.converged)
         donors = [self._donor(link) for link in links]
-        earned = self._tune_kappas(search, donors)
-        problem = self._tune_crosses(search, donors, earned)
-        return self._solved(search, problem, links, earned)
+        target_shift = self._tune_kappa(search, donors)
+        problem = self._tune_kappa_cross(search, donors, target_shift)
+        return self._final_rule(search, problem, links, target_shift)
 
     def _donor(self, link: DonorLink) -> _Donor:
-        kappa, cross = self._grid("kappa", link), self._grid("kappa_cross", link)
-        if max(*kappa, *cross) > 0:
-            return _Donor(link, kappa, cross, *self._offer(link))
-        return _Donor(link, kappa, cross, Loan(np.zeros((len(self.own.sample), 1))), None)
+        """Prepare a donor. Its SepL rule is not needed if both its grids are 0."""
+        kappa, kappa_cross = self._grid("kappa", link), self._grid("kappa_cross", link)
+        if max(*kappa, *kappa_cross) > 0:
+            return _Donor(link, kappa, kappa_cross, *self._fusion_term(link))
+        no_term = FusionTerm(np.zeros((len(self.base.sample), 1)))
+        return _Donor(link, kappa, kappa_cross, no_term, target_shift=None)
 
-    def _tune_kappas(self, search: Search, donors: Sequence[_Donor]) -> NDArray:
-        """Step (v) of Algorithm 1. Returns the shift of the tuning target that donors earned."""
-        problem = replace(self.own.problem, loans=tuple(donor.loan for donor in donors))
-        search.setting[1 : 1 + len(donors)] = [donor.kappa[0] for donor in donors]
-        earned = Support(np.zeros(len(self.own.sample)), 1.0)
-        for place, donor in enumerate(donors, 1):
-            number, barred = donor.link.donor, donor.support is None
-            if donor.support and max(donor.kappa) > 0 and number not in self.own.rule.joined:
-                earned += donor.support
-            target = problem.signed + earned.shift
-            search.tune(problem, target, place, donor.kappa, "kappa", number, barred)
-        return earned.shift
+    def _tune_kappa(self, search: TuningSearch, donors: Sequence[_Donor]) -> NDArray:
+        """Algorithm 1, step (v): tune kappa. Returns the donors' shift of the tuning target."""
+        problem = replace(self.base.problem, fusion_terms=tuple(donor.term for donor in donors))
+        search.params[1 : 1 + len(donors)] = [donor.kappa[0] for donor in donors]
+        pooled = TargetShift(np.zeros(len(self.base.sample)), 1.0)
+        for position, donor in enumerate(donors, 1):
+            number, barred = donor.link.donor, donor.target_shift is None
+            if donor.target_shift and max(donor.kappa) > 0 and number not in self.base.rule.joined:
+                pooled += donor.target_shift
+            target = problem.advantage + pooled.shift
+            search.tune(problem, target, "kappa", donor.kappa, position, number, barred)
+        return pooled.shift
 
-    def _tune_crosses(self, search: Search, donors: Sequence[_Donor], earned: NDArray) -> Problem:
-        """Step (ii) of Algorithm 2. Returns the problem with the donors' patients in it."""
-        loans = (
-            self._with_patients(d.loan, d.link) if max(d.cross) > 0 else d.loan for d in donors
-        )
-        problem, first = replace(self.own.problem, loans=tuple(loans)), 1 + len(donors)
-        search.setting[first:] = [donor.cross[0] for donor in donors]
-        for place, donor in enumerate(donors, first):
-            number, barred = donor.link.donor, donor.support is None
-            target = problem.signed + earned
-            search.tune(problem, target, place, donor.cross, "kappa_cross", number, barred)
+    def _tune_kappa_cross(
+        self, search: TuningSearch, donors: Sequence[_Donor], shift: NDArray
+    ) -> Problem:
+        """Algorithm 2, step (ii): tune kappa_cross. Returns the problem with the donors' rows."""
+        terms = [
+            self._with_patients(d.term, d.link) if max(d.kappa_cross) > 0 else d.term
+            for d in donors
+        ]
+        problem = replace(self.base.problem, fusion_terms=terms)
+        target = problem.advantage + shift
+        search.params[1 + len(donors) :] = [donor.kappa_cross[0] for donor in donors]
+        for position, donor in enumerate(donors, 1 + len(donors)):
+            number, barred = donor.link.donor, donor.target_shift is None
+            search.tune(problem, target, "kappa_cross", donor.kappa_cross, position, number, barred)
         return problem
 
-    def _solved(
-        self, search: Search, problem: Problem, links: Sequence[DonorLink], earned: NDArray
-    ) -> Working:
-        """The rule at the chosen setting, which is the rule's own if nothing is borrowed."""
-        kappa, cross = (
+    def _final_rule(
+        self, search: TuningSearch, problem: Problem, links: Sequence[DonorLink], shift: NDArray
+    ) -> RuleFit:
+        """Solve at the tuned values. If every kappa is 0, the rule stays as it was."""
+        kappa, kappa_cross = (
             {link.donor: value for link, value in zip(links, values, strict=True)}
-            for values in search.setting[1:].reshape(2, len(links)).tolist()
+            for values in search.params[1:].reshape(2, len(links)).tolist()
         )
-        rule = replace(self.own.rule, kappa=kappa, kappa_cross=cross, curves=tuple(search.curves))
+        rule = replace(self.base.rule, kappa=kappa, kappa_cross=kappa_cross)
         converged = True
-        if search.setting[1:].any():
-            decision, converged = final_decision(problem, search.setting)
-            effect = problem.contrasts.effect(earned, decision.imputer)
+        if search.params[1:].any():
+            decision, converged = final_decision(problem, search.params)
+            effect = problem.contrasts.effect(shift, decision.imputer)
             rule = replace(rule, decision=decision, effect=effect)
-        rule = replace(rule, converged=search.converged and converged)
-        return Working(rule, self.own.sample, problem, search.setting, self.own.cv)
+        rule = replace(rule, curves=tuple(search.curves), converged=search.converged and converged)
+        return RuleFit(rule, self.base.sample, problem, search.params, self.base.cv)
 
     def _is_local(self, link: DonorLink) -> bool:
+        """Whether the donor is a rule of these studies, and not an external rule."""
         return link.donor < len(self.trials.pairs)
 
-    def _same_study(self, link: DonorLink) -> bool:
+    def _shares_patients(self, link: DonorLink) -> bool:
+        """Whether the donor and the rule have a study in common."""
         pairs = self.trials.pairs
-        return self._is_local(link) and not set(pairs[link.donor].studies).isdisjoint(
-            pairs[self.index].studies
-        )
+        studies = set(pairs[self.index].studies)
+        return self._is_local(link) and not studies.isdisjoint(pairs[link.donor].studies)
 
     def _grid(self, parameter: str, link: DonorLink) -> Grid:
+        """The values of "kappa" or "kappa_cross" to try for this donor."""
         # An external rule comes without patients.
-        if parameter == "kappa_cross" and not (
-            self.settings.method == "IntLF" and self._is_local(link)
-        ):
+        uses_patients = self.settings.method == "IntLF" and self._is_local(link)
+        if parameter == "kappa_cross" and not uses_patients:
             return (0.0,)
-        if given := getattr(self.settings, parameter).get((self.index, link.donor)):
-            return given
-        if link.donor in self.own.rule.joined:
-            return (0.0,)  # the joint model has said all that this donor can
-        return default_grid(parameter, self.own.problem, self.settings)
+        if user_grid := getattr(self.settings, parameter).get((self.index, link.donor)):
+            return user_grid
+        if link.donor in self.base.rule.joined:
+            return (0.0,)  # the joint effect model has already used this donor's data
+        return default_grid(parameter, self.base.problem, self.settings)
 
     def _donor_values(self, link: DonorLink, x: NDArray) -> NDArray:
-        """A local donor's oriented values; also by fold, if it shares the rule's patients."""
-        donor = self.alone(link.donor)
-        by_fold = donor.fold_decisions if self._same_study(link) else []
+        """A local donor's decision values at ``x``, signed so that the shared arm's sides agree.
+
+        If the donor shares patients with the rule, a column for each tuning fold comes first, from
+        the donor fitted without that fold.
+        """
+        donor = self.sepl(link.donor)
+        by_fold = donor.fold_decisions if self._shares_patients(link) else []
         return link.sign * np.column_stack([f(x) for f in [*by_fold, donor.rule.decision]])
 
-    def _offer(self, link: DonorLink) -> tuple[Loan, Support | None]:
-        """A donor's loan, and the shift of the tuning target that the evidence supports."""
-        own = self.own
-        patients, contrasts = own.sample.patients, own.problem.contrasts
-        overlap = 0.0
+    def _fusion_term(self, link: DonorLink) -> tuple[FusionTerm, TargetShift | None]:
+        """Algorithm 1, steps (v)(a) to (c): a donor's fusion term and shift of the target."""
+        base = self.base
+        patients, contrasts = base.sample.patients, base.problem.contrasts
+        error_correlation = 0.0
         if self._is_local(link):
             values = self._donor_values(link, patients.observed_x)
-            donor = self.alone(link.donor)
+            donor = self.sepl(link.donor)
             reliability, nobs = donor.rule.reliability, len(donor.sample)
-            if self._same_study(link):
+            if self._shares_patients(link):
                 # The comparator's share of a contrast's variance is the other arm's share of rows.
-                overlap = float(
-                    np.sqrt(np.mean(own.sample.sign < 0) * np.mean(donor.sample.sign < 0))
-                )
+                shares = np.mean(base.sample.sign < 0) * np.mean(donor.sample.sign < 0)
+                error_correlation = float(np.sqrt(shares))
         else:
             column = link.donor - len(self.trials.pairs)
             values = link.sign * patients.external_decisions[:, [column]]
@@ -146,15 +164,16 @@ class Fusion:
             precision = contrasts.precision
             reliability = precision.at_size(nobs / len(patients)) if precision else 0.0
         shift = np.column_stack([contrasts.shift(column) for column in values.T])
-        own_values = own.rule.decision(patients.x)
-        return Loan(shift), contrasts.support(own_values, values[:, -1], reliability, overlap)
+        base_values = base.rule.decision(patients.x)
+        target = contrasts.target_shift(base_values, values[:, -1], reliability, error_correlation)
+        return FusionTerm(shift), target
 
-    def _with_patients(self, loan: Loan, link: DonorLink) -> Loan:
-        """Add the donor's patients, seen through the rule's own scaling."""
-        donor = self.alone(link.donor).sample
+    def _with_patients(self, term: FusionTerm, link: DonorLink) -> FusionTerm:
+        """Add the donor's patients to its fusion term, in the features of the rule that borrows."""
+        donor = self.sepl(link.donor).sample
         return replace(
-            loan,
-            features=self.own.problem.space.features(donor.patients.observed_x),
-            mass=donor.weight * donor.patients.fusion_weight / len(donor),
+            term,
+            features=self.base.problem.rule_class.features(donor.patients.observed_x),
+            weight=donor.weight * donor.patients.fusion_weight / len(donor),
             decisions=self._donor_values(link, donor.patients.x),
         )

@@ -1,4 +1,4 @@
-"""One decision among three arms or more: a tree over all of them, or one within a budget."""
+"""One decision among three or more arms: a tree over all of them, or a choice within a budget."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,36 +12,45 @@ from itrmodels._arrays.study import Study, Trials
 from itrmodels._nuisance.imputation import ImputationModel, imputer_for
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._policy.constraints import ROUNDING, threshold
-from itrmodels._policy.model_contrasts import ShrunkContrasts
+from itrmodels._policy.model_contrasts import ModelContrasts
 from itrmodels._policy.presets import PRESETS
-from itrmodels._policy.sepl import LearnedRule, Working
+from itrmodels._policy.sepl import LearnedRule, RuleFit
 from itrmodels._solver.kernels import Decision
-from itrmodels._solver.tree_search import Growth, Shape, Trimmer
+from itrmodels._solver.tree_search import AllowedTrees, BudgetTreeSearch, TreeSearch
 from itrmodels._solver.trees import Tree, places
 
-_MAX_RAISES, _TREE_PRICES = 200, 8  # the first is for each arm
-# The model smooths over corners that a tree can follow, so the tree hears the outcomes too.
-_CORRECTION = 1 / 3
+_MAX_RAISES = 200  # of the price, for each arm
+_TREE_PRICES = 8  # sets of prices at which a tree is grown
+# The model smooths over corners that a tree can follow, so trees get some AIPW correction.
+_CORRECTION_SHARE = 1 / 3
 
 
 def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
-    """Within a study, the rule whose minus arm is best, or one past the last for the comparator.
+    """Find each patient's best arm, as the index of the rule whose minus arm it is.
 
-    The first axis is the study's rules. Of the arms that beat the comparator, the one with the
-    largest expected advantage wins.
+    ``plus`` and ``effect`` are (rule, patient), and say whether each rule picks the comparator and
+    by what advantage. Of the arms that beat the comparator, the one with the largest expected
+    advantage wins. If none does, the index is one past the last rule.
     """
     return np.where(plus.all(axis=0), len(plus), np.where(plus, np.inf, effect).argmin(axis=0))
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The decision for the patients of some ``studies``, among ``arms`` in order of their codes.
+    """The decision among all the arms, for the patients of some studies.
 
-    The rules with these ``numbers`` set each of ``minus`` against the other arm, and ``free`` are
-    those rules without any budget. They decide, unless there is a ``tree``, or the budget binds
-    and gives each arm one of ``prices``. It does so for the ``scarce`` arms. Where several rules
-    have one arm, ``weights``, which is (arm, rule), takes the mean of their effects. Studies that
-    fill gaps each in their own way get one ``imputer``.
+    The two-arm rules decide, unless there is a ``tree`` or there are ``prices``.
+
+    Attributes
+    ----------
+    numbers, minus : the numbers of the two-arm rules, and the minus arm of each
+    arms : the arms' codes, in increasing order
+    weights : as (arm, rule), averages the effects of the rules that have the same minus arm
+    unconstrained : the two-arm rules without any budget
+    tree : a tree over all the arms
+    prices : where a budget binds, each arm's Lagrange multiplier
+    scarce : the arms for which the budget binds
+    imputer : a common imputer, where the studies each impute missing values in their own way
     """
 
     studies: tuple[int, ...]
@@ -49,50 +58,52 @@ class Choice:
     arms: tuple[int, ...]
     minus: tuple[int, ...]
     weights: NDArray
-    free: tuple[LearnedRule, ...]
+    unconstrained: tuple[LearnedRule, ...]
     tree: Decision | None = None
     prices: NDArray | None = None
     scarce: tuple[int, ...] = ()
     imputer: CovariateImputer | None = None
 
     def __call__(self, x: NDArray) -> NDArray:
-        """The code of each patient's arm."""
+        """Return the code of each patient's recommended arm."""
         if self.tree is not None:
             return np.take(self.arms, places(self.tree(x), len(self.arms)))
-        levels = self.levels(x)
+        advantages = self.advantages(x)
         if self.prices is None:
-            votes = (self.weights @ [rule.decision(x) < 0 for rule in self.free]).T
+            votes = (self.weights @ [rule.decision(x) < 0 for rule in self.unconstrained]).T
             # An arm must beat the comparator by its rules or, where those differ, by its effect.
-            wins = (votes > 1 - ROUNDING) | ((votes > 0) & (levels > 0))
+            wins = (votes > 1 - ROUNDING) | ((votes > 0) & (advantages > 0))
             wins |= ~wins.any(axis=1, keepdims=True) & ~self.weights.any(axis=1)
-            return np.take(self.arms, np.where(wins, levels, -np.inf).argmax(axis=1))
-        return np.take(self.arms, (levels - self.prices).argmax(axis=1))
+            return np.take(self.arms, np.where(wins, advantages, -np.inf).argmax(axis=1))
+        return np.take(self.arms, (advantages - self.prices).argmax(axis=1))
 
-    def levels(self, x: NDArray) -> NDArray:
+    def advantages(self, x: NDArray) -> NDArray:
         """Each arm's expected advantage over the comparator, as (patient, arm)."""
         x = x if self.imputer is None else self.imputer(x)
-        return -(self.weights @ np.array([rule.effect(x) for rule in self.free if rule.effect])).T
+        effects = np.array([rule.effect(x) for rule in self.unconstrained if rule.effect])
+        return -(self.weights @ effects).T
 
     def terms(self, patients: Study) -> NDArray:
-        """These repaired patients' terms, with any gaps filled as the decision fills them."""
+        """The terms of these imputed patients, imputed again by any common imputer."""
         return patients.x if self.imputer is None else self.imputer(patients.observed_x)
 
     def shares(self, patients: Study) -> NDArray:
-        """Each arm's, of the population that these patients stand for."""
-        given = np.searchsorted(
-            self.arms, self(patients.observed_x if self.imputer else patients.x)
-        )
-        return np.bincount(given, _mass(patients), len(self.arms))
+        """The share of the target population to whom each arm is recommended."""
+        recommended = self(patients.observed_x if self.imputer else patients.x)
+        position = np.searchsorted(self.arms, recommended)
+        return np.bincount(position, _normalized_weights(patients), len(self.arms))
 
     def as_rules(self, x: NDArray) -> dict[int, NDArray]:
-        """By rule, where it would have to pick its plus arm for the rules to make this decision."""
+        """Express the decision by two-arm rules: for each, a mask of who gets its plus arm."""
         if self.tree is None and self.prices is None:
-            return {k: own.decision(x) >= 0 for k, own in zip(self.numbers, self.free, strict=True)}
-        given = self(x)
-        return {k: given != arm for k, arm in zip(self.numbers, self.minus, strict=True)}
+            rules = zip(self.numbers, self.unconstrained, strict=True)
+            return {k: rule.decision(x) >= 0 for k, rule in rules}
+        recommended = self(x)
+        return {k: recommended != arm for k, arm in zip(self.numbers, self.minus, strict=True)}
 
 
-def _mass(patients: Study) -> NDArray:
+def _normalized_weights(patients: Study) -> NDArray:
+    """The case weights times the target weights, scaled to sum to 1."""
     return patients.weight * patients.target_weight / (patients.weight @ patients.target_weight)
 
 
@@ -100,96 +111,102 @@ def choose(
     trials: Trials,
     settings: Settings,
     imputations: Sequence[ImputationModel],
-    free: Sequence[LearnedRule],
-    modelled: Sequence[Working],
+    unconstrained: Sequence[LearnedRule],
+    model_based: Sequence[RuleFit],
 ) -> Iterator[Choice]:
-    """The choices that the rules do not make themselves.
+    """Yield a ``Choice`` for each set of rules that needs a common tree or has a budget.
 
-    The ``free`` rules have no budget, and the ``modelled`` ones are the default preset's.
+    The ``unconstrained`` rules have no budget, and the ``model_based`` ones are the default
+    preset's.
     """
-    for numbers, studies in _with_repeats_together(trials).items():
+    for numbers, studies in _rule_sets(trials).items():
         pairs = [trials.pairs[k] for k in numbers]
-        arms, minus = _arms(trials, numbers), tuple(pair.minus for pair in pairs)
+        arms = tuple(sorted({arm for pair in pairs for arm in pair.arms}))
+        minus = tuple(pair.minus for pair in pairs)
         limits = np.array([settings.budget.get(arm, 1.0) for arm in arms])
         is_tree = settings.kernel == "tree" and len(arms) > 2
         if len(numbers) > 1 and (is_tree or limits.min() < 1):
             weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-            choice = Choice(studies, numbers, arms, minus, weights, tuple(free[k] for k in numbers))
+            two_arm_rules = tuple(unconstrained[k] for k in numbers)
+            choice = Choice(studies, numbers, arms, minus, weights, two_arm_rules)
             patients = trials.patients_of(studies)
             if settings.keeps_missing and len(studies) > 1 and not settings.pool:
-                choice = replace(
-                    choice, imputer=CovariateImputer.fit(patients.observed_x, patients.weight)
-                )
+                common_imputer = CovariateImputer.fit(patients.observed_x, patients.weight)
+                choice = replace(choice, imputer=common_imputer)
             if is_tree:
                 imputer = choice.imputer or imputer_for(trials, imputations, studies)
-                rules = [modelled[k] for k in numbers]
+                rules = [model_based[k] for k in numbers]
                 yield _as_tree(choice, patients, limits, settings, rules, imputer)
             else:
-                yield _priced(choice, patients, limits)
+                yield _with_prices(choice, patients, limits)
 
 
-def _arms(trials: Trials, rules: Sequence[int]) -> tuple[int, ...]:
-    return tuple(sorted({arm for k in rules for arm in trials.pairs[k].arms}))
+def _rule_sets(trials: Trials) -> dict[tuple[int, ...], tuple[int, ...]]:
+    """Map each set of rules that makes one decision to its studies.
+
+    Each study's rules are a set. Where studies repeat comparisons, so are the rules of all the
+    studies whose comparisons lie within one maximal set of comparisons.
+    """
+    studies = trials.studies_by_rule_set
+    comparisons = {rules: {trials.pairs[k].arms for k in rules} for rules in studies}
+    for outer in sorted(map(set, dict.fromkeys(map(frozenset, comparisons.values()))), key=len):
+        nested = [rules for rules, pairs in comparisons.items() if pairs <= outer]
+        numbers = tuple(sorted({k for rules in nested for k in rules}))
+        if len(numbers) > len(outer) and not any(outer < pairs for pairs in comparisons.values()):
+            studies[numbers] = tuple(sorted(k for rules in nested for k in studies[rules]))
+    return studies
 
 
-def _with_repeats_together(trials: Trials) -> dict[tuple[int, ...], tuple[int, ...]]:
-    """The layouts, and then the rules and studies of all those that are within one's arms."""
-    found = trials.studies_by_rule_set
-    sets = {rules: {trials.pairs[k].arms for k in rules} for rules in found}
-    for whole in sorted(map(set, dict.fromkeys(map(frozenset, sets.values()))), key=len):
-        inside = [rules for rules, own in sets.items() if own <= whole]
-        numbers = tuple(sorted({k for rules in inside for k in rules}))
-        if len(numbers) > len(whole) and not any(whole < own for own in sets.values()):
-            found[numbers] = tuple(sorted(k for rules in inside for k in found[rules]))
-    return found
-
-
-def _priced(choice: Choice, patients: Study, limits: NDArray) -> Choice:
+def _with_prices(choice: Choice, patients: Study, limits: NDArray) -> Choice:
+    """Give the arms the prices that enforce the budget, unless the rules keep to it already."""
     if limits.min() > 0 and (choice.shares(patients) <= limits + ROUNDING).all():
         return choice
-    prices = clearing_prices(choice.levels(choice.terms(patients)), _mass(patients), limits)
+    advantages = choice.advantages(choice.terms(patients))
+    prices = clearing_prices(advantages, _normalized_weights(patients), limits)
     return replace(choice, prices=prices, scarce=tuple(np.compress(prices > 0, choice.arms)))
 
 
-def clearing_prices(levels: NDArray, mass: NDArray, limits: NDArray) -> NDArray:
-    """The least prices at which no arm is the best for more than its limit of the ``mass``.
+def clearing_prices(advantages: NDArray, weight: NDArray, limits: NDArray) -> NDArray:
+    """Find the least prices at which no arm is best for more than its limit of the weight.
 
-    An arm's price rises until it keeps only those who gain most over their next best. That sends
-    patients to the others, whose prices may then have to rise too.
+    As in an ascending auction, an arm's price rises until it keeps only those who gain most over
+    their next best arm. That sends patients to other arms, whose prices may then rise too.
     """
-    prices, tried = np.where(limits > 0, 0.0, np.inf), []
+    prices = np.where(limits > 0, 0.0, np.inf)
+    tried = []
     for _ in range(_MAX_RAISES * len(limits)):
-        net = levels - prices
-        excess = np.bincount(net.argmax(axis=1), mass, len(limits)) - limits
+        net = advantages - prices
+        excess = np.bincount(net.argmax(axis=1), weight, len(limits)) - limits
         tried.append((excess.max(), prices.copy()))
-        if excess[arm := excess.argmax()] <= ROUNDING:
+        arm = excess.argmax()
+        if excess[arm] <= ROUNDING:
             break
         margin = net[:, arm] - np.delete(net, arm, axis=1).max(axis=1)
-        prices[arm] += max(threshold(margin, mass, limits[arm]), 0)
-    return min(tried, key=lambda own: own[0])[1]
+        prices[arm] += max(threshold(margin, weight, limits[arm]), 0)
+    return min(tried, key=lambda attempt: attempt[0])[1]
 
 
-def _corrections(choice: Choice, patients: Study, rules: Sequence[Working]) -> NDArray:
-    """What AIPW adds to the modelled outcomes, as (patient, arm)."""
-    residual = np.zeros(1 + max(own.sample.patients.row.max() for own in rules))
-    for own in rules:
-        contrasts = own.problem.contrasts
-        assert isinstance(contrasts, ShrunkContrasts)
-        residual[own.sample.patients.row] = contrasts.residual
+def _aipw_corrections(choice: Choice, patients: Study, rules: Sequence[RuleFit]) -> NDArray:
+    """The AIPW corrections ``1{arm received} (y - mu) / pi``, as (patient, arm)."""
+    residual = np.zeros(1 + max(fitted.sample.patients.row.max() for fitted in rules))
+    for fitted in rules:
+        contrasts = fitted.problem.contrasts
+        assert isinstance(contrasts, ModelContrasts)
+        residual[fitted.sample.patients.row] = contrasts.residual
     received = patients.arm[:, None] == choice.arms
     return received * (residual[patients.row] / patients.probability)[:, None]
 
 
-def _split_price(
+def _split_penalty(
     choice: Choice, settings: Settings, corrections: NDArray, patients: Study
 ) -> float:
-    """As in a rule between two of these arms, and more for the noise that the corrections bring."""
+    """The penalty for a split: a two-arm tree's, plus an allowance for the corrections' noise."""
     if any(k in settings.lam for k in choice.numbers):
-        return float(np.mean([rule.lam for rule in choice.free])) / 2
-    errors = group_sums(_mass(patients)[:, None] * corrections, patients.group)
+        return float(np.mean([rule.lam for rule in choice.unconstrained])) / 2
+    errors = group_sums(_normalized_weights(patients)[:, None] * corrections, patients.group)
     se = np.sqrt(2 * (errors**2).sum(axis=0).mean())
-    return float(se * (PRESETS["default"].lam["tree"][0] + _CORRECTION) / 2)
+    return float(se * (PRESETS["default"].lam["tree"][0] + _CORRECTION_SHARE) / 2)
 
 
 def _as_tree(
@@ -197,46 +214,47 @@ def _as_tree(
     patients: Study,
     limits: NDArray,
     settings: Settings,
-    rules: Sequence[Working],
+    rules: Sequence[RuleFit],
     imputer: CovariateImputer | None,
 ) -> Choice:
-    x, mass = choice.terms(patients), _mass(patients)
-    levels = choice.levels(x)
-    corrections = _corrections(choice, patients, rules)
-    gains = mass[:, None] * (levels + _CORRECTION * corrections)
-    price = _split_price(choice, settings, corrections, patients)
-    asked, advantage = (
-        patients.without_uninformative_terms().x if settings.pool else x,
-        gains[:, 1:] - gains[:, :1],
-    )
-    shape = Shape.of(asked, advantage, settings.categories, settings.max_depth, settings.min_leaf)
+    """Fit one tree over all the arms, within their limits."""
+    x, weight = choice.terms(patients), _normalized_weights(patients)
+    advantages = choice.advantages(x)
+    corrections = _aipw_corrections(choice, patients, rules)
+    gains = weight[:, None] * (advantages + _CORRECTION_SHARE * corrections)
+    penalty = _split_penalty(choice, settings, corrections, patients)
+    informative = patients.without_uninformative_terms().x if settings.pool else x
+    allowed = AllowedTrees.of(informative, gains[:, 1:] - gains[:, :1], settings)
 
     def grow(prices: NDArray) -> Tree:
-        net = gains - np.outer(mass, prices)
+        net = gains - np.outer(weight, prices)
 
-        def value(rows: NDArray) -> float:
-            return Tree.giving(int(net[rows].sum(axis=0).argmax())).value
+        def leaf_value(rows: NDArray) -> float:
+            return Tree.leaf_for_arm(int(net[rows].sum(axis=0).argmax())).value
 
-        return Growth(shape, x, len(x), net[:, 1:] - net[:, :1], price, value).tree()
+        return TreeSearch(allowed, x, len(x), net[:, 1:] - net[:, :1], penalty, leaf_value).tree()
 
-    trimmer = Trimmer(shape, x, mass, gains, limits + ROUNDING, price)
+    search = BudgetTreeSearch(allowed, x, weight, gains, limits + ROUNDING, penalty)
     tree = grow(0 * limits)
-    if (is_scarce := trimmer.shares(tree) > trimmer.limits).any():
-        # No prices need make a tree spend the budget, so those near the patients' own are tried.
-        spread = np.ptp(levels, axis=1)
-        prices = np.minimum(clearing_prices(levels, mass, limits), 2 * spread.max())
-        is_scarce |= prices > 0
-        step, found = mass @ spread, [tree]
+    is_binding = search.shares(tree) > search.limits
+    if is_binding.any():
+        # A tree may not use up the budget at the clearing prices, so prices near those are tried.
+        advantage_range = np.ptp(advantages, axis=1)
+        prices = np.minimum(clearing_prices(advantages, weight, limits), 2 * advantage_range.max())
+        is_binding |= prices > 0
+        step = weight @ advantage_range
+        trees = [tree]
         for _ in range(_TREE_PRICES):
-            found.append(grow(prices))
-            is_over, step = trimmer.shares(found[-1]) > trimmer.limits, step / 2
+            trees.append(grow(prices))
+            is_over = search.shares(trees[-1]) > search.limits
+            step /= 2
             prices = np.maximum(prices + np.where(is_over, step, -step) * (limits > 0), 0)
-        passing = [own for own in found if (trimmer.shares(own) > trimmer.limits).any()]
-        found += map(Tree.giving, range(len(limits)))
-        for starts in (tree, passing[-1], trimmer.best(found)), found:  # the likeliest first
-            distinct = {places(own(x), len(limits)).tobytes(): own for own in starts}
-            tree = trimmer.best([tree, *map(trimmer.trimmed, distinct.values())])
-            if (trimmer.shares(tree) <= trimmer.limits).all():
+        over_budget = [t for t in trees if (search.shares(t) > search.limits).any()]
+        trees += map(Tree.leaf_for_arm, range(len(limits)))
+        for starts in (tree, over_budget[-1], search.best(trees)), trees:  # the likeliest first
+            distinct = {places(t(x), len(limits)).tobytes(): t for t in starts}
+            tree = search.best([tree, *map(search.improved, distinct.values())])
+            if (search.shares(tree) <= search.limits).all():
                 break
-    decision = replace(choice.free[0].decision, tree=tree, imputer=imputer)
-    return replace(choice, tree=decision, scarce=tuple(np.compress(is_scarce, choice.arms)))
+    decision = replace(choice.unconstrained[0].decision, tree=tree, imputer=imputer)
+    return replace(choice, tree=decision, scarce=tuple(np.compress(is_binding, choice.arms)))

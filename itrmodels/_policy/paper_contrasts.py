@@ -1,4 +1,4 @@
-"""The contrasts of ``preset="paper"``, which must never change."""
+"""The contrasts of ``preset="paper"``, which follow the paper and must never change."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,46 +9,51 @@ from numpy.typing import NDArray
 from itrmodels import paper
 from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import CostDifference, Settings
-from itrmodels._cate.model import Part
+from itrmodels._cate.model import RuleEffectModel
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import training_means
-from itrmodels._policy.problem import Support
+from itrmodels._policy.problem import TargetShift
 
 
 @dataclass(frozen=True)
-class PrintedContrasts:
-    """Algorithm 1: residuals from g, over the propensity."""
+class PaperContrasts:
+    """Each patient's ``t * delta / pi``, net of cost. See ``Contrasts`` for the interface.
+
+    ``delta = r - g(x)`` is the residual of equation (5), and ``terms`` are the regressors of g.
+    """
 
     sample: TwoArmSample
     terms: NDArray
     value: NDArray
     precision: None = None
     outcome: None = None
-    emphasis: None = None
+    term_weights: None = None
 
     @classmethod
     def fit(
-        cls, sample: TwoArmSample, settings: Settings, price: CostDifference, parts: Sequence[Part]
-    ) -> "PrintedContrasts":
-        """Steps (i) and (ii). The printed algorithm reads no effect model, and is given none."""
+        cls,
+        sample: TwoArmSample,
+        settings: Settings,
+        cost: CostDifference,
+        effect_models: Sequence[RuleEffectModel],
+    ) -> "PaperContrasts":
+        """Algorithm 1, steps (i) and (ii): fit g, and take the residuals. No effect model is used.
+
+        With a user's outcome model mu, ``g = mu(x, 1) pi(-1, x) + mu(x, -1) pi(1, x)``.
+        """
         sample = sample.without_study_intercepts()
-        y, plus = sample.patients.y, sample.plus_probability
+        patients = sample.patients
+        y, plus = patients.y, sample.plus_probability
         terms = sample.patients.prognostic_terms
         if settings.outcome_model == "mean":
             terms = np.empty((len(y), 0))
         if settings.outcome_model is None or isinstance(settings.outcome_model, str):
             residual = paper.residuals(terms, y, sample.probability, sample.weight)
         else:
-            means = training_means(
-                sample.patients, sample.arms, settings.outcome_model, settings.seed
-            )
+            means = training_means(patients, sample.arms, settings.outcome_model, settings.seed)
             residual = y - means[:, 1] * (1 - plus) - means[:, 0] * plus
-        return cls(
-            sample,
-            terms,
-            settings.direction * sample.sign * residual / sample.probability
-            - price(sample.patients.x),
-        )
+        contrast = settings.direction * sample.sign * residual / sample.probability
+        return cls(sample, terms, contrast - cost(sample.patients.x))
 
     @property
     def se(self) -> float:
@@ -57,43 +62,46 @@ class PrintedContrasts:
 
     @property
     def resolution(self) -> float:
-        """The contrasts are raw."""
+        """This is ``se`` itself, since the contrasts are not shrunk."""
         return self.se
 
-    def priced(self, price: float, settings: Settings) -> "PrintedContrasts":
-        """Nothing but the values depends on it."""
-        return replace(self, value=self.value - price)
+    def priced(self, extra_cost: float, settings: Settings) -> "PaperContrasts":
+        """Subtract a further cost of the plus arm."""
+        return replace(self, value=self.value - extra_cost)
 
-    def total(self, signed: NDArray) -> NDArray:
-        """Each row has one label."""
-        return np.abs(signed)
+    def total_weight(self, advantage: NDArray) -> NDArray:
+        """The weight ``|delta| / pi`` of equation (7), all of which is on one label."""
+        return np.abs(advantage)
 
-    def sharpened(self, decisions: NDArray) -> None:
+    def with_hard_labels(self, decisions: NDArray) -> None:
         """Each row has one label already."""
 
     def shift(self, donor: NDArray) -> NDArray:
-        """Steps (v)(a) to (c), which are linear in kappa."""
+        """Algorithm 1, steps (v)(a) to (c): the change in the contrasts for each unit of kappa.
+
+        The pseudo-outcome of equation (4) is linear in kappa, and so are its residuals.
+        """
         sample, pi = self.sample, self.sample.probability
-        added = paper.pseudo_outcome(
-            0.0, sample.sign, pi, donor, kappa=sample.patients.fusion_weight
-        )
+        added = paper.pseudo_outcome(0.0, sample.sign, pi, donor, sample.patients.fusion_weight)
         return sample.sign * paper.residuals(self.terms, added, pi, sample.weight) / pi
 
-    def support(self, own: NDArray, donor: NDArray, reliability: float, overlap: float) -> Support:
-        """Every donor may lend, and the study's own contrasts judge the result."""
-        return Support(np.zeros(len(own)), 1.0)
+    def target_shift(
+        self, base: NDArray, donor: NDArray, reliability: float, error_correlation: float
+    ) -> TargetShift:
+        """Every donor is tried, and the tuning target stays the study's own contrasts."""
+        return TargetShift(np.zeros(len(base)), 1.0)
 
-    def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
-        """The held-out benefit, estimated from the residuals."""
-        return (mass * target) @ np.where(decisions >= 0, 1.0, -1.0) / mass.sum()
+    def score(self, decisions: NDArray, target: NDArray, weight: NDArray) -> NDArray:
+        """The held-out benefit: the weighted mean of ``contrast * sign(f(x))``."""
+        return (weight * target) @ np.where(decisions >= 0, 1.0, -1.0) / weight.sum()
 
-    def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
+    def tie_tolerance(self, scores: NDArray, parameter: str, sparse: bool) -> float:
         """Only equal scores tie."""
         return 0.0
 
-    def clear_gain(self, change: NDArray) -> float:
-        """One standard error."""
+    def required_gain(self, change: NDArray) -> float:
+        """One standard error of the gain."""
         return self.sample.standard_error(change * self.value)
 
     def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> None:
-        """The printed algorithm estimates no effects."""
+        """The paper's algorithm estimates no effects."""

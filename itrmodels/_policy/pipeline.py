@@ -1,4 +1,4 @@
-"""The whole fit, from study arrays to rules."""
+"""The whole fit, from the studies' arrays to rules. ``fit_rules`` runs Algorithms 1 and 2."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,17 +13,17 @@ from itrmodels._nuisance.imputation import (
     impute_trials,
     imputer_for,
 )
-from itrmodels._policy.constraints import binding, fairest, held_out_choices, within_budget
+from itrmodels._policy.constraints import binding_limit, fairest, held_out_choices, within_budget
 from itrmodels._policy.fusion import Fusion
 from itrmodels._policy.multi_arm import Choice, choose
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.screening import rank_candidates
-from itrmodels._policy.sepl import LearnedRule, Working, fit_separate
+from itrmodels._policy.sepl import LearnedRule, RuleFit, fit_sepl
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The rules, the candidates that the screen added to their terms, and the repairs.
+    """The fitted rules, the candidates that the screen added, and the imputation models.
 
     ``choices`` are the decisions among more than two arms that the rules do not make themselves.
     """
@@ -45,12 +45,12 @@ class Fit:
 
     @property
     def widest_choices(self) -> list[Choice]:
-        """Those that ``recommend`` follows: no other is for their rules and more."""
+        """The choices that ``recommend`` follows, whose rules are not a subset of another's."""
         sets = [set(choice.numbers) for choice in self.choices]
-        return [c for c in self.choices if not any(set(c.numbers) < other for other in sets)]
+        return [c for c in self.choices if not any(set(c.numbers) < numbers for numbers in sets)]
 
     def freeze(self, settings: Settings) -> Settings:
-        """The plan with the kernel and every tuning parameter fixed as they were chosen here."""
+        """Return the settings with the kernel and every tuning parameter fixed as chosen here."""
 
         def by_link(parameter: str) -> dict:
             return {
@@ -60,24 +60,19 @@ class Fit:
             }
 
         lam = {index: (rule.lam,) for index, rule in enumerate(self.rules)}
-        kappa, cross = by_link("kappa"), by_link("kappa_cross")
-        apart = frozenset(key for key in cross if key[1] not in self.rules[key[0]].joined)
-        return replace(
-            settings,
-            kernel=self.kernel,
-            lam=lam,
-            kappa=kappa,
-            kappa_cross=cross,
-            separately_fitted=apart,
-        )
+        kappa, kappa_cross = by_link("kappa"), by_link("kappa_cross")
+        separate = frozenset((k, d) for k, d in kappa_cross if d not in self.rules[k].joined)
+        settings = replace(settings, kernel=self.kernel, separately_fitted=separate)
+        return replace(settings, lam=lam, kappa=kappa, kappa_cross=kappa_cross)
 
 
 def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
     """Screen, impute, fit the rules and hold them to any budget. Propensities must be filled in.
 
-    The paper's rules come without ``effects``, unless those are asked for or a decision needs them.
+    The paper's rules get effect estimates only if ``effects`` asks, or if a decision needs them.
     """
-    settings, screened = settings.for_resample(trials), []
+    settings = settings.for_resample(trials)
+    screened = []
     if settings.screen:
         ranked = rank_candidates(impute_trials(trials, fit_imputations(trials, settings)))[0]
         screened = sorted(ranked[: settings.screen].tolist())
@@ -85,87 +80,91 @@ def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
     imputations = fit_imputations(trials, settings)
     trials = impute_trials(trials, imputations)
     model = EffectModel(trials, settings)
-    free, held = _free_and_held(model, settings, imputations)
-    modelled = free
+    unconstrained, budgeted = _fit_with_and_without_budget(model, settings, imputations)
+    model_based = unconstrained
     needs_effects = effects or settings.budget or (settings.kernel == "tree" and trials.n_arms > 2)
     if needs_effects and not PRESETS[settings.preset].reads_effects:
-        modelled = modelled_rules(
-            model, replace(settings, kernel=free[0].rule.decision.kind), imputations
-        )
-    unlimited, rules = (
-        [replace(a.rule, effect=b.rule.effect) for a, b in zip(own, modelled, strict=True)]
-        for own in (free, held)
-    )
-    choices = choose(trials, settings, imputations, unlimited, modelled)
-    return Fit(tuple(rules), tuple(screened), imputations, tuple(choices))
+        chosen_kernel = replace(settings, kernel=unconstrained[0].rule.decision.kind)
+        model_based = modelled_rules(model, chosen_kernel, imputations)
+
+    def with_effects(fits: Sequence[RuleFit]) -> list[LearnedRule]:
+        pairs = zip(fits, model_based, strict=True)
+        return [replace(fitted.rule, effect=source.rule.effect) for fitted, source in pairs]
+
+    choices = choose(trials, settings, imputations, with_effects(unconstrained), model_based)
+    return Fit(tuple(with_effects(budgeted)), tuple(screened), imputations, tuple(choices))
 
 
-def _free_and_held(
+def _fit_with_and_without_budget(
     model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
-) -> tuple[list[Working], list[Working]]:
-    """The rules without any budget, and within it. Each set has the kernel that suits it."""
+) -> tuple[list[RuleFit], list[RuleFit]]:
+    """Fit the rules without any budget, and within it. The kernel is chosen for each set."""
     kernels = ("linear", "rbf") if settings.kernel == "auto" else (settings.kernel,)
-    plans = [replace(settings, kernel=kernel) for kernel in kernels]
-    by_kernel = [fit_rules(model, own, imputations) for own in plans]
+    variants = [replace(settings, kernel=kernel) for kernel in kernels]
+    by_kernel = [fit_rules(model, variant, imputations) for variant in variants]
     if settings.fair:
         by_kernel = [
-            [fairest(working, model, k, own) for k, working in enumerate(rules)]
-            for rules, own in zip(by_kernel, plans, strict=True)
+            [fairest(fitted, model, k, variant) for k, fitted in enumerate(rules)]
+            for rules, variant in zip(by_kernel, variants, strict=True)
         ]
     shares = [settings.budget_shares(pair) for pair in model.trials.pairs]
-    free = held = _simpler_unless_worse(by_kernel, [(1.0, 1.0)] * len(shares))
-    if settings.budget and any(map(binding, free, shares)):
+    unconstrained = budgeted = _choose_kernel(by_kernel, [(1.0, 1.0)] * len(shares))
+    if settings.budget and any(map(binding_limit, unconstrained, shares)):
         by_kernel = [
-            [within_budget(working, k, shares[k], own) for k, working in enumerate(rules)]
-            for rules, own in zip(by_kernel, plans, strict=True)
+            [within_budget(fitted, k, shares[k], variant) for k, fitted in enumerate(rules)]
+            for rules, variant in zip(by_kernel, variants, strict=True)
         ]
-        held = _simpler_unless_worse(by_kernel, shares)
-    return free, held
+        budgeted = _choose_kernel(by_kernel, shares)
+    return unconstrained, budgeted
 
 
 def modelled_rules(
     model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
-) -> list[Working]:
-    """The default preset's rules, whose effects serve those that were learned without any."""
+) -> list[RuleFit]:
+    """Fit the default preset's rules, to supply effect estimates for the paper's rules."""
     settings = replace(settings, preset="default", lam={}, l1_ratio=0.0)
     return fit_rules(model, settings, imputations)
 
 
 def fit_rules(
     model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
-) -> list[Working]:
-    """Each rule from its contrasts, and then with its donors' rules."""
-    trials, reads = model.trials, PRESETS[settings.preset].reads_effects
+) -> list[RuleFit]:
+    """Run Algorithms 1 and 2: fit each study's SepL rule, and then fuse it with its donors'."""
+    trials, uses_model = model.trials, PRESETS[settings.preset].reads_effects
     imputers = [imputer_for(trials, imputations, pair.studies) for pair in trials.pairs]
 
     @cache  # a donor's SepL rule is fitted only if some rule asks for it
-    def alone(index: int) -> Working:
-        parts = [model.alone(index)] if reads else []
-        return fit_separate(trials, index, settings, imputers[index], parts)
+    def sepl(index: int) -> RuleFit:
+        """Algorithm 1, steps (i) to (iii)."""
+        effect_models = [model.alone(index)] if uses_model else []
+        return fit_sepl(trials, index, settings, imputers[index], effect_models)
 
-    def with_patients(index: int) -> Working:
-        joined = model.joined(index) if reads and settings.method == "IntLF" else None
+    def before_fusion(index: int) -> RuleFit:
+        """The SepL rule or, for the default IntLF, the rule from the joint effect model."""
+        joined = model.joined(index) if uses_model and settings.method == "IntLF" else None
         if joined is None:
-            return alone(index)
+            return sepl(index)
         in_full = (trials.pairs[index].patients(trials).fusion_weight >= 1).all()
-        parts = [joined] if in_full else [model.alone(index), joined]
-        return fit_separate(trials, index, settings, imputers[index], parts)
+        effect_models = [joined] if in_full else [model.alone(index), joined]
+        return fit_sepl(trials, index, settings, imputers[index], effect_models)
 
     rules = range(len(trials.pairs))
     if settings.method == "SepL":
-        return [alone(index) for index in rules]
-    return [Fusion(trials, settings, index, with_patients(index), alone).fit() for index in rules]
+        return [sepl(index) for index in rules]
+    return [Fusion(trials, settings, index, before_fusion(index), sepl).fit() for index in rules]
 
 
-def _simpler_unless_worse(
-    by_kernel: Sequence[list[Working]], shares: Sequence[tuple[float, float]]
-) -> list[Working]:
-    """The first kernel's rules, unless a second's clearly do better on held-out patients."""
-    gain = bar = 0.0
-    for straight, bent, own in zip(*by_kernel, shares, strict=True) if by_kernel[1:] else ():
-        change = 1.0 * held_out_choices(bent, own) - held_out_choices(straight, own)
+def _choose_kernel(
+    by_kernel: Sequence[list[RuleFit]], shares: Sequence[tuple[float, float]]
+) -> list[RuleFit]:
+    """Of linear and RBF rules, keep the linear unless RBF clearly wins on held-out patients."""
+    if len(by_kernel) == 1:
+        return by_kernel[0]
+    gain = required = 0.0
+    for linear, rbf, limits in zip(*by_kernel, shares, strict=True):
+        change = held_out_choices(rbf, limits).astype(float) - held_out_choices(linear, limits)
         # Under a budget the two differ a little in their shares, which is no merit of either.
-        price = bent.price if straight.price else 0.0
-        gain += bent.problem.mass @ (change * (bent.problem.signed - price))
-        bar += bent.sample.weight.sum() * bent.problem.contrasts.clear_gain(change)
-    return by_kernel[int(gain > bar)]
+        price = rbf.price if linear.price else 0.0
+        gain += rbf.problem.weight @ (change * (rbf.problem.advantage - price))
+        required += rbf.sample.weight.sum() * rbf.problem.contrasts.required_gain(change)
+    return by_kernel[1] if gain > required else by_kernel[0]

@@ -1,7 +1,7 @@
-"""One rule's weighted classification, which every method and extension shares.
+"""One rule's weighted classification, equation (7), which every method and extension solves.
 
-This is where the presets differ. A preset's contrasts also say how borrowing
-shifts them and how held-out decisions are scored.
+The presets differ only in their ``Contrasts``, which also say how borrowing shifts them and how
+held-out decisions are scored.
 """
 
 from collections.abc import Sequence
@@ -15,35 +15,37 @@ from itrmodels._arrays.settings import Settings
 from itrmodels._cate.effect import Effect
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import OutcomeModel
-from itrmodels._solver.rule_classes import Solved, Space
-from itrmodels._solver.solver import Rows
+from itrmodels._solver.rule_classes import RuleClass, SolvedRules
+from itrmodels._solver.solver import WeightedRows
 
 # Prior for the correlation between two studies' true contrasts: half on "alike", which is
-# why a user would borrow, and a lump at "unrelated".
+# why a user would borrow, and a quarter on "unrelated".
 _CORRELATION = np.array([1.0, 0.99, 0.96, 0.9, 0.7, 0.4, 0.0, -0.5, -0.95])
 _PRIOR = np.array([0.12, 0.1, 0.1, 0.1, 0.08, 0.05, 0.25, 0.08, 0.12])
-_MIN_POSTERIOR = 0.5  # a donor lends when a positive correlation is likelier than not
+_MIN_POSTERIOR = 0.5  # a donor is used when a positive correlation is likelier than not
 
 
 @dataclass(frozen=True)
-class Precision:
-    """How well a contrast's variation between patients is determined.
+class ContrastPrecision:
+    """How well the variation of a contrast between patients is determined.
 
-    ``reliability`` is its expected squared correlation with the truth,
-    ``dimensions`` the number of directions over which its error is spread, and
-    ``spread`` the SD that the true contrast is expected to have.
+    Attributes
+    ----------
+    reliability : the estimate's expected squared correlation with the true contrast
+    dimensions : the effective rank of its error covariance C, ``trace(C)^2 / trace(C^2)``
+    sd : the SD that the true contrast is expected to have over patients
     """
 
     reliability: float
     dimensions: float
-    spread: float
+    sd: float
 
     @classmethod
-    def of(cls, estimate: NDArray, error: NDArray, mass: NDArray) -> "Precision":
+    def of(cls, estimate: NDArray, error: NDArray, weight: NDArray) -> "ContrastPrecision":
         """Summarize a posterior with mean ``estimate`` and covariance ``error @ error.T``."""
-        estimate, error = estimate - mass @ estimate, error - mass @ error
-        covariance = (error.T * mass) @ error
-        signal, noise = mass @ estimate**2, np.trace(covariance)
+        estimate, error = estimate - weight @ estimate, error - weight @ error
+        covariance = (error.T * weight) @ error
+        signal, noise = weight @ estimate**2, np.trace(covariance)
         if noise == 0:
             return cls(1e-3, 1.0, 0.0)
         reliability = np.clip(signal / (signal + noise), 1e-3, 1 - 1e-6)
@@ -51,37 +53,40 @@ class Precision:
         return cls(float(reliability), float(dimensions), float(np.sqrt(signal + noise)))
 
     def at_size(self, ratio: float) -> float:
-        """The reliability that ``ratio`` times as many patients would give."""
+        """The reliability with ``ratio`` times as many patients, by the Spearman-Brown formula."""
         odds = ratio * self.reliability / (1 - self.reliability)
         return odds / (1 + odds)
 
 
 @dataclass(frozen=True)
-class Support:
-    """The change in the tuning target that donors earn, and the share of its own that stays."""
+class TargetShift:
+    """A donor's shift of the tuning target, and the weight that the rule's own estimate keeps."""
 
     shift: NDArray
     own_share: float
 
-    def __add__(self, other: "Support") -> "Support":
+    def __add__(self, second: "TargetShift") -> "TargetShift":
         """Pool two donors as independent evidence, which adds their precisions."""
-        share = 1 / (1 / self.own_share + 1 / other.own_share - 1)
-        return Support(share * (self.shift / self.own_share + other.shift / other.own_share), share)
+        share = 1 / (1 / self.own_share + 1 / second.own_share - 1)
+        shift = self.shift / self.own_share + second.shift / second.own_share
+        return TargetShift(share * shift, share)
 
 
 def blend_weights(
-    agreement: float, own: Precision, donor: float, overlap: float
+    agreement: float, precision: ContrastPrecision, reliability: float, error_correlation: float
 ) -> tuple[float, float] | None:
-    """Weights of the two standardized rules in the best guess at the true contrast.
+    """The weights of the rule and the donor, standardized, in the true contrast's posterior mean.
 
-    ``agreement`` is the observed correlation between the rules, ``donor`` the donor's
-    reliability, and ``overlap`` the correlation of their errors through shared
-    patients. None unless the true contrasts are likely to be positively correlated.
+    ``agreement`` is the observed correlation between the two rules, ``precision`` is the rule's and
+    ``reliability`` the donor's. ``error_correlation`` is that of their errors, through shared
+    patients. The result is None unless the true contrasts are likely to be positively correlated.
     """
-    mine, theirs = np.sqrt(own.reliability), np.sqrt(donor)
-    expected = _CORRELATION * mine * theirs + overlap * np.sqrt((1 - own.reliability) * (1 - donor))
+    # Each rule's correlation with its true contrast is the root of its reliability.
+    r_rule, r_donor = np.sqrt(precision.reliability), np.sqrt(reliability)
+    error_sds = np.sqrt((1 - precision.reliability) * (1 - reliability))
+    expected = _CORRELATION * r_rule * r_donor + error_correlation * error_sds
     unexplained = np.maximum(1 - expected**2, 1e-12)
-    log_likelihood = -(own.dimensions + 1) * (
+    log_likelihood = -(precision.dimensions + 1) * (
         0.5 * np.log(unexplained) + (1 - agreement * expected) / unexplained
     )
     posterior = _PRIOR * np.exp(log_likelihood - log_likelihood.max())
@@ -89,19 +94,19 @@ def blend_weights(
     if posterior[_CORRELATION > 0].sum() < _MIN_POSTERIOR:
         return None
     # Regression of the true contrast on the two rules, averaged over the correlation.
-    own_weight = posterior @ ((mine - expected * _CORRELATION * theirs) / unexplained)
-    donor_weight = posterior @ ((_CORRELATION * theirs - expected * mine) / unexplained)
-    if donor_weight <= 0 or own.spread == 0:
+    rule_weight = posterior @ ((r_rule - expected * _CORRELATION * r_donor) / unexplained)
+    donor_weight = posterior @ ((_CORRELATION * r_donor - expected * r_rule) / unexplained)
+    if donor_weight <= 0 or precision.sd == 0:
         return None
-    return own.spread * float(own_weight), own.spread * float(donor_weight)
+    return precision.sd * float(rule_weight), precision.sd * float(donor_weight)
 
 
 class Contrasts(Protocol):
-    """What the fusion and tuning steps need from a preset."""
+    """The patients' contrasts under one preset, with what fusion and tuning need from it."""
 
     @property
     def value(self) -> NDArray:
-        """The contrast, plus arm over minus arm, where positive is better."""
+        """Each patient's estimated advantage of the plus arm over the minus arm, net of cost."""
 
     @property
     def se(self) -> float:
@@ -109,10 +114,10 @@ class Contrasts(Protocol):
 
     @property
     def resolution(self) -> float:
-        """The standard error against which a term's part in the contrasts is judged."""
+        """The standard error against which terms are selected for a sparse RBF rule."""
 
     @property
-    def precision(self) -> Precision | None:
+    def precision(self) -> ContrastPrecision | None:
         """How well the contrasts are determined, if the preset knows."""
 
     @property
@@ -120,82 +125,98 @@ class Contrasts(Protocol):
         """The outcome model, if one was fitted that can score new patients."""
 
     @property
-    def emphasis(self) -> NDArray | None:
+    def term_weights(self) -> NDArray | None:
         """Each term's weight in an RBF kernel's distance, if they are to differ."""
 
-    def priced(self, price: float, settings: Settings) -> "Contrasts":
-        """As they would be if the plus arm cost this much more."""
+    def priced(self, extra_cost: float, settings: Settings) -> "Contrasts":
+        """The contrasts if the plus arm cost this much more."""
 
-    def total(self, signed: NDArray) -> NDArray:
-        """The weight of rows with these contrasts, over both labels."""
+    def total_weight(self, advantage: NDArray) -> NDArray:
+        """The classification weight of rows with these contrasts, summed over both labels."""
 
-    def sharpened(self, decisions: NDArray) -> "Contrasts | None":
-        """Other labels to try, if these decision values show that they may do better."""
+    def with_hard_labels(self, decisions: NDArray) -> "Contrasts | None":
+        """Contrasts with harder labels, if these decision values suggest trying them."""
 
     def shift(self, donor: NDArray) -> NDArray:
         """The change in ``value`` for each unit of kappa, given a donor's decision values."""
 
-    def support(
-        self, own: NDArray, donor: NDArray, reliability: float, overlap: float
-    ) -> Support | None:
-        """The change in the tuning target that a donor earns; None if it may not lend."""
+    def target_shift(
+        self, base: NDArray, donor: NDArray, reliability: float, error_correlation: float
+    ) -> TargetShift | None:
+        """A donor's shift of the tuning target, or None if the donor is not to be used.
 
-    def score(self, decisions: NDArray, target: NDArray, mass: NDArray) -> NDArray:
+        ``base`` and ``donor`` are the two rules' decision values, and ``reliability`` is the
+        donor's.
+        """
+
+    def score(self, decisions: NDArray, target: NDArray, weight: NDArray) -> NDArray:
         """The tuning score of each column of held-out decisions; larger is better."""
 
-    def tie(self, scores: NDArray, parameter: str, sparse: bool) -> float:
-        """The gap below the best of ``scores`` that counts as a tie."""
+    def tie_tolerance(self, scores: NDArray, parameter: str, sparse: bool) -> float:
+        """How far below the best of ``scores`` a score still counts as tied with it."""
 
-    def clear_gain(self, change: NDArray) -> float:
-        """The gain in value that must be shown for moving these patients up (1) or down (-1)."""
+    def required_gain(self, change: NDArray) -> float:
+        """The gain in value that justifies moving patients to the plus (1) or minus (-1) arm."""
 
     def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> Effect | None:
-        """Each patient's effect, with the ``shift`` that donors earned, if the preset knows."""
+        """The effect estimates, with the donors' ``shift``, if the preset has any."""
 
 
 @dataclass(frozen=True)
-class Loan:
-    """What one donor offers a rule.
+class FusionTerm:
+    """One donor's fusion terms.
 
-    ``shift`` moves the rule's own contrasts (kappa). ``features``, ``mass`` and
-    ``decisions`` describe the donor's patients (kappa_cross). ``shift`` and
-    ``decisions`` have a column for each tuning fold and a last one for the full
-    data, or a single column where the donor shares no patients with the rule.
+    ``shift`` is the change in the rule's contrasts for each unit of kappa. ``features``, ``weight``
+    and ``decisions`` are the donor's patients and its rule's values for them, which kappa_cross
+    multiplies. ``shift`` and ``decisions`` have a column for each tuning fold and a last one for
+    the full data, or a single column if the donor shares no patients with the rule.
     """
 
     shift: NDArray
     features: NDArray = field(default_factory=lambda: np.empty((0, 0)))
-    mass: NDArray = field(default_factory=lambda: np.empty(0))
+    weight: NDArray = field(default_factory=lambda: np.empty(0))
     decisions: NDArray = field(default_factory=lambda: np.empty((0, 1)))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A rule's rows. A setting is a vector: lam, each loan's kappa, each loan's kappa_cross."""
+    """One rule's weighted classification of its patients, with any donors' fusion terms.
+
+    ``advantage`` is each patient's contrast, less any budget's price, ``weight`` the case weight
+    and ``folds`` the tuning fold. A vector of tuning parameters, ``params``, holds lam, then each
+    donor's kappa, and then each donor's kappa_cross.
+    """
 
     features: NDArray
-    mass: NDArray
-    signed: NDArray
+    weight: NDArray
+    advantage: NDArray
     folds: NDArray
     contrasts: Contrasts
-    space: Space
-    loans: Sequence[Loan] = ()
+    rule_class: RuleClass
+    fusion_terms: Sequence[FusionTerm] = ()
 
-    def solve(self, settings: NDArray, held_out: NDArray, tolerance: float) -> Solved:
-        """Solve each row of ``settings`` without its ``held_out`` fold (-1 for none)."""
+    def solve(self, params: NDArray, held_out: NDArray, tolerance: float) -> SolvedRules:
+        """Minimize equation (7) for each row of ``params``, without its ``held_out`` fold.
+
+        A fold of -1 leaves no patient out. Kappa shifts the contrasts (Algorithm 1, step (v)), and
+        kappa_cross adds the rows ``phi(f(x) f_donor(x))`` of the donor's patients (Algorithm 2).
+        """
 
         def by_fold(columns: NDArray) -> NDArray:
             return columns if columns.shape[1] == 1 else columns[:, held_out]
 
-        kappas, crosses = settings[:, 1:].T.reshape(2, len(self.loans), len(settings))
-        signed, borrowed = self.signed[:, None], []
-        for loan, kappa, cross in zip(self.loans, kappas, crosses, strict=True):
+        kappas, kappa_crosses = params[:, 1:].T.reshape(2, len(self.fusion_terms), len(params))
+        advantage = self.advantage[:, None]
+        donor_rows = []
+        for term, kappa, kappa_cross in zip(self.fusion_terms, kappas, kappa_crosses, strict=True):
             if kappa.any():
-                signed = signed + by_fold(loan.shift) * kappa
-            if cross.any():
-                weight = np.outer(loan.mass, cross)
-                borrowed.append(Rows(loan.features, weight, weight, by_fold(loan.decisions)))
-        mass = self.mass[:, None] * (self.folds[:, None] != held_out)
-        mass /= mass.sum(axis=0)
-        own = Rows(self.features, mass * self.contrasts.total(signed), mass * signed)
-        return self.space.solve([own, *borrowed], settings[:, 0], tolerance)
+                advantage = advantage + by_fold(term.shift) * kappa
+            if kappa_cross.any():
+                total = np.outer(term.weight, kappa_cross)
+                decisions = by_fold(term.decisions)
+                donor_rows.append(WeightedRows(term.features, total, total, decisions))
+        weight = self.weight[:, None] * (self.folds[:, None] != held_out)
+        weight /= weight.sum(axis=0)
+        total = weight * self.contrasts.total_weight(advantage)
+        rule_rows = WeightedRows(self.features, total, signed=weight * advantage)
+        return self.rule_class.solve([rule_rows, *donor_rows], params[:, 0], tolerance)

@@ -1,4 +1,4 @@
-"""A rule from its contrasts alone, before any donor's rule pulls on it."""
+"""SepL (Algorithm 1, steps (i) to (iii)): a rule from its contrasts, without any fusion term."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,32 +12,38 @@ from itrmodels._arrays.sample import TwoArmSample
 from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._cate.effect import Effect
-from itrmodels._cate.model import Part
+from itrmodels._cate.model import RuleEffectModel
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import OutcomeModel
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.problem import Contrasts, Problem
-from itrmodels._policy.tuning import Curve, Search, default_grid
+from itrmodels._policy.tuning import TuningCurve, TuningSearch, default_grid
 from itrmodels._solver.kernels import Decision, FeatureMap, learn_scales
-from itrmodels._solver.rule_classes import Smooth, Space, Trees
-from itrmodels._solver.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Geometry
-from itrmodels._solver.tree_search import Shape
+from itrmodels._solver.rule_classes import KernelRules, RuleClass, TreeRules
+from itrmodels._solver.solver import FINAL_TOLERANCE, TUNING_TOLERANCE, Preconditioner
+from itrmodels._solver.tree_search import AllowedTrees
 
 
 @dataclass(frozen=True)
 class LearnedRule:
-    """A fitted rule and its tuning. The kappas are keyed by donor.
+    """A fitted rule and its tuning.
 
-    ``joined`` are the donors whose patients are in the model that its contrasts came from.
-    ``scarce`` is the side, 1 or -1, on which a budget binds. It ``is_reweighted`` if fairness
-    changed it.
+    Attributes
+    ----------
+    kappa, kappa_cross : the weights of the fusion terms, by donor
+    curves : the cross-validated scores of each parameter that was tuned
+    reliability : the contrasts' expected squared correlation with the true ones, if it is known
+    outcome : the outcome model, if it can score new patients
+    joined : the donors whose patients are in the effect model that gave its contrasts
+    scarce : 1 or -1 if a budget binds for the plus or the minus arm, and otherwise 0
+    is_reweighted : whether the fairness constraint changed the rule
     """
 
     decision: Decision
     lam: float
     kappa: dict[int, float]
     kappa_cross: dict[int, float]
-    curves: tuple[Curve, ...]
+    curves: tuple[TuningCurve, ...]
     converged: bool
     reliability: float | None
     outcome: OutcomeModel | None
@@ -48,140 +54,142 @@ class LearnedRule:
 
     @property
     def pulled(self) -> list[int]:
-        """The donors toward whose rules it leans."""
+        """The donors whose fusion terms have a weight above 0."""
         return [d for d in self.kappa if self.kappa[d] or self.kappa_cross[d]]
 
     @property
     def lenders(self) -> list[int]:
-        """The donors from which it took anything."""
-        return [d for d in self.kappa if d in self.joined or self.kappa[d] or self.kappa_cross[d]]
+        """The donors from which it borrows, through a fusion term or the joint effect model."""
+        return [d for d in self.kappa if d in self.joined or d in self.pulled]
 
 
 @dataclass(frozen=True)
-class Working:
-    """A rule, with the problem and the setting that gave it, for the steps that follow.
+class RuleFit:
+    """A rule, with the problem and the tuning parameters that gave it, so that it can be refitted.
 
-    ``price`` is what a budget adds to the plus arm's.
+    ``params`` is as in ``Problem``, ``cv`` is the number of tuning folds, and ``price`` is what a
+    budget adds to the plus arm's cost.
     """
 
     rule: LearnedRule
     sample: TwoArmSample
     problem: Problem
-    setting: NDArray
+    params: NDArray
     cv: int
     price: float = 0.0
 
     @cached_property
     def fold_decisions(self) -> list[Decision]:
         """The rule refitted without each tuning fold."""
-        settings = np.tile(self.setting, (self.cv, 1))
-        problem = replace(self.problem, signed=self.problem.signed - self.price)
-        solved = problem.solve(settings, np.arange(self.cv), TUNING_TOLERANCE)
+        params_by_fold = np.tile(self.params, (self.cv, 1))
+        problem = replace(self.problem, advantage=self.problem.advantage - self.price)
+        solved = problem.solve(params_by_fold, np.arange(self.cv), TUNING_TOLERANCE)
         return [solved.decision(fold) for fold in range(self.cv)]
 
 
-def final_decision(problem: Problem, setting: NDArray) -> tuple[Decision, bool]:
-    """One setting solved on all rows, and whether the solver converged."""
-    solved = problem.solve(setting[None], np.array([-1]), FINAL_TOLERANCE)
+def final_decision(problem: Problem, params: NDArray) -> tuple[Decision, bool]:
+    """Solve on all the rows, and return the decision function and whether the solver converged."""
+    solved = problem.solve(params[None], np.array([-1]), FINAL_TOLERANCE)
     return solved.decision(0), solved.converged
 
 
-def fit_separate(
+def fit_sepl(
     trials: Trials,
     index: int,
     settings: Settings,
     imputer: CovariateImputer | None,
-    parts: Sequence[Part],
-) -> Working:
-    """Steps (i) to (iii) of Algorithm 1. Unless ``parts`` borrow, this is the SepL rule."""
+    effect_models: Sequence[RuleEffectModel],
+) -> RuleFit:
+    """Algorithm 1, steps (i) to (iii): compute the contrasts, tune lambda and solve.
+
+    This is the SepL rule, unless the ``effect_models`` were fitted jointly with donors.
+    """
     pair = trials.pairs[index]
     sample = TwoArmSample.from_pair(trials, pair)
-    contrasts = PRESETS[settings.preset].contrasts(
-        sample, settings, settings.cost_difference(pair), parts
-    )
-    space, features = _space(sample, contrasts, settings, imputer)
+    preset = PRESETS[settings.preset]
+    contrasts = preset.contrasts(sample, settings, settings.cost_difference(pair), effect_models)
+    rule_class, features = _rule_class(sample, contrasts, settings, imputer)
     # Folds belong to the study, so a patient who serves two rules is held out from both.
-    folds = np.concatenate(
-        [
-            assign_folds(study.arm, settings.cv, np.random.default_rng(settings.seed), study.group)
-            for study in (trials.studies[k] for k in pair.studies)
-        ]
-    )[pair.members(trials.population(index))]
-    problem = Problem(features, sample.weight, contrasts.value, folds, contrasts, space)
-    donors = parts[-1].donors if parts else ()
+    folds_by_study = [
+        assign_folds(study.arm, settings.cv, np.random.default_rng(settings.seed), study.group)
+        for study in (trials.studies[k] for k in pair.studies)
+    ]
+    folds = np.concatenate(folds_by_study)[pair.members(trials.population(index))]
+    problem = Problem(features, sample.weight, contrasts.value, folds, contrasts, rule_class)
+    donors = effect_models[-1].donors if effect_models else ()
 
-    def tuned(problem: Problem, grid: Grid) -> Working:
-        search = Search(settings, np.zeros(1))
-        search.tune(problem, contrasts.value, 0, grid, "lam")
-        decision, converged = final_decision(problem, search.setting)
+    def tuned(problem: Problem, grid: Grid) -> RuleFit:
+        search = TuningSearch(settings, np.zeros(1))
+        search.tune(problem, contrasts.value, "lam", grid, position=0)
+        decision, converged = final_decision(problem, search.params)
+        converged &= search.converged and all(model.converged for model in effect_models)
         rule = LearnedRule(
             decision=decision,
-            lam=float(search.setting[0]),
+            lam=float(search.params[0]),
             kappa={},
             kappa_cross={},
             curves=tuple(search.curves),
-            converged=search.converged and converged and all(part.converged for part in parts),
+            converged=converged,
             reliability=contrasts.precision.reliability if contrasts.precision else None,
             outcome=contrasts.outcome,
             effect=contrasts.effect(0.0, imputer),
             joined=donors,
         )
-        return Working(rule, sample, problem, search.setting, settings.cv)
+        return RuleFit(rule, sample, problem, search.params, settings.cv)
 
-    grid, given = default_grid("lam", problem, settings), settings.lam.get(index)
-    if isinstance(space, Trees) or not PRESETS[settings.preset].reads_effects:
-        return tuned(problem, given or grid)
+    grid = default_grid("lam", problem, settings)
+    user_grid = settings.lam.get(index)
+    if isinstance(rule_class, TreeRules) or not preset.reads_effects:
+        return tuned(problem, user_grid or grid)
     # The labels are chosen on the default grid, so that passing a fit's lam back repeats its rule.
     best = tuned(problem, grid)
-    if sharpened := contrasts.sharpened(best.rule.decision(sample.patients.x)):
-        sharper = replace(best, problem=replace(problem, contrasts=sharpened))
-        if _held_out_value(sharper) > _held_out_value(best):
-            decision, converged = final_decision(sharper.problem, best.setting)
-            rule = replace(
-                best.rule, decision=decision, converged=best.rule.converged and converged
-            )
-            best = replace(sharper, rule=rule)
-    return tuned(best.problem, given) if given else best
+    if hard_labels := contrasts.with_hard_labels(best.rule.decision(sample.patients.x)):
+        harder = replace(best, problem=replace(problem, contrasts=hard_labels))
+        if _held_out_value(harder) > _held_out_value(best):
+            decision, converged = final_decision(harder.problem, best.params)
+            converged &= best.rule.converged
+            rule = replace(best.rule, decision=decision, converged=converged)
+            best = replace(harder, rule=rule)
+    return tuned(best.problem, user_grid) if user_grid else best
 
 
-def _held_out_value(working: Working) -> float:
-    """The sum of the contrasts of the patients whom the rule of the other folds treats."""
-    problem, x, value = working.problem, working.sample.patients.x, 0.0
-    for fold, decision in enumerate(working.fold_decisions):
+def _held_out_value(fitted: RuleFit) -> float:
+    """The cross-validated value: the weighted sum of the contrasts of those given the plus arm."""
+    problem, x = fitted.problem, fitted.sample.patients.x
+    value = 0.0
+    for fold, decision in enumerate(fitted.fold_decisions):
         rows = problem.folds == fold
-        value += (problem.mass * problem.signed)[rows] @ (decision(x[rows]) >= 0)
+        value += (problem.weight * problem.advantage)[rows] @ (decision(x[rows]) >= 0)
     return value
 
 
-def _space(
+def _rule_class(
     sample: TwoArmSample, contrasts: Contrasts, settings: Settings, imputer: CovariateImputer | None
-) -> tuple[Space, NDArray]:
-    """The plan's class of rules, and the patients' features in it."""
+) -> tuple[RuleClass, NDArray]:
+    """Build the class of rules that ``settings.kernel`` names, and the patients' features in it."""
     x = sample.patients.x
     if settings.kernel == "tree":
         advantage = (sample.weight * contrasts.value)[:, None]
-        return Trees(
-            Shape.of(x, advantage, settings.categories, settings.max_depth, settings.min_leaf),
-            imputer,
-        ), x
+        return TreeRules(AllowedTrees.of(x, advantage, settings), imputer), x
     feature_map = FeatureMap.linear(x, sample.weight, settings.standardize)
     lasso = settings.l1_ratio
     if settings.kernel == "rbf":
-        emphasis, lasso = contrasts.emphasis, 0.0
+        lasso = 0.0  # an RBF rule selects terms through their weights in the kernel
+        term_weights = contrasts.term_weights
         if settings.l1_ratio:
-            emphasis = _selected(sample, contrasts, settings.l1_ratio, feature_map)
-        feature_map = feature_map.curved(x, settings.sigma, PRESETS[settings.preset].rank, emphasis)
+            term_weights = _sparse_term_weights(sample, contrasts, settings.l1_ratio, feature_map)
+        approximation = PRESETS[settings.preset].rank
+        feature_map = feature_map.rbf(x, settings.sigma, approximation, term_weights)
     features = feature_map(x)
-    geometry = Geometry.of(features, rotate=lasso == 0)
-    return Smooth(replace(feature_map, imputer=imputer), geometry, lasso), features
+    preconditioner = Preconditioner.of(features, rotate=lasso == 0)
+    return KernelRules(replace(feature_map, imputer=imputer), preconditioner, lasso), features
 
 
-def _selected(
-    sample: TwoArmSample, contrasts: Contrasts, share: float, scaling: FeatureMap
+def _sparse_term_weights(
+    sample: TwoArmSample, contrasts: Contrasts, l1_ratio: float, scaling: FeatureMap
 ) -> NDArray:
-    """Each term's weight in the kernel's distance, of which the largest is 1 and some are 0."""
-    scales = learn_scales(
-        sample.patients.x, contrasts.value, sample.weight, contrasts.resolution, share
-    )
+    """Select the terms of an RBF rule. Their weights in the kernel's distance are from 0 to 1."""
+    x = sample.patients.x
+    scales = learn_scales(x, contrasts.value, sample.weight, contrasts.resolution, l1_ratio)
     scales /= np.where(scales > 0, scaling.inverse_scale, 1)
     return scales / (scales.max(initial=0) or 1.0)

@@ -1,6 +1,10 @@
-"""The search for the best tree among two arms or more, and for one that keeps to a budget."""
+"""The search for the best tree among two or more arms, and for the best one within a budget.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+A tree's objective is the sum over patients of the advantage of the arm that it gives them, less a
+penalty for each split.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -8,261 +12,279 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Category
+from itrmodels._arrays.settings import Category, Settings
 from itrmodels._arrays.study import varies
 from itrmodels._regression.thresholds import CutPoints
-from itrmodels._solver.trees import Axis, Tree, grafted, places, reaching
+from itrmodels._solver.trees import SplitAxis, Tree, grafted, places, reaching
 
-# The search holds a sum for every pair of steps, so their number is bounded.
-_MAX_CUTS, _MAX_STEPS, _MAX_COLUMNS = 64, 800, 80
+# The search holds a sum for every pair of cuts, so their number is bounded.
+_MAX_CUTS, _MAX_TOTAL_CUTS, _MAX_COLUMNS = 64, 800, 80
 _MAX_PAIRS = 10  # of arms, each of which orders a category's labels
 _ROUNDING = 1e-10
+_MAX_CHANGES = 30  # in the local search under a budget
+_DIGITS = 9  # objectives that agree to this many digits are tied
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The trees that are allowed: ``cuts`` of numeric terms, and ``count`` for each category."""
+class AllowedTrees:
+    """The trees to search among.
+
+    They split numeric terms at ``cuts``, and each of the ``categories`` at up to ``n_cuts`` places.
+    They have at most ``depth`` levels, and at least ``min_leaf`` patients in each leaf.
+    """
 
     cuts: CutPoints
     categories: tuple[Category, ...]
-    count: int
+    n_cuts: int
     depth: int
     min_leaf: int
 
     @classmethod
-    def of(
-        cls, x: NDArray, advantage: NDArray, categories: Sequence[Category], depth: int, least: int
-    ) -> "Shape":
-        """Every varying term or, of very many, those that split ``advantage`` best alone."""
-        is_numeric, centred = varies(x), advantage - advantage.mean(axis=0)
-        categories = [own for own in categories if is_numeric[list(own.columns)].any()]
-        is_numeric[[column for own in categories for column in own.columns]] = False
-        axes = [*map(Axis, np.flatnonzero(is_numeric).tolist())]
-        axes += [next(_orders(own, own(x), centred)) for own in categories]
+    def of(cls, x: NDArray, advantage: NDArray, settings: Settings) -> "AllowedTrees":
+        """Allow every term that varies or, of very many, those with the best single splits."""
+        is_numeric = varies(x)
+        centered = advantage - advantage.mean(axis=0)
+        categories = [c for c in settings.categories if is_numeric[list(c.columns)].any()]
+        is_numeric[[column for category in categories for column in category.columns]] = False
+        axes = [*map(SplitAxis, np.flatnonzero(is_numeric).tolist())]
+        axes += [next(_label_orders(category, category(x), centered)) for category in categories]
         if len(axes) > _MAX_COLUMNS:
             orders = (np.argsort(axis(x), kind="stable") for axis in axes)
-            reach = [np.abs(centred[order].cumsum(axis=0)).max() for order in orders]
-            axes = [axes[k] for k in np.sort(np.argsort(reach, kind="stable")[-_MAX_COLUMNS:])]
+            best_gain = [np.abs(centered[order].cumsum(axis=0)).max() for order in orders]
+            axes = [axes[k] for k in np.sort(np.argsort(best_gain, kind="stable")[-_MAX_COLUMNS:])]
         columns = np.array([axis.column for axis in axes if axis.category is None], dtype=int)
-        kept = tuple(axis.category for axis in axes if axis.category is not None)
-        each = 1 + min(advantage.shape[1] * (advantage.shape[1] + 1) // 2, _MAX_PAIRS)
-        width = len(columns) + sum(1 if own.is_ordered else each for own in kept)
-        count = max(min(_MAX_CUTS, _MAX_STEPS // max(width, 1)), 1)
-        return cls(CutPoints.from_quantiles(x, columns, count), kept, count, depth, least)
+        chosen = tuple(axis.category for axis in axes if axis.category is not None)
+        n_orders = 1 + min(advantage.shape[1] * (advantage.shape[1] + 1) // 2, _MAX_PAIRS)
+        n_axes = len(columns) + sum(1 if category.is_ordered else n_orders for category in chosen)
+        n_cuts = max(min(_MAX_CUTS, _MAX_TOTAL_CUTS // max(n_axes, 1)), 1)
+        cuts = CutPoints.from_quantiles(x, columns, n_cuts)
+        return cls(cuts, chosen, n_cuts, settings.max_depth, settings.min_leaf)
 
 
-def _orders(category: Category, label: NDArray, advantage: NDArray) -> Iterator[Axis]:
-    """The labels by their mean advantage of one arm over another, for each two arms.
+def _label_orders(category: Category, label: NDArray, advantage: NDArray) -> Iterator[SplitAxis]:
+    """Order a category's labels by their mean advantage, once for each pair of arms.
 
-    The best set for a last split is a cut of one of these. A label without rows is as the mean.
+    The best set of labels for a last split is a cut of one of these orders. A label without rows
+    gets the overall mean. The pair with the largest differences comes first.
     """
     gains = np.column_stack([np.zeros(len(label)), advantage])
     count = np.bincount(label, minlength=len(category))[:, None]
-    sums = np.column_stack([np.bincount(label, own, len(category)) for own in gains.T])
+    sums = np.column_stack([np.bincount(label, gain, len(category)) for gain in gains.T])
     means = np.where(count > 0, sums / np.maximum(count, 1), gains.mean(axis=0))
-    gaps = sorted((a - b for a, b in combinations(means.T, 2)), key=lambda gap: -np.abs(gap).sum())
-    return (Axis.along(category, gap) for gap in gaps[: 1 if category.is_ordered else _MAX_PAIRS])
+    differences = [a - b for a, b in combinations(means.T, 2)]
+    differences.sort(key=lambda difference: -np.abs(difference).sum())
+    n_orders = 1 if category.is_ordered else _MAX_PAIRS
+    return (SplitAxis.along(category, difference) for difference in differences[:n_orders])
 
 
-def _best(sums: Iterator[NDArray]) -> NDArray:
-    """What the best arm gains over the first, from what each of the others does."""
+def _best_gain(sums: Iterator[NDArray]) -> NDArray:
+    """The best arm's gain over the first arm, ``max(0, sums...)``, computed in place."""
     best = reduce(lambda a, b: np.maximum(a, b, out=a), sums)
     return np.maximum(best, 0, out=best)
 
 
 @dataclass(frozen=True)
-class Growth:
-    """The search on some rows, of which the first ``patients`` count toward the size of a leaf.
+class TreeSearch:
+    """The search for the tree with the largest objective.
 
-    ``advantage`` has a column for each arm after the first, of what a row gains by it over that
-    one. A split has a ``price``, and ``value`` gives that of a leaf from the numbers of its rows.
+    Attributes
+    ----------
+    n_patients : only the first this many rows count toward the size of a leaf
+    advantage : as (row, arm after the first), the weighted gain from that arm over the first
+    penalty : the cost of a split
+    value : gives a leaf's decision value, from the indices of its rows
     """
 
-    shape: Shape
+    allowed: AllowedTrees
     x: NDArray
-    patients: int
+    n_patients: int
     advantage: NDArray
-    price: float
+    penalty: float
     value: Callable[[NDArray], float]
 
     def tree(self) -> Tree:
-        """The one whose rows gain most, less the price of its splits.
+        """Find the best tree.
 
-        On numeric terms that is exact to depth 2. In a deeper tree, each split is the first of
-        the best two levels.
+        On numeric terms, the search is exhaustive to depth 2. In a deeper tree, each split is the
+        first split of the best subtree of depth 2.
         """
-        return self._grow(np.arange(len(self.x)), self.shape.depth)
+        return self._grow(np.arange(len(self.x)), self.allowed.depth)
 
     def _grow(self, rows: NDArray, depth: int) -> Tree:
+        """Choose the split of these rows, looking one level ahead, and recurse on its two sides."""
         leaf = Tree(self.value(rows))
-        if not depth or not len(rows) or not (self.shape.categories or self.shape.cuts.table.size):
+        has_axes = self.allowed.categories or self.allowed.cuts.table.size
+        if not (depth and len(rows) and has_axes):
             return leaf
         x, advantage = self.x[rows], self.advantage[rows]
         axes, cuts, bins = self._grid(x, advantage, depth)
         rounding = _ROUNDING * np.abs(advantage).sum()
-        price, counts = max(self.price, rounding), 1.0 * (rows < self.patients)
-        sides = _best(cuts.sums_by_side(bins, own) for own in advantage.T)
-        if self.shape.min_leaf > 1:
-            sides[cuts.sums_by_side(bins, counts) < self.shape.min_leaf] = -np.inf
+        penalty = max(self.penalty, rounding)
+        is_patient = (rows < self.n_patients).astype(float)
+        sides = _best_gain(cuts.sums_by_side(bins, part) for part in advantage.T)
+        if self.allowed.min_leaf > 1:
+            sides[cuts.sums_by_side(bins, is_patient) < self.allowed.min_leaf] = -np.inf
         if depth > 1:
-            corners = _best(cuts.sums_by_quadrant(bins, own) for own in advantage.T)
-            if self.shape.min_leaf > 1:
-                corners[cuts.sums_by_quadrant(bins, counts) < self.shape.min_leaf] = -np.inf
-            sides = np.maximum(sides, corners.sum(axis=1).max(axis=2) - price)
-        worth = sides.sum(axis=0) - price
-        if worth.max() <= max(advantage.sum(axis=0).max(), 0):
+            quadrants = _best_gain(cuts.sums_by_quadrant(bins, part) for part in advantage.T)
+            if self.allowed.min_leaf > 1:
+                quadrants[cuts.sums_by_quadrant(bins, is_patient) < self.allowed.min_leaf] = -np.inf
+            sides = np.maximum(sides, quadrants.sum(axis=1).max(axis=2) - penalty)
+        objective = sides.sum(axis=0) - penalty
+        if objective.max() <= max(advantage.sum(axis=0).max(), 0):
             return leaf
-        number, cut = cuts.column_and_cut(int((worth >= worth.max() - rounding / 2).argmax()))
+        is_best = objective >= objective.max() - rounding / 2
+        number, cut = cuts.column_and_cut(int(is_best.argmax()))
         passed = axes[number](x) > cut
-        below, above = (self._grow(rows[own], depth - 1) for own in (~passed, passed))
+        below, above = (self._grow(rows[part], depth - 1) for part in (~passed, passed))
         return axes[number].split(float(cut), leaf.value, below, above)
 
     def _grid(
         self, x: NDArray, advantage: NDArray, depth: int
-    ) -> tuple[list[Axis], CutPoints, NDArray]:
-        """These rows' axes, the cuts of those by number, and the rows' bins."""
-        numeric, ranked = self.shape.cuts, list[Axis]()
-        for category in self.shape.categories:
+    ) -> tuple[list[SplitAxis], CutPoints, NDArray]:
+        """The axes on which these rows may be split, the cuts of each axis, and the rows' bins."""
+        numeric = self.allowed.cuts
+        ranked: list[SplitAxis] = []
+        for category in self.allowed.categories:
             label = category(x)
-            ranked += _orders(category, label, advantage)
+            ranked += _label_orders(category, label, advantage)
             if depth > 1 and not category.is_ordered and numeric.table.size:
-                ranked.append(
-                    Axis.along(category, _patterns(category, label, numeric, x, advantage))
-                )
-        axes = [*map(Axis, numeric.columns.tolist()), *ranked]
+                scores = _interaction_scores(category, label, numeric, x, advantage)
+                ranked.append(SplitAxis.along(category, scores))
+        axes = [*map(SplitAxis, numeric.columns.tolist()), *ranked]
         values = np.column_stack([axis(x) for axis in axes])
-        added = CutPoints.from_quantiles(
-            values, np.arange(len(numeric.columns), len(axes)), self.shape.count
-        )
-        width = max(numeric.table.shape[1], added.table.shape[1])
-        tables = (
-            np.pad(own.table, ((0, 0), (0, width - own.table.shape[1])), constant_values=np.inf)
-            for own in (numeric, added)
-        )
-        cuts = CutPoints(np.arange(len(axes)), np.vstack(list(tables)))
+        columns = np.arange(len(numeric.columns), len(axes))
+        tables = numeric.table, CutPoints.from_quantiles(values, columns, self.allowed.n_cuts).table
+        # Axes with fewer cuts are padded with cuts that nobody passes.
+        width = max(table.shape[1] for table in tables)
+        padded = [np.hstack([t, np.full((len(t), width - t.shape[1]), np.inf)]) for t in tables]
+        cuts = CutPoints(np.arange(len(axes)), np.vstack(padded))
         return axes, cuts, cuts.bins(values)
 
 
-def _patterns(
+def _interaction_scores(
     category: Category, label: NDArray, cuts: CutPoints, x: NDArray, advantage: NDArray
 ) -> NDArray:
-    """The labels' scores on the main way in which they differ in how the advantage varies.
+    """Score the labels by how the advantage varies with the numeric terms within each.
 
-    Sets that only matter together with a further question have the same mean advantage.
+    A label's profile is its sums of the advantage on both sides of every cut, and its score is on
+    the profiles' first principal component. This finds sets of labels that matter only together
+    with a further split, and so have the same mean advantage.
     """
-    bins, profiles = (
-        cuts.bins(x),
-        np.zeros((len(category), 2 * cuts.table.size * advantage.shape[1])),
-    )
-    for own in np.unique(label):
-        rows = label == own
+    bins = cuts.bins(x)
+    profiles = np.zeros((len(category), 2 * cuts.table.size * advantage.shape[1]))
+    for code in np.unique(label):
+        rows = label == code
         sums = [cuts.sums_by_side(bins[rows], values[rows]) for values in advantage.T]
-        profiles[own] = np.ravel(sums) / rows.sum()
+        profiles[code] = np.ravel(sums) / rows.sum()
     share = np.bincount(label, minlength=len(category)) / len(label)
-    centred = (profiles - share @ profiles) * (share > 0)[:, None]
-    return centred @ np.linalg.svd(np.sqrt(share)[:, None] * centred, False)[2][0]
-
-
-_MAX_CHANGES, _DIGITS = 30, 9
+    centered = (profiles - share @ profiles) * (share > 0)[:, None]
+    return centered @ np.linalg.svd(np.sqrt(share)[:, None] * centered, False)[2][0]
 
 
 @dataclass(frozen=True)
-class Trimmer:
-    """Trees of one ``shape`` on these patients, whose ``mass`` adds up to 1.
+class BudgetTreeSearch:
+    """A local search for the best tree that keeps to a budget.
 
-    ``gains`` is (patient, arm), of what each adds to a tree's worth, and ``limits`` are the arms'
-    largest shares. A split has a ``price``.
+    Attributes
+    ----------
+    weight : the patients' weights, which sum to 1
+    gains : as (patient, arm), what giving that arm adds to the objective
+    limits : the largest share of the patients who may get each arm
+    penalty : the cost of a split
     """
 
-    shape: Shape
+    allowed: AllowedTrees
     x: NDArray
-    mass: NDArray
+    weight: NDArray
     gains: NDArray
     limits: NDArray
-    price: float
+    penalty: float
 
     def shares(self, tree: Tree) -> NDArray:
-        """Each arm's."""
-        return np.bincount(self._given(tree, self.x), self.mass, len(self.limits))
+        """The weighted share of the patients to whom the tree gives each arm."""
+        return np.bincount(self._assigned(tree, self.x), self.weight, len(self.limits))
 
     def best(self, trees: Iterable[Tree]) -> Tree:
-        """Of those that pass the limits by least, the one that is worth most."""
-        return max(trees, key=self._merit)
+        """Of the trees that exceed the limits by least, return the one with the best objective."""
+        return max(trees, key=self._ranking)
 
-    def trimmed(self, tree: Tree) -> Tree:
-        """The tree after the best change, again and again, while that makes it better."""
+    def improved(self, tree: Tree) -> Tree:
+        """Make the best change to a single node, repeatedly, until none improves the tree."""
         for _ in range(_MAX_CHANGES):
             if (changed := self.best([tree, *self._changes(tree)])) is tree:
                 break
             tree = changed
         return tree
 
-    def _merit(self, tree: Tree) -> tuple[float, float]:
-        given = self._given(tree, self.x)
-        worth = self.gains[np.arange(len(given)), given].sum() - self.price * len(tree.leaves)
-        shares = np.bincount(given, self.mass, len(self.limits))
-        return -float(self._excess(shares)), round(worth / (np.abs(self.gains).sum() or 1), _DIGITS)
+    def _ranking(self, tree: Tree) -> tuple[float, float]:
+        """The key by which trees are compared: a small excess first, and then a large objective."""
+        arm = self._assigned(tree, self.x)
+        objective = self.gains[np.arange(len(arm)), arm].sum() - self.penalty * len(tree.leaves)
+        shares = np.bincount(arm, self.weight, len(self.limits))
+        objective /= np.abs(self.gains).sum() or 1
+        return -float(self._excess(shares)), round(objective, _DIGITS)
 
     def _excess(self, shares: NDArray) -> NDArray:
-        """A length, so that an excess which cannot yet be removed is spread over the arms."""
+        """The Euclidean norm of the shares over their limits, which favors an even excess."""
         return np.linalg.norm(np.maximum(shares - self.limits, 0), axis=-1).round(_DIGITS + 2)
 
-    def _given(self, tree: Tree, x: NDArray) -> NDArray:
+    def _assigned(self, tree: Tree, x: NDArray) -> NDArray:
+        """The position of the arm that the tree gives to each row."""
         return places(tree(x), len(self.limits))
 
     def _changes(self, tree: Tree) -> Iterator[Tree]:
-        """Each node's best: a split has its cut moved, and a leaf is split if the depth allows."""
+        """Yield each node's best changes: a split's cut is moved, or a leaf is split."""
         shares = self.shares(tree)
         for path, node in tree.nodes():
-            options: list[tuple[Axis, Tree, Tree]] = []
+            options: list[tuple[SplitAxis, Tree, Tree]] = []
             if node.below and node.above:
-                options = [(Axis(node.column, node.category), node.below, node.above)]
-            elif len(path) < self.shape.depth:
+                options = [(SplitAxis(node.column, node.category), node.below, node.above)]
+            elif len(path) < self.allowed.depth:
                 arm = places(node.value, len(shares))
-                axes = [*map(Axis, self.shape.cuts.columns.tolist())]
-                axes += [Axis(category=category) for category in self.shape.categories]
-                others = [
-                    Tree.giving(k)
-                    for k in np.flatnonzero(shares < self.limits).tolist()
-                    if k != arm
-                ]
-                sides = [both for other in others for both in ((node, other), (other, node))]
-                options = [(axis, *both) for axis in axes for both in sides]
+                axes = [*map(SplitAxis, self.allowed.cuts.columns.tolist())]
+                axes += [SplitAxis(category=category) for category in self.allowed.categories]
+                under_limit = np.flatnonzero(shares < self.limits).tolist()
+                leaves = [Tree.leaf_for_arm(k) for k in under_limit if k != arm]
+                sides = [pair for leaf in leaves for pair in ((node, leaf), (leaf, node))]
+                options = [(axis, *pair) for axis in axes for pair in sides]
             rows = reaching(path, self.x)
-            for option in options if rows.sum() > 1 else ():
+            if rows.sum() < 2:
+                continue
+            for option in options:
                 if moved := self._best_cut(node, rows, shares, *option):
                     yield grafted(path, moved)
 
     def _best_cut(
-        self, node: Tree, rows: NDArray, shares: NDArray, axis: Axis, below: Tree, above: Tree
+        self, node: Tree, rows: NDArray, shares: NDArray, axis: SplitAxis, below: Tree, above: Tree
     ) -> Tree | None:
-        """The best split between two subtrees, in place of ``node``; None if none is allowed."""
-        x, mass, gains = self.x[rows], self.mass[rows], self.gains[rows]
+        """Find the best split into two subtrees to replace ``node``, or None if none is allowed."""
+        x, weight, gains = self.x[rows], self.weight[rows], self.gains[rows]
 
-        def amounts(tree: Tree) -> NDArray:
-            """By patient: the worth, and then the share of each arm."""
-            given = np.eye(len(shares))[self._given(tree, x)]
-            return np.column_stack([(gains * given).sum(axis=1), mass[:, None] * given])
+        def contributions(tree: Tree) -> NDArray:
+            """Each patient's contribution to the objective, and then to each arm's share."""
+            gets_arm = np.eye(len(shares))[self._assigned(tree, x)]
+            return np.column_stack([(gains * gets_arm).sum(axis=1), weight[:, None] * gets_arm])
 
-        low, high = amounts(below), amounts(above)
+        if_below, if_above = contributions(below), contributions(above)
         if (category := axis.category) is not None:
             label = category(x)
-            gain, size = (np.bincount(label, v, len(category)) for v in ((high - low)[:, 0], mass))
+            gain = np.bincount(label, (if_above - if_below)[:, 0], len(category))
+            size = np.bincount(label, weight, len(category))
             mean = gain.sum() / (size.sum() or 1.0)
             scores = np.where(size > 0, gain / np.where(size > 0, size, 1), mean)
-            axis = Axis.along(category, scores)
+            axis = SplitAxis.along(category, scores)
         values, rank = np.unique(axis(x), return_inverse=True)
 
-        def up_to_each_cut(own: NDArray) -> NDArray:
-            return np.bincount(rank, own).cumsum()[:-1]
+        def up_to_each_cut(column: NDArray) -> NDArray:
+            return np.bincount(rank, column).cumsum()[:-1]
 
-        change = np.array([up_to_each_cut(own) for own in (low - high).T]).T
-        change += (high - amounts(node)).sum(axis=0)
+        change = np.array([up_to_each_cut(column) for column in (if_below - if_above).T]).T
+        change += (if_above - contributions(node)).sum(axis=0)
         is_allowed = np.ones(len(change), dtype=bool)
         for side, is_below in (below, True), (above, False):
             for inside in (reaching(path, x) for path in side.leaves):
                 count = up_to_each_cut(inside)
-                is_allowed &= (count if is_below else inside.sum() - count) >= self.shape.min_leaf
+                is_allowed &= (count if is_below else inside.sum() - count) >= self.allowed.min_leaf
         if not is_allowed.any():
             return None
         excess = np.where(is_allowed, self._excess(shares + change[:, 1:]), np.inf)

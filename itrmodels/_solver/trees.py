@@ -1,4 +1,4 @@
-"""A shallow decision tree."""
+"""Shallow decision trees, and the axes along which they split."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,14 +10,16 @@ from itrmodels._arrays.settings import Category
 
 MAX_DEPTH = 5
 
-Path = tuple[tuple["Tree", bool], ...]  # the splits that lead to a node, and whether each is passed
+# The splits that lead to a node, each with whether the path goes to its ``above`` side.
+Path = tuple[tuple["Tree", bool], ...]
 
 
 @dataclass(frozen=True)
 class Tree:
-    """A leaf with a ``value``, or a split that sends those who pass it to ``above``.
+    """A leaf with a decision ``value``, or a split into the subtrees ``below`` and ``above``.
 
-    They have ``x[column] > cut``, or one of these ``labels`` of a ``category``.
+    A patient passes the split, and goes to ``above``, if ``x[column] > cut``. On a ``category``, a
+    patient passes with one of its ``labels``.
     """
 
     value: float = 0.0
@@ -29,9 +31,9 @@ class Tree:
     labels: tuple[int, ...] = ()
 
     @classmethod
-    def giving(cls, place: int) -> "Tree":
-        """A leaf for the arm in this place."""
-        return cls(place - 0.5)
+    def leaf_for_arm(cls, position: int) -> "Tree":
+        """A leaf that recommends the arm at this position."""
+        return cls(position - 0.5)
 
     def __call__(self, x: NDArray) -> NDArray:
         if self.below is None or self.above is None:
@@ -45,7 +47,7 @@ class Tree:
         return np.isin(self.category(x), self.labels)
 
     def nodes(self, path: Path = ()) -> Iterator[tuple[Path, "Tree"]]:
-        """Each node, after the path to it."""
+        """Yield the path to each node, and the node, in preorder."""
         yield path, self
         if self.below is not None and self.above is not None:
             yield from self.below.nodes((*path, (self, False)))
@@ -53,17 +55,17 @@ class Tree:
 
     @property
     def leaves(self) -> list[Path]:
-        """The path to each."""
+        """The path to each leaf."""
         return [path for path, node in self.nodes() if node.is_leaf]
 
     @property
     def is_leaf(self) -> bool:
-        """Whether it has no split."""
+        """Whether this node has no split."""
         return self.below is None
 
 
 def places(values: NDArray | float, n_arms: int) -> NDArray:
-    """The arms that decision values pick: the first below 0, the second from 0, a third from 1."""
+    """Convert decision values to positions of arms: 0 below 0, 1 in [0, 1), and so on."""
     return np.searchsorted(np.arange(n_arms - 1), values, "right")
 
 
@@ -73,23 +75,23 @@ def reaching(path: Path, x: NDArray) -> NDArray:
 
 
 def grafted(path: Path, node: Tree) -> Tree:
-    """The tree in which ``path`` leads to ``node``."""
+    """Return the whole tree, with ``node`` in place of the subtree at the end of ``path``."""
     for split, passed in reversed(path):
         node = replace(split, above=node) if passed else replace(split, below=node)
     return node
 
 
 @dataclass(frozen=True)
-class Axis:
-    """What a split may cut: a ``column``, or a ``category`` with its labels in some ``rank``."""
+class SplitAxis:
+    """A variable to split on: a numeric ``column``, or the ``rank`` of a ``category``'s labels."""
 
     column: int = -1
     category: Category | None = None
     rank: NDArray | None = None
 
     @classmethod
-    def along(cls, category: Category, scores: NDArray) -> "Axis":
-        """With the labels in the order of their ``scores``, unless they have their own."""
+    def along(cls, category: Category, scores: NDArray) -> "SplitAxis":
+        """Rank the labels by their ``scores``, unless the category is ordered already."""
         rank = np.arange(len(category)) if category.is_ordered else scores
         return cls(-1, category, np.unique(rank, return_inverse=True)[1])
 
@@ -99,8 +101,8 @@ class Axis:
         return self.rank[self.category(x)]
 
     def split(self, cut: float, value: float, below: Tree, above: Tree) -> Tree:
-        """The split that those above ``cut`` pass."""
+        """Make the node that sends the patients with a value over ``cut`` to ``above``."""
         if self.rank is None:
             return Tree(value, self.column, cut, below, above)
         labels = tuple(np.flatnonzero(self.rank > cut).tolist())
-        return Tree(value, -1, 0.0, below, above, self.category, labels)
+        return Tree(value, below=below, above=above, category=self.category, labels=labels)

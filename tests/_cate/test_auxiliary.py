@@ -23,7 +23,7 @@ def errors(second, n=300, runs=10):
     squares = []
     for seed in range(runs):
         data = auxiliary_trial(seed, n, "dense", second)
-        effects = (fit(data, own).effect().estimate for own in ("second", None))
+        effects = (fit(data, column).effect().estimate for column in ("second", None))
         squares.append([np.mean((effect - data.contrast) ** 2) for effect in effects])
     return np.divide(*np.mean(squares, axis=0))
 
@@ -55,11 +55,11 @@ def test_the_new_part_has_independent_noise_as_large_as_the_main_outcome_s(binar
         studies.designs[0].precision.sum(), rel=0.05
     )
     if not binary:
-        own, new = (
+        main, new = (
             np.diff(np.linalg.solve(e.information[0, :, :9, :9], e.score[0, :, :9, None]), axis=0)
             for e in (studies.designs[0], second.evidence)
         )
-        loading = np.vdot(own, new) / np.vdot(own, own)
+        loading = np.vdot(main, new) / np.vdot(main, main)
         assert loading == pytest.approx(0.6 / np.sqrt(1 - 0.4**2), abs=0.08)
         assert loading == pytest.approx(second.loading(1), abs=0.08)
 
@@ -86,16 +86,16 @@ def test_its_unit_sign_and_labels_change_nothing():
 def test_no_patient_is_scored_by_a_rule_that_saw_their_second_outcome():
     data = auxiliary_trial(2, 200, "sparse", "alike")
     done = fit(data)._cross_fit()
-    (held,) = done.splits[0]
-    changed = fit(data.assign(second=data.second.mask(held, 50 * data.y)))._cross_fit()
+    (test_rows,) = done.splits[0]
+    changed = fit(data.assign(second=data.second.mask(test_rows, 50 * data.y)))._cross_fit()
     for name in ("plus", "means", "effect"):
-        before, after = (getattr(own.held, name)[0][0] for own in (done, changed))
-        np.testing.assert_array_equal(before[held], after[held])
-    assert (before[~held] != after[~held]).any()
+        before, after = (getattr(cross_fit.held, name)[0][0] for cross_fit in (done, changed))
+        np.testing.assert_array_equal(before[test_rows], after[test_rows])
+    assert (before[~test_rows] != after[~test_rows]).any()
 
 
 @pytest.mark.slow
-def test_gaps_lose_no_patient_and_the_summary_says_how_much_it_helped():
+def test_missing_values_lose_no_patient_and_the_summary_says_how_much_it_helped():
     data = auxiliary_trial(3, 1500, "dense", "alike")
     data["second"] = data.second.mask(data.index % 2 == 0)
     results = fit(data)
@@ -120,7 +120,7 @@ def test_a_study_that_did_not_measure_it_is_fitted_without():
 
 
 @pytest.mark.parametrize(
-    ("given", "message"),
+    ("auxiliary", "message"),
     [
         ("y", "is the outcome itself"),
         ("arm", "is a part of the trial's design"),
@@ -130,14 +130,16 @@ def test_a_study_that_did_not_measure_it_is_fitted_without():
         (Surv("k", "b"), "cannot be censored"),
     ],
 )
-def test_what_is_no_second_outcome_is_refused(given, message):
+def test_what_is_no_second_outcome_is_refused(auxiliary, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        SepL.from_formula("y ~ a + b", trial(0), "arm", auxiliary=given)
+        SepL.from_formula("y ~ a + b", trial(0), "arm", auxiliary=auxiliary)
 
 
 def test_with_groups_it_does_not_move_the_average_effect():
     data = auxiliary_trial(0, 600, "dense", "alike").eval("site = index // 2")
     shifted = data.second + 0.2 * (data.arm == "B")
     for groups, is_moved in (None, True), ("site", False):
-        first, second = (fit(data, own, groups=groups).effect() for own in ("second", shifted))
+        first, second = (
+            fit(data, column, groups=groups).effect() for column in ("second", shifted)
+        )
         assert (abs((first - second).estimate.mean()) > 0.01) == is_moved

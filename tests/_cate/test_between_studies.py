@@ -36,10 +36,10 @@ def test_the_restricted_likelihood_is_that_of_generalized_least_squares():
     for total in sampling + variances[:, None]:
         squares = sm.WLS(estimate, np.ones(6), 1 / total).fit().ssr
         expected.append(-(np.log(total).sum() + np.log((1 / total).sum()) + squares) / 2)
-    found = restricted_log_likelihood(
+    log_likelihood = restricted_log_likelihood(
         1 / sampling[:, None], (estimate / sampling)[:, None], variances
     )
-    np.testing.assert_allclose(np.diff(found[:, 0]), np.diff(expected))
+    np.testing.assert_allclose(np.diff(log_likelihood[:, 0]), np.diff(expected))
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
@@ -60,11 +60,11 @@ def test_the_mean_study_and_the_variances_are_those_of_a_linear_mixed_model():
 
 def test_a_pooled_fit_holds_each_studys_own_effects_too():
     data = varying(1, 6, 100)
-    own = IntLF.from_formula("y ~ a + b", data, "arm", comparator="B").fit()
+    unpooled = IntLF.from_formula("y ~ a + b", data, "arm", comparator="B").fit()
     model, x = pooled(data)._effects.models[0].model, data[["a", "b"]].to_numpy()
-    for k, effect in enumerate(own._effects.models):
-        gap = model.means(x, k) @ [-1, 1] - effect(x)
-        assert np.sqrt(np.mean(gap**2)) < effect.se(x).mean()
+    for k, effect in enumerate(unpooled._effects.models):
+        difference = model.means(x, k) @ [-1, 1] - effect(x)
+        assert np.sqrt(np.mean(difference**2)) < effect.se(x).mean()
 
 
 def test_a_study_of_the_same_arms_may_have_moderators_of_its_own():
@@ -76,16 +76,18 @@ def test_a_study_of_the_same_arms_may_have_moderators_of_its_own():
             m.from_formula("y ~ a + b + k + g", data, "arm", comparator="B").fit()
             for m in (IntLF, SepL)
         )
-        errors.append([np.mean((own.effect(first, "s1").estimate - first.a) ** 2) for own in fits])
+        errors.append(
+            [np.mean((results.effect(first, "s1").estimate - first.a) ** 2) for results in fits]
+        )
     assert np.divide(*np.mean(errors, axis=0)) < 1.1
 
 
 def test_a_slope_that_varies_is_not_shrunk_to_nothing():
     for seed in range(4):
         data = varying(seed, 10, 200, sds=(0.3, 0.6), noise=0.2)
-        slopes = [np.polyfit(own.a, own.contrast, 1)[0] for _, own in data.groupby("study")]
-        found = np.polyfit(data.a, pooled(data).effect().estimate, 1)[0]
-        assert found == pytest.approx(np.mean(slopes), abs=0.04)
+        slopes = [np.polyfit(study.a, study.contrast, 1)[0] for _, study in data.groupby("study")]
+        slope = np.polyfit(data.a, pooled(data).effect().estimate, 1)[0]
+        assert slope == pytest.approx(np.mean(slopes), abs=0.04)
 
 
 @pytest.mark.slow
@@ -107,9 +109,11 @@ def test_one_study_leaves_the_variance_between_studies_at_its_prior():
 
 @pytest.mark.parametrize(("trend", "factor"), [(0, 0.05), (1, 1), (3, 1)])
 def test_studies_averages_speak_against_a_slope_and_never_for_it(trend, factor):
-    gaps, information = np.linspace(-1, 1, 8)[:, None], np.full((8, 1), 100.0)
-    found = evidence_against_slopes(information, information * trend * gaps, gaps, 1.0)
-    assert found.item() == pytest.approx(factor, abs=0.01)
+    mean_terms, information = np.linspace(-1, 1, 8)[:, None], np.full((8, 1), 100.0)
+    bayes_factor = evidence_against_slopes(
+        information, information * trend * mean_terms, mean_terms, 1.0
+    )
+    assert bayes_factor.item() == pytest.approx(factor, abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::itrmodels.ITRWarning")
@@ -119,7 +123,7 @@ def test_a_chance_slope_within_narrow_studies_is_not_carried_across_them():
     slopes = []
     for seed in range(30):
         studies = (trial(10 * seed + k, 100, f"s{k}", effect=lambda f: 2 * f.a) for k in range(7))
-        data = stack(*(own.assign(b=0.2 * own.b + k / 2) for k, own in enumerate(studies)))
+        data = stack(*(study.assign(b=0.2 * study.b + k / 2) for k, study in enumerate(studies)))
         data[["c", "d", "e"]] = np.random.default_rng(seed).normal(size=(700, 3))
         effect = pooled(data, "y ~ a + b + c + d + e").effect().estimate
         slopes.append(np.polyfit(data.b, effect - data.contrast, 1)[0])
@@ -201,7 +205,7 @@ def test_a_consistent_loop_has_hardly_any_cycle(method):
     assert np.mean([(results.recommend().status == "cycle").mean() for results in fits]) < 0.005
 
 
-def test_a_loop_lends_its_indirect_evidence_unless_that_disagrees():
+def test_a_loop_contributes_its_indirect_evidence_unless_that_disagrees():
     def direct(method, inconsistency):
         results = method.from_formula(
             "y ~ a + b", loop(0, inconsistency, 1), "arm", pool=True

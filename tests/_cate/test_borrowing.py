@@ -59,7 +59,7 @@ def test_a_study_keeps_its_own_average_effect_and_its_own_terms():
 
 
 @pytest.mark.slow
-def test_prognosis_is_shared_too():
+def test_the_main_effect_is_shared_too():
     """A small study cannot learn a rich main effect alone, so its scores are noisier."""
     data = pair(0, n=(40, 800), noise=0.3).eval("y = y + sin(2 * a) + a * b + abs(b)")
     assert fit(data).benefit_se["s1"] < 0.8 * fit(data, SepL).benefit_se["s1"]
@@ -75,7 +75,7 @@ def test_kappa_cross_switches_the_joint_model_and_the_tuning_table_repeats_it():
     assert one_way.s1.equals(fit(data, SepL).params.s1) and one_way.s2.equals(results.params.s2)
 
 
-def test_patients_without_a_fusion_weight_lend_nothing():
+def test_patients_without_a_fusion_weight_contribute_nothing():
     data = pair(0)
     silent = (data.study == "s2") & (data.k < 2)
     first, second = (
@@ -88,7 +88,7 @@ def test_patients_without_a_fusion_weight_lend_nothing():
 def test_a_network_is_one_fit_in_which_an_opposed_donor_does_no_harm():
     data = extensions.network(np.random.default_rng(0))
     results = IntLF.from_formula(extensions.FORMULA, data, "arm").fit()
-    assert len({fit for own in results._effects.models for fit, _ in own.model.roots}) == 1
+    assert len({fit for effect in results._effects.models for fit, _ in effect.model.roots}) == 1
     assert list(results.similarity.verdict["local"]) == ["alike", "alike", "opposed"]
     assert regret(data.contrast[:120], results.decision_function(study="local")[:120]) < 0.02
 
@@ -107,7 +107,7 @@ def test_shared_control_patients_are_not_taken_for_agreement():
 
 
 @pytest.mark.filterwarnings("ignore:'y' may be in another unit")
-def test_an_outcome_on_another_scale_still_lends():
+def test_an_outcome_on_another_scale_is_still_borrowed_from():
     losses = []
     for seed in range(10):
         data = pair(seed)

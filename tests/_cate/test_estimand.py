@@ -1,4 +1,4 @@
-"""Small trials, in which no test of misfit has the power to mend a wrongly weighted model."""
+"""Small trials, in which no lack-of-fit test has the power to correct a wrongly weighted model."""
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ def test_a_difference_between_studies_is_no_moderator():
         studies = [
             trial(10 * seed + k, 60, f"s{k}", effect=lambda f, k=k: 0.4 * k) for k in range(8)
         ]
-        data = stack(*(own.assign(b=own.b + 2 * k) for k, own in enumerate(studies)))
+        data = stack(*(study.assign(b=study.b + 2 * k) for k, study in enumerate(studies)))
         results = IntLF.from_formula("y ~ a + b", data, "arm", comparator="B").fit()
         slopes.append(np.polyfit(data.b[:60], results.effect(data[:60], "s0").estimate, 1)[0])
     assert abs(np.mean(slopes)) < 0.06  # between the studies it is 0.2
@@ -143,8 +143,8 @@ def test_equal_effects_are_seldom_said_to_differ_in_a_term(design):
             noise *= np.exp(0.7 * data.b)
         else:
             data = data.assign(study="all", arm=rng.choice(list("ABC"), 600))
-            spread = {"a quiet comparator": 0.35, "a noisy comparator": 2}.get(design, 1)
-            noise *= np.where(data.arm == "B", spread, 1)
+            sd = {"a quiet comparator": 0.35, "a noisy comparator": 2}.get(design, 1)
+            noise *= np.where(data.arm == "B", sd, 1)
         data["y"] = (data.arm == "B") * 0.5 * data.a + noise
         options = {"comparator": "B", "groups": "site" if design == "clusters" else None}
         results = IntLF.from_formula("y ~ a + b + k", data, "arm", **options).fit()
@@ -186,7 +186,7 @@ def test_no_question_fits_a_second_effect_model(monkeypatch):
     three = trial(0, 300).assign(arm=np.resize(list("ABC"), 300))
     data = stack(three, trial(1, 200, "s2", ("D", "B")))
     fits = [method.from_formula(FORMULA, data, "arm").fit() for method in (IntLS, IntLF)]
-    monkeypatch.setattr("itrmodels._cate.model.Studies", None)
+    monkeypatch.setattr("itrmodels._cate.model.HierarchicalModel", None)
     for results in fits:
         assert np.isfinite(results.effect()).all(axis=None)
         assert results.recommend(indirect=True).best.notna().all()
@@ -217,13 +217,13 @@ def test_a_product_that_the_estimated_propensity_lacks_is_balanced_too():
     data["arm"] = np.where(plus, "B", "A")
     results = SepL.from_formula("y ~ a + b", data, "arm", propensity="~ a + b").fit()
     rows = refitted(results).regressions[0].rows
-    gaps = [
+    differences = [
         np.diff(
             [np.average(rows.patients.x.prod(axis=1), weights=w * (rows.arm == k)) for k in (0, 1)]
         )
         for w in (1, rows.weight)
     ]
-    assert abs(gaps[0]) > 0.6 and abs(gaps[1]) < 0.05
+    assert abs(differences[0]) > 0.6 and abs(differences[1]) < 0.05
 
 
 @pytest.mark.filterwarnings("ignore:.*weights do not balance")

@@ -29,9 +29,9 @@ def least_squares(data, weights=1.0, **fitting):
     return fit.params[terms].to_numpy(), fit.bse[terms].to_numpy()
 
 
-def assert_agree(found, expected, tolerance=0.08):
-    assert (np.abs(found[0] - expected[0]) < 0.5 * expected[1]).all()
-    np.testing.assert_allclose(found[1], expected[1], rtol=tolerance)
+def assert_agree(actual, expected, tolerance=0.08):
+    assert (np.abs(actual[0] - expected[0]) < 0.5 * expected[1]).all()
+    np.testing.assert_allclose(actual[1], expected[1], rtol=tolerance)
 
 
 def base(share=0.5, n=4000):
@@ -98,19 +98,19 @@ def test_cutting_back_the_tails_hides_none_of_the_average_effects_variance():
     data, rng = base(n=1000)
     data["y"] += rng.normal(size=len(data))
     data.loc[:39, "y"] += np.resize([15, -15], 40)
-    found, expected = lines(data)[1], least_squares(data, cov_type="HC1")[1]
-    assert found[0] == pytest.approx(expected[0], rel=0.1) and found[1] < 0.7 * expected[0]
+    actual, expected = lines(data)[1], least_squares(data, cov_type="HC1")[1]
+    assert actual[0] == pytest.approx(expected[0], rel=0.1) and actual[1] < 0.7 * expected[0]
 
 
 def test_fusion_weights_discount_a_donors_evidence_in_proportion():
     data = stack(trial(0, 100), trial(1, 4000, "s2", ("C", "B")))
-    found = []
+    information = []
     for share in (1, 0.25):
         results = IntLF.from_formula("y ~ a", data, "arm").fit(fusion_weights=np.full(4100, share))
         model = EffectModel(results._analysis.complete, results._analysis.settings)
-        donor = model._fit([0, 1], linked=True, borrower=0).comparisons.studies.designs[1]
-        found.append(donor.information[0, :, 0, 0].sum())
-    assert found[1] / found[0] == pytest.approx(0.25, rel=0.05)
+        donor = model._fit([0, 1], linked=True, borrower=0).comparisons.hierarchy.designs[1]
+        information.append(donor.information[0, :, 0, 0].sum())
+    assert information[1] / information[0] == pytest.approx(0.25, rel=0.05)
 
 
 def test_noise_at_the_extremes_does_not_pass_for_a_curve():

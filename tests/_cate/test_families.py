@@ -99,7 +99,7 @@ def test_without_covariates_each_arm_gets_its_kaplan_meier_mean(kind, estimand):
         data["t"] = np.floor(2 * data.t) / 2
     results = fit("Surv(t, died) ~ 1", data, horizon=1.5, estimand=estimand)
     means = results._effects.models[0].model.means(np.zeros((1, 0)))[0]
-    expected = [kaplan_meier(own.t, own.died, 1.5)[estimand] for _, own in data.groupby("arm")]
+    expected = [kaplan_meier(arm.t, arm.died, 1.5)[estimand] for _, arm in data.groupby("arm")]
     np.testing.assert_allclose(means, expected, atol=0.01)
 
 
@@ -111,7 +111,7 @@ def test_a_competing_event_gives_the_cumulative_incidence():
     formula = "Surv(t, status == 1, competing=status == 2) ~ 1"
     results = fit(formula, data, horizon=2, estimand="survival")
     means = results._effects.models[0].model.means(np.zeros((1, 0)))[0]
-    curves = [CumIncidenceRight(own.t.values, own.status.values) for _, own in data.groupby("arm")]
+    curves = [CumIncidenceRight(arm.t.values, arm.status.values) for _, arm in data.groupby("arm")]
     expected = [1 - curve.cinc[0][curve.times <= 2][-1] for curve in curves]
     np.testing.assert_allclose(means, expected, atol=0.01)
 
@@ -129,7 +129,10 @@ def test_variances_are_pooled_only_as_far_as_they_are_alike():
     rng, df = np.random.default_rng(0), np.full(400, 8.0)
     for truth, most in (np.ones(400), 0.1), (rng.lognormal(0, 0.3, 400), 0.5):
         sample = truth * rng.chisquare(df) / df
-        errors = [np.mean((own - truth) ** 2) for own in (moderated_variances(sample, df), sample)]
+        errors = [
+            np.mean((variance - truth) ** 2)
+            for variance in (moderated_variances(sample, df), sample)
+        ]
         assert errors[0] < most * errors[1]
     np.testing.assert_allclose(moderated_variances(np.array([1, 9.0]), df[:2] * 100), [1, 9], 0.02)
 

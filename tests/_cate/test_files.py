@@ -43,25 +43,27 @@ def pair():
 
 def test_the_file_holds_least_squares_on_its_terms():
     _, theirs, rule = pair()
-    digest, code = rule.digest, (theirs.arm == "B") - (theirs.arm == "B").mean()
-    terms = sm.add_constant(digest.terms(rule.design.transform(theirs)[0]))
+    summary, code = rule.digest, (theirs.arm == "B") - (theirs.arm == "B").mean()
+    terms = sm.add_constant(summary.terms(rule.design.transform(theirs)[0]))
     np.testing.assert_allclose(terms[:, 1:].mean(axis=0), 0, atol=1e-9)
     ols = sm.OLS(theirs.y.to_numpy(), np.c_[terms, terms * code.to_numpy()[:, None]]).fit()
-    parts = digest.main_effect, digest.contrast
-    for own, estimate, se in zip(parts, np.split(ols.params, 2), np.split(ols.bse, 2), strict=True):
-        assert np.abs((own.estimate - estimate) / se)[1:4].max() < 1
-        if own is digest.contrast:
-            assert np.sqrt(own.covariance.diagonal())[:4] == pytest.approx(se[:4], rel=0.1)
-    assert digest.contrast.estimate[0] == pytest.approx(theirs.contrast.mean(), abs=0.12)
+    parts = summary.main_effect, summary.contrast
+    for part, estimate, se in zip(
+        parts, np.split(ols.params, 2), np.split(ols.bse, 2), strict=True
+    ):
+        assert np.abs((part.estimate - estimate) / se)[1:4].max() < 1
+        if part is summary.contrast:
+            assert np.sqrt(part.covariance.diagonal())[:4] == pytest.approx(se[:4], rel=0.1)
+    assert summary.contrast.estimate[0] == pytest.approx(theirs.contrast.mean(), abs=0.12)
 
 
 def test_the_evidence_gives_what_the_patients_do():
     ours, theirs, rule = pair()
     apart, whole = fit(IntLF, ours, external=rule), fit(IntLF, stack(ours, theirs))
     for arms in ("B", "A"), ("B", "C"), ("A", "C"):
-        found, expected = (own.effect(NEW, arms=arms) for own in (apart, whole))
-        assert (np.abs(found.estimate - expected.estimate) / expected.se).mean() < 0.4
-        assert 0.8 < found.se.median() / expected.se.median() < 1.5
+        actual, expected = (fitted.effect(NEW, arms=arms) for fitted in (apart, whole))
+        assert (np.abs(actual.estimate - expected.estimate) / expected.se).mean() < 0.4
+        assert 0.8 < actual.se.median() / expected.se.median() < 1.5
     assert apart.effect(NEW).se.mean() < 0.8 * fit(SepL, ours).effect(NEW).se.mean()
     assert apart.similarity.verdict.item() == whole.similarity.verdict["s1", "s2"] == "alike"
     assert apart.borrowing.kappa_cross.item() > 0
@@ -74,8 +76,11 @@ def test_the_evidence_gives_what_the_patients_do():
 def test_average_and_indirect_effects_are_those_of_the_two_studies(method):
     ours, theirs, rule = pair()
     results = fit(method, ours, external=rule)
-    table, own = results.average_effects().table, fit(SepL, theirs).average_effects().table
-    np.testing.assert_allclose(table.loc["C vs B", "external: s2"], own.iloc[0])
+    table, from_patients = (
+        results.average_effects().table,
+        fit(SepL, theirs).average_effects().table,
+    )
+    np.testing.assert_allclose(table.loc["C vs B", "external: s2"], from_patients.iloc[0])
     (first, second), indirect = table.iloc[:2].itertuples(), table.loc["A vs C", "indirect"]
     assert indirect.estimate == pytest.approx(first.estimate - second.estimate)
     assert indirect.se == pytest.approx(np.hypot(first.se, second.se))
@@ -89,18 +94,20 @@ def test_which_side_the_shared_arm_is_on_changes_nothing():
     turned = fit(IntLF, ours, external=filed(theirs, comparator="C"))
     results = fit(IntLF, ours, external=rule)
     np.testing.assert_allclose(turned.effect(), results.effect(), atol=1e-6)
-    tables = (own.average_effects().table.loc["A vs C", "indirect"] for own in (turned, results))
+    tables = (
+        fitted.average_effects().table.loc["A vs C", "indirect"] for fitted in (turned, results)
+    )
     np.testing.assert_allclose(*tables, rtol=1e-3)
 
 
 def test_the_file_s_own_coding_of_the_terms_changes_nothing():
     ours, theirs, rule = pair()
     other = filed(theirs, "y ~ k + I(5 - 10 * b) + center(a)")
-    first, second = (fit(IntLF, ours, external=own).effect() for own in (rule, other))
+    first, second = (fit(IntLF, ours, external=external).effect() for external in (rule, other))
     np.testing.assert_allclose(first, second, atol=0.01)
 
 
-def test_a_donor_with_fewer_covariates_lends_what_it_has():
+def test_a_donor_with_fewer_covariates_contributes_what_it_has():
     ours, theirs = trial(0, 400), trial(1, 4000, "s2", ("C", "B"))
     results = fit(IntLF, ours, external=filed(theirs[["y", "a", "arm", "study"]], "y ~ a"))
     terms = sm.add_constant(NEW[["a", "b"]])
@@ -140,15 +147,15 @@ def test_other_outcomes_are_on_their_own_scale(outcome):
     if outcome == "censored":
         formula, options = "Surv(time, seen) ~ a + b", {"horizon": 5.6}
     ours, theirs = (
-        own.assign(time=np.clip(own.y, 0.1, 5.5 + own.k), seen=own.y <= 5.5 + own.k)
-        for own in pair()[:2]
+        study.assign(time=np.clip(study.y, 0.1, 5.5 + study.k), seen=study.y <= 5.5 + study.k)
+        for study in pair()[:2]
     )
     apart = fit(IntLF, ours, formula, external=filed(theirs, formula, **options), **options)
     whole = fit(IntLF, stack(ours, theirs), formula, **options)
     for arms in ("B", "A"), ("B", "C"):
-        found, expected = (own.effect(NEW, arms=arms).estimate for own in (apart, whole))
-        assert abs(np.mean(found - expected)) < 0.2 * expected.std()
-        assert np.polyfit(expected, found, 1)[0] == pytest.approx(1, abs=0.25)
+        actual, expected = (study.effect(NEW, arms=arms).estimate for study in (apart, whole))
+        assert abs(np.mean(actual - expected)) < 0.2 * expected.std()
+        assert np.polyfit(expected, actual, 1)[0] == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::itrmodels.OverlapWarning")
@@ -161,15 +168,15 @@ def test_files_of_the_same_arms_are_pooled_as_their_patients_are(local):
         trial(j, 300, f"s{j}", effect=lambda f, j=j: contrast(f) + 0.4 * j).eval(f"k = k + {j}")
         for j in range(4)
     ]
-    rules = [filed(own, comparator="AB"[j % 2]) for j, own in enumerate(studies[local:])]
+    rules = [filed(each, comparator="AB"[j % 2]) for j, each in enumerate(studies[local:])]
     apart = fit(IntLF, stack(*studies[:local]), external=rules, pool=True)
     whole = fit(SepL, stack(*studies), pool=True)
-    found, expected = (own.effect(stack(*studies)) for own in (apart, whole))
-    assert np.abs(found.estimate - expected.estimate).mean() < 0.06
-    assert found.se.median() == pytest.approx(expected.se.median(), rel=0.15)
+    actual, expected = (each.effect(stack(*studies)) for each in (apart, whole))
+    assert np.abs(actual.estimate - expected.estimate).mean() < 0.06
+    assert actual.se.median() == pytest.approx(expected.se.median(), rel=0.15)
     arms = apart.effect(stack(*studies), arms=("B", "A"))
-    np.testing.assert_allclose(arms.estimate, found.estimate)
-    pooled = (own.average_effects().table.loc["A vs B", "pooled"] for own in (apart, whole))
+    np.testing.assert_allclose(arms.estimate, actual.estimate)
+    pooled = (each.average_effects().table.loc["A vs B", "pooled"] for each in (apart, whole))
     np.testing.assert_allclose(*(row[:2] for row in pooled), atol=0.03)
 
 
@@ -211,7 +218,7 @@ def test_neither_the_file_nor_a_pickled_rule_holds_the_patients(tmp_path):
     def numbers(entry):
         parts = entry.values() if isinstance(entry, dict) else entry
         return (
-            [n for own in parts for n in numbers(own)]
+            [n for part in parts for n in numbers(part)]
             if isinstance(entry, dict | list)
             else [entry]
         )
@@ -219,14 +226,14 @@ def test_neither_the_file_nor_a_pickled_rule_holds_the_patients(tmp_path):
     sizes = []
     for data in trial(0, 500), trial(1, 5000):
         rule = fit(SepL, data).rules["s1"]
-        found = numbers(saved(rule, tmp_path / "r.json"))
-        sizes.append((len(found), len(pickle.dumps(rule))))
-        assert not set(found) & set(data[["a", "b", "y"]].to_numpy().ravel())
+        values = numbers(saved(rule, tmp_path / "r.json"))
+        sizes.append((len(values), len(pickle.dumps(rule))))
+        assert not set(values) & set(data[["a", "b", "y"]].to_numpy().ravel())
     assert sizes[0] == pytest.approx(sizes[1], abs=2)
     with pytest.raises(ValueError, match="has no evidence to save"):
         pickle.loads(pickle.dumps(rule)).save(tmp_path / "r.json", evidence=True)
     loaded = load_rule(tmp_path / "r.json")
-    assert loaded.has_evidence and numbers(saved(loaded, tmp_path / "again.json")) == found
+    assert loaded.has_evidence and numbers(saved(loaded, tmp_path / "again.json")) == values
     loaded.save(tmp_path / "bare.json")
     assert not load_rule(tmp_path / "bare.json").has_evidence
 
@@ -304,8 +311,8 @@ def test_a_label_that_no_patient_here_has_is_not_averaged_in(term, pool):
     theirs = trial(1, 4000, "s2", ("A" if pool else "C", "B"), effect=effect)
     rule = filed(theirs, f"y ~ a + {term}")
     results = fit(IntLF, ours, "y ~ a + g", external=rule, pool=pool)
-    found = results.effect(ours, arms=("B", rule.arms[0])).estimate
-    assert (found - ours.contrast).abs().mean() < 0.15
+    estimate = results.effect(ours, arms=("B", rule.arms[0])).estimate
+    assert (estimate - ours.contrast).abs().mean() < 0.15
     assert results.similarity.verdict.item() == "alike"
 
 

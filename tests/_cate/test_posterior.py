@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from itrmodels._cate import structures
-from itrmodels._cate.evidence.scores import Evidence, arm_shares, with_further_error
-from itrmodels._cate.posterior import Layout, Posterior
+from itrmodels._cate.evidence.scores import Evidence, arm_shares, with_extra_variance
+from itrmodels._cate.posterior import LayerLayout, Posterior
 
 TERMS = 4
 
@@ -42,7 +42,7 @@ class Dense:
         shape = len(self.layers), TERMS
         self.variance = rng.uniform(0.1, 2, shape) * (rng.random(shape) < 0.7)
         self.posterior = Posterior(
-            self.designs, Layout(self.designs, self.layers), self.variance, np.zeros(shape)
+            self.designs, LayerLayout(self.designs, self.layers), self.variance, np.zeros(shape)
         )
         self.columns = [
             (k, study)
@@ -50,7 +50,7 @@ class Dense:
             for study in (sorted(layer.studies) if layer.by_study else [None])
         ]
         loads = [
-            [self.load(k, own in (None, study), d, s, a) for k, own in self.columns]
+            [self.load(k, owner in (None, study), d, s, a) for k, owner in self.columns]
             for d, e in enumerate(self.designs)
             for s, study in enumerate(e.studies)
             for a in range(len(e.arms))
@@ -83,8 +83,8 @@ class Dense:
 def test_the_mean_and_the_marginal_likelihood(seed):
     dense = Dense(seed)
     mean = dense.covariance(dense.prior) @ dense.score
-    found = [dense.posterior.arm_coefficients(d).ravel() for d in range(3)]
-    np.testing.assert_allclose(np.concatenate(found), dense.to_cells @ mean, atol=1e-7)
+    coef = [dense.posterior.arm_coefficients(d).ravel() for d in range(3)]
+    np.testing.assert_allclose(np.concatenate(coef), dense.to_cells @ mean, atol=1e-7)
     volume = np.linalg.slogdet(np.eye(len(mean)) + dense.prior[:, None] * dense.information)[1]
     assert dense.posterior.log_evidence == pytest.approx((mean @ dense.score - volume) / 2)
 
@@ -94,8 +94,8 @@ def test_each_coefficients_evidence_without_its_own_prior(seed):
     dense = Dense(seed)
     for place, (k, study) in enumerate(dense.columns):
         for term in range(TERMS) if study is None else ():
-            found = [values[k, term] for values in dense.posterior.cavity]
-            assert found == pytest.approx(dense.cavity(place * TERMS + term, dense.prior), 1e-5)
+            cavity = [values[k, term] for values in dense.posterior.cavity]
+            assert cavity == pytest.approx(dense.cavity(place * TERMS + term, dense.prior), 1e-5)
 
 
 @pytest.mark.parametrize(("d", "s", "first_cell"), [(0, 1, 2), (1, 0, 6), (2, 0, 8)])
@@ -112,7 +112,7 @@ def test_the_covariance_of_a_studys_arms(d, s, first_cell):
 
 def test_a_further_error_adds_to_the_estimates_variances():
     evidence, extra = design(np.random.default_rng(0), (0,), (0, 1)), np.array([0.3, 0, 0.1, 0])
-    found = with_further_error(evidence, np.arange(TERMS), np.tile(extra, (1, 2, 1)))
-    before, after = (np.linalg.inv(e.information) for e in (evidence, found))
+    widened = with_extra_variance(evidence, np.arange(TERMS), np.tile(extra, (1, 2, 1)))
+    before, after = (np.linalg.inv(e.information) for e in (evidence, widened))
     np.testing.assert_allclose(after, before + np.diag(extra), atol=1e-10)
-    np.testing.assert_allclose(after @ found.score[..., None], before @ evidence.score[..., None])
+    np.testing.assert_allclose(after @ widened.score[..., None], before @ evidence.score[..., None])

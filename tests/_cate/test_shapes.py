@@ -83,7 +83,7 @@ def test_thresholds_that_matter_together_are_offered_alone_unless_lines_do_as_we
     assert alone(lambda f: f.a + f.b) == set()
 
 
-def test_a_jump_in_prognosis_shows_where_a_faint_one_in_the_effect_is():
+def test_a_jump_in_the_main_effect_shows_where_a_faint_one_in_the_effect_is():
     errors = []
     for seed in range(6):
         data = trial(seed, 1500, effect=lambda f: 0.6 * (f.a > 0.5))
@@ -145,8 +145,8 @@ def test_levels_that_cancel_in_pairs_are_no_missed_shape():
     plus, level = data.index % 2, np.random.default_rng(1).normal(size=7000)[data.site]
     data = data.assign(arm=np.where(plus, "B", "A"), y=data.y + 0.5 * data.a * plus)
     se = [
-        SepL.from_formula("y ~ a", own, "arm", groups="site").fit().effect(data[:500]).se.mean()
-        for own in (data, data.assign(y=data.y + 5 * level))
+        SepL.from_formula("y ~ a", frame, "arm", groups="site").fit().effect(data[:500]).se.mean()
+        for frame in (data, data.assign(y=data.y + 5 * level))
     ]
     assert se[1] < 1.8 * se[0]
 
@@ -168,7 +168,7 @@ def test_a_threshold_is_sought_in_linked_studies_whichever_side_their_shared_arm
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
-def test_an_effect_that_follows_prognosis_takes_its_shape(share):
+def test_an_effect_that_follows_the_main_effect_takes_its_shape(share):
     """Prognosis is far better determined than the effect, whose twelve slopes are all faint."""
     errors, columns = [], [f"x{k}" for k in range(12)]
     for seed in range(8):
@@ -183,7 +183,7 @@ def test_an_effect_that_follows_prognosis_takes_its_shape(share):
     assert np.mean(errors, axis=0)[0] < 0.22 and np.mean(errors, axis=0)[1] < 0.35
 
 
-def test_noise_that_differs_by_arm_is_not_taken_for_prognosis():
+def test_noise_that_differs_by_arm_is_not_taken_for_the_main_effect():
     data = trial(0, 400, effect=lambda f: 0)
     data["y"] = np.random.default_rng(5).normal(size=400) * np.where(data.arm == "B", 3, 0.3)
     model = SepL.from_formula("y ~ a + b + k + g", data, "arm").fit()._effects.models[0].model

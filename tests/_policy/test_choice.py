@@ -28,8 +28,8 @@ def three(seed, means, n=1200, name="s1"):
     return data.assign(y=data.y + value(data, data.arm))
 
 
-def value(data, given):
-    return data[ARMS].to_numpy()[np.arange(len(data)), pd.Index(ARMS).get_indexer(given)]
+def value(data, recommended):
+    return data[ARMS].to_numpy()[np.arange(len(data)), pd.Index(ARMS).get_indexer(recommended)]
 
 
 def fit(data, fitting=None, method=IntLF, **options):
@@ -37,23 +37,23 @@ def fit(data, fitting=None, method=IntLF, **options):
     return method.from_formula("y ~ a + b", data, "arm", **options).fit(**fitting or {})
 
 
-def most(levels, mass, limits):
+def most(advantages, weight, limits):
     """The best value within the limits, if patients could be divided between arms."""
-    n, arms = levels.shape
-    each, used = np.kron(np.eye(n), np.ones(arms)), np.kron(mass, np.eye(arms))
-    return -linprog(-(mass[:, None] * levels).ravel(), used, limits, each, np.ones(n)).fun
+    n, arms = advantages.shape
+    each, used = np.kron(np.eye(n), np.ones(arms)), np.kron(weight, np.eye(arms))
+    return -linprog(-(weight[:, None] * advantages).ravel(), used, limits, each, np.ones(n)).fun
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("limits", [[0.1, 1, 1, 1], [0.1, 0.15, 1, 0.3], [0.3, 0.3, 0.41, 0]])
 def test_prices_give_the_linear_programs_optimum(seed, limits):
     rng = np.random.default_rng(seed)
-    levels, mass = rng.normal([1, 0.5, 0, 0], size=(300, 4)), rng.uniform(1, 2, 300)
-    mass /= mass.sum()
-    given = (levels - clearing_prices(levels, mass, np.array(limits))).argmax(axis=1)
-    assert (np.bincount(given, mass, 4) <= np.add(limits, 1e-9)).all()
-    assert mass @ levels[np.arange(300), given] == pytest.approx(
-        most(levels, mass, limits), abs=0.015
+    advantages, weight = rng.normal([1, 0.5, 0, 0], size=(300, 4)), rng.uniform(1, 2, 300)
+    weight /= weight.sum()
+    chosen = (advantages - clearing_prices(advantages, weight, np.array(limits))).argmax(axis=1)
+    assert (np.bincount(chosen, weight, 4) <= np.add(limits, 1e-9)).all()
+    assert weight @ advantages[np.arange(300), chosen] == pytest.approx(
+        most(advantages, weight, limits), abs=0.015
     )
 
 
@@ -64,7 +64,7 @@ def test_prices_give_the_linear_programs_optimum(seed, limits):
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.filterwarnings("ignore:.*though the budget allows 2.0%")
 @pytest.mark.slow
-def test_a_scarce_arm_goes_to_those_who_gain_most_over_their_next_best(
+def test_a_budgeted_arm_goes_to_those_who_gain_most_over_their_next_best(
     kernel, loss, budget, preset
 ):
     data = three(0, slopes)
@@ -78,9 +78,9 @@ def test_a_scarce_arm_goes_to_those_who_gain_most_over_their_next_best(
 @pytest.mark.parametrize("kernel", ["linear", "auto", "tree"])
 def test_a_budget_that_only_a_rule_of_two_arms_would_pass_changes_no_recommendation(kernel):
     data = three(0, slopes)
-    free, held = (fit(data, {"budget": b}, kernel=kernel) for b in (None, {"B": 0.4}))
-    assert (free.predict(study="s1: B") == "B").mean() > 0.6
-    assert held.recommend().equals(free.recommend())
+    unconstrained, budgeted = (fit(data, {"budget": b}, kernel=kernel) for b in (None, {"B": 0.4}))
+    assert (unconstrained.predict(study="s1: B") == "B").mean() > 0.6
+    assert budgeted.recommend().equals(unconstrained.recommend())
 
 
 @pytest.mark.parametrize(("sign", "preset"), [(1, "default"), (-1, "default"), (1, "paper")])
@@ -91,8 +91,8 @@ def test_one_tree_decides_and_can_be_printed_drawn_and_saved(sign, preset, tmp_p
     rule, best = results.joint_rules["s1"], results.recommend(new).best
     assert value(new, best).mean() > 1.93 and list(results.rules) == ["s1: A", "s1: B"]
     rule.save(tmp_path / "rule.json")
-    for own in rule, load_rule(tmp_path / "rule.json"), pickle.loads(pickle.dumps(rule)):
-        assert (own.predict(new) == best).all()
+    for version in rule, load_rule(tmp_path / "rule.json"), pickle.loads(pickle.dumps(rule)):
+        assert (version.predict(new) == best).all()
     lines = [line.strip(" >") for line in repr(rule).splitlines()[1:]]
     for line in lines:
         condition, arm = line.removeprefix("if ").split(" then ")
@@ -159,9 +159,9 @@ def test_the_comparator_does_not_matter(method, kernel, budget):
     first, *others = (
         fit(data, {"budget": budget}, method, kernel=kernel, comparator=c) for c in ARMS
     )
-    for other in others:
-        assert other.recommend().equals(first.recommend())
-        np.testing.assert_allclose(other.expected(), first.expected(), atol=1e-6)
+    for variant in others:
+        assert variant.recommend().equals(first.recommend())
+        np.testing.assert_allclose(variant.expected(), first.expected(), atol=1e-6)
 
 
 @pytest.mark.slow
@@ -182,7 +182,12 @@ def test_unpooled_studies_of_the_same_arms_make_one_decision_within_the_budget(a
     studies = [
         three(k, lambda f, k=k: np.roll(slopes(f), k == 1, 0), 300, f"s{k}") for k in range(3)
     ]
-    data = stack(*(own[own.arm.isin(kept)] for own, kept in zip(studies, arms, strict=False)))
+    data = stack(
+        *(
+            study[study.arm.isin(study_arms)]
+            for study, study_arms in zip(studies, arms, strict=False)
+        )
+    )
     results = fit(
         data,
         {"budget": {"ctrl": 0.05, "B": 0.2} if len(arms) == 2 else {"A": 0.3}},
@@ -213,12 +218,12 @@ def test_a_tree_spends_two_budgets_though_everyone_gains_alike(seed, rest):
 
 
 @pytest.mark.parametrize("kernel", ["linear", "tree"])
-def test_unpooled_studies_fill_gaps_in_one_way_for_their_one_decision(kernel):
+def test_unpooled_studies_impute_in_one_way_for_their_one_decision(kernel):
     data = stack(*(three(k, slopes, 300, f"s{k}").eval(f"a = a + {2 * k}") for k in range(2)))
     data["a"] = data.a.mask(data.index % 4 == 0)
     first, second = (
-        fit(own, {"budget": {"A": 0.2}}, SepL, kernel=kernel, missing="keep").recommend().best
-        for own in (data, data.replace({"study": {"s0": "z"}}))
+        fit(frame, {"budget": {"A": 0.2}}, SepL, kernel=kernel, missing="keep").recommend().best
+        for frame in (data, data.replace({"study": {"s0": "z"}}))
     )
     assert 0.18 < (first == "A").mean() <= 0.2 and (first != second).mean() < 0.01
 
@@ -250,8 +255,8 @@ def test_budgets_that_two_cuts_could_meet_are_met_whatever_the_best_tree_asks():
 @pytest.mark.slow
 def test_a_budget_and_its_lottery_are_for_the_weighted_population(weighting):
     data = three(0, slopes, 3000).eval("w = exp(0.5 * a)")
-    given = "w" if weighting == "weights" else data.sample(6000, None, True, "w", 0)
-    results = fit(data, {"budget": {"A": 0.2, "B": 0.3}}, SepL, **{weighting: given})
+    argument = "w" if weighting == "weights" else data.sample(6000, None, True, "w", 0)
+    results = fit(data, {"budget": {"A": 0.2, "B": 0.3}}, SepL, **{weighting: argument})
     best = results.recommend().best
     assert np.average(best == "A", weights=data.w) == pytest.approx(0.2, abs=0.015)
     gain = np.average(value(data, best) - data[ARMS] @ [0.2, 0.3, 0.5], weights=data.w)

@@ -103,8 +103,8 @@ def test_a_tree_spends_a_budget_that_is_smaller_than_the_subgroup_that_gains(sca
     side = 1 if scarce == "B" else -1
     data = trial(0, 2000, effect=lambda f: side * np.where(f.a > 0.5, 2, -1))
     model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")
-    given = model.fit(budget={scarce: 0.2}, max_depth=depth).predict() == scarce
-    assert 0.199 < given.mean() <= 0.2 and (data.a[given] > 0.45).all()
+    gets_arm = model.fit(budget={scarce: 0.2}, max_depth=depth).predict() == scarce
+    assert 0.199 < gets_arm.mean() <= 0.2 and (data.a[gets_arm] > 0.45).all()
 
 
 def priced(data, seed):
@@ -125,10 +125,10 @@ def test_each_patients_own_cost_counts_in_fitting_and_in_prediction(
     kernel, preset, most, sign, tmp_path
 ):
     data, new = priced(DATA, 0).eval(f"y = {sign} * y"), priced(NEW[:3000], 1)
-    own = model(data, kernel=kernel, larger_is_better=sign > 0)
-    results = own.fit(cost={"B": "fee", "A": -0.2}, preset=preset)
+    costed = model(data, kernel=kernel, larger_is_better=sign > 0)
+    results = costed.fit(cost={"B": "fee", "A": -0.2}, preset=preset)
     assert regret(new.contrast - new.fee - 0.2, results.decision_function(new)) < most
-    net, gross = results.effect(new[:50]), own.fit(preset=preset).effect(new[:50])
+    net, gross = results.effect(new[:50]), costed.fit(preset=preset).effect(new[:50])
     np.testing.assert_allclose(net.estimate, gross.estimate - new.fee[:50] - 0.2, atol=1e-9)
     np.testing.assert_allclose(results.expected(new[:50]) @ [-sign, sign], net.estimate, atol=1e-9)
     results.rules["s1"].save(tmp_path / "rule.json", allow_patient_data=True)
@@ -152,8 +152,8 @@ def test_each_patients_own_cost_counts_in_evaluation():
 
 def test_a_cost_may_be_values_or_a_term_of_the_rule():
     data = priced(DATA, 0)
-    named, given = (model(data).fit(cost={"B": own}) for own in ("fee", data.fee.to_numpy()))
-    assert named.predict().equals(given.predict()) and given.params.index[-1] == "cost[B]"
+    named, by_array = (model(data).fit(cost={"B": cost}) for cost in ("fee", data.fee.to_numpy()))
+    assert named.predict().equals(by_array.predict()) and by_array.params.index[-1] == "cost[B]"
     assert "cost[B]" not in data and model(data).fit(cost={"B": data.fee}).params.equals(
         named.params
     )
@@ -173,22 +173,22 @@ def test_the_kernel_is_chosen_under_the_budget(preset):
     data = trial(0, 1000, effect=lambda f: 1 + f.a**2, noise=0.5)
     auto = model(data, kernel="auto")
     assert hasattr(auto.fit(preset=preset), "params")
-    given = auto.fit(budget={"B": 0.3}, preset=preset).predict() == "B"
-    assert data.contrast[given].sum() > 0.9 * data.contrast.nlargest(300).sum()
+    gets_b = auto.fit(budget={"B": 0.3}, preset=preset).predict() == "B"
+    assert data.contrast[gets_b].sum() > 0.9 * data.contrast.nlargest(300).sum()
     assert hasattr(model(kernel="auto").fit(budget={"B": 0.3}), "params")
 
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf"])
 def test_the_penalty_is_tuned_as_it_would_be_at_the_cost_that_spends_the_budget(kernel):
     data = trial(0, 800, effect=lambda f: 8 + f.a + 0.4 * f.b**2)
-    own = model(data, kernel=kernel)
-    held, free = own.fit(budget={"B": 0.3}), own.fit()
-    costly = own.fit(cost={"B": free.effect().estimate.quantile(0.7)})
-    grids = [results.cv_results.value.to_numpy() for results in (held, costly, free)]
+    specified = model(data, kernel=kernel)
+    budgeted, unconstrained = specified.fit(budget={"B": 0.3}), specified.fit()
+    costly = specified.fit(cost={"B": unconstrained.effect().estimate.quantile(0.7)})
+    grids = [results.cv_results.value.to_numpy() for results in (budgeted, costly, unconstrained)]
     np.testing.assert_allclose(grids[0], grids[1], rtol=0.1)
-    assert held.tuning.lam.item() == pytest.approx(costly.tuning.lam.item(), rel=0.1)
-    assert grids[0][0] < grids[2][0] / 4 and held.effect().equals(free.effect())
-    assert np.corrcoef(held.decision_function(), costly.decision_function())[0, 1] > 0.999
+    assert budgeted.tuning.lam.item() == pytest.approx(costly.tuning.lam.item(), rel=0.1)
+    assert grids[0][0] < grids[2][0] / 4 and budgeted.effect().equals(unconstrained.effect())
+    assert np.corrcoef(budgeted.decision_function(), costly.decision_function())[0, 1] > 0.999
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

@@ -31,12 +31,12 @@ def test_regret_is_under_half_the_papers():
 def test_a_good_donor_helps_and_an_opposed_one_is_ignored():
     alone, helped = [], []
     for seed in range(12):
-        own = trial(seed, 80, noise=1.5)
+        study = trial(seed, 80, noise=1.5)
         good = trial(50 + seed, 400, "s2", ("C", "B"))
         opposed = trial(50 + seed, 400, "s2", ("C", "B"), effect=lambda f: -contrast(f))
-        alone.append(loss(SepL.from_formula(FORMULA, own, "arm").fit()))
-        helped.append(loss(IntLF.from_formula(FORMULA, stack(own, good), "arm").fit()))
-        tuned = IntLS.from_formula(FORMULA, stack(own, opposed), "arm").fit().tuning
+        alone.append(loss(SepL.from_formula(FORMULA, study, "arm").fit()))
+        helped.append(loss(IntLF.from_formula(FORMULA, stack(study, good), "arm").fit()))
+        tuned = IntLS.from_formula(FORMULA, stack(study, opposed), "arm").fit().tuning
         assert not tuned[["kappa", "kappa_cross"]].any(axis=None)
     assert rms(helped) < 0.7 * rms(alone)
 

@@ -38,7 +38,7 @@ def test_subgroups_that_are_alike_keep_the_plain_rule():
     for seed in range(6):
         model = SepL.from_formula(FORMULA, fair_trial(seed, 600, "alike"), "arm")
         fits = model.fit(), model.fit(fair="subgroup")
-        losses.append([regret(new.contrast, own.decision_function(new)) for own in fits])
+        losses.append([regret(new.contrast, results.decision_function(new)) for results in fits])
     plain, fair = np.mean(losses, axis=0)
     assert fair == plain and finding(fits[1], "leaves the rule as it was")
 
@@ -99,10 +99,10 @@ def test_what_cannot_be_fair_is_refused_by_name(model, options, message):
         IntLF.from_formula("y ~ a + b", data, "arm", comparator="B", **model).fit(**options)
 
 
-def test_a_fair_rule_keeps_what_a_second_outcome_lent():
+def test_a_fair_rule_keeps_what_a_second_outcome_added():
     data = fair_trial(0, 2000, "another moderator")
     data["second"] = data.y - data.noise + data.noise.to_numpy()[::-1]
-    plain, lent = (fit(data, {"auxiliary": own}) for own in (None, "second"))
-    assert lent._analysis.fit.rules[0].is_reweighted and not np.allclose(
-        plain.params, lent.params, atol=1e-3
+    plain, borrowed = (fit(data, {"auxiliary": column}) for column in (None, "second"))
+    assert borrowed._analysis.fit.rules[0].is_reweighted and not np.allclose(
+        plain.params, borrowed.params, atol=1e-3
     )

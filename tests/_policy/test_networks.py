@@ -78,7 +78,7 @@ def test_an_external_rule_may_use_other_terms_another_outcome_and_another_orient
     assert results.borrowing.kappa["s1", "external: far"] > 0
 
 
-def test_a_printed_multi_arm_rule_is_the_two_arm_analysis_of_its_arms():
+def test_the_papers_multi_arm_rule_is_the_two_arm_analysis_of_its_arms():
     data, options = scenarios.three_arms(0), {"lam": 0.1, "preset": "paper"}
     whole = SepL.from_formula("y ~ x1 + x2", data, "arm", comparator="B").fit(**options)
     pair = SepL.from_formula("y ~ x1 + x2", data[data.arm != "C"], "arm").fit(**options)
@@ -97,8 +97,14 @@ def test_recommend_decides_abstains_or_reports_a_cycle(data):
         trial(1, 150, "2", ("B", "C")),
         trial(2, 150, "3", ("C", "A")),
     )
-    found = SepL.from_formula("y ~ a + b", circle, "arm").fit().recommend({"a": 3, "b": 0}).iloc[0]
-    assert (found.best, found.candidates, found.status) == (None, ("A", "B", "C"), "cycle")
+    recommendation = (
+        SepL.from_formula("y ~ a + b", circle, "arm").fit().recommend({"a": 3, "b": 0}).iloc[0]
+    )
+    assert (recommendation.best, recommendation.candidates, recommendation.status) == (
+        None,
+        ("A", "B", "C"),
+        "cycle",
+    )
     ordered = SepL.from_formula("y ~ a + b", triangle(), "arm").fit()
     assert list(ordered.recommend({"a": [3, -3], "b": [0, 0]}).best) == ["C", "A"]
 

@@ -26,14 +26,14 @@ def test_matches_a_separate_minimizer(method, local, kernel, seed):
     model = method.from_formula("y ~ a + b + k", data, "arm", kernel=kernel)
     results = model.fit(preset="paper", standardize=False, **tuning)
     frames = dict(list(data.groupby("study")))
-    for own, other in (("s1", "s2"), ("s2", "s1")):
+    for study, other in (("s1", "s2"), ("s2", "s1")):
         donor = reference.fit(frames[other], COLUMNS, kernel, LAM[other])
-        kappa, cross = KAPPA[own] * (method is not SepL), CROSS[own] * (method is IntLF)
+        kappa, cross = KAPPA[study] * (method is not SepL), CROSS[study] * (method is IntLF)
         rule = reference.fit(
-            frames[own], COLUMNS, kernel, LAM[own], kappa, donor, cross, frames[other], local
+            frames[study], COLUMNS, kernel, LAM[study], kappa, donor, cross, frames[other], local
         )
         np.testing.assert_allclose(
-            results.decision_function(new, own), rule(new), atol=1e-5, rtol=0
+            results.decision_function(new, study), rule(new), atol=1e-5, rtol=0
         )
 
 

@@ -74,13 +74,15 @@ def test_studies_levels_change_nothing(preset, outcome_model):
 @pytest.mark.filterwarnings("ignore:'y' may be in another unit")
 def test_a_moderator_is_judged_within_studies(slope):
     """Between the studies, the effect rises by 1 for each unit of ``b``."""
-    found = []
+    estimates = []
     for seed in range(6):
         data, new = uneven(seed, slope=slope), pd.DataFrame({"a": 0, "b": [1, 2]})
         default, paper = (pooled(data).fit(preset=preset) for preset in ("default", "paper"))
         effect = default.effect(new).estimate
-        found.append([effect.diff()[1], default.effect().estimate.mean(), paper.params.iloc[2, 0]])
-    estimated, mean, printed = np.mean(found, axis=0)
+        estimates.append(
+            [effect.diff()[1], default.effect().estimate.mean(), paper.params.iloc[2, 0]]
+        )
+    estimated, mean, printed = np.mean(estimates, axis=0)
     assert estimated == pytest.approx(slope, abs=0.09) and mean == pytest.approx(0.5, abs=0.09)
     assert printed < -0.3 if slope else abs(printed) < 0.12
     test = default.heterogeneity().moderators.loc["A vs B", "b"]
@@ -138,13 +140,13 @@ def test_a_network_has_one_rule_for_each_comparison(method, preset):
 @pytest.mark.slow
 def test_a_comparison_of_one_study_has_that_studys_rule():
     data = stack(trial(0, 120), trial(1, 120, "s2", ("C", "B")))
-    own, shared = (
+    separate, shared = (
         IntLF.from_formula("y ~ a + b", data, "arm").fit(),
         pooled(data, method=IntLF).fit(),
     )
     assert list(shared.rules) == ["A vs B", "C vs B"]
-    np.testing.assert_allclose(shared.params, own.params)
-    np.testing.assert_allclose(shared.value, own.value)
+    np.testing.assert_allclose(shared.params, separate.params)
+    np.testing.assert_allclose(shared.value, separate.value)
 
 
 def test_weights_and_groups_are_read_within_each_study():
@@ -251,7 +253,9 @@ def test_a_pooled_tree_over_three_arms_does_too():
     second.loc[:150, "arm"] = "D"
     data = stack(trial(0, 200).eval("b = a + b / 2"), second)
     model = SepL.from_formula("y ~ b + a", data, "arm", pool=True, missing="keep", kernel="tree")
-    (tree,) = (own for own in model.fit().summary().tables if "Tree over all" in str(own.title))
+    (tree,) = (
+        table for table in model.fit().summary().tables if "Tree over all" in str(table.title)
+    )
     assert "a <" in str(tree) and "b <" not in str(tree)
 
 

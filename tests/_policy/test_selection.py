@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from itrmodels import IntLF, SepL, load_rule
-from itrmodels._solver.kernels import Regression, learn_scales
+from itrmodels._solver.kernels import GaussianProcess, learn_scales
 from tests.benchmarks.designs import regret
 from tests.benchmarks.proposals import SHAPES, selection_trial
 from tests.helpers import stack, trial
@@ -15,23 +15,23 @@ COLUMNS = [f"x{k}" for k in range(1, 31)]
 FORMULA = f"y ~ {' + '.join(COLUMNS)}"
 
 
-def kept(results):
+def selected_terms(results):
     return set(results.importance.iloc[:, 0].loc[lambda share: share > 0].index)
 
 
 def test_the_evidence_and_its_gradient_are_a_gaussian_process_s():
     rng = np.random.default_rng(0)
     z, y, precision = rng.normal(size=(40, 3)), rng.normal(size=40), rng.uniform(1, 3, 40)
-    model, terms = Regression(z, y, precision, 2.0), np.arange(3)
+    model, terms = GaussianProcess(z, y, precision, 2.0), np.arange(3)
 
     def exact(scales):
         kernel = np.exp(-(((z[:, None] - z) * scales) ** 2).sum(axis=2))
         return -stats.multivariate_normal(cov=2 * kernel + np.diag(1 / precision)).logpdf(y)
 
     first, second = np.array([0.3, 0.7, 0.1]), np.array([0.9, 0.2, 0.5])
-    value, slope, _ = model.misfit(first, terms)
-    gap = value - model.misfit(second, terms)[0]
-    assert gap == pytest.approx(exact(first) - exact(second), abs=1e-3)
+    value, slope, _ = model.neg_log_evidence(first, terms)
+    difference = value - model.neg_log_evidence(second, terms)[0]
+    assert difference == pytest.approx(exact(first) - exact(second), abs=1e-3)
     assert slope == pytest.approx(optimize.approx_fprime(first, exact, 1e-6), abs=1e-2)
 
 
@@ -41,7 +41,7 @@ def test_the_evidence_and_its_gradient_are_a_gaussian_process_s():
 def test_only_the_moderators_are_kept_and_the_rule_is_near_the_best(preset, shape):
     model = SepL.from_formula(FORMULA, selection_trial(0, 600, shape), "arm", kernel="rbf")
     results, new = model.fit(l1_ratio=1, preset=preset), selection_trial(1, 2000, shape)
-    assert kept(results) == set(SHAPES[shape][1])
+    assert selected_terms(results) == set(SHAPES[shape][1])
     assert regret(new.contrast, results.decision_function(new)) < 0.04
 
 
@@ -62,7 +62,7 @@ def test_with_nothing_to_select_everyone_gets_the_better_arm(preset):
     data = trial(1, 300, effect=lambda f: 1)
     model = SepL.from_formula("y ~ a + b + k", data, "arm", kernel="rbf")
     results = model.fit(l1_ratio=1, preset=preset)
-    assert not kept(results) and (results.predict() == "B").all()
+    assert not selected_terms(results) and (results.predict() == "B").all()
 
 
 def test_a_larger_share_keeps_fewer_terms_of_pure_noise():
@@ -77,10 +77,10 @@ def test_a_larger_share_keeps_fewer_terms_of_pure_noise():
 def test_units_and_signs_change_nothing(standardize):
     data = trial(0, 400, effect=lambda f: 1 - f.a**2 + f.b)
     scores = [
-        SepL.from_formula("y ~ a + b + k", own, "arm", kernel="rbf")
+        SepL.from_formula("y ~ a + b + k", frame, "arm", kernel="rbf")
         .fit(l1_ratio=1, standardize=standardize)
         .decision_function()
-        for own in (data, data.assign(a=7 - 100 * data.a, y=1e-3 * data.y))
+        for frame in (data, data.assign(a=7 - 100 * data.a, y=1e-3 * data.y))
     ]
     np.testing.assert_allclose(*scores, atol=1e-3)
 
@@ -98,5 +98,5 @@ def test_a_moderator_that_only_the_donor_can_confirm_is_kept():
 def test_moderators_are_not_lost_among_many_that_go_with_them(preset):
     data = selection_trial(1006, 600, "bowl, correlated")
     model = SepL.from_formula(FORMULA, data, "arm", kernel="rbf")
-    found = kept(model.fit(l1_ratio=1, preset=preset))
-    assert {"x1", "x2"} <= found and len(found) <= 4
+    selected = selected_terms(model.fit(l1_ratio=1, preset=preset))
+    assert {"x1", "x2"} <= selected and len(selected) <= 4

@@ -27,19 +27,19 @@ def test_every_stacked_problem_meets_its_optimality_conditions(seed, l1_ratio):
     x = rng.normal(size=(80, 6)) * [1, 30, 0.1, 1, 1, 1] + 3
     signed = (x[:, :1] - 3 + rng.normal(size=(80, 4))) / 80
     lam = np.array([0.001, 0.03, 0.2, 1.0])
-    rows = [solver.Rows(x, np.abs(signed), signed)]
-    found = solver.solve(rows, lam, l1_ratio, solver.Geometry.of(x, not l1_ratio), 1e-8)
-    u = np.sign(signed) * (x @ found.coef + found.intercept)
+    rows = [solver.WeightedRows(x, np.abs(signed), signed)]
+    solution = solver.solve(rows, lam, l1_ratio, solver.Preconditioner.of(x, not l1_ratio), 1e-8)
+    u = np.sign(signed) * (x @ solution.coef + solution.intercept)
     slope = signed * np.clip(0.5 * (u - 1), -1, 0)
-    smooth = x.T @ slope + 2 * lam * (1 - l1_ratio) * found.coef
+    smooth = x.T @ slope + 2 * lam * (1 - l1_ratio) * solution.coef
     excess = np.where(
-        found.coef == 0,
+        solution.coef == 0,
         np.maximum(np.abs(smooth) - lam * l1_ratio, 0),
-        smooth + lam * l1_ratio * np.sign(found.coef),
+        smooth + lam * l1_ratio * np.sign(solution.coef),
     )
-    assert found.converged
+    assert solution.converged
     assert np.abs(excess).max() < 2e-5 and np.abs(slope.sum(axis=0)).max() < 1e-6
-    assert (found.coef == 0).any() == (l1_ratio > 0)
+    assert (solution.coef == 0).any() == (l1_ratio > 0)
 
 
 def test_non_convergence_warns_and_shows(monkeypatch):

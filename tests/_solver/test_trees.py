@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from itrmodels import IntLF, IntLS, SepL, load_rule
-from itrmodels._arrays.settings import Category
-from itrmodels._solver.tree_search import Growth, Shape
+from itrmodels._arrays.settings import Category, Settings
+from itrmodels._solver.tree_search import AllowedTrees, TreeSearch
 from itrmodels._solver.trees import places, reaching
 from tests.benchmarks.designs import regret
 from tests.helpers import FORMULA, stack, trial
@@ -17,15 +17,16 @@ def corner(frame):
     return 3 * ((frame.a > -0.3) & (frame.g != "v")) - 1.4
 
 
-def found_worth(x, gains, price, depth, least=1, categories=()):
+def best_objective(x, gains, penalty, depth, min_leaf=1, categories=()):
     advantage = gains[:, 1:] - gains[:, :1]
-    shape = Shape.of(x, advantage, categories, depth, least)
-    tree = Growth(
-        shape, x, len(x), advantage, price, lambda rows: gains[rows].sum(axis=0).argmax() - 0.5
+    settings = Settings(categories=tuple(categories), max_depth=depth, min_leaf=min_leaf)
+    allowed = AllowedTrees.of(x, advantage, settings)
+    tree = TreeSearch(
+        allowed, x, len(x), advantage, penalty, lambda rows: gains[rows].sum(axis=0).argmax() - 0.5
     ).tree()
-    assert min(reaching(path, x).sum() for path in tree.leaves) >= least
-    given = places(tree(x), gains.shape[1])
-    return gains[np.arange(len(x)), given].sum() - price * (len(tree.leaves) - 1)
+    assert min(reaching(path, x).sum() for path in tree.leaves) >= min_leaf
+    arm = places(tree(x), gains.shape[1])
+    return gains[np.arange(len(x)), arm].sum() - penalty * (len(tree.leaves) - 1)
 
 
 def brute_force(steps, gains, price, depth, least=1, rows=True):
@@ -46,9 +47,11 @@ def test_the_search_matches_brute_force(seed, price, least, arms):
     rng = np.random.default_rng(seed)
     x, gains = rng.integers(0, [2, 4, 6], (50, 3)) * 1.0, rng.normal(size=(50, arms))
     steps = [x[:, column] > cut for column in range(3) for cut in np.unique(x[:, column])[:-1]]
-    found = [found_worth(x, gains, price, depth, least) for depth in (1, 2, 3)]
-    assert found[:2] == pytest.approx([brute_force(steps, gains, price, d, least) for d in (1, 2)])
-    assert found[2] >= found[1] - 1e-9
+    objectives = [best_objective(x, gains, price, depth, least) for depth in (1, 2, 3)]
+    assert objectives[:2] == pytest.approx(
+        [brute_force(steps, gains, price, d, least) for d in (1, 2)]
+    )
+    assert objectives[2] >= objectives[1] - 1e-9
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -57,14 +60,14 @@ def test_the_best_set_of_labels_is_found_also_where_it_only_matters_with_a_cut(s
     rng = np.random.default_rng(seed)
     label, number = rng.integers(0, [[6], [4]], (2, 300))
     x, category = np.c_[np.eye(6)[label], number], Category(0, tuple(range(6)), np.eye(6))
-    steps = [np.array([False, *own])[label] for own in product([False, True], repeat=5)]
+    steps = [np.array([False, *subset])[label] for subset in product([False, True], repeat=5)]
     steps += [number > cut for cut in range(3)]
     gains = rng.normal(size=(300, arms))
-    assert found_worth(x, gains, 0, 1, 1, [category]) == pytest.approx(
+    assert best_objective(x, gains, 0, 1, 1, [category]) == pytest.approx(
         brute_force(steps, gains, 0, 1)
     )
     gains[:, 1] += np.where(np.isin(label, [0, 2, 5]) ^ (number > 1), 1, -1)
-    assert found_worth(x, gains, 0, 2, 1, [category]) == pytest.approx(
+    assert best_objective(x, gains, 0, 2, 1, [category]) == pytest.approx(
         brute_force(steps, gains, 0, 2)
     )
 
@@ -107,9 +110,9 @@ def test_trees_borrow():
             trial(seed, 70, effect=corner, noise=2),
             trial(seed + 20, 600, "s2", ("C", "B"), effect=corner),
         )
-        for method, found in losses.items():
+        for method, regrets in losses.items():
             results = method.from_formula(FORMULA, data, "arm", kernel="tree").fit()
-            found.append(regret(new.contrast, results.decision_function(new, "s1")))
+            regrets.append(regret(new.contrast, results.decision_function(new, "s1")))
     assert np.mean(losses[IntLF]) < 0.5 * np.mean(losses[SepL]) > 0.6 * np.mean(losses[IntLS])
 
 
@@ -172,8 +175,10 @@ def test_an_ordered_category_is_cut_only_along_its_order(term):
     model = SepL.from_formula(f"y ~ {term}", data, "arm", kernel="tree")
     assert ((model.fit().predict() == "B") == data.helped).all()
     assert "\n  if grade is w then B" in repr(model.fit().rules["s1"])
-    given = (model.fit(max_depth=1).predict() == "B").groupby(data.grade, observed=True).mean()
-    assert given.is_monotonic_increasing or given.is_monotonic_decreasing
+    share_given_b = (
+        (model.fit(max_depth=1).predict() == "B").groupby(data.grade, observed=True).mean()
+    )
+    assert share_given_b.is_monotonic_increasing or share_given_b.is_monotonic_decreasing
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
@@ -182,10 +187,12 @@ def test_an_ordered_category_is_cut_only_along_its_order(term):
 def test_no_leaf_is_smaller_than_min_leaf(preset, budget):
     data = trial(0, 1000, effect=lambda f: np.where(f.a > 1.3, 6, -1) + 1.5 * (f.b > 1))
     model = SepL.from_formula("y ~ a + b", data, "arm", kernel="tree")
-    free, held = (model.fit(min_leaf=least, preset=preset, budget=budget) for least in (None, 110))
-    sizes = [r.decision_function().value_counts().min() for r in (free, held)]
+    free, limited = (
+        model.fit(min_leaf=least, preset=preset, budget=budget) for least in (None, 110)
+    )
+    sizes = [r.decision_function().value_counts().min() for r in (free, limited)]
     assert sizes[0] < 110 <= sizes[1]
-    assert (held.predict()[data.a > 1.3] == "B").all() or (budget and preset == "paper")
+    assert (limited.predict()[data.a > 1.3] == "B").all() or (budget and preset == "paper")
     with pytest.raises(ValueError, match="min_leaf=1001 is more than the 1000 patients"):
         model.fit(min_leaf=1001)
     with pytest.raises(ValueError, match="min_leaf needs kernel='tree'"):

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from itrmodels import DesignWarning, IntLF, SepL, Surv, compare
-from itrmodels._policy.model_contrasts import _misfit_share
+from itrmodels._policy.model_contrasts import _lack_of_fit_share
 from itrmodels._regression.likelihoods import ExchangeableCorrelation
 from itrmodels._validation import resampling
 from tests.benchmarks import incomplete
@@ -64,9 +64,9 @@ def test_copies_do_not_make_the_outcome_model_look_wrong():
     rng, copies = np.random.default_rng(0), np.arange(1000) // 5
     x = rng.normal(size=(200, 3))
     correction = 0.4 * x[:, 0] + rng.normal(size=200)
-    once = _misfit_share(x, correction, None)
-    assert 0 < once < 0.8 < _misfit_share(x[copies], correction[copies], None)
-    assert _misfit_share(x[copies], correction[copies], copies) == pytest.approx(once)
+    once = _lack_of_fit_share(x, correction, None)
+    assert 0 < once < 0.8 < _lack_of_fit_share(x[copies], correction[copies], None)
+    assert _lack_of_fit_share(x[copies], correction[copies], copies) == pytest.approx(once)
 
 
 def test_the_working_correlation_is_recovered_and_inverted():

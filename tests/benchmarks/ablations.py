@@ -49,7 +49,7 @@ def _only_alike(z, outcome_sd):
 
 
 def _tuned_grid(fusion, parameter, link):
-    return default_grid(parameter, fusion.own.problem, fusion.settings)
+    return default_grid(parameter, fusion.base.problem, fusion.settings)
 
 
 # By change: what is replaced and by what, and the benchmark's function and design.
@@ -61,7 +61,7 @@ CHANGES = {
         "Brantner 1b",
     ),
     "no thresholds from prognosis": (
-        "_cate.candidates.prognosis_thresholds",
+        "_cate.candidates.main_effect_thresholds",
         _none,
         published,
         "survival 1",
@@ -103,19 +103,19 @@ CHANGES = {
         "opposite rules",
     ),
     "no wide prior for what varies by study": (
-        "_cate.sweeps.Fit._unless_varying",
-        lambda fit, own: own,
+        "_cate.sweeps.StructureFit._widen_where_varying",
+        lambda fit, shrinkage: shrinkage,
         multitrial.ours,
         "Brantner, depression",
     ),
     "no evidence against slopes from studies' averages": (
-        "_cate.sweeps.Fit._doubt_slopes",
+        "_cate.sweeps.StructureFit._penalize_contradicted_slopes",
         _none,
         multitrial.ours,
         "Bouvier 5",
     ),
     "no harder labels": (
-        "_policy.model_contrasts.ShrunkContrasts.sharpened",
+        "_policy.model_contrasts.ModelContrasts.with_hard_labels",
         lambda *_: None,
         multitrial.ours,
         "Bouvier 5",

@@ -1,1 +1,1 @@
-"""What the patients of a study say about the coefficients, and how precisely."""
+"""From the studies' patients to the score and the information of the model's coefficients."""

@@ -1,4 +1,4 @@
-"""The patients whom the effect model reads, with weights that balance the arms in each study."""
+"""The patients to whom the effect model is fitted, with weights that balance the arms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,9 +21,11 @@ from itrmodels._regression.spike_and_slab import (
     fit_spike_and_slab,
 )
 
+_BY_ROW = ("arm", "weight", "fusion", "prognostic_score")
+
 
 @dataclass(frozen=True)
-class Rows:
+class DesignRows:
     """The patients of the studies that have one design, which is a set of arms.
 
     Attributes
@@ -57,12 +59,12 @@ class Rows:
         prognostic_score: NDArray,
         limit: int,
         estimated_propensity: bool,
-    ) -> "Rows":
-        """About ``limit`` at most of the patients in these arms who have an observed outcome."""
-        kept = np.flatnonzero(np.isin(study.arm, arms) & (fusion > 0) & ~np.isnan(study.y))
-        if len(kept) > limit:
-            kept = kept[subsample_by_arm(limit, study.arm[kept])]
-        patients = study.take(kept)
+    ) -> "DesignRows":
+        """Select the patients in these arms with an observed outcome, up to about ``limit``."""
+        used = np.flatnonzero(np.isin(study.arm, arms) & (fusion > 0) & ~np.isnan(study.y))
+        if len(used) > limit:
+            used = used[subsample_by_arm(limit, study.arm[used])]
+        patients = study.take(used)
         arm = (patients.arm[:, None] == arms).argmax(axis=1)
         # Stabilized inverse-probability weights, which are equal under simple randomization.
         share = np.bincount(study.arm, study.weight) / study.weight.sum()
@@ -77,18 +79,18 @@ class Rows:
             studies=(number,),
             arms=arms,
             patients=patients,
-            study=np.zeros(len(kept), dtype=int),
+            study=np.zeros(len(used), dtype=int),
             arm=arm,
-            weight=scaled_to_effective_size(weight) * fusion[kept],
-            fusion=fusion[kept],
-            prognostic_score=prognostic_score[kept],
+            weight=scaled_to_effective_size(weight) * fusion[used],
+            fusion=fusion[used],
+            prognostic_score=prognostic_score[used],
             is_self_weighting=_is_constant_within(patients.probability, arm)
-            and _is_constant_within(case_weight * fusion[kept], patients.group),
+            and _is_constant_within(case_weight * fusion[used], patients.group),
         )
 
     @classmethod
-    def stacked(cls, parts: Sequence["Rows"]) -> "Rows":
-        """Single studies of one design, one after another."""
+    def stacked(cls, parts: Sequence["DesignRows"]) -> "DesignRows":
+        """Stack single studies of one design."""
         if len(parts) == 1:
             return parts[0]
         return cls(
@@ -96,22 +98,18 @@ class Rows:
             arms=parts[0].arms,
             patients=Study.pooled({k: part.patients for k, part in enumerate(parts)}),
             study=np.repeat(np.arange(len(parts)), [len(part.arm) for part in parts]),
-            arm=np.concatenate([part.arm for part in parts]),
-            weight=np.concatenate([part.weight for part in parts]),
-            fusion=np.concatenate([part.fusion for part in parts]),
-            prognostic_score=np.concatenate([part.prognostic_score for part in parts]),
             is_self_weighting=all(part.is_self_weighting for part in parts),
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW},
         )
 
-    def take(self, kept: NDArray) -> "Rows":
-        """The rows of a mask."""
-        names = ("study", "arm", "weight", "fusion", "prognostic_score")
-        arrays = {name: getattr(self, name)[kept] for name in names}
-        return replace(self, patients=self.patients.take(kept), **arrays)
+    def take(self, mask: NDArray) -> "DesignRows":
+        """Select rows by a mask."""
+        arrays = {name: getattr(self, name)[mask] for name in ("study", *_BY_ROW)}
+        return replace(self, patients=self.patients.take(mask), **arrays)
 
     @cached_property
     def cell(self) -> NDArray:
-        """Each row's number among the arms of all the studies."""
+        """The index of each row's study-by-arm cell."""
         return self.study * len(self.arms) + self.arm
 
     def cell_sums(self, values: NDArray) -> NDArray:
@@ -124,19 +122,19 @@ class Rows:
         total = self.cell_sums(weight).sum(axis=1)
         return self.cell_sums(weight * values).sum(axis=1) / np.where(total > 0, total, 1)
 
-    def centred_indicator(self, arm: int, weight: NDArray) -> NDArray:
-        """Whether each row is in the arm at this position, less that arm's share of its study."""
+    def centered_indicator(self, arm: int, weight: NDArray) -> NDArray:
+        """The indicator of the arm at this position, less that arm's share of the row's study."""
         is_in_arm = self.arm == arm
         return is_in_arm - self.study_means(is_in_arm, weight)[self.study]
 
     @property
     def contrasted_arms(self) -> range:
-        """The arms to set against the rest. With two arms, both give the same contrast."""
+        """The positions of the arms to compare with the rest. Of two arms, one is enough."""
         return range(1 if len(self.arms) == 2 else len(self.arms))
 
 
 @dataclass(frozen=True)
-class Imputer:
+class UnmeasuredTermImputer:
     """Replaces the terms that a study did not measure by their means given its other terms."""
 
     unmeasured: NDArray
@@ -147,6 +145,7 @@ class Imputer:
 
 
 def _is_constant_within(values: NDArray, label: NDArray | None) -> bool:
+    """Whether rows with the same label have the same value. None puts each row on its own."""
     if label is None:
         return True
     _, first, which = np.unique(label, return_index=True, return_inverse=True)
@@ -154,10 +153,11 @@ def _is_constant_within(values: NDArray, label: NDArray | None) -> bool:
 
 
 def _overlap_weights(patients: Study, is_second: NDArray) -> NDArray | float:
-    """e(1 - e), for the part e of the propensity that the terms explain (Li et al., 2018).
+    """Overlap weights e(1 - e), for the part e of the propensity that the terms explain.
 
-    A factor that depends on the terms alone leaves the effect given them as it is. The whole
-    propensity would not do, since it may depend on a moderator that is not among the terms.
+    See Li et al. (2018). A weight that depends on the terms alone does not change the effect given
+    the terms. The whole propensity would not do, since it may depend on a moderator that is not
+    among them.
     """
     log_odds = logit(patients.probability) * np.where(is_second, 1, -1)
     if np.ptp(log_odds) < 1e-9:
@@ -168,9 +168,9 @@ def _overlap_weights(patients: Study, is_second: NDArray) -> NDArray | float:
 
 
 def _rebalancing_weights(patients: Study, is_second: NDArray, weight: NDArray) -> NDArray:
-    """The probability of the other arm, as far as the basis still predicts the arm.
+    """Stabilized weights P(other arm | x) / P(other arm), for any imbalance that remains.
 
-    This is constant unless the propensity model lacks a curve or a product.
+    They are constant unless the propensity model lacks a curve or a product.
     """
     basis = Basis.fit(patients.x, np.zeros(len(weight)), is_second.astype(float))
     fit = regress_arm(basis, patients, is_second, weight)
@@ -182,12 +182,13 @@ def _rebalancing_weights(patients: Study, is_second: NDArray, weight: NDArray) -
 def regress_arm(
     basis: Basis, patients: Study, is_second: NDArray, weight: NDArray
 ) -> SpikeAndSlabFit:
-    """Logistic regression of the arm. Clusters may have been randomized whole, so count once."""
-    units = patients.count_units(np.ones(len(weight), dtype=bool))
-    prior = SpikeAndSlabPrior.single_layer(
-        np.zeros(len(basis.kind), dtype=bool), basis.kind, basis.parents
-    )
-    likelihood = LogisticLikelihood(
-        is_second.astype(float), scaled_to_effective_size(weight) * units / len(weight)
-    )
+    """A spike-and-slab logistic regression of the arm on the basis.
+
+    A cluster counts as one patient, because clusters may have been randomized whole.
+    """
+    n_units = patients.count_units(np.ones(len(weight), dtype=bool))
+    is_contrast = np.zeros(len(basis.kind), dtype=bool)
+    prior = SpikeAndSlabPrior.single_layer(is_contrast, basis.kind, basis.parents)
+    weight = scaled_to_effective_size(weight) * n_units / len(weight)
+    likelihood = LogisticLikelihood(is_second.astype(float), weight)
     return fit_spike_and_slab(basis(patients.x), prior, likelihood)

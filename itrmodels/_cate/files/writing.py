@@ -1,4 +1,4 @@
-"""One rule's own patients, summarized by regressions that disclose none of them."""
+"""A study summary: regressions on one rule's patients that disclose none of those patients."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,172 +11,188 @@ from itrmodels._arrays.study import Study
 from itrmodels._arrays.study_summary import MAX_CURVES, N_SHAPES, SummaryCoefficients, SummaryTerms
 from itrmodels._cate.candidates import cluster_size
 from itrmodels._cate.evidence.likelihoods import Normal, within_study_sd
-from itrmodels._cate.evidence.rows import Rows
-from itrmodels._cate.hierarchy import Studies
+from itrmodels._cate.evidence.rows import DesignRows
+from itrmodels._cate.hierarchy import HierarchicalModel
 from itrmodels._regression.basis import LINEAR, PRODUCT, THRESHOLD, Basis
 from itrmodels._regression.likelihoods import MAX_DF_SHARE
 from itrmodels._regression.spike_and_slab import inverse_cholesky
 from itrmodels._regression.thresholds import orthonormal
 
-FEWEST = 5
-_ISOLATED = 0.99  # the share of a combination's squares in some patients, from which it is theirs
-_WILD = 0.9  # the same share, for one patient's outcome
+FEWEST = 5  # no number in a file may describe fewer patients than this
+# A sum of squares discloses a few patients, or one, if they contribute more than these shares.
+_MAX_SHARE_OF_FEW = 0.99
+_MAX_SHARE_OF_ONE = 0.9
+_TOLERANCE = 1e-6  # the least share of a term's information that is new
 
 
 def unusual(patients: Study, values: NDArray) -> int:
-    """How many patients, or groups, have a known value other than the commonest."""
+    """Count the patients, or groups, whose value is known and is not the most common one."""
     known = ~np.isnan(values)
     distinct, counts = np.unique(values[known], return_counts=True)
-    return patients.count_units(known & (values != distinct[counts.argmax()])) if known.any() else 0
+    if not known.any():
+        return 0
+    return patients.count_units(known & (values != distinct[counts.argmax()]))
 
 
 def is_dominated(y: NDArray, weight: NDArray, group: NDArray | None) -> bool:
-    """Whether a few patients' or groups' outcomes outweigh the rest, which slopes would trace."""
+    """Whether a few patients or groups dominate the outcome, so that slopes would disclose them."""
     squares = np.sort(group_sums((weight * (y - np.median(y))) ** 2, group))[::-1]
-    total = squares.sum()
-    return bool(squares[0] > _WILD * total or squares[: FEWEST - 1].sum() > _ISOLATED * total)
+    one, few, total = squares[0], squares[: FEWEST - 1].sum(), squares.sum()
+    return bool(one > _MAX_SHARE_OF_ONE * total or few > _MAX_SHARE_OF_FEW * total)
 
 
-def isolating(rows: Rows, observed: NDArray, terms: NDArray) -> int | None:
-    """The term that is most of a combination which sets too few apart in an arm; None if none.
+def _isolating_term(rows: DesignRows, observed: NDArray, terms: NDArray) -> int | None:
+    """Look for a combination of the terms that singles out too few patients in an arm.
 
-    ``terms`` are (term, row), and the first is the intercept. Only the ``observed`` count, and the
-    rows of a group count as one patient.
+    Returns the term that contributes most to it, or None if there is no such combination. ``terms``
+    are (term, row), and the first is the intercept. Only the ``observed`` rows count, and the rows
+    of a group count as one patient.
     """
     group = rows.patients.group
     for members in ((rows.arm == arm) & observed for arm in (0, 1)):
-        own, weight = terms[:, members], rows.weight[members]
+        arm_terms, weight = terms[:, members], rows.weight[members]
         patient = np.arange(len(weight))
         if group is not None:
             patient = np.unique(group[members], return_inverse=True)[1]
-        axes = orthonormal(own, weight) * np.sqrt(weight)
+        axes = orthonormal(arm_terms, weight) * np.sqrt(weight)
         # One of such a set has a leverage of a quarter or more, and the others are its nearest.
         leverage = np.bincount(patient, (axes**2).sum(axis=0))
-        for suspect in np.flatnonzero(leverage >= _ISOLATED / (FEWEST - 1)):
-            theirs = axes[:, patient == suspect]
-            nearness = np.bincount(patient, (axes * (theirs @ theirs.T @ axes)).sum(axis=0))
-            nearest = np.isin(patient, [suspect, *np.argsort(-nearness)[: FEWEST - 1]])
+        for suspect in np.flatnonzero(leverage >= _MAX_SHARE_OF_FEW / (FEWEST - 1)):
+            suspect_axes = axes[:, patient == suspect]
+            projected = suspect_axes @ suspect_axes.T @ axes
+            cross_leverage = np.bincount(patient, (axes * projected).sum(axis=0))
+            nearest = np.isin(patient, [suspect, *np.argsort(-cross_leverage)[: FEWEST - 1]])
             directions, lengths, _ = np.linalg.svd(axes[:, nearest], full_matrices=False)
-            if lengths[0] ** 2 > _ISOLATED:
+            if lengths[0] ** 2 > _MAX_SHARE_OF_FEW:
                 combination = directions[:, 0] @ axes / np.sqrt(weight)
-                parts = np.linalg.lstsq(own.T, combination, rcond=None)[0]
-                return int(np.abs(parts * own.std(axis=1)).argmax())
+                coef = np.linalg.lstsq(arm_terms.T, combination, rcond=None)[0]
+                return int(np.abs(coef * arm_terms.std(axis=1)).argmax())
     return None
-
-
-_INDEPENDENT = 1e-6  # the share of a term's information that those before it must leave
 
 
 @dataclass(frozen=True)
 class _NormalEquations:
+    """The equations ``information @ coef = score`` of a linear regression."""
+
     information: NDArray
     score: NDArray
 
 
 def summarize(
-    rows: Rows,
+    rows: DesignRows,
     plus: int,
     observed: NDArray,
-    flags: Sequence[int],
+    missing_indicators: Sequence[int],
     refuse: Callable[[int], Exception],
 ) -> tuple[SummaryTerms, SummaryCoefficients, SummaryCoefficients, float]:
-    """The terms, the linear regressions of the contrast and of prognosis, and the outcome's SD.
+    """Return the terms, the regressions of the contrast and the main effect, and the outcome's SD.
 
     The contrast is the ``plus`` arm's mean less the other's. The rows hold pseudo-outcomes, of
-    which some were ``observed``. ``refuse`` makes the error for a column that would expose too
-    few patients.
+    which some were ``observed``. ``refuse`` makes the error for a column that would expose too few
+    patients.
     """
     likelihood = Normal(rows, within_study_sd([rows]))
-    studies, unit = Studies([likelihood], flags=flags, seeks_terms=False), likelihood.unit
-    regression, position, weight = studies.regressions[0], rows.arms.index(plus), rows.weight
-    level = np.average(regression.term_means, 0, rows.cell_sums(weight).sum(axis=1))
-    basis, values = replace(studies.basis, term_means=level), regression.terms
-    contrast, information = _contrast_equations(studies, position), (values * weight) @ values.T
-    rest = unit * likelihood.y
-    prognosis = _NormalEquations(information, values @ (weight * rest))
-    used = _chosen(rows, observed, basis, values, (contrast, prognosis), refuse)
-    difference = _solved(contrast, used, unit)
-    rest = rest - rows.centred_indicator(position, weight) * (difference.estimate @ values[used])
-    plain = _solved(_NormalEquations(information, values @ (weight * rest)), used, 1.0)
-    squares = weight @ (rest - plain.estimate @ values[used]) ** 2
-    noise = squares / max(weight.sum() - len(used), 1) * cluster_size(rows)
+    unit, weight = likelihood.unit, rows.weight
+    hierarchy = HierarchicalModel(
+        [likelihood], missing_indicators=missing_indicators, seeks_terms=False
+    )
+    regression = hierarchy.regressions[0]
+    position = rows.arms.index(plus)
+    term_means = np.average(regression.term_means, 0, rows.cell_sums(weight).sum(axis=1))
+    basis = replace(hierarchy.basis, term_means=term_means)
+    values = regression.terms
+    contrast = _contrast_equations(hierarchy, position)
+    information = (values * weight) @ values.T
+    response = unit * likelihood.y
+    main_effect = _NormalEquations(information, values @ (weight * response))
+    used = _select_terms(rows, observed, basis, values, (contrast, main_effect), refuse)
+    difference = _coefficients(contrast, used, unit)
+    fitted_contrast = difference.estimate @ values[used]
+    response = response - rows.centered_indicator(position, weight) * fitted_contrast
+    main_fit = _coefficients(_NormalEquations(information, values @ (weight * response)), used, 1.0)
+    squares = weight @ (response - main_fit.estimate @ values[used]) ** 2
+    residual_variance = squares / max(weight.sum() - len(used), 1) * cluster_size(rows)
     columns = basis.parents[0, used][basis.kind[used] == LINEAR]
-    return (
-        _terms(basis, used[1:], columns),
-        difference,
-        replace(plain, covariance=max(noise, _INDEPENDENT * unit**2) * plain.covariance),
-        unit,
-    )
+    covariance = max(residual_variance, _TOLERANCE * unit**2) * main_fit.covariance
+    terms = _summary_terms(basis, used[1:], columns)
+    return terms, difference, replace(main_fit, covariance=covariance), unit
 
 
-def _contrast_equations(studies: Studies, arm: int) -> _NormalEquations:
-    """Those for one arm's advantage in all the studies, given their fitted prognosis."""
-    (design,), fit, regression = studies.designs, studies.separate, studies.regressions[0]
+def _contrast_equations(hierarchy: HierarchicalModel, arm: int) -> _NormalEquations:
+    """The normal equations for one arm's advantage, given the fitted main effect."""
+    (design,) = hierarchy.designs
+    fit, regression = hierarchy.separate, hierarchy.regressions[0]
     code = np.eye(2)[arm] - design.shares[:, [arm]]
-    prognosis = fit.posterior.arm_coefficients(0, fit.is_prognosis)
-    score = design.score - (design.information @ prognosis[..., None])[..., 0]
-    # Each prognostic term that was fitted costs the contrast one patient's information.
-    spent = regression.df[0, 1:].sum() / regression.rows.weight.sum()
-    kept = 1 - min(spent, MAX_DF_SHARE)
-    return _NormalEquations(
-        kept * np.tensordot(code**2, design.information, 2), kept * np.tensordot(code, score, 2)
-    )
+    main_effect = fit.posterior.arm_coefficients(0, fit.is_main_effect)
+    score = design.score - (design.information @ main_effect[..., None])[..., 0]
+    # Each main effect term that was fitted costs the contrast one patient's information.
+    df_share = regression.df[0, 1:].sum() / regression.rows.weight.sum()
+    remaining = 1 - min(df_share, MAX_DF_SHARE)
+    information = remaining * np.tensordot(code**2, design.information, 2)
+    return _NormalEquations(information, remaining * np.tensordot(code, score, 2))
 
 
-def _chosen(
-    rows: Rows,
+def _select_terms(
+    rows: DesignRows,
     observed: NDArray,
     basis: Basis,
     values: NDArray,
-    parts: tuple[_NormalEquations, _NormalEquations],
+    equations: tuple[_NormalEquations, _NormalEquations],
     refuse: Callable[[int], Exception],
 ) -> list[int]:
-    """The intercept, the lines that differ, and the strongest curves of each part in turn."""
+    """Select the intercept, the lines that are not collinear, and then the strongest curves.
+
+    The contrast and the main effect take turns to choose a curve. A curve that would single out a
+    few patients is skipped, whereas such a line is refused.
+    """
     used = [0]
     for line in np.flatnonzero(basis.kind == LINEAR):
-        if _strength(parts[0], used)[line] >= 0:
+        if _score_statistics(equations[0], used)[line] >= 0:
             used.append(int(line))
-    if (term := isolating(rows, observed, values[used])) is not None:
+    if (term := _isolating_term(rows, observed, values[used])) is not None:
         raise refuse(int(basis.parents[0, used[max(term, 1)]]))
-    is_open = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
-    is_open &= (basis.kind > LINEAR) & (basis.kind != THRESHOLD)
+    is_candidate = np.isin(basis.parents, basis.parents[0, used[1:]]).all(axis=0)
+    is_candidate &= (basis.kind > LINEAR) & (basis.kind != THRESHOLD)
     # Curves are added whether or not they are needed, so that a file's size tells nothing.
-    patients = rows.patients.count_units(np.ones(len(rows.arm), dtype=bool))
-    most = min(len(used) + MAX_CURVES, patients // FEWEST)
-    while len(used) < most:
-        strengths = np.array([_strength(part, used) for part in parts])
-        if not (is_open := is_open & (strengths >= 0).all(axis=0)).any():
+    n_units = rows.patients.count_units(np.ones(len(rows.arm), dtype=bool))
+    max_terms = min(len(used) + MAX_CURVES, n_units // FEWEST)
+    while len(used) < max_terms:
+        strengths = np.array([_score_statistics(regression, used) for regression in equations])
+        is_candidate &= (strengths >= 0).all(axis=0)
+        if not is_candidate.any():
             break
-        best = int(np.where(is_open, strengths[len(used) % 2], -1).argmax())
-        is_open[best] = False
-        if isolating(rows, observed, values[[*used, best]]) is None:
+        best = int(np.where(is_candidate, strengths[len(used) % 2], -1).argmax())
+        is_candidate[best] = False
+        if _isolating_term(rows, observed, values[[*used, best]]) is None:
             used.append(best)
     return used
 
 
-def _solved(evidence: _NormalEquations, used: list[int], unit: float) -> SummaryCoefficients:
-    root = inverse_cholesky(evidence.information[np.ix_(used, used)])
-    return SummaryCoefficients(
-        unit * root.T @ (root @ evidence.score[used]), unit**2 * root.T @ root
-    )
+def _coefficients(equations: _NormalEquations, used: list[int], unit: float) -> SummaryCoefficients:
+    """Solve the normal equations for the ``used`` terms, in the outcome's unit."""
+    root = inverse_cholesky(equations.information[np.ix_(used, used)])
+    estimate = unit * root.T @ (root @ equations.score[used])
+    return SummaryCoefficients(estimate, unit**2 * root.T @ root)
 
 
-def _strength(evidence: _NormalEquations, used: list[int]) -> NDArray:
-    """Each term's squared z-value beside those ``used``; -1 where they determine it."""
-    root = inverse_cholesky(evidence.information[np.ix_(used, used)])
-    explained, whole = root @ evidence.information[used], evidence.information.diagonal()
-    left = whole - (explained**2).sum(axis=0)
-    score = evidence.score - root @ evidence.score[used] @ explained
-    is_new = left > _INDEPENDENT * np.maximum(whole, _INDEPENDENT * whole[0])
-    return np.where(is_new, score**2 / np.where(is_new, left, 1), -1)
+def _score_statistics(equations: _NormalEquations, used: list[int]) -> NDArray:
+    """Each term's squared z-value if added to those ``used``, or -1 if it is collinear."""
+    root = inverse_cholesky(equations.information[np.ix_(used, used)])
+    explained = root @ equations.information[used]
+    total = equations.information.diagonal()
+    unexplained = total - (explained**2).sum(axis=0)
+    score = equations.score - root @ equations.score[used] @ explained
+    is_new = unexplained > _TOLERANCE * np.maximum(total, _TOLERANCE * total[0])
+    return np.where(is_new, score**2 / np.where(is_new, unexplained, 1), -1)
 
 
-def _terms(basis: Basis, used: list[int], columns: NDArray) -> SummaryTerms:
-    """These terms of the basis, without its ranges, which are single patients' values."""
+def _summary_terms(basis: Basis, used: list[int], columns: NDArray) -> SummaryTerms:
+    """Describe these terms for the file, without their ranges, which are patients' values."""
     assert basis.term_means is not None
-    curves, first = np.array(used[len(columns) :], dtype=int), 1 + np.isfinite(basis.scale).sum()
-    mixing = basis.curve_coef.reshape(-1, N_SHAPES)
-    weights = np.vstack([mixing, np.outer(1 / basis.product_scale, np.eye(N_SHAPES)[1])])
+    curves = np.array(used[len(columns) :], dtype=int)
+    first_curve = 1 + np.isfinite(basis.scale).sum()
+    curve_coef = basis.curve_coef.reshape(-1, N_SHAPES)
+    weights = np.vstack([curve_coef, np.outer(1 / basis.product_scale, np.eye(N_SHAPES)[1])])
     means = basis.term_means.copy()
     means[basis.kind == PRODUCT] += basis.product_center / basis.product_scale
     return SummaryTerms(
@@ -184,6 +200,6 @@ def _terms(basis: Basis, used: list[int], columns: NDArray) -> SummaryTerms:
         basis.center[columns],
         basis.scale[columns],
         np.searchsorted(columns, basis.parents[:, curves].T),
-        weights[curves - first],
+        weights[curves - first_curve],
         means[used],
     )
