@@ -55,10 +55,12 @@ class ComparisonModels:
 
     @cached_property
     def _study_coefficients(self) -> list[NDArray]:
+        """The coefficients in each study itself."""
         return self._coefficients(with_deviations=True)
 
     @cached_property
     def _mean_effect_coefficients(self) -> list[NDArray]:
+        """The coefficients with each study's main effect, but the mean study's contrasts."""
         return self._coefficients(with_deviations=False)
 
     @cached_property

@@ -213,7 +213,7 @@ class EffectModel:
     def rows(
         self, pairs: Mapping[int, Pair], borrower: int | None = None
     ) -> tuple[list[DesignRows], CovariateImputer | None]:
-        """The patients of these rules, by design, and the model that imputes unmeasured terms."""
+        """Group the patients of these rules by design, and fit any imputer of unmeasured terms."""
         arms: dict[int, set[int]] = {}
         for pair in (pair for k, pair in pairs.items() if k not in self.files):
             for number in pair.studies:

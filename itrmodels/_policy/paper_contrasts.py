@@ -74,7 +74,7 @@ class PaperContrasts:
         return np.abs(advantage)
 
     def with_hard_labels(self, decisions: NDArray) -> None:
-        """Each row has one label already."""
+        """Return None, since the paper gives each row one hard label already."""
 
     def shift(self, donor: NDArray) -> NDArray:
         """Algorithm 1, steps (v)(a) to (c): the change in the contrasts for each unit of kappa.
