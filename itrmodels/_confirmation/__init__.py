@@ -1,1 +1,1 @@
-"""From a fitted rule to a confirmed one: held-out scores, new trials, planning and imputations."""
+"""Confirming a fitted rule: new trials, sample sizes, subgroup analyses and multiple imputation."""

@@ -1,4 +1,4 @@
-"""Scores of patients whom a rule did not see: held out of its fit, or in a new trial."""
+"""The AIPW scores of patients whom a rule did not see: held out of its fit, or in a new trial."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,31 +15,33 @@ from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_label
 from itrmodels._nuisance.propensity import with_weights
 from itrmodels._policy.pipeline import Fit
-from itrmodels._scores.crossfit import N_FOLDS, HeldOut
+from itrmodels._scores.crossfit import N_FOLDS, HeldOut, as_one_repeat
 from itrmodels._scores.estimates import Estimates
-from itrmodels._scores.scores import MINUS, PLUS, RULE, once, scored_rows
+from itrmodels._scores.scores import MINUS, PLUS, RULE, scored_rows
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation import Evaluator, with_own_outcomes
+from itrmodels._validation.evaluation import Evaluator, with_cross_fitted_outcomes
 from itrmodels._validation.evaluation_options import Question
 from itrmodels._validation.tabulation import Tabulation
 from itrmodels.exceptions import MissingDataWarning, listing, warn
 
 
-def held_out_frame(table: Tabulation, held: HeldOut) -> pd.DataFrame:
-    """A row for each rule, repeat and patient, under the patients' own index."""
-    preprocessing, parts = table.preprocessing, []
+def held_out_frame(table: Tabulation, held_out: HeldOut) -> pd.DataFrame:
+    """Return the AIPW scores, with a row for each rule, repeat and patient, under their index."""
+    preprocessing = table.preprocessing
     is_weighted = preprocessing.roles.weights is not None or table.settings.target is not None
-    for name, cohort in table.cohorts(held):
-        rule, rows = preprocessing.rule_names.index(name), cohort.patients.row
-        arms = pd.Index([preprocessing.arms[arm] for arm in cohort.arms], tupleize_cols=False)
-        effects = held.effect[rule][:, scored_rows(table.trials, rule, table.settings)]
+    frames = []
+    for name, aipw in table.scores_by_rule(held_out):
+        rule = preprocessing.rule_names.index(name)
+        rows = aipw.patients.row
+        arms = pd.Index([preprocessing.arms[arm] for arm in aipw.arms], tupleize_cols=False)
+        effects = held_out.effect[rule][:, scored_rows(table.trials, rule, table.settings)]
         for repeat, effect in enumerate(effects):
-            weight, scores = cohort.scores(repeat, cohort.mass, augmented=True)
+            weight, scores = aipw.scores(repeat, aipw.mass, augmented=True)
             columns: dict[str, Any] = {
                 "rule": [name] * len(rows),
                 "repeat": repeat,
                 "fold": table.folds[repeat, rows],
-                "recommended": arms[cohort.policies[repeat, :, RULE]],
+                "recommended": arms[aipw.policies[repeat, :, RULE]],
                 "effect": effect,
                 "score": scores[:, RULE],
                 f"score[{arms[0]}]": scores[:, MINUS],
@@ -47,9 +49,9 @@ def held_out_frame(table: Tabulation, held: HeldOut) -> pd.DataFrame:
             }
             if is_weighted:
                 columns["weight"] = weight[:, 0]
-            parts.append(pd.DataFrame(columns, table.frame.index[rows]).iloc[np.argsort(rows)])
-    frame = pd.concat(parts)
-    return frame[sorted(frame.columns, key=lambda column: column == "weight")]
+            frames.append(pd.DataFrame(columns, table.frame.index[rows]).iloc[np.argsort(rows)])
+    frame = pd.concat(frames)
+    return frame[sorted(frame.columns, key=lambda column: column == "weight")]  # weight comes last
 
 
 def require_arms(arms: tuple[Any, ...], treatment: Column) -> None:
@@ -67,17 +69,19 @@ def score_in_trial(
     arms: tuple[Any, ...],
     predict: Callable[[pd.DataFrame], pd.Series],
     model: tuple[Dataset, Settings],
-    question: Question,
+    options: Question,
 ) -> Estimates:
-    """The value of a rule among these ``arms``, by a ``model`` whose comparator is the last."""
+    """Estimate in a new trial the value of a fixed rule, which ``predict``s one of these ``arms``.
+
+    ``model`` holds the trial's data and settings, with the last of the arms as its comparator.
+    """
     dataset, settings = model
-    codes = {
-        dataset.preprocessing.arms.index(find_label(arm, dataset.preprocessing.arms))
-        for arm in arms
-    }
-    dataset, recommended = _with_comparisons_among(dataset, codes), np.full(len(dataset.frame), -1)
+    trial_arms = dataset.preprocessing.arms
+    codes = {trial_arms.index(find_label(arm, trial_arms)) for arm in arms}
+    dataset = _with_comparisons_among(dataset, codes)
     labels = Column.of(predict(dataset.frame[dataset.used]), "recommended")
-    recommended[dataset.used] = labels.codes(dataset.preprocessing.arms)
+    recommended = np.full(len(dataset.frame), -1)
+    recommended[dataset.used] = labels.codes(trial_arms)
     notes = [dataset.dropped] if dataset.dropped else []
     if labels.missing.any():
         notes.append(f"Dropped {labels.missing.sum()} rows that lack a covariate of the rule.")
@@ -86,29 +90,28 @@ def score_in_trial(
     trials = dataset.trials.take([recommended[study.row] >= 0 for study in dataset.trials.studies])
     dataset.preprocessing.require_patients(trials, N_FOLDS, "an evaluation")
     trials = with_weights(trials, settings)
-    evaluator = Evaluator(Analysis(dataset, dataset.trials, settings, Fit((), ()), ()))
-    table = evaluator.tabulation(dataset, trials, replace(question, joint=len(arms) > 2))
+    # No rule is learned in this trial, so its analysis has an empty fit.
+    evaluator = Evaluator(Analysis(dataset, dataset.trials, settings, fit=Fit((), ()), notes=()))
+    table = evaluator.tabulation(dataset, trials, replace(options, joint=len(arms) > 2))
     table.notes += [*notes, *dataset.notes, *check_harmonization(dataset)]
     table.notes += check_weights(trials, settings, dataset.preprocessing)
     plus = [recommended[trials.population(k).row] != p.minus for k, p in enumerate(trials.pairs)]
-    return table.estimates(with_own_outcomes(once(HeldOut([], [], plus)), table, ()))
+    decisions = as_one_repeat(HeldOut(y=[], means=[], plus=plus))
+    return table.estimates(with_cross_fitted_outcomes(decisions, table, screened=()))
 
 
 def _with_comparisons_among(dataset: Dataset, arms: set[int]) -> Dataset:
-    """Without the comparisons of other arms, whose patients still count as the population."""
+    """Drop the comparisons of any other arms. Their patients still count in the population."""
     preprocessing = dataset.preprocessing
     for label, study in zip(preprocessing.studies, dataset.trials.studies, strict=True):
-        if lacking := sorted(arms - set(study.arm.tolist())):
+        if lacking := [preprocessing.arms[arm] for arm in sorted(arms) if arm not in study.arm]:
             raise ValueError(
-                f"Study {label!r} lacks the rule's arm {listing(preprocessing.arms[a] for a in lacking)}, "
+                f"Study {label!r} lacks the rule's arm {listing(lacking)}, "
                 "so it cannot score the rule. Leave that study out."
             )
-    kept = [k for k, pair in enumerate(preprocessing.pairs) if set(pair.arms) <= arms]
-    pairs, names = (
-        tuple(preprocessing.pairs[k] for k in kept),
-        tuple(preprocessing.rule_names[k] for k in kept),
-    )
+    rules = [k for k, pair in enumerate(preprocessing.pairs) if set(pair.arms) <= arms]
+    pairs = tuple(preprocessing.pairs[k] for k in rules)
+    names = tuple(preprocessing.rule_names[k] for k in rules)
     preprocessing = replace(preprocessing, pairs=pairs, rule_names=names)
-    return replace(
-        dataset, preprocessing=preprocessing, trials=replace(dataset.trials, pairs=pairs)
-    )
+    trials = replace(dataset.trials, pairs=pairs)
+    return replace(dataset, preprocessing=preprocessing, trials=trials)

@@ -1,4 +1,8 @@
-"""The size of a trial that would confirm a rule's gain over the best single arm."""
+"""The size of a trial that would confirm a rule's gain over the best single arm.
+
+A strategy design randomizes all patients between the rule and that arm. An enrichment design
+randomizes only those to whom the rule recommends the other arm.
+"""
 
 import textwrap
 from typing import Any
@@ -15,16 +19,16 @@ from itrmodels._scores.scores import MINUS, PLUS, RULE, AIPWScores
 from itrmodels._validation.analysis import Analysis, ordered_index
 from itrmodels.exceptions import DesignWarning, warn
 
-_CLUSTERS = (
+_GROUPS_NOTE = (
     "These are numbers of independent rows, and the data have groups. For a trial of groups, "
     "multiply them by its design effect."
 )
 
 
 def sample_sizes(
-    analysis: Analysis, held: HeldOut, estimates: Estimates, power: float, alpha: float
+    analysis: Analysis, held_out: HeldOut, estimates: Estimates, power: float, alpha: float
 ) -> pd.DataFrame:
-    """A row for each rule and design, from the cross-fit and its ``estimates``."""
+    """Return a row for each rule and design, from the cross-fit and its ``estimates``."""
     trials, settings, arms = analysis.trials, analysis.settings, analysis.preprocessing.arms
     if settings.budget:
         raise ValueError(
@@ -33,79 +37,90 @@ def sample_sizes(
         )
     if power <= alpha:
         raise ValueError(f"power={power:g} must be above alpha={alpha:g}. A usual power is 0.8.")
-    table, rows, rivals = estimates.with_intervals(0.05), {}, []
+    table = estimates.with_intervals(0.05)
+    rows = {}
+    controls = []
     for index, name in enumerate(analysis.names):
-        cohort = AIPWScores.of_rule(trials, index, held, settings, arms)
-        gains = [table.loc[name, f"gain[{arms[arm]}]"] for arm in cohort.arms]
-        best = int(gains[1]["estimate"] < gains[0]["estimate"])
-        rivals.append(
-            f"{arms[cohort.arms[best]]} in {name}"
-            if len(analysis.names) > 1
-            else f"{arms[cohort.arms[best]]}"
-        )
-        policy = (MINUS, PLUS)[best]
-        is_changed = cohort.policies[..., RULE] != cohort.policies[..., policy]
-        for design, enrolled in (
-            ("strategy", np.ones_like(is_changed)),
-            ("enrichment", is_changed),
-        ):
-            rows[name, design] = _design(cohort, policy, enrolled, gains[best], (power, alpha))
-    joined = ", ".join(rivals)
+        aipw = AIPWScores.of_rule(trials, index, held_out, settings, arms)
+        gains = [table.loc[name, f"gain[{arms[arm]}]"] for arm in aipw.arms]
+        # The best single arm is the one over which the rule gains least.
+        best = 1 if gains[1]["estimate"] < gains[0]["estimate"] else 0
+        arm = arms[aipw.arms[best]]
+        controls.append(f"{arm} in {name}" if len(analysis.names) > 1 else f"{arm}")
+        control = (MINUS, PLUS)[best]
+        is_changed = aipw.policies[..., RULE] != aipw.policies[..., control]
+        designs = {"strategy": np.ones_like(is_changed), "enrichment": is_changed}
+        for design, enrolled in designs.items():
+            rows[name, design] = _design_row(aipw, control, enrolled, gains[best], power, alpha)
+    everyone = ", ".join(controls)
     caption = [
-        f"Patients in all, for a 1:1 trial of the rule against giving everyone {joined}.",
+        f"Patients in all, for a 1:1 trial of the rule against giving everyone {everyone}.",
         f"It assumes {power:.0%} power, an unadjusted two-sided t test at {alpha:g}, and patients, "
         "follow-up and losses like these.",
         "The gain is a cross-fitted estimate: randomized_at_lower is for its lower 95% limit.",
     ]
     if analysis.preprocessing.roles.groups is not None:
-        caption.append(_CLUSTERS)
-        warn(_CLUSTERS, DesignWarning)
+        caption.append(_GROUPS_NOTE)
+        warn(_GROUPS_NOTE, DesignWarning)
     frame = pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["rule", "design"]))
     return CaptionedFrame.of(frame, "\n".join(textwrap.fill(line, 80) for line in caption))
 
 
-def _design(
-    cohort: AIPWScores, policy: int, enrolled: NDArray, gain: pd.Series, test: tuple[float, float]
+def _design_row(
+    aipw: AIPWScores, control: int, enrolled: NDArray, gain: pd.Series, power: float, alpha: float
 ) -> dict[str, Any]:
-    """For a trial of the patients ``enrolled``, as (repeat, patient), who have all the gain."""
-    share = np.mean(enrolled @ cohort.mass) / cohort.mass.sum()
-    effect, lower, sd = 0.0, 0.0, np.nan
+    """Size a trial of the rule against the ``control`` policy, in the patients ``enrolled``.
+
+    The mask is (repeat, patient). Those patients have all the gain, so the effect among them is
+    the gain over their share of the population.
+    """
+    share = np.mean(enrolled @ aipw.mass) / aipw.mass.sum()
+    effect = lower = 0.0
+    sd = np.nan
     if share:
         effect, lower = gain["estimate"] / share, gain["lower"] / share
-        sd = np.sqrt(np.mean([_variance(cohort, own, enrolled) for own in (RULE, policy)]))
-    randomized = _patients(effect, sd, *test)
+        sd = np.sqrt(np.mean([_outcome_variance(aipw, k, enrolled) for k in (RULE, control)]))
+    randomized = _total_sample_size(effect, sd, power, alpha)
     return {
         "effect": effect,
         "sd": sd,
         "randomized": randomized,
         "screened": np.ceil(round(randomized / share, 6)) if share else np.inf,
-        "randomized_at_lower": _patients(lower, sd, *test),
+        "randomized_at_lower": _total_sample_size(lower, sd, power, alpha),
     }
 
 
-def _variance(cohort: AIPWScores, policy: int, enrolled: NDArray) -> float:
-    """That of the outcome under a policy, within studies, from the patients who followed it.
+def _outcome_variance(aipw: AIPWScores, policy: int, enrolled: NDArray) -> float:
+    """Return the outcome's variance within studies under a policy, from those who followed it.
 
-    A censored time has that of its pseudo-outcomes. Missing outcomes enlarge it as they shrink n.
+    For a censored time it is the variance of the pseudo-outcomes. With missing outcomes it is
+    divided by the share observed, since they shrink the trial.
     """
-    patients, repeats = cohort.patients, range(len(cohort.y))
-    followed = np.array([cohort.following(k, cohort.mass)[:, policy] for k in repeats])
-    is_seen = ~np.isnan(patients.y) | (patients.event is not None)
-    if np.count_nonzero((followed * enrolled * is_seen).any(axis=0)) >= MIN_OBSERVED:
-        followed *= enrolled  # with fewer, all its followers stand for them
-    y = cohort.y if patients.event is not None else np.broadcast_to(patients.y, cohort.y.shape)
-    paid, seen = cohort.charge[np.arange(len(patients)), cohort.received], cohort.take(is_seen)
-    y = np.array([seen.within_studies(own[is_seen]) for own in y - paid])
-    weight = (followed * cohort.mass)[:, is_seen]
+    patients = aipw.patients
+    is_censored_time = patients.event is not None
+    repeats = range(len(aipw.y))
+    ipw = np.array([aipw.inverse_probability(k, aipw.mass)[:, policy] for k in repeats])
+    is_observed = ~np.isnan(patients.y) | is_censored_time
+    # If too few enrolled patients followed the policy, all who followed it are used instead.
+    if np.count_nonzero((ipw * enrolled * is_observed).any(axis=0)) >= MIN_OBSERVED:
+        ipw *= enrolled
+    y = aipw.y if is_censored_time else np.broadcast_to(patients.y, aipw.y.shape)
+    observed = aipw.take(is_observed)
+    y = np.array([observed.within_studies(row[is_observed]) for row in y - aipw.cost_received])
+    weight = (ipw * aipw.mass)[:, is_observed]
     variance = np.average((y - np.average(y, weights=weight)) ** 2, weights=weight)
-    return variance * (followed * cohort.mass).sum() / weight.sum()
+    return variance * (ipw * aipw.mass).sum() / weight.sum()
 
 
-def _patients(effect: float, sd: float, power: float, alpha: float) -> float:
-    """In both arms. Guenther's (1981) correction takes the normal formula to the t test's."""
+def _total_sample_size(effect: float, sd: float, power: float, alpha: float) -> float:
+    """Return the size of both arms together, for a two-sided t test.
+
+    Each arm has 2 * (sd * (z_alpha + z_power) / effect)^2 + z_alpha^2 / 4 patients, where z_alpha
+    is the normal quantile at 1 - alpha / 2. The last term is Guenther's (1981) correction.
+    """
     from statsmodels.stats.power import normal_sample_size_one_tail  # slow to import
 
     if not effect > 0:
         return np.inf
-    each = normal_sample_size_one_tail(effect, power, alpha / 2, std_null=np.sqrt(2) * sd)
-    return 2 * np.maximum(np.ceil(each + ndtri(alpha / 2) ** 2 / 4), 2)
+    per_arm = normal_sample_size_one_tail(effect, power, alpha / 2, std_null=np.sqrt(2) * sd)
+    return 2 * np.maximum(np.ceil(per_arm + ndtri(alpha / 2) ** 2 / 4), 2)

@@ -1,1 +1,1 @@
-"""What a user asks of the effects: how much, for whom, and which arm."""
+"""Estimates for users: individual effects, their heterogeneity, and the recommended arm."""

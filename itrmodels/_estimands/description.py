@@ -1,4 +1,4 @@
-"""The patients of each study as they were observed, without weights or models."""
+"""Descriptive statistics of each study's patients as observed, without weights or models."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from itrmodels._formula.columns import Column
 from itrmodels._validation.analysis import Analysis, ordered_index
 
-MAX_LEVELS = 20
+MAX_LEVELS = 20  # a categorical column with more is not described
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A measurement, or whether a patient has one label of a ``column``, for the frame's rows."""
+    """A numeric ``column``, or the indicator of one of its levels, for every row of the frame.
+
+    ``is_share`` says that the values are 0 or 1, so that their mean is a proportion.
+    """
 
     column: str
     name: str
@@ -24,53 +27,58 @@ class Covariate:
 
 
 def covariates(analysis: Analysis) -> tuple[list[Covariate], list[str]]:
-    """The baseline columns that the fit reads, and the names of those that cannot be described."""
-    preprocessing, used = analysis.preprocessing, analysis.dataset.used
+    """Return the baseline covariates of the fit, and the columns that cannot be described."""
+    preprocessing, dataset = analysis.preprocessing, analysis.dataset
     designs = analysis.design, preprocessing.outcome_design, preprocessing.propensity_design
     factors = [factor for design in designs for factor in design.factors]
-    coded = {f.expression.columns[0] for f in factors if f.levels and f.expression.is_column}
-    found, left_out = [], []
+    categorical = {f.expression.columns[0] for f in factors if f.levels and f.expression.is_column}
+    described, omitted = [], []
     for name in dict.fromkeys(name for design in designs for name in design.columns):
-        own = list(_described(Column.read(analysis.dataset.frame, name), name in coded, used))
-        found += own
-        left_out += [name] * (not own)
-    return found, left_out
+        column = Column.read(dataset.frame, name)
+        if of_column := list(_covariates_of(column, name in categorical, dataset.used)):
+            described += of_column
+        else:
+            omitted.append(name)
+    return described, omitted
 
 
-def _described(column: Column, is_coded: bool, used: NDArray) -> Iterator[Covariate]:
+def _covariates_of(column: Column, is_categorical: bool, used: NDArray) -> Iterator[Covariate]:
+    """Yield a numeric column itself, or an indicator for each level of a categorical one."""
     name, kind = str(column.name), column.values.dtype.kind
-    if kind == "b" or (kind == "f" and not is_coded):
+    if kind == "b" or (kind == "f" and not is_categorical):
         values = column.with_gaps.astype(float)
-        yield Covariate(
-            name, name, values, bool(np.isin(values[used & ~column.missing], (0, 1)).all())
-        )
+        is_binary = bool(np.isin(values[used & ~column.missing], (0, 1)).all())
+        yield Covariate(name, name, values, is_share=is_binary)
     elif kind in "fO" and len(levels := column.take(used).levels()) <= MAX_LEVELS:
         codes = column.codes(levels)
         for k, level in enumerate(levels):
-            yield Covariate(name, f"{name}: {level}", np.where(codes < 0, np.nan, codes == k), True)
+            indicator = np.where(codes < 0, np.nan, codes == k)
+            yield Covariate(name, f"{name}: {level}", indicator, is_share=True)
 
 
 def moments(values: NDArray) -> tuple[int, float, float]:
-    """The number, mean and SD of the values that are known."""
-    known = values[~np.isnan(values)]
-    return (
-        len(known),
-        known.mean() if len(known) else np.nan,
-        known.std(ddof=1) if len(known) > 1 else np.nan,
-    )
+    """Return the number, mean and SD of the values that are not missing."""
+    observed = values[~np.isnan(values)]
+    mean = observed.mean() if len(observed) else np.nan
+    sd = observed.std(ddof=1) if len(observed) > 1 else np.nan
+    return len(observed), mean, sd
 
 
 def standardized_difference(first: NDArray, second: NDArray, is_share: bool) -> float:
-    """The difference of means, over the root of the mean of the two variances."""
-    (_, *one), (_, *other) = moments(first), moments(second)
-    variances = [mean * (1 - mean) if is_share else sd**2 for mean, sd in (one, other)]
+    """Return (mean1 - mean2) / sqrt((var1 + var2) / 2), where a proportion's var is p * (1 - p)."""
+    _, mean1, sd1 = moments(first)
+    _, mean2, sd2 = moments(second)
+    variances = [mean1 * (1 - mean1), mean2 * (1 - mean2)] if is_share else [sd1**2, sd2**2]
     with np.errstate(all="ignore"):
-        return (one[0] - other[0]) / np.sqrt(np.mean(variances)) if one[0] != other[0] else 0.0
+        return (mean1 - mean2) / np.sqrt(np.mean(variances)) if mean1 != mean2 else 0.0
 
 
 @dataclass(frozen=True)
 class Description:
-    """The tables of ``Baseline``. ``shares`` names the covariates that are yes or no."""
+    """The tables of ``Baseline``.
+
+    ``shares`` names the binary covariates, and ``left_out`` the columns that are not described.
+    """
 
     covariates: pd.DataFrame
     outcomes: pd.DataFrame
@@ -82,48 +90,50 @@ class Description:
 
 
 def describe(analysis: Analysis, by: str = "study") -> Description:
-    """The covariates ``by`` study or arm, and the outcome by both."""
-    parts = dict(zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True))
+    """Describe the covariates ``by`` study or arm, and the outcome by both.
+
+    Each standardized mean difference compares one study or arm with all the other patients.
+    """
+    groups = dict(zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True))
     if by == "arm":
         everyone, arms = analysis.trials.all_patients, analysis.preprocessing.arms
-        parts = {arms[k]: everyone.take(everyone.arm == k) for k in np.unique(everyone.arm)}
-    (described, left_out), rows = covariates(analysis), {}
+        groups = {arms[k]: everyone.take(everyone.arm == k) for k in np.unique(everyone.arm)}
+    described, omitted = covariates(analysis)
+    rows = {}
     for covariate in described:
-        for label, part in parts.items():
-            others = analysis.dataset.used.copy()
-            others[part.row] = False
-            own, rest = covariate.values[part.row], covariate.values[others]
-            count, mean, sd = moments(own)
-            gap = standardized_difference(own, rest, covariate.is_share)
-            rows[covariate.name, label] = count, len(own) - count, mean, sd, gap
-    index, columns = (
-        ordered_index(list(rows), ["covariate", by]),
-        ["n", "missing", "mean", "sd", "smd"],
-    )
+        for label, patients in groups.items():
+            rest = analysis.dataset.used.copy()
+            rest[patients.row] = False
+            values = covariate.values[patients.row]
+            count, mean, sd = moments(values)
+            smd = standardized_difference(values, covariate.values[rest], covariate.is_share)
+            rows[covariate.name, label] = count, len(values) - count, mean, sd, smd
+    index = ordered_index(list(rows), ["covariate", by])
     return Description(
-        pd.DataFrame(list(rows.values()), index, columns),
-        _outcomes(analysis),
-        frozenset(covariate.name for covariate in described if covariate.is_share),
-        tuple(left_out),
-        analysis.preprocessing.roles.outcome.label,
-        analysis.settings.horizon,
-        analysis.trials.family.is_zero_or_one,
+        covariates=pd.DataFrame(list(rows.values()), index, ["n", "missing", "mean", "sd", "smd"]),
+        outcomes=_outcomes(analysis),
+        shares=frozenset(covariate.name for covariate in described if covariate.is_share),
+        left_out=tuple(omitted),
+        outcome=analysis.preprocessing.roles.outcome.label,
+        horizon=analysis.settings.horizon,
+        is_binary=analysis.trials.family.is_zero_or_one,
     )
 
 
 def _outcomes(analysis: Analysis) -> pd.DataFrame:
+    """Return by study and arm the outcome's mean and SD, or its event counts by the horizon."""
     rows, horizon = {}, analysis.settings.horizon
     for label, study in zip(analysis.preprocessing.studies, analysis.trials.studies, strict=True):
         for arm in np.unique(study.arm):
-            own = study.take(study.arm == arm)
-            count, mean, sd = moments(own.y)
-            row: dict[str, float] = {"n": count, "missing": len(own) - count}
+            group = study.take(study.arm == arm)
+            count, mean, sd = moments(group.y)
+            row: dict[str, float] = {"n": count, "missing": len(group) - count}
             if horizon is None:
                 row |= {"mean": mean, "sd": sd}
             else:
-                row["events"] = (own.had_event & (own.y <= horizon)).sum()
-                if own.competing is not None:
-                    row["competing"] = (own.competing & (own.y <= horizon)).sum()
-                row["censored"] = (~own.had_any_event & (own.y < horizon)).sum()
+                row["events"] = (group.had_event & (group.y <= horizon)).sum()
+                if group.competing is not None:
+                    row["competing"] = (group.competing & (group.y <= horizon)).sum()
+                row["censored"] = (~group.had_any_event & (group.y < horizon)).sum()
             rows[label, analysis.preprocessing.arms[arm]] = row
     return pd.DataFrame(list(rows.values()), ordered_index(list(rows), ["study", "arm"]))

@@ -1,12 +1,18 @@
-"""Does the treatment effect vary, and with what? Both from one cross-fit's scores."""
+"""Whether the treatment effect varies, and with which covariates, from cross-fitted AIPW scores.
+
+The held-out predictions of the effect are tested by the area under the targeting operator
+characteristic curve (AUTOC), by a calibration slope, and by the mean effects in groups of predicted
+effect. The moderators are the slopes of the best linear projection of the scores on the terms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import xlogy
 
 from itrmodels._arrays.folds import group_sums
@@ -16,193 +22,51 @@ from itrmodels._nuisance.imputation import ImputationModel
 from itrmodels._regression.likelihoods import wls_fitted_values
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import CrossFit, HeldOut
-from itrmodels._scores.estimates import Precise, at_least, limits, measure, pooled
-from itrmodels._scores.few_events import Events
+from itrmodels._scores.estimates import (
+    Precise,
+    at_least_within_studies,
+    combine_repeats,
+    estimate_quantities,
+    limits,
+)
+from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._scores.scores import MINUS, PLUS, AIPWScores, Label, Quantity, scored_rows
 from itrmodels._validation.analysis import Analysis, ordered_index
 from itrmodels._validation.tabulation import Tabulation
 
-_SPARE_UNITS = 5  # patients, or groups, beyond the number of terms
+ALPHA = 0.05
+SHARES = np.linspace(0, 1, 21)  # the shares treated at which the gain curve is estimated
+_MIN_RESIDUAL_UNITS = 5  # patients, or groups, beyond the number of terms
 _ENOUGH = 10  # patients behind a slope, from which its degrees of freedom soon reach the usual ones
-
-
-def project(
-    score: NDArray,
-    x: NDArray,
-    mass: NDArray,
-    group: NDArray | None,
-    compared: NDArray | bool = True,
-) -> Precise:
-    """Weighted least squares slopes, with jackknife variances: HC3, or CR3 for groups.
-
-    A term that is constant, or that the others determine, gets NaN. Only the ``compared`` rows'
-    scores hold an outcome, so only they give degrees of freedom. A slope that rests on one
-    patient or group, as a rare label's may, has no variance that the data could show.
-    """
-    found = np.full((3, x.shape[1]), np.nan)
-    used, root = np.flatnonzero(varies(x)), np.sqrt(mass)
-    compared = np.broadcast_to(compared, len(x))
-    if not len(used) or compared.sum() < len(used) + _SPARE_UNITS:
-        return Precise(*found)
-    scale = x[:, used].std(axis=0)
-    z = (x[:, used] - np.average(x[:, used], axis=0, weights=mass)) / scale
-    design = root[:, None] * np.column_stack([np.ones(len(x)), z])
-    left, values, right = np.linalg.svd(design, full_matrices=False)
-    rank = values > 1e-9 * values[0]
-    left, back = left[:, rank], right[rank].T / values[rank]
-    coef = left.T @ (root * score)
-    residual = root * score - left @ coef
-    pulls = root[:, None] * left @ back[1:].T  # of each row's score on each slope
-    # statsmodels has no CR3, and its HC3 divides by zero at a category with one patient.
-    if group is None:
-        spare = 1 - (left**2).sum(axis=1)
-        moves = left * (residual / np.maximum(spare, 1e-8))[:, None]
-        few = np.maximum(np.minimum(_units(pulls), _units(pulls[compared])) - 1, 1)
-        freedom = np.minimum(compared.sum() - rank.sum(), few * np.maximum(few / _ENOUGH, 1))
-        is_lone = (pulls[spare < 1e-8] ** 2).sum(axis=0) > (pulls**2).sum(axis=0) / 2
-    else:
-        moves, order = group_sums(left * residual[:, None], group), np.argsort(group, kind="stable")
-        for move, own in zip(
-            moves,
-            np.split(left[order], np.unique(group[order], return_index=True)[1][1:]),
-            strict=True,
-        ):
-            move[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(move)) - own.T @ own, move)
-        freedom = cluster_df(np.abs(compared[:, None] * pulls), group)
-        is_lone = _units(np.sqrt(group_sums(pulls**2, group))) < 1.5
-    found[:, used] = (
-        (back @ coef)[1:] / scale,
-        ((moves @ back.T) ** 2).sum(axis=0)[1:] / scale**2,
-        freedom,
-    )
-    found[1, used[is_lone]] = np.nan
-    found[:, used[(right[~rank, 1:] ** 2).sum(axis=0) > 1e-8]] = np.nan
-    return Precise(*found)
-
-
-def _units(pulls: NDArray) -> NDArray:
-    """For each slope, the number of equal pulls that would make its variance as uncertain."""
-    return (pulls**2).sum(axis=0) ** 2 / np.maximum((pulls**4).sum(axis=0), 1e-300)
-
-
-def across_studies(
-    within: Precise, score: NDArray, x: NDArray, mass: NDArray, study: NDArray
-) -> Precise:
-    """The pooled slopes, allowing for slopes that vary between the studies.
-
-    Their variance is the jackknife's over studies, unless that ``within`` them is larger, as in
-    the modified Hartung-Knapp method. They have one degree of freedom less than the studies.
-    """
-    between = project(score, x, mass, study)
-    df = np.minimum(within.freedom, len(np.unique(study)) - 1)
-    return Precise(
-        within.estimate,
-        np.where(np.isnan(within.variance), np.nan, np.fmax(within.variance, between.variance)),
-        df,
-    )
-
-
-SHARES = np.linspace(0, 1, 21)
+_MIN_GROUP = 10  # patients in a group of predicted effect
 # With no heterogeneity the rankings are noise that the folds share, each being trained on the
-# others. The variance between repeats shows only part of that.
-_BETWEEN = 2
+# others. The variance between repeats shows only part of that, so it is multiplied by this.
+_BETWEEN_FACTOR = 2
+# A nonlinear rule is suggested when its gain is this many standard errors, and a linear fit leaves
+# this share of the predicted effects' variance unexplained.
+_NONLINEAR_Z = 2.33
+_NONLINEAR_SHARE = 0.1
+_POOLED_NOTE = (
+    "A pooled moderator's test allows for a slope that varies between the studies. It has one "
+    "degree of freedom less than there are studies, so with two or three it can show little."
+)
 
 
 @dataclass(frozen=True)
 class Targeting:
-    """One rule's results. ``summary`` is the AUTOC, the calibration slope and each group's effect.
+    """How well one rule's predicted effects rank the patients.
 
-    ``curve`` is the gain at each of ``SHARES``, ``predicted`` each group's mean prediction, and
-    ``members`` how far each patient is in each group, as (repeat, patient, group).
+    ``summary`` has the AUTOC, the calibration slope and each group's effect. ``curve`` has the gain
+    from treating each of ``SHARES``, highest prediction first. ``predicted`` has each group's mean
+    prediction, and ``members`` the fraction of each patient in each group, as (repeat, patient,
+    group).
     """
 
     summary: Precise
     curve: Precise
     predicted: NDArray
     members: NDArray
-
-
-def _places(effect: NDArray, mass: NDArray, folds: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """The share of a patient's fold with a higher prediction, and with one as high; and the gap
-    from the fold's mean. Folds are ranked apart, as each has its own model."""
-    start, stop, centered = np.empty((3, len(effect)))
-    for fold in np.unique(folds):
-        own = folds == fold
-        size = np.abs(effect[own]).max() or 1.0
-        which = np.unique(-np.round(effect[own] / size, 10), return_inverse=True)[1]
-        edges = np.r_[0, np.bincount(which, mass[own]).cumsum()]
-        start[own], stop[own] = edges[which] / edges[-1], edges[which + 1] / edges[-1]
-        centered[own] = (effect[own] - np.average(effect[own], weights=mass[own])) * which.any()
-    return start, np.maximum(stop, start + 1e-15), centered
-
-
-def _one_repeat(
-    score: NDArray, effect: NDArray, mass: NDArray, folds: NDArray, n_groups: int
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Estimates, and each patient's error and weight in them; and the groups' members."""
-    start, stop, centered = _places(effect, mass, folds)
-
-    def in_top(shares: NDArray) -> NDArray:  # tied patients count in part
-        return np.clip((shares - start[:, None]) / (stop - start)[:, None], 0, 1)
-
-    deviation = score - mass @ score
-    # The area under the targeting curve weights the patient at share u by -log(u) - 1.
-    area = (xlogy(start, start) - xlogy(stop, stop)) / (stop - start)
-    autoc, spread = mass @ (area * deviation), mass @ centered**2 or np.nan
-    slope = mass @ (centered * deviation) / spread
-    member = np.diff(in_top(np.linspace(0, 1, n_groups + 1)), axis=1)[:, ::-1] * n_groups
-    groups, top = (mass * score) @ member, in_top(SHARES)
-    gains = (mass * score) @ top
-    errors = np.column_stack(
-        [
-            area * deviation - autoc,
-            centered * (deviation - slope * centered) / spread,
-            member * (score[:, None] - groups),
-            top * score[:, None] - gains,
-        ]
-    )
-    weights = np.column_stack([np.abs(area), np.abs(centered), member, top])
-    estimates = np.r_[autoc, slope, groups, gains]
-    return estimates, mass[:, None] * errors, mass[:, None] * weights, member / n_groups
-
-
-def targeting(cohort: AIPWScores, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
-    """``effect`` and ``folds`` are (repeat, patient)."""
-    mass, group = cohort.mass / cohort.mass.sum(), cohort.patients.group
-    estimates, variances, freedom, members = [], [], [], []
-    for repeat in range(len(effect)):
-        found, errors, weights, member = _one_repeat(
-            cohort.contrast(repeat), effect[repeat], mass, folds[repeat], n_groups
-        )
-        if group is not None:
-            weights *= cohort.compared[:, None]  # the other arms' groups add no outcomes
-            errors = cluster_sums(errors, weights, group)
-            freedom.append(cluster_df(weights, group))
-        estimates.append(found)
-        variances.append((errors**2).sum(axis=0))
-        members.append(member)
-    # A group's effect is a plain mean of its patients' scores, whichever patients it was given.
-    between = np.full(len(estimates[0]), _BETWEEN)
-    between[2 : 2 + n_groups] = 0
-    whole = vars(pooled(np.array(estimates), np.array(variances), freedom, between)).values()
-    summary, curve = (
-        Precise(*(v[part] for v in whole))
-        for part in (slice(2 + n_groups), slice(2 + n_groups, None))
-    )
-    predicted = np.einsum("rp,rpg->g", mass * effect, members) * n_groups / len(effect)
-    return Targeting(summary, curve, predicted, np.array(members))
-
-
-ALPHA = 0.05
-_MIN_GROUP = 10  # patients in a group of predicted effect
-# A curved rule is mentioned when its gain is this many standard errors, and a line leaves this
-# share of the predicted effects' variance unexplained.
-_CURVED_Z, _CURVED_SHARE = 2.33, 0.1
-_POOLED_NOTE = (
-    "A pooled moderator's test allows for a slope that varies between the studies. It has one "
-    "degree of freedom less than there are studies, so with two or three it can show little."
-)
 
 
 @dataclass(frozen=True)
@@ -217,107 +81,251 @@ class Findings:
     rules: list[Targeting]
     notes: tuple[str, ...]
     slopes: Sequence[Precise] = ()
-    events: Sequence[Events] = ()
+    events: Sequence[EventCounts] = ()
     external: str = ""
 
     @property
     def names(self) -> list[Any]:
-        """Those of the rules."""
+        """The names of the rules that have rows."""
         return list(self.table.index.unique("study"))
 
 
-def stacked_table(
-    names: Sequence[Any], labels: Sequence[str], level: str, parts: Sequence[pd.DataFrame]
-) -> pd.DataFrame:
-    """The rules' ``parts``, one under another."""
-    index = ordered_index([(name, label) for name in names for label in labels], ["study", level])
-    return pd.concat(parts).set_axis(index)
+def best_linear_projection(
+    score: NDArray, x: NDArray, weight: NDArray, group: NDArray | None, in_arms: ArrayLike = True
+) -> Precise:
+    """Regress the scores on ``x`` by weighted least squares, and return the slopes.
+
+    The variances are the jackknife's: HC3, or CR3 for groups. A term that is constant or collinear
+    gets NaN. Only the scores of the rows ``in_arms`` hold an outcome, so only those give degrees of
+    freedom. A slope that rests on one patient or group, as a rare label's may, has no variance.
+    """
+    estimate, variance, df = np.full((3, x.shape[1]), np.nan)
+    used = np.flatnonzero(varies(x))
+    in_arms = np.broadcast_to(in_arms, len(x))
+    if not len(used) or in_arms.sum() < len(used) + _MIN_RESIDUAL_UNITS:
+        return Precise(estimate, variance, df)
+    root_weight = np.sqrt(weight)
+    scale = x[:, used].std(axis=0)
+    z = (x[:, used] - np.average(x[:, used], axis=0, weights=weight)) / scale
+    design = root_weight[:, None] * np.column_stack([np.ones(len(x)), z])
+    # The fit is on the orthonormal columns u, and to_terms takes its coefficients to the design's.
+    u, singular_values, vt = np.linalg.svd(design, full_matrices=False)
+    nonzero = singular_values > 1e-9 * singular_values[0]
+    u = u[:, nonzero]
+    to_terms = vt[nonzero].T / singular_values[nonzero]
+    coef = u.T @ (root_weight * score)
+    residual = root_weight * score - u @ coef
+    row_weights = root_weight[:, None] * u @ to_terms[1:].T  # the slopes are score @ row_weights
+    # statsmodels has no CR3, and its HC3 divides by zero at a category with one patient.
+    if group is None:
+        one_minus_leverage = 1 - (u**2).sum(axis=1)
+        jackknife = u * (residual / np.maximum(one_minus_leverage, 1e-8))[:, None]
+        n_rows = np.minimum(_effective_rows(row_weights), _effective_rows(row_weights[in_arms]))
+        small_df = np.maximum(n_rows - 1, 1)
+        residual_df = in_arms.sum() - nonzero.sum()
+        df[used] = np.minimum(residual_df, small_df * np.maximum(small_df / _ENOUGH, 1))
+        from_exact_fits = (row_weights[one_minus_leverage < 1e-8] ** 2).sum(axis=0)
+        rests_on_one = from_exact_fits > (row_weights**2).sum(axis=0) / 2
+    else:
+        jackknife = _cluster_jackknife(u, residual, group)
+        df[used] = cluster_df(np.abs(in_arms[:, None] * row_weights), group)
+        rests_on_one = _effective_rows(np.sqrt(group_sums(row_weights**2, group))) < 1.5
+    estimate[used] = (to_terms @ coef)[1:] / scale
+    variance[used] = ((jackknife @ to_terms.T) ** 2).sum(axis=0)[1:] / scale**2
+    variance[used[rests_on_one]] = np.nan
+    collinear = used[(vt[~nonzero, 1:] ** 2).sum(axis=0) > 1e-8]
+    estimate[collinear] = variance[collinear] = df[collinear] = np.nan
+    return Precise(estimate, variance, df)
 
 
-def _group_events(cohort: AIPWScores, found: Targeting, settings: Settings) -> list[Events]:
-    """The events behind each group's effect, which is the plus arm's advantage."""
-    effect = replace(cohort, quantities=(Quantity(Label("benefit"), PLUS, MINUS),))
-    masses = cohort.mass * np.maximum(found.members, 1e-12).transpose(2, 0, 1)
-    return [Events.count(effect, own, settings, np.zeros(1)) for own in masses]
+def _cluster_jackknife(u: NDArray, residual: NDArray, group: NDArray) -> NDArray:
+    """Return the change in the coefficients of orthonormal ``u`` from leaving out each group.
+
+    For group g it is (I - u_g' u_g)^-1 u_g' residual_g, with a small ridge.
+    """
+    changes = group_sums(u * residual[:, None], group)
+    order = np.argsort(group, kind="stable")
+    _, starts = np.unique(group[order], return_index=True)
+    for change, rows in zip(changes, np.split(u[order], starts[1:]), strict=True):
+        change[:] = np.linalg.solve((1 + 1e-8) * np.eye(len(change)) - rows.T @ rows, change)
+    return changes
 
 
-def _require_groups(n_groups: int, cohort: AIPWScores) -> None:
-    if n_groups > (most := max(cohort.compared.sum() // _MIN_GROUP, 4)):
-        raise ValueError(f"n_groups is too large for these patients. Use at most {most}.")
+def _effective_rows(weights: NDArray) -> NDArray:
+    """Return sum(w^2)^2 / sum(w^4), the effective number of rows behind each slope's variance."""
+    return (weights**2).sum(axis=0) ** 2 / np.maximum((weights**4).sum(axis=0), 1e-300)
 
 
-def _moderators(cohort: AIPWScores, x: NDArray) -> Precise:
-    """The slopes of the scores on these terms, over the repeats."""
-    x, slopes = cohort.within_studies(x), []
-    for score in map(cohort.contrast, range(len(cohort.y))):
-        slope = project(score, x, cohort.mass, cohort.patients.group, cohort.compared)
-        if (study := cohort.patients.source_study) is not None and np.ptp(study):
-            slope = across_studies(slope, score, x, cohort.mass, study)
-        slopes.append(slope)
-    estimates, variances, freedom = zip(*(vars(one).values() for one in slopes), strict=True)
-    return pooled(np.array(estimates), np.array(variances), list(freedom))
+def _moderators(aipw: AIPWScores, x: NDArray) -> Precise:
+    """Return the slopes of the effect scores on these terms, combined over the repeats.
+
+    Pooled slopes may vary between the studies. Their variance is then the jackknife's over studies,
+    unless that within them is larger, as in the modified Hartung-Knapp method. They have at most
+    one degree of freedom less than there are studies.
+    """
+    x = aipw.within_studies(x)
+    group, study = aipw.patients.group, aipw.patients.source_study
+    estimates, variances, dfs = [], [], []
+    for score in map(aipw.effect_scores, range(len(aipw.y))):
+        slopes = best_linear_projection(score, x, aipw.mass, group, aipw.in_arms)
+        variance, df = slopes.variance, slopes.freedom
+        if study is not None and np.ptp(study):
+            between = best_linear_projection(score, x, aipw.mass, group=study)
+            variance = np.where(np.isnan(variance), np.nan, np.fmax(variance, between.variance))
+            df = np.minimum(df, len(np.unique(study)) - 1)
+        estimates.append(slopes.estimate)
+        variances.append(variance)
+        dfs.append(df)
+    return combine_repeats(np.array(estimates), np.array(variances), dfs)
 
 
-def _across_studies(within: Targeting, between: Targeting) -> Targeting:
-    summary, curve = (
-        at_least(between.summary, within.summary),
-        at_least(between.curve, within.curve),
+def _ranks(effect: NDArray, weight: NDArray, folds: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Rank the predicted effects within each fold, since each fold has its own model.
+
+    Return the share of a patient's fold with a higher prediction, the share with one at least as
+    high, and the prediction minus the fold's mean.
+    """
+    start, stop, centered = np.empty((3, len(effect)))
+    for fold in np.unique(folds):
+        rows = folds == fold
+        scale = np.abs(effect[rows]).max() or 1.0
+        _, rank = np.unique(-np.round(effect[rows] / scale, 10), return_inverse=True)
+        edges = np.r_[0, np.bincount(rank, weight[rows]).cumsum()]
+        start[rows], stop[rows] = edges[rank] / edges[-1], edges[rank + 1] / edges[-1]
+        mean = np.average(effect[rows], weights=weight[rows])
+        centered[rows] = effect[rows] - mean if rank.any() else 0.0
+    return start, np.maximum(stop, start + 1e-15), centered
+
+
+def _one_repeat(
+    score: NDArray, effect: NDArray, weight: NDArray, folds: NDArray, n_groups: int
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Estimate the AUTOC, the calibration slope, the groups' effects and the gain curve.
+
+    ``weight`` sums to 1. Return those estimates in one vector, each patient's influence on them and
+    weight in them, and the fraction of each patient in each group.
+    """
+    start, stop, centered = _ranks(effect, weight, folds)
+
+    def in_top(shares: NDArray) -> NDArray:  # tied patients count in part
+        return np.clip((shares - start[:, None]) / (stop - start)[:, None], 0, 1)
+
+    deviation = score - weight @ score
+    # The AUTOC weights the patient at rank u by -log(u) - 1, here averaged from start to stop.
+    rank_weight = (xlogy(start, start) - xlogy(stop, stop)) / (stop - start)
+    autoc = weight @ (rank_weight * deviation)
+    effect_variance = weight @ centered**2 or np.nan
+    slope = weight @ (centered * deviation) / effect_variance
+    group_weight = np.diff(in_top(np.linspace(0, 1, n_groups + 1)), axis=1)[:, ::-1] * n_groups
+    group_effects = (weight * score) @ group_weight
+    treated = in_top(SHARES)
+    gains = (weight * score) @ treated
+    on_autoc = rank_weight * deviation - autoc
+    on_slope = centered * (deviation - slope * centered) / effect_variance
+    on_groups = group_weight * (score[:, None] - group_effects)
+    on_gains = treated * score[:, None] - gains
+    influence = weight[:, None] * np.column_stack([on_autoc, on_slope, on_groups, on_gains])
+    weights = np.column_stack([np.abs(rank_weight), np.abs(centered), group_weight, treated])
+    estimates = np.r_[autoc, slope, group_effects, gains]
+    return estimates, influence, weight[:, None] * weights, group_weight / n_groups
+
+
+def _targeting(aipw: AIPWScores, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
+    """Combine ``_one_repeat`` over the repeats. ``effect`` and ``folds`` are (repeat, patient)."""
+    weight = aipw.mass / aipw.mass.sum()
+    group = aipw.patients.group
+    estimates, variances, df, members = [], [], [], []
+    for repeat in range(len(effect)):
+        estimate, influence, weights, membership = _one_repeat(
+            aipw.effect_scores(repeat), effect[repeat], weight, folds[repeat], n_groups
+        )
+        if group is not None:
+            weights[~aipw.in_arms] = 0  # the other arms' groups add no outcomes
+            influence = cluster_sums(influence, weights, group)
+            df.append(cluster_df(weights, group))
+        estimates.append(estimate)
+        variances.append((influence**2).sum(axis=0))
+        members.append(membership)
+    n_summary = 2 + n_groups
+    # A group's effect is a plain mean of its patients' scores, whichever patients it was given.
+    between_factor = np.full(len(estimates[0]), _BETWEEN_FACTOR)
+    between_factor[2:n_summary] = 0
+    combined = combine_repeats(np.array(estimates), np.array(variances), df, between_factor)
+    return Targeting(
+        summary=combined.take(slice(n_summary)),
+        curve=combined.take(slice(n_summary, None)),
+        predicted=np.einsum("rp,rpg->g", weight * effect, members) * n_groups / len(effect),
+        members=np.array(members),
     )
-    return replace(within, summary=summary, curve=curve)
+
+
+def _summary_events(aipw: AIPWScores, targeting: Targeting, settings: Settings) -> EventCounts:
+    """Count the events behind each group's effect. The AUTOC and the slope have no counts."""
+    effect = replace(aipw, quantities=(Quantity(Label("benefit"), PLUS, MINUS),))
+    by_group = aipw.mass * np.maximum(targeting.members, 1e-12).transpose(2, 0, 1)
+    counts = [EventCounts.count(effect, weights, settings, np.zeros(1)) for weights in by_group]
+    return EventCounts.concatenate([EventCounts.none(2), *counts])
+
+
+def interval_tables(
+    rules: Sequence[Targeting], events: Sequence[EventCounts], slopes: Sequence[Precise]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the intervals of all the rules' targeting summaries, and those of their slopes."""
+    tests = [limits(rule.summary, ALPHA, events[k]) for k, rule in enumerate(rules)]
+    return pd.concat(tests), pd.concat([limits(slope, ALPHA) for slope in slopes])
 
 
 def find_heterogeneity(
-    analysis: Analysis, table: Tabulation, held: HeldOut, n_groups: int
+    analysis: Analysis, table: Tabulation, held_out: HeldOut, n_groups: int
 ) -> Findings:
-    """The targeting results and the moderators of every rule that these patients can test."""
-    design, question, complete = analysis.preprocessing.design, table.question, analysis.complete
-    notes, names, rules, slopes, events = list(table.notes), [], [], [], []
+    """Estimate the targeting and the moderators of every rule that these patients can test."""
+    design, options, imputed = analysis.preprocessing.design, table.options, analysis.complete
+    notes = list(table.notes)
+    names, rules, slopes, events = [], [], [], []
     with single_threaded():
-        if question.data is not None:
+        if options.data is not None:
             studies = (
-                ImputationModel.fit_covariates(own, table.settings).impute_covariates(own)
-                for own in table.trials.studies
+                ImputationModel.fit_covariates(study, table.settings).impute_covariates(study)
+                for study in table.trials.studies
             )
-            complete = replace(table.trials, studies=tuple(studies))
-        for name, cohort in table.cohorts(held):
-            _require_groups(n_groups, cohort)
-            index, patients = analysis.index_of(name), cohort.patients
-            rows = scored_rows(table.trials, index, table.settings)
-            effect = cohort.within_studies(held.effect[index][:, rows].T).T
-            rule = targeting(cohort, effect, table.folds[:, patients.row], n_groups)
-            if question.holdout:
-                by_study = replace(
-                    cohort,
-                    patients=replace(patients, group=patients.source_study, source_study=None),
+            imputed = replace(table.trials, studies=tuple(studies))
+        for name, aipw in table.scores_by_rule(held_out):
+            max_groups = max(aipw.in_arms.sum() // _MIN_GROUP, 4)
+            if n_groups > max_groups:
+                raise ValueError(
+                    f"n_groups is too large for these patients. Use at most {max_groups}."
                 )
-                between = targeting(by_study, effect, table.folds[:, patients.row], n_groups)
-                rule = _across_studies(rule, between)
-            x = complete.population(index).take(rows).without_uninformative_terms().x
+            index = analysis.index_of(name)
+            rows = scored_rows(table.trials, index, table.settings)
+            effect = aipw.within_studies(held_out.effect[index][:, rows].T).T
+            folds = table.folds[:, aipw.patients.row]
+            targeting = _targeting(aipw, effect, folds, n_groups)
+            if options.holdout:
+                between = _targeting(aipw.clustered_by_study(), effect, folds, n_groups)
+                summary = at_least_within_studies(between.summary, targeting.summary)
+                curve = at_least_within_studies(between.curve, targeting.curve)
+                targeting = replace(targeting, summary=summary, curve=curve)
+            x = imputed.population(index).take(rows).without_uninformative_terms().x
             names.append(name)
-            rules.append(rule)
-            slopes.append(_moderators(cohort, x[:, design.written]))
-            events.append(
-                Events.joined([Events.none(2), *_group_events(cohort, rule, table.settings)])
-            )
+            rules.append(targeting)
+            slopes.append(_moderators(aipw, x[:, design.written]))
+            events.append(_summary_events(aipw, targeting, table.settings))
     if analysis.fit.screened:
-        notes = [*notes, "Screened terms are not among the moderators: these data chose them."]
-    present = {k for k, study in enumerate(table.trials.studies) if len(study)}
-    if any(len(present.intersection(pair.studies)) > 1 for pair in table.trials.pairs):
-        notes = [*notes, _POOLED_NOTE]
-    labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
-    tables = [limits(rule.summary, ALPHA, own) for rule, own in zip(rules, events, strict=True)]
-    if any(own.few.any() for own in events):
-        notes = [
-            *notes,
-            "Some groups have few events. Their intervals allow for it; the tests do not.",
-        ]
+        notes.append("Screened terms are not among the moderators: these data chose them.")
+    nonempty = {k for k, study in enumerate(table.trials.studies) if len(study)}
+    if any(len(nonempty.intersection(pair.studies)) > 1 for pair in table.trials.pairs):
+        notes.append(_POOLED_NOTE)
+    if any(counts.few.any() for counts in events):
+        notes.append("Some groups have few events. Their intervals allow for it; the tests do not.")
     external = ""
-    if question.holdout or question.data is not None:
-        external = "the studies left out" if question.holdout else "the new patients"
-    moderators = [limits(own, ALPHA) for own in slopes]
+    if options.holdout or options.data is not None:
+        external = "the studies left out" if options.holdout else "the new patients"
+    labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
+    tests, moderators = interval_tables(rules, events, slopes)
+    by_term = ordered_index(list(product(names, design.written_names)), ["study", "term"])
     return Findings(
-        table=stacked_table(names, labels, "quantity", tables),
-        moderators=stacked_table(names, design.written_names, "term", moderators),
+        table=tests.set_axis(ordered_index(list(product(names, labels)), ["study", "quantity"])),
+        moderators=moderators.set_axis(by_term),
         rules=rules,
         notes=tuple(notes),
         slopes=slopes,
@@ -326,21 +334,21 @@ def find_heterogeneity(
     )
 
 
-def curved_gains(analysis: Analysis, done: CrossFit) -> dict[int, float]:
-    """By linear rule, the gain from following the outcome model instead, where that is clear."""
-    gains: dict[int, float] = {}
-    if analysis.settings.kernel != "linear" or analysis.settings.budget or not done.held.effect:
-        return gains
+def curved_gains(analysis: Analysis, cross_fit: CrossFit) -> dict[int, float]:
+    """Return by linear rule any clear gain from following the nonlinear effect model instead."""
+    trials, settings, held_out = analysis.trials, analysis.settings, cross_fit.held
+    if settings.kernel != "linear" or settings.budget or not held_out.effect:
+        return {}
+    gains = {}
     for index in range(len(analysis.fit.rules)):
-        trials, settings = analysis.trials, analysis.settings
-        cohort = AIPWScores.of_rule(trials, index, done.held, settings, analysis.preprocessing.arms)
+        aipw = AIPWScores.of_rule(trials, index, held_out, settings, analysis.preprocessing.arms)
         rows = scored_rows(trials, index, settings)
         x = analysis.complete.population(index).take(rows).without_uninformative_terms().x
-        effect = done.held.effect[index][:, rows]
+        effect = held_out.effect[index][:, rows]
         mean = effect.mean(axis=0)
-        if (mean - wls_fitted_values(x, mean, cohort.mass)).var() > _CURVED_SHARE * mean.var():
-            masses = np.broadcast_to(cohort.mass, effect.shape)
-            found = measure(cohort.beside(effect >= 0), masses, True, None, 0)
-            if -found.estimate[-1] > _CURVED_Z * np.sqrt(found.variance[-1]):
-                gains[index] = -found.estimate[-1]
+        if (mean - wls_fitted_values(x, mean, aipw.mass)).var() > _NONLINEAR_SHARE * mean.var():
+            result = estimate_quantities(aipw.with_reference(effect >= 0))
+            gain = -result.estimate[-1]  # the last quantity is the rule's gain over the reference
+            if gain > _NONLINEAR_Z * np.sqrt(result.variance[-1]):
+                gains[index] = gain
     return gains

@@ -1,4 +1,9 @@
-"""Any arm against any other through the comparisons that connect them, and their transitivity."""
+"""Indirect comparisons of individual effects, and checks of the transitivity that they assume.
+
+``EffectNetwork`` is a network meta-analysis for each patient, whose edges are the rules' effects.
+The checks look for differences between the studies that an indirect comparison joins by a shared
+arm: in that arm's mean outcome, and in the baseline covariates.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,41 +23,27 @@ from itrmodels._meta.averages import Averages
 from itrmodels._meta.estimates import PATIENTS
 from itrmodels._meta.random_effects import RandomEffects
 
-_NEGLIGIBLE = 1e-6  # as a rule's part in a comparison
-_CONFLICT_Z, _CONFLICT_ROWS = 3.3, 500  # a two-sided level of 0.1%
+_NEGLIGIBLE = 1e-6  # a rule's coefficient in a comparison, below which it is dropped
+_CONFLICT_Z = 3.3  # a two-sided level of 0.1%
+_CONFLICT_ROWS = 500
+_LEVEL = 0.01  # over all the tests of one kind for one shared arm
+_NOTABLE_SMD = 0.25  # a smaller standardized difference between populations seldom matters
+
+Side = tuple[int, ...]  # the studies that have one set of arms
+RuleWeights = dict[int, float]  # a linear combination of the rules' effects, by rule
 
 
-def incidence(edges: Sequence[tuple[int, int]], n_arms: int) -> NDArray:
-    """A row for each edge, with 1 for its first arm and -1 for its second."""
-    unit = np.eye(n_arms)
-    return np.array([unit[first] - unit[second] for first, second in edges]).reshape(-1, n_arms)
-
-
-def components(edges: NDArray) -> NDArray:
-    """For each arm, a number that those connected with it share."""
-    return connected_components(edges.T @ edges != 0)[1]
-
-
-def level_weights(edges: NDArray, precision: NDArray) -> NDArray:
-    """From the edges' differences to the arms' levels that fit them best, as (arm, edge)."""
-    root = np.sqrt(precision / precision.max())
-    return np.linalg.pinv(root[:, None] * edges, 1e-13) * root
-
-
-def path_weights(edges: NDArray, precision: NDArray, first: int, second: int) -> NDArray | None:
-    """Each edge's part in the first arm's level less the second's; None if they are apart."""
-    if np.ptp(components(edges)[[first, second]]):
-        return None
-    return np.subtract(*level_weights(edges, precision)[[first, second]])
+def _non_negligible(coefficients: NDArray) -> RuleWeights:
+    return {k: float(c) for k, c in enumerate(coefficients) if abs(c) > _NEGLIGIBLE}
 
 
 @dataclass(frozen=True)
-class Network:
-    """The rules' effects as differences between the arms' levels, which are larger where better.
+class EffectNetwork:
+    """The rules' effects as differences between one effect for each arm, larger where better.
 
-    Where several rules, or several paths, join two arms, each counts by its number of patients.
-    Those of a given ``study`` decide between its own arms. The ``effects`` are the rules', and
-    then those of the ``files`` with these numbers.
+    The arms' effects are fitted by weighted least squares, in which each rule counts by its
+    effective number of patients. The rules of any given ``study`` decide between its own arms.
+    ``effects`` has the rules' models, and then those of the evidence ``files`` with these numbers.
     """
 
     trials: Trials
@@ -62,119 +53,113 @@ class Network:
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        """The arms of each effect."""
-        return [
-            *self.trials.pairs,
-            *(self.trials.evidence_files[number].pair for number in self.files),
-        ]
+        """The two arms of each effect."""
+        return [*self.trials.pairs, *(self.trials.evidence_files[k].pair for k in self.files)]
 
     @cached_property
-    def edges(self) -> NDArray:
-        """A row for each rule."""
-        ends = [(pair.plus, pair.minus) for pair in self.pairs]
-        return incidence(ends, 1 + max(map(max, ends)))
+    def incidence(self) -> NDArray:
+        """A row for each effect, with 1 for its plus arm and -1 for its minus arm."""
+        identity = np.eye(1 + max(arm for pair in self.pairs for arm in pair.arms))
+        return np.array([identity[pair.plus] - identity[pair.minus] for pair in self.pairs])
 
     @cached_property
     def component(self) -> NDArray:
-        """For each arm, a number that those connected with it share."""
-        return components(self.edges)
+        """The number of each arm's connected component."""
+        return connected_components(self.incidence.T @ self.incidence != 0)[1]
 
     @cached_property
     def sizes(self) -> NDArray:
-        """For each rule, the size of a mean that would be as precise as its average effect."""
-        files = (
-            self.trials.evidence_files[number].summary.average.effective_size
-            for number in self.files
-        )
+        """For each effect, the sample size of a mean that would be as precise as its average."""
+        files = (self.trials.evidence_files[k].summary.average.effective_size for k in self.files)
         return np.array([*(pair.precision(self.trials) for pair in self.trials.pairs), *files])
 
     @cached_property
     def precision(self) -> NDArray:
-        """How much each rule counts."""
-        is_own = [pair.studies == (self.study,) for pair in self.pairs]
-        return self.sizes * np.where(is_own, _NEGLIGIBLE**-2.5, 1)
+        """Each effect's weight: its size, made overwhelming for the rules of ``study``."""
+        in_study = [pair.studies == (self.study,) for pair in self.pairs]
+        return self.sizes * np.where(in_study, _NEGLIGIBLE**-2.5, 1)
 
     @cached_property
     def weights(self) -> NDArray:
-        """From the rules' effects to the arms' levels, as (arm, rule)."""
-        return level_weights(self.edges, self.precision)
+        """The least-squares map from the rules' effects to the arms' effects, as (arm, rule)."""
+        root = np.sqrt(self.precision / self.precision.max())
+        return np.linalg.pinv(root[:, None] * self.incidence, 1e-13) * root
 
-    def path(self, first: int, second: int) -> dict[int, float]:
-        """By rule, its part in the first arm's advantage over the second."""
-        parts = self.weights[first] - self.weights[second]
-        return {int(k): float(parts[k]) for k in np.flatnonzero(np.abs(parts) > _NEGLIGIBLE)}
+    def path(self, first: int, second: int) -> RuleWeights:
+        """Return each rule's coefficient in the first arm's advantage over the second."""
+        return _non_negligible(self.weights[first] - self.weights[second])
 
-    def levels(self, x: NDArray) -> NDArray:
-        """As (patient, arm)."""
+    def arm_effects(self, x: NDArray) -> NDArray:
+        """Return the arms' effects, as (patient, arm). Only their differences have a meaning."""
         return (self.weights @ np.array([effect(x) for effect in self.effects])).T
 
-    def advantage(self, path: dict[int, float], x: NDArray) -> NDArray:
-        """Each patient's, along a ``path``."""
-        return np.sum([part * self.effects[k](x) for k, part in path.items()], axis=0)
+    def advantage(self, path: RuleWeights, x: NDArray) -> NDArray:
+        """Return this linear combination of the rules' effects, for each patient."""
+        return np.sum([coef * self.effects[k](x) for k, coef in path.items()], axis=0)
 
-    def se(self, path: dict[int, float], x: NDArray, in_new_study: bool = True) -> NDArray:
-        """The advantage's. Fits of the same arms may share their errors, so their SDs add up.
+    def se(self, path: RuleWeights, x: NDArray, in_new_study: bool = True) -> NDArray:
+        """Return the standard error of ``advantage``.
 
-        The variance between studies is that of one new study, however long the path is.
+        Separate fits of the same arms may share their errors, so their SDs are added. Those of
+        different arms are independent. With ``in_new_study``, the between-study variance is added
+        once, however long the path is.
         """
-        components = {k: self.effects[k].variance_components(x) for k in path}
-        by_fit: dict[Hashable, dict[int, float]] = {}
-        for k, part in path.items():
+        lack_of_fit, between = {}, {}
+        by_fit: dict[Hashable, RuleWeights] = {}
+        for k, coef in path.items():
+            _, lack_of_fit[k], between[k] = self.effects[k].variance_components(x)
             (fit, _), *_ = self.effects[k].model.roots
-            by_fit.setdefault(fit, {})[k] = part
-        by_arms: dict[frozenset[int], NDArray | float] = {}
-        for parts in by_fit.values():
-            arms = frozenset(arm for k in parts for arm in self.pairs[k].arms)
-            # Rules of one fit may miss the same shape, so what it left out does not average away.
-            size = min(sum(map(abs, parts.values())), 1)
-            left_out = size * sum(abs(part) * components[k][1] for k, part in parts.items())
-            by_arms[arms] = by_arms.get(arms, 0.0) + np.sqrt(self._variance(parts, x) + left_out)
-        variance = sum(se**2 for se in by_arms.values())
+            by_fit.setdefault(fit, {})[k] = coef
+        sd_by_arms: dict[frozenset[int], NDArray | float] = {}
+        for coefs in by_fit.values():
+            arms = frozenset(arm for k in coefs for arm in self.pairs[k].arms)
+            # Rules of one fit may miss the same shape, so their lack of fit does not average away.
+            total = min(sum(map(abs, coefs.values())), 1)
+            unmodelled = total * sum(abs(coef) * lack_of_fit[k] for k, coef in coefs.items())
+            sd = np.sqrt(self._posterior_variance(coefs, x) + unmodelled)
+            sd_by_arms[arms] = sd_by_arms.get(arms, 0.0) + sd
+        variance = sum(sd**2 for sd in sd_by_arms.values())
         if in_new_study:
-            between = [components[k][2] for k in path]
-            variance += np.average(between, axis=0, weights=np.abs(list(path.values())))
+            weights = np.abs(list(path.values()))
+            variance += np.average(list(between.values()), axis=0, weights=weights)
         return np.sqrt(variance)
 
     def conflicts(self, x: NDArray) -> list[tuple[int, int]]:
-        """The comparisons whose rules clearly differ from the levels, for some patient."""
+        """Return the comparisons that are clearly inconsistent with the network for anyone."""
         z = self.inconsistency(x[subsample_rows(_CONFLICT_ROWS, len(x))])
-        return [arms for arms, own in z.items() if (own > _CONFLICT_Z).any()]
+        return [arms for arms, by_patient in z.items() if (by_patient > _CONFLICT_Z).any()]
 
     def inconsistency(self, x: NDArray) -> dict[tuple[int, int], NDArray]:
-        """By comparison in a loop, each patient's z-value for its rules' gap from the levels."""
-        arms, found = [pair.arms for pair in self.pairs], {}
-        for own in dict.fromkeys(arms):
-            direct = self.precision * [own == other for other in arms]
-            gap = direct / direct.sum() - (self.weights[own[1]] - self.weights[own[0]])
-            if path := {int(k): float(gap[k]) for k in np.flatnonzero(np.abs(gap) > _NEGLIGIBLE)}:
-                found[own] = np.abs(self.advantage(path, x)) / (self.se(path, x, False) + 1e-300)
-        return found
+        """Return by comparison in a loop each patient's |z| for direct minus network estimate."""
+        z = {}
+        for minus, plus in dict.fromkeys(pair.arms for pair in self.pairs):
+            direct = np.where([p.arms == (minus, plus) for p in self.pairs], self.precision, 0)
+            network = self.weights[plus] - self.weights[minus]
+            if path := _non_negligible(direct / direct.sum() - network):
+                se = self.se(path, x, in_new_study=False)
+                z[minus, plus] = np.abs(self.advantage(path, x)) / (se + 1e-300)
+        return z
 
-    def _variance(self, parts: dict[int, float], x: NDArray) -> NDArray:
-        """The posterior's, for rules of one fit, whose errors have common sources."""
-        effects, variance = [self.effects[k] for k in parts], np.zeros(len(x))
+    def _posterior_variance(self, coefs: RuleWeights, x: NDArray) -> NDArray:
+        """Return the posterior variance of a combination of rules of one fit, which covary."""
+        effects = [self.effects[k] for k in coefs]
         width = sum(len(root) for effect in effects for root in effect.model.roots.values())
+        variance = np.zeros(len(x))
         for rows in row_blocks(len(x), width):
             errors: dict[Hashable, NDArray] = {}
-            for effect, part in zip(effects, parts.values(), strict=True):
+            for effect, coef in zip(effects, coefs.values(), strict=True):
                 for source, root in effect.model.roots.items():
-                    error = part * effect.model.contrast_error(effect.filled(x[rows]), root)
+                    error = coef * effect.model.contrast_error(effect.filled(x[rows]), root)
                     errors[source] = errors.get(source, 0) + error
             variance[rows] += sum((error**2).sum(axis=1) for error in errors.values())
         return variance
 
 
-_LEVEL = 0.01  # over all the tests of one kind for one shared arm
-_NOTABLE = 0.25  # a smaller standardized difference between populations seldom matters
-
-Side = tuple[int, ...]  # the studies that have one set of arms
-
-
 @dataclass(frozen=True)
 class Gap:
-    """The means of something on the two ``sides`` of a bridge through ``arm``.
+    """A clear difference between two sets of studies, the ``sides``, that share an ``arm``.
 
-    It is a ``covariate``, or else the outcome on that arm.
+    The ``means`` are of the ``covariate``, or of the outcome in that arm if it is None.
     """
 
     arm: int
@@ -184,42 +169,46 @@ class Gap:
 
 
 def gaps(averages: Averages) -> Iterator[Gap]:
-    """For each shared arm, its results and each covariate, where they differ most and clearly."""
-    analysis, sides = averages.analysis, dict[tuple, Side]()
-    for k, study in enumerate(analysis.trials.studies):
+    """Yield for each shared arm the clearest difference in its outcome and in each covariate."""
+    analysis, trials = averages.analysis, averages.analysis.trials
+    by_design: dict[tuple, Side] = {}
+    for k, study in enumerate(trials.studies):
         arms = tuple(np.unique(study.arm))
-        sides[arms] = *sides.get(arms, ()), k
+        by_design[arms] = *by_design.get(arms, ()), k
+    described: list[Covariate] = []
+    files = {}
     # Standardized to a target, the studies' own patients no longer matter.
-    described = covariates(analysis)[0] if analysis.settings.target is None else []
-    present = {study.study for study in averages.subgroups[None]}
-    files = {
-        k: file for k, file in analysis.trials.evidence_files.items() if file.pair.study in present
-    }
-    if analysis.settings.target is not None:
-        files = {}
-    bridged = {
+    if analysis.settings.target is None:
+        described, _ = covariates(analysis)
+        analysed = {study.study for study in averages.subgroups[None]}
+        files = {k: f for k, f in trials.evidence_files.items() if f.pair.study in analysed}
+    network_arms = {
         arm
         for network in averages.networks[None]
         if len({frozenset(study.pooled_arms) for study in network.studies}) > 1
         for arm in network.arms
     }
-    for arm in sorted(bridged):
-        yield from _in_results(averages, arm)
-        local = {arms: side for arms, side in sides.items() if arm in arms}
-        bridges = list(combinations(local.values(), 2))
-        filed = [
-            (side, number)
-            for (arms, side), (number, file) in product(local.items(), files.items())
+    for arm in sorted(network_arms):
+        yield from _outcome_difference(averages, arm)
+        designs = {arms: studies for arms, studies in by_design.items() if arm in arms}
+        if pairs := list(combinations(designs.values(), 2)):
+            for covariate in described:
+                yield from _covariate_difference(trials, arm, pairs, covariate, len(described))
+        file_pairs = [
+            (studies, number)
+            for (arms, studies), (number, file) in product(designs.items(), files.items())
             if arm in file.pair.arms and set(arms) != set(file.pair.arms)
         ]
-        for covariate in described if bridges else ():
-            yield from _in_patients(averages, arm, bridges, covariate, len(described))
-        for side, number in filed:
-            yield from _in_file(averages, arm, side, number, len(filed))
+        for studies, number in file_pairs:
+            yield from _file_differences(averages, arm, studies, number, len(file_pairs))
 
 
-def _in_results(averages: Averages, arm: int) -> Iterator[Gap]:
-    """A random-effects meta-regression of the arm's mean outcome on the side of each bridge."""
+def _outcome_difference(averages: Averages, arm: int) -> Iterator[Gap]:
+    """Yield the clearest difference in the arm's mean outcome between designs, if significant.
+
+    Each pair of designs is tested by a random-effects meta-regression on the design, and the
+    smallest p-value has Bonferroni's correction.
+    """
     designs: dict[frozenset[int], dict[int, tuple[float, float]]] = {}
     for study in averages.subgroups[None]:
         is_standardized = study.source == PATIENTS or averages.analysis.settings.target is None
@@ -240,47 +229,47 @@ def _in_results(averages: Averages, arm: int) -> Iterator[Gap]:
         means = fit.coef[0], fit.coef.sum()
         tests.append((pvalue, Gap(arm, None, (tuple(first), tuple(second)), means)))
     if tests:
-        pvalue, gap = min(tests, key=lambda test: test[0])
+        pvalue, clearest = min(tests, key=lambda test: test[0])
         if pvalue * len(tests) < _LEVEL:
-            yield gap
+            yield clearest
 
 
-def _in_patients(
-    averages: Averages,
-    arm: int,
-    bridges: Sequence[tuple[Side, Side]],
-    covariate: Covariate,
-    count: int,
+def _covariate_difference(
+    trials: Trials, arm: int, pairs: list[tuple], covariate: Covariate, n_covariates: int
 ) -> Iterator[Gap]:
-    trials, bar = averages.analysis.trials, -ndtri(_LEVEL / 2 / count / len(bridges))
-    sides = dict.fromkeys(side for bridge in bridges for side in bridge)
-    values: dict[Side, NDArray] = {
-        side: covariate.values[trials.patients_of(side).row] for side in sides
-    }
-    clear = {}
-    for first, second in bridges:
-        size = abs(standardized_difference(values[first], values[second], covariate.is_share))
-        counts = [max(moments(values[side])[0], 1) for side in (first, second)]
-        if size > max(_NOTABLE, bar * np.sqrt(1 / counts[0] + 1 / counts[1])):
-            clear[first, second] = size
-    if clear:
-        first, second = max(clear, key=clear.__getitem__)
-        yield Gap(
-            arm, covariate, (first, second), (moments(values[first])[1], moments(values[second])[1])
-        )
+    """Yield the largest standardized difference in a covariate that is notable and significant."""
+    critical = -ndtri(_LEVEL / 2 / n_covariates / len(pairs))
+    designs = dict.fromkeys(studies for pair in pairs for studies in pair)
+    values = {studies: covariate.values[trials.patients_of(studies).row] for studies in designs}
+    differences = []
+    for first, second in pairs:
+        smd = abs(standardized_difference(values[first], values[second], covariate.is_share))
+        n1, mean1, _ = moments(values[first])
+        n2, mean2, _ = moments(values[second])
+        if smd > max(_NOTABLE_SMD, critical * np.sqrt(1 / max(n1, 1) + 1 / max(n2, 1))):
+            differences.append((smd, Gap(arm, covariate, (first, second), (mean1, mean2))))
+    if differences:
+        yield max(differences, key=lambda difference: difference[0])[1]
 
 
-def _in_file(averages: Averages, arm: int, side: Side, number: int, count: int) -> Iterator[Gap]:
-    """The terms of a file on which its study's patients differ from those of one side."""
+def _file_differences(
+    averages: Averages, arm: int, studies: Side, number: int, n_pairs: int
+) -> Iterator[Gap]:
+    """Yield the terms in which the patients of an evidence file differ from these studies'."""
     trials, roles = averages.analysis.trials, averages.analysis.preprocessing.roles
-    file, foreign = trials.evidence_files[number], trials.patients_of(side).evidence_terms
-    assert foreign is not None
-    terms, names = file.summary.terms, roles.externals[number - len(trials.pairs)].design.names
-    lines = foreign[:, file.columns][:, : len(terms.columns)]
-    chance = np.sqrt(1 / len(lines) + 1 / file.summary.n_units)
-    bar = max(_NOTABLE, -ndtri(_LEVEL / 2 / count / max(lines.shape[1], 1)) * chance)
-    gaps = lines.mean(axis=0)
-    for k in np.flatnonzero(np.abs(gaps) > bar * np.sqrt((1 + lines.var(axis=0)) / 2)):
-        name, there = names[terms.columns[k]], terms.center[k] + terms.scale[k] * terms.means[k]
-        means = there + terms.scale[k] * gaps[k], there
-        yield Gap(arm, Covariate(name, name, np.empty(0), False), (side, (file.pair.study,)), means)
+    file = trials.evidence_files[number]
+    terms = file.summary.terms
+    names = roles.externals[number - len(trials.pairs)].design.names
+    evidence_terms = trials.patients_of(studies).evidence_terms
+    assert evidence_terms is not None
+    # These linear terms are standardized by the file's means and SDs.
+    z = evidence_terms[:, file.columns][:, : len(terms.columns)]
+    se = np.sqrt(1 / len(z) + 1 / file.summary.n_units)
+    min_smd = max(_NOTABLE_SMD, -ndtri(_LEVEL / 2 / n_pairs / max(z.shape[1], 1)) * se)
+    difference = z.mean(axis=0)
+    for k in np.flatnonzero(np.abs(difference) > min_smd * np.sqrt((1 + z.var(axis=0)) / 2)):
+        name = names[terms.columns[k]]
+        file_mean = terms.center[k] + terms.scale[k] * terms.means[k]
+        means = file_mean + terms.scale[k] * difference[k], file_mean
+        covariate = Covariate(name, name, values=np.empty(0), is_share=False)
+        yield Gap(arm, covariate, (studies, (file.pair.study,)), means)

@@ -1,4 +1,4 @@
-"""The evidence that a rule's own study can share."""
+"""The summary of a rule's study that a rule file shares as evidence, with disclosure checks."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,105 +15,99 @@ from itrmodels._meta.measures import DIFFERENCE, Measure
 from itrmodels._meta.network import Network
 from itrmodels._meta.patients import StudyPatients
 from itrmodels._meta.random_effects import Estimate
-from itrmodels._scores.estimates import MOST_FREEDOM
+from itrmodels._scores.estimates import MAX_DF
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
 
 
 def digest(analysis: Analysis, index: int) -> StudySummary:
-    """That of one rule's patients, whatever the fit borrowed and whichever its target."""
+    """Summarize one rule's own patients, whatever the fit borrowed and whichever its target."""
     studies = tuple(replace(s, target_weight=np.ones(len(s))) for s in analysis.trials.studies)
-    trials, settings = (
-        replace(analysis.trials, studies=studies),
-        replace(analysis.settings, target=None),
-    )
+    trials = replace(analysis.trials, studies=studies)
+    settings = replace(analysis.settings, target=None)
     analysis = replace(analysis, trials=trials, settings=settings)
-    pair, names = trials.pairs[index], analysis.design.names
+    pair = trials.pairs[index]
+    names = analysis.design.names
     if len(names) > MAX_LINEAR_TERMS:
         raise ValueError(
             f"Evidence holds at most {MAX_LINEAR_TERMS} terms, not {len(names)}. Use fewer."
         )
-    _refuse_few(analysis, index)
+    _check_disclosure(analysis, index)
 
-    def refuse(column: int) -> ValueError:
-        return _exposes(f"the term {names[column]!r}, alone or with others, sets them apart")
+    def term_error(column: int) -> ValueError:
+        cause = f"the term {names[column]!r}, alone or with others, sets them apart"
+        return _disclosure_error(cause)
 
+    patients = trials.patients_of(pair.studies)
     with single_threaded():
-        complete, raw = analysis.complete, analysis.trials.patients_of(pair.studies)
-        pseudo_outcomes = tuple(replace(study, observed_y=None) for study in complete.studies)
-        (rows,), _ = EffectModel(replace(complete, studies=pseudo_outcomes), settings).rows(
-            {index: pair}
-        )
-        observed = np.isin(rows.patients.row, raw.row[~np.isnan(raw.y)])
-        regression = summarize(rows, pair.plus, observed, settings.missing_indicators, refuse)
+        imputed = analysis.complete
+        pseudo_outcomes = tuple(replace(study, observed_y=None) for study in imputed.studies)
+        model = EffectModel(replace(imputed, studies=pseudo_outcomes), settings)
+        (rows,), _ = model.rows({index: pair})
+        observed = np.isin(rows.patients.row, patients.row[~np.isnan(patients.y)])
+        regression = summarize(rows, pair.plus, observed, settings.missing_indicators, term_error)
         average, minus, plus = _means(analysis, pair)
-    return StudySummary(
-        *regression,
-        average,
-        (minus, plus),
-        endpoint(analysis.trials.patients_of(pair.studies), settings),
-        marks(analysis.dataset, pair.studies, MARKED_COLUMNS),
-    )
+    hashes = marks(analysis.dataset, pair.studies, MARKED_COLUMNS)
+    return StudySummary(*regression, average, (minus, plus), endpoint(patients, settings), hashes)
 
 
-def _exposes(cause: str, remedy: str = "Merge its rare values, or leave it out") -> ValueError:
+def _disclosure_error(
+    cause: str, remedy: str = "Merge its rare values, or leave it out"
+) -> ValueError:
     return ValueError(
         f"The evidence would expose fewer than {FEWEST} patients: {cause}. {remedy}, or save the "
         "rule without evidence."
     )
 
 
-def _refuse_few(analysis: Analysis, index: int) -> None:
-    """Refuse an arm, an outcome or a term that rests on too few."""
-    pair, preprocessing, settings = (
-        analysis.trials.pairs[index],
-        analysis.preprocessing,
-        analysis.settings,
-    )
-    raw, patients = pair.patients(analysis.trials), analysis.sample(index).patients
-    units = "patients" if raw.group is None else "groups"
+def _check_disclosure(analysis: Analysis, index: int) -> None:
+    """Refuse an arm, an outcome or a term whose summary rests on too few patients."""
+    preprocessing, settings = analysis.preprocessing, analysis.settings
+    pair = analysis.trials.pairs[index]
+    all_raw = pair.patients(analysis.trials)
+    all_imputed = analysis.sample(index).patients
+    units = "patients" if all_raw.group is None else "groups"
     outcome = f"the outcome {preprocessing.roles.outcome.label!r}"
     columns = np.setdiff1d(
-        np.flatnonzero(patients.varies_within_study),
+        np.flatnonzero(all_imputed.varies_within_study),
         [*settings.missing_indicators, *settings.cost_only_columns],
     )
     for arm in pair.arms:
-        members = (raw.arm == arm) & ~np.isnan(raw.y)
-        own, seen = patients.take(members), raw.take(members)
-        where = f"{units} in arm {preprocessing.arms[arm]!r}"
-        if (count := raw.count_units(members)) < FEWEST:
-            raise _exposes(f"there are only {count} {where}", "Wait for more")
-        count = unusual(seen, seen.y)
-        if seen.event is not None:
-            count = seen.count_units(seen.event & (seen.y <= settings.horizon))
+        members = (all_raw.arm == arm) & ~np.isnan(all_raw.y)
+        raw, imputed = all_raw.take(members), all_imputed.take(members)
+        in_arm = f"in arm {preprocessing.arms[arm]!r}"
+        if (count := all_raw.count_units(members)) < FEWEST:
+            raise _disclosure_error(f"there are only {count} {units} {in_arm}", "Wait for more")
+        if raw.event is None:
+            count = unusual(raw, raw.y)
+        else:
+            count = raw.count_units(raw.event & (raw.y <= settings.horizon))
         if 0 < count < FEWEST:
-            raise _exposes(f"{outcome} sets only {count} {where} apart", "Wait for more")
-        if count and is_dominated(own.y, own.weight / own.probability, own.group):
-            cause = (
-                f"in arm {preprocessing.arms[arm]!r}, a few values or weights of {outcome} dominate"
-            )
-            raise _exposes(cause, "Check or transform them")
+            cause = f"{outcome} sets only {count} {units} {in_arm} apart"
+            raise _disclosure_error(cause, "Wait for more")
+        if count and is_dominated(imputed.y, imputed.weight / imputed.probability, imputed.group):
+            cause = f"{in_arm}, a few values or weights of {outcome} dominate"
+            raise _disclosure_error(cause, "Check or transform them")
         for column in columns:
-            if (count := unusual(own, own.observed_x[:, column])) < FEWEST:
-                term = analysis.design.names[column]
-                raise _exposes(f"the term {term!r} sets only {count} {where} apart")
+            if (count := unusual(imputed, imputed.observed_x[:, column])) < FEWEST:
+                term = f"the term {analysis.design.names[column]!r}"
+                raise _disclosure_error(f"{term} sets only {count} {units} {in_arm} apart")
 
 
 def _means(analysis: Analysis, pair: Pair) -> tuple[SummaryMean, SummaryMean, SummaryMean]:
-    """The plus arm's mean less the minus arm's, and each arm's, as in ``average_effects``."""
-    trials, settings, outcome = (
-        analysis.trials,
-        analysis.settings,
-        analysis.preprocessing.roles.outcome.label,
-    )
-    measure, comparison = Measure.of(DIFFERENCE, trials.family, settings, outcome), pair.arms[::-1]
+    """Return the mean difference, then the minus and plus arms' means, as ``average_effects``."""
+    trials, settings = analysis.trials, analysis.settings
+    outcome = analysis.preprocessing.roles.outcome.label
+    measure = Measure.of(DIFFERENCE, trials.family, settings, outcome)
+    comparison = pair.plus, pair.minus
     differences, means, sizes = [], [], []
     for number in pair.studies:
         patients = StudyPatients(number, trials.studies[number], settings)
         study = patients.estimates(np.ones(len(patients.study), dtype=bool), measure, adjust=True)
         if study is None or study.table is None or not study.has(comparison):
             continue
-        effects, both = study.effects, [study.effects.arms.index(arm) for arm in pair.arms]
+        effects = study.effects
+        both = [effects.arms.index(arm) for arm in pair.arms]
         differences.append(effects.difference(comparison))
         # An arm whose outcome is constant has no variance, which a file cannot hold.
         variance = np.maximum(effects.covariance[both, both], 1e-6 * differences[-1].variance)
@@ -125,18 +119,19 @@ def _means(analysis: Analysis, pair: Pair) -> tuple[SummaryMean, SummaryMean, Su
             f"The outcome {outcome!r} does not vary within the arms, so the effect has no standard "
             "error. Save the rule without evidence."
         )
-    raw, size = pair.patients(trials), np.array(sizes)
+    raw = pair.patients(trials)
+    size = np.array(sizes)  # as (study, arm)
     units = [raw.count_units((raw.arm == arm) & ~np.isnan(raw.y)) for arm in pair.arms]
-    minus, plus = (_pooled([own[k] for own in means], size[:, k].sum(), units[k]) for k in (0, 1))
+    minus, plus = (_pooled([arms[k] for arms in means], size[:, k].sum(), units[k]) for k in (0, 1))
     return _pooled(differences, (1 / (1 / size).sum(axis=1)).sum(), sum(units)), minus, plus
 
 
-def _pooled(estimates: Sequence[Estimate], size: float, units: int) -> SummaryMean:
+def _pooled(estimates: Sequence[Estimate], effective_size: float, n_units: int) -> SummaryMean:
+    """Pool the studies' estimates by a random-effects meta-analysis, with REML."""
     studies = [
         StudyEstimates(study=k, source=PATIENTS, effects=of_difference((0, 1), estimate))
         for k, estimate in enumerate(estimates)
     ]
     estimate, variance, df = Network(studies, "reml").estimate((0, 1))
-    return SummaryMean(
-        float(estimate), float(variance), float(min(df, MOST_FREEDOM)), float(size), units
-    )
+    df = min(df, MAX_DF)
+    return SummaryMean(float(estimate), float(variance), float(df), float(effective_size), n_units)

@@ -1,4 +1,4 @@
-"""Cross-fitted survival curves under a rule and under each of its arms."""
+"""Cross-fitted AIPW survival curves under a rule and under each of its arms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,85 +6,79 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from itrmodels._arrays.settings import Settings
 from itrmodels._nuisance.censoring import CensoredOutcomeModel
 from itrmodels._nuisance.imputation import ImputationModel
 from itrmodels._scores.crossfit import N_FOLDS, CrossFit
-from itrmodels._scores.estimates import Precise, measure
-from itrmodels._scores.few_events import Events
+from itrmodels._scores.estimates import Precise, estimate_quantities
+from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.scores import MINUS, PLUS, RULE, AIPWScores, scored_rows
 from itrmodels._validation.analysis import Analysis
 
-_TIMES = 40
+_N_TIMES = 40
 SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its number
 
 
 @dataclass(frozen=True)
 class Curves:
-    """At each of ``times``, a rule's quantities for not having had the event, and who is at risk.
+    """A rule's quantities at each of ``times``, for the outcome of not having had the event.
 
-    ``follows`` is (patient, curve), and for the rule marks those who got the arm it recommends.
+    ``follow_up`` is each patient's observed time. ``follows`` is (patient, curve), and has the
+    share of the repeats in which the patient received the arm of that curve's policy.
     """
 
     times: NDArray
     estimates: list[Precise]
-    events: list[Events]
+    events: list[EventCounts]
     follow_up: NDArray
     follows: NDArray
 
     def at_risk(self, time: float) -> NDArray:
-        """By curve, the number of patients who are still followed and free of any event."""
+        """Return by curve the number of patients who are still followed and free of any event."""
         return (self.follow_up >= time) @ self.follows
 
 
-def _modelled(
-    analysis: Analysis,
-    done: CrossFit,
-    index: int,
-    arms: Sequence[int],
-    settings: Settings,
-    times: NDArray,
+def _cross_fit_survival(
+    analysis: Analysis, number: int, cross_fit: CrossFit, arms: Sequence[int], times: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """One study's held-out stand-ins as (time, repeat, patient), and its two arms' means."""
-    study = analysis.trials.studies[index]
-    y = np.empty((len(times), len(done.splits) // N_FOLDS, len(study)))
+    """Return the out-of-fold pseudo-outcomes and modelled survival of the study with this number.
+
+    They are (time, repeat, patient) and (time, repeat, patient, arm).
+    """
+    study = analysis.trials.studies[number]
+    y = np.empty((len(times), len(cross_fit.splits) // N_FOLDS, len(study)))
     means = np.empty((*y.shape, 2))
-    for k, (split, screened) in enumerate(zip(done.splits, done.screened, strict=True)):
-        whole, held = study.with_candidates(screened), split[index]
-        imputation = ImputationModel.fit(whole.take(~held), settings)
-        assert isinstance(imputation.outcome_model, CensoredOutcomeModel)
-        test = imputation.impute_covariates(whole.take(held))
-        y[:, k // N_FOLDS, held] = imputation.outcome_model.pseudo_outcomes_at(
-            test, times, "survival"
-        ).T
-        by_arm = [imputation.outcome_model.survival(test, arm, times) for arm in arms]
-        means[:, k // N_FOLDS, held] = np.transpose(by_arm)
+    for k, (split, screened) in enumerate(zip(cross_fit.splits, cross_fit.screened, strict=True)):
+        repeat = k // N_FOLDS
+        is_test = split[number]
+        patients = study.with_candidates(screened)
+        imputation = ImputationModel.fit(patients.take(~is_test), analysis.settings)
+        model = imputation.outcome_model
+        assert isinstance(model, CensoredOutcomeModel)
+        test = imputation.impute_covariates(patients.take(is_test))
+        y[:, repeat, is_test] = model.pseudo_outcomes_at(test, times, "survival").T
+        means[:, repeat, is_test] = np.transpose([model.survival(test, arm, times) for arm in arms])
     return y, means
 
 
-def survival_curves(analysis: Analysis, done: CrossFit, index: int) -> Curves:
-    """The scores of ``evaluate``, at every time up to the horizon."""
-    settings, pair = (
-        replace(analysis.settings, estimand="survival", cost={}),
-        analysis.trials.pairs[index],
-    )
+def survival_curves(analysis: Analysis, cross_fit: CrossFit, index: int) -> Curves:
+    """Estimate a rule's quantities as ``evaluate()`` does, at a grid of times up to the horizon."""
+    trials = analysis.trials
+    pair = trials.pairs[index]
+    settings = replace(analysis.settings, estimand="survival", cost={})
     assert settings.horizon is not None
-    times = np.linspace(0, settings.horizon, _TIMES + 1)
-    by_study = [
-        _modelled(analysis, done, study, pair.arms, settings, times) for study in pair.studies
-    ]
-    y, means = (np.concatenate(own, axis=2) for own in zip(*by_study, strict=True))
-    cohort = AIPWScores.of_rule(
-        analysis.trials, index, done.held, settings, analysis.preprocessing.arms
-    )
-    rows = scored_rows(analysis.trials, index, settings)
-    masses = np.broadcast_to(cohort.mass, cohort.y.shape)
+    times = np.linspace(0, settings.horizon, _N_TIMES + 1)
+    analysis = replace(analysis, settings=settings)
+    by_study = [_cross_fit_survival(analysis, k, cross_fit, pair.arms, times) for k in pair.studies]
+    y, means = (np.concatenate(arrays, axis=2) for arrays in zip(*by_study, strict=True))
+    arms = analysis.preprocessing.arms
+    aipw = AIPWScores.of_rule(trials, index, cross_fit.held, settings, arms)
+    rows = scored_rows(trials, index, settings)
+    weights = np.broadcast_to(aipw.mass, aipw.y.shape)
     estimates, events = [], []
-    for time, outcome, modelled in zip(times, y, means, strict=True):
-        now = replace(cohort, y=outcome[:, rows], means=modelled[:, rows])
-        estimates.append(measure(now, masses, True, None, 0))
-        events.append(
-            Events.count(now, masses, replace(settings, horizon=time), estimates[-1].variance)
-        )
-    follows = cohort.policies[..., SHOWN] == cohort.received[:, None]
-    return Curves(times, estimates, events, cohort.patients.y, follows.mean(axis=0))
+    for time, y_at_time, means_at_time in zip(times, y, means, strict=True):
+        at_time = replace(aipw, y=y_at_time[:, rows], means=means_at_time[:, rows])
+        estimates.append(estimate_quantities(at_time))
+        to_time = replace(settings, horizon=time)
+        events.append(EventCounts.count(at_time, weights, to_time, estimates[-1].variance))
+    follows = aipw.policies[..., SHOWN] == aipw.received[:, None]
+    return Curves(times, estimates, events, aipw.patients.y, follows.mean(axis=0))

@@ -84,7 +84,7 @@ _BY_MODULE = {
     },
     "_scores.crossfit": {"cross-fit": "CrossFit", "held-out predictions": "HeldOut"},
     "_scores.estimates": {"estimates": "Estimates", "estimate and variance": "Precise"},
-    "_scores.few_events": {"event counts": "Events"},
+    "_scores.few_events": {"event counts": "EventCounts"},
     "_scores.scores": {"quantity label": "Label"},
     "_validation.analysis": {"analysis": "Analysis"},
     "_validation.resampling": {

@@ -329,6 +329,10 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "unmeasured terms": {"filler": "imputer"},
     "decision": {"filler": "imputer"},
     "choice": {"filler": "imputer", "free": "unconstrained"},
+    "held-out predictions": {"chosen": "joint_plus"},
+    "event counts": {"fewest": "min_events", "phased": "graded_caution"},
+    "replicate": {"sizes": "scales"},
+    "without an option": {"_found": "_estimates"},
 }
 
 # By tag, a function from the attributes of any release, once renamed, to today's.

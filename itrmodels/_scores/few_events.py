@@ -1,6 +1,14 @@
-"""Intervals for probabilities, restricted mean times and their differences, when events are few."""
+"""Intervals for probabilities, restricted mean times and their differences, when events are few.
+
+A bounded outcome is rescaled to a proportion of its range. As the events become few, the normal
+interval gives way to the Clopper-Pearson interval for a value, and to Newcombe's hybrid score
+interval for a difference. No bounded outcome varies more than a binary one with the same mean, so
+these intervals are conservative for a restricted mean time.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +20,17 @@ from itrmodels._arrays.study import Study
 from itrmodels._io.upgrades import keeps_early_scoring
 from itrmodels._scores.scores import AIPWScores
 
+# With fewer events than this, or fewer patients without one, a normal interval is too short on one
+# side. It gives way gradually, so that no event makes it jump, and wholly at the second number.
+FEW_EVENTS = 15
+_VERY_FEW_EVENTS = 10
+# Where half have the event, its time is like any continuous outcome, however few they are.
+_COMMON_SHARE = 0.5
+_RARE_SHARE = 0.25
+
 
 def outcome_range(study: Study, settings: Settings) -> tuple[float, float] | None:
-    """The least and the most that the mean outcome can be; None for a continuous outcome."""
+    """Return the bounds of the mean outcome, or None for a continuous outcome."""
     if study.family.is_binary:
         return study.family.low, study.family.high
     if study.family.name == TIME_TO_EVENT:
@@ -24,233 +40,229 @@ def outcome_range(study: Study, settings: Settings) -> tuple[float, float] | Non
 
 
 def is_probability(study: Study, settings: Settings) -> bool:
-    """Whether the mean outcome is a probability."""
-    return outcome_range(study, settings) == (0, 1) and not is_time(study, settings)
+    """Return whether the mean outcome is a probability."""
+    return outcome_range(study, settings) == (0, 1) and not _is_time(study, settings)
 
 
-def is_time(study: Study, settings: Settings) -> bool:
-    """Whether the mean outcome is a restricted mean time."""
+def _is_time(study: Study, settings: Settings) -> bool:
+    """Return whether the mean outcome is a restricted mean time."""
     return study.event is not None and settings.estimand == "rmst"
 
 
-@dataclass(frozen=True)
-class Proportion:
-    """A mean outcome as a ``rate`` of its range, and the effective ``size`` behind it.
+class _Proportion(NamedTuple):
+    """A mean outcome as a ``rate`` between 0 and 1, with its effective sample ``size``.
 
-    ``events`` counts the rarer of events and non-events, or for a time the events, and
-    ``timed_share`` is the share of patients whose time ended in one.
+    ``events`` counts the rarer of events and non-events. For a restricted mean time it counts the
+    events, and ``event_share`` is the share of patients who had one.
     """
 
     rate: float
     size: float
     events: float
-    timed_share: float = 0.0
-
-    @classmethod
-    def of(cls, patients: Study, y: NDArray, weight: NDArray, settings: Settings) -> "Proportion":
-        """From the repaired outcomes ``y``, as shares of their range."""
-        known = weight * ~np.isnan(patients.y)
-        if patients.event is not None:
-            known = weight * (patients.had_any_event | (patients.y >= settings.horizon))
-        if not known.any():
-            return cls(0.5, 1e-9, 0.0)
-        rate, size = np.clip(weight @ y / weight.sum(), 0, 1), effective_size(known)
-        informed = size
-        if patients.event is not None and not keeps_early_scoring(settings):
-            failed = known @ (patients.event & (patients.y <= settings.horizon)) / known.sum()
-            informed = _censored_size(y, weight, rate, size, min(failed, 1 - failed) * size)
-        most = max(size, informed)
-        if not is_time(patients, settings):
-            return cls(rate, informed, min(rate, 1 - rate) * most)
-        share = known @ (patients.had_event & (patients.y < settings.horizon)) / known.sum()
-        return cls(rate, informed, share * size, share * (size / most))
+    event_share: float = 0.0
 
 
-def _censored_size(y: NDArray, weight: NDArray, rate: float, known: float, rarer: float) -> float:
-    """How many patients, with none censored, would say as much about the ``rate``.
+def _proportion(patients: Study, y: NDArray, weight: NDArray, settings: Settings) -> _Proportion:
+    """Summarize the outcomes or pseudo-outcomes ``y``, which are scaled to the range 0 to 1."""
+    observed_weight = weight * ~np.isnan(patients.y)
+    if patients.event is not None:
+        observed_weight = weight * (patients.had_any_event | (patients.y >= settings.horizon))
+    if not observed_weight.any():
+        return _Proportion(rate=0.5, size=1e-9, events=0.0)
+    rate = np.clip(weight @ y / weight.sum(), 0, 1)
+    size = n_observed = effective_size(observed_weight)
+    if patients.event is not None and not keeps_early_scoring(settings):
+        had_event = patients.event & (patients.y <= settings.horizon)
+        risk = observed_weight @ had_event / observed_weight.sum()
+        size = _size_under_censoring(y, weight, rate, n_observed, min(risk, 1 - risk) * n_observed)
+    larger_size = max(n_observed, size)
+    if not _is_time(patients, settings):
+        return _Proportion(rate, size, events=min(rate, 1 - rate) * larger_size)
+    lost_time = patients.had_event & (patients.y < settings.horizon)
+    share = observed_weight @ lost_time / observed_weight.sum()
+    return _Proportion(rate, size, share * n_observed, share * (n_observed / larger_size))
 
-    Those censored after the events still tell of them, as the variance of ``y`` shows (Greenwood).
-    It is silent on a time without events, so half an event is counted at the horizon, where
-    only the ``known`` patients tell. ``rarer`` of those had the less common outcome.
+
+def _size_under_censoring(
+    y: NDArray, weight: NDArray, rate: float, n_observed: float, n_rarer: float
+) -> float:
+    """Return the number of uncensored patients who would estimate the ``rate`` as precisely.
+
+    Patients who are censored after the events still inform the rate, as the variance of the
+    pseudo-outcomes ``y`` shows (Greenwood). That variance says nothing of a period without events,
+    so half an event is added at the horizon, where only ``n_observed`` patients are informative. Of
+    those, ``n_rarer`` had the less common outcome.
     """
     if not 0 < rate < 1:
-        return known
+        return n_observed
     inflation = max(np.average((y - rate) ** 2, weights=weight) / (rate * (1 - rate)), 1)
-    return (rarer + 0.5) / (rarer * inflation / effective_size(weight) + 0.5 / known)
+    return (n_rarer + 0.5) / (n_rarer * inflation / effective_size(weight) + 0.5 / n_observed)
+
+
+def _policy_counts(
+    aipw: AIPWScores, repeat: int, weight: NDArray, settings: Settings, bounds: tuple[float, float]
+) -> tuple[NDArray, ...]:
+    """Return ``(share, rate, size, events, event_share)`` for the quantities in one repeat.
+
+    ``share`` is that of the patients in whom a quantity's two policies differ. The others are the
+    fields of ``_Proportion``, as (quantity, policy). The rate and the size are among those
+    patients, and NaN for the second policy of a value. The events are among all who followed it.
+    """
+    ipw = aipw.inverse_probability(repeat, weight) * weight[:, None]
+    low, high = bounds
+    y = np.nan_to_num((aipw.y[repeat] - low) / (high - low))
+    policies = aipw.policies[repeat]
+    proportion = partial(_proportion, aipw.patients, y, settings=settings)
+    by_policy = list(map(proportion, ipw.T))
+    shares, discordant, overall = [], [], []
+    for quantity in aipw.quantities:
+        if quantity.versus is None:
+            shares.append(1.0)
+            discordant.append([by_policy[quantity.policy], _Proportion(np.nan, np.nan, np.nan)])
+            overall.append([by_policy[quantity.policy]] * 2)
+            continue
+        pair = [quantity.policy, quantity.versus]
+        if aipw.direction < 0:
+            pair.reverse()
+        differ = policies[:, quantity.policy] != policies[:, quantity.versus]
+        shares.append(weight @ differ / weight.sum())
+        discordant.append([proportion(ipw[:, k] * differ) for k in pair])
+        overall.append([by_policy[k] for k in pair])
+    rate, size, _, _ = np.moveaxis(np.array(discordant), -1, 0)
+    _, _, events, event_share = np.moveaxis(np.array(overall), -1, 0)
+    return np.array(shares), rate, size, events, event_share
 
 
 @dataclass(frozen=True)
-class Parts:
-    """By quantity, the ``share`` of patients in whom its two policies differ.
+class EventCounts:
+    """Each quantity as one proportion, or as ``share`` times a difference of two proportions.
 
-    The rest are (quantity, policy). ``rate`` and ``size`` are among those patients, and NaN for
-    the second policy that a value lacks. ``events`` and ``timed_share`` are among all who
-    follow the policy.
+    Attributes
+    ----------
+    share : the share of patients in whom the two policies differ, or 1 for a value.
+    rate, size : each proportion and its effective sample size, as (quantity, policy). They are NaN
+        for the second policy of a value.
+    min_events : the rarer of events and non-events, among those who follow either policy.
+    bounded : whether the quantity must lie within its range, which a cost can move it out of.
+    floor, ceiling : the lower bound of the outcome's range, and the width of that range.
+    is_time : whether the outcome is a restricted mean time.
+    graded_caution : the value of ``caution``, which the counts of early releases lack.
     """
 
     share: NDArray
     rate: NDArray
     size: NDArray
-    events: NDArray
-    timed_share: NDArray
-
-    @classmethod
-    def of(
-        cls,
-        cohort: AIPWScores,
-        repeat: int,
-        mass: NDArray,
-        settings: Settings,
-        bounds: tuple[float, float],
-    ) -> "Parts":
-        """In one repeat, for an outcome that lies within these ``bounds``."""
-        weights = cohort.following(repeat, mass) * mass[:, None]
-        low, high = bounds
-        y = np.nan_to_num((cohort.y[repeat] - low) / (high - low))
-        policies = cohort.policies[repeat]
-        followers = [Proportion.of(cohort.patients, y, weight, settings) for weight in weights.T]
-        shares, among, whole = [], [], []
-        for quantity in cohort.quantities:
-            if quantity.versus is None:
-                shares.append(1.0)
-                among.append([followers[quantity.policy], Proportion(np.nan, np.nan, np.nan)])
-                whole.append([followers[quantity.policy]] * 2)
-                continue
-            both = (quantity.policy, quantity.versus)[:: cohort.direction]
-            differ = policies[:, quantity.policy] != policies[:, quantity.versus]
-            shares.append(mass @ differ / mass.sum())
-            among.append(
-                [Proportion.of(cohort.patients, y, weights[:, k] * differ, settings) for k in both]
-            )
-            whole.append([followers[k] for k in both])
-        return cls(
-            share=np.array(shares),
-            rate=np.array([[one.rate for one in pair] for pair in among]),
-            size=np.array([[one.size for one in pair] for pair in among]),
-            events=np.array([[one.events for one in pair] for pair in whole]),
-            timed_share=np.array([[one.timed_share for one in pair] for pair in whole]),
-        )
-
-
-# With fewer events, or fewer patients without one, a normal interval is too short on one side.
-# It gives way gradually, so that no event makes it jump, and wholly at the second number.
-FEW_EVENTS, _VERY_FEW_EVENTS = 15, 10
-# Where half have the event, its time is like any continuous outcome, however few they are.
-_COMMON_SHARE, _RARE_SHARE = 0.5, 0.25
-
-
-@dataclass(frozen=True)
-class Events:
-    """Each quantity as ``share`` times a difference of two proportions, or as one proportion.
-
-    Proportions are of the outcome's range, which starts at ``floor`` and is ``ceiling`` long. No
-    outcome in that range varies more than a yes/no one
-    with the same mean, so the intervals are cautious where the quantity ``is_time``.
-    ``rate`` and ``size`` are (quantity, part), where a size is the effective number of patients
-    and is NaN for a value's second part. ``fewest`` counts the rarer of events and non-events
-    among those who follow either policy. With ``bounded``, no cost moves values out of range.
-    ``phased`` is ``caution``, which the counts of early releases lack.
-    """
-
-    share: NDArray
-    rate: NDArray
-    size: NDArray
-    fewest: NDArray
+    min_events: NDArray
     bounded: NDArray
     ceiling: NDArray
     is_time: NDArray
     floor: NDArray
-    phased: NDArray | None = None
+    graded_caution: NDArray | None = None
 
     @classmethod
     def count(
-        cls, cohort: AIPWScores, masses: NDArray, settings: Settings, variance: NDArray
-    ) -> "Events":
-        """Count the patients behind each quantity, whose estimates have this ``variance``."""
-        patients = cohort.patients
+        cls, aipw: AIPWScores, weights: NDArray, settings: Settings, variance: NDArray
+    ) -> "EventCounts":
+        """Count the events behind each quantity, whose estimates have this ``variance``.
+
+        ``weights`` is (repeat, patient), and the counts are averaged over the repeats.
+        """
+        patients = aipw.patients
+        n_quantities = len(aipw.quantities)
         bounds = outcome_range(patients, settings)
         if bounds is None:
-            return cls.none(len(cohort.quantities))
-        top = bounds[1] - bounds[0]
-        repeats = [Parts.of(cohort, r, mass, settings, bounds) for r, mass in enumerate(masses)]
-        share = np.mean([parts.share for parts in repeats], axis=0)
-        rate = np.mean([parts.rate for parts in repeats], axis=0)
-        size = np.mean([parts.size for parts in repeats], axis=0)
-        events = np.array([parts.events for parts in repeats])
-        timed_share = np.array([parts.timed_share for parts in repeats])
-        value = np.isnan(size[:, 1])
-        # With more arms a value is in several tables, so it takes nothing from the rows beside it.
-        alone = value & (len(np.unique(patients.arm)) > 2 and not keeps_early_scoring(settings))
-        if patients.group is not None:  # the values' variances say how much less the groups hold
+            return cls.none(n_quantities)
+        width = bounds[1] - bounds[0]
+        repeats = [_policy_counts(aipw, r, w, settings, bounds) for r, w in enumerate(weights)]
+        share, rate, size, events, event_share = map(np.array, zip(*repeats, strict=True))
+        share, rate, size = share.mean(axis=0), rate.mean(axis=0), size.mean(axis=0)
+        is_value = np.isnan(size[:, 1])
+        # With more arms a value is in several tables, so it must not depend on the rows beside it.
+        is_early = keeps_early_scoring(settings)
+        is_shared = is_value & (len(np.unique(patients.arm)) > 2 and not is_early)
+        if patients.group is not None:
+            # The design effect of the groups is a value's variance over its binomial variance.
             n = size[:, 0]
-            steadied = (rate[:, 0] * n + 0.5) / (n + 1)
-            ratios = variance / top**2 * n / (steadied * (1 - steadied))
-            typical = np.median(ratios[value]) if value.any() else 1
-            effect = np.maximum(np.where(alone, ratios, typical), 1)
-            size, events = size / effect[:, None], events / effect[:, None]
-        fewest = np.where(timed_share < _COMMON_SHARE, events, np.inf).min(axis=2).mean(axis=0)
-        phased = None if keeps_early_scoring(settings) else _caution(events, timed_share)
-        charged = (cohort.charge != 0).any(axis=0)[cohort.policies].any(axis=(0, 1))
-        bounded = ~np.where(alone, charged[[q.policy for q in cohort.quantities]], charged.any())
-        tops, times = np.full(len(share), top), np.full(len(share), is_time(patients, settings))
-        floor = np.full(len(share), bounds[0])
-        return cls(share, rate, size, fewest, bounded, tops, times, floor, phased)
+            smoothed_rate = (rate[:, 0] * n + 0.5) / (n + 1)
+            ratios = variance / width**2 * n / (smoothed_rate * (1 - smoothed_rate))
+            median_ratio = np.median(ratios[is_value]) if is_value.any() else 1
+            design_effect = np.maximum(np.where(is_shared, ratios, median_ratio), 1)[:, None]
+            size, events = size / design_effect, events / design_effect
+        min_events = np.where(event_share < _COMMON_SHARE, events, np.inf).min(axis=2).mean(axis=0)
+        policy_has_cost = (aipw.cost != 0).any(axis=0)[aipw.policies].any(axis=(0, 1))
+        has_cost = policy_has_cost[[quantity.policy for quantity in aipw.quantities]]
+        return cls(
+            share=share,
+            rate=rate,
+            size=size,
+            min_events=min_events,
+            bounded=~np.where(is_shared, has_cost, policy_has_cost.any()),
+            ceiling=np.full(n_quantities, width),
+            is_time=np.full(n_quantities, _is_time(patients, settings)),
+            floor=np.full(n_quantities, bounds[0]),
+            graded_caution=None if is_early else _caution(events, event_share),
+        )
 
     @classmethod
-    def none(cls, count: int) -> "Events":
-        """For quantities that have no ceiling, or were not estimated."""
-        blank, no = np.full((count, 2), np.nan), np.zeros(count, dtype=bool)
-        return cls(blank[:, 0], blank, blank, blank[:, 0], no, blank[:, 0], no, blank[:, 0])
+    def none(cls, n_quantities: int) -> "EventCounts":
+        """Return empty counts, for quantities that are unbounded or were not estimated."""
+        nan = np.full(n_quantities, np.nan)
+        pairs = np.full((n_quantities, 2), np.nan)
+        false = np.zeros(n_quantities, dtype=bool)
+        return cls(nan, pairs, pairs, nan, bounded=false, ceiling=nan, is_time=false, floor=nan)
 
     @classmethod
-    def joined(cls, parts: list["Events"]) -> "Events":
-        """Several, one under another."""
-        columns = zip(*(vars(replace(p, phased=p.caution)).values() for p in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+    def concatenate(cls, parts: list["EventCounts"]) -> "EventCounts":
+        """Stack the counts of several sets of quantities."""
+        by_part = (vars(replace(part, graded_caution=part.caution)).values() for part in parts)
+        return cls(*map(np.concatenate, zip(*by_part, strict=True)))
 
     @property
     def caution(self) -> NDArray:
-        """How far each interval goes from the normal one (0) to the one for few events (1)."""
-        return 1.0 * (self.fewest < FEW_EVENTS) if self.phased is None else self.phased
+        """The weight of the interval for few events (1) against the normal interval (0)."""
+        if self.graded_caution is None:
+            return (self.min_events < FEW_EVENTS).astype(float)
+        return self.graded_caution
 
     @property
     def few(self) -> NDArray:
-        """Mask of the quantities that rest on few events."""
+        """A mask of the quantities that rest on few events."""
         return self.caution > 0
 
     @property
     def is_value(self) -> NDArray:
-        """Mask of the quantities that are no difference."""
+        """A mask of the quantities that are values, and not differences."""
         return np.isnan(self.size[:, 1])
 
     def within_range(self, values: NDArray) -> NDArray:
-        """``values``, held within what each quantity can be."""
-        least = np.where(self.is_value, self.floor, -self.ceiling)
-        most = np.where(self.is_value, self.floor + self.ceiling, self.ceiling)
-        return np.where(self.bounded, np.clip(values, least, most), values)
+        """Clip ``values`` to the possible range of each quantity."""
+        lowest = np.where(self.is_value, self.floor, -self.ceiling)
+        highest = np.where(self.is_value, self.floor + self.ceiling, self.ceiling)
+        return np.where(self.bounded, np.clip(values, lowest, highest), values)
 
     def limits(
         self, estimate: NDArray, lower: NDArray, upper: NDArray, alpha: float
     ) -> tuple[NDArray, NDArray]:
-        """These limits, within range. With few events a value's tend to Clopper and Pearson's."""
+        """Adjust normal or t limits for few events, and clip them to the possible range."""
         if self.few.any():
             normal = np.array([estimate - lower, upper - estimate])
-            exact = self._toward(normal, self._clopper_pearson(estimate, alpha))
-            down, up = np.where(self.is_value, exact, self.difference_reach(normal, alpha))
+            of_values = self._blend(normal, self._clopper_pearson(estimate, alpha))
+            down, up = np.where(self.is_value, of_values, self.difference_margins(normal, alpha))
             lower = np.where(self.few, estimate - down, lower)
             upper = np.where(self.few, estimate + up, upper)
         return self.within_range(lower), self.within_range(upper)
 
-    def difference_reach(self, normal: NDArray, alpha: NDArray | float) -> NDArray:
-        """How far a difference's interval reaches down and up: toward Newcombe's, where wider."""
-        return self._toward(normal, np.maximum(normal, self._newcombe(alpha)))
+    def difference_margins(self, normal: NDArray, alpha: NDArray | float) -> NDArray:
+        """Widen a difference's ``normal`` margins of error toward Newcombe's, where wider."""
+        return self._blend(normal, np.maximum(normal, self._newcombe(alpha)))
 
-    def _toward(self, normal: NDArray, cautious: NDArray) -> NDArray:
-        # A time's cautious interval can be many times as wide, so each event is worth a factor.
-        return normal ** (1 - self.caution) * cautious**self.caution
+    def _blend(self, normal: NDArray, exact: NDArray) -> NDArray:
+        """Return the weighted geometric mean of two margins of error."""
+        # A time's exact interval can be many times as wide, so each event is worth a factor.
+        return normal ** (1 - self.caution) * exact**self.caution
 
     def _clopper_pearson(self, estimate: NDArray, alpha: float) -> NDArray:
-        """How far each value's exact interval reaches down and up."""
+        """Return the lower and the upper margin of each value's Clopper-Pearson interval."""
         from statsmodels.stats.proportion import proportion_confint  # scipy.stats is slow to import
 
         rate = np.where(self.bounded, (estimate - self.floor) / self.ceiling, self.rate[:, 0])
@@ -259,7 +271,7 @@ class Events:
         return self.ceiling * np.maximum([rate - lower, upper - rate], 0)
 
     def _newcombe(self, alpha: NDArray | float) -> NDArray:
-        """How far each difference's score interval reaches down and up."""
+        """Return the lower and the upper margin of each difference's hybrid score interval."""
         from statsmodels.stats.proportion import confint_proportions_2indep
 
         first, second = zip((self.rate * self.size).T, self.size.T, strict=True)
@@ -268,8 +280,11 @@ class Events:
         return self.share * self.ceiling * np.maximum([difference - lower, upper - difference], 0)
 
 
-def _caution(events: NDArray, timed_share: NDArray) -> NDArray:
-    """By quantity, the most that either policy needs. Both are (repeat, quantity, policy)."""
+def _caution(events: NDArray, event_share: NDArray) -> NDArray:
+    """Return each quantity's weight on the interval for few events, the larger of its policies'.
+
+    Both arguments are (repeat, quantity, policy).
+    """
     few = np.interp(events.mean(axis=0), (_VERY_FEW_EVENTS, FEW_EVENTS), (1, 0))
-    rare = np.interp(timed_share.mean(axis=0), (_RARE_SHARE, _COMMON_SHARE), (1, 0))
+    rare = np.interp(event_share.mean(axis=0), (_RARE_SHARE, _COMMON_SHARE), (1, 0))
     return (few * rare).max(axis=1)

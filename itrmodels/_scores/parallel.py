@@ -1,4 +1,4 @@
-"""The one loop that all resampling runs through."""
+"""The parallel loop that all resampling runs through, and the limit on BLAS threads."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -13,16 +13,17 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+Result = TypeVar("Result")
+PROGRESS_DELAY = 2.0  # seconds before a progress bar appears
 _controller = cache(ThreadpoolController)
 
 
 def single_threaded() -> AbstractContextManager:
-    """Context in which results do not depend on the core count and workers do not compete."""
+    """Limit BLAS to one thread, so that results do not depend on the number of cores.
+
+    It also keeps parallel workers from competing for them.
+    """
     return _controller().limit(limits=1, user_api="blas")
-
-
-Result = TypeVar("Result")
-PROGRESS_DELAY = 2.0
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
@@ -30,7 +31,8 @@ def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
         return task(item)
 
 
-def _someone_is_watching() -> bool:
+def _is_interactive() -> bool:
+    """Return whether standard error is a terminal or a notebook, and so can show progress."""
     stream = sys.stderr
     in_notebook = type(stream).__module__.startswith("ipykernel")
     return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
@@ -39,11 +41,14 @@ def _someone_is_watching() -> bool:
 def run_all(
     task: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None, label: str
 ) -> list[Result]:
-    """``task`` on each item, in order. Randomness must be in the items, not in the workers."""
+    """Return ``task(item)`` for each item, in order, under a progress bar with this ``label``.
+
+    Any random seed must be in the items, so that the results do not depend on ``n_jobs``.
+    """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    # scikit-learn's own classes carry its settings to the workers. It is slow to import, and until
-    # someone has, it has none.
+    # scikit-learn's Parallel carries its configuration to the workers. It is slow to import, and
+    # has no configuration to carry until the user has imported it.
     workers = import_module("sklearn.utils.parallel") if "sklearn" in sys.modules else joblib
     # The outer limit outlives the inner ones, which threads of one process would undo early.
     with single_threaded():
@@ -52,5 +57,6 @@ def run_all(
         except ValueError:  # some backends return only whole lists, and so show no progress
             parallel = workers.Parallel(n_jobs=n_jobs)
         results = parallel(workers.delayed(_on_one_thread)(task, item) for item in items)
-        hidden = not _someone_is_watching()
-        return list(tqdm(results, label, len(items), False, delay=PROGRESS_DELAY, disable=hidden))
+        hidden = not _is_interactive()
+        bar = tqdm(results, label, len(items), leave=False, delay=PROGRESS_DELAY, disable=hidden)
+        return list(bar)

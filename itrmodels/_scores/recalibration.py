@@ -1,4 +1,9 @@
-"""Fitting the training patients' outcome model to new patients whose outcomes clearly differ."""
+"""Recalibration of the training patients' outcome model to new patients whose outcomes differ.
+
+A Chow test compares the regressions of the outcome in the two sets of patients. Where they clearly
+differ, the new patients' residuals are regressed on the arm and the covariates, and the shrunken
+fit is added to the outcome model. Each fold is corrected from the other folds alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,159 +17,168 @@ from itrmodels._arrays.study import Study, Trials
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import HeldOut, Split
 from itrmodels._scores.estimates import square_freedom
-from itrmodels._scores.scores import arm_means
+from itrmodels._scores.scores import arm_means, case_weights
 
-_COLLINEAR = _LEAST_LEFT = 1e-9
+_RANK_TOLERANCE = 1e-9
+_MIN_RESIDUAL_SHARE = 1e-9  # the floor of 1 - leverage
+# The correction grows from none to all of it as the z-value of the test crosses this range.
+_Z_RANGE = 3, 4
+_MAX_ROWS = 2000  # a lack of fit that so many do not show adds about 1% to a variance
+_ROWS_PER_COLUMN = 6  # a block of columns is left out if it has fewer rows than this for each
 
 
 @dataclass(frozen=True)
 class BlockRegression:
-    """Weighted least squares. Each of ``bases`` spans what its block adds to those before it.
+    """Weighted least squares with sequential robust F tests for blocks of columns.
 
-    The bases are orthonormal, and they and ``response`` carry the ``root`` of each row's weight.
+    Each of ``bases`` is an orthonormal basis of what its block adds to those before it. The bases
+    and the ``response`` are multiplied by ``root_weight``, the square root of each row's weight.
     """
 
     design: NDArray
     bases: list[NDArray]
     response: NDArray
-    root: NDArray
+    root_weight: NDArray
     group: NDArray | None
 
     @classmethod
     def fit(
         cls, blocks: Sequence[NDArray], response: NDArray, weight: NDArray, group: NDArray | None
     ) -> "BlockRegression":
-        """Columns may be constant or collinear."""
-        root, bases = np.sqrt(weight), [np.empty((len(weight), 0))]
+        """Orthogonalize the blocks in turn. Their columns may be constant or collinear."""
+        root_weight = np.sqrt(weight)
+        bases = [np.empty((len(weight), 0))]
         for block in blocks:
-            columns, earlier = root[:, None] * block, np.hstack(bases)
-            columns /= _lengths(columns)
-            for _ in range(2):  # once leaves rounding errors along the earlier blocks
+            earlier = np.hstack(bases)
+            columns = root_weight[:, None] * block
+            columns /= _column_norms(columns)
+            for _ in range(2):  # one pass leaves rounding errors along the earlier blocks
                 columns -= earlier @ (earlier.T @ columns)
-            added, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-            bases.append(added[:, sizes > _COLLINEAR])
-        return cls(np.hstack(blocks), bases[1:], root * response, root, group)
+            vectors, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
+            bases.append(vectors[:, singular_values > _RANK_TOLERANCE])
+        return cls(np.hstack(blocks), bases[1:], root_weight * response, root_weight, group)
 
-    def chance(self, block: int) -> float:
-        """A block's p-value. What later blocks explain counts as noise, which is cautious."""
-        return self._test(block, block + 1)[1]
+    def pvalue(self, block: int) -> float:
+        """Test one block. What later blocks explain counts as error, which is conservative."""
+        return self._f_test(block, n_blocks=block + 1)[1]
 
     def shrunk_coefficients(self) -> NDArray:
-        """Those of ``design``, with each block's part less what noise would explain of it."""
-        fitted = np.zeros(len(self.root))
-        for k, basis in enumerate(self.bases):
-            ratio = self._test(k, len(self.bases))[0]
-            fitted += (1 - 1 / max(ratio, 1)) * basis @ (basis.T @ self.response)
-        unit = _lengths(self.design)
-        return np.linalg.lstsq(self.design / unit, fitted / self.root, rcond=_COLLINEAR)[0] / unit
+        """Return the coefficients of ``design``, with each block shrunk by max(1 - 1 / F, 0)."""
+        fitted = np.zeros(len(self.response))
+        for block, basis in enumerate(self.bases):
+            f_ratio, _ = self._f_test(block, n_blocks=len(self.bases))
+            fitted += (1 - 1 / max(f_ratio, 1)) * basis @ (basis.T @ self.response)
+        norms = _column_norms(self.design)
+        fitted /= self.root_weight
+        return np.linalg.lstsq(self.design / norms, fitted, rcond=_RANK_TOLERANCE)[0] / norms
 
-    def _test(self, block: int, n_fitted: int) -> tuple[float, float]:
-        """A block's robust F ratio and p-value, with the noise that the first blocks leave."""
-        basis, fitted = self.bases[block], np.hstack(self.bases[:n_fitted])
-        explained, spare = ((basis.T @ self.response) ** 2).sum(), len(fitted) - fitted.shape[1]
-        if not explained or spare < 1:
+    def _f_test(self, block: int, n_blocks: int) -> tuple[float, float]:
+        """Return a block's robust F ratio and p-value, in the model of the first ``n_blocks``."""
+        basis = self.bases[block]
+        model = np.hstack(self.bases[:n_blocks])
+        explained = ((basis.T @ self.response) ** 2).sum()
+        df = len(model) - model.shape[1]
+        if not explained or df < 1:
             return 0.0, 1.0
-        left = self.response - fitted @ (fitted.T @ self.response)
-        left /= np.maximum(1 - (fitted**2).sum(axis=1), _LEAST_LEFT)  # as if each row were left out
-        errors, pull, freedom = basis * left[:, None], (basis**2).sum(axis=1, keepdims=True), spare
+        # These are leave-one-out residuals, as in HC3.
+        residual = self.response - model @ (model.T @ self.response)
+        residual /= np.maximum(1 - (model**2).sum(axis=1), _MIN_RESIDUAL_SHARE)
+        influence = basis * residual[:, None]
+        leverage = (basis**2).sum(axis=1, keepdims=True)
         if self.group is not None:
-            errors = cluster_sums(errors, pull, self.group)
-            freedom = cluster_df(np.sqrt(pull) * self.root[:, None], self.group)[0]
-        # Rows without an event show no noise of their own, so it is at least that of all rows.
-        evenly = (left @ left) * np.average(pull[:, 0], weights=self.root**2)
-        ratio = explained / max((errors**2).sum(), evenly, 1e-20 * explained)
-        return ratio, special.fdtrc(square_freedom(errors), freedom, ratio)
+            influence = cluster_sums(influence, leverage, self.group)
+            df = cluster_df(np.sqrt(leverage) * self.root_weight[:, None], self.group)[0]
+        # Rows without an event show no variance, so the classical variance is a lower bound.
+        classical = (residual @ residual) * np.average(leverage[:, 0], weights=self.root_weight**2)
+        f_ratio = explained / max((influence**2).sum(), classical, 1e-20 * explained)
+        return f_ratio, special.fdtrc(square_freedom(influence), df, f_ratio)
 
 
-def _lengths(columns: NDArray) -> NDArray:
-    length = np.linalg.norm(columns, axis=0)
-    return np.where(length > 0, length, 1)
-
-
-# The correction grows from none to all of it as the difference goes over these standard errors.
-_BEYOND_CHANCE = 3, 4
-_MAX_ROWS = 2000  # a misfit that so many do not show adds about 1% to a variance
-_ROWS_PER_COLUMN = 6  # a block is left out unless it has as many to be judged by
+def _column_norms(columns: NDArray) -> NDArray:
+    """Return the Euclidean norm of each column, or 1 for a column of zeros."""
+    norm = np.linalg.norm(columns, axis=0)
+    return np.where(norm > 0, norm, 1)
 
 
 def recalibrated(
-    train: Trials, test: Trials, held: HeldOut, splits: Sequence[Split]
+    train: Trials, test: Trials, held_out: HeldOut, splits: Sequence[Split]
 ) -> tuple[HeldOut, list[int]]:
-    """``held`` with each fold's means corrected from the other folds, and the studies that changed.
+    """Return the predictions with recalibrated arm means, and the studies in which they changed.
 
-    Both sets of trials are complete.
+    Neither set of trials may have missing values.
     """
-    means, corrected = list(held.means), []
-    present = [study for study, patients in enumerate(test.studies) if len(patients)]
-    for study in present:
+    means = list(held_out.means)
+    corrected = []
+    studies = [study for study, patients in enumerate(test.studies) if len(patients)]
+    for study in studies:
         old, new = train.studies[study], test.studies[study]
-        by_arm = arm_means(test, test.rules_of(study), (study,), held)
-        old = old.take(_some(np.arange(len(old))))
-        arms, predicted = tuple(by_arm), np.column_stack([own[0] for own in by_arm.values()])
+        old = old.take(_subsample(np.arange(len(old))))
+        by_arm = arm_means(test, test.rules_of(study), (study,), held_out)
+        arms = tuple(by_arm)
+        predicted = np.column_stack([repeats[0] for repeats in by_arm.values()])
         change = np.zeros(predicted.shape)
         for fold in (split[study] for split in splits):
-            others = _some(np.flatnonzero(~fold))
-            chance = min(_chance_alike(old, new.take(others), arms) * len(present) * len(splits), 1)
-            if extent := np.interp(-special.ndtri(chance / 2), _BEYOND_CHANCE, (0, 1)):
-                change[fold] = extent * _correction(new, predicted, arms, others, fold)
-        corrected += [study] * bool(change.any())
+            fit_rows = _subsample(np.flatnonzero(~fold))
+            # The p-value has Bonferroni's correction for the studies and the folds.
+            pvalue = _chow_pvalue(old, new.take(fit_rows), arms) * len(studies) * len(splits)
+            if extent := np.interp(-special.ndtri(min(pvalue, 1) / 2), _Z_RANGE, (0, 1)):
+                change[fold] = extent * _correction(new, predicted, arms, fit_rows, fold)
+        if change.any():
+            corrected.append(study)
         for index in test.rules_of(study):
             means[index] = means[index] + change[:, list(map(arms.index, test.pairs[index].arms))]
-    return replace(held, means=means), corrected
+    return replace(held_out, means=means), corrected
 
 
-def _some(rows: NDArray) -> NDArray:
+def _subsample(rows: NDArray) -> NDArray:
     return rows[subsample_rows(_MAX_ROWS, len(rows))]
 
 
-def _mass(patients: Study) -> NDArray:
-    mass = patients.weight * patients.target_weight
-    return mass / mass.mean()
+def _blocks(terms: NDArray, in_arm: NDArray, n_rows: int) -> list[NDArray]:
+    """Return the blocks for the intercept, arms, main effects, squares and arm interactions.
 
-
-def _blocks(terms: NDArray, arm: NDArray, n_rows: int) -> list[NDArray]:
-    """The level, each arm's, prognosis and the effects, as far as ``n_rows`` can tell of them."""
-    effects = (arm[:, :, None] * terms[:, None, :]).reshape(
-        len(terms), arm.shape[1] * terms.shape[1]
-    )
-    further = [1.0 * arm, terms, terms**2, effects]
-    supported = [block for block in further if _ROWS_PER_COLUMN * block.shape[1] <= n_rows]
+    A block is left out if it has too many columns for ``n_rows``.
+    """
+    n_products = in_arm.shape[1] * terms.shape[1]
+    products = (in_arm[:, :, None] * terms[:, None, :]).reshape(len(terms), n_products)
+    blocks = [in_arm.astype(float), terms, terms**2, products]
+    supported = [block for block in blocks if _ROWS_PER_COLUMN * block.shape[1] <= n_rows]
     return [np.ones((len(terms), 1)), *supported]
 
 
-def _chance_alike(old: Study, new: Study, arms: Sequence[int]) -> float:
-    """Chow's test, block by block, that the outcome depends on arm and terms alike in both.
+def _chow_pvalue(old: Study, new: Study, arms: Sequence[int]) -> float:
+    """Test that the outcome has the same regression on arm and terms in both sets of patients.
 
-    It reads no outcome model, whose overfitting would set apart the patients it was fitted to.
+    This is Chow's test, block by block, with Bonferroni's correction. It uses no outcome model,
+    whose overfitting would set apart the patients that it was fitted to.
     """
-    terms, arm = np.vstack([old.baseline_terms, new.baseline_terms]), np.r_[old.arm, new.arm]
+    terms = np.vstack([old.baseline_terms, new.baseline_terms])
+    arm = np.r_[old.arm, new.arm]
     blocks = _blocks(terms, arm[:, None] == arms, min(len(old), len(new)))
     is_new = np.arange(len(arm))[:, None] >= len(old)
     group = None if old.group is None or new.group is None else np.r_[-1 - old.group, new.group]
-    regression = BlockRegression.fit(
-        [np.hstack(blocks), *(is_new * block for block in blocks)],
-        np.r_[old.y, new.y],
-        np.r_[_mass(old), _mass(new)],
-        group,
-    )
-    return len(blocks) * min(regression.chance(1 + k) for k in range(len(blocks)))
+    with_differences = [np.hstack(blocks), *(is_new * block for block in blocks)]
+    weight = np.r_[case_weights(old), case_weights(new)]
+    regression = BlockRegression.fit(with_differences, np.r_[old.y, new.y], weight, group)
+    return len(blocks) * min(regression.pvalue(1 + k) for k in range(len(blocks)))
 
 
 def _correction(
-    new: Study, predicted: NDArray, arms: Sequence[int], others: NDArray, fold: NDArray
+    new: Study, predicted: NDArray, arms: Sequence[int], fit_rows: NDArray, fold: NDArray
 ) -> NDArray:
-    """What to add to each arm's mean in a fold, by regressing the others' residuals."""
+    """Return what to add to each arm's mean in a fold, from the residuals of the ``fit_rows``."""
 
-    def blocks(rows: NDArray, given: NDArray | int) -> list[NDArray]:
+    def blocks(rows: NDArray, arm: NDArray | int) -> list[NDArray]:
         means = predicted[rows]
-        arm = np.broadcast_to(np.reshape(given, (-1, 1)) == arms, means.shape)
-        level, *rest = _blocks(new.baseline_terms[rows], arm, len(others))
-        prognosis = means.mean(axis=1, keepdims=True)
-        return [level, prognosis, means[arm][:, None] - prognosis, *rest]
+        in_arm = np.broadcast_to(np.reshape(arm, (-1, 1)) == arms, means.shape)
+        intercept, *rest = _blocks(new.baseline_terms[rows], in_arm, len(fit_rows))
+        main_effect = means.mean(axis=1, keepdims=True)
+        return [intercept, main_effect, means[in_arm][:, None] - main_effect, *rest]
 
-    known = new.take(others)
-    residual = known.y - predicted[others][known.arm[:, None] == arms]
-    regression = BlockRegression.fit(blocks(others, known.arm), residual, _mass(known), known.group)
+    train = new.take(fit_rows)
+    residual = train.y - predicted[fit_rows][train.arm[:, None] == arms]
+    weight = case_weights(train)
+    regression = BlockRegression.fit(blocks(fit_rows, train.arm), residual, weight, train.group)
     coef = regression.shrunk_coefficients()
     fitted = regression.design @ coef
     change = np.column_stack([np.hstack(blocks(fold, arm)) @ coef for arm in arms])

@@ -1,1 +1,1 @@
-"""A finished fit, and its evaluations, bootstraps and comparisons."""
+"""A fitted model, and its out-of-sample evaluation, refit bootstrap and comparison with others."""

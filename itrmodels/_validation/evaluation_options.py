@@ -1,4 +1,4 @@
-"""What an evaluation is asked."""
+"""The options of an evaluation, and the names of the outcome that it evaluates."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +12,14 @@ from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._diagnostics.extrapolation import check_follow_up
 
 N_BOOT = 1000
-# By estimand, and by whether an event competes.
+# Both are keyed by the estimand, and by whether there is a competing event.
 _SUMMARIES = {
     ("rmst", False): "restricted mean to",
     ("survival", False): "event-free at",
     ("rmst", True): "time not lost to the event by",
     ("survival", True): "1 - cumulative incidence at",
 }
+
 _QUANTITIES = {
     ("rmst", False): "mean event-free time up to",
     ("survival", False): "probability of being event-free at",
@@ -29,7 +30,7 @@ _QUANTITIES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Endpoint:
-    """A secondary outcome, as the user gave it, with its direction and any horizon."""
+    """A secondary outcome as the user specified it, with its direction and any horizon."""
 
     given: Any
     direction: int
@@ -39,19 +40,19 @@ class Endpoint:
     def applied(
         self, frame: pd.DataFrame, trials: Trials, settings: Settings, preprocessing: Preprocessing
     ) -> tuple[Trials, Settings, str, list[str]]:
-        """The trials and the plan for this outcome, its label, and notes on its follow-up."""
+        """Return the trials and settings for this outcome, its label, and notes on follow-up."""
         outcome = Outcome.read(frame, self.given, trials, preprocessing.studies)
         trials, notes = outcome.trials, list(outcome.doubts)
-        timed = trials.studies[0].event is not None
-        if not timed and (self.horizon or self.estimand):
+        is_time_to_event = trials.studies[0].event is not None
+        if not is_time_to_event and (self.horizon or self.estimand):
             raise ValueError("horizon and estimand need outcome=Surv(time, event).")
-        horizon = (self.horizon or settings.horizon) if timed else None
+        horizon = (self.horizon or settings.horizon) if is_time_to_event else None
         estimand = self.estimand or settings.estimand
         # Costs are in the units of the model's own outcome.
         settings = replace(
             settings, direction=self.direction, horizon=horizon, estimand=estimand, cost={}
         )
-        if timed:
+        if is_time_to_event:
             trials = trials.snapped_to_horizon(horizon)
             notes += check_follow_up(
                 trials, settings, outcome.label, preprocessing.studies, preprocessing.arms
@@ -59,25 +60,13 @@ class Endpoint:
         return trials, settings, outcome.label, notes
 
 
-def outcome_label(label: str, trials: Trials, settings: Settings) -> str:
-    """The outcome, with what is made of it."""
-    if settings.horizon is not None:
-        label = (
-            f"{label}, {_SUMMARIES[settings.estimand, trials.has_competing]} {settings.horizon:g}"
-        )
-    return label + ", net of cost" * any(settings.cost.values())
-
-
-def quantity_name(label: str, trials: Trials, settings: Settings) -> str:
-    """What a value is, before any cost, for an outcome with this label."""
-    if settings.horizon is not None:
-        return f"{_QUANTITIES[settings.estimand, trials.has_competing]} {settings.horizon:g}"
-    return f"{'probability of' if trials.family.is_zero_or_one else 'mean'} {label}"
-
-
 @dataclass(frozen=True, kw_only=True)
 class Question:
-    """What to evaluate, and how. Without new patients in ``data``, the rules are refitted."""
+    """What to evaluate, and how. Most fields are the arguments of ``evaluate()``.
+
+    Without new patients in ``data``, the rules are cross-fitted, or with ``holdout`` refitted
+    without each study.
+    """
 
     seed: int
     data: Any = None
@@ -92,11 +81,6 @@ class Question:
     n_boot: int = N_BOOT
     n_jobs: int | None = 1
 
-    @property
-    def reads_effects(self) -> bool:
-        """The choice among several arms depends on them."""
-        return self.needs_effects or self.joint
-
     def __post_init__(self) -> None:
         if self.data is None and self.propensity is not None:
             raise ValueError("propensity is for new patients in data; the model sets its own.")
@@ -104,3 +88,23 @@ class Question:
             raise ValueError(
                 "holdout='study' refits on the training data. Pass it or data, not both."
             )
+
+    @property
+    def reads_effects(self) -> bool:
+        """Whether the effect models are needed, as they are to choose among several arms."""
+        return self.needs_effects or self.joint
+
+
+def outcome_label(label: str, trials: Trials, settings: Settings) -> str:
+    """Return the outcome's label, with any estimand, horizon and cost."""
+    if settings.horizon is not None:
+        summary = _SUMMARIES[settings.estimand, trials.has_competing]
+        label = f"{label}, {summary} {settings.horizon:g}"
+    return f"{label}, net of cost" if any(settings.cost.values()) else label
+
+
+def quantity_name(label: str, trials: Trials, settings: Settings) -> str:
+    """Say in words what a value is, before any cost, for an outcome with this label."""
+    if settings.horizon is not None:
+        return f"{_QUANTITIES[settings.estimand, trials.has_competing]} {settings.horizon:g}"
+    return f"{'probability of' if trials.family.is_zero_or_one else 'mean'} {label}"

@@ -1,4 +1,4 @@
-"""The refit bootstrap, and the comparison of several models on the same repeated splits."""
+"""The refit bootstrap, and the comparison of several models on the same random splits."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,18 +23,19 @@ from itrmodels._scores.crossfit import (
     HeldOut,
     Split,
     apply_fit,
-    divide,
+    as_one_repeat,
     has_outcomes,
     model_outcomes,
     recommendations,
+    train_test_split,
 )
-from itrmodels._scores.few_events import Events
+from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.parallel import run_all
-from itrmodels._scores.scores import RULE, AIPWScores, once
+from itrmodels._scores.scores import RULE, AIPWScores
 from itrmodels._solver.kernels import Decision
 from itrmodels._validation.analysis import Analysis, ordered_index
-from itrmodels._validation.evaluation_options import Endpoint, outcome_label, quantity_name
-from itrmodels._validation.tabulation import missing_outcome_notes
+from itrmodels._validation.evaluation_options import Endpoint, quantity_name
+from itrmodels._validation.tabulation import scored_outcome
 from itrmodels.exceptions import (
     ConvergenceWarning,
     MissingDataWarning,
@@ -43,20 +44,25 @@ from itrmodels.exceptions import (
     warn,
 )
 
+ModelSpec = tuple[Dataset, Settings]  # an unfitted model
+
 
 @dataclass(frozen=True)
 class Replicate:
-    """One refit. ``sizes`` is each rule's root mean square f(x) over all its patients."""
+    """One bootstrap refit, with its out-of-bag ``estimates``, as (rule, quantity).
+
+    ``scales`` has each rule's root mean square f(x) over all its patients.
+    """
 
     decisions: list[Decision]
     screened: tuple[int, ...]
-    sizes: NDArray
+    scales: NDArray
     estimates: NDArray
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """The refits that worked, by number, and the cause for each that did not."""
+    """The bootstrap refits that succeeded, by number, and the cause of each failure."""
 
     done: dict[int, Replicate]
     failures: dict[int, str]
@@ -74,44 +80,45 @@ class Replicates:
         )
 
 
-def resample_counts(study: Study, rng: np.random.Generator) -> NDArray:
-    """How often each patient is drawn. Each arm keeps its number of patients, or of groups."""
+def _resample_counts(study: Study, rng: np.random.Generator) -> NDArray:
+    """Draw how often each patient is resampled. Each arm keeps its number of patients or groups."""
     unit, strata = independent_units(study.arm, study.group)
     drawn = [rng.choice(rows, len(rows)) for rows in shuffled_strata(strata, rng)]
     return np.bincount(np.concatenate(drawn), minlength=len(strata))[unit]
 
 
-def rule_sizes(decisions: list[Decision], trials: Trials) -> NDArray:
-    """Each rule's root mean square f(x) over its patients."""
+def _rule_scales(decisions: list[Decision], trials: Trials) -> NDArray:
+    """Return each rule's root mean square f(x) over its patients."""
     pairs = zip(decisions, trials.pairs, strict=True)
     return np.sqrt([np.mean(f(pair.patients(trials).x) ** 2) for f, pair in pairs])
 
 
 def _refit(trials: Trials, settings: Settings, seed: tuple[int, int]) -> Replicate:
+    """Refit everything on one resample, and estimate the values in the out-of-bag patients."""
     rng = np.random.default_rng(seed)
-    counts = [resample_counts(study, rng) for study in trials.studies]
+    counts = [_resample_counts(study, rng) for study in trials.studies]
     # A patient's copies are one row with a weight, so no fold can separate them.
-    repeated = [
-        replace(s, weight=s.weight * c) for s, c in zip(trials.studies, counts, strict=True)
-    ]
-    in_bag = replace(trials, studies=tuple(repeated)).take([c > 0 for c in counts])
-    in_bag, out_of_bag = with_weights(in_bag, settings), trials.take([c == 0 for c in counts])
+    studies = (replace(s, weight=s.weight * n) for s, n in zip(trials.studies, counts, strict=True))
+    in_bag = replace(trials, studies=tuple(studies)).take([n > 0 for n in counts])
+    in_bag = with_weights(in_bag, settings)
+    out_of_bag = trials.take([n == 0 for n in counts])
     fit = learn(in_bag, settings)
     if not fit.converged:
         raise ValueError("the optimizer did not converge")
     if any(len(np.unique(pair.patients(out_of_bag).arm)) < 2 for pair in trials.pairs):
         raise ValueError("an arm had no out-of-bag patients")
-    held, labels = once(apply_fit(fit, in_bag, out_of_bag, settings)), range(trials.n_arms)
+    held_out = as_one_repeat(apply_fit(fit, in_bag, out_of_bag, settings))
     estimates = [
-        AIPWScores.of_rule(out_of_bag, k, held, settings, labels).estimate()
+        AIPWScores.of_rule(out_of_bag, k, held_out, settings, range(trials.n_arms)).estimate()
         for k in range(len(fit.rules))
     ]
     decisions = [rule.decision for rule in fit.rules]
-    sizes = rule_sizes(decisions, trials.with_candidates(fit.screened))
-    return Replicate(decisions, fit.screened, sizes, np.array(estimates))
+    scales = _rule_scales(decisions, trials.with_candidates(fit.screened))
+    return Replicate(decisions, fit.screened, scales, np.array(estimates))
 
 
 def _refit_or_cause(trials: Trials, settings: Settings, seed: tuple[int, int]) -> Replicate | str:
+    """Return one bootstrap replicate, or the error that stopped it as text."""
     try:
         return _refit(trials, settings, seed)
     except Exception as error:  # a user's estimator may raise anything; the caller reports it
@@ -121,16 +128,14 @@ def _refit_or_cause(trials: Trials, settings: Settings, seed: tuple[int, int]) -
 def refit_bootstrap(
     analysis: Analysis, n_boot: int, retune: bool, seed: int, n_jobs: int | None
 ) -> Replicates:
-    """Refit on resamples drawn within study and arm, and score on the patients left out."""
+    """Refit on resamples drawn within study and arm, and score on the out-of-bag patients."""
     settings = analysis.settings if retune else analysis.fit.freeze(analysis.settings)
     task = partial(_refit_or_cause, analysis.trials, settings)
-    results = dict(
-        enumerate(run_all(task, [(seed, b) for b in range(n_boot)], n_jobs, "Bootstrap"))
-    )
+    results = run_all(task, [(seed, b) for b in range(n_boot)], n_jobs, "Bootstrap")
     replicates = Replicates(
-        {b: result for b, result in results.items() if isinstance(result, Replicate)},
-        {b: result for b, result in results.items() if isinstance(result, str)},
-        retune,
+        done={b: result for b, result in enumerate(results) if isinstance(result, Replicate)},
+        failures={b: result for b, result in enumerate(results) if isinstance(result, str)},
+        retuned=retune,
     )
     if len(replicates.done) < 2:
         raise ValueError(f"{replicates.failure_note} Too few remain for a standard error.")
@@ -140,48 +145,47 @@ def refit_bootstrap(
 
 
 def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
-    """(replicate, rule, term) coefficients, each refit scaled to the fitted rule's size.
+    """Return the bootstrap coefficients, as (replicate, rule, term).
 
-    The terms are the fitted rule's; one that a refit's screen passed over is 0.
+    Each refit is rescaled to the fitted rule's root mean square f(x). The terms are the fitted
+    rule's, and one that a refit's screen did not select has the coefficient 0.
     """
-    fit, fixed = analysis.fit, len(analysis.preprocessing.design.names)
+    fit, preprocessing = analysis.fit, analysis.preprocessing
+    n_fixed = 1 + len(preprocessing.design.names)  # the intercept and the formula's terms
+    n_terms = n_fixed + len(preprocessing.roles.candidates)
+
+    def columns(screened: Sequence[int]) -> list[int]:
+        return [*range(n_fixed), *(n_fixed + k for k in screened)]
+
     decisions = [rule.decision for rule in fit.rules]
-    sizes = rule_sizes(decisions, analysis.trials.with_candidates(fit.screened))
-    shape = (
-        len(replicates.done),
-        len(decisions),
-        1 + fixed + len(analysis.preprocessing.roles.candidates),
-    )
-    draws = np.zeros(shape)
-    for draw, replicate in zip(draws, replicates.done.values(), strict=True):
-        columns = [*range(1 + fixed), *(1 + fixed + k for k in replicate.screened)]
-        draw[:, columns] = [np.r_[f.intercept, f.coef] for f in replicate.decisions]
-        draw *= (sizes / np.where(replicate.sizes > 0, replicate.sizes, 1))[:, None]
-    fitted = [*range(1 + fixed), *(1 + fixed + k for k in fit.screened)]
-    return analysis.folding.coefficients(draws[:, :, fitted])
+    scales = _rule_scales(decisions, analysis.trials.with_candidates(fit.screened))
+    draws = np.zeros((len(replicates.done), len(decisions), n_terms))
+    for draw, refit in zip(draws, replicates.done.values(), strict=True):
+        draw[:, columns(refit.screened)] = [np.r_[f.intercept, f.coef] for f in refit.decisions]
+        draw *= (scales / np.where(refit.scales > 0, refit.scales, 1))[:, None]
+    return analysis.folding.coefficients(draws[:, :, columns(fit.screened)])
 
 
-def count_events(analysis: Analysis, variance: NDArray) -> Events:
-    """The events behind the fitted rules' quantities, which have this (rule, quantity) variance."""
-    trials, settings, parts = analysis.trials, analysis.settings, []
+def count_events(analysis: Analysis, variance: NDArray) -> EventCounts:
+    """Count the events behind the fitted rules' quantities. ``variance`` is (rule, quantity)."""
+    trials, settings = analysis.trials, analysis.settings
+    # The counts need no outcome model, so its means are left at zero.
     means = [np.zeros((len(trials.patients_of(pair.studies)), 2)) for pair in trials.pairs]
     y = [study.y for study in analysis.complete.studies]
-    held = once(HeldOut(y, means, recommendations(analysis.fit, trials)))
-    for index, own in enumerate(variance):
-        cohort = AIPWScores.of_rule(trials, index, held, settings, analysis.preprocessing.arms)
-        parts.append(Events.count(cohort, cohort.mass[None], settings, own))
-    return Events.joined(parts)
-
-
-Entry = tuple[Dataset, Settings]
+    in_sample = as_one_repeat(HeldOut(y, means, recommendations(analysis.fit, trials)))
+    counts = []
+    for index, rule_variance in enumerate(variance):
+        aipw = AIPWScores.of_rule(trials, index, in_sample, settings, analysis.preprocessing.arms)
+        counts.append(EventCounts.count(aipw, aipw.mass[None], settings, rule_variance))
+    return EventCounts.concatenate(counts)
 
 
 @dataclass(frozen=True)
 class SplitResults:
-    """``draws`` has a row for each split and columns (study, model, value or benefit).
+    """The results of comparing models on random splits, with a row for each split.
 
-    ``agreement`` has a row for each split and columns (study, model, versus). ``quantity`` says
-    what a value is, from 0.3.0 on.
+    ``draws`` has the columns (study, model, value or benefit), and ``agreement`` has (study, model,
+    versus). ``quantity`` says what a value is, and is empty in pickles from before 0.3.0.
     """
 
     draws: pd.DataFrame
@@ -194,188 +198,193 @@ class SplitResults:
     quantity: str = ""
 
 
-def _on_common_patients(entries: Mapping[Any, Entry]) -> tuple[list[Trials], list[str]]:
-    """Each model's trials, cut to the patients whom all can use."""
-    (first_name, (first, first_plan)), *_ = entries.items()
-
-    def refuse(name: Any, what: str) -> ValueError:
-        return ValueError(
-            f"The models {first_name!r} and {name!r} differ in their {what}, so they cannot be "
-            "paired. Build them on one frame, changing only the method, the terms or the tuning."
-        )
-
-    def layout(dataset: Dataset) -> list:
-        preprocessing = dataset.preprocessing
-        return [
-            (
-                [preprocessing.studies[k] for k in p.studies],
-                preprocessing.arms[p.minus],
-                preprocessing.arms[p.plus],
-            )
-            for p in preprocessing.pairs
-        ]
-
-    for name, (dataset, _) in entries.items():
-        if len(dataset.frame) != len(first.frame) or layout(dataset) != layout(first):
-            raise refuse(name, "rows, studies, arms or comparator")
-    used = np.array([dataset.used for dataset, _ in entries.values()])
-    common, notes = np.logical_and.reduce(used), []
-    if lost := int(used.any(axis=0).sum() - common.sum()):
-        notes.append(f"{lost} patients whom only some models can use are left out of all.")
-        warn(notes[0], MissingDataWarning)
-    cut = [d.trials.take([common[s.row] for s in d.trials.studies]) for d, _ in entries.values()]
-    for (name, (dataset, settings)), trials in zip(entries.items(), cut, strict=True):
-        one, other = replace(first, trials=cut[0]), replace(dataset, trials=trials)
-        if what := what_differs((one, first_plan), (other, settings)):
-            raise refuse(name, what)
-        for mine, theirs in zip(trials.studies, cut[0].studies, strict=True):
-            every = range(trials.n_arms)
-            if not np.array_equal(
-                settings.signed_costs(every, mine.x), first_plan.signed_costs(every, theirs.x)
-            ):
-                raise refuse(name, "cost")
-    return cut, notes
-
-
-def what_differs(first: Entry, second: Entry) -> str:
-    """What keeps two models from being paired by patient; empty if nothing does."""
-    (one, settings), (other, other_plan) = first, second
-    if settings.direction != other_plan.direction:
-        return "larger_is_better"
-    if (settings.horizon, settings.estimand) != (other_plan.horizon, other_plan.estimand):
-        return "horizon or estimand"
-    sizes = [[len(study) for study in dataset.trials.studies] for dataset in (one, other)]
-    if sizes[0] != sizes[1]:
-        return f"patients or studies ({listing(sizes[0])} against {listing(sizes[1])} patients)"
-    for mine, theirs in zip(one.trials.studies, other.trials.studies, strict=True):
-        if (
-            [one.preprocessing.arms[a] for a in mine.arm]
-            != [other.preprocessing.arms[a] for a in theirs.arm]
-            or not np.allclose(mine.y, theirs.y, 1e-12, 0, equal_nan=True)
-            or not mine.has_same_events(theirs)
-        ):
-            return "outcomes or rows' order"
-        if not np.array_equal(_partition(mine.group), _partition(theirs.group)):
-            return "groups"
-    return ""
-
-
-def _partition(labels: NDArray | None) -> Any:
-    return None if labels is None else pd.factorize(labels)[0]
-
-
-def _judging_trials(cut: Sequence[Trials], entries: Sequence[Entry]) -> Trials:
-    """The first model's trials with every model's terms, from which all get the same scores."""
-    names = [name for dataset, _ in entries for name in dataset.preprocessing.design.names]
-    distinct = [names.index(name) for name in dict.fromkeys(names)]
-    studies = [
-        replace(same[0], x=np.hstack([study.x for study in same])[:, distinct])
-        for same in zip(*(trials.studies for trials in cut), strict=True)
-    ]
-    return replace(cut[0], studies=tuple(studies))
-
-
-def _draw_split(trials: Trials, test_size: float, rng: np.random.Generator) -> Split:
-    split = []
-    for study in trials.studies:
-        unit, strata = independent_units(study.arm, study.group)
-        held, unseen = np.zeros(len(strata), dtype=bool), np.bincount(unit, ~np.isnan(study.y)) == 0
-        # Observed outcomes go first, dealt evenly, so that a sparse outcome reaches both sides.
-        for rows in shuffled_strata(strata, rng):
-            rows = rows[np.argsort(unseen[rows], kind="stable")]
-            held[rows] = np.diff(np.floor(test_size * np.arange(len(rows) + 1) + 0.5)) > 0
-        split.append(held[unit])
-    return split
-
-
-def _score_split(
-    judge: tuple[Trials, Settings],
-    models: Sequence[tuple[Trials, Settings]],
-    rules: list[int],
-    split: Split,
-) -> tuple[NDArray, NDArray, int]:
-    """Value and benefit by rule and strategy, agreement by rule and pair, and unconverged fits."""
-    choices, unconverged = [], 0
-    for trials, settings in models:
-        train, test = divide(trials, split)
-        fit = learn(train, settings)
-        unconverged += not fit.converged
-        choices.append(recommendations(fit, test))
-    train, test = divide(judge[0], split)
-    held = model_outcomes(train, test, judge[1])
-    everyone = [[np.full_like(plus, arm) for plus in choices[0]] for arm in (False, True)]
-    strategies = [once(replace(held, plus=plus)) for plus in everyone + choices]
-    estimates, agreement = [], []
-    for index in rules:
-        cohorts = [
-            AIPWScores.of_rule(test, index, s, judge[1], range(test.n_arms)) for s in strategies
-        ]
-        estimates.append([cohort.estimate()[:2] for cohort in cohorts])
-        chosen = [cohort.policies[:, cohort.compared, RULE] for cohort in cohorts[2:]]
-        agreement.append([np.mean(a == b) for a, b in combinations(chosen, 2)])
-    return np.ravel(estimates), np.ravel(agreement), unconverged
-
-
 def run_splits(
-    entries: Mapping[Any, Entry],
+    models: Mapping[Any, ModelSpec],
     n_splits: int,
     test_size: float,
     endpoint: Endpoint | None,
     seed: int,
     n_jobs: int | None,
 ) -> SplitResults:
-    """Fit every model on each training part, and score all alike on the test part."""
-    cut, notes = _on_common_patients(entries)
-    first, plans = next(iter(entries.values()))[0], [settings for _, settings in entries.values()]
-    preprocessing = first.preprocessing
-    label = outcome_label(preprocessing.roles.outcome.label, cut[0], plans[0])
-    least = int(
-        np.ceil(max(2 / test_size, max(settings.cv for settings in plans) / (1 - test_size)))
+    """Fit every model on each training set, and score all alike on the test set."""
+    model_trials, notes = _on_common_patients(models)
+    datasets, model_settings = zip(*models.values(), strict=True)
+    preprocessing = datasets[0].preprocessing
+    max_folds = max(settings.cv for settings in model_settings)
+    min_n = int(np.ceil(max(2 / test_size, max_folds / (1 - test_size))))
+    preprocessing.require_patients(model_trials[0], min_n, f"splits with test_size={test_size}")
+    model_trials = list(map(with_weights, model_trials, model_settings))
+    notes += check_weights(model_trials[0], model_settings[0], preprocessing)
+
+    # These trials and settings score every model.
+    trials = _with_all_terms(model_trials, datasets)
+    keeps_missing = any(settings.keeps_missing for settings in model_settings)
+    settings = replace(model_settings[0], keeps_missing=keeps_missing)
+    trials, settings, label, outcome_notes = scored_outcome(datasets[0], trials, settings, endpoint)
+    notes += outcome_notes
+    outcome = label if endpoint else preprocessing.roles.outcome.label
+    quantity = quantity_name(outcome, trials, settings)
+    min_n = min(min_n, MIN_OBSERVED)
+    is_scored = [has_outcomes(pair.patients(trials), pair.arms, min_n) for pair in trials.pairs]
+    rules = np.flatnonzero(is_scored).tolist()
+    draw_columns, agreement_columns = _result_columns(datasets[0], rules, list(models))
+
+    rngs = (np.random.default_rng([seed, k]) for k in range(n_splits))
+    splits = [_draw_split(trials, test_size, rng) for rng in rngs]
+    to_fit = list(zip(model_trials, model_settings, strict=True))
+    task = partial(_score_split, trials, settings, to_fit, rules)
+    draws, agreement, unconverged = zip(*run_all(task, splits, n_jobs, "Comparing"), strict=True)
+    if sum(unconverged):
+        notes.append(f"{sum(unconverged)} of {n_splits * len(models)} fits did not converge.")
+        warn(notes[-1], ConvergenceWarning)
+    return SplitResults(
+        draws=pd.DataFrame(np.array(draws), columns=draw_columns),
+        agreement=pd.DataFrame(np.array(agreement), columns=agreement_columns),
+        arms=preprocessing.arms,
+        outcome=label,
+        direction=settings.direction,
+        test_size=test_size,
+        notes=tuple(notes),
+        quantity=f"{quantity}, net of cost" if any(settings.cost.values()) else quantity,
     )
-    preprocessing.require_patients(cut[0], least, f"splits with test_size={test_size}")
-    cut = [with_weights(trials, settings) for trials, settings in zip(cut, plans, strict=True)]
-    notes += check_weights(cut[0], plans[0], preprocessing)
-    judge = _judging_trials(cut, list(entries.values()))
-    judging = replace(plans[0], keeps_missing=any(settings.keeps_missing for settings in plans))
-    if endpoint is not None:
-        judge, judging, label, found = endpoint.applied(first.frame, judge, judging, preprocessing)
-        label = outcome_label(label, judge, judging)
-        notes += found + missing_outcome_notes(judge, judging, preprocessing.rule_names, label)
-    rules = [
-        index
-        for index, pair in enumerate(judge.pairs)
-        if has_outcomes(pair.patients(judge), pair.arms, min(least, MIN_OBSERVED))
-    ]
-    columns, pairs = [], []
+
+
+def _result_columns(dataset: Dataset, rules: list[int], names: list[Any]) -> tuple[pd.Index, ...]:
+    """Return the columns of ``SplitResults.draws`` and ``agreement``, for models of these names."""
+    draws, agreement = [], []
     for index in rules:
-        name, pair = preprocessing.rule_names[index], judge.pairs[index]
-        everyone = [f"All {preprocessing.arms[arm]}" for arm in (pair.minus, pair.plus)]
-        if clash := set(everyone) & set(entries):
+        rule = dataset.preprocessing.rule_names[index]
+        arms = dataset.trials.pairs[index].arms
+        everyone = [f"All {dataset.preprocessing.arms[arm]}" for arm in arms]
+        if clash := set(everyone) & set(names):
             raise ValueError(
                 f"The name {listing(clash)} is taken by a treat-everyone row. Change it."
             )
-        columns += [(name, m, q) for m in [*everyone, *entries] for q in ("value", "benefit")]
-        pairs += [(name, later, earlier) for earlier, later in combinations(entries, 2)]
-    splits = [
-        _draw_split(judge, test_size, np.random.default_rng([seed, k])) for k in range(n_splits)
+        draws += [(rule, name, kind) for name in everyone + names for kind in ("value", "benefit")]
+        agreement += [(rule, later, earlier) for earlier, later in combinations(names, 2)]
+    draw_columns = ordered_index(draws, ["study", "model", "quantity"])
+    return draw_columns, ordered_index(agreement, ["study", "model", "versus"])
+
+
+def _on_common_patients(models: Mapping[Any, ModelSpec]) -> tuple[list[Trials], list[str]]:
+    """Return each model's trials, restricted to the patients whom all can use, and notes."""
+    (first_name, (first, first_settings)), *_ = models.items()
+
+    def cannot_pair(name: Any, what: str) -> ValueError:
+        return ValueError(
+            f"The models {first_name!r} and {name!r} differ in their {what}, so they cannot be "
+            "paired. Build them on one frame, changing only the method, the terms or the tuning."
+        )
+
+    def comparisons(dataset: Dataset) -> list:
+        studies, arms = dataset.preprocessing.studies, dataset.preprocessing.arms
+        pairs = dataset.preprocessing.pairs
+        return [([studies[k] for k in p.studies], arms[p.minus], arms[p.plus]) for p in pairs]
+
+    for name, (dataset, _) in models.items():
+        if len(dataset.frame) != len(first.frame) or comparisons(dataset) != comparisons(first):
+            raise cannot_pair(name, "rows, studies, arms or comparator")
+    used = np.array([dataset.used for dataset, _ in models.values()])
+    common = np.logical_and.reduce(used)
+    notes = []
+    if n_dropped := int(used.any(axis=0).sum() - common.sum()):
+        notes.append(f"{n_dropped} patients whom only some models can use are left out of all.")
+        warn(notes[0], MissingDataWarning)
+    restricted = []
+    for name, (dataset, settings) in models.items():
+        trials = dataset.trials.take([common[study.row] for study in dataset.trials.studies])
+        restricted.append(trials)
+        first, dataset = replace(first, trials=restricted[0]), replace(dataset, trials=trials)
+        if what := what_differs((first, first_settings), (dataset, settings)):
+            raise cannot_pair(name, what)
+        arms = range(trials.n_arms)
+        for study, first_study in zip(trials.studies, first.trials.studies, strict=True):
+            costs = settings.signed_costs(arms, study.x)
+            if not np.array_equal(costs, first_settings.signed_costs(arms, first_study.x)):
+                raise cannot_pair(name, "cost")
+    return restricted, notes
+
+
+def what_differs(model_a: ModelSpec, model_b: ModelSpec) -> str:
+    """Name what keeps two models from being paired by patient, or return "" if nothing does."""
+    data_a, settings_a = model_a
+    data_b, settings_b = model_b
+    if settings_a.direction != settings_b.direction:
+        return "larger_is_better"
+    if (settings_a.horizon, settings_a.estimand) != (settings_b.horizon, settings_b.estimand):
+        return "horizon or estimand"
+    sizes = [[len(study) for study in dataset.trials.studies] for dataset in (data_a, data_b)]
+    if sizes[0] != sizes[1]:
+        return f"patients or studies ({listing(sizes[0])} against {listing(sizes[1])} patients)"
+    arms_a, arms_b = data_a.preprocessing.arms, data_b.preprocessing.arms
+    for a, b in zip(data_a.trials.studies, data_b.trials.studies, strict=True):
+        if (
+            [arms_a[code] for code in a.arm] != [arms_b[code] for code in b.arm]
+            or not np.allclose(a.y, b.y, rtol=1e-12, atol=0, equal_nan=True)
+            or not a.has_same_events(b)
+        ):
+            return "outcomes or rows' order"
+        if not np.array_equal(_partition(a.group), _partition(b.group)):
+            return "groups"
+    return ""
+
+
+def _partition(labels: NDArray | None) -> Any:
+    """Number the groups by first appearance, so that equal partitions have equal codes."""
+    return None if labels is None else pd.factorize(labels)[0]
+
+
+def _with_all_terms(model_trials: Sequence[Trials], datasets: Sequence[Dataset]) -> Trials:
+    """Return the first model's trials with the terms of every model, for one outcome model."""
+    names = [name for dataset in datasets for name in dataset.preprocessing.design.names]
+    distinct = [names.index(name) for name in dict.fromkeys(names)]
+    studies = [
+        replace(versions[0], x=np.hstack([study.x for study in versions])[:, distinct])
+        for versions in zip(*(trials.studies for trials in model_trials), strict=True)
     ]
-    task = partial(_score_split, (judge, judging), list(zip(cut, plans, strict=True)), rules)
-    draws, agreement, unconverged = zip(*run_all(task, splits, n_jobs, "Comparing"), strict=True)
-    if sum(unconverged):
-        notes.append(f"{sum(unconverged)} of {n_splits * len(plans)} fits did not converge.")
-        warn(notes[-1], ConvergenceWarning)
-    return SplitResults(
-        pd.DataFrame(
-            np.array(draws), columns=ordered_index(columns, ["study", "model", "quantity"])
-        ),
-        pd.DataFrame(
-            np.array(agreement), columns=ordered_index(pairs, ["study", "model", "versus"])
-        ),
-        preprocessing.arms,
-        label,
-        judging.direction,
-        test_size,
-        tuple(notes),
-        quantity_name(label if endpoint else preprocessing.roles.outcome.label, judge, judging)
-        + ", net of cost" * any(judging.cost.values()),
-    )
+    return replace(model_trials[0], studies=tuple(studies))
+
+
+def _draw_split(trials: Trials, test_size: float, rng: np.random.Generator) -> Split:
+    """Draw a test set of patients, or of whole groups, stratified by study and arm."""
+    split = []
+    for study in trials.studies:
+        unit, strata = independent_units(study.arm, study.group)
+        lacks_outcome = np.bincount(unit, ~np.isnan(study.y)) == 0
+        is_test = np.zeros(len(strata), dtype=bool)
+        # Observed outcomes go first, dealt evenly, so that a sparse outcome reaches both sides.
+        for rows in shuffled_strata(strata, rng):
+            rows = rows[np.argsort(lacks_outcome[rows], kind="stable")]
+            is_test[rows] = np.diff(np.floor(test_size * np.arange(len(rows) + 1) + 0.5)) > 0
+        split.append(is_test[unit])
+    return split
+
+
+def _score_split(
+    trials: Trials,
+    settings: Settings,
+    models: Sequence[tuple[Trials, Settings]],
+    rules: list[int],
+    split: Split,
+) -> tuple[NDArray, NDArray, int]:
+    """Fit the ``models`` on one split, and score them with the ``trials`` and ``settings``.
+
+    Return a row of ``SplitResults.draws``, one of ``agreement``, and the count of unconverged fits.
+    """
+    recommended, converged = [], []
+    for model_trials, model_settings in models:
+        train, test = train_test_split(model_trials, split)
+        fit = learn(train, model_settings)
+        converged.append(fit.converged)
+        recommended.append(recommendations(fit, test))
+    train, test = train_test_split(trials, split)
+    outcomes = model_outcomes(train, test, settings)
+    everyone = [[np.full_like(plus, arm) for plus in recommended[0]] for arm in (False, True)]
+    policies = [as_one_repeat(replace(outcomes, plus=plus)) for plus in everyone + recommended]
+    estimates, agreement = [], []
+    for k in rules:
+        scored = [AIPWScores.of_rule(test, k, p, settings, range(test.n_arms)) for p in policies]
+        estimates.append([aipw.estimate()[:2] for aipw in scored])  # the value and the benefit
+        arms = [aipw.policies[:, aipw.in_arms, RULE] for aipw in scored[len(everyone) :]]
+        agreement.append([np.mean(a == b) for a, b in combinations(arms, 2)])
+    return np.ravel(estimates), np.ravel(agreement), converged.count(False)

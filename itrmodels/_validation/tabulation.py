@@ -1,7 +1,7 @@
-"""From held-out results to the table of an evaluation."""
+"""The table of an evaluation, from out-of-sample predictions, by rule and by subgroup."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,21 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
+from itrmodels._data.dataset import Dataset
 from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._scores.crossfit import MIN_OBSERVED, HeldOut, has_outcomes
-from itrmodels._scores.estimates import Estimates, Precise, at_least, measure, modelled_variance
-from itrmodels._scores.few_events import Events
+from itrmodels._scores.estimates import (
+    Estimates,
+    Precise,
+    at_least_within_studies,
+    conditional_mean_variance,
+    estimate_quantities,
+)
+from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._scores.scores import AIPWScores
 from itrmodels._validation.analysis import ordered_index
-from itrmodels._validation.evaluation_options import Question
+from itrmodels._validation.evaluation_options import Endpoint, Question, outcome_label
 from itrmodels._validation.reference import Reference
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
@@ -25,49 +32,50 @@ from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, 
 
 @dataclass
 class Tabulation:
-    """One evaluation. ``trials`` and ``settings`` carry the outcome that is evaluated.
+    """The patients, options and notes of one evaluation, from which its table is estimated.
 
-    ``folds`` is (repeat, row of the ``frame``). One model predicted for all the patients of a fold.
+    ``trials`` and ``settings`` carry the outcome that is evaluated. ``folds`` is (repeat, row of
+    the ``frame``), and one model predicted for all the patients of a fold.
     """
 
     frame: pd.DataFrame
     preprocessing: Preprocessing
     trials: Trials
     settings: Settings
-    question: Question
+    options: Question
     outcome: str
     is_secondary: bool
+    folds: NDArray
+    notes: list[str]
     subgroups: Subgroups | None = None
     reference: Reference | None = None
-    folds: NDArray = field(default_factory=lambda: np.empty(0))
-    notes: list[str] = field(default_factory=list)
 
-    def estimates(self, held: HeldOut) -> Estimates:
-        """The table."""
-        keys, nobs, found, events, too_small = [], {}, [], [], []
-        labels, single_studies = [], set()
-        for key, cohort, members in self._parts(held):
-            if cohort.patients.source_study is None or not np.ptp(cohort.patients.source_study):
+    def estimates(self, held_out: HeldOut) -> Estimates:
+        """Estimate every quantity of every rule, in each subgroup if there are any."""
+        keys, labels, rows, events, too_small = [], [], [], [], []
+        nobs = {}
+        single_studies = set()
+        for key, aipw, members in self._scores_by_subgroup(held_out):
+            if aipw.patients.source_study is None or not np.ptp(aipw.patients.source_study):
                 single_studies.add(key[0])
-            observed = members & cohort.compared & ~np.isnan(cohort.patients.y)
-            nobs[key], count = round(observed.sum(axis=1).mean()), len(cohort.quantities)
-            labels += [quantity.label for quantity in cohort.quantities]
-            keys += [(*key, str(quantity.label)) for quantity in cohort.quantities]
+            observed = members & aipw.in_arms & ~np.isnan(aipw.patients.y)
+            nobs[key] = round(observed.sum(axis=1).mean())
+            labels += [quantity.label for quantity in aipw.quantities]
+            keys += [(*key, str(quantity.label)) for quantity in aipw.quantities]
             if self.subgroups is None or all(
-                has_outcomes(cohort.patients.take(own), cohort.arms, MIN_OBSERVED)
-                for own in members
+                has_outcomes(aipw.patients.take(mask), aipw.arms, MIN_OBSERVED) for mask in members
             ):
-                precise, counted = self._estimate(cohort, members)
+                result, counts = self._estimate(aipw, members)
             else:
-                precise, counted = Precise(*np.full((3, count), np.nan)), Events.none(count)
+                result = Precise(*np.full((3, len(aipw.quantities)), np.nan))
+                counts = EventCounts.none(len(aipw.quantities))
                 too_small.append(f"{key[1]!r} in {key[0]!r}")
-            found.append(
-                np.column_stack([precise.estimate, np.sqrt(precise.variance), precise.freedom])
-            )
-            events.append(counted)
+            rows.append([result.estimate, np.sqrt(result.variance), result.freedom])
+            events.append(counts)
+        has_groups = self.preprocessing.roles.groups is not None
         if too_small:
-            units = "outcomes" if self.preprocessing.roles.groups is None else "groups"
-            self._warn(
+            units = "groups" if has_groups else "outcomes"
+            self.add_warning(
                 f"Not estimated, with fewer than {MIN_OBSERVED} {units} in an arm: "
                 f"{', '.join(too_small)}.",
                 MissingDataWarning,
@@ -84,126 +92,144 @@ class Tabulation:
                 "interaction. For one within studies, use average_effects(by=...)."
             )
         levels = ["study", "group"] if self.subgroups else ["study"]
-        values, joined = np.vstack(found), Events.joined(events)
-        columns = {"estimate": joined.within_range(values[:, 0]), "se": values[:, 1]}
+        estimate, se, df = np.hstack(rows)
+        counts = EventCounts.concatenate(events)
+        columns = {"estimate": counts.within_range(estimate), "se": se}
         return Estimates(
-            pd.DataFrame(columns, ordered_index(keys, [*levels, "quantity"])),
-            pd.Series(nobs.values(), ordered_index(list(nobs), levels), name="nobs"),
-            self.outcome,
-            self.settings.direction,
-            self.question.estimator,
-            self.question.n_boot,
-            len(held.plus[0]) > 1,
-            tuple(self.notes),
-            values[:, 2]
-            if self.preprocessing.roles.groups is not None or self.question.holdout
-            else None,
-            None if np.isnan(joined.share).all() else joined,
-            self.question.joint,
-            tuple(labels),
-            self.question.holdout,
+            table=pd.DataFrame(columns, ordered_index(keys, [*levels, "quantity"])),
+            nobs=pd.Series(nobs.values(), ordered_index(list(nobs), levels), name="nobs"),
+            outcome=self.outcome,
+            direction=self.settings.direction,
+            estimator=self.options.estimator,
+            n_boot=self.options.n_boot,
+            cross_fitted=len(held_out.plus[0]) > 1,
+            notes=tuple(self.notes),
+            freedom=df if has_groups or self.options.holdout else None,
+            events=None if np.isnan(counts.share).all() else counts,
+            joint=self.options.joint,
+            labels=tuple(labels),
+            left_out=self.options.holdout,
             variables=self.subgroups.variables if self.subgroups else None,
             single_studies=tuple(single_studies),
         )
 
-    def _warn(self, note: str, category: type[ITRWarning]) -> None:
+    def add_warning(self, note: str, category: type[ITRWarning]) -> None:
+        """Issue a warning, and keep it as a note."""
         self.notes.append(note)
         warn(note, category)
 
-    def cohorts(self, held: HeldOut) -> Iterator[tuple[Any, AIPWScores]]:
-        """The name and the patients of each rule, or joint choice, that can be scored."""
-        preprocessing, trials, joint = self.preprocessing, self.trials, self.question.joint
-        lacking = []
-        rules = {
-            name: pair.studies
-            for name, pair in zip(preprocessing.rule_names, trials.pairs, strict=True)
-        }
-        for index, (name, studies) in enumerate(
-            (preprocessing.layouts if joint else rules).items()
-        ):
-            if not len(trials.patients_of(studies)) or (
-                self.question.holdout and len(studies) == 1
-            ):
+    def scores_by_rule(self, held_out: HeldOut) -> Iterator[tuple[Any, AIPWScores]]:
+        """Yield the name and the scores of each rule, or joint choice, that can be evaluated."""
+        trials, arms, joint = self.trials, self.preprocessing.arms, self.options.joint
+        unscored = []
+        studies_of = studies_by_name(self.preprocessing, trials, joint)
+        for index, (name, studies) in enumerate(studies_of.items()):
+            if not len(trials.patients_of(studies)) or (self.options.holdout and len(studies) == 1):
                 continue
             if joint:
-                cohort = AIPWScores.of_studies(
-                    trials, studies, held, self.settings, preprocessing.arms
-                )
+                aipw = AIPWScores.of_studies(trials, studies, held_out, self.settings, arms)
             else:
-                cohort = AIPWScores.of_rule(trials, index, held, self.settings, preprocessing.arms)
-            if self.is_secondary and not has_outcomes(cohort.patients, cohort.arms, MIN_OBSERVED):
+                aipw = AIPWScores.of_rule(trials, index, held_out, self.settings, arms)
+            if self.is_secondary and not has_outcomes(aipw.patients, aipw.arms, MIN_OBSERVED):
                 continue
             if self.reference is not None:
-                codes = self.reference.of(name, cohort)
-                if (foreign := cohort.places(codes) < 0).any():
-                    lacking.append(
-                        f"{name!r} ({listing(preprocessing.arms[a] for a in np.unique(codes[foreign]))})"
-                    )
+                codes = self.reference.arms_for(name, aipw)
+                policy = aipw.positions(codes)
+                if (policy < 0).any():
+                    not_compared = listing(arms[code] for code in np.unique(codes[policy < 0]))
+                    unscored.append(f"{name!r} ({not_compared})")
                 else:
-                    cohort = cohort.beside(cohort.places(codes))
-            yield name, cohort
-        if lacking:
-            self._warn(
+                    aipw = aipw.with_reference(policy)
+            yield name, aipw
+        if unscored:
+            self.add_warning(
                 f"The reference cannot be scored where it recommends an arm that was not compared: "
-                f"{', '.join(lacking)}. Give each study's patients one of its own arms, and use "
+                f"{', '.join(unscored)}. Give each study's patients one of its own arms, and use "
                 "joint=True in a study with more than two.",
                 DesignWarning,
             )
 
-    def _parts(self, held: HeldOut) -> Iterator[tuple[tuple, AIPWScores, NDArray]]:
-        for name, cohort in self.cohorts(held):
+    def _scores_by_subgroup(self, held_out: HeldOut) -> Iterator[tuple[tuple, AIPWScores, NDArray]]:
+        """Yield the key, the scores and the (repeat, patient) mask of each rule and subgroup."""
+        for name, aipw in self.scores_by_rule(held_out):
             if self.subgroups is None:
-                yield (name,), cohort, np.ones(cohort.policies.shape[:2], dtype=bool)
+                yield (name,), aipw, np.ones(aipw.policies.shape[:2], dtype=bool)
                 continue
-            for label, members in self.subgroups.of(cohort, self.preprocessing.arms):
-                if (members & cohort.compared).any():
-                    yield (name, label), cohort, members
+            for label, members in self.subgroups.members(aipw, self.preprocessing.arms):
+                if (members & aipw.in_arms).any():
+                    yield (name, label), aipw, members
 
-    def _estimate(self, whole: AIPWScores, members: NDArray) -> tuple[Precise, Events]:
-        rows, question, settings = members.sum(axis=0) > 0, self.question, self.settings
-        cohort = whole.take(rows)
-        masses = cohort.mass * members[:, rows]
-        augmented = question.estimator == "aipw"
+    def _estimate(self, everyone: AIPWScores, members: NDArray) -> tuple[Precise, EventCounts]:
+        """Estimate one rule's quantities among the ``members``, and count their events."""
+        options, settings = self.options, self.settings
+        rows = members.sum(axis=0) > 0
+        aipw = everyone.take(rows)
+        weights = aipw.mass * members[:, rows]
+        augmented = options.estimator == "aipw"
         with single_threaded():
-            precise = measure(cohort, masses, augmented, question.n_boot, question.seed)
-        within = precise
-        if question.holdout:
-            by_study = replace(
-                cohort.patients, group=cohort.patients.source_study, source_study=None
+            result = within = estimate_quantities(
+                aipw, weights, augmented=augmented, n_boot=options.n_boot, seed=options.seed
             )
-            between = measure(replace(cohort, patients=by_study), masses, augmented, None, 0)
-            precise = at_least(between, within)
+        if options.holdout:
+            between = estimate_quantities(aipw.clustered_by_study(), weights, augmented=augmented)
+            result = at_least_within_studies(between, within)
         if settings.target is not None:  # the target frame is itself a sample
-            size = len(settings.target) * (masses[0].sum() / len(whole.mass))
-            precise.variance[:] += modelled_variance(cohort, masses[0]) / size
-        return precise, Events.count(cohort, masses, settings, within.variance)
+            n_target = len(settings.target) * (weights[0].sum() / len(everyone.mass))
+            result.variance[:] += conditional_mean_variance(aipw, weights[0]) / n_target
+        return result, EventCounts.count(aipw, weights, settings, within.variance)
+
+
+def studies_by_name(
+    preprocessing: Preprocessing, trials: Trials, joint: bool
+) -> Mapping[Any, tuple[int, ...]]:
+    """Return the studies of each rule, or if ``joint`` of each choice among all a study's arms."""
+    if joint:
+        return preprocessing.layouts
+    return {name: p.studies for name, p in zip(preprocessing.rule_names, trials.pairs, strict=True)}
+
+
+def scored_outcome(
+    dataset: Dataset, trials: Trials, settings: Settings, secondary: Endpoint | None
+) -> tuple[Trials, Settings, str, list[str]]:
+    """Return the trials, settings, label and notes for a secondary outcome, or the model's own."""
+    frame, preprocessing = dataset.frame, dataset.preprocessing
+    if secondary is None:
+        label = outcome_label(preprocessing.roles.outcome.label, trials, settings)
+        return trials, settings, label, []
+    trials, settings, label, notes = secondary.applied(frame, trials, settings, preprocessing)
+    label = outcome_label(label, trials, settings)
+    notes += missing_outcome_notes(trials, settings, preprocessing.rule_names, label)
+    return trials, settings, label, notes
 
 
 def missing_outcome_notes(
     trials: Trials, settings: Settings, names: Sequence[Any], outcome: Any
 ) -> list[str]:
     """Say how many secondary outcomes are missing by rule, and refuse if no rule has enough."""
-    present = [(n, p, p.patients(trials)) for n, p in zip(names, trials.pairs, strict=True)]
-    usable = [name for name, pair, own in present if has_outcomes(own, pair.arms, MIN_OBSERVED)]
-    if not usable:
+    counts = []
+    n_usable = n_nonempty = 0
+    for name, pair in zip(names, trials.pairs, strict=True):
+        patients = pair.patients(trials)
+        is_usable = has_outcomes(patients, pair.arms, MIN_OBSERVED)
+        n_usable += int(is_usable)
+        n_nonempty += int(len(patients) > 0)
+        if n_missing := np.isnan(patients.y).sum():
+            remark = "" if is_usable else " (not evaluated)"
+            counts.append(f"{n_missing} of {len(patients)} in {name!r}{remark}")
+    if not n_usable:
         raise ValueError(
             f"The outcome {outcome!r} has fewer than {MIN_OBSERVED} values in an arm of "
             "every study."
         )
-    counts = [
-        f"{gaps} of {len(own)} in {name!r}" + ("" if name in usable else " (not evaluated)")
-        for name, _, own in present
-        if (gaps := np.isnan(own.y).sum())
-    ]
     if not counts:
         return []
-    modelled = settings.keeps_missing or trials.studies[0].event is not None
+    is_modelled = settings.keeps_missing or trials.studies[0].event is not None
     note = f"The outcome {outcome!r} is missing for {', '.join(counts)}. " + (
         "It is assumed to be missing at random, given the arm and the terms."
-        if modelled
+        if is_modelled
         else "Missing outcomes are assumed to be like the observed ones in the same arm. To allow "
         "for the covariates, build the model with missing='keep'."
     )
-    if not settings.keeps_missing or len(usable) < sum(len(own) > 0 for _, _, own in present):
+    if not settings.keeps_missing or n_usable < n_nonempty:
         warn(note, MissingDataWarning)
     return [note]

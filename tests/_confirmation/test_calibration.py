@@ -16,20 +16,20 @@ def fit(data, **options):
 def test_the_slope_is_least_squares_of_the_scores_on_the_predictions(direction):
     results = fit(trial(0, 2000), larger_is_better=direction > 0)
     new = trial(1, 3000, "elsewhere", effect=lambda d: contrast(d) / 2)
-    varied, held = results.heterogeneity(new), results.held_out(new)
-    score = direction * (held["score[B]"] - held["score[A]"])
-    line = sm.OLS(score, sm.add_constant(held.effect)).fit(cov_type="HC0")
+    varied, held_out = results.heterogeneity(new), results.held_out(new)
+    score = direction * (held_out["score[B]"] - held_out["score[A]"])
+    line = sm.OLS(score, sm.add_constant(held_out.effect)).fit(cov_type="HC0")
     slope = varied.table.loc["s1", "calibration"]
     assert slope[["estimate", "se"]].tolist() == pytest.approx(
         [line.params.effect, line.bse.effect]
     )
     assert slope.lower < 0.5 < slope.upper < 0.6
-    top = held.effect > held.effect.quantile(0.75)
+    top = held_out.effect > held_out.effect.quantile(0.75)
     assert varied.table.estimate["s1", "effect[4]"] == pytest.approx(score[top].mean())
-    assert varied.predicted["s1", "effect[4]"] == pytest.approx(held.effect[top].mean())
+    assert varied.predicted["s1", "effect[4]"] == pytest.approx(held_out.effect[top].mean())
     assert varied.moderators.estimate["s1", "a"] == pytest.approx(0.6 * direction, abs=0.1)
     assert f"is {score.mean():.3f} (" in varied.summary().findings[1]
-    assert f"where {held.effect.mean():.3f} was predicted" in varied.summary().findings[1]
+    assert f"where {held_out.effect.mean():.3f} was predicted" in varied.summary().findings[1]
     drawn = varied.plot().axes[0].lines[0].get_xydata()
     np.testing.assert_allclose(drawn.astype(float).T, [varied.predicted, varied.table.estimate[2:]])
 
@@ -63,9 +63,9 @@ def test_a_left_out_study_is_predicted_by_the_others_with_an_interval_across_stu
     )
     results, is_first = fit(data, pool=True), data.study == "s0"
     expected = fit(data[~is_first], pool=True).effect(data[is_first]).estimate
-    held = results.held_out(holdout="study")
-    np.testing.assert_allclose(held.effect[is_first], expected, atol=0.02)
-    assert held.fold.equals(data.study.str[1].astype(int).rename("fold"))
+    held_out = results.held_out(holdout="study")
+    np.testing.assert_allclose(held_out.effect[is_first], expected, atol=0.02)
+    assert held_out.fold.equals(data.study.str[1].astype(int).rename("fold"))
     left_out, within = (
         results.heterogeneity(holdout=how).table.loc["A vs B", "calibration"]
         for how in ("study", None)

@@ -33,23 +33,23 @@ def fit(formula="y ~ a + b", data=DATA, fitting=(), **options):
 @pytest.mark.slow
 def test_the_means_are_the_evaluations(options, asked):
     results = fit(**options)
-    held, table = results.held_out(**asked), results.evaluate(**asked, n_boot=2).table
+    held_out, table = results.held_out(**asked), results.evaluate(**asked, n_boot=2).table
     for name, rule in results.rules.items():
-        own = held[held.rule == name]
+        subset = held_out[held_out.rule == name]
         for column in ("score", *(f"score[{arm}]" for arm in rule.arms)):
-            mean = np.average(own[column], weights=own.get("weight"))
+            mean = np.average(subset[column], weights=subset.get("weight"))
             assert mean == pytest.approx(table.estimate[name, column.replace("score", "value")])
 
 
 def test_rows_are_under_the_patients_own_labels():
-    held = fit(outcome_model=DummyRegressor()).held_out()
-    assert list(held)[:6] == ["rule", "repeat", "fold", "recommended", "effect", "score"]
-    first = held[(held.rule == "s1") & (held.repeat == 0)].join(DATA)
+    held_out = fit(outcome_model=DummyRegressor()).held_out()
+    assert list(held_out)[:6] == ["rule", "repeat", "fold", "recommended", "effect", "score"]
+    first = held_out[(held_out.rule == "s1") & (held_out.repeat == 0)].join(DATA)
     assert first.index.equals(DATA.index[DATA.study == "s1"]) and set(first.fold) == set(range(5))
     # The score of an arm that a patient did not get is its mean in the other folds.
-    for fold, own in first[first.arm == "A"].groupby("fold"):
+    for fold, subset in first[first.arm == "A"].groupby("fold"):
         others = first.y[(first.fold != fold) & (first.arm == "B")]
-        np.testing.assert_allclose(own["score[B]"], others.mean())
+        np.testing.assert_allclose(subset["score[B]"], others.mean())
     chosen = np.where(first.recommended == "A", first["score[A]"], first["score[B]"])
     np.testing.assert_array_equal(first.score, chosen)
     assert first.effect.corr(first.contrast) > 0.8
@@ -57,9 +57,9 @@ def test_rows_are_under_the_patients_own_labels():
 
 def test_in_new_patients_they_are_the_fitted_rules():
     results, new = fit(data=trial(0)), trial(1)
-    held = results.held_out(new)
-    np.testing.assert_allclose(held.effect, results.effect(new).estimate)
-    pd.testing.assert_series_equal(held.recommended, results.predict(new), check_names=False)
+    held_out = results.held_out(new)
+    np.testing.assert_allclose(held_out.effect, results.effect(new).estimate)
+    pd.testing.assert_series_equal(held_out.recommended, results.predict(new), check_names=False)
 
 
 @pytest.mark.parametrize("pool", [False, True])
@@ -68,8 +68,8 @@ def test_two_fits_differ_by_the_first_ones_scores_of_their_held_out_choices(pool
     options = {"larger_is_better": False, "pool": pool, "comparator": "B"}
     ours = IntLF.from_formula("y ~ a + b", POOLED, "arm", **options).fit()
     theirs = fit("y ~ b + g", POOLED, {"preset": "paper"}, **options)
-    held, other = ours.held_out(), theirs.held_out()
-    np.testing.assert_array_equal(held.fold, other.fold)
-    score = np.where(other.recommended == "A", held["score[A]"], held["score[B]"])
+    held_out, other = ours.held_out(), theirs.held_out()
+    np.testing.assert_array_equal(held_out.fold, other.fold)
+    score = np.where(other.recommended == "A", held_out["score[A]"], held_out["score[B]"])
     gain = ours.evaluate(reference=theirs).table.estimate.xs("gain[reference]", level="quantity")
-    np.testing.assert_allclose(gain, (score - held.score).groupby(held.rule).mean())
+    np.testing.assert_allclose(gain, (score - held_out.score).groupby(held_out.rule).mean())

@@ -66,7 +66,7 @@ def test_every_row_is_combined(fits, call, options, tables):
     each = [getattr(results, call)(**options) for results in fits]
     result = combine_imputations(each)
     for name in tables:
-        assert_combined(getattr(result, name), [getattr(own, name) for own in each])
+        assert_combined(getattr(result, name), [getattr(part, name) for part in each])
     assert "3 imputed data sets" in " ".join(result.summary().notes) and result.plot().axes
     assert "cluster" not in str(result)
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
@@ -76,7 +76,9 @@ def test_few_events_keep_their_wide_intervals():
     data = trial(0, 120).assign(rare=lambda d: d.index % 15 == 0)
     each = [imputed(seed, data, "rare ~ a").evaluate() for seed in range(2)]
     table = combine_imputations(each).table
-    widths = [(own.upper - own.lower).to_numpy() for own in (table, each[0].table, each[1].table)]
+    widths = [
+        (part.upper - part.lower).to_numpy() for part in (table, each[0].table, each[1].table)
+    ]
     assert (table.lower.filter(like="value") > 0).all()
     np.testing.assert_allclose(widths[0], (widths[1] + widths[2]) / 2, 0.15)
 
@@ -93,7 +95,7 @@ def test_few_events_count_for_less_where_the_imputations_disagree():
 
 
 def test_results_that_differ_are_refused(fits):
-    first, second = (own.average_effects(adjust=False) for own in fits[:2])
+    first, second = (part.average_effects(adjust=False) for part in fits[:2])
     for other, message in [
         (imputed(1, DATA[:240]).average_effects(adjust=False), r"rows \(\('C vs B', 's3'\)"),
         (imputed(1, DATA[1:]).average_effects(adjust=False), r"numbers of patients \(79"),

@@ -55,8 +55,8 @@ def test_a_list_of_variables_gives_what_each_gives_alone(results):
     for ask in (results.average_effects, results.evaluate):
         both, each = ask(by=["g", DATA.high]), [ask(by="g"), ask(by="high")]
         assert list(both.table.index.unique("group"))[2:4] == ["g: w", "high: False"]
-        np.testing.assert_allclose(both.table, pd.concat([own.table for own in each]))
-        np.testing.assert_allclose(both.interaction, pd.concat([own.interaction for own in each]))
+        np.testing.assert_allclose(both.table, pd.concat([part.table for part in each]))
+        np.testing.assert_allclose(both.interaction, pd.concat([part.interaction for part in each]))
     with pytest.raises(ValueError, match="two variables named 'g'"):
         results.evaluate(by=["g", "g"])
 
@@ -122,7 +122,7 @@ def test_a_second_outcome_has_the_average_effects_of_a_fit_to_it(measure):
     assert str(second) == str(fit(data, formula, **options).average_effects(measure=measure))
 
 
-def test_a_second_outcome_may_have_gaps(results):
+def test_a_second_outcome_may_have_missing_values(results):
     gappy = DATA.y.mask(DATA.k == 0).rename("later")
     with pytest.warns(MissingDataWarning, match=r"'later' is missing for \d+ of 900"):
         raw = results.average_effects(outcome=gappy, adjust=False).table.iloc[0]

@@ -70,7 +70,7 @@ def test_groups_are_warned_of_and_a_budget_is_refused():
 def test_missing_outcomes_ask_for_as_many_more_patients():
     data = trial(0, 3000)
     whole, half = (
-        fit(own, missing="keep").sample_size().sd for own in (data, data.assign(y=data.y[::2]))
+        fit(frame, missing="keep").sample_size().sd for frame in (data, data.assign(y=data.y[::2]))
     )
     np.testing.assert_allclose(half**2, 2 * whole**2, 0.12)
 
@@ -78,10 +78,10 @@ def test_missing_outcomes_ask_for_as_many_more_patients():
 def test_weights_count_in_the_share_and_costs_in_the_sd():
     data = trial(0, 3000, noise=0.1).assign(w=lambda d: 1 + 4 * (d.a < 0))
     results = fit(data, {"cost": {"B": 1.0}}, weights="w")
-    held, table = results.held_out().join(data), results.sample_size().loc["s1"]
-    share = np.average(held.recommended == "B", weights=held.w)
+    held_out, table = results.held_out().join(data), results.sample_size().loc["s1"]
+    share = np.average(held_out.recommended == "B", weights=held_out.w)
     assert table.effect["strategy"] / table.effect["enrichment"] == pytest.approx(share)
-    under_a = held.a - held.contrast / 2
-    under_rule = under_a + (held.recommended == "B") * (held.contrast - 1)
-    variance = np.mean([np.cov(y, aweights=held.w) for y in (under_a, under_rule)])
+    under_a = held_out.a - held_out.contrast / 2
+    under_rule = under_a + (held_out.recommended == "B") * (held_out.contrast - 1)
+    variance = np.mean([np.cov(y, aweights=held_out.w) for y in (under_a, under_rule)])
     assert table.sd["strategy"] == pytest.approx(np.sqrt(variance + 0.01), rel=0.04)

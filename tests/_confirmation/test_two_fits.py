@@ -32,8 +32,8 @@ def test_a_fit_against_itself_gives_exactly_zero(both):
 
 def test_a_reference_on_new_patients_is_its_fitted_rules(both):
     new = two_trials(1)
-    given = both[1].predict(new)
-    arms = np.where(new.study == "s1", given.s1, given.s2)
+    predicted = both[1].predict(new)
+    arms = np.where(new.study == "s1", predicted.s1, predicted.s2)
     pd.testing.assert_frame_equal(gain(*both, new), gain(both[0], arms, new))
 
 

@@ -42,18 +42,18 @@ def test_effects_expected_outcomes_and_recommendations_agree(pool, sign):
     assert agrees.mean() > 0.95 and agrees[chosen.status == "indirect"].mean() > 0.99
 
 
-def test_two_arms_of_one_rule_have_that_rules_effect_and_a_bridge_adds_variances():
+def test_two_arms_of_one_rule_have_that_rules_effect_and_an_indirect_one_adds_variances():
     results = fit(study(0, "AB"), study(2, "CB"))
-    own, bridged = results.effect(NEW), results.effect(NEW, arms=("A", "C"))
-    np.testing.assert_allclose(results.effect(NEW, arms=("B", "A")), own["s0"])
-    np.testing.assert_allclose(bridged.se, np.hypot(own["s0"].se, own["s2"].se))
+    by_study, indirect = results.effect(NEW), results.effect(NEW, arms=("A", "C"))
+    np.testing.assert_allclose(results.effect(NEW, arms=("B", "A")), by_study["s0"])
+    np.testing.assert_allclose(indirect.se, np.hypot(by_study["s0"].se, by_study["s2"].se))
 
 
 def test_the_shared_arms_noise_cancels_within_a_study():
     """With equal arms, any two are compared as precisely."""
     results = fit(study(0, "ABC", 3000, {"B": 3}))
     network, centre = results._effects.network(), np.zeros((1, 2))
-    through, direct = (network._variance(network.path(0, arm), centre) for arm in (2, 1))
+    through, direct = (network._posterior_variance(network.path(0, arm), centre) for arm in (2, 1))
     assert through == pytest.approx(direct, rel=0.1)
 
 
@@ -74,29 +74,32 @@ def test_expected_outcomes_are_at_the_level_of_their_study(pool, outcome_model):
         results.expected(NEW)
     overall = fit(*studies[:2], pool=pool, outcome_model=outcome_model).expected(NEW)
     assert np.sqrt(np.mean((overall.B - mean - 2) ** 2)) < 0.25
-    own = results.expected().groupby(stack(*studies).study).mean()
-    np.testing.assert_allclose(own.B, [6, 14, np.nan], atol=0.3)
-    np.testing.assert_allclose(own.C, [np.nan, np.nan, 3.5], atol=0.3)
+    by_study = results.expected().groupby(stack(*studies).study).mean()
+    np.testing.assert_allclose(by_study.B, [6, 14, np.nan], atol=0.3)
+    np.testing.assert_allclose(by_study.C, [np.nan, np.nan, 3.5], atol=0.3)
 
 
 def test_a_named_study_decides_between_its_own_arms():
     results = fit(study(0, "AB", 1200), study(1, "AB", 400, {"A": 3}))
-    own = results.effect(NEW)
+    by_study = results.effect(NEW)
     for name in ("s0", "s1"):
-        np.testing.assert_allclose(results.effect(NEW, name, arms=("B", "A")), own[name], atol=1e-6)
         np.testing.assert_allclose(
-            results.expected(NEW, name) @ [-1, 1], own[name].estimate, atol=1e-6
+            results.effect(NEW, name, arms=("B", "A")), by_study[name], atol=1e-6
+        )
+        np.testing.assert_allclose(
+            results.expected(NEW, name) @ [-1, 1], by_study[name].estimate, atol=1e-6
         )
     both = results.effect(NEW, arms=("B", "A"))
     np.testing.assert_allclose(
-        both[["estimate", "se"]], (0.75 * own.s0 + 0.25 * own.s1)[["estimate", "se"]]
+        both[["estimate", "se"]], (0.75 * by_study.s0 + 0.25 * by_study.s1)[["estimate", "se"]]
     )
     assert (results.recommend(NEW[NEW.a > -0.5]).status == "cycle").all()
 
 
 def test_probabilities_stay_in_range_and_keep_their_differences():
     studies = [
-        own.assign(y=own.y > 4) for own in (study(0, "AB"), study(2, "CB").eval("y = y - 3"))
+        patients.assign(y=patients.y > 4)
+        for patients in (study(0, "AB"), study(2, "CB").eval("y = y - 3"))
     ]
     results = fit(*studies)
     with pytest.warns(OverlapWarning, match="level of 's0', the effects are larger"):
@@ -191,9 +194,9 @@ def test_like_patients_get_no_warning(n):
 def test_a_pooled_risk_keeps_the_level_of_a_study_with_few_events_or_says_why_not(effect):
     rng, studies = np.random.default_rng(0), []
     for k, level in enumerate([-3.5, 0, 0]):
-        own = study(k, "AB", 3000)
-        risk = expit(level + 1.2 * own.a + effect * (own.arm == "B"))
-        studies.append(own.assign(y=rng.random(3000) < risk))
+        patients = study(k, "AB", 3000)
+        risk = expit(level + 1.2 * patients.a + effect * (patients.arm == "B"))
+        studies.append(patients.assign(y=rng.random(3000) < risk))
     results, rare = fit(*studies, pool=True), studies[0]
     if effect > 1:
         with pytest.warns(OverlapWarning, match="level of 's0', the effects are larger"):
@@ -205,14 +208,22 @@ def test_a_pooled_risk_keeps_the_level_of_a_study_with_few_events_or_says_why_no
         assert (expected - risk).abs().mean() < (risk.mean() - risk).abs().mean() / 2
 
 
-@pytest.mark.parametrize("gap", [0, 2])
+@pytest.mark.parametrize("inconsistency", [0, 2])
 @pytest.mark.slow
-def test_a_loop_that_conflicts_is_warned_of(gap):
-    loop = [("AB", {}), ("CB", {}), ("AC", {"C": 1.5 + gap})] * 2
-    results = fit(*(study(k, arms, 400, own) for k, (arms, own) in enumerate(loop)), pool=True)
+def test_a_loop_that_conflicts_is_warned_of(inconsistency):
+    loop = [("AB", {}), ("CB", {}), ("AC", {"C": 1.5 + inconsistency})] * 2
+    results = fit(
+        *(study(k, arms, 400, by_study) for k, (arms, by_study) in enumerate(loop)), pool=True
+    )
     for ask in results.expected, lambda data: results.effect(data, arms=("A", "C")):
-        with pytest.warns(DesignWarning, match="disagree") if gap else contextlib.nullcontext():
+        with (
+            pytest.warns(DesignWarning, match="disagree")
+            if inconsistency
+            else contextlib.nullcontext()
+        ):
             ask(NEW)
-    assert any("disagree" in finding for finding in results.summary().findings) == bool(gap)
+    assert any("disagree" in finding for finding in results.summary().findings) == bool(
+        inconsistency
+    )
     with pytest.raises(ValueError, match="'s0' has no effects of its own"):
         results.effect(NEW, "s0", arms=("A", "B"))

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from itrmodels import DesignWarning, IntLF, IntLS, SepL
-from itrmodels._estimands.heterogeneity import _one_repeat, project
+from itrmodels._estimands.heterogeneity import _one_repeat, best_linear_projection
 from itrmodels._scores import crossfit
 from tests.helpers import FORMULA, stack, trial
 
@@ -23,16 +23,16 @@ def large():
 def test_effects_are_in_the_outcomes_units_and_positive_where_better(preset, sign):
     data = trial(0, 1500).eval(f"y = {10 * sign} * y")
     results = SepL.from_formula(FORMULA, data, "arm", larger_is_better=sign > 0).fit(preset=preset)
-    found = results.effect(NEW, alpha=0.1)
-    assert (found.estimate - 10 * NEW.contrast).abs().mean() < 1.5  # an SD of the outcome is 10
-    np.testing.assert_allclose(found.upper - found.estimate, 1.644854 * found.se, rtol=1e-5)
+    result = results.effect(NEW, alpha=0.1)
+    assert (result.estimate - 10 * NEW.contrast).abs().mean() < 1.5  # an SD of the outcome is 10
+    np.testing.assert_allclose(result.upper - result.estimate, 1.644854 * result.se, rtol=1e-5)
 
 
 def test_effect_intervals_hold_their_level_without_being_vague():
     z = []
     for seed in range(25):
-        found = SepL.from_formula(FORMULA, trial(seed, 200), "arm").fit().effect(NEW)
-        z.append((found.estimate - NEW.contrast).abs() / found.se)
+        result = SepL.from_formula(FORMULA, trial(seed, 200), "arm").fit().effect(NEW)
+        z.append((result.estimate - NEW.contrast).abs() / result.se)
     assert np.mean(np.array(z) < 1.96) > 0.93 and np.mean(np.array(z) < 1) < 0.9
 
 
@@ -53,32 +53,34 @@ def test_effects_borrow_as_the_method_does():
     errors = {SepL: [], IntLS: [], IntLF: []}
     for seed in range(8):
         data = stack(trial(seed, 70, noise=1.5), trial(seed + 30, 600, "s2", ("C", "B")))
-        for method, found in errors.items():
+        for method, result in errors.items():
             effect = method.from_formula(FORMULA, data, "arm").fit().effect(NEW)["s1"].estimate
-            found.append((effect - NEW.contrast).std())
+            result.append((effect - NEW.contrast).std())
     assert np.mean(errors[IntLF]) < np.mean(errors[IntLS]) < 0.9 * np.mean(errors[SepL])
 
 
 def test_an_effect_is_a_risk_difference_and_survives_confounding():
     rng, data = np.random.default_rng(0), trial(0, 20_000)
-    chance = 0.15 + 0.175 * data.k
-    treated = rng.random(len(data)) < chance
+    probability = 0.15 + 0.175 * data.k
+    treated = rng.random(len(data)) < probability
     data["y"] = rng.random(len(data)) < 0.2 + 0.1 * data.k + treated * 0.15 * np.tanh(data.a)
-    data = data.assign(arm=np.where(treated, "B", "A"), p=np.where(treated, chance, 1 - chance))
-    found = SepL.from_formula("y ~ a", data, "arm", propensity="p").fit().effect(NEW)
-    assert (found.estimate - 0.15 * np.tanh(NEW.a)).abs().mean() < 0.025
+    data = data.assign(
+        arm=np.where(treated, "B", "A"), p=np.where(treated, probability, 1 - probability)
+    )
+    result = SepL.from_formula("y ~ a", data, "arm", propensity="p").fit().effect(NEW)
+    assert (result.estimate - 0.15 * np.tanh(NEW.a)).abs().mean() < 0.025
 
 
 def test_heterogeneity_recovers_the_known_quantities(large):
-    found, spread = large.heterogeneity(), np.hypot(1.2, 0.8)
+    result, sd = large.heterogeneity(), np.hypot(1.2, 0.8)
     # For a normal effect: the mean of the top share u is pdf / u, whose integral is 0.9032.
-    quartiles = 0.3 + spread * np.array([-1.271, -0.325, 0.325, 1.271])
-    table, slopes = found.table.loc["s1"], found.moderators.loc["s1"]
-    assert (np.abs(table.estimate - [0.9032 * spread, 1, *quartiles]) < 3 * table.se).all()
+    quartiles = 0.3 + sd * np.array([-1.271, -0.325, 0.325, 1.271])
+    table, slopes = result.table.loc["s1"], result.moderators.loc["s1"]
+    assert (np.abs(table.estimate - [0.9032 * sd, 1, *quartiles]) < 3 * table.se).all()
     assert (np.abs(slopes.estimate - [1.2, -0.8, 0]) < 3 * slopes.se).all() and table.se.max() < 0.1
-    assert "changes with a and b," in " ".join(str(found).split())
-    curve = found.plot().axes[1].lines[0].get_ydata()
-    assert curve[10] == pytest.approx(0.15 + spread * 0.3989, abs=0.08)
+    assert "changes with a and b," in " ".join(str(result).split())
+    curve = result.plot().axes[1].lines[0].get_ydata()
+    assert curve[10] == pytest.approx(0.15 + sd * 0.3989, abs=0.08)
 
 
 def test_heterogeneity_follows_the_outcomes_direction_and_the_weights():
@@ -97,42 +99,47 @@ def test_heterogeneity_follows_the_outcomes_direction_and_the_weights():
     assert down.table.estimate.iloc[2:].mean() == pytest.approx(0.625, abs=0.12)
 
 
-def test_the_area_is_the_integral_of_the_targeting_curve_and_its_error_the_spread():
-    rng, n, found = np.random.default_rng(0), 400, []
+def test_the_area_is_the_integral_of_the_targeting_curve_and_its_error_the_sd():
+    rng, n, result = np.random.default_rng(0), 400, []
     effect, even = rng.normal(size=n), np.full(n, 1 / n)
     for _ in range(400):
         score = 0.2 * effect + rng.normal(size=n)
         estimates, errors, *_ = _one_repeat(score, effect, even, np.zeros(n), 3)
-        found.append([estimates[:5], np.linalg.norm(errors[:, :5], axis=0)])
+        result.append([estimates[:5], np.linalg.norm(errors[:, :5], axis=0)])
     ordered = score[np.argsort(-effect)]
     assert estimates[0] == pytest.approx(
         np.mean(ordered.cumsum() / np.arange(1, n + 1) - score.mean()), abs=0.005
     )
     assert estimates[1] == pytest.approx(np.polyfit(effect, score, 1)[0])
-    np.testing.assert_allclose(np.mean(found, axis=0)[1], np.std(found, axis=0)[0], rtol=0.12)
+    np.testing.assert_allclose(np.mean(result, axis=0)[1], np.std(result, axis=0)[0], rtol=0.12)
 
 
 def test_moderators_are_weighted_least_squares_with_jackknife_errors():
     rng = np.random.default_rng(0)
-    x, mass, group = (
+    x, weight, group = (
         rng.normal(size=(90, 2)) * [1, 30],
         rng.uniform(0.5, 2, 90),
         rng.integers(0, 15, 90),
     )
     score, design = x[:, 0] + rng.normal(size=90), sm.add_constant(x)
-    wls, found = sm.WLS(score, design, mass).fit(cov_type="HC3"), project(score, x, mass, None)
+    wls, result = (
+        sm.WLS(score, design, weight).fit(cov_type="HC3"),
+        best_linear_projection(score, x, weight, None),
+    )
     np.testing.assert_allclose(
-        [found.estimate, np.sqrt(found.variance)], [wls.params[1:], wls.bse[1:]]
+        [result.estimate, np.sqrt(result.variance)], [wls.params[1:], wls.bse[1:]]
     )
     left_out = [
-        sm.WLS(score[m], design[m], mass[m]).fit().params for m in group != np.arange(15)[:, None]
+        sm.WLS(score[m], design[m], weight[m]).fit().params for m in group != np.arange(15)[:, None]
     ]
     expected = ((left_out - wls.params) ** 2).sum(axis=0)[1:]
-    np.testing.assert_allclose(project(score, x, mass, group).variance, expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        best_linear_projection(score, x, weight, group).variance, expected, rtol=1e-5
+    )
 
 
 @pytest.mark.slow
-def test_every_question_uses_the_summarys_refits(monkeypatch, tmp_path):
+def test_every_result_uses_the_summarys_refits(monkeypatch, tmp_path):
     results = SepL.from_formula("y ~ a + b", trial(0, 200), "arm").fit()
     results.summary()
     monkeypatch.setattr(crossfit, "learn", None)
@@ -142,12 +149,12 @@ def test_every_question_uses_the_summarys_refits(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("kernel", ["linear", "rbf", "tree"])
 def test_importance_ranks_the_terms(kernel):
-    found = (
+    result = (
         SepL.from_formula("y ~ k + b + a", trial(0, 1500), "arm", kernel=kernel)
         .fit()
         .importance["s1"]
     )
-    assert found[["a", "b"]].min() > 0.3 > 0.1 > found["k"] and found.sum() == pytest.approx(1)
+    assert result[["a", "b"]].min() > 0.3 > 0.1 > result["k"] and result.sum() == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -187,10 +194,10 @@ def test_references_that_cannot_be_scored_fairly(fitted, data):
 
 def test_groups_by_held_out_recommendation(large):
     table, contrast = large.evaluate(by="recommended").table.loc["s1"], trial(0, 3000).contrast
-    for arm, own in (("A", contrast < 0), ("B", contrast > 0)):
+    for arm, members in (("A", contrast < 0), ("B", contrast > 0)):
         assert table.estimate[arm, f"gain[{arm}]"] == 0
         assert (
-            abs(table.estimate[arm, "benefit"] - contrast[own].abs().mean())
+            abs(table.estimate[arm, "benefit"] - contrast[members].abs().mean())
             < 3 * table.se[arm, "benefit"]
         )
     named = SepL.from_formula("y ~ a", trial(0).rename(columns={"g": "recommended"}), "arm").fit()

@@ -31,11 +31,11 @@ def assert_within(table, estimate=None):
 def test_an_effect_near_its_ceiling_lies_within_its_interval(outcome, options, fitting):
     model = SepL.from_formula(f"{outcome} ~ a + b", strong_effect(0), "arm", **options)
     results = model.fit(lam=0.1, **fitting)
-    found = results.heterogeneity(n_groups=6)
-    for table in (found.table, results.evaluate(by="g").table, results.bootstrap(3).table):
+    heterogeneity = results.heterogeneity(n_groups=6)
+    for table in (heterogeneity.table, results.evaluate(by="g").table, results.bootstrap(3).table):
         assert_within(table)
-    assert found.table.estimate.iloc[2:].abs().max() > 0.95 and found.plot()
-    assert "cost" in fitting or found.table.estimate.iloc[2:].abs().max() <= 1
+    assert heterogeneity.table.estimate.iloc[2:].abs().max() > 0.95 and heterogeneity.plot()
+    assert "cost" in fitting or heterogeneity.table.estimate.iloc[2:].abs().max() <= 1
 
 
 def test_a_bootstrap_interval_reaches_a_skewed_mean_and_the_fitted_coefficient():

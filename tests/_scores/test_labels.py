@@ -25,7 +25,7 @@ def test_an_arm_is_not_taken_for_a_reference_that_could_not_be_scored():
 
 def test_estimates_pickled_without_labels_print_the_same():
     results = SepL.from_formula("y ~ a", trial(0, 200, arms=("A [1]", "B")), "arm").fit()
-    found = results.evaluate(reference="B", by="g")
-    early = pickle.loads(pickle.dumps(found))
+    evaluation = results.evaluate(reference="B", by="g")
+    early = pickle.loads(pickle.dumps(evaluation))
     del vars(early._estimates)["labels"]
-    assert str(early) == str(found) and "Gain over the reference" in str(found)
+    assert str(early) == str(evaluation) and "Gain over the reference" in str(evaluation)

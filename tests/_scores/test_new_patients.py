@@ -40,18 +40,18 @@ def benefit(results, new):
         ("y / 99", 1 / 99),
     ],
 )
-def test_another_level_scale_or_prognosis_costs_no_precision(outcome, unit, preset):
+def test_another_intercept_scale_or_main_effect_costs_no_precision(outcome, unit, preset):
     results = fit(preset=preset)
-    right, found = benefit(results, NEW), benefit(results, NEW.assign(y=NEW.eval(outcome)))
-    assert found.se / unit == pytest.approx(right.se, rel=0.06)
-    assert found.estimate / unit == pytest.approx(right.estimate, abs=0.5 * right.se)
+    right, result = benefit(results, NEW), benefit(results, NEW.assign(y=NEW.eval(outcome)))
+    assert result.se / unit == pytest.approx(right.se, rel=0.06)
+    assert result.estimate / unit == pytest.approx(right.estimate, abs=0.5 * right.se)
 
 
 def test_the_scale_of_a_prognosis_that_no_square_follows_is_mended():
     train, new = (d.eval("y = y + 3 * sin(3 * b)") for d in (trial(0, 2000), NEW))
     results = fit(train)
-    found = benefit(results, new.eval("y = y / 10"))
-    assert 10 * found.se < 1.1 * benefit(results, new).se
+    result = benefit(results, new.eval("y = y / 10"))
+    assert 10 * result.se < 1.1 * benefit(results, new).se
 
 
 def test_another_base_rate_costs_no_precision():
@@ -69,10 +69,10 @@ def test_only_the_study_that_differs_is_recalibrated_and_its_arms_keep_one_value
 
     results, new = IntLF.from_formula("y ~ a", trials(0), "arm").fit(lam=0.1), trials(2)
     right = results.evaluate(new).table
-    found = results.evaluate(new.assign(y=new.y + 5 * (new.study == "s2")))
-    assert found.table.loc["s1"].equals(right.loc["s1"]) and "In 's2', these" in str(found)
-    np.testing.assert_allclose(found.table.se, right.se, rtol=0.2, atol=0.01)
-    assert np.ptp(found.table.estimate.xs("value[B]", level="quantity")[1:]) < 1e-9
+    result = results.evaluate(new.assign(y=new.y + 5 * (new.study == "s2")))
+    assert result.table.loc["s1"].equals(right.loc["s1"]) and "In 's2', these" in str(result)
+    np.testing.assert_allclose(result.table.se, right.se, rtol=0.2, atol=0.01)
+    assert np.ptp(result.table.estimate.xs("value[B]", level="quantity")[1:]) < 1e-9
 
 
 def clinics(seed, n):
@@ -109,17 +109,19 @@ def test_patients_like_the_training_ones_are_scored_by_the_model_as_fitted(draw,
         assert results.evaluate(new).table.equals(as_fitted(results).evaluate(new).table)
 
 
-def held_means(monkeypatch, results, new):
-    seen = []
-    monkeypatch.setattr(tabulation.Tabulation, "estimates", lambda _, held: seen.append(held))
+def held_out_means(monkeypatch, results, new):
+    captured = []
+    monkeypatch.setattr(
+        tabulation.Tabulation, "estimates", lambda _, held_out: captured.append(held_out)
+    )
     monkeypatch.setattr("itrmodels.results.Evaluation", lambda *_: None)
     results.evaluate(new)
-    return seen[0].means[0][0]
+    return captured[0].means[0][0]
 
 
 def test_the_correction_comes_in_gradually_beyond_chance(monkeypatch):
     results, shifts = fit(), np.arange(0, 0.7, 0.02)
-    means = [held_means(monkeypatch, results, NEW.assign(y=NEW.y + s)).mean() for s in shifts]
+    means = [held_out_means(monkeypatch, results, NEW.assign(y=NEW.y + s)).mean() for s in shifts]
     moved = np.array(means) - means[0]
     assert moved[2] == 0 and np.diff(moved).max() < 0.09
     assert moved[-1] == pytest.approx(shifts[-1], abs=0.1)
@@ -128,19 +130,19 @@ def test_the_correction_comes_in_gradually_beyond_chance(monkeypatch):
 @pytest.mark.parametrize("shift", [1.3, 5])
 def test_a_groups_outcomes_do_not_reach_its_own_correction(monkeypatch, shift):
     results, new = fit(clinics(0, 600), groups="site"), clinics(1, 600)
-    own = (new.site == 104).to_numpy()
+    in_site = (new.site == 104).to_numpy()
     before, after = (
-        held_means(monkeypatch, results, new.assign(y=new.y + shift + change * own))
+        held_out_means(monkeypatch, results, new.assign(y=new.y + shift + change * in_site))
         for change in (0, 2)
     )
-    np.testing.assert_array_equal(before[own], after[own])
+    np.testing.assert_array_equal(before[in_site], after[in_site])
     assert not np.array_equal(before, after)
 
 
 def test_an_outlying_patient_gets_a_bounded_correction(monkeypatch):
     results = fit(outcome_model="~ a")
     new = NEW.assign(y=NEW.y + np.minimum(NEW.b**2, 4), b=NEW.b.mask(NEW.index == 0, 100))
-    assert np.abs(held_means(monkeypatch, results, new)[0]).max() < 30
+    assert np.abs(held_out_means(monkeypatch, results, new)[0]).max() < 30
 
 
 def test_the_training_patients_dropout_does_not_reweight_complete_new_ones():
@@ -154,24 +156,24 @@ def test_a_block_is_tested_and_shrunk_by_its_hc3_statistic():
     x, weight = rng.exponential(size=(60, 1)), rng.uniform(0.5, 2, 60)
     y = x[:, 0] * (2 + rng.normal(size=60))
     wls = sm.WLS(y, sm.add_constant(x), weight).fit(cov_type="HC3", use_t=True)
-    found = BlockRegression.fit([np.ones((60, 1)), x], y, weight, None)
-    assert found.chance(1) == pytest.approx(wls.pvalues[1])
+    result = BlockRegression.fit([np.ones((60, 1)), x], y, weight, None)
+    assert result.pvalue(1) == pytest.approx(wls.pvalues[1])
     shrunk = wls.params[1] * (1 - wls.tvalues[1] ** -2)
-    assert 0 < found.shrunk_coefficients()[1] == pytest.approx(shrunk)
+    assert 0 < result.shrunk_coefficients()[1] == pytest.approx(shrunk)
 
 
-def test_a_level_among_few_groups_gets_the_t_test_of_their_means():
+def test_an_intercept_among_few_groups_gets_the_t_test_of_their_means():
     y = np.random.default_rng(0).normal(1, size=6).repeat(200)
-    found = BlockRegression.fit([np.ones((1200, 1))], y, np.ones(1200), np.arange(1200) // 200)
-    assert found.chance(0) == pytest.approx(stats.ttest_1samp(y[::200], 0).pvalue, rel=0.01)
+    result = BlockRegression.fit([np.ones((1200, 1))], y, np.ones(1200), np.arange(1200) // 200)
+    assert result.pvalue(0) == pytest.approx(stats.ttest_1samp(y[::200], 0).pvalue, rel=0.01)
 
 
-@pytest.mark.parametrize("chance, n_studies, is_clear", [(5e-5, 1, 1), (2e-4, 1, 0), (5e-5, 4, 0)])
+@pytest.mark.parametrize("pvalue, n_studies, is_clear", [(5e-5, 1, 1), (2e-4, 1, 0), (5e-5, 4, 0)])
 def test_chance_allows_for_five_blocks_five_folds_and_the_studies(
-    monkeypatch, chance, n_studies, is_clear
+    monkeypatch, pvalue, n_studies, is_clear
 ):
     train, new = (d.assign(study=d.index % n_studies) for d in (TRAIN, NEW.eval("y = y + 1")))
-    monkeypatch.setattr(BlockRegression, "chance", lambda *_: chance)
+    monkeypatch.setattr(BlockRegression, "pvalue", lambda *_: pvalue)
     assert ("recalibrated" in str(fit(train, comparator="B").evaluate(new))) == is_clear
 
 

@@ -69,7 +69,10 @@ def test_the_comparators_survival_curve_is_the_same_in_each_panel():
 
 
 def direct_scores(train, new):
-    means = {arm: smf.ols("y ~ a + b", own).fit().predict(new) for arm, own in train.groupby("arm")}
+    means = {
+        arm: smf.ols("y ~ a + b", patients).fit().predict(new)
+        for arm, patients in train.groupby("arm")
+    }
     got = pd.get_dummies(new.arm)
     return pd.DataFrame({a: means[a] + got[a] / got[a].mean() * (new.y - means[a]) for a in ARMS})
 
@@ -77,11 +80,11 @@ def direct_scores(train, new):
 def test_a_rule_is_scored_on_the_whole_study_and_counts_its_two_arms():
     train, new = three_arms(0), three_arms(1)
     results, scores = fit(train, outcome_model="linear"), direct_scores(train, new)
-    found, gets_a = results.evaluate(new), results.predict(new, "s1: A") == "A"
-    table = found.table.estimate["s1: A"]
+    result, gets_a = results.evaluate(new), results.predict(new, "s1: A") == "A"
+    table = result.table.estimate["s1: A"]
     assert table["value"] == pytest.approx(scores.A.where(gets_a, scores.ctrl).mean())
     assert table["value[ctrl]"] == pytest.approx(scores.ctrl.mean())
-    assert list(found.nobs) == [200, 200]
+    assert list(result.nobs) == [200, 200]
     by_arm = results.evaluate(new, by="recommended")
     assert by_arm.table.estimate["s1: A", "A", "value[A]"] == pytest.approx(scores.A[gets_a].mean())
     assert by_arm.nobs["s1: A", "A"] == (gets_a & (new.arm != "B")).sum()
@@ -114,8 +117,8 @@ def test_an_arm_without_a_secondary_outcome_leaves_the_other_rules_their_rows():
 def test_a_subgroup_from_another_arm_alone_has_no_rows():
     data = three_arms(0)
     with pytest.warns(MissingDataWarning, match="Not estimated"):
-        found = fit(data).evaluate(by=(data.arm == "A") & (data.a > 1))
-    assert list(found.nobs["s1: B"].index) == [False]
+        result = fit(data).evaluate(by=(data.arm == "A") & (data.a > 1))
+    assert list(result.nobs["s1: B"].index) == [False]
 
 
 def test_a_reference_is_scored_as_an_arm_is():
@@ -136,20 +139,20 @@ def test_a_cost_of_another_arm_leaves_a_risk_its_exact_interval():
 @pytest.mark.slow
 def test_heterogeneity_agrees_with_the_values_and_counts_two_arms(groups, most_freedom):
     results = fit(three_arms(0), groups=groups)
-    found, values = results.heterogeneity(), results.evaluate().table.estimate["s1: A"]
-    effects = found.table.loc["s1: A"].iloc[2:]
+    result, values = results.heterogeneity(), results.evaluate().table.estimate["s1: A"]
+    effects = result.table.loc["s1: A"].iloc[2:]
     assert effects.estimate.mean() == pytest.approx(values["value[ctrl]"] - values["value[A]"])
-    slope = found.moderators.loc[("s1: A", "a")]
+    slope = result.moderators.loc[("s1: A", "a")]
     assert slope.lower < -1 < slope.upper
-    for row in [slope, *([found.table.loc[("s1: A", "autoc")]] if groups else [])]:
+    for row in [slope, *([result.table.loc[("s1: A", "autoc")]] if groups else [])]:
         assert (row.upper - row.estimate) / row.se > stats.t.ppf(0.975, most_freedom) - 1e-9
 
 
 def test_models_agreement_is_among_the_rules_two_arms():
     data = three_arms(0)
     models = {t: SepL.from_formula(f"y ~ {t}", data, "arm").fit(preset="paper") for t in "ab"}
-    found = compare(models, n_splits=3, test_size=0.23).agreement.agreement * 3 * 46
-    np.testing.assert_allclose(found, found.round())
+    result = compare(models, n_splits=3, test_size=0.23).agreement.agreement * 3 * 46
+    np.testing.assert_allclose(result, result.round())
 
 
 def test_a_cross_fit_stored_by_an_early_release_also_serves_the_joint_table(monkeypatch):

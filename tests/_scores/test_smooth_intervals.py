@@ -28,8 +28,8 @@ def table(results, **options):
 
 
 def width(results):
-    found = table(results)
-    return found.upper - found.lower
+    intervals = table(results)
+    return intervals.upper - intervals.lower
 
 
 @pytest.mark.parametrize("estimand, count", [("survival", 40), ("survival", 8), ("rmst", 8)])
@@ -73,9 +73,9 @@ def test_no_single_event_makes_an_interval_jump(estimand, n, counts, most):
     rows = pd.DataFrame(
         [table(fit(np.linspace(150, 190, k), n, 200, estimand)).loc["value[A]"] for k in counts]
     )
-    reach = ((rows.estimate - rows.lower) / rows.se).to_numpy()
-    assert (reach[:-1] / reach[1:]).max() < most
-    assert reach[0] > 2.3 and reach[-1] == pytest.approx(1.959964)
+    margin = ((rows.estimate - rows.lower) / rows.se).to_numpy()
+    assert (margin[:-1] / margin[1:]).max() < most
+    assert margin[0] > 2.3 and margin[-1] == pytest.approx(1.959964)
 
 
 def risks(events, n=100):

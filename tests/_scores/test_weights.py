@@ -29,10 +29,10 @@ def test_missing_secondary_outcomes_are_made_up_for_within_their_arm():
     assert row.se == pytest.approx(data.later[data.arm == "A"].sem(), rel=0.08)
     new = trial(1, 4000)
     new["later"] = (new.y + 5 * (new.arm == "A")).mask((new.arm == "A") & (new.index % 4 > 0))
-    found = results.evaluate(new, outcome="later", estimator="ipw").table.estimate["s1", "value"]
+    result = results.evaluate(new, outcome="later", estimator="ipw").table.estimate["s1", "value"]
     chosen = results.predict(new)
     truth = 5 + new.a + np.where(chosen == "B", new.contrast / 2, 5 - new.contrast / 2)
-    assert found == pytest.approx(truth.mean(), abs=0.3)
+    assert result == pytest.approx(truth.mean(), abs=0.3)
 
 
 def test_a_small_target_adds_its_own_sampling_variance():
@@ -58,7 +58,7 @@ def test_the_variance_between_repeats_is_added():
     results = SepL.from_formula("y ~ a + b + k", trial(3, 60, effect=lambda f: 0), "arm").fit(
         preset="paper", lam=0.01
     )
-    found = results.evaluate(estimator="ipw", n_boot=20_000).table.se["s1", "value"]
+    result = results.evaluate(estimator="ipw", n_boot=20_000).table.se["s1", "value"]
     patients = results._analysis.trials.studies[0]
     estimates, variances = [], []
     for plus in results._cross_fit().held.plus[0]:
@@ -68,7 +68,7 @@ def test_the_variance_between_repeats_is_added():
         variances.append(wls.bse.item() ** 2)
     between = np.var(estimates, ddof=1)
     assert between > 0.1 * np.mean(variances)
-    assert found**2 == pytest.approx(np.mean(variances) + between, rel=0.03)
+    assert result**2 == pytest.approx(np.mean(variances) + between, rel=0.03)
 
 
 @pytest.mark.parametrize("larger_is_better", [True, False])

@@ -9,7 +9,7 @@ from scipy import stats
 
 from itrmodels import IntLF, SepL
 from itrmodels._arrays.study import Pair, Trials
-from itrmodels._scores.crossfit import MAX_REFITS, left_out, study_folds
+from itrmodels._scores.crossfit import MAX_REFITS, leave_studies_out, study_folds
 from tests.benchmarks.replicates import Replicates
 from tests.helpers import stack, trial
 
@@ -23,11 +23,12 @@ def fit(data, method=SepL, pool=True, formula=DESIGN.formula, **options):
 def test_each_study_gets_the_rule_that_was_fitted_without_it():
     data = DESIGN.draw(0)
     analysis = fit(data)._analysis
-    held = left_out(analysis.trials, analysis.settings, 1)[0]
+    held_out = leave_studies_out(analysis.trials, analysis.settings, 1)[0]
     by_hand = [
-        fit(data[data.study != k]).decision_function(own) >= 0 for k, own in data.groupby("study")
+        fit(data[data.study != k]).decision_function(patients) >= 0
+        for k, patients in data.groupby("study")
     ]
-    np.testing.assert_array_equal(held.plus[0][0], pd.concat(by_hand))
+    np.testing.assert_array_equal(held_out.plus[0][0], pd.concat(by_hand))
 
 
 def test_equal_studies_get_the_t_interval_of_their_own_values():
@@ -47,11 +48,11 @@ def test_studies_that_agree_by_chance_do_not_narrow_the_interval():
     data = DESIGN.draw(0, 3)
     data["y"] -= data.groupby(["study", "arm"]).y.transform("mean")
     results = fit(data)
-    left, within = (
+    between, within = (
         results.evaluate(holdout=h, estimator="ipw").table.loc["A vs B", "value[A]"]
         for h in ("study", None)
     )
-    assert left.upper - left.lower == pytest.approx(within.upper - within.lower, rel=0.1)
+    assert between.upper - between.lower == pytest.approx(within.upper - within.lower, rel=0.1)
     assert "little is known of the variation" in " ".join(
         results.evaluate(holdout="study").summary().notes
     )
@@ -111,11 +112,14 @@ def test_a_new_trials_propensity_removes_its_confounding(propensity):
     results, new = fit(DESIGN.draw(0)), replace(DESIGN, size=(5000, 5000), between=0).draw(7, 1)
     rng = np.random.default_rng(0)
     new["k"] = rng.random(5000) < 0.5
-    chance = np.full(5000, 0.5) if isinstance(propensity, dict) else 0.2 + 0.6 * new.k
-    plus = rng.random(5000) < chance
+    probability = np.full(5000, 0.5) if isinstance(propensity, dict) else 0.2 + 0.6 * new.k
+    plus = rng.random(5000) < probability
     y = new["mean"] + 2 * new.k + (plus - 0.5) * new.contrast + rng.normal(size=5000)
     new = new.assign(
-        study="later", arm=np.where(plus, "B", "A"), y=y, p=np.where(plus, chance, 1 - chance)
+        study="later",
+        arm=np.where(plus, "B", "A"),
+        y=y,
+        p=np.where(plus, probability, 1 - probability),
     )
     table = results.evaluate(new, propensity=propensity).table.loc["A vs B"].estimate
     assert table["value[B]"] - table["value[A]"] == pytest.approx(0.2, abs=0.15)

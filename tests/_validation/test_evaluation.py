@@ -92,10 +92,12 @@ def test_a_secondary_outcome_may_be_binary_and_partly_missing(fitted, data):
     np.testing.assert_allclose(fitted.evaluate(outcome="y").table, fitted.evaluate().table)
     response = (data.y > 5).astype("boolean").mask((data.index % 4 == 0) | (data.study == "s2"))
     with pytest.warns(MissingDataWarning, match=r"23 of 90 in 's1', 110 of 110 in 's2' \(not"):
-        found = fitted.evaluate(outcome=response, estimator="ipw", larger_is_better=False)
-    assert found.nobs.to_dict() == {"s1": 67}
-    assert found.table.estimate["s1", "value[A]"] == pytest.approx(response[data.arm == "A"].mean())
-    assert found.table.estimate["s1", "benefit"] < 0
+        evaluation = fitted.evaluate(outcome=response, estimator="ipw", larger_is_better=False)
+    assert evaluation.nobs.to_dict() == {"s1": 67}
+    assert evaluation.table.estimate["s1", "value[A]"] == pytest.approx(
+        response[data.arm == "A"].mean()
+    )
+    assert evaluation.table.estimate["s1", "benefit"] < 0
 
 
 def test_new_data_may_have_one_study_a_new_outcome_and_groups(fitted):
@@ -111,9 +113,9 @@ def test_new_data_may_have_one_study_a_new_outcome_and_groups(fitted):
 def test_tiny_and_missing_groups_are_reported(fitted, data):
     group = pd.Series("most", data.index).mask(data.index < 3, "few").mask(data.index > 150)
     with pytest.warns(MissingDataWarning, match="'few' in 's1'"):
-        found = fitted.evaluate(by=group)
-    assert found.table.loc[("s1", "few")].isna().all(axis=None)
-    assert found.nobs.sum() == len(data) and found.nobs["s2", "(missing)"] == 49
+        evaluation = fitted.evaluate(by=group)
+    assert evaluation.table.loc[("s1", "few")].isna().all(axis=None)
+    assert evaluation.nobs.sum() == len(data) and evaluation.nobs["s2", "(missing)"] == 49
 
 
 def test_training_patients_are_refused_but_coarse_lookalikes_are_not(fitted, data):
@@ -128,8 +130,8 @@ def test_training_patients_are_refused_but_coarse_lookalikes_are_not(fitted, dat
 
 def test_ways_of_giving_the_same_propensity_agree(data):
     shares = {"s1": 0.35, "s2": 0.6}
-    chance = data.study.map(shares)
-    column = np.where(data.arm == "B", chance, 1 - chance)
+    probability = data.study.map(shares)
+    column = np.where(data.arm == "B", probability, 1 - probability)
     by_study, by_patient = (
         IntLF.from_formula(FORMULA, data, "arm", propensity=p).fit(preset="paper")
         for p in (shares, column)

@@ -34,17 +34,17 @@ def test_equal_groups_get_the_t_interval_of_their_means():
 
 @pytest.mark.slow
 def test_folds_splits_and_resamples_take_whole_groups(monkeypatch):
-    results, seen = fit(incomplete.clustered(0, studies=2), method=IntLF), []
+    results, splits = fit(incomplete.clustered(0, studies=2), method=IntLF), []
     real_apply, real_model = resampling.apply_fit, resampling.model_outcomes
-    monkeypatch.setattr(resampling, "apply_fit", lambda *a: seen.append(a[1:3]) or real_apply(*a))
+    monkeypatch.setattr(resampling, "apply_fit", lambda *a: splits.append(a[1:3]) or real_apply(*a))
     monkeypatch.setattr(
-        resampling, "model_outcomes", lambda *a: seen.append(a[:2]) or real_model(*a)
+        resampling, "model_outcomes", lambda *a: splits.append(a[:2]) or real_model(*a)
     )
     results.bootstrap(2), compare({"m": results}, n_splits=2)
     trials = results._analysis.trials
-    seen += [(trials.take([~m for m in s]), trials.take(s)) for s in results._cross_fit().splits]
-    assert len(seen) == 24
-    for train, test in seen:
+    splits += [(trials.take([~m for m in s]), trials.take(s)) for s in results._cross_fit().splits]
+    assert len(splits) == 24
+    for train, test in splits:
         for inside, outside in zip(train.studies, test.studies, strict=True):
             assert not set(inside.group) & set(outside.group)
 
@@ -76,8 +76,8 @@ def test_the_working_correlation_is_recovered_and_inverted():
     correlation = ExchangeableCorrelation(group, arm)
     correlation.estimate(residual / residual.std(), 0)
     covariance = 0.64 + np.outer(arm[:8] - 0.5, arm[:8] - 0.5) + np.eye(8)
-    found = correlation.solve(np.eye(8, 8000))[:, :8]
-    np.testing.assert_allclose(found, 1.89 * np.linalg.inv(covariance), atol=0.06)
+    inverse = correlation.solve(np.eye(8, 8000))[:, :8]
+    np.testing.assert_allclose(inverse, 1.89 * np.linalg.inv(covariance), atol=0.06)
 
 
 def test_too_few_groups_warn_and_then_are_refused():
@@ -97,13 +97,13 @@ def test_labels_are_read_within_each_study_and_long_numbers_stay_apart(data):
 
 @pytest.mark.slow
 def test_a_groups_outcomes_reach_nothing_that_scores_it():
-    """With censoring, gaps, borrowing and a budget."""
+    """With censoring, missing values, borrowing and a budget."""
     data = incomplete.Weibull(incomplete.proportional, n=120, studies=2).draw(0)
     data = data.assign(site=data.index // 3, x1=data.x1.mask(data.index % 7 == 0))
-    own, held = (data.site == 4).to_numpy(), []
-    for time in (data.time, data.time.mask(own, 0.01)):
+    in_site, held = (data.site == 4).to_numpy(), []
+    for time in (data.time, data.time.mask(in_site, 0.01)):
         outcome, options = (
-            Surv(time, data.event | own),
+            Surv(time, data.event | in_site),
             {"missing": "keep", "horizon": 1},
         )
         model = IntLF(
@@ -112,5 +112,5 @@ def test_a_groups_outcomes_reach_nothing_that_scores_it():
         held.append(model.fit(budget={"B": 0.4}, lam=0.01)._cross_fit().held)
     for field in ("plus", "means", "effect"):
         before, after = (getattr(h, field)[0] for h in held)
-        np.testing.assert_array_equal(before[:, own[:120]], after[:, own[:120]])
+        np.testing.assert_array_equal(before[:, in_site[:120]], after[:, in_site[:120]])
         assert not np.array_equal(before, after)

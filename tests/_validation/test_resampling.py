@@ -15,7 +15,7 @@ from tests.helpers import FORMULA, trial
 
 
 @pytest.mark.slow
-def test_bootstrap_errors_match_the_spread_over_fresh_trials():
+def test_bootstrap_errors_match_the_sd_over_fresh_trials():
     def fit(seed):
         return SepL.from_formula("y ~ a + b", trial(seed, 250), "arm").fit(preset="paper", lam=0.05)
 
@@ -36,10 +36,10 @@ def test_bootstrap_errors_match_the_spread_over_fresh_trials():
 
 
 def test_replicates_keep_arm_sizes_and_score_only_the_patients_left_out(fitted, monkeypatch):
-    seen, real = [], resampling.apply_fit
-    monkeypatch.setattr(resampling, "apply_fit", lambda *a: seen.append(a) or real(*a))
+    calls, real = [], resampling.apply_fit
+    monkeypatch.setattr(resampling, "apply_fit", lambda *a: calls.append(a) or real(*a))
     fitted.bootstrap(2, retune=False)
-    for fit, train, test, _ in seen:
+    for fit, train, test, _ in calls:
         assert [rule.lam for rule in fit.rules] == list(fitted.tuning.lam)
         for whole, inside, outside in zip(
             fitted._analysis.trials.studies, train.studies, test.studies, strict=True
@@ -48,7 +48,7 @@ def test_replicates_keep_arm_sizes_and_score_only_the_patients_left_out(fitted, 
             np.testing.assert_array_equal(
                 np.bincount(inside.arm, inside.weight), np.bincount(whole.arm)
             )
-    assert len(seen) == 2
+    assert len(calls) == 2
 
 
 def test_failures_are_counted_and_an_interruption_leaves_the_results_usable(fitted, monkeypatch):
@@ -93,7 +93,7 @@ def everything(data, n_jobs):
 def test_workers_and_dask_give_the_serial_numbers(data):
     from distributed import Client, LocalCluster
 
-    serial, found = everything(data, 1), everything(data, 2)
+    serial, result = everything(data, 1), everything(data, 2)
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
@@ -101,9 +101,9 @@ def test_workers_and_dask_give_the_serial_numbers(data):
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
-        found += everything(data, -1)
+        result += everything(data, -1)
         assert cluster.scheduler.n_tasks > 0
-    for actual, expected in zip(found, serial * 2, strict=True):
+    for actual, expected in zip(result, serial * 2, strict=True):
         pd.testing.assert_frame_equal(actual, expected, check_exact=True)
 
 
@@ -129,18 +129,18 @@ def test_progress_shows_in_a_terminal_but_not_in_a_log(monkeypatch, terminal):
 
 def test_compare_pairs_models_on_the_same_splits(data, fitted):
     useless = SepL.from_formula("y ~ g", data, "arm")
-    found = compare({"full": fitted, "again": fitted.model, "useless": useless}, n_splits=6)
-    assert list(found.table.loc["s2"].index) == ["All C", "All B", "full", "again", "useless"]
-    assert not found.differences.loc[("s1", "again", "full")].any()
+    result = compare({"full": fitted, "again": fitted.model, "useless": useless}, n_splits=6)
+    assert list(result.table.loc["s2"].index) == ["All C", "All B", "full", "again", "useless"]
+    assert not result.differences.loc[("s1", "again", "full")].any()
     assert (
-        found.agreement.agreement["s1", "again", "full"]
+        result.agreement.agreement["s1", "again", "full"]
         == 1
-        > found.agreement.agreement["s1", "useless", "full"]
+        > result.agreement.agreement["s1", "useless", "full"]
     )
-    assert found.differences.value["s2", "useless", "full"] < -0.2
-    gap = found.table.value["s1", "All B"] - found.table.value["s1", "All A"]
-    assert found.table.benefit["s1", "All B"] == pytest.approx(gap)
-    assert "not a standard error" in " ".join(str(found).split())
+    assert result.differences.value["s2", "useless", "full"] < -0.2
+    difference = result.table.value["s1", "All B"] - result.table.value["s1", "All A"]
+    assert result.table.benefit["s1", "All B"] == pytest.approx(difference)
+    assert "not a standard error" in " ".join(str(result).split())
 
 
 def test_compare_uses_common_patients_and_refuses_other_data(data, fitted):
@@ -153,9 +153,9 @@ def test_compare_uses_common_patients_and_refuses_other_data(data, fitted):
 
 
 def test_the_screen_is_statsmodels_interaction_test(data):
-    found = screen_moderators("y", ["k", "b", "a"], data, "arm", k=2)
-    assert list(found.index) == ["a", "b"]
+    result = screen_moderators("y", ["k", "b", "a"], data, "arm", k=2)
+    assert list(result.index) == ["a", "b"]
     for study, rows in data.assign(t=(data.arm == "B") * 1).groupby("study"):
         ols = smf.ols("y ~ t * b", rows).fit()
-        mine = found.loc["b", [f"{c}[{study}]" for c in ("estimate", "se", "pvalue")]]
+        mine = result.loc["b", [f"{c}[{study}]" for c in ("estimate", "se", "pvalue")]]
         np.testing.assert_allclose(mine, [ols.params["t:b"], ols.bse["t:b"], ols.pvalues["t:b"]])
