@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from itrmodels import _arguments
-from itrmodels._formula.design import spread
+from itrmodels._formula.design import in_all_rows
 from itrmodels._io.pickles import versioned
 from itrmodels._report import resampling_summaries
 from itrmodels._report.document import Document, ShownAsSummary
-from itrmodels._scores.scores import Label, rule_quantities
+from itrmodels._scores.scores import QuantityLabel, rule_quantities
 from itrmodels._validation.analysis import Analysis, NoCoefficientsError, ordered_index
 from itrmodels._validation.resampling import Replicates, count_events, scaled_coefficients
 
@@ -65,7 +65,7 @@ class BootstrapResults(ShownAsSummary):
             pd.MultiIndex.from_tuples(keys, names=["study", "quantity"]),
         )
 
-    def _labels(self, rule: int) -> list[Label]:
+    def _labels(self, rule: int) -> list[QuantityLabel]:
         return [quantity.label for quantity in rule_quantities(*self._analysis.arms(rule))]
 
     def _percentile_table(self, alpha: float, coefficients: bool) -> pd.DataFrame:
@@ -173,7 +173,7 @@ class BootstrapResults(ShownAsSummary):
         [1.0, 1.0]
         """
         analysis, refits = self._analysis, list(self._replicates.done.values())
-        chosen, fixed = analysis.chosen(study), len(analysis.preprocessing.design.names)
+        chosen, fixed = analysis.rule_indices(study), len(analysis.preprocessing.design.names)
         screened = sorted({*analysis.fit.screened, *(k for r in refits for k in r.screened)})
         index, x, complete = analysis.terms_of(data, analysis.design_with(screened))
 
@@ -184,7 +184,7 @@ class BootstrapResults(ShownAsSummary):
         for k in chosen:
             plus = analysis.fit.rules[k].decision(terms(analysis.fit.screened)) >= 0
             agreeing = sum((r.decisions[k](terms(r.screened)) >= 0) == plus for r in refits)
-            shares.append(spread(np.divide(agreeing, len(refits)), complete))
+            shares.append(in_all_rows(np.divide(agreeing, len(refits)), complete))
         return analysis.squeeze(pd.DataFrame(np.transpose(shares), index, analysis.names[chosen]))
 
     def summary(self, alpha: float = 0.05, *, details: bool = False) -> Document:

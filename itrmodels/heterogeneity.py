@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from itrmodels import _arguments
-from itrmodels._estimands.heterogeneity import Findings
+from itrmodels._estimands.heterogeneity import HeterogeneityTables
 from itrmodels._io.pickles import versioned
 from itrmodels._report.document import Document, ShownAsSummary
 from itrmodels._report.heterogeneity_summary import heterogeneity_summary
@@ -48,7 +48,7 @@ class Heterogeneity(ShownAsSummary):
     {'autoc': 4.6, 'calibration': 1.1}
     """
 
-    def __init__(self, analysis: Analysis, findings: Findings) -> None:
+    def __init__(self, analysis: Analysis, findings: HeterogeneityTables) -> None:
         self._analysis, self._findings = analysis, findings
         self.table = findings.table.copy()
         self.moderators = findings.moderators.copy()

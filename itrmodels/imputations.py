@@ -6,7 +6,7 @@ from typing import Any
 from itrmodels._confirmation.imputations import (
     combined_averages,
     combined_estimates,
-    combined_findings,
+    combined_heterogeneity,
 )
 from itrmodels._report.wording import model_outcome
 from itrmodels.average_effects import AverageEffects
@@ -63,7 +63,7 @@ def combine_imputations(results: Iterable[Result]) -> Result:
     findings = [result._findings for result in imputed]
     if not all(tables.slopes for tables in findings):
         raise ValueError("These were saved without degrees of freedom. Call heterogeneity() again.")
-    return Heterogeneity(first._analysis, combined_findings(findings))
+    return Heterogeneity(first._analysis, combined_heterogeneity(findings))
 
 
 def _require_same_analysis(results: list[Any]) -> None:

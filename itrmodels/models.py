@@ -14,7 +14,7 @@ from itrmodels._data import frames
 from itrmodels._data.surv import Surv, attach_surv
 from itrmodels._diagnostics.allocation import check_allocation
 from itrmodels._diagnostics.budgets import check_budget
-from itrmodels._diagnostics.donors import check_donors, check_files
+from itrmodels._diagnostics.donors import check_donors, check_evidence_files
 from itrmodels._diagnostics.harmonization import check_harmonization
 from itrmodels._diagnostics.weights import check_follow_up_weights, check_weights
 from itrmodels._formula import formula as formulas
@@ -298,7 +298,7 @@ class ITRModel:
         self._dataset, self._settings = specify_model(
             self.method, reader, by_study, formula, options
         )
-        self._notes = check_files(self._dataset, self._settings)
+        self._notes = check_evidence_files(self._dataset, self._settings)
         self._notes += check_donors(self._dataset, self.method)
         self._notes += check_harmonization(self._dataset)
         if self._dataset.dropped:

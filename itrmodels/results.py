@@ -19,7 +19,7 @@ from itrmodels._estimands.description import describe
 from itrmodels._estimands.effects import Effects
 from itrmodels._estimands.heterogeneity import find_heterogeneity
 from itrmodels._estimands.similarity import similarity
-from itrmodels._formula.design import spread
+from itrmodels._formula.design import in_all_rows
 from itrmodels._io.files import check_destination
 from itrmodels._io.pickles import read_pickle, versioned, write_pickle
 from itrmodels._meta.averages import Averages, with_outcome
@@ -36,7 +36,7 @@ from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation import Evaluator
-from itrmodels._validation.evaluation_options import N_BOOT, Question
+from itrmodels._validation.evaluation_options import N_BOOT, EvaluationOptions
 from itrmodels._validation.importance import importance
 from itrmodels._validation.resampling import refit_bootstrap
 from itrmodels._validation.subgroups import Subgroups
@@ -606,9 +606,9 @@ class ITRResults:
 
     def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
         analysis = self._analysis
-        chosen = analysis.chosen(study)
+        chosen = analysis.rule_indices(study)
         index, x, complete = analysis.terms_of(data, analysis.design_for(chosen))
-        values = [spread(analysis.fit.rules[k].decision(x), complete) for k in chosen]
+        values = [in_all_rows(analysis.fit.rules[k].decision(x), complete) for k in chosen]
         return pd.DataFrame(np.transpose(values), index, analysis.names[chosen])
 
     @_arguments.suggests_keywords
@@ -715,7 +715,7 @@ class ITRResults:
         gain[SSRI]           1.9  0.7
         """
         scale = {"larger_is_better": larger_is_better, "horizon": horizon, "estimand": estimand}
-        question = Question(
+        question = EvaluationOptions(
             data=data,
             propensity=propensity,
             endpoint=specify_endpoint(self._analysis.settings, outcome, **scale),
@@ -771,7 +771,7 @@ class ITRResults:
     def _predictions(
         self, data: Any, holdout: str | None, propensity: Any, rng: Rng, n_jobs: int | None
     ) -> tuple[Tabulation, HeldOut]:
-        question = Question(
+        question = EvaluationOptions(
             data=data,
             holdout=_leaves_studies_out(holdout),
             propensity=propensity,
@@ -886,7 +886,9 @@ class ITRResults:
         True
         """
         power, alpha = _arguments.fraction("power", power), _arguments.fraction("alpha", alpha)
-        return sample_sizes(self._analysis, self._cross_fit().held, self._estimates, power, alpha)
+        return sample_sizes(
+            self._analysis, self._cross_fit().held_out, self._estimates, power, alpha
+        )
 
     @_arguments.suggests_keywords
     def bootstrap(

@@ -17,8 +17,8 @@ from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import named_or_given, patient_frame
 from itrmodels._data.frames import as_frame, is_by_study
 from itrmodels._data.newdata import refuse_patients_of
-from itrmodels._estimands.study_summary import digest
-from itrmodels._formula.design import Design, spread
+from itrmodels._estimands.study_summary import summarize_study
+from itrmodels._formula.design import Design, in_all_rows
 from itrmodels._formula.formula import FormulaReader, caller_scope
 from itrmodels._io import rule_file
 from itrmodels._io.files import check_destination
@@ -27,9 +27,9 @@ from itrmodels._options.costs import with_costs
 from itrmodels._options.model import ModelOptions, specify_model
 from itrmodels._report.fit_tables import equation_lines, if_then_lines
 from itrmodels._solver.kernels import Decision
-from itrmodels._solver.trees import places
+from itrmodels._solver.trees import arm_positions
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation_options import N_BOOT, Question
+from itrmodels._validation.evaluation_options import N_BOOT, EvaluationOptions
 from itrmodels.evaluation import Evaluation
 from itrmodels.exceptions import DesignWarning, warn
 
@@ -79,7 +79,7 @@ class Rule:
     reliability: float | None
     design: Design
     decision: Decision
-    digest: StudySummary | None = None
+    digest: StudySummary | None = None  # the evidence, if the rule came from a file that has it
     # These hold the patients, so a pickle leaves them behind.
     summarize: Callable[[], StudySummary] | None = None
     training: Dataset | None = None
@@ -135,7 +135,7 @@ class Rule:
                 raise ValueError(
                     "The rule's score is too large to compute. Check the data's units."
                 )
-            values.append(spread(scores, usable))
+            values.append(in_all_rows(scores, usable))
         return pd.Series(np.concatenate(values), frame.index, name=self.name)
 
     def predict(self, data: Any) -> pd.Series:
@@ -257,7 +257,7 @@ class Rule:
             refuse_patients_of(self.training, dataset)
         else:
             dataset = replace(dataset, notes=(*dataset.notes, _UNCHECKED))
-        question = Question(
+        question = EvaluationOptions(
             data=data,
             by=by,
             reference=reference,
@@ -410,7 +410,7 @@ def with_training_data(rule: Rule, analysis: Analysis, number: int) -> Rule:
         rule,
         training=analysis.dataset,
         larger_is_better=analysis.settings.direction > 0,
-        summarize=partial(digest, analysis, number),
+        summarize=partial(summarize_study, analysis, number),
     )
 
 
@@ -435,7 +435,7 @@ def joint_tree_rules(analysis: Analysis) -> dict[Any, Rule]:
 
 def arm_labels(decisions: pd.Series, arms: tuple[Any, ...]) -> pd.Series:
     """Return the arm that each value of f(x) recommends, and None where it is missing."""
-    position = np.where(decisions.isna(), len(arms), places(decisions.to_numpy(), len(arms)))
+    position = np.where(decisions.isna(), len(arms), arm_positions(decisions.to_numpy(), len(arms)))
     labels = np.fromiter([*arms, None], dtype=object)[position]
     series = pd.Series(labels, decisions.index, name=decisions.name, dtype=object)
     return series if decisions.isna().any() else series.infer_objects()

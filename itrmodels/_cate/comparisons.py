@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import subsample_rows
 from itrmodels._cate.between_studies import prior_variance_between
-from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
+from itrmodels._cate.effect import (
+    GRID,
+    ArmMeans,
+    ContrastResiduals,
+    IdentityLink,
+    InverseLink,
+    TabulatedLink,
+)
 from itrmodels._cate.evidence.likelihoods import Normal
 from itrmodels._cate.evidence.rows import UnmeasuredTermImputer
 from itrmodels._cate.hierarchy import HierarchicalModel, ModelAverage
@@ -120,7 +127,9 @@ class ComparisonModels:
         roots[shared] = np.vstack([roots[shared], _MEAN_AND_DIFFERENCE @ deviations])
         links = [self._link(*cell) for cell in cells]
         levels = study_coef[..., 0] - coef[:, 0]  # each study's intercepts less the mean study's
-        if isinstance(links[0], Identity):  # the main effect's error does not affect the contrast
+        if isinstance(
+            links[0], IdentityLink
+        ):  # the main effect's error does not affect the contrast
             roots = {source: root * [[0], [1]] for source, root in roots.items()}
         is_used = study_coef.any(axis=(0, 1))
         for root in roots.values():
@@ -130,7 +139,7 @@ class ComparisonModels:
         if pooled:
             between = self.between_variance.copy()
             between[0, 0] = 0
-            if not isinstance(links[0], Identity):
+            if not isinstance(links[0], IdentityLink):
                 # The studies at hand show a part of the variance of the average effect.
                 study_levels = np.column_stack([weight, levels])
                 between[1, 0] = max(between[1, 0] - weight @ (levels @ [-1, 1]) ** 2, 0)
@@ -193,12 +202,12 @@ class ComparisonModels:
         regression, s = self._patients[number]
         likelihood = regression.likelihood
         if isinstance(likelihood, Normal):
-            return Identity(float(likelihood.origin[s]), likelihood.unit)
+            return IdentityLink(float(likelihood.origin[s]), likelihood.unit)
         offsets = np.zeros(1)
         if regression.offset.any():
             offsets = np.quantile(regression.offset, (np.arange(20) + 0.5) / 20)
         values = [likelihood.mean(s, arm, GRID + offsets[:, None]).mean(axis=0) for arm in arms]
-        return Tabulated(GRID, np.array(values))
+        return TabulatedLink(GRID, np.array(values))
 
     @cached_property
     def _row_scores(self) -> list[tuple[NDArray, NDArray]]:
@@ -218,7 +227,7 @@ class ComparisonModels:
             by_design.append((score / scale, effects.information / scale))
         return by_design
 
-    def residuals(self, arms: Sequence[int], numbers: Sequence[int]) -> Residuals | None:
+    def residuals(self, arms: Sequence[int], numbers: Sequence[int]) -> ContrastResiduals | None:
         """The residual scores for the contrast of two arms, in the patients of these studies."""
         parts = []
         for d, regression in self.hierarchy.regressions.items():
@@ -232,7 +241,7 @@ class ComparisonModels:
                 sampled = counted[subsample_rows(_RESIDUAL_ROWS, len(counted))]
                 score, information = code * score, code**2 * information + 1e-100
                 parts.append((rows.patients.x[sampled], score[sampled], information[sampled]))
-        return Residuals(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        return ContrastResiduals(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
 def _random_layers(fit: StructureFit, n_studies: int) -> NDArray:
@@ -246,8 +255,10 @@ def _mean_link(links: Sequence[InverseLink], levels: NDArray, weight: NDArray) -
     Each study keeps its own average effect, since that may relate to its baseline risk.
     """
     first = links[0]
-    if isinstance(first, Identity):
-        return Identity(float(weight @ [link.mean(np.zeros(1))[0] for link in links]), first.unit)
+    if isinstance(first, IdentityLink):
+        return IdentityLink(
+            float(weight @ [link.mean(np.zeros(1))[0] for link in links]), first.unit
+        )
     grid = np.array([GRID, GRID])
     values = [link.mean(grid + level[:, None]) for link, level in zip(links, levels, strict=True)]
-    return Tabulated(GRID, np.tensordot(weight, values, 1))
+    return TabulatedLink(GRID, np.tensordot(weight, values, 1))

@@ -25,7 +25,7 @@ _DECAY = 6
 
 
 @dataclass(frozen=True)
-class Identity:
+class IdentityLink:
     """The identity link of a continuous outcome, which undoes its standardization."""
 
     origin: float
@@ -39,7 +39,7 @@ class Identity:
 
 
 @dataclass(frozen=True)
-class Tabulated:
+class TabulatedLink:
     """An inverse link, interpolated from each arm's mean outcome at the points of ``grid``."""
 
     grid: NDArray
@@ -57,7 +57,7 @@ class Tabulated:
 
 # Given two arms' linear predictors, as (arm, row), ``mean`` is their mean outcomes and ``slope`` is
 # the derivative of that.
-InverseLink = Identity | Tabulated
+InverseLink = IdentityLink | TabulatedLink
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class ArmMeans:
 
     def contrast(self, x: NDArray) -> NDArray:
         """The plus arm's mean outcome less the minus arm's."""
-        if isinstance(self.link, Identity):  # a large origin would cost digits
+        if isinstance(self.link, IdentityLink):  # a large origin would cost digits
             return self.link.unit * ([-1, 1] @ self.linear(x))
         return self.means(x) @ [-1, 1]
 
@@ -135,7 +135,7 @@ class ArmMeans:
 
     def gradient(self, x: NDArray) -> NDArray:
         """The contrast's derivatives in the mean and in the difference of the linear predictors."""
-        linear = np.zeros((2, len(x))) if isinstance(self.link, Identity) else self.linear(x)
+        linear = np.zeros((2, len(x))) if isinstance(self.link, IdentityLink) else self.linear(x)
         minus, plus = self.link.slope(linear)
         return np.array([plus - minus, (plus + minus) / 2])
 
@@ -183,7 +183,7 @@ class ArmMeans:
 
 
 @dataclass(frozen=True)
-class Residuals:
+class ContrastResiduals:
     """Each patient's terms, and residual score and information for the linear contrast."""
 
     x: NDArray
@@ -199,7 +199,7 @@ class LackOfFit:
     from the residuals, allowing for the part of any discrepancy that the fit has absorbed.
     """
 
-    def __init__(self, model: ArmMeans, residuals: Residuals) -> None:
+    def __init__(self, model: ArmMeans, residuals: ContrastResiduals) -> None:
         x, weight = residuals.x, residuals.information
         self.model = model
         relevance = model.relevance(x[subsample_rows(2 * _LANDMARKS, len(x))])
@@ -289,21 +289,21 @@ class Effect:
     adjustment: Callable[[NDArray], NDArray]
     imputer: CovariateImputer | None
     adjustment_variance: float
-    residuals: Residuals | None = None
+    residuals: ContrastResiduals | None = None
     price: CostDifference = EQUAL_COSTS
     second_outcome: tuple[float, float] | None = None
 
-    def filled(self, x: NDArray) -> NDArray:
+    def imputed_terms(self, x: NDArray) -> NDArray:
         """The terms, with missing values imputed as they were in the fit."""
         return x if self.imputer is None else self.imputer(x)
 
     def __call__(self, x: NDArray) -> NDArray:
-        x = self.filled(x)
+        x = self.imputed_terms(x)
         return self.direction * self.model.contrast(x) + self.adjustment(x) - self.price(x)
 
     def variance_components(self, x: NDArray) -> NDArray:
         """The model's three components, with the lack of fit and the adjustment in the second."""
-        x = self.filled(x)
+        x = self.imputed_terms(x)
         components = self.model.variance_components(x)
         components[1] += self.adjustment_variance
         if self._lack_of_fit is not None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import EvidenceFile, Pair, Study, Trials, means_by, varies
 from itrmodels._cate.comparisons import ComparisonModels
-from itrmodels._cate.effect import ArmMeans, Residuals
+from itrmodels._cate.effect import ArmMeans, ContrastResiduals
 from itrmodels._cate.evidence.likelihoods import likelihoods_of
 from itrmodels._cate.evidence.rows import DesignRows, UnmeasuredTermImputer
 from itrmodels._cate.hierarchy import HierarchicalModel
@@ -35,7 +35,7 @@ class RuleEffectModel:
 
     model: ArmMeans
     fitted: NDArray
-    residuals: Residuals | None
+    residuals: ContrastResiduals | None
     donors: tuple[int, ...]
     second_outcome: tuple[float, float] | None
     converged: bool

@@ -14,13 +14,13 @@ from itrmodels._diagnostics.weights import check_weights
 from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_label
 from itrmodels._nuisance.propensity import with_weights
-from itrmodels._policy.pipeline import Fit
+from itrmodels._policy.pipeline import FittedRules
 from itrmodels._scores.crossfit import N_FOLDS, HeldOut, as_one_repeat
 from itrmodels._scores.estimates import Estimates
 from itrmodels._scores.scores import MINUS, PLUS, RULE, scored_rows
 from itrmodels._validation.analysis import Analysis
 from itrmodels._validation.evaluation import Evaluator, with_cross_fitted_outcomes
-from itrmodels._validation.evaluation_options import Question
+from itrmodels._validation.evaluation_options import EvaluationOptions
 from itrmodels._validation.tabulation import Tabulation
 from itrmodels.exceptions import MissingDataWarning, listing, warn
 
@@ -36,7 +36,7 @@ def held_out_frame(table: Tabulation, held_out: HeldOut) -> pd.DataFrame:
         arms = pd.Index([preprocessing.arms[arm] for arm in aipw.arms], tupleize_cols=False)
         effects = held_out.effect[rule][:, scored_rows(table.trials, rule, table.settings)]
         for repeat, effect in enumerate(effects):
-            weight, scores = aipw.scores(repeat, aipw.mass, augmented=True)
+            weight, scores = aipw.scores(repeat, aipw.weight, augmented=True)
             columns: dict[str, Any] = {
                 "rule": [name] * len(rows),
                 "repeat": repeat,
@@ -69,7 +69,7 @@ def score_in_trial(
     arms: tuple[Any, ...],
     predict: Callable[[pd.DataFrame], pd.Series],
     model: tuple[Dataset, Settings],
-    options: Question,
+    options: EvaluationOptions,
 ) -> Estimates:
     """Estimate in a new trial the value of a fixed rule, which ``predict``s one of these ``arms``.
 
@@ -91,7 +91,9 @@ def score_in_trial(
     dataset.preprocessing.require_patients(trials, N_FOLDS, "an evaluation")
     trials = with_weights(trials, settings)
     # No rule is learned in this trial, so its analysis has an empty fit.
-    evaluator = Evaluator(Analysis(dataset, dataset.trials, settings, fit=Fit((), ()), notes=()))
+    evaluator = Evaluator(
+        Analysis(dataset, dataset.trials, settings, fit=FittedRules((), ()), notes=())
+    )
     table = evaluator.tabulation(dataset, trials, replace(options, joint=len(arms) > 2))
     table.notes += [*notes, *dataset.notes, *check_harmonization(dataset)]
     table.notes += check_weights(trials, settings, dataset.preprocessing)

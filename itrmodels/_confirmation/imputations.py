@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from itrmodels._estimands.heterogeneity import Findings, interval_tables
+from itrmodels._estimands.heterogeneity import HeterogeneityTables, interval_tables
 from itrmodels._meta.averages import Averages
 from itrmodels._meta.estimates import ArmEstimates, StudyEstimates
 from itrmodels._meta.network import combined
-from itrmodels._scores.estimates import Estimates, Precise, rubin
+from itrmodels._scores.estimates import Estimates, UncertainEstimates, rubin
 from itrmodels._scores.few_events import EventCounts
 
 Record = TypeVar("Record")
@@ -24,7 +24,7 @@ _LEAKAGE_NOTE = (
 )
 
 
-def _notes(results: Sequence[Estimates] | Sequence[Findings]) -> tuple[str, ...]:
+def _notes(results: Sequence[Estimates] | Sequence[HeterogeneityTables]) -> tuple[str, ...]:
     """Return the notes on multiple imputation, and then the distinct notes of the results."""
     method = f"{len(results)} imputed data sets were combined by Rubin's rules."
     distinct = dict.fromkeys(note for result in results for note in result.notes)
@@ -44,7 +44,9 @@ def _mean_of(records: Sequence[Record]) -> Record:
     return replace(first, **means)
 
 
-def _combined_events(events: Sequence[EventCounts], results: Sequence[Precise]) -> EventCounts:
+def _combined_events(
+    events: Sequence[EventCounts], results: Sequence[UncertainEstimates]
+) -> EventCounts:
     """Average the counts, and scale the sample sizes by within variance over total variance."""
     mean = _mean_of(events)
     total = rubin(results).variance
@@ -59,8 +61,8 @@ def combined_estimates(results: Sequence[Estimates]) -> Estimates:
     estimates = []
     for result in results:
         estimate, se = result.table[["estimate", "se"]].to_numpy().T
-        df = np.full(len(se), np.inf) if result.freedom is None else result.freedom
-        estimates.append(Precise(estimate, se**2, df))
+        df = np.full(len(se), np.inf) if result.df is None else result.df
+        estimates.append(UncertainEstimates(estimate, se**2, df))
     pooled = rubin(estimates)
     events = [result.events for result in results if result.events is not None]
     mean_nobs = sum((result.nobs for result in results[1:]), first.nobs) / len(results)
@@ -69,13 +71,13 @@ def combined_estimates(results: Sequence[Estimates]) -> Estimates:
         table=first.table.assign(estimate=pooled.estimate, se=np.sqrt(pooled.variance)),
         nobs=mean_nobs.round().astype(int),
         notes=_notes(results),
-        freedom=pooled.freedom,
+        df=pooled.df,
         events=_combined_events(events, estimates) if len(events) == len(results) else None,
         first_imputation=first,
     )
 
 
-def combined_findings(results: Sequence[Findings]) -> Findings:
+def combined_heterogeneity(results: Sequence[HeterogeneityTables]) -> HeterogeneityTables:
     """Combine the analyses of heterogeneity of the imputed data sets."""
     first = results[0]
     rules, slopes, events = [], [], []

@@ -74,7 +74,7 @@ def _design_row(
     The mask is (repeat, patient). Those patients have all the gain, so the effect among them is
     the gain over their share of the population.
     """
-    share = np.mean(enrolled @ aipw.mass) / aipw.mass.sum()
+    share = np.mean(enrolled @ aipw.weight) / aipw.weight.sum()
     effect = lower = 0.0
     sd = np.nan
     if share:
@@ -99,7 +99,7 @@ def _outcome_variance(aipw: AIPWScores, policy: int, enrolled: NDArray) -> float
     patients = aipw.patients
     is_censored_time = patients.event is not None
     repeats = range(len(aipw.y))
-    ipw = np.array([aipw.inverse_probability(k, aipw.mass)[:, policy] for k in repeats])
+    ipw = np.array([aipw.inverse_probability(k, aipw.weight)[:, policy] for k in repeats])
     is_observed = ~np.isnan(patients.y) | is_censored_time
     # If too few enrolled patients followed the policy, all who followed it are used instead.
     if np.count_nonzero((ipw * enrolled * is_observed).any(axis=0)) >= MIN_OBSERVED:
@@ -107,9 +107,9 @@ def _outcome_variance(aipw: AIPWScores, policy: int, enrolled: NDArray) -> float
     y = aipw.y if is_censored_time else np.broadcast_to(patients.y, aipw.y.shape)
     observed = aipw.take(is_observed)
     y = np.array([observed.within_studies(row[is_observed]) for row in y - aipw.cost_received])
-    weight = (ipw * aipw.mass)[:, is_observed]
+    weight = (ipw * aipw.weight)[:, is_observed]
     variance = np.average((y - np.average(y, weights=weight)) ** 2, weights=weight)
-    return variance * (ipw * aipw.mass).sum() / weight.sum()
+    return variance * (ipw * aipw.weight).sum() / weight.sum()
 
 
 def _total_sample_size(effect: float, sd: float, power: float, alpha: float) -> float:

@@ -49,7 +49,7 @@ def _blinded(trials: Trials, study_means: NDArray) -> Study:
 
 def with_variables(estimates: Estimates, alpha: float) -> pd.DataFrame:
     """Return the benefits and gains in plain columns, with each row's ``variable`` and ``df``."""
-    df = np.inf if estimates.freedom is None else estimates.freedom
+    df = np.inf if estimates.df is None else estimates.df
     rows = estimates.labelled(alpha).assign(df=df).reset_index()
     rows = rows[[label.kind != "value" for label in rows["label"]]]
     if estimates.variables is None:

@@ -39,7 +39,7 @@ def _aliased(x: NDArray) -> dict[int, str]:
 
 def drop_aliased(design: Design, x: NDArray) -> tuple[Design, list[str]]:
     """Remove a design's aliased columns, and return a note that names them."""
-    aliased, indicators = _aliased(impute_column_means(x)), design.flags
+    aliased, indicators = _aliased(impute_column_means(x)), design.missing_indicators
     # Columns that are missing together need only one indicator, and the user wrote none of them.
     causes = [
         f"{design.names[k]!r} ({why})" for k, why in sorted(aliased.items()) if k not in indicators
@@ -83,7 +83,7 @@ def constant_terms(design: Design, study: Study, label: str) -> list[str]:
     imputed = replace(study, x=impute_column_means(study.x))
     # A term that the study did not measure is noted with the other missing values.
     constant = ~imputed.varies_within_study & ~np.isnan(study.x).all(axis=0)
-    constant[list(design.flags)] = False
+    constant[list(design.missing_indicators)] = False
     names: Sequence[str] = [design.names[k] for k in np.flatnonzero(constant)]
     if not names:
         return []

@@ -201,7 +201,7 @@ def _fit_preprocessing(
         design = Design.learn(terms, columns, n) if terms and terms.factors else Design()
         if roles.missing != "keep":
             return design
-        return _with_missing_indicators(replace(design, keeps_gaps=True), rows)
+        return _with_missing_indicators(replace(design, keeps_missing=True), rows)
 
     design = learn(roles.terms)
     outcome_design = learn(roles.outcome_terms)
@@ -242,7 +242,7 @@ def _with_missing_indicators(design: Design, rows: UsableRows) -> Design:
             f"columns ({listing(names, 3)}). Use fewer terms, impute some of them first, or let "
             "fit(screen=...) choose among candidates."
         )
-    return design.with_flags(names)
+    return design.with_missing_indicators(names)
 
 
 def _partly_missing(design: Design, rows: UsableRows) -> list[str]:

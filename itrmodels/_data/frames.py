@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from itrmodels._formula.labels import find_column, folded
+from itrmodels._formula.labels import find_column, normalized_name
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 
@@ -52,10 +52,10 @@ def _with_one_spelling(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     spelling: dict[str, Any] = {}
     renamed: list[pd.DataFrame] = []
     for frame in frames:
-        counts = Counter(map(folded, frame.columns))
-        single = [name for name in frame.columns if counts[folded(name)] == 1]
+        counts = Counter(map(normalized_name, frame.columns))
+        single = [name for name in frame.columns if counts[normalized_name(name)] == 1]
         known = {name for earlier in renamed for name in earlier.columns}
-        changes = {n: spelling.setdefault(folded(n), n) for n in single if n not in known}
+        changes = {n: spelling.setdefault(normalized_name(n), n) for n in single if n not in known}
         renamed.append(frame.rename(columns=changes))
     return renamed
 

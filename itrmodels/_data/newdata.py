@@ -91,7 +91,7 @@ def shares_patients(training: Dataset, new: Dataset) -> bool:
 
 def _stacked(both: OldAndNew, name: Any) -> NDArray:
     """A column's old rows and then its new ones, with labels as whole numbers."""
-    parts = [Column.read(frame, name).take(study.row).with_gaps for frame, study in both]
+    parts = [Column.read(frame, name).take(study.row).with_nan for frame, study in both]
     if all(part.dtype.kind in "bf" for part in parts):
         return np.concatenate(parts).astype(float)
     return pd.factorize(np.concatenate([part.astype(object) for part in parts]))[0] * 1.0

@@ -13,7 +13,7 @@ from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._data.roles import ColumnRoles
 from itrmodels._data.rows import UsableRows
 from itrmodels._formula.factors import keeps_labels_apart, training_rows, unmatched_labels
-from itrmodels._formula.labels import find_column, folded, plain
+from itrmodels._formula.labels import find_column, normalized_name, plain
 from itrmodels._formula.size import MAX_COLUMNS
 from itrmodels.exceptions import listing
 
@@ -127,7 +127,7 @@ def unnoticed_study(frame: pd.DataFrame, rows: UsableRows, roles: ColumnRoles) -
         return
     sources = [(name, frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)]
     for name, values in [*frame.items(), *sources]:
-        is_named = _STUDY_NAME.fullmatch(re.sub(r"[\W_]", "", folded(name)))
+        is_named = _STUDY_NAME.fullmatch(re.sub(r"[\W_]", "", normalized_name(name)))
         if not is_named or name in (roles.treatment, roles.study):
             continue
         named = pd.Series(np.asarray(values)[rows.position])
@@ -182,7 +182,7 @@ def repeated_patients(
 
 def _repeated_id(frame: pd.DataFrame, study: Study) -> str:
     for position, name in enumerate(frame.columns):
-        spelt = re.sub(r"[\W_]", "", folded(name))
+        spelt = re.sub(r"[\W_]", "", normalized_name(name))
         if spelt not in ("", "p", "u", "no", "num", "number") and _ID_NAME.fullmatch(spelt):
             values = frame.iloc[study.row, position]
             if values.is_unique:

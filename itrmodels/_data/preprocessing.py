@@ -184,7 +184,7 @@ def _external_terms(rule: ExternalRule, columns: Mapping[Any, Column], study: ND
         raise ValueError(
             f"The external rule {rule.name!r} cannot be applied to these patients. {error}"
         ) from None
-    if not rule.design.keeps_gaps:
+    if not rule.design.keeps_missing:
         for rows in (study == k for k in np.unique(study)):
             x[rows] = impute_conditional_means(x[rows])
     return x if rule.decision.imputer is None else rule.decision.imputer(x)

@@ -15,7 +15,7 @@ from itrmodels._data.frames import attach, subset_mask
 from itrmodels._formula.design import Design
 from itrmodels._formula.expressions import Expression
 from itrmodels._formula.formula import FormulaReader, Response, Terms
-from itrmodels._formula.labels import find_column, folded, plain
+from itrmodels._formula.labels import find_column, normalized_name, plain
 from itrmodels._solver.kernels import Decision
 
 ONLY_STUDY = "study"
@@ -111,7 +111,7 @@ class ColumnRoles:
     @property
     def expressions(self) -> list[Expression]:
         """Every expression whose missing values drop a row, unless ``missing="keep"``."""
-        strict = [rule.design for rule in self.externals if not rule.design.keeps_gaps]
+        strict = [rule.design for rule in self.externals if not rule.design.keeps_missing]
         return [*self.own_expressions, *(f.expression for d in strict for f in d.factors)]
 
     @property
@@ -151,7 +151,7 @@ def _default_study_column(frame: pd.DataFrame) -> str | None:
     if find_column(frame, "study") is not None:
         return "study"
     for name in [*frame.columns, *frame.index.names]:
-        if folded(name) == "study":
+        if normalized_name(name) == "study":
             remedy = f"Pass study={name!r}" if name in frame.columns else "Use reset_index()"
             raise ValueError(
                 f"The data have {name!r} but no column named 'study', so all rows would be "

@@ -157,7 +157,7 @@ def _without_comparison(
     columns: Mapping[Any, Column], roles: ColumnRoles, study: NDArray
 ) -> NDArray:
     """Mask of the rows whose arm, or whose every other arm, has under two outcomes in its study."""
-    has_outcome = ~roles.outcome.gaps(columns, len(study))
+    has_outcome = ~roles.outcome.missing_rows(columns, len(study))
     unit = np.arange(len(study)) if roles.groups is None else columns[roles.groups].labels
     arm = pd.factorize(columns[roles.treatment].labels)[0]
     rows = pd.DataFrame({"study": study, "arm": arm, "unit": pd.factorize(unit)[0]})
@@ -172,7 +172,7 @@ def _missing_masks(columns: Mapping[Any, Column], n: int, roles: ColumnRoles) ->
     names = [*roles.roles, *(name for term in expressions for name in term.required)]
     missing = {name: columns[name].missing for name in names}
     for term in expressions:
-        if not term.is_column and (unexplained := term.gaps(columns, n)).any():
+        if not term.is_column and (unexplained := term.missing_rows(columns, n)).any():
             whole = unexplained.copy()
             for name in (name for name in term.columns if name not in term.handled):
                 missing[name] = missing.get(name, False) | (whole & columns[name].missing)

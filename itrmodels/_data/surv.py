@@ -18,7 +18,7 @@ from itrmodels._formula.columns import Column
 from itrmodels._formula.expressions import Expression
 from itrmodels._formula.factors import Factor, learn_outcome
 from itrmodels._formula.formula import Response
-from itrmodels._formula.labels import find_column, folded, plain
+from itrmodels._formula.labels import find_column, normalized_name, plain
 from itrmodels.exceptions import listing
 
 # A name is read as its words, joined by spaces.
@@ -47,7 +47,7 @@ def spelt(name: Any) -> str:
 
 def is_cnsr(name: Any) -> bool:
     """Whether this is CDISC's column, in which 1 always means censored."""
-    return folded(name) == "cnsr"
+    return normalized_name(name) == "cnsr"
 
 
 def suggests_censoring(name: Any) -> bool:
@@ -78,7 +78,7 @@ def check_event_codes(
         ]
     except ValueError:
         return doubts  # reading the usable rows reports this, if they have the fault
-    follow_up = _FollowUp(values[0], np.array(values[1:]))
+    follow_up = _TimesAndEvents(values[0], np.array(values[1:]))
     if not np.isin(np.nan_to_num(follow_up.indicators[:, ~np.isnan(follow_up.time)]), (0, 1)).all():
         return doubts  # and that, too
     doubts += _other_codes(response, parts[1:], columns, follow_up.censored)
@@ -88,7 +88,7 @@ def check_event_codes(
 
 
 @dataclass(frozen=True)
-class _FollowUp:
+class _TimesAndEvents:
     """Times, and the ``indicators`` of the event and any competing one. NaN is a blank."""
 
     time: NDArray
@@ -179,7 +179,7 @@ class _BlankPattern:
 def _blanks(
     parts: list[Expression],
     columns: Mapping[str, Column],
-    follow_up: _FollowUp,
+    follow_up: _TimesAndEvents,
     study: NDArray,
     labels: Sequence[Any],
     arm: NDArray,
@@ -224,7 +224,7 @@ def _blanks(
 
 
 def _nobody_censored(
-    follow_up: _FollowUp, in_study: NDArray, level: float, row: str
+    follow_up: _TimesAndEvents, in_study: NDArray, level: float, row: str
 ) -> _BlankPattern | None:
     """Find an event that is 1 or blank, unless the study is too small to show any censoring."""
     blank, known = in_study & follow_up.unmarked, ~follow_up.unmarked
@@ -244,7 +244,10 @@ def _nobody_censored(
 
 
 def _no_zero(
-    parts: list[Expression], columns: Mapping[str, Column], follow_up: _FollowUp, in_study: NDArray
+    parts: list[Expression],
+    columns: Mapping[str, Column],
+    follow_up: _TimesAndEvents,
+    in_study: NDArray,
 ) -> _BlankPattern | None:
     """Find codes from 1 up with many blanks that have a time, where a blank may mean censored."""
     blank = in_study & follow_up.unmarked & ~np.isnan(follow_up.time)
@@ -258,7 +261,7 @@ def _no_zero(
     return None
 
 
-def _one_sided(follow_up: _FollowUp, in_study: NDArray, level: float) -> _BlankPattern | None:
+def _one_sided(follow_up: _TimesAndEvents, in_study: NDArray, level: float) -> _BlankPattern | None:
     """Find a time or an event that is blank for one kind of patient, and hardly for the others."""
     known, no_time, event = ~follow_up.unmarked, np.isnan(follow_up.time), follow_up.indicators[0]
     cases = [

@@ -17,7 +17,7 @@ from itrmodels._formula.allowlist import column_name
 from itrmodels._formula.columns import read_columns
 from itrmodels._formula.design import Design
 from itrmodels._formula.factors import Factor
-from itrmodels._scores.estimates import square_freedom
+from itrmodels._scores.estimates import satterthwaite_df
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 FALSE_ALARMS = 0.0015  # at most, for all of one check's studies and terms together
@@ -84,7 +84,7 @@ class Allocation:
             return 1.0
         pvalues, errors = self._pvalues((member - (member @ self.weight)[:, None]) * self.weight)
         cells = np.hstack(errors)
-        df = square_freedom(cells / np.maximum(np.linalg.norm(cells, axis=0), 1e-300))
+        df = satterthwaite_df(cells / np.maximum(np.linalg.norm(cells, axis=0), 1e-300))
         together = special.chdtrc(df, df * np.mean(special.ndtri(pvalues / 2) ** 2))
         return 2 * min(together, pvalues.size * pvalues.min())
 
@@ -194,7 +194,7 @@ def _terms(*designs: Design) -> Iterator[_FormulaTerm]:
         columns: dict[frozenset[int], list[int]] = {}
         for position, column in enumerate(design.kept):
             columns.setdefault(owner[column], []).append(position)
-        indicators = design.flags
+        indicators = design.missing_indicators
         for used, positions in columns.items():
             factors = tuple(design.factors[k] for k in sorted(used))
             if all(factor.levels is not None for factor in factors):

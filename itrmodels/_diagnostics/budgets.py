@@ -11,7 +11,7 @@ from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Trials
 from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._nuisance.imputation import impute_trials
-from itrmodels._policy.pipeline import Fit
+from itrmodels._policy.pipeline import FittedRules
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 _SLACK_PATIENTS = 2  # patients are whole, so a share may miss its limit by this many
@@ -19,7 +19,7 @@ _UNSPENT = 0.1  # the share of a binding budget that may go unspent without a wa
 
 
 def _decisions(
-    trials: Trials, fit: Fit, preprocessing: Preprocessing
+    trials: Trials, fit: FittedRules, preprocessing: Preprocessing
 ) -> Iterator[tuple[Any, dict, tuple, NDArray]]:
     """Yield each decision's name, its arms' shares, its scarce arms and its patients' weights."""
     for choice in fit.choices:
@@ -28,14 +28,14 @@ def _decisions(
         yield (
             preprocessing.layout_name(choice.studies),
             shares,
-            choice.scarce,
+            choice.binding_budget,
             patients.weight * patients.target_weight,
         )
     for (k,) in (rules for rules in trials.studies_by_rule_set if len(rules) == 1):
         pair, rule = trials.pairs[k], fit.rules[k]
         sample = TwoArmSample.from_pair(trials, pair)
         plus = np.average(rule.decision(sample.patients.x) >= 0, weights=sample.weight)
-        scarce = {0: (), 1: (pair.plus,), -1: (pair.minus,)}[rule.scarce]
+        scarce = {0: (), 1: (pair.plus,), -1: (pair.minus,)}[rule.binding_budget]
         yield (
             preprocessing.rule_names[k],
             {pair.minus: 1 - plus, pair.plus: plus},
@@ -45,7 +45,7 @@ def _decisions(
 
 
 def check_budget(
-    trials: Trials, settings: Settings, fit: Fit, preprocessing: Preprocessing
+    trials: Trials, settings: Settings, fit: FittedRules, preprocessing: Preprocessing
 ) -> list[str]:
     """Refuse a budget that was not met, and warn of one that is left unspent. Returns the notes."""
     if not settings.budget:

@@ -18,7 +18,7 @@ from itrmodels._scores.few_events import is_probability
 from itrmodels.exceptions import DesignWarning, listing, warn
 
 _TELLING = 10  # a column with more distinct values tells one study from another
-MARKED_COLUMNS, _HASH_DIGITS = 16, 12
+HASHED_COLUMNS, _HASH_DIGITS = 16, 12
 _FAR_SDS, _ABSURD_SDS = 3, 1e6
 _SPARE_ROWS = 10
 
@@ -101,7 +101,9 @@ def endpoint(patients: Study, settings: Settings) -> SummaryEndpoint:
     )
 
 
-def marks(dataset: Dataset, studies: Sequence[int], most: int | None = None) -> tuple[str, ...]:
+def data_hashes(
+    dataset: Dataset, studies: Sequence[int], most: int | None = None
+) -> tuple[str, ...]:
     """Return short hashes by which to recognize these studies, from at ``most`` so many columns.
 
     Each hash is of one sorted column and of totals, so none links a patient's outcome to a
@@ -148,7 +150,7 @@ def _hash(text: str, values: NDArray) -> str:
     return hashlib.sha256(text.encode() + raw).hexdigest()[:_HASH_DIGITS]
 
 
-def check_files(dataset: Dataset, settings: Settings) -> list[str]:
+def check_evidence_files(dataset: Dataset, settings: Settings) -> list[str]:
     """Refuse evidence that would count twice or be misread, and warn of any doubts."""
     preprocessing, trials, notes = dataset.preprocessing, dataset.trials, list[str]()
     if not trials.evidence_files:
@@ -156,7 +158,7 @@ def check_files(dataset: Dataset, settings: Settings) -> list[str]:
     seen = {
         data_hash: f"study {name!r} in the data"
         for k, name in enumerate(preprocessing.studies)
-        for data_hash in marks(dataset, [k])
+        for data_hash in data_hashes(dataset, [k])
     }
     for number, file in trials.evidence_files.items():
         rule = preprocessing.roles.externals[number - len(trials.pairs)]

@@ -133,7 +133,7 @@ def _unlike(
     return np.isin(asked.codes(levels), lacking), f"was never {listing(levels[k] for k in lacking)}"
 
 
-def check_reach(
+def check_extrapolation(
     dataset: Dataset, frame: pd.DataFrame, columns: list[str], arms: Iterable[int]
 ) -> None:
     """Warn, by column, of the patients in ``frame`` who are unlike all those given some arm."""

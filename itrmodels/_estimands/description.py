@@ -46,7 +46,7 @@ def _covariates_of(column: Column, is_categorical: bool, used: NDArray) -> Itera
     """Yield a numeric column itself, or an indicator for each level of a categorical one."""
     name, kind = str(column.name), column.values.dtype.kind
     if kind == "b" or (kind == "f" and not is_categorical):
-        values = column.with_gaps.astype(float)
+        values = column.with_nan.astype(float)
         is_binary = bool(np.isin(values[used & ~column.missing], (0, 1)).all())
         yield Covariate(name, name, values, is_share=is_binary)
     elif kind in "fO" and len(levels := column.take(used).levels()) <= MAX_LEVELS:

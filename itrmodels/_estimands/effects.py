@@ -16,11 +16,11 @@ from itrmodels._arrays.study import Pair
 from itrmodels._cate.effect import Effect
 from itrmodels._cate.model import EffectModel, pooled_files
 from itrmodels._data.arms import comparison_name
-from itrmodels._diagnostics.extrapolation import check_reach
+from itrmodels._diagnostics.extrapolation import check_extrapolation
 from itrmodels._estimands.indirect import EffectNetwork
 from itrmodels._estimands.recommendation import PairwiseDecisions, certainty, recommend
 from itrmodels._formula.columns import Column
-from itrmodels._formula.design import spread
+from itrmodels._formula.design import in_all_rows
 from itrmodels._formula.labels import find_column, find_label
 from itrmodels._io.upgrades import lacks_study_levels
 from itrmodels._scores.few_events import outcome_range
@@ -108,7 +108,9 @@ def _expected_outcomes(
         for number in np.flatnonzero(first_rule == rule).tolist():
             rows = (study == _ANY_STUDY) | (study == number)
             weight = np.where(is_connected, len(trials.studies[number]), 0)
-            mean = effect.model.means(effect.filled(x[rows]), number).mean(axis=1, keepdims=True)
+            mean = effect.model.means(effect.imputed_terms(x[rows]), number).mean(
+                axis=1, keepdims=True
+            )
             total[rows] += weight * (centered[rows] + mean)
             total_weight[rows] += weight
     outcomes = total / np.where(total_weight > 0, total_weight, np.nan)
@@ -175,7 +177,7 @@ class Effects:
         design = self.analysis.design_for(rules)
         index, x, usable = self.analysis.terms_of(data, design)
         frame = self.analysis.frame_of(data, design)
-        check_reach(self.analysis.dataset, frame, design.columns, sorted(set(arms)))
+        check_extrapolation(self.analysis.dataset, frame, design.columns, sorted(set(arms)))
         return index, x, usable
 
     def _with_limits(
@@ -183,11 +185,11 @@ class Effects:
     ) -> dict[str, NDArray]:
         """Add normal limits, clipped to the possible range. Rows not ``usable`` get NaN."""
         settings = self.analysis.settings
-        estimate, se = spread(estimate, usable), spread(se, usable)
+        estimate, se = in_all_rows(estimate, usable), in_all_rows(se, usable)
         lower, upper = (estimate + ndtri(level) * se for level in (alpha / 2, 1 - alpha / 2))
         if bounds := outcome_range(self.analysis.trials.studies[0], settings):
             width = bounds[1] - bounds[0]
-            cost = spread(settings.cost_difference(pair)(x), usable)
+            cost = in_all_rows(settings.cost_difference(pair)(x), usable)
             estimate, lower, upper = np.clip([estimate, lower, upper], -width - cost, width - cost)
         return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
@@ -200,7 +202,7 @@ class Effects:
     def table(self, data: Any, study: Any, alpha: float) -> pd.DataFrame:
         """Return each patient's effect, with its ``se``, ``lower`` and ``upper``, for each rule."""
         analysis, pairs = self.analysis, self.analysis.trials.pairs
-        rules = analysis.chosen(study)
+        rules = analysis.rule_indices(study)
         index, x, usable = self._terms(data, rules, (arm for k in rules for arm in pairs[k].arms))
         columns: dict[tuple, NDArray] = {}
         for k in rules:
@@ -238,7 +240,7 @@ class Effects:
             )
         first, second = self._read_arms(arms, network)
         path = network.path(first, second)
-        rules = list(path) if max(path) < len(trials.pairs) else self.analysis.chosen(None)
+        rules = list(path) if max(path) < len(trials.pairs) else self.analysis.rule_indices(None)
         arms_in_data = [arm for arm in (first, second) if arm < trials.n_arms]
         index, x, usable = self._terms(data, rules, arms_in_data)
         estimate, se = network.advantage(path, x), network.se(path, x)
@@ -273,7 +275,7 @@ class Effects:
         analysis = self.analysis
         arms = analysis.preprocessing.arms[: analysis.trials.n_arms]
         number = None if study is None else analysis.study_index(study)
-        index, x, usable = self._terms(data, analysis.chosen(None), range(len(arms)))
+        index, x, usable = self._terms(data, analysis.rule_indices(None), range(len(arms)))
         study_codes = np.full(len(index), _ANY_STUDY if number is None else number)
         frame = analysis.frame_of(data, analysis.design)
         column = analysis.preprocessing.roles.study
@@ -328,7 +330,7 @@ class Effects:
         """
         analysis, trials = self.analysis, self.analysis.trials
         arms = analysis.preprocessing.arms[: trials.n_arms]
-        index, x, usable = self._terms(data, analysis.chosen(None), range(trials.n_arms))
+        index, x, usable = self._terms(data, analysis.rule_indices(None), range(trials.n_arms))
         plus = np.array([rule.decision(x) >= 0 for rule in analysis.fit.rules])
         # A joint decision among more arms overrides its two-arm rules. Two may share a rule.
         joint_decisions = analysis.fit.widest_choices
@@ -349,4 +351,6 @@ class Effects:
             is_best = np.array([row[0] == arm for row in rows])[patient_row]
             if is_best.any():
                 margin[is_best], probability[is_best] = certainty(network(), x[is_best], code)
-        return table.assign(margin=spread(margin, usable), probability=spread(probability, usable))
+        return table.assign(
+            margin=in_all_rows(margin, usable), probability=in_all_rows(probability, usable)
+        )

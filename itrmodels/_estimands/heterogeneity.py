@@ -23,7 +23,7 @@ from itrmodels._regression.likelihoods import wls_fitted_values
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import CrossFit, HeldOut
 from itrmodels._scores.estimates import (
-    Precise,
+    UncertainEstimates,
     at_least_within_studies,
     combine_repeats,
     estimate_quantities,
@@ -31,7 +31,7 @@ from itrmodels._scores.estimates import (
 )
 from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.parallel import single_threaded
-from itrmodels._scores.scores import MINUS, PLUS, AIPWScores, Label, Quantity, scored_rows
+from itrmodels._scores.scores import MINUS, PLUS, AIPWScores, Quantity, QuantityLabel, scored_rows
 from itrmodels._validation.analysis import Analysis, ordered_index
 from itrmodels._validation.tabulation import Tabulation
 
@@ -63,14 +63,14 @@ class Targeting:
     group).
     """
 
-    summary: Precise
-    curve: Precise
+    summary: UncertainEstimates
+    curve: UncertainEstimates
     predicted: NDArray
     members: NDArray
 
 
 @dataclass(frozen=True)
-class Findings:
+class HeterogeneityTables:
     """The tables of ``Heterogeneity``, and the results behind them for each rule that has rows.
 
     ``external`` names the patients, if they are new ones or those of studies that were left out.
@@ -80,7 +80,7 @@ class Findings:
     moderators: pd.DataFrame
     rules: list[Targeting]
     notes: tuple[str, ...]
-    slopes: Sequence[Precise] = ()
+    slopes: Sequence[UncertainEstimates] = ()
     events: Sequence[EventCounts] = ()
     external: str = ""
 
@@ -92,7 +92,7 @@ class Findings:
 
 def best_linear_projection(
     score: NDArray, x: NDArray, weight: NDArray, group: NDArray | None, in_arms: ArrayLike = True
-) -> Precise:
+) -> UncertainEstimates:
     """Regress the scores on ``x`` by weighted least squares, and return the slopes.
 
     The variances are the jackknife's: HC3, or CR3 for groups. A term that is constant or collinear
@@ -103,7 +103,7 @@ def best_linear_projection(
     used = np.flatnonzero(varies(x))
     in_arms = np.broadcast_to(in_arms, len(x))
     if not len(used) or in_arms.sum() < len(used) + _MIN_RESIDUAL_UNITS:
-        return Precise(estimate, variance, df)
+        return UncertainEstimates(estimate, variance, df)
     root_weight = np.sqrt(weight)
     scale = x[:, used].std(axis=0)
     z = (x[:, used] - np.average(x[:, used], axis=0, weights=weight)) / scale
@@ -135,7 +135,7 @@ def best_linear_projection(
     variance[used[rests_on_one]] = np.nan
     collinear = used[(vt[~nonzero, 1:] ** 2).sum(axis=0) > 1e-8]
     estimate[collinear] = variance[collinear] = df[collinear] = np.nan
-    return Precise(estimate, variance, df)
+    return UncertainEstimates(estimate, variance, df)
 
 
 def _cluster_jackknife(u: NDArray, residual: NDArray, group: NDArray) -> NDArray:
@@ -156,7 +156,7 @@ def _effective_rows(weights: NDArray) -> NDArray:
     return (weights**2).sum(axis=0) ** 2 / np.maximum((weights**4).sum(axis=0), 1e-300)
 
 
-def _moderators(aipw: AIPWScores, x: NDArray) -> Precise:
+def _moderators(aipw: AIPWScores, x: NDArray) -> UncertainEstimates:
     """Return the slopes of the effect scores on these terms, combined over the repeats.
 
     Pooled slopes may vary between the studies. Their variance is then the jackknife's over studies,
@@ -167,10 +167,10 @@ def _moderators(aipw: AIPWScores, x: NDArray) -> Precise:
     group, study = aipw.patients.group, aipw.patients.source_study
     estimates, variances, dfs = [], [], []
     for score in map(aipw.effect_scores, range(len(aipw.y))):
-        slopes = best_linear_projection(score, x, aipw.mass, group, aipw.in_arms)
-        variance, df = slopes.variance, slopes.freedom
+        slopes = best_linear_projection(score, x, aipw.weight, group, aipw.in_arms)
+        variance, df = slopes.variance, slopes.df
         if study is not None and np.ptp(study):
-            between = best_linear_projection(score, x, aipw.mass, group=study)
+            between = best_linear_projection(score, x, aipw.weight, group=study)
             variance = np.where(np.isnan(variance), np.nan, np.fmax(variance, between.variance))
             df = np.minimum(df, len(np.unique(study)) - 1)
         estimates.append(slopes.estimate)
@@ -232,7 +232,7 @@ def _one_repeat(
 
 def _targeting(aipw: AIPWScores, effect: NDArray, folds: NDArray, n_groups: int) -> Targeting:
     """Combine ``_one_repeat`` over the repeats. ``effect`` and ``folds`` are (repeat, patient)."""
-    weight = aipw.mass / aipw.mass.sum()
+    weight = aipw.weight / aipw.weight.sum()
     group = aipw.patients.group
     estimates, variances, df, members = [], [], [], []
     for repeat in range(len(effect)):
@@ -261,14 +261,14 @@ def _targeting(aipw: AIPWScores, effect: NDArray, folds: NDArray, n_groups: int)
 
 def _summary_events(aipw: AIPWScores, targeting: Targeting, settings: Settings) -> EventCounts:
     """Count the events behind each group's effect. The AUTOC and the slope have no counts."""
-    effect = replace(aipw, quantities=(Quantity(Label("benefit"), PLUS, MINUS),))
-    by_group = aipw.mass * np.maximum(targeting.members, 1e-12).transpose(2, 0, 1)
+    effect = replace(aipw, quantities=(Quantity(QuantityLabel("benefit"), PLUS, MINUS),))
+    by_group = aipw.weight * np.maximum(targeting.members, 1e-12).transpose(2, 0, 1)
     counts = [EventCounts.count(effect, weights, settings, np.zeros(1)) for weights in by_group]
     return EventCounts.concatenate([EventCounts.none(2), *counts])
 
 
 def interval_tables(
-    rules: Sequence[Targeting], events: Sequence[EventCounts], slopes: Sequence[Precise]
+    rules: Sequence[Targeting], events: Sequence[EventCounts], slopes: Sequence[UncertainEstimates]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the intervals of all the rules' targeting summaries, and those of their slopes."""
     tests = [limits(rule.summary, ALPHA, events[k]) for k, rule in enumerate(rules)]
@@ -277,7 +277,7 @@ def interval_tables(
 
 def find_heterogeneity(
     analysis: Analysis, table: Tabulation, held_out: HeldOut, n_groups: int
-) -> Findings:
+) -> HeterogeneityTables:
     """Estimate the targeting and the moderators of every rule that these patients can test."""
     design, options, imputed = analysis.preprocessing.design, table.options, analysis.complete
     notes = list(table.notes)
@@ -323,7 +323,7 @@ def find_heterogeneity(
     labels = ["autoc", "calibration", *(f"effect[{k + 1}]" for k in range(n_groups))]
     tests, moderators = interval_tables(rules, events, slopes)
     by_term = ordered_index(list(product(names, design.written_names)), ["study", "term"])
-    return Findings(
+    return HeterogeneityTables(
         table=tests.set_axis(ordered_index(list(product(names, labels)), ["study", "quantity"])),
         moderators=moderators.set_axis(by_term),
         rules=rules,
@@ -334,9 +334,9 @@ def find_heterogeneity(
     )
 
 
-def curved_gains(analysis: Analysis, cross_fit: CrossFit) -> dict[int, float]:
+def nonlinear_gains(analysis: Analysis, cross_fit: CrossFit) -> dict[int, float]:
     """Return by linear rule any clear gain from following the nonlinear effect model instead."""
-    trials, settings, held_out = analysis.trials, analysis.settings, cross_fit.held
+    trials, settings, held_out = analysis.trials, analysis.settings, cross_fit.held_out
     if settings.kernel != "linear" or settings.budget or not held_out.effect:
         return {}
     gains = {}
@@ -346,7 +346,7 @@ def curved_gains(analysis: Analysis, cross_fit: CrossFit) -> dict[int, float]:
         x = analysis.complete.population(index).take(rows).without_uninformative_terms().x
         effect = held_out.effect[index][:, rows]
         mean = effect.mean(axis=0)
-        if (mean - wls_fitted_values(x, mean, aipw.mass)).var() > _NONLINEAR_SHARE * mean.var():
+        if (mean - wls_fitted_values(x, mean, aipw.weight)).var() > _NONLINEAR_SHARE * mean.var():
             result = estimate_quantities(aipw.with_reference(effect >= 0))
             gain = -result.estimate[-1]  # the last quantity is the rule's gain over the reference
             if gain > _NONLINEAR_Z * np.sqrt(result.variance[-1]):

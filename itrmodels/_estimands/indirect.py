@@ -29,7 +29,7 @@ _CONFLICT_ROWS = 500
 _LEVEL = 0.01  # over all the tests of one kind for one shared arm
 _NOTABLE_SMD = 0.25  # a smaller standardized difference between populations seldom matters
 
-Side = tuple[int, ...]  # the studies that have one set of arms
+StudySet = tuple[int, ...]  # the studies that have one set of arms
 RuleWeights = dict[int, float]  # a linear combination of the rules' effects, by rule
 
 
@@ -149,14 +149,14 @@ class EffectNetwork:
             errors: dict[Hashable, NDArray] = {}
             for effect, coef in zip(effects, coefs.values(), strict=True):
                 for source, root in effect.model.roots.items():
-                    error = coef * effect.model.contrast_error(effect.filled(x[rows]), root)
+                    error = coef * effect.model.contrast_error(effect.imputed_terms(x[rows]), root)
                     errors[source] = errors.get(source, 0) + error
             variance[rows] += sum((error**2).sum(axis=1) for error in errors.values())
         return variance
 
 
 @dataclass(frozen=True)
-class Gap:
+class Intransitivity:
     """A clear difference between two sets of studies, the ``sides``, that share an ``arm``.
 
     The ``means`` are of the ``covariate``, or of the outcome in that arm if it is None.
@@ -164,14 +164,14 @@ class Gap:
 
     arm: int
     covariate: Covariate | None
-    sides: tuple[Side, Side]
+    sides: tuple[StudySet, StudySet]
     means: tuple[float, float]
 
 
-def gaps(averages: Averages) -> Iterator[Gap]:
+def intransitivities(averages: Averages) -> Iterator[Intransitivity]:
     """Yield for each shared arm the clearest difference in its outcome and in each covariate."""
     analysis, trials = averages.analysis, averages.analysis.trials
-    by_design: dict[tuple, Side] = {}
+    by_design: dict[tuple, StudySet] = {}
     for k, study in enumerate(trials.studies):
         arms = tuple(np.unique(study.arm))
         by_design[arms] = *by_design.get(arms, ()), k
@@ -203,7 +203,7 @@ def gaps(averages: Averages) -> Iterator[Gap]:
             yield from _file_differences(averages, arm, studies, number, len(file_pairs))
 
 
-def _outcome_difference(averages: Averages, arm: int) -> Iterator[Gap]:
+def _outcome_difference(averages: Averages, arm: int) -> Iterator[Intransitivity]:
     """Yield the clearest difference in the arm's mean outcome between designs, if significant.
 
     Each pair of designs is tested by a random-effects meta-regression on the design, and the
@@ -227,7 +227,7 @@ def _outcome_difference(averages: Averages, arm: int) -> Iterator[Gap]:
         z = -abs(difference) / np.sqrt(variance)
         pvalue = 2 * (ndtr(z) if np.isinf(df) else stdtr(df, z))
         means = fit.coef[0], fit.coef.sum()
-        tests.append((pvalue, Gap(arm, None, (tuple(first), tuple(second)), means)))
+        tests.append((pvalue, Intransitivity(arm, None, (tuple(first), tuple(second)), means)))
     if tests:
         pvalue, clearest = min(tests, key=lambda test: test[0])
         if pvalue * len(tests) < _LEVEL:
@@ -236,7 +236,7 @@ def _outcome_difference(averages: Averages, arm: int) -> Iterator[Gap]:
 
 def _covariate_difference(
     trials: Trials, arm: int, pairs: list[tuple], covariate: Covariate, n_covariates: int
-) -> Iterator[Gap]:
+) -> Iterator[Intransitivity]:
     """Yield the largest standardized difference in a covariate that is notable and significant."""
     critical = -ndtri(_LEVEL / 2 / n_covariates / len(pairs))
     designs = dict.fromkeys(studies for pair in pairs for studies in pair)
@@ -247,14 +247,16 @@ def _covariate_difference(
         n1, mean1, _ = moments(values[first])
         n2, mean2, _ = moments(values[second])
         if smd > max(_NOTABLE_SMD, critical * np.sqrt(1 / max(n1, 1) + 1 / max(n2, 1))):
-            differences.append((smd, Gap(arm, covariate, (first, second), (mean1, mean2))))
+            differences.append(
+                (smd, Intransitivity(arm, covariate, (first, second), (mean1, mean2)))
+            )
     if differences:
         yield max(differences, key=lambda difference: difference[0])[1]
 
 
 def _file_differences(
-    averages: Averages, arm: int, studies: Side, number: int, n_pairs: int
-) -> Iterator[Gap]:
+    averages: Averages, arm: int, studies: StudySet, number: int, n_pairs: int
+) -> Iterator[Intransitivity]:
     """Yield the terms in which the patients of an evidence file differ from these studies'."""
     trials, roles = averages.analysis.trials, averages.analysis.preprocessing.roles
     file = trials.evidence_files[number]
@@ -272,4 +274,4 @@ def _file_differences(
         file_mean = terms.center[k] + terms.scale[k] * terms.means[k]
         means = file_mean + terms.scale[k] * difference[k], file_mean
         covariate = Covariate(name, name, values=np.empty(0), is_share=False)
-        yield Gap(arm, covariate, (studies, (file.pair.study,)), means)
+        yield Intransitivity(arm, covariate, (studies, (file.pair.study,)), means)

@@ -7,9 +7,14 @@ import numpy as np
 
 from itrmodels._arrays.study import Pair
 from itrmodels._arrays.study_summary import MAX_LINEAR_TERMS, StudySummary, SummaryMean
-from itrmodels._cate.files.writing import FEWEST, is_dominated, summarize, unusual
+from itrmodels._cate.files.writing import (
+    MIN_PATIENTS_DISCLOSED,
+    count_uncommon,
+    is_dominated,
+    summarize,
+)
 from itrmodels._cate.model import EffectModel
-from itrmodels._diagnostics.donors import MARKED_COLUMNS, endpoint, marks
+from itrmodels._diagnostics.donors import HASHED_COLUMNS, data_hashes, endpoint
 from itrmodels._meta.estimates import PATIENTS, StudyEstimates, of_difference
 from itrmodels._meta.measures import DIFFERENCE, Measure
 from itrmodels._meta.network import Network
@@ -20,7 +25,7 @@ from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
 
 
-def digest(analysis: Analysis, index: int) -> StudySummary:
+def summarize_study(analysis: Analysis, index: int) -> StudySummary:
     """Summarize one rule's own patients, whatever the fit borrowed and whichever its target."""
     studies = tuple(replace(s, target_weight=np.ones(len(s))) for s in analysis.trials.studies)
     trials = replace(analysis.trials, studies=studies)
@@ -47,7 +52,7 @@ def digest(analysis: Analysis, index: int) -> StudySummary:
         observed = np.isin(rows.patients.row, patients.row[~np.isnan(patients.y)])
         regression = summarize(rows, pair.plus, observed, settings.missing_indicators, term_error)
         average, minus, plus = _means(analysis, pair)
-    hashes = marks(analysis.dataset, pair.studies, MARKED_COLUMNS)
+    hashes = data_hashes(analysis.dataset, pair.studies, HASHED_COLUMNS)
     return StudySummary(*regression, average, (minus, plus), endpoint(patients, settings), hashes)
 
 
@@ -55,8 +60,8 @@ def _disclosure_error(
     cause: str, remedy: str = "Merge its rare values, or leave it out"
 ) -> ValueError:
     return ValueError(
-        f"The evidence would expose fewer than {FEWEST} patients: {cause}. {remedy}, or save the "
-        "rule without evidence."
+        f"The evidence would expose fewer than {MIN_PATIENTS_DISCLOSED} patients: {cause}. "
+        f"{remedy}, or save the rule without evidence."
     )
 
 
@@ -76,20 +81,22 @@ def _check_disclosure(analysis: Analysis, index: int) -> None:
         members = (all_raw.arm == arm) & ~np.isnan(all_raw.y)
         raw, imputed = all_raw.take(members), all_imputed.take(members)
         in_arm = f"in arm {preprocessing.arms[arm]!r}"
-        if (count := all_raw.count_units(members)) < FEWEST:
+        if (count := all_raw.count_units(members)) < MIN_PATIENTS_DISCLOSED:
             raise _disclosure_error(f"there are only {count} {units} {in_arm}", "Wait for more")
         if raw.event is None:
-            count = unusual(raw, raw.y)
+            count = count_uncommon(raw, raw.y)
         else:
             count = raw.count_units(raw.event & (raw.y <= settings.horizon))
-        if 0 < count < FEWEST:
+        if 0 < count < MIN_PATIENTS_DISCLOSED:
             cause = f"{outcome} sets only {count} {units} {in_arm} apart"
             raise _disclosure_error(cause, "Wait for more")
         if count and is_dominated(imputed.y, imputed.weight / imputed.probability, imputed.group):
             cause = f"{in_arm}, a few values or weights of {outcome} dominate"
             raise _disclosure_error(cause, "Check or transform them")
         for column in columns:
-            if (count := unusual(imputed, imputed.observed_x[:, column])) < FEWEST:
+            if (
+                count := count_uncommon(imputed, imputed.observed_x[:, column])
+            ) < MIN_PATIENTS_DISCLOSED:
                 term = f"the term {analysis.design.names[column]!r}"
                 raise _disclosure_error(f"{term} sets only {count} {units} {in_arm} apart")
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from itrmodels._nuisance.censoring import CensoredOutcomeModel
 from itrmodels._nuisance.imputation import ImputationModel
 from itrmodels._scores.crossfit import N_FOLDS, CrossFit
-from itrmodels._scores.estimates import Precise, estimate_quantities
+from itrmodels._scores.estimates import UncertainEstimates, estimate_quantities
 from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.scores import MINUS, PLUS, RULE, AIPWScores, scored_rows
 from itrmodels._validation.analysis import Analysis
@@ -19,7 +19,7 @@ SHOWN = [RULE, MINUS, PLUS]  # each policy's value is the quantity with its numb
 
 
 @dataclass(frozen=True)
-class Curves:
+class SurvivalCurves:
     """A rule's quantities at each of ``times``, for the outcome of not having had the event.
 
     ``follow_up`` is each patient's observed time. ``follows`` is (patient, curve), and has the
@@ -27,7 +27,7 @@ class Curves:
     """
 
     times: NDArray
-    estimates: list[Precise]
+    estimates: list[UncertainEstimates]
     events: list[EventCounts]
     follow_up: NDArray
     follows: NDArray
@@ -60,7 +60,7 @@ def _cross_fit_survival(
     return y, means
 
 
-def survival_curves(analysis: Analysis, cross_fit: CrossFit, index: int) -> Curves:
+def survival_curves(analysis: Analysis, cross_fit: CrossFit, index: int) -> SurvivalCurves:
     """Estimate a rule's quantities as ``evaluate()`` does, at a grid of times up to the horizon."""
     trials = analysis.trials
     pair = trials.pairs[index]
@@ -71,9 +71,9 @@ def survival_curves(analysis: Analysis, cross_fit: CrossFit, index: int) -> Curv
     by_study = [_cross_fit_survival(analysis, k, cross_fit, pair.arms, times) for k in pair.studies]
     y, means = (np.concatenate(arrays, axis=2) for arrays in zip(*by_study, strict=True))
     arms = analysis.preprocessing.arms
-    aipw = AIPWScores.of_rule(trials, index, cross_fit.held, settings, arms)
+    aipw = AIPWScores.of_rule(trials, index, cross_fit.held_out, settings, arms)
     rows = scored_rows(trials, index, settings)
-    weights = np.broadcast_to(aipw.mass, aipw.y.shape)
+    weights = np.broadcast_to(aipw.weight, aipw.y.shape)
     estimates, events = [], []
     for time, y_at_time, means_at_time in zip(times, y, means, strict=True):
         at_time = replace(aipw, y=y_at_time[:, rows], means=means_at_time[:, rows])
@@ -81,4 +81,4 @@ def survival_curves(analysis: Analysis, cross_fit: CrossFit, index: int) -> Curv
         to_time = replace(settings, horizon=time)
         events.append(EventCounts.count(at_time, weights, to_time, estimates[-1].variance))
     follows = aipw.policies[..., SHOWN] == aipw.received[:, None]
-    return Curves(times, estimates, events, aipw.patients.y, follows.mean(axis=0))
+    return SurvivalCurves(times, estimates, events, aipw.patients.y, follows.mean(axis=0))

@@ -101,7 +101,7 @@ class Column:
         return replace(labelled(tidied), verbatim=None if tidied == labels else labelled(labels))
 
     @property
-    def with_gaps(self) -> NDArray:
+    def with_nan(self) -> NDArray:
         """The values, in which a missing one shows as NaN or None."""
         if self.values.dtype == bool and self.missing.any():
             return np.where(self.missing, np.nan, self.values)

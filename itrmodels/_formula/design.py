@@ -46,7 +46,7 @@ class Design:
     blocks: tuple[tuple[Part, ...], ...] = ()
     kept: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    keeps_gaps: bool = False
+    keeps_missing: bool = False
     unread: tuple[str, ...] = ()
     implied: tuple[int, ...] = ()
     derived: tuple[Combination, ...] = ()
@@ -138,7 +138,7 @@ class Design:
         """The design with numeric data columns appended."""
         return self._extended([Expression.of_column(name) for name in names])
 
-    def with_flags(self, columns: Iterable[str]) -> "Design":
+    def with_missing_indicators(self, columns: Iterable[str]) -> "Design":
         """Append an indicator of being missing for each of these data columns."""
         return self._extended([_missing_indicator(name) for name in columns])
 
@@ -152,9 +152,9 @@ class Design:
         )
 
     @property
-    def flags(self) -> tuple[int, ...]:
+    def missing_indicators(self) -> tuple[int, ...]:
         """The positions of the indicators of missing values."""
-        names = [*self.columns, *self.unread] if self.keeps_gaps else []
+        names = [*self.columns, *self.unread] if self.keeps_missing else []
         labels = {_missing_indicator(name).label for name in names}
         return tuple(k for k, name in enumerate(self.names) if name in labels)
 
@@ -183,8 +183,8 @@ class Design:
         """The matrix for a new frame's usable rows, and the mask of those rows."""
         columns = read_columns(frame, self.columns)
         usable = np.ones(len(frame), dtype=bool)
-        for factor in () if self.keeps_gaps else self.factors:
-            usable &= ~factor.expression.gaps(columns, len(frame))
+        for factor in () if self.keeps_missing else self.factors:
+            usable &= ~factor.expression.missing_rows(columns, len(frame))
         if not usable.any():
             return np.empty((0, len(self.names))), usable
         columns = {name: column.take(usable) for name, column in columns.items()}
@@ -198,7 +198,7 @@ class Design:
         return matrix, usable
 
 
-def spread(values: NDArray, usable: NDArray) -> NDArray:
+def in_all_rows(values: NDArray, usable: NDArray) -> NDArray:
     """Place the values of the usable rows among all the rows, with NaN for the others."""
     full = np.full(len(usable), np.nan)
     full[usable] = values
@@ -321,7 +321,7 @@ def categories(design: Design) -> tuple[Category, ...]:
 
 
 @dataclass(frozen=True)
-class Folding:
+class LevelCoding:
     """The linear map between the formula's (``written``) columns and all of a design's.
 
     ``matrix`` takes an intercept and the written columns to an intercept and all the columns.
@@ -331,7 +331,7 @@ class Folding:
     matrix: NDArray
 
     @classmethod
-    def of(cls, design: Design, x: NDArray) -> "Folding":
+    def of(cls, design: Design, x: NDArray) -> "LevelCoding":
         """Express each implied column in the written ones, as it is in the rows of ``x``."""
         written = design.written
         matrix = np.eye(1 + len(design.names))[[0, *(1 + k for k in written)]]
@@ -366,10 +366,10 @@ def with_derived_levels(design: Design, x: NDArray) -> Design:
     That changes no row of ``x``. But where a collinear column was left out, the labels would
     otherwise give other columns than the written ones imply, for labels that never came together.
     """
-    folding, derived = Folding.of(design, x), []
+    level_coding, derived = LevelCoding.of(design, x), []
     for column in design.implied:
-        intercept, *slopes = folding.matrix[:, 1 + column].tolist()
-        coef = {k: slope for k, slope in zip(folding.written, slopes, strict=True) if slope}
+        intercept, *slopes = level_coding.matrix[:, 1 + column].tolist()
+        coef = {k: slope for k, slope in zip(level_coding.written, slopes, strict=True) if slope}
         error = intercept + x[:, list(coef)] @ list(coef.values()) - x[:, column]
         if np.allclose(np.nan_to_num(error), 0):
             derived.append((column, intercept, coef))

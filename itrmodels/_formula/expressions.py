@@ -157,7 +157,7 @@ class Expression:
         """Whether the code can be run without the caller's objects and without ``eval``."""
         return not self.namespace and allowlist.is_allowed(self.tree)
 
-    def gaps(self, columns: Mapping[str, Column], n: int) -> NDArray:
+    def missing_rows(self, columns: Mapping[str, Column], n: int) -> NDArray:
         """Mark the rows in which a missing input, or an ``NA``, leaves it without a value."""
         if self.is_column:
             return columns[self.columns[0]].missing.copy()
@@ -186,7 +186,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 if self.portable and (interpreted or not self.follows_r):
-                    values = {name: columns[name].with_gaps for name in self.columns}
+                    values = {name: columns[name].with_nan for name in self.columns}
                     return allowlist.interpret(self.tree, values, self.follows_r)
                 try:
                     return self._in_python(columns, logic.MEANINGS)
@@ -207,7 +207,7 @@ class Expression:
 
     def _series(self, name: str, column: Column) -> pd.Series:
         if column.categories is None:
-            return pd.Series(column.with_gaps, copy=True)
+            return pd.Series(column.with_nan, copy=True)
         if (known := self.categories.get(name, [])) and self.reads_codes:
             column.known_codes(known)  # any other label would get a code that means nothing
         categories = list(dict.fromkeys([*known, *column.categories]))

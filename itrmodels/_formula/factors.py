@@ -98,7 +98,7 @@ class Factor:
 
     def evaluate(self, columns: Mapping[str, Column], n: int) -> NDArray:
         """Level codes, or an (n, width) array. A row without a value gets -1, or NaN."""
-        is_missing = self.expression.gaps(columns, n)
+        is_missing = self.expression.missing_rows(columns, n)
         if not is_missing.any():
             return self._evaluate_complete(columns, n)
         values = np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
@@ -111,7 +111,7 @@ class Factor:
     def check(self, columns: Mapping[str, Column], n: int) -> None:
         """Refuse a factor whose values in these training rows depend on the other rows."""
         if not self.expression.portable:  # nothing on the allow-list can see another row
-            complete = _rows(self.expression, columns, ~self.expression.gaps(columns, n))
+            complete = _rows(self.expression, columns, ~self.expression.missing_rows(columns, n))
             refuse_dependence_on_other_rows(self.expression.label, self.evaluate, *complete)
 
     def _evaluate_complete(self, columns: Mapping[str, Column], n: int) -> NDArray:
@@ -151,14 +151,14 @@ def _frozen(
     """Freeze the expression, and return its columns in the rows where it has a value too."""
     if expression.is_column:
         return expression, *training_rows(expression, columns, n)
-    known = ~expression.gaps(columns, n)
+    known = ~expression.missing_rows(columns, n)
     if not known.any():
         raise ValueError(
             f"The term {expression.label!r}, which reads {listing(expression.columns)}, is missing "
             "in every row. Leave it out."
         )
     frozen = freeze(expression, _rows(expression, columns, known)[0])
-    if (is_missing := frozen.gaps(columns, n))[known].any():
+    if (is_missing := frozen.missing_rows(columns, n))[known].any():
         raise ValueError(
             f"The term {expression.label!r} is missing in {is_missing[known].sum()} rows that it "
             "was learned from. Compute it as a column of the data."

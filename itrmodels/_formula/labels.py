@@ -81,7 +81,7 @@ def refuse_confusable(name: Hashable, labels: Iterable[Any], escape: str = "") -
             )
 
 
-def folded(name: Hashable) -> str:
+def normalized_name(name: Hashable) -> str:
     """A name without its case, its spaces or a byte-order mark."""
     return "".join(unicodedata.normalize("NFKC", str(name)).casefold().lstrip("\ufeff").split())
 
@@ -90,8 +90,8 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
     """The column of this name, else its only match up to case and spaces, else None."""
     if name in frame.columns:
         return name
-    wanted = folded(name)
-    matches = [column for column in frame.columns if folded(column) == wanted]
+    wanted = normalized_name(name)
+    matches = [column for column in frame.columns if normalized_name(column) == wanted]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -110,7 +110,12 @@ def no_such_column(frame: pd.DataFrame, name: Hashable) -> ValueError:
         hint = f"The header was read as {listing(names)}: check sep= and skiprows=."
     elif sum(column.startswith("Unnamed: ") for column in names) > len(names) / 2:
         hint = "Most columns are unnamed: if a title stands above the header, use skiprows=."
-    elif len(near := [column for column in names if folded(column) == folded(name)]) > 1:
+    elif (
+        len(
+            near := [column for column in names if normalized_name(column) == normalized_name(name)]
+        )
+        > 1
+    ):
         hint = f"It could mean any of {listing(near)}: write one of them exactly."
     else:
         hint = suggestion(name, frame.columns)

@@ -24,10 +24,10 @@ from itrmodels._formula.expressions import Expression
 from itrmodels._formula.factors import Factor
 from itrmodels._formula.size import MAX_COLUMNS
 from itrmodels._nuisance.missing_data import CovariateImputer
-from itrmodels._solver.kernels import Decision, Gaussian
+from itrmodels._solver.kernels import Decision, GaussianKernel
 from itrmodels._solver.trees import MAX_DEPTH, Tree
 
-MAX_MARKS, _MARK_LENGTH = 10_000, 64
+MAX_HASHES, _HASH_LENGTH = 10_000, 64
 # Amounts in SDs are within the first of these, and SDs within the second, so no fit overflows.
 _MOST_SDS, _MOST_UNIT = 1e9, 1e100
 _MIN_EIGENVALUE = 1e-12
@@ -190,20 +190,20 @@ def decode_evidence(value: Any, p: int) -> StudySummary:
     size = 1 + len(terms.means)
     sd = float(_within(entry["sd"], (), "sd", 1 / _MOST_UNIT, _MOST_UNIT))
     arms = [_mean(arm, sd) for arm in items(entry["arms"], "evidence's arms", 2)]
-    hashes = tuple(text(mark, "marks") for mark in items(entry["marks"], "marks", MAX_MARKS))
+    hashes = tuple(text(mark, "marks") for mark in items(entry["marks"], "marks", MAX_HASHES))
     require(len(arms) == 2, "its evidence should have two arms")
-    require(hashes and max(map(len, hashes)) <= _MARK_LENGTH, "its evidence's marks are not valid")
+    require(hashes and max(map(len, hashes)) <= _HASH_LENGTH, "its evidence's marks are not valid")
     average = _mean(entry["average"], sd)
     require(average.variance > 0, "its evidence's average has no variance")
     return StudySummary(
-        terms,
-        _coefficients(entry["contrast"], size, sd),
-        _coefficients(entry["prognosis"], size, sd),
-        sd,
-        average,
-        (arms[0], arms[1]),
-        _endpoint(named(entry["endpoint"], "evidence's endpoint")),
-        hashes,
+        terms=terms,
+        contrast=_coefficients(entry["contrast"], size, sd),
+        main_effect=_coefficients(entry["prognosis"], size, sd),
+        sd=sd,
+        average=average,
+        arms=(arms[0], arms[1]),
+        endpoint=_endpoint(named(entry["endpoint"], "evidence's endpoint")),
+        data_hashes=hashes,
     )
 
 
@@ -301,9 +301,9 @@ def _design(content: Mapping[str, Any]) -> Design:
     return Design(factors, design.blocks, kept, names, keeps_missing, unread, derived=derived)
 
 
-def _kernel(entry: Mapping[str, Any], p: int) -> Gaussian:
+def _kernel(entry: Mapping[str, Any], p: int) -> GaussianKernel:
     size = len(items(entry["landmarks"], "landmarks", MAX_LANDMARKS))
-    kernel = Gaussian(
+    kernel = GaussianKernel(
         numbers(entry["center"], (p,), "center"),
         numbers(entry["inverse_scale"], (p,), "inverse_scale"),
         float(numbers(entry["sigma"], (), "sigma")),

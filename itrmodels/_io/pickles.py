@@ -38,9 +38,9 @@ def versioned(cls: Class) -> Class:
         }
 
     def checked(state: State) -> State:
-        if (found := state.get(_STAMP, 1)) > VERSION:
+        if (version := state.get(_STAMP, 1)) > VERSION:
             raise ValueError(
-                f"This {cls.__name__} was pickled in format {found}, and itrmodels {__version__} "
+                f"This {cls.__name__} was pickled in format {version}, and itrmodels {__version__} "
                 f"reads up to {VERSION}. Upgrade itrmodels to open it."
             )
         return {name: value for name, value in state.items() if name != _STAMP}

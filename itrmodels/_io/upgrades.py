@@ -16,7 +16,14 @@ from scipy.special import expit
 from itrmodels._arrays.family import Family
 from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.settings import Settings
-from itrmodels._cate.effect import GRID, ArmMeans, Identity, InverseLink, Residuals, Tabulated
+from itrmodels._cate.effect import (
+    GRID,
+    ArmMeans,
+    ContrastResiduals,
+    IdentityLink,
+    InverseLink,
+    TabulatedLink,
+)
 from itrmodels._data.frames import NamedColumns
 from itrmodels._io.tags import class_of
 from itrmodels._nuisance.outcome import SpikeAndSlabOutcomeModel
@@ -37,7 +44,7 @@ def keeps_early_scoring(settings: Settings) -> bool:
 def lacks_study_levels(settings: Settings) -> bool:
     """Whether the fit is from a release whose effect model may not know the outcome's level.
 
-    Those fitted the outcome less each pooled study's mean, and less the user's outcome model.
+    Those fitted the outcome minus each pooled study's mean, and minus the user's outcome model.
     """
     is_early = settings.version in ("0.1.0", "0.2.0", "0.3.0")
     return is_early and (settings.pool or settings.outcome_model is not None)
@@ -98,9 +105,9 @@ def _converted_model(model: Any, widening: float) -> ReleasedMeans:
     by_term = model.arm_codes[:, :, None] * np.eye(len(terms))[position]  # (arm, coefficient, term)
     mean_and_difference = np.tensordot([[0.5, 0.5], [-1, 1]], by_term, 1)
     root = widening * (model.posterior.covariance_root @ mean_and_difference).swapaxes(0, 1)
-    link: InverseLink = Identity(model.origin, model.unit)
+    link: InverseLink = IdentityLink(model.origin, model.unit)
     if model.binary:
-        link = Tabulated(GRID, np.tile(model.origin + model.unit * expit(GRID), (2, 1)))
+        link = TabulatedLink(GRID, np.tile(model.origin + model.unit * expit(GRID), (2, 1)))
     return ReleasedMeans(
         basis=model.basis,
         terms=terms,
@@ -112,7 +119,7 @@ def _converted_model(model: Any, widening: float) -> ReleasedMeans:
     )
 
 
-def _residuals(model: SpikeAndSlabOutcomeModel, prognosis: Any, rule: int) -> Residuals:
+def _residuals(model: SpikeAndSlabOutcomeModel, prognosis: Any, rule: int) -> ContrastResiduals:
     rows = prognosis.rows
     plus = rows.arm == len(rows.rules)
     kept = np.flatnonzero(plus | (rows.arm == rows.rules.index(rule)))
@@ -123,7 +130,7 @@ def _residuals(model: SpikeAndSlabOutcomeModel, prognosis: Any, rule: int) -> Re
     linear = (model.arm_codes * model.posterior.coef) @ model.basis(rows.x[kept], model.term_index)
     residual = prognosis.working[kept] - np.where(plus, linear[1], linear[0])
     code = plus - np.average(plus, weights=precision)
-    return Residuals(rows.x[kept], precision * code * residual, precision * code**2)
+    return ContrastResiduals(rows.x[kept], precision * code * residual, precision * code**2)
 
 
 State = dict[str, Any]
@@ -165,7 +172,7 @@ def _studies(evidence: Any, at_hand: int) -> list:
             if number in by_study:
                 a, b, stored = arms.index(first), arms.index(second), by_study[number].precise
                 difference[a, b], variance[a, b] = stored.estimate[0], stored.variance[0]
-                df[a, b] = stored.freedom[0]
+                df[a, b] = stored.df[0]
         means = [evidence.means[arm][number].precise for arm in arms]
         own_variance = np.hstack([mean.variance for mean in means])
         shared = {
@@ -229,7 +236,7 @@ def _learner(state: State) -> State:
 
 def _events(state: State) -> State:
     """Until 0.4.0, every bounded outcome started at 0."""
-    return {"floor": np.zeros_like(state["ceiling"])} | state
+    return {"floor": np.zeros_like(state["width"])} | state
 
 
 def _basis(state: State) -> State:
@@ -257,7 +264,7 @@ def _rule(state: State) -> State:
         "joined": tuple(
             donor for donor, value in crosses.items() if value and donor in joint.models
         ),
-        "kappa_cross": {donor: tuning.pull(value) for donor, value in crosses.items()},
+        "kappa_cross": {donor: tuning.cross_term_weight(value) for donor, value in crosses.items()},
     }
 
 
@@ -277,15 +284,15 @@ def _evaluator(state: State) -> State:
 
         y = [np.tile(study.y, (len(old.plus[0]), 1)) for study in trials.studies]
         means, plus = (list(map(padded, arrays, trials.pairs)) for arrays in (old.means, old.plus))
-        held = class_of("held-out predictions")(y, means, plus)
-        done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held, old.unconverged)
+        held_out = class_of("held-out predictions")(y, means, plus)
+        done[seed, "0.1.0"] = type(old)(old.splits, old.screened, held_out, old.unconverged)
     return {"analysis": state["analysis"], "_done": done}
 
 
 # By tag, today's name for each attribute that a release pickled under another.
 RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "model": {"_plan": "_settings"},
-    "analysis": {"plan": "settings"},
+    "analysis": {"plan": "settings", "folding": "level_coding"},
     "dataset": {"recipe": "preprocessing"},
     "preprocessing": {"request": "roles"},
     "settings": {"apart": "separately_fitted", "flags": "missing_indicators"},
@@ -328,9 +335,14 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "effect": {"filler": "imputer"},
     "unmeasured terms": {"filler": "imputer"},
     "decision": {"filler": "imputer"},
-    "choice": {"filler": "imputer", "free": "unconstrained"},
+    "choice": {"filler": "imputer", "free": "unconstrained", "scarce": "binding_budget"},
+    "fitted rule": {"scarce": "binding_budget"},
+    "design": {"keeps_gaps": "keeps_missing"},
+    "estimates": {"freedom": "df"},
+    "estimate and variance": {"freedom": "df"},
+    "cross-fit": {"held": "held_out"},
     "held-out predictions": {"chosen": "joint_plus"},
-    "event counts": {"fewest": "min_events", "phased": "graded_caution"},
+    "event counts": {"fewest": "min_events", "phased": "graded_caution", "ceiling": "width"},
     "replicate": {"sizes": "scales"},
     "without an option": {"_found": "_estimates"},
 }

@@ -17,7 +17,7 @@ from itrmodels._meta.patients import MIN_OUTCOMES, StudyPatients
 from itrmodels._meta.published import Published
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation_options import Endpoint
+from itrmodels._validation.evaluation_options import SecondaryOutcome
 from itrmodels._validation.tabulation import missing_outcome_notes
 
 POOLED, INDIRECT = "pooled", "indirect"
@@ -193,7 +193,7 @@ class Averages:
         return comparison_name(*(self.arms[arm] for arm in comparison))
 
 
-def with_outcome(analysis: Analysis, endpoint: Endpoint) -> Analysis:
+def with_outcome(analysis: Analysis, endpoint: SecondaryOutcome) -> Analysis:
     """Replace the analysis's outcome by a secondary one, of which no file has evidence."""
     dataset, preprocessing = analysis.dataset, analysis.preprocessing
     trials, settings, label, _ = endpoint.applied(

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from itrmodels._meta.estimates import Comparison, StudyEstimates
 from itrmodels._meta.random_effects import Estimate, RandomEffects, WeightedFit
-from itrmodels._scores.estimates import Precise, rubin
+from itrmodels._scores.estimates import UncertainEstimates, rubin
 
 
 class ChiSquare(NamedTuple):
@@ -183,8 +183,8 @@ class Network:
 
 def combined(imputations: Iterable[Estimate]) -> Estimate:
     """Combine the estimates of several imputed data sets by Rubin's rules."""
-    result = rubin([Precise(*np.array(estimate)) for estimate in imputations])
-    return Estimate(float(result.estimate), float(result.variance), float(result.freedom))
+    result = rubin([UncertainEstimates(*np.array(estimate)) for estimate in imputations])
+    return Estimate(float(result.estimate), float(result.variance), float(result.df))
 
 
 class ImputedNetwork(Network):

@@ -56,7 +56,7 @@ def cross_fitted(study: Study, settings: Settings) -> Predictions | None:
 
 def arm_means(train: Study, test: Study, settings: Settings) -> NDArray:
     """Predict each arm's mean by the user's outcome model, or else the adaptive regression."""
-    train = train.take(~np.isnan(train.y))  # a second outcome may have gaps
+    train = train.take(~np.isnan(train.y))  # a second outcome may have missing values
     if settings.outcome_model is not None:
         return PerArmOutcomeModel.fit(train, np.unique(train.arm), settings.outcome_model).predict(
             test
@@ -191,10 +191,10 @@ class _Subgroup:
         if (predictions := self.whole.outcome_predictions) is None:
             return None
         predicted = self._among_members(predictions)
-        cohort = AIPWScores.of_arms(
+        aipw_scores = AIPWScores.of_arms(
             self.patients, self.arms, predictions.y[self.members], predicted
         )
-        weight, scores = cohort.scores(0, cohort.mass, augmented=True)
+        weight, scores = aipw_scores.scores(0, aipw_scores.weight, augmented=True)
         mean = (weight * scores).mean(axis=0)
         low, high = outcome_range(self.patients, self.settings) or (-np.inf, np.inf)
         if mean.min() <= low or mean.max() >= high:

@@ -17,7 +17,7 @@ from itrmodels._meta.averages import INDIRECT, POOLED, Averages
 from itrmodels._meta.estimates import PATIENTS, ArmEstimates, Comparison, StudyEstimates
 from itrmodels._meta.network import ChiSquare, Network
 from itrmodels._meta.random_effects import Estimate
-from itrmodels._scores.estimates import Precise, limits
+from itrmodels._scores.estimates import UncertainEstimates, limits
 from itrmodels._validation.analysis import ordered_index
 
 EGGER_STUDIES = 10  # with fewer the test has too little power (Sterne et al., 2011)
@@ -102,7 +102,7 @@ class Tables:
 
     def intervals(self, rows: Sequence[Estimate]) -> pd.DataFrame:
         """A ratio's estimate and limits are ratios, and its standard error is that of the log."""
-        table = limits(Precise(*np.reshape(rows, (-1, 3)).T), self.alpha)
+        table = limits(UncertainEstimates(*np.reshape(rows, (-1, 3)).T), self.alpha)
         table.loc[table["se"].isna(), "pvalue"] = np.nan
         if self.averages.measure.is_ratio:
             with np.errstate(over="ignore"):

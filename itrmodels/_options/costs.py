@@ -81,7 +81,7 @@ def _with_cost_column(dataset: Dataset, argument: Any, arm: Any) -> tuple[Datase
         same = find_column(frame, name)
         if same is None or not np.array_equal(frame[same][dataset.used], values):
             name = name if same is None else f"cost[{arm}]"
-            frame = frame.assign(**{name: column.with_gaps})
+            frame = frame.assign(**{name: column.with_nan})
     outcomes = set(preprocessing.roles.response.columns) - set(preprocessing.roles.covariates)
     if name in (preprocessing.roles.treatment, dataset.auxiliary, *outcomes):
         raise ValueError(f"The cost of {arm!r}, {name!r}, must be known before treatment.")

@@ -26,7 +26,7 @@ from itrmodels._formula.columns import Column
 from itrmodels._formula.formula import FormulaReader, Response, Terms
 from itrmodels._formula.labels import find_column
 from itrmodels._nuisance.learners import Learner
-from itrmodels._validation.evaluation_options import Endpoint
+from itrmodels._validation.evaluation_options import SecondaryOutcome
 from itrmodels.exceptions import MissingDataWarning, warn
 
 KERNELS, ESTIMANDS = ("linear", "rbf", "auto", "tree"), ("rmst", "survival")
@@ -180,7 +180,7 @@ def specify_model(
         outcome_model=_named(outcome_model, preprocessing.design.names),
         propensity_model=_named(propensity_model, preprocessing.propensity_design.names),
         target=target,
-        missing_indicators=preprocessing.design.flags,
+        missing_indicators=preprocessing.design.missing_indicators,
     )
 
 
@@ -224,7 +224,7 @@ def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
 
 def specify_endpoint(
     settings: Settings, outcome: Any, *, larger_is_better: Any, horizon: Any, estimand: Any
-) -> Endpoint | None:
+) -> SecondaryOutcome | None:
     """Read any secondary outcome. Only that may have settings which differ from the model's."""
     direction = settings.direction
     if larger_is_better is not None:
@@ -232,7 +232,9 @@ def specify_endpoint(
     horizon = _arguments.positive_or_none("horizon", horizon)
     estimand = None if estimand is None else _arguments.one_of("estimand", estimand, ESTIMANDS)
     if outcome is not None:
-        return Endpoint(given=outcome, direction=direction, horizon=horizon, estimand=estimand)
+        return SecondaryOutcome(
+            outcome=outcome, direction=direction, horizon=horizon, estimand=estimand
+        )
     for name, value, model_value in (
         ("larger_is_better", direction, settings.direction),
         ("horizon", horizon, settings.horizon),

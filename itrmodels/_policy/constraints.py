@@ -95,7 +95,7 @@ def within_budget(
             tree = search.best([decision.tree, search.improved(over.tree)])
             decision = replace(decision, tree=tree)
     converged &= fitted.rule.converged
-    rule = replace(fitted.rule, decision=decision, converged=converged, scarce=limit.side)
+    rule = replace(fitted.rule, decision=decision, converged=converged, binding_budget=limit.side)
     return replace(fitted, rule=rule, price=price)
 
 

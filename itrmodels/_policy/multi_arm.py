@@ -17,7 +17,7 @@ from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.sepl import LearnedRule, RuleFit
 from itrmodels._solver.kernels import Decision
 from itrmodels._solver.tree_search import AllowedTrees, BudgetTreeSearch, TreeSearch
-from itrmodels._solver.trees import Tree, places
+from itrmodels._solver.trees import Tree, arm_positions
 
 _MAX_RAISES = 200  # of the price, for each arm
 _TREE_PRICES = 8  # sets of prices at which a tree is grown
@@ -36,7 +36,7 @@ def best_arm(plus: NDArray, effect: NDArray) -> NDArray:
 
 
 @dataclass(frozen=True)
-class Choice:
+class MultiArmRule:
     """The decision among all the arms, for the patients of some studies.
 
     The two-arm rules decide, unless there is a ``tree`` or there are ``prices``.
@@ -49,7 +49,7 @@ class Choice:
     unconstrained : the two-arm rules without any budget
     tree : a tree over all the arms
     prices : where a budget binds, each arm's Lagrange multiplier
-    scarce : the arms for which the budget binds
+    binding_budget : the arms for which the budget binds
     imputer : a common imputer, where the studies each impute missing values in their own way
     """
 
@@ -61,13 +61,13 @@ class Choice:
     unconstrained: tuple[LearnedRule, ...]
     tree: Decision | None = None
     prices: NDArray | None = None
-    scarce: tuple[int, ...] = ()
+    binding_budget: tuple[int, ...] = ()
     imputer: CovariateImputer | None = None
 
     def __call__(self, x: NDArray) -> NDArray:
         """Return the code of each patient's recommended arm."""
         if self.tree is not None:
-            return np.take(self.arms, places(self.tree(x), len(self.arms)))
+            return np.take(self.arms, arm_positions(self.tree(x), len(self.arms)))
         advantages = self.advantages(x)
         if self.prices is None:
             votes = (self.weights @ [rule.decision(x) < 0 for rule in self.unconstrained]).T
@@ -113,8 +113,8 @@ def choose(
     imputations: Sequence[ImputationModel],
     unconstrained: Sequence[LearnedRule],
     model_based: Sequence[RuleFit],
-) -> Iterator[Choice]:
-    """Yield a ``Choice`` for each set of rules that needs a common tree or has a budget.
+) -> Iterator[MultiArmRule]:
+    """Yield a ``MultiArmRule`` for each set of rules that needs a common tree or has a budget.
 
     The ``unconstrained`` rules have no budget, and the ``model_based`` ones are the default
     preset's.
@@ -129,7 +129,7 @@ def choose(
             weights = np.equal.outer(arms, minus) * [pair.precision(trials) for pair in pairs]
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             two_arm_rules = tuple(unconstrained[k] for k in numbers)
-            choice = Choice(studies, numbers, arms, minus, weights, two_arm_rules)
+            choice = MultiArmRule(studies, numbers, arms, minus, weights, two_arm_rules)
             patients = trials.patients_of(studies)
             if settings.keeps_missing and len(studies) > 1 and not settings.pool:
                 common_imputer = CovariateImputer.fit(patients.observed_x, patients.weight)
@@ -158,13 +158,15 @@ def _rule_sets(trials: Trials) -> dict[tuple[int, ...], tuple[int, ...]]:
     return studies
 
 
-def _with_prices(choice: Choice, patients: Study, limits: NDArray) -> Choice:
+def _with_prices(choice: MultiArmRule, patients: Study, limits: NDArray) -> MultiArmRule:
     """Give the arms the prices that enforce the budget, unless the rules keep to it already."""
     if limits.min() > 0 and (choice.shares(patients) <= limits + ROUNDING).all():
         return choice
     advantages = choice.advantages(choice.terms(patients))
     prices = clearing_prices(advantages, _normalized_weights(patients), limits)
-    return replace(choice, prices=prices, scarce=tuple(np.compress(prices > 0, choice.arms)))
+    return replace(
+        choice, prices=prices, binding_budget=tuple(np.compress(prices > 0, choice.arms))
+    )
 
 
 def clearing_prices(advantages: NDArray, weight: NDArray, limits: NDArray) -> NDArray:
@@ -187,7 +189,7 @@ def clearing_prices(advantages: NDArray, weight: NDArray, limits: NDArray) -> ND
     return min(tried, key=lambda attempt: attempt[0])[1]
 
 
-def _aipw_corrections(choice: Choice, patients: Study, rules: Sequence[RuleFit]) -> NDArray:
+def _aipw_corrections(choice: MultiArmRule, patients: Study, rules: Sequence[RuleFit]) -> NDArray:
     """The AIPW corrections ``1{arm received} (y - mu) / pi``, as (patient, arm)."""
     residual = np.zeros(1 + max(fitted.sample.patients.row.max() for fitted in rules))
     for fitted in rules:
@@ -199,7 +201,7 @@ def _aipw_corrections(choice: Choice, patients: Study, rules: Sequence[RuleFit])
 
 
 def _split_penalty(
-    choice: Choice, settings: Settings, corrections: NDArray, patients: Study
+    choice: MultiArmRule, settings: Settings, corrections: NDArray, patients: Study
 ) -> float:
     """The penalty for a split: a two-arm tree's, plus an allowance for the corrections' noise."""
     if any(k in settings.lam for k in choice.numbers):
@@ -210,13 +212,13 @@ def _split_penalty(
 
 
 def _as_tree(
-    choice: Choice,
+    choice: MultiArmRule,
     patients: Study,
     limits: NDArray,
     settings: Settings,
     rules: Sequence[RuleFit],
     imputer: CovariateImputer | None,
-) -> Choice:
+) -> MultiArmRule:
     """Fit one tree over all the arms, within their limits."""
     x, weight = choice.terms(patients), _normalized_weights(patients)
     advantages = choice.advantages(x)
@@ -252,9 +254,11 @@ def _as_tree(
         over_budget = [t for t in trees if (search.shares(t) > search.limits).any()]
         trees += map(Tree.leaf_for_arm, range(len(limits)))
         for starts in (tree, over_budget[-1], search.best(trees)), trees:  # the likeliest first
-            distinct = {places(t(x), len(limits)).tobytes(): t for t in starts}
+            distinct = {arm_positions(t(x), len(limits)).tobytes(): t for t in starts}
             tree = search.best([tree, *map(search.improved, distinct.values())])
             if (search.shares(tree) <= search.limits).all():
                 break
     decision = replace(choice.unconstrained[0].decision, tree=tree, imputer=imputer)
-    return replace(choice, tree=decision, scarce=tuple(np.compress(is_binding, choice.arms)))
+    return replace(
+        choice, tree=decision, binding_budget=tuple(np.compress(is_binding, choice.arms))
+    )

@@ -15,14 +15,14 @@ from itrmodels._nuisance.imputation import (
 )
 from itrmodels._policy.constraints import binding_limit, fairest, held_out_choices, within_budget
 from itrmodels._policy.fusion import Fusion
-from itrmodels._policy.multi_arm import Choice, choose
+from itrmodels._policy.multi_arm import MultiArmRule, choose
 from itrmodels._policy.presets import PRESETS
 from itrmodels._policy.screening import rank_candidates
 from itrmodels._policy.sepl import LearnedRule, RuleFit, fit_sepl
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedRules:
     """The fitted rules, the candidates that the screen added, and the imputation models.
 
     ``choices`` are the decisions among more than two arms that the rules do not make themselves.
@@ -31,7 +31,7 @@ class Fit:
     rules: tuple[LearnedRule, ...]
     screened: tuple[int, ...]
     imputations: tuple[ImputationModel, ...] = ()
-    choices: tuple[Choice, ...] = ()
+    choices: tuple[MultiArmRule, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -44,7 +44,7 @@ class Fit:
         return self.rules[0].decision.kind
 
     @property
-    def widest_choices(self) -> list[Choice]:
+    def widest_choices(self) -> list[MultiArmRule]:
         """The choices that ``recommend`` follows, whose rules are not a subset of another's."""
         sets = [set(choice.numbers) for choice in self.choices]
         return [c for c in self.choices if not any(set(c.numbers) < numbers for numbers in sets)]
@@ -66,7 +66,7 @@ class Fit:
         return replace(settings, lam=lam, kappa=kappa, kappa_cross=kappa_cross)
 
 
-def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
+def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> FittedRules:
     """Screen, impute, fit the rules and hold them to any budget. Propensities must be filled in.
 
     The paper's rules get effect estimates only if ``effects`` asks, or if a decision needs them.
@@ -85,14 +85,14 @@ def learn(trials: Trials, settings: Settings, *, effects: bool = False) -> Fit:
     needs_effects = effects or settings.budget or (settings.kernel == "tree" and trials.n_arms > 2)
     if needs_effects and not PRESETS[settings.preset].reads_effects:
         chosen_kernel = replace(settings, kernel=unconstrained[0].rule.decision.kind)
-        model_based = modelled_rules(model, chosen_kernel, imputations)
+        model_based = model_based_rules(model, chosen_kernel, imputations)
 
     def with_effects(fits: Sequence[RuleFit]) -> list[LearnedRule]:
         pairs = zip(fits, model_based, strict=True)
         return [replace(fitted.rule, effect=source.rule.effect) for fitted, source in pairs]
 
     choices = choose(trials, settings, imputations, with_effects(unconstrained), model_based)
-    return Fit(tuple(with_effects(budgeted)), tuple(screened), imputations, tuple(choices))
+    return FittedRules(tuple(with_effects(budgeted)), tuple(screened), imputations, tuple(choices))
 
 
 def _fit_with_and_without_budget(
@@ -118,7 +118,7 @@ def _fit_with_and_without_budget(
     return unconstrained, budgeted
 
 
-def modelled_rules(
+def model_based_rules(
     model: EffectModel, settings: Settings, imputations: Sequence[ImputationModel]
 ) -> list[RuleFit]:
     """Fit the default preset's rules, to supply effect estimates for the paper's rules."""

@@ -35,7 +35,7 @@ class LearnedRule:
     reliability : the contrasts' expected squared correlation with the true ones, if it is known
     outcome : the outcome model, if it can score new patients
     joined : the donors whose patients are in the effect model that gave its contrasts
-    scarce : 1 or -1 if a budget binds for the plus or the minus arm, and otherwise 0
+    binding_budget : 1 or -1 if a budget binds for the plus or the minus arm, and otherwise 0
     is_reweighted : whether the fairness constraint changed the rule
     """
 
@@ -49,18 +49,18 @@ class LearnedRule:
     outcome: OutcomeModel | None
     effect: Effect | None = None
     joined: tuple[int, ...] = ()
-    scarce: int = 0
+    binding_budget: int = 0
     is_reweighted: bool = False
 
     @property
-    def pulled(self) -> list[int]:
+    def fusion_donors(self) -> list[int]:
         """The donors whose fusion terms have a weight above 0."""
         return [d for d in self.kappa if self.kappa[d] or self.kappa_cross[d]]
 
     @property
-    def lenders(self) -> list[int]:
+    def used_donors(self) -> list[int]:
         """The donors from which it borrows, through a fusion term or the joint effect model."""
-        return [d for d in self.kappa if d in self.joined or d in self.pulled]
+        return [d for d in self.kappa if d in self.joined or d in self.fusion_donors]
 
 
 @dataclass(frozen=True)

@@ -25,12 +25,12 @@ _STACKED_CELLS = 4_000_000  # rows times problems in one solve, which bounds its
 _ROUNDING = 1e-9  # scores this close, relative to the contrasts, are equal
 
 
-def shown(kappa_cross: float, joined: bool) -> float:
+def reported_kappa_cross(kappa_cross: float, joined: bool) -> float:
     """A donor's ``kappa_cross`` as tables report it, which is above 0 if it was fitted jointly."""
     return _JOINT_ONLY if joined and not kappa_cross else kappa_cross
 
 
-def pull(kappa_cross: float) -> float:
+def cross_term_weight(kappa_cross: float) -> float:
     """The weight of the fusion term that a user's or a reported ``kappa_cross`` stands for."""
     return 0.0 if kappa_cross == _JOINT_ONLY else kappa_cross
 
@@ -38,7 +38,7 @@ def pull(kappa_cross: float) -> float:
 def read_grids(grids: Mapping[tuple[int, int], Grid]) -> dict[str, Any]:
     """Convert the user's grids to the settings ``kappa_cross`` and ``separately_fitted``."""
     return {
-        "kappa_cross": {link: tuple(map(pull, grid)) for link, grid in grids.items()},
+        "kappa_cross": {link: tuple(map(cross_term_weight, grid)) for link, grid in grids.items()},
         "separately_fitted": frozenset(link for link, grid in grids.items() if not any(grid)),
     }
 

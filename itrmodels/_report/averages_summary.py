@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from itrmodels._estimands.indirect import Gap, Side, gaps
+from itrmodels._estimands.indirect import Intransitivity, StudySet, intransitivities
 from itrmodels._meta.averages import POOLED, Averages
 from itrmodels._meta.estimates import FILE, PATIENTS, PUBLISHED, Comparison, StudyEstimates
 from itrmodels._meta.measures import DIFFERENCE, HAZARD_RATIO, SMD
@@ -446,7 +446,7 @@ def league_table(tables: Tables) -> Document:
 
 def _transitivity_findings(averages: Averages) -> Iterator[str]:
     """Say where the studies that share an arm differ, which casts doubt on transitivity."""
-    for arm, group in groupby(gaps(averages), key=lambda difference: difference.arm):
+    for arm, group in groupby(intransitivities(averages), key=lambda difference: difference.arm):
         differences, name = list(group), averages.arms[arm]
         if results := [difference for difference in differences if difference.covariate is None]:
             yield (
@@ -471,10 +471,10 @@ def _transitivity_findings(averages: Averages) -> Iterator[str]:
             )
 
 
-def _means(averages: Averages, difference: Gap) -> str:
+def _means(averages: Averages, difference: Intransitivity) -> str:
     """State the means on the two sides of a difference between studies."""
 
-    def called(side: Side) -> str:
+    def called(side: StudySet) -> str:
         name = str(averages.names[side[0]])
         return f"{name} and {len(side) - 1} like it" if len(side) > 1 else name
 

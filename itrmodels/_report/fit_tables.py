@@ -18,7 +18,7 @@ from itrmodels._formula.units import written_cut
 from itrmodels._report import wording
 from itrmodels._report.document import Table, significant
 from itrmodels._solver.kernels import Decision
-from itrmodels._solver.trees import Path, Tree, places
+from itrmodels._solver.trees import Path, Tree, arm_positions
 from itrmodels._validation.analysis import Analysis
 
 _DIGITS = 6
@@ -43,7 +43,7 @@ def condition(design: Design, split: Tree, passed: bool) -> str:
         inside = np.isin(category.nearest(category.coding), split.labels)
         return _among(design.factors[category.factor], inside == passed)
     block, offset = design.source(split.column)
-    if split.column in design.flags:
+    if split.column in design.missing_indicators:
         flagged = design.factors[block[0][0]].expression.columns[0]
         return f"{flagged} is {'missing' if passed else 'known'}"
     if len(block) == 1:
@@ -74,9 +74,9 @@ def if_then_lines(design: Design, tree: Tree, arms: Sequence[Any]) -> list[str]:
     """Write a tree as one "if ... then ..." line for each leaf."""
     return [
         f"if {' and '.join(condition(design, *step) for step in _needed(path))} "
-        f"then {arms[int(places(node.value, len(arms)))]}"
+        f"then {arms[int(arm_positions(node.value, len(arms)))]}"
         if path
-        else f"always {arms[int(places(node.value, len(arms)))]}"
+        else f"always {arms[int(arm_positions(node.value, len(arms)))]}"
         for path, node in tree.nodes()
         if node.is_leaf
     ]
@@ -244,7 +244,7 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
     title = f"Tuning ({settings.cv}-fold cross-validation)" if tuned else "Tuning (fixed)"
     rows: list[list[Any]] = []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
-        sources = wording.joined((donors[d] for d in rule.lenders), 6)
+        sources = wording.joined((donors[d] for d in rule.used_donors), 6)
         if rule.joined:
             sources += " (joint model)"
         rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
@@ -264,7 +264,7 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
         ]
         for k, rule in enumerate(analysis.fit.rules)
         for link in analysis.trials.donor_links(k)
-        if (d := link.donor) in rule.kappa and (d in rule.pulled or d not in rule.joined)
+        if (d := link.donor) in rule.kappa and (d in rule.fusion_donors or d not in rule.joined)
     ]
     return [
         tuning,

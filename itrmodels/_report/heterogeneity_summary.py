@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable, Iterator
 
 import pandas as pd
 
-from itrmodels._estimands.heterogeneity import ALPHA, Findings
+from itrmodels._estimands.heterogeneity import ALPHA, HeterogeneityTables
 from itrmodels._report import wording
 from itrmodels._report.document import (
     FEW,
@@ -24,14 +24,14 @@ from itrmodels._scores.estimates import limits
 from itrmodels._validation.analysis import Analysis
 
 
-def _clear_terms(estimates: Findings, name: object) -> list[str]:
+def _clear_terms(estimates: HeterogeneityTables, name: object) -> list[str]:
     """Return the terms whose slopes are significant after a Bonferroni correction."""
     slopes = _of(estimates.moderators, name)
     return list(slopes.index[slopes["pvalue"] * slopes["pvalue"].count() < ALPHA])
 
 
 def heterogeneity_findings(
-    analysis: Analysis, estimates: Findings, tailored: Container = ()
+    analysis: Analysis, estimates: HeterogeneityTables, tailored: Container = ()
 ) -> Iterator[str]:
     """Say whether each effect varies. It must for the ``tailored`` rules, which beat both arms."""
     if len(estimates.names) > FEW:
@@ -69,7 +69,7 @@ def heterogeneity_findings(
             )
 
 
-def _tally(estimates: Findings, tailored: Container) -> str:
+def _tally(estimates: HeterogeneityTables, tailored: Container) -> str:
     """Sum up the tests of many rules in one finding."""
     terms = Counter(term for name in estimates.names for term in _clear_terms(estimates, name))
     varied = [
@@ -90,7 +90,7 @@ def _tally(estimates: Findings, tailored: Container) -> str:
     )
 
 
-def _by_rule(estimates: Findings) -> Table:
+def _by_rule(estimates: HeterogeneityTables) -> Table:
     """Tabulate the tests of many rules, with a row for each."""
     areas = estimates.table.xs("autoc", level="quantity")
     decimals = short_decimals(areas["se"])
@@ -132,7 +132,9 @@ def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
     return Table(title, ["", "Estimate", "SE", f"[{confidence(ALPHA)}", "CI]", "p"], cells)
 
 
-def heterogeneity_summary(analysis: Analysis, estimates: Findings, details: bool) -> Document:
+def heterogeneity_summary(
+    analysis: Analysis, estimates: HeterogeneityTables, details: bool
+) -> Document:
     """Assemble each rule's tests, groups and moderators."""
     tables = []
     for index, name in enumerate(estimates.names):

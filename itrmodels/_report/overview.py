@@ -13,14 +13,14 @@ from itrmodels._arrays.folds import draw_seed
 from itrmodels._arrays.sample import effective_size
 from itrmodels._arrays.study import Study
 from itrmodels._estimands.effects import Effects
-from itrmodels._estimands.heterogeneity import curved_gains
+from itrmodels._estimands.heterogeneity import nonlinear_gains
 from itrmodels._meta.averages import Averages
 from itrmodels._policy.multi_arm import best_arm
 from itrmodels._scores.estimates import Estimates
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation import Evaluator, Without
-from itrmodels._validation.evaluation_options import Question
-from itrmodels._validation.importance import Covariates
+from itrmodels._validation.evaluation import Evaluator, OptionAblation
+from itrmodels._validation.evaluation_options import EvaluationOptions
+from itrmodels._validation.importance import CovariateImportance
 from itrmodels._validation.reference import Lotteries
 
 _CLEAR_SES = 3  # every rule is checked, and a false alarm casts doubt on all its figures
@@ -74,7 +74,7 @@ class Shares:
 
     def drivers(self) -> pd.DataFrame:
         """Return the share of multi-arm choices that change when each covariate is permuted."""
-        covariates = Covariates(self._analysis)
+        covariates = CovariateImportance(self._analysis)
         changed = {
             name: covariates.changes(patients, weight, choose, np.not_equal)
             for name, (_, patients, x, weight, choose) in self._choices.items()
@@ -164,8 +164,8 @@ class Overview:
     curved: dict[int, float]
     competing: Estimates | None
     lotteries: Lotteries | None
-    fair: Without | None
-    auxiliary: Without | None
+    fair: OptionAblation | None
+    auxiliary: OptionAblation | None
 
     @classmethod
     def of(
@@ -181,10 +181,10 @@ class Overview:
         settings = analysis.settings
         joint = lotteries = None
         if multi_arm_studies(analysis):
-            tabulation, held_out = evaluator.held_out(Question(seed=seed, joint=True))
+            tabulation, held_out = evaluator.held_out(EvaluationOptions(seed=seed, joint=True))
             joint = tabulation.estimates(held_out)
         if settings.budget:
-            lotteries = Lotteries(analysis, evaluator.cross_fit(seed, 1, effects=True)[0].held)
+            lotteries = Lotteries(analysis, evaluator.cross_fit(seed, 1, effects=True)[0].held_out)
         cross_fit = evaluator.cross_fit(seed, 1)[0]
         return cls(
             estimates=estimates,
@@ -194,11 +194,13 @@ class Overview:
             mismatches=shares.mismatches(),
             joint=joint,
             similarity=similarity,
-            curved=curved_gains(analysis, cross_fit),
+            curved=nonlinear_gains(analysis, cross_fit),
             competing=evaluator.competing_event(seed) if analysis.trials.has_competing else None,
             lotteries=lotteries,
-            fair=Without(analysis, cross_fit, "fair") if settings.fair else None,
-            auxiliary=Without(analysis, cross_fit, "auxiliary") if settings.auxiliary else None,
+            fair=OptionAblation(analysis, cross_fit, "fair") if settings.fair else None,
+            auxiliary=OptionAblation(analysis, cross_fit, "auxiliary")
+            if settings.auxiliary
+            else None,
         )
 
 

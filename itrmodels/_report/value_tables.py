@@ -23,7 +23,7 @@ from itrmodels._report.document import (
 from itrmodels._report.findings.rules import LOTTERY, Verdict, verdicts
 from itrmodels._report.overview import Overview, decision_names
 from itrmodels._scores.estimates import Estimates
-from itrmodels._scores.scores import Label
+from itrmodels._scores.scores import QuantityLabel
 from itrmodels._validation.analysis import Analysis
 
 TITLE, JOINT_TITLE = "Value and benefit", "Choosing among all arms"
@@ -33,7 +33,7 @@ BY_STUDY = (
 )
 
 
-def row_label(label: Label) -> str:
+def row_label(label: QuantityLabel) -> str:
     """Name a quantity of an evaluation in words."""
     if label.policy is None:
         return f"{label.kind.capitalize()} of the rule"
@@ -116,7 +116,7 @@ def condensed_values(
     parts, decimals, rows = _by_rule(table), short_decimals(table["se"]), []
     for k, (key, part) in enumerate(parts.items()):
         labels = part["label"].tolist()
-        shown = [part.iloc[labels.index(Label("value"))], Verdict.of(part).gain]
+        shown = [part.iloc[labels.index(QuantityLabel("value"))], Verdict.of(part).gain]
         shown += [
             part.iloc[j]
             for j, label in enumerate(labels)

@@ -212,7 +212,7 @@ def estimation_method(estimates: Estimates) -> str:
     """Say how the value and benefit were estimated, to follow the word "estimated"."""
     estimator = estimates.estimator.upper()
     errors = f"Standard errors came from {estimates.n_boot} resamples of the patients' scores"
-    if estimates.freedom is not None:
+    if estimates.df is not None:
         errors = (
             "Standard errors were cluster-robust, with a small-sample correction and t intervals"
         )

@@ -17,7 +17,7 @@ from itrmodels._arrays.settings import Settings
 from itrmodels._arrays.study import Study, Trials, means_by
 from itrmodels._nuisance.imputation import fit_imputations, impute_trials
 from itrmodels._nuisance.outcome import OutcomeModel, fit_outcome
-from itrmodels._policy.pipeline import Fit, learn
+from itrmodels._policy.pipeline import FittedRules, learn
 from itrmodels._scores.parallel import run_all
 
 N_FOLDS = 5
@@ -62,7 +62,7 @@ class CrossFit:
 
     splits: list[Split]
     screened: list[tuple[int, ...]]
-    held: HeldOut
+    held_out: HeldOut
     unconverged: int
 
     def folds(self, studies: Sequence[int]) -> NDArray:
@@ -125,13 +125,13 @@ def model_outcomes(train: Trials, test: Trials, settings: Settings) -> HeldOut:
     return HeldOut([study.y for study in test.studies], means)
 
 
-def recommendations(fit: Fit, test: Trials) -> list[NDArray]:
+def recommendations(fit: FittedRules, test: Trials) -> list[NDArray]:
     """Return for each rule a mask of the patients of its studies to whom it gives the plus arm."""
     test = test.with_candidates(fit.screened)
     return [rule.decision(test.population(k).x) >= 0 for k, rule in enumerate(fit.rules)]
 
 
-def _joint_recommendations(fit: Fit, test: Trials) -> list[NDArray]:
+def _joint_recommendations(fit: FittedRules, test: Trials) -> list[NDArray]:
     """Return each rule's mask of plus-arm patients under the fit's decisions among more arms.
 
     The list is empty if the fit makes no such decision.
@@ -151,7 +151,7 @@ def _joint_recommendations(fit: Fit, test: Trials) -> list[NDArray]:
     return plus
 
 
-def decisions_only(fit: Fit, test: Trials) -> HeldOut:
+def decisions_only(fit: FittedRules, test: Trials) -> HeldOut:
     """Return the test patients' recommendations and expected effects, without outcome models."""
     plus = recommendations(fit, test)
     population = test.with_candidates(fit.screened).population
@@ -159,7 +159,7 @@ def decisions_only(fit: Fit, test: Trials) -> HeldOut:
     return HeldOut([], [], plus, effect, _joint_recommendations(fit, test))
 
 
-def apply_fit(fit: Fit, train: Trials, test: Trials, settings: Settings) -> HeldOut:
+def apply_fit(fit: FittedRules, train: Trials, test: Trials, settings: Settings) -> HeldOut:
     """Return all the predictions for the test patients of a fit to the training patients."""
     decisions = decisions_only(fit, test)
     models = [rule.outcome for rule in fit.rules]

@@ -35,7 +35,7 @@ from itrmodels._scores.aipw import (
     value_and_influence,
 )
 from itrmodels._scores.few_events import EventCounts
-from itrmodels._scores.scores import AIPWScores, Label
+from itrmodels._scores.scores import AIPWScores, QuantityLabel
 
 MAX_DF = 1e6  # stands for infinite degrees of freedom where a number is needed
 _LEVEL = 0.975  # the quantile at which the widths of two intervals are compared
@@ -44,16 +44,16 @@ _MAX_Z = 37.0  # the normal tail underflows beyond it
 
 
 @dataclass(frozen=True)
-class Precise:
+class UncertainEstimates:
     """Estimates, with their variances and degrees of freedom."""
 
     estimate: NDArray
     variance: NDArray
-    freedom: NDArray
+    df: NDArray
 
-    def take(self, part: slice) -> "Precise":
+    def take(self, part: slice) -> "UncertainEstimates":
         """Keep some of the estimates."""
-        return Precise(self.estimate[part], self.variance[part], self.freedom[part])
+        return UncertainEstimates(self.estimate[part], self.variance[part], self.df[part])
 
 
 def estimate_quantities(
@@ -63,14 +63,14 @@ def estimate_quantities(
     augmented: bool = True,
     n_boot: int | None = None,
     seed: int = 0,
-) -> Precise:
+) -> UncertainEstimates:
     """Estimate the values and their differences, with the variances of the module's docstring.
 
     ``weights``, as (repeat, patient), replace the case weights, for example to select a subgroup.
     The variance is the sandwich, unless ``n_boot`` is given and the patients are independent.
     """
     if weights is None:
-        weights = np.broadcast_to(aipw.mass, aipw.policies.shape[:2])
+        weights = np.broadcast_to(aipw.weight, aipw.policies.shape[:2])
     n_repeats, n = weights.shape
     contrasts = aipw.contrast_matrix
     group, study = aipw.patients.group, aipw.patients.source_study
@@ -99,7 +99,7 @@ def estimate_quantities(
 
 def combine_repeats(
     estimates: NDArray, variances: NDArray, df: list[NDArray], between_factor: NDArray | float = 1
-) -> Precise:
+) -> UncertainEstimates:
     """Average the repeats of a cross-fit, which are the rows. An empty ``df`` means infinity.
 
     The variance is the mean of ``variances``, plus ``between_factor`` times the variance of the
@@ -109,10 +109,10 @@ def combine_repeats(
     if len(estimates) > 1:
         variance += between_factor * estimates.var(axis=0, ddof=1)
     mean_df = np.mean(df, axis=0) if df else np.full(len(variance), np.inf)
-    return Precise(estimates.mean(axis=0), variance, mean_df)
+    return UncertainEstimates(estimates.mean(axis=0), variance, mean_df)
 
 
-def rubin(imputations: Sequence[Precise]) -> Precise:
+def rubin(imputations: Sequence[UncertainEstimates]) -> UncertainEstimates:
     """Combine imputations by Rubin's (1987) rules, with Barnard and Rubin's (1999) df.
 
     The total variance over m imputations is the mean variance within them, plus (1 + 1 / m) times
@@ -121,12 +121,12 @@ def rubin(imputations: Sequence[Precise]) -> Precise:
     m, estimates = len(imputations), np.array([result.estimate for result in imputations])
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     total = np.mean([result.variance for result in imputations], axis=0) + between
-    complete_df = np.mean([result.freedom for result in imputations], axis=0)
+    complete_df = np.mean([result.df for result in imputations], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         missing_share = np.where(total > 0, between / total, 0)
         observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - missing_share)
         df = 1 / (missing_share**2 / (m - 1) + np.where(np.isinf(complete_df), 0, 1 / observed_df))
-    return Precise(estimates.mean(axis=0), total, df)
+    return UncertainEstimates(estimates.mean(axis=0), total, df)
 
 
 def _t_quantile(df: NDArray | float, level: float) -> NDArray:
@@ -134,23 +134,25 @@ def _t_quantile(df: NDArray | float, level: float) -> NDArray:
     return special.stdtrit(np.minimum(df, MAX_DF), level)
 
 
-def at_least_within_studies(between: Precise, within: Precise) -> Precise:
+def at_least_within_studies(
+    between: UncertainEstimates, within: UncertainEstimates
+) -> UncertainEstimates:
     """Return the ``between``-study result, but never more precise than that ``within`` studies.
 
     A few studies may agree by chance, and the variance between them is then too small. So the
     variance is the larger of the two, and the df are those that give the wider 95% interval.
     """
     variance = np.maximum(between.variance, within.variance)
-    half_widths = [_t_quantile(r.freedom, _LEVEL) * np.sqrt(r.variance) for r in (between, within)]
+    half_widths = [_t_quantile(r.df, _LEVEL) * np.sqrt(r.variance) for r in (between, within)]
     quantile = np.maximum(*half_widths) / np.sqrt(np.where(variance > 0, variance, np.nan))
     is_normal = ~(quantile > _t_quantile(MAX_DF / 10, _LEVEL))
     df = special.stdtridf(_LEVEL, np.where(is_normal, 2, quantile))
     # Rounding in the inversion can put the result just below the smaller of the two df.
-    df = np.maximum(df, np.minimum(between.freedom, within.freedom))
-    return Precise(between.estimate, variance, np.where(is_normal, np.inf, df))
+    df = np.maximum(df, np.minimum(between.df, within.df))
+    return UncertainEstimates(between.estimate, variance, np.where(is_normal, np.inf, df))
 
 
-def square_freedom(influence: NDArray) -> float:
+def satterthwaite_df(influence: NDArray) -> float:
     """Return Satterthwaite's degrees of freedom for the sum of the columns' squared totals.
 
     They are trace(C)^2 / trace(C^2), where C is the sandwich covariance of those totals.
@@ -212,10 +214,12 @@ def _invert_interval(estimate: NDArray, margins: Callable[[NDArray], NDArray]) -
     return 2 * special.ndtr(-low)
 
 
-def limits(result: Precise, alpha: float, events: EventCounts | None = None) -> pd.DataFrame:
+def limits(
+    result: UncertainEstimates, alpha: float, events: EventCounts | None = None
+) -> pd.DataFrame:
     """Return a table of ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``."""
     table = pd.DataFrame({"estimate": result.estimate, "se": np.sqrt(result.variance)})
-    return with_intervals(table, result.freedom, alpha, events)
+    return with_intervals(table, result.df, alpha, events)
 
 
 @dataclass(frozen=True)
@@ -226,7 +230,7 @@ class Estimates:
     ----------
     table : the ``estimate`` and ``se`` of each quantity.
     nobs : the number of observed outcomes.
-    freedom : each row's degrees of freedom, or None for normal intervals.
+    df : each row's degrees of freedom, or None for normal intervals.
     events : the counts behind each row, if the outcome is bounded.
     joint : whether the rows are of each study's choice among all its arms, and not of each rule.
     labels : what each row estimates.
@@ -244,10 +248,10 @@ class Estimates:
     n_boot: int
     cross_fitted: bool
     notes: tuple[str, ...]
-    freedom: NDArray | None = None
+    df: NDArray | None = None
     events: EventCounts | None = None
     joint: bool = False
-    labels: tuple[Label, ...] = ()
+    labels: tuple[QuantityLabel, ...] = ()
     left_out: bool = False
     variables: Mapping[Any, str] | None = None
     single_studies: tuple[Any, ...] = ()
@@ -255,10 +259,10 @@ class Estimates:
 
     def with_intervals(self, alpha: float) -> pd.DataFrame:
         """Return the table with confidence limits and p-values."""
-        return with_intervals(self.table, self.freedom, alpha, self.events)
+        return with_intervals(self.table, self.df, alpha, self.events)
 
     def labelled(self, alpha: float) -> pd.DataFrame:
         """Return the table with confidence limits, p-values and each row's ``label``."""
         names = self.table.index.get_level_values("quantity")
-        labels = list(self.labels or map(Label.of_early_release, names))
+        labels = list(self.labels or map(QuantityLabel.of_early_release, names))
         return self.with_intervals(alpha).assign(label=labels)

@@ -144,7 +144,7 @@ class EventCounts:
         for the second policy of a value.
     min_events : the rarer of events and non-events, among those who follow either policy.
     bounded : whether the quantity must lie within its range, which a cost can move it out of.
-    floor, ceiling : the lower bound of the outcome's range, and the width of that range.
+    floor, width : the lower bound of the outcome's range, and the width of that range.
     is_time : whether the outcome is a restricted mean time.
     graded_caution : the value of ``caution``, which the counts of early releases lack.
     """
@@ -154,7 +154,7 @@ class EventCounts:
     size: NDArray
     min_events: NDArray
     bounded: NDArray
-    ceiling: NDArray
+    width: NDArray
     is_time: NDArray
     floor: NDArray
     graded_caution: NDArray | None = None
@@ -197,7 +197,7 @@ class EventCounts:
             size=size,
             min_events=min_events,
             bounded=~np.where(is_shared, has_cost, policy_has_cost.any()),
-            ceiling=np.full(n_quantities, width),
+            width=np.full(n_quantities, width),
             is_time=np.full(n_quantities, _is_time(patients, settings)),
             floor=np.full(n_quantities, bounds[0]),
             graded_caution=None if is_early else _caution(events, event_share),
@@ -209,7 +209,7 @@ class EventCounts:
         nan = np.full(n_quantities, np.nan)
         pairs = np.full((n_quantities, 2), np.nan)
         false = np.zeros(n_quantities, dtype=bool)
-        return cls(nan, pairs, pairs, nan, bounded=false, ceiling=nan, is_time=false, floor=nan)
+        return cls(nan, pairs, pairs, nan, bounded=false, width=nan, is_time=false, floor=nan)
 
     @classmethod
     def concatenate(cls, parts: list["EventCounts"]) -> "EventCounts":
@@ -236,8 +236,8 @@ class EventCounts:
 
     def within_range(self, values: NDArray) -> NDArray:
         """Clip ``values`` to the possible range of each quantity."""
-        lowest = np.where(self.is_value, self.floor, -self.ceiling)
-        highest = np.where(self.is_value, self.floor + self.ceiling, self.ceiling)
+        lowest = np.where(self.is_value, self.floor, -self.width)
+        highest = np.where(self.is_value, self.floor + self.width, self.width)
         return np.where(self.bounded, np.clip(values, lowest, highest), values)
 
     def limits(
@@ -265,10 +265,10 @@ class EventCounts:
         """Return the lower and the upper margin of each value's Clopper-Pearson interval."""
         from statsmodels.stats.proportion import proportion_confint  # scipy.stats is slow to import
 
-        rate = np.where(self.bounded, (estimate - self.floor) / self.ceiling, self.rate[:, 0])
+        rate = np.where(self.bounded, (estimate - self.floor) / self.width, self.rate[:, 0])
         size = self.size[:, 0]
         lower, upper = proportion_confint(rate.round(12) * size, size, alpha, "beta")
-        return self.ceiling * np.maximum([rate - lower, upper - rate], 0)
+        return self.width * np.maximum([rate - lower, upper - rate], 0)
 
     def _newcombe(self, alpha: NDArray | float) -> NDArray:
         """Return the lower and the upper margin of each difference's hybrid score interval."""
@@ -277,7 +277,7 @@ class EventCounts:
         first, second = zip((self.rate * self.size).T, self.size.T, strict=True)
         lower, upper = confint_proportions_2indep(*first, *second, method="newcomb", alpha=alpha)
         difference = self.rate @ [1, -1]
-        return self.share * self.ceiling * np.maximum([difference - lower, upper - difference], 0)
+        return self.share * self.width * np.maximum([difference - lower, upper - difference], 0)
 
 
 def _caution(events: NDArray, event_share: NDArray) -> NDArray:

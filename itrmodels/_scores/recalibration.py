@@ -16,7 +16,7 @@ from itrmodels._arrays.folds import subsample_rows
 from itrmodels._arrays.study import Study, Trials
 from itrmodels._scores.aipw import cluster_df, cluster_sums
 from itrmodels._scores.crossfit import HeldOut, Split
-from itrmodels._scores.estimates import square_freedom
+from itrmodels._scores.estimates import satterthwaite_df
 from itrmodels._scores.scores import arm_means, case_weights
 
 _RANK_TOLERANCE = 1e-9
@@ -91,7 +91,7 @@ class BlockRegression:
         # Rows without an event show no variance, so the classical variance is a lower bound.
         classical = (residual @ residual) * np.average(leverage[:, 0], weights=self.root_weight**2)
         f_ratio = explained / max((influence**2).sum(), classical, 1e-20 * explained)
-        return f_ratio, special.fdtrc(square_freedom(influence), df, f_ratio)
+        return f_ratio, special.fdtrc(satterthwaite_df(influence), df, f_ratio)
 
 
 def _column_norms(columns: NDArray) -> NDArray:

@@ -26,7 +26,7 @@ RULE, OPPOSITE, MINUS, PLUS = range(4)
 
 
 @dataclass(frozen=True)
-class Label:
+class QuantityLabel:
     """The name of a quantity, such as ``value``, ``benefit``, ``value[A]`` or ``gain[A]``.
 
     Without a ``policy``, it is the rule's value, or its benefit over the opposite rule. With one,
@@ -42,7 +42,7 @@ class Label:
         return self.kind if self.policy is None else f"{self.kind}[{self.policy}]"
 
     @classmethod
-    def of_early_release(cls, name: str) -> "Label":
+    def of_early_release(cls, name: str) -> "QuantityLabel":
         """Parse a quantity's name, which is all that pickles of 0.1.0 and 0.2.0 hold."""
         kind: Literal["value", "benefit", "gain"]
         for kind in ("value", "gain"):
@@ -60,7 +60,7 @@ class Quantity:
     then over that random mixture.
     """
 
-    label: Label
+    label: QuantityLabel
     policy: int
     versus: int | None = None
     lottery: tuple[float, ...] = ()
@@ -76,7 +76,7 @@ class AIPWScores:
     Attributes
     ----------
     probability : the propensity of the arm that each patient received.
-    mass : the case weight times the target weight, scaled to mean 1.
+    weight : the case weight times the target weight, scaled to mean 1.
     y : the outcomes or pseudo-outcomes, as (repeat, patient).
     means : the out-of-fold outcome model, as (repeat, patient, arm).
     policies : the arm that each policy gives, as (repeat, patient, policy).
@@ -87,7 +87,7 @@ class AIPWScores:
     patients: Study
     arms: tuple[int, ...]
     probability: NDArray
-    mass: NDArray
+    weight: NDArray
     y: NDArray
     means: NDArray
     policies: NDArray
@@ -112,7 +112,7 @@ class AIPWScores:
         # Releases 0.1.0 and 0.2.0 scored a rule on the patients of its two arms alone.
         sample = TwoArmSample.from_pair(trials, pair)
         aipw = replace(aipw, means=held_out.means[index]).take(aipw.in_arms)
-        return replace(aipw, probability=sample.probability, mass=sample.weight)
+        return replace(aipw, probability=sample.probability, weight=sample.weight)
 
     @classmethod
     def of_studies(
@@ -128,7 +128,7 @@ class AIPWScores:
         choice = joint_choice(trials, studies, held_out)
         policies = np.stack([choice, *(np.full_like(choice, k) for k in range(len(means)))], axis=2)
         by_arm = _values_and_gains([labels[arm] for arm in means], first_policy=1)
-        quantities = Quantity(Label("value"), RULE), *by_arm
+        quantities = Quantity(QuantityLabel("value"), RULE), *by_arm
         return cls._of(trials, studies, means, held_out, settings, policies, quantities)
 
     @classmethod
@@ -140,7 +140,7 @@ class AIPWScores:
             patients=patients,
             arms=tuple(arms),
             probability=patients.probability,
-            mass=case_weights(patients),
+            weight=case_weights(patients),
             y=y[None],
             means=means[None],
             policies=np.broadcast_to(np.arange(len(arms)), (1, *means.shape)),
@@ -166,7 +166,7 @@ class AIPWScores:
             patients=patients,
             arms=tuple(means),
             probability=patients.probability,
-            mass=case_weights(patients),
+            weight=case_weights(patients),
             y=np.hstack([held_out.y[k] for k in studies]),
             means=np.stack(list(means.values()), axis=2),
             policies=policies.astype(np.int16),
@@ -224,18 +224,18 @@ class AIPWScores:
 
     def estimate(self, repeat: int = 0) -> NDArray:
         """Return the AIPW estimates of the quantities in one repeat."""
-        weight, scores = self.scores(repeat, self.mass, augmented=True)
+        weight, scores = self.scores(repeat, self.weight, augmented=True)
         return (weight * scores).mean(axis=0) @ self.contrast_matrix
 
     def effect_scores(self, repeat: int) -> NDArray:
         """Return each patient's AIPW score for the advantage of a two-arm rule's plus arm."""
-        _, scores = self.scores(repeat, self.mass, augmented=True)
+        _, scores = self.scores(repeat, self.weight, augmented=True)
         return self.within_studies(self.direction * (scores[:, PLUS] - scores[:, MINUS]))
 
     def within_studies(self, values: NDArray) -> NDArray:
         """Shift the patients' ``values`` to have the same mean in all the pooled studies."""
         one_arm = np.zeros(len(values), dtype=int)
-        return center_within_studies(values, self.patients.source_study, one_arm, self.mass)
+        return center_within_studies(values, self.patients.source_study, one_arm, self.weight)
 
     @property
     def in_arms(self) -> NDArray:
@@ -272,7 +272,7 @@ class AIPWScores:
     def take(self, rows: NDArray) -> "AIPWScores":
         """Keep the patients in a mask."""
         by_repeat = {name: getattr(self, name)[:, rows] for name in ("y", "means", "policies")}
-        by_patient = {name: getattr(self, name)[rows] for name in ("probability", "mass", "cost")}
+        by_patient = {name: getattr(self, name)[rows] for name in ("probability", "weight", "cost")}
         return replace(self, patients=self.patients.take(rows), **by_patient, **by_repeat)
 
 
@@ -287,14 +287,16 @@ def _values_and_gains(
 ) -> list[Quantity]:
     """Return the values of consecutive policies with these names, then the rule's gains."""
     numbered = [(k, f"{name}") for k, name in enumerate(names, first_policy)]
-    values = [Quantity(Label("value", name, is_reference), k) for k, name in numbered]
-    return values + [Quantity(Label("gain", name, is_reference), RULE, k) for k, name in numbered]
+    values = [Quantity(QuantityLabel("value", name, is_reference), k) for k, name in numbered]
+    return values + [
+        Quantity(QuantityLabel("gain", name, is_reference), RULE, k) for k, name in numbered
+    ]
 
 
 def rule_quantities(minus: Any, plus: Any) -> tuple[Quantity, ...]:
     """Return the quantities that are reported for a rule between the arms with these names."""
-    value = Quantity(Label("value"), RULE)
-    benefit = Quantity(Label("benefit"), RULE, versus=OPPOSITE)
+    value = Quantity(QuantityLabel("value"), RULE)
+    benefit = Quantity(QuantityLabel("benefit"), RULE, versus=OPPOSITE)
     return value, benefit, *_values_and_gains([minus, plus], MINUS)
 
 

@@ -5,9 +5,9 @@ For the RBF kernel these are Nyström features, ``K(x, landmarks) @ whitening``,
 is an inverse square root of the landmarks' kernel matrix. The last part of the module selects the
 terms of a sparse RBF rule, by automatic relevance determination.
 
-A new kernel needs a class like ``Gaussian``, a constructor like ``FeatureMap.rbf`` and a name in
-``Decision.kind``. It is chosen in ``_policy.sepl._rule_class``, and its grid of penalties goes in
-``_policy.presets``. Outside these, ``_options`` accepts its name and ``_io`` saves it.
+A new kernel needs a class like ``GaussianKernel``, a constructor like ``FeatureMap.rbf`` and a name
+in ``Decision.kind``. It is chosen in ``_policy.sepl._rule_class``, and its grid of penalties goes
+in ``_policy.presets``. Outside these, ``_options`` accepts its name and ``_io`` saves it.
 """
 
 from dataclasses import dataclass, replace
@@ -60,7 +60,7 @@ class KernelApproximation:
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class GaussianKernel:
     """The RBF kernel ``exp(-sigma |z - landmark|^2)``, for ``z = (x - center) * inverse_scale``."""
 
     center: NDArray
@@ -94,7 +94,7 @@ class Decision:
 
     intercept: float
     coef: NDArray
-    kernel: Gaussian | None = None
+    kernel: GaussianKernel | None = None
     imputer: CovariateImputer | None = None
     tree: Tree | None = None
 
@@ -120,7 +120,7 @@ class FeatureMap:
 
     center: NDArray
     inverse_scale: NDArray
-    kernel: Gaussian | None = None
+    kernel: GaussianKernel | None = None
     whitening: NDArray | None = None
     imputer: CovariateImputer | None = None
 
@@ -158,7 +158,7 @@ class FeatureMap:
             x = x[subsample_rows(nystrom.landmarks, len(x))]
         # A rule loaded from a file has this memory order, and the two must round alike.
         landmarks = np.ascontiguousarray((x - center) * inverse_scale)
-        gaussian = Gaussian(center, inverse_scale, sigma, landmarks)
+        gaussian = GaussianKernel(center, inverse_scale, sigma, landmarks)
         if nystrom.tolerance is None:
             values, vectors = np.linalg.eigh(gaussian.matrix(x))
             leading = np.flatnonzero(values > 1e-13 * values[-1])[::-1][: nystrom.leading]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from itrmodels._arrays.settings import Category, Settings
 from itrmodels._arrays.study import varies
 from itrmodels._regression.thresholds import CutPoints
-from itrmodels._solver.trees import SplitAxis, Tree, grafted, places, reaching
+from itrmodels._solver.trees import SplitAxis, Tree, arm_positions, grafted, rows_on_path
 
 # The search holds a sum for every pair of cuts, so their number is bounded.
 _MAX_CUTS, _MAX_TOTAL_CUTS, _MAX_COLUMNS = 64, 800, 80
@@ -230,7 +230,7 @@ class BudgetTreeSearch:
 
     def _assigned(self, tree: Tree, x: NDArray) -> NDArray:
         """The position of the arm that the tree gives to each row."""
-        return places(tree(x), len(self.limits))
+        return arm_positions(tree(x), len(self.limits))
 
     def _changes(self, tree: Tree) -> Iterator[Tree]:
         """Yield each node's best changes: a split's cut is moved, or a leaf is split."""
@@ -240,14 +240,14 @@ class BudgetTreeSearch:
             if node.below and node.above:
                 options = [(SplitAxis(node.column, node.category), node.below, node.above)]
             elif len(path) < self.allowed.depth:
-                arm = places(node.value, len(shares))
+                arm = arm_positions(node.value, len(shares))
                 axes = [*map(SplitAxis, self.allowed.cuts.columns.tolist())]
                 axes += [SplitAxis(category=category) for category in self.allowed.categories]
                 under_limit = np.flatnonzero(shares < self.limits).tolist()
                 leaves = [Tree.leaf_for_arm(k) for k in under_limit if k != arm]
                 sides = [pair for leaf in leaves for pair in ((node, leaf), (leaf, node))]
                 options = [(axis, *pair) for axis in axes for pair in sides]
-            rows = reaching(path, self.x)
+            rows = rows_on_path(path, self.x)
             if rows.sum() < 2:
                 continue
             for option in options:
@@ -282,7 +282,7 @@ class BudgetTreeSearch:
         change += (if_above - contributions(node)).sum(axis=0)
         is_allowed = np.ones(len(change), dtype=bool)
         for side, is_below in (below, True), (above, False):
-            for inside in (reaching(path, x) for path in side.leaves):
+            for inside in (rows_on_path(path, x) for path in side.leaves):
                 count = up_to_each_cut(inside)
                 is_allowed &= (count if is_below else inside.sum() - count) >= self.allowed.min_leaf
         if not is_allowed.any():

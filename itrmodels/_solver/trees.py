@@ -64,12 +64,12 @@ class Tree:
         return self.below is None
 
 
-def places(values: NDArray | float, n_arms: int) -> NDArray:
+def arm_positions(values: NDArray | float, n_arms: int) -> NDArray:
     """Convert decision values to positions of arms: 0 below 0, 1 in [0, 1), and so on."""
     return np.searchsorted(np.arange(n_arms - 1), values, "right")
 
 
-def reaching(path: Path, x: NDArray) -> NDArray:
+def rows_on_path(path: Path, x: NDArray) -> NDArray:
     """Mask of the rows that take this path."""
     return np.all([np.ones(len(x), dtype=bool), *(s.passes(x) == side for s, side in path)], axis=0)
 

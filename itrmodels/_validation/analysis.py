@@ -19,14 +19,14 @@ from itrmodels._cate.model import EffectModel
 from itrmodels._data.dataset import Dataset
 from itrmodels._data.extras import patient_frame
 from itrmodels._data.preprocessing import Preprocessing
-from itrmodels._formula.design import Design, Folding
+from itrmodels._formula.design import Design, LevelCoding
 from itrmodels._formula.labels import find_label
 from itrmodels._formula.units import with_short_cuts
 from itrmodels._nuisance.imputation import impute_trials
-from itrmodels._policy.multi_arm import Choice
-from itrmodels._policy.pipeline import Fit, modelled_rules
+from itrmodels._policy.multi_arm import MultiArmRule
+from itrmodels._policy.pipeline import FittedRules, model_based_rules
 from itrmodels._policy.sepl import LearnedRule
-from itrmodels._policy.tuning import shown
+from itrmodels._policy.tuning import reported_kappa_cross
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._solver.kernels import Decision
 from itrmodels.exceptions import listing, suggestion
@@ -58,7 +58,9 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
 
 def _reported_kappa_cross(rule: LearnedRule) -> dict[int, float]:
     """Return each donor's ``kappa_cross`` as the tables report it."""
-    return {k: shown(value, k in rule.joined) for k, value in rule.kappa_cross.items()}
+    return {
+        k: reported_kappa_cross(value, k in rule.joined) for k, value in rule.kappa_cross.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Analysis:
     dataset: Dataset
     trials: Trials
     settings: Settings
-    fit: Fit
+    fit: FittedRules
     notes: tuple[str, ...]
 
     @property
@@ -108,7 +110,7 @@ class Analysis:
             raise ValueError(f"There is no study named {study!r}. {suggestion(study, names)}")
         return names.index(study)
 
-    def chosen(self, study: Any) -> list[int]:
+    def rule_indices(self, study: Any) -> list[int]:
         """List the position of the named rule, or all the positions if ``study`` is None."""
         return list(range(len(self.fit.rules))) if study is None else [self.index_of(study)]
 
@@ -128,11 +130,11 @@ class Analysis:
         return self.design_with(self.fit.screened)
 
     @cached_property
-    def folding(self) -> Folding:
+    def level_coding(self) -> LevelCoding:
         """The map between the columns of ``design`` and those that the formula writes."""
         studies = self.trials.with_candidates(self.fit.screened).studies
         x = np.vstack([study.x for study in studies]) if self.design.implied else np.empty(0)
-        return Folding.of(self.design, x)
+        return LevelCoding.of(self.design, x)
 
     def design_for(self, rules: Iterable[int]) -> Design:
         """Return ``design`` without the columns that none of these rules' studies measured."""
@@ -157,11 +159,11 @@ class Analysis:
         settings = replace(self.settings, kernel=self.fit.kernel)
         with single_threaded():
             model = EffectModel(self.complete, settings)
-            rules = modelled_rules(model, settings, self.fit.imputations)
+            rules = model_based_rules(model, settings, self.fit.imputations)
         return [modelled.rule.effect for modelled in rules if modelled.rule.effect]
 
     @property
-    def fit_with_effects(self) -> Fit:
+    def fit_with_effects(self) -> FittedRules:
         """The fit, with a model of the treatment effect for every rule.
 
         Rules of the paper's preset, and those that 0.1.0 saved, get theirs only when it is needed.
@@ -201,7 +203,7 @@ class Analysis:
         return replace(self, fit=replace(self.fit, rules=rules, choices=tuple(choices)))
 
     @property
-    def joint_trees(self) -> dict[Any, Choice]:
+    def joint_trees(self) -> dict[Any, MultiArmRule]:
         """The trees that choose among more than two arms, by the name of their studies."""
         name_of = self.preprocessing.layout_name
         return {name_of(choice.studies): choice for choice in self.fit.choices if choice.tree}
@@ -248,7 +250,7 @@ class Analysis:
         self.require_linear("params")
         columns = [np.r_[rule.decision.intercept, rule.decision.coef] for rule in self.fit.rules]
         terms = ["Intercept", *self.design.written_names]
-        return pd.DataFrame(self.folding.coefficients(np.array(columns)).T, terms, self.names)
+        return pd.DataFrame(self.level_coding.coefficients(np.array(columns)).T, terms, self.names)
 
     @property
     def standardized_params(self) -> pd.DataFrame:

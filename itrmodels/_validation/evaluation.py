@@ -36,12 +36,12 @@ from itrmodels._scores.crossfit import (
     leave_studies_out,
     study_folds,
 )
-from itrmodels._scores.estimates import Estimates, Precise, estimate_quantities, limits
+from itrmodels._scores.estimates import Estimates, UncertainEstimates, estimate_quantities, limits
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._scores.recalibration import recalibrated
-from itrmodels._scores.scores import REFERENCE, RULE, AIPWScores, Label, Quantity
+from itrmodels._scores.scores import REFERENCE, RULE, AIPWScores, Quantity, QuantityLabel
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation_options import Question
+from itrmodels._validation.evaluation_options import EvaluationOptions
 from itrmodels._validation.reference import Reference, read_reference
 from itrmodels._validation.resampling import what_differs
 from itrmodels._validation.subgroups import Subgroups
@@ -74,7 +74,7 @@ class Evaluator:
 
         def is_cached(version: str) -> bool:
             cached = self._done.get((seed, version))
-            return cached is not None and (bool(cached.held.effect) or not effects)
+            return cached is not None and (bool(cached.held_out.effect) or not effects)
 
         version = settings.version if is_cached(settings.version) else __version__
         if not is_cached(version):
@@ -97,7 +97,7 @@ class Evaluator:
             warn(notes[-1], ConvergenceWarning)
         return result, notes
 
-    def held_out(self, options: Question) -> tuple[Tabulation, HeldOut]:
+    def held_out(self, options: EvaluationOptions) -> tuple[Tabulation, HeldOut]:
         """Return the tabulation for these options, and the out-of-sample predictions for it."""
         if options.data is not None:
             return self._on_new_patients(options)
@@ -108,7 +108,7 @@ class Evaluator:
         """Return by arm a mask of the frame's rows to which the first repeat recommends it."""
         trials, settings = self.analysis.trials, self.analysis.settings
         arms = self.analysis.preprocessing.arms
-        held_out = self.cross_fit(seed, n_jobs=1, effects=True)[0].held
+        held_out = self.cross_fit(seed, n_jobs=1, effects=True)[0].held_out
         recommended = np.full(len(self.analysis.dataset.frame), -1)
         for study in range(len(trials.studies)):
             aipw = AIPWScores.of_studies(trials, (study,), held_out, settings, arms)
@@ -120,13 +120,15 @@ class Evaluator:
         analysis, trials = self.analysis, self.analysis.trials
         swapped = (replace(s, event=s.competing, competing=s.event) for s in trials.studies)
         trials = replace(trials, studies=tuple(swapped))
-        table = self.tabulation(analysis.dataset, trials, Question(seed=seed, joint=True))
+        table = self.tabulation(analysis.dataset, trials, EvaluationOptions(seed=seed, joint=True))
         table.settings = replace(analysis.settings, direction=1, estimand="survival", cost={})
         table.outcome = "the competing event"
         table.is_secondary = True
         return table.estimates(self._out_of_fold(table))
 
-    def tabulation(self, dataset: Dataset, trials: Trials, options: Question) -> Tabulation:
+    def tabulation(
+        self, dataset: Dataset, trials: Trials, options: EvaluationOptions
+    ) -> Tabulation:
         """Read and check the options for these patients, before any rule is refitted."""
         frame = dataset.frame
         scored, settings, outcome, notes = scored_outcome(
@@ -161,11 +163,11 @@ class Evaluator:
         table.folds[:, trials.all_patients.row] = result.folds(range(len(trials.studies)))
         table.notes += notes
         if not table.is_secondary or self._is_primary(table):
-            return result.held
+            return result.held_out
         secondary = cross_fit_outcomes(
             trials, table.settings, result.splits, result.screened, options.n_jobs
         )
-        return replace(result.held, y=secondary.y, means=secondary.means)
+        return replace(result.held_out, y=secondary.y, means=secondary.means)
 
     def _is_primary(self, table: Tabulation) -> bool:
         """Return whether a secondary outcome is the model's own, so must get the same numbers."""
@@ -191,7 +193,7 @@ class Evaluator:
             table.folds[:, trials.patients_of(tuple(sorted(studies))).row] = fold
         return with_cross_fitted_outcomes(held_out, table, screened=())
 
-    def _read_new_patients(self, options: Question) -> NewPatients:
+    def _read_new_patients(self, options: EvaluationOptions) -> NewPatients:
         analysis = self.analysis
         model = analysis.settings.propensity_model
         new = NewPatients.read(analysis.dataset, options.data, options.propensity, model)
@@ -199,7 +201,7 @@ class Evaluator:
             new.require_one_choice()
         return new
 
-    def _on_new_patients(self, options: Question) -> tuple[Tabulation, HeldOut]:
+    def _on_new_patients(self, options: EvaluationOptions) -> tuple[Tabulation, HeldOut]:
         """Apply the fitted rules to new patients, who may have a propensity of their own."""
         analysis = self.analysis
         new = self._read_new_patients(options)
@@ -249,7 +251,7 @@ class Evaluator:
         return held_out
 
     def _reference(
-        self, dataset: Dataset, trials: Trials, options: Question
+        self, dataset: Dataset, trials: Trials, options: EvaluationOptions
     ) -> tuple[Reference, list[str]]:
         """Return the reference and notes on it: a fixed rule, or a fit held out as this one is."""
         analysis, preprocessing = self.analysis, dataset.preprocessing
@@ -273,18 +275,18 @@ class Evaluator:
                 raise ValueError("holdout='study' needs pool=True in the reference fit too.")
             held_out, _ = leave_studies_out(reference.trials, reference.settings, n_jobs)
         elif reference.settings.pool == analysis.settings.pool:  # then both have the same folds
-            held_out = evaluator.cross_fit(options.seed, n_jobs, effects)[0].held
+            held_out = evaluator.cross_fit(options.seed, n_jobs, effects)[0].held_out
         else:
             splits = fold_splits(trials, options.seed, N_REPEATS)
             refit = cross_fit(reference.trials, reference.settings, splits, n_jobs, effects=effects)
-            held_out = refit.held
+            held_out = refit.held_out
         note += " It was refitted on the same folds, and scored with the same outcome model."
         trials = replace(reference.trials, studies=trials.studies)  # with this frame's row numbers
         return Reference.of_fit(preprocessing, reference.preprocessing, trials, held_out), [note]
 
 
 def _is_external(
-    reference: Analysis, analysis: Analysis, scored: Dataset, options: Question
+    reference: Analysis, analysis: Analysis, scored: Dataset, options: EvaluationOptions
 ) -> bool:
     """Return whether the ``reference`` is one rule from other patients, to be scored as fixed.
 
@@ -359,7 +361,7 @@ def _notes_on_leaving_out(analysis: Analysis, joint: bool) -> list[str]:
     return notes
 
 
-class Without:
+class OptionAblation:
     """The cross-fitted value of each rule with and without the ``option`` "fair" or "auxiliary".
 
     Both are scored with the same outcome model, in everyone and in each subgroup of ``fair``.
@@ -369,12 +371,12 @@ class Without:
         trials, settings, arms = analysis.trials, analysis.settings, analysis.preprocessing.arms
         off: dict[str, Any] = {option: False}
         refit = cross_fit(trials, replace(settings, **off), fitted.splits, n_jobs=1, effects=False)
-        self._estimates: dict[tuple[int, int | None], Precise] = {}
-        for index, plus in enumerate(refit.held.plus):
-            aipw = AIPWScores.of_rule(trials, index, fitted.held, settings, arms)
+        self._estimates: dict[tuple[int, int | None], UncertainEstimates] = {}
+        for index, plus in enumerate(refit.held_out.plus):
+            aipw = AIPWScores.of_rule(trials, index, fitted.held_out, settings, arms)
             without = aipw.policies.shape[2]  # the number of the policy that is appended
-            values = (Quantity(Label("value"), policy) for policy in (RULE, without))
-            quantities = *values, Quantity(Label("gain"), RULE, versus=without)
+            values = (Quantity(QuantityLabel("value"), policy) for policy in (RULE, without))
+            quantities = *values, Quantity(QuantityLabel("gain"), RULE, versus=without)
             aipw = replace(aipw.with_reference(plus), quantities=quantities)
             subgroup = aipw.patients.subgroup
             if option == "fair" and subgroup is not None:

@@ -29,10 +29,10 @@ _QUANTITIES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Endpoint:
+class SecondaryOutcome:
     """A secondary outcome as the user specified it, with its direction and any horizon."""
 
-    given: Any
+    outcome: Any
     direction: int
     horizon: float | None
     estimand: str | None
@@ -41,7 +41,7 @@ class Endpoint:
         self, frame: pd.DataFrame, trials: Trials, settings: Settings, preprocessing: Preprocessing
     ) -> tuple[Trials, Settings, str, list[str]]:
         """Return the trials and settings for this outcome, its label, and notes on follow-up."""
-        outcome = Outcome.read(frame, self.given, trials, preprocessing.studies)
+        outcome = Outcome.read(frame, self.outcome, trials, preprocessing.studies)
         trials, notes = outcome.trials, list(outcome.doubts)
         is_time_to_event = trials.studies[0].event is not None
         if not is_time_to_event and (self.horizon or self.estimand):
@@ -61,7 +61,7 @@ class Endpoint:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Question:
+class EvaluationOptions:
     """What to evaluate, and how. Most fields are the arguments of ``evaluate()``.
 
     Without new patients in ``data``, the rules are cross-fitted, or with ``holdout`` refitted
@@ -72,7 +72,7 @@ class Question:
     data: Any = None
     propensity: Any = None
     needs_effects: bool = False
-    endpoint: Endpoint | None = None
+    endpoint: SecondaryOutcome | None = None
     by: Any = None
     reference: Any = None
     joint: bool = False

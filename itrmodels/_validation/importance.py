@@ -34,18 +34,18 @@ def importance(analysis: Analysis) -> pd.DataFrame:
 
 def _term_changes(analysis: Analysis, index: int) -> NDArray:
     """Return the mean square change in a rule's f(x) when each term is permuted."""
-    sample, folding = analysis.sample(index), analysis.folding
+    sample, level_coding = analysis.sample(index), analysis.level_coding
     rows = subsample_rows(_MAX_ROWS, len(sample))
-    x = sample.patients.x[rows][:, folding.written]
+    x = sample.patients.x[rows][:, level_coding.written]
 
     def predict(written: NDArray) -> NDArray:
-        return analysis.fit.rules[index].decision(folding.columns(written))
+        return analysis.fit.rules[index].decision(level_coding.columns(written))
 
     permuters: list[Permuter] = [partial(_permute_columns, x, [k]) for k in range(x.shape[1])]
     return _mean_changes(x, sample.weight[rows], predict, _squared_distance, permuters)
 
 
-class Covariates:
+class CovariateImportance:
     """The importance of a fit's covariates, each permuted in every term that uses it.
 
     How the terms ``sex`` and ``age:sex`` share their effect depends on the origin of age, and on
@@ -61,7 +61,7 @@ class Covariates:
         self._names = [name for name in design.columns if name in used]
         self._has_interactions = any(len(names) > 1 for names in self._by_term)
 
-    def pull(self, index: int) -> pd.Series:
+    def importance(self, index: int) -> pd.Series:
         """Return how far each covariate moves a rule's f(x), on a scale that is the rule's own."""
         sample = self._analysis.sample(index)
         decision = self._analysis.fit.rules[index].decision
@@ -100,7 +100,7 @@ class Covariates:
 
         def permuted(name: str, order: NDArray) -> NDArray:
             terms = design.build({**columns, name: columns[name].take(order)}, len(x))
-            if not design.keeps_gaps and np.isnan(terms).any():
+            if not design.keeps_missing and np.isnan(terms).any():
                 raise ValueError("A term has no value.")
             return terms
 

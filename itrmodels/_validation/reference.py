@@ -14,8 +14,15 @@ from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._formula.columns import Column
 from itrmodels._formula.labels import find_column, find_label
 from itrmodels._scores.crossfit import HeldOut
-from itrmodels._scores.estimates import Precise, estimate_quantities, limits
-from itrmodels._scores.scores import REFERENCE, RULE, AIPWScores, Label, Quantity, joint_choice
+from itrmodels._scores.estimates import UncertainEstimates, estimate_quantities, limits
+from itrmodels._scores.scores import (
+    REFERENCE,
+    RULE,
+    AIPWScores,
+    Quantity,
+    QuantityLabel,
+    joint_choice,
+)
 from itrmodels._validation.analysis import Analysis
 from itrmodels.exceptions import DesignWarning, listing, suggestion, warn
 
@@ -156,7 +163,7 @@ class Lotteries:
     def __init__(self, analysis: Analysis, held_out: HeldOut) -> None:
         trials, settings, preprocessing = analysis.trials, analysis.settings, analysis.preprocessing
         labels = preprocessing.arms
-        self._gains: dict[Any, tuple[list[str], Precise]] = {}
+        self._gains: dict[Any, tuple[list[str], UncertainEstimates]] = {}
         for k, (name, pair) in enumerate(zip(preprocessing.rule_names, trials.pairs, strict=True)):
             aipw = AIPWScores.of_rule(trials, k, held_out, settings, labels)
             self._add(name, aipw, settings.budget_shares(pair), labels)
@@ -173,8 +180,10 @@ class Lotteries:
             return
         padding = np.zeros(aipw.policies.shape[2] - len(budgets))  # the arms' policies come last
 
-        def gains(lotteries: NDArray) -> Precise:
-            quantities = (Quantity(Label("gain"), RULE, lottery=(*padding, *p)) for p in lotteries)
+        def gains(lotteries: NDArray) -> UncertainEstimates:
+            quantities = (
+                Quantity(QuantityLabel("gain"), RULE, lottery=(*padding, *p)) for p in lotteries
+            )
             return estimate_quantities(replace(aipw, quantities=tuple(quantities)))
 
         best_first = np.argsort(gains(np.eye(len(budgets))).estimate)

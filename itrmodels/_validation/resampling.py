@@ -34,7 +34,7 @@ from itrmodels._scores.parallel import run_all
 from itrmodels._scores.scores import RULE, AIPWScores
 from itrmodels._solver.kernels import Decision
 from itrmodels._validation.analysis import Analysis, ordered_index
-from itrmodels._validation.evaluation_options import Endpoint, quantity_name
+from itrmodels._validation.evaluation_options import SecondaryOutcome, quantity_name
 from itrmodels._validation.tabulation import scored_outcome
 from itrmodels.exceptions import (
     ConvergenceWarning,
@@ -163,7 +163,7 @@ def scaled_coefficients(analysis: Analysis, replicates: Replicates) -> NDArray:
     for draw, refit in zip(draws, replicates.done.values(), strict=True):
         draw[:, columns(refit.screened)] = [np.r_[f.intercept, f.coef] for f in refit.decisions]
         draw *= (scales / np.where(refit.scales > 0, refit.scales, 1))[:, None]
-    return analysis.folding.coefficients(draws[:, :, columns(fit.screened)])
+    return analysis.level_coding.coefficients(draws[:, :, columns(fit.screened)])
 
 
 def count_events(analysis: Analysis, variance: NDArray) -> EventCounts:
@@ -176,7 +176,7 @@ def count_events(analysis: Analysis, variance: NDArray) -> EventCounts:
     counts = []
     for index, rule_variance in enumerate(variance):
         aipw = AIPWScores.of_rule(trials, index, in_sample, settings, analysis.preprocessing.arms)
-        counts.append(EventCounts.count(aipw, aipw.mass[None], settings, rule_variance))
+        counts.append(EventCounts.count(aipw, aipw.weight[None], settings, rule_variance))
     return EventCounts.concatenate(counts)
 
 
@@ -202,7 +202,7 @@ def run_splits(
     models: Mapping[Any, ModelSpec],
     n_splits: int,
     test_size: float,
-    endpoint: Endpoint | None,
+    endpoint: SecondaryOutcome | None,
     seed: int,
     n_jobs: int | None,
 ) -> SplitResults:

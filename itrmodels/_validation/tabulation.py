@@ -15,7 +15,7 @@ from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._scores.crossfit import MIN_OBSERVED, HeldOut, has_outcomes
 from itrmodels._scores.estimates import (
     Estimates,
-    Precise,
+    UncertainEstimates,
     at_least_within_studies,
     conditional_mean_variance,
     estimate_quantities,
@@ -24,7 +24,11 @@ from itrmodels._scores.few_events import EventCounts
 from itrmodels._scores.parallel import single_threaded
 from itrmodels._scores.scores import AIPWScores
 from itrmodels._validation.analysis import ordered_index
-from itrmodels._validation.evaluation_options import Endpoint, Question, outcome_label
+from itrmodels._validation.evaluation_options import (
+    EvaluationOptions,
+    SecondaryOutcome,
+    outcome_label,
+)
 from itrmodels._validation.reference import Reference
 from itrmodels._validation.subgroups import Subgroups
 from itrmodels.exceptions import DesignWarning, ITRWarning, MissingDataWarning, listing, warn
@@ -42,7 +46,7 @@ class Tabulation:
     preprocessing: Preprocessing
     trials: Trials
     settings: Settings
-    options: Question
+    options: EvaluationOptions
     outcome: str
     is_secondary: bool
     folds: NDArray
@@ -67,10 +71,10 @@ class Tabulation:
             ):
                 result, counts = self._estimate(aipw, members)
             else:
-                result = Precise(*np.full((3, len(aipw.quantities)), np.nan))
+                result = UncertainEstimates(*np.full((3, len(aipw.quantities)), np.nan))
                 counts = EventCounts.none(len(aipw.quantities))
                 too_small.append(f"{key[1]!r} in {key[0]!r}")
-            rows.append([result.estimate, np.sqrt(result.variance), result.freedom])
+            rows.append([result.estimate, np.sqrt(result.variance), result.df])
             events.append(counts)
         has_groups = self.preprocessing.roles.groups is not None
         if too_small:
@@ -104,7 +108,7 @@ class Tabulation:
             n_boot=self.options.n_boot,
             cross_fitted=len(held_out.plus[0]) > 1,
             notes=tuple(self.notes),
-            freedom=df if has_groups or self.options.holdout else None,
+            df=df if has_groups or self.options.holdout else None,
             events=None if np.isnan(counts.share).all() else counts,
             joint=self.options.joint,
             labels=tuple(labels),
@@ -159,12 +163,14 @@ class Tabulation:
                 if (members & aipw.in_arms).any():
                     yield (name, label), aipw, members
 
-    def _estimate(self, everyone: AIPWScores, members: NDArray) -> tuple[Precise, EventCounts]:
+    def _estimate(
+        self, everyone: AIPWScores, members: NDArray
+    ) -> tuple[UncertainEstimates, EventCounts]:
         """Estimate one rule's quantities among the ``members``, and count their events."""
         options, settings = self.options, self.settings
         rows = members.sum(axis=0) > 0
         aipw = everyone.take(rows)
-        weights = aipw.mass * members[:, rows]
+        weights = aipw.weight * members[:, rows]
         augmented = options.estimator == "aipw"
         with single_threaded():
             result = within = estimate_quantities(
@@ -174,7 +180,7 @@ class Tabulation:
             between = estimate_quantities(aipw.clustered_by_study(), weights, augmented=augmented)
             result = at_least_within_studies(between, within)
         if settings.target is not None:  # the target frame is itself a sample
-            n_target = len(settings.target) * (weights[0].sum() / len(everyone.mass))
+            n_target = len(settings.target) * (weights[0].sum() / len(everyone.weight))
             result.variance[:] += conditional_mean_variance(aipw, weights[0]) / n_target
         return result, EventCounts.count(aipw, weights, settings, within.variance)
 
@@ -189,7 +195,7 @@ def studies_by_name(
 
 
 def scored_outcome(
-    dataset: Dataset, trials: Trials, settings: Settings, secondary: Endpoint | None
+    dataset: Dataset, trials: Trials, settings: Settings, secondary: SecondaryOutcome | None
 ) -> tuple[Trials, Settings, str, list[str]]:
     """Return the trials, settings, label and notes for a secondary outcome, or the model's own."""
     frame, preprocessing = dataset.frame, dataset.preprocessing

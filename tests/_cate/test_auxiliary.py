@@ -89,7 +89,7 @@ def test_no_patient_is_scored_by_a_rule_that_saw_their_second_outcome():
     (test_rows,) = done.splits[0]
     changed = fit(data.assign(second=data.second.mask(test_rows, 50 * data.y)))._cross_fit()
     for name in ("plus", "means", "effect"):
-        before, after = (getattr(cross_fit.held, name)[0][0] for cross_fit in (done, changed))
+        before, after = (getattr(cross_fit.held_out, name)[0][0] for cross_fit in (done, changed))
         np.testing.assert_array_equal(before[test_rows], after[test_rows])
     assert (before[~test_rows] != after[~test_rows]).any()
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from itrmodels import SepL, combine_imputations
-from itrmodels._scores.estimates import Precise, rubin
+from itrmodels._scores.estimates import UncertainEstimates, rubin
 from tests.helpers import stack, trial
 
 MICE = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "pool_scalar.csv")
@@ -28,7 +28,10 @@ def fits():
 
 
 def test_the_rules_are_those_of_mice():
-    each = [Precise(*MICE[[f"q.{k}", f"u.{k}", "complete_df"]].to_numpy().T) for k in (1, 2, 3)]
+    each = [
+        UncertainEstimates(*MICE[[f"q.{k}", f"u.{k}", "complete_df"]].to_numpy().T)
+        for k in (1, 2, 3)
+    ]
     ours = np.transpose(list(vars(rubin(each)).values()))
     np.testing.assert_allclose(ours, MICE[["estimate", "variance", "df"]], 1e-9)
 
@@ -41,11 +44,12 @@ def degrees_of_freedom(table):
 
 def assert_combined(table, each):
     parts = [
-        Precise(t.estimate.to_numpy(), t.se.to_numpy() ** 2, degrees_of_freedom(t)) for t in each
+        UncertainEstimates(t.estimate.to_numpy(), t.se.to_numpy() ** 2, degrees_of_freedom(t))
+        for t in each
     ]
     expected = rubin(parts)
     se = np.sqrt(expected.variance)
-    upper = expected.estimate + stats.t.ppf(0.975, np.minimum(expected.freedom, 1e9)) * se
+    upper = expected.estimate + stats.t.ppf(0.975, np.minimum(expected.df, 1e9)) * se
     np.testing.assert_allclose(
         table[["estimate", "se", "upper"]].T, [expected.estimate, se, upper], 1e-5
     )

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
-from itrmodels._diagnostics.extrapolation import check_reach
+from itrmodels._diagnostics.extrapolation import check_extrapolation
 from itrmodels._diagnostics.harmonization import check_harmonization
 from tests._meta.test_average_effects import LEVELS, fit, study
 from tests.helpers import stack, trial
@@ -183,7 +183,7 @@ def test_like_patients_get_no_warning(n):
             warnings.simplefilter("always")
             dataset = SepL.from_formula("y ~ a + b + c + d + e + f", data, "arm")._dataset
             for frame in (data, patients(rng, 500)):
-                check_reach(dataset, frame, list("abcdef"), range(4))
+                check_extrapolation(dataset, frame, list("abcdef"), range(4))
         alarms += bool(check_harmonization(dataset)) or any(
             w.category is OverlapWarning for w in caught
         )

@@ -58,7 +58,7 @@ def test_the_budget_is_that_of_the_weighted_population_and_holds_in_every_fold()
     results = model(weights=weights).fit(budget={"B": 0.3})
     assert np.average(results.predict() == "B", weights=weights) == pytest.approx(0.3, abs=0.005)
     assert np.average(
-        results._cross_fit().held.plus[0].mean(axis=0), weights=weights
+        results._cross_fit().held_out.plus[0].mean(axis=0), weights=weights
     ) == pytest.approx(0.3, abs=0.015)
 
 

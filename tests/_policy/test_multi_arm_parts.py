@@ -8,7 +8,7 @@ import pytest
 
 from itrmodels import SepL
 from itrmodels._policy import multi_arm
-from itrmodels._policy.multi_arm import Choice, best_arm, clearing_prices
+from itrmodels._policy.multi_arm import MultiArmRule, best_arm, clearing_prices
 from itrmodels._policy.presets import PRESETS
 from tests._policy.test_multi_arm import fit, slopes, three
 from tests.helpers import stack
@@ -27,7 +27,7 @@ def among(rules, weights, **fields):
     """Arms 0 and 1 against the comparator, 2."""
     minus = tuple(np.argmax(weights, axis=0))
     numbers = tuple(range(len(rules)))
-    return Choice((0,), numbers, (0, 1, 2), minus, np.array(weights), tuple(rules), **fields)
+    return MultiArmRule((0,), numbers, (0, 1, 2), minus, np.array(weights), tuple(rules), **fields)
 
 
 def test_the_best_arm_is_the_strongest_of_those_that_beat_the_comparator():

@@ -13,7 +13,7 @@ from itrmodels._nuisance import propensity
 from itrmodels._report import wording
 from itrmodels._report.findings.rules import Verdict, _refits, tailoring_findings
 from itrmodels._report.heterogeneity_summary import heterogeneity_findings
-from itrmodels._scores.scores import Label
+from itrmodels._scores.scores import QuantityLabel
 from tests.helpers import finding, kaplan_meier, stack, trial
 
 AMOUNT = r"(\S+) \(95% CI (\S+) to ([^)]+)\)"
@@ -120,7 +120,7 @@ def test_an_unclear_pool_of_clear_studies_says_why():
 def judged(estimate, se):
     rows = pd.DataFrame({"estimate": [estimate, 0.09], "se": [se, 0.02]})
     rows = rows.eval("lower = estimate - 1.96 * se").eval("upper = estimate + 1.96 * se")
-    return Verdict.of(rows.assign(label=[Label("gain", "B"), Label("gain", "A")]))
+    return Verdict.of(rows.assign(label=[QuantityLabel("gain", "B"), QuantityLabel("gain", "A")]))
 
 
 def verdict(estimate, se):
@@ -289,7 +289,7 @@ def test_nor_is_it_among_many_studies(fitted, monkeypatch, gain, claim):
 def test_refits_explain_only_a_gain_that_is_quoted(own):
     rows = pd.DataFrame({"estimate": [-0.01, 0.1], "se": 0.03, "study": "s"})
     rows = rows.eval("lower = estimate - 1.96 * se").set_index("study")
-    rows["label"] = [Label("gain", "B"), Label("gain", "A")]
+    rows["label"] = [QuantityLabel("gain", "B"), QuantityLabel("gain", "A")]
     overview = SimpleNamespace(
         estimates=SimpleNamespace(labelled=lambda alpha: rows),
         shares={"s": {own: 1.0}},

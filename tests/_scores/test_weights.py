@@ -61,7 +61,7 @@ def test_the_variance_between_repeats_is_added():
     result = results.evaluate(estimator="ipw", n_boot=20_000).table.se["s1", "value"]
     patients = results._analysis.trials.studies[0]
     estimates, variances = [], []
-    for plus in results._cross_fit().held.plus[0]:
+    for plus in results._cross_fit().held_out.plus[0]:
         weight = (plus == (patients.arm == 1)) / patients.probability
         wls = smf.wls("y ~ 1", pd.DataFrame({"y": patients.y}), weights=weight).fit(cov_type="HC0")
         estimates.append(wls.params.item())

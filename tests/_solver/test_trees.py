@@ -8,7 +8,7 @@ import pytest
 from itrmodels import IntLF, IntLS, SepL, load_rule
 from itrmodels._arrays.settings import Category, Settings
 from itrmodels._solver.tree_search import AllowedTrees, TreeSearch
-from itrmodels._solver.trees import places, reaching
+from itrmodels._solver.trees import arm_positions, rows_on_path
 from tests.benchmarks.designs import regret
 from tests.helpers import FORMULA, stack, trial
 
@@ -24,8 +24,8 @@ def best_objective(x, gains, penalty, depth, min_leaf=1, categories=()):
     tree = TreeSearch(
         allowed, x, len(x), advantage, penalty, lambda rows: gains[rows].sum(axis=0).argmax() - 0.5
     ).tree()
-    assert min(reaching(path, x).sum() for path in tree.leaves) >= min_leaf
-    arm = places(tree(x), gains.shape[1])
+    assert min(rows_on_path(path, x).sum() for path in tree.leaves) >= min_leaf
+    arm = arm_positions(tree(x), gains.shape[1])
     return gains[np.arange(len(x)), arm].sum() - penalty * (len(tree.leaves) - 1)
 
 

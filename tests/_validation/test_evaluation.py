@@ -58,7 +58,7 @@ def test_a_patients_outcome_reaches_nothing_that_scores_them(preset):
         model = IntLF.from_formula("y ~ x1", frame, "arm", comparator="B")
         results = model.fit(preset=preset, screen=(["x2", "x3", "x4", "x5"], 2))
         results.held_out()  # which asks for the effects too
-        folds.append(results._cross_fit().held)
+        folds.append(results._cross_fit().held_out)
     for rule in range(2):
         for field in ("plus", "means", "effect"):
             before, after = (getattr(fold, field)[rule] for fold in folds)

@@ -109,7 +109,7 @@ def test_a_groups_outcomes_reach_nothing_that_scores_it():
         model = IntLF(
             outcome, data[["x1", "x2"]], data.arm, study=data.study, groups=data.site, **options
         )
-        held.append(model.fit(budget={"B": 0.4}, lam=0.01)._cross_fit().held)
+        held.append(model.fit(budget={"B": 0.4}, lam=0.01)._cross_fit().held_out)
     for field in ("plus", "means", "effect"):
         before, after = (getattr(h, field)[0] for h in held)
         np.testing.assert_array_equal(before[:, in_site[:120]], after[:, in_site[:120]])

@@ -18,14 +18,14 @@ from itrmodels._regression.likelihoods import MAX_DF_SHARE
 from itrmodels._regression.spike_and_slab import inverse_cholesky
 from itrmodels._regression.thresholds import orthonormal
 
-FEWEST = 5  # no number in a file may describe fewer patients than this
+MIN_PATIENTS_DISCLOSED = 5  # no number in a file may describe fewer patients than this
 # A sum of squares discloses a few patients, or one, if they contribute more than these shares.
 _MAX_SHARE_OF_FEW = 0.99
 _MAX_SHARE_OF_ONE = 0.9
 _TOLERANCE = 1e-6  # the least share of a term's information that is new
 
 
-def unusual(patients: Study, values: NDArray) -> int:
+def count_uncommon(patients: Study, values: NDArray) -> int:
     """Count the patients, or groups, whose value is known and is not the most common one."""
     known = ~np.isnan(values)
     distinct, counts = np.unique(values[known], return_counts=True)
@@ -37,7 +37,7 @@ def unusual(patients: Study, values: NDArray) -> int:
 def is_dominated(y: NDArray, weight: NDArray, group: NDArray | None) -> bool:
     """Whether a few patients or groups dominate the outcome, so that slopes would disclose them."""
     squares = np.sort(group_sums((weight * (y - np.median(y))) ** 2, group))[::-1]
-    one, few, total = squares[0], squares[: FEWEST - 1].sum(), squares.sum()
+    one, few, total = squares[0], squares[: MIN_PATIENTS_DISCLOSED - 1].sum(), squares.sum()
     return bool(one > _MAX_SHARE_OF_ONE * total or few > _MAX_SHARE_OF_FEW * total)
 
 
@@ -57,11 +57,13 @@ def _isolating_term(rows: DesignRows, observed: NDArray, terms: NDArray) -> int 
         axes = orthonormal(arm_terms, weight) * np.sqrt(weight)
         # One of such a set has a leverage of a quarter or more, and the others are its nearest.
         leverage = np.bincount(patient, (axes**2).sum(axis=0))
-        for suspect in np.flatnonzero(leverage >= _MAX_SHARE_OF_FEW / (FEWEST - 1)):
+        for suspect in np.flatnonzero(leverage >= _MAX_SHARE_OF_FEW / (MIN_PATIENTS_DISCLOSED - 1)):
             suspect_axes = axes[:, patient == suspect]
             projected = suspect_axes @ suspect_axes.T @ axes
             cross_leverage = np.bincount(patient, (axes * projected).sum(axis=0))
-            nearest = np.isin(patient, [suspect, *np.argsort(-cross_leverage)[: FEWEST - 1]])
+            nearest = np.isin(
+                patient, [suspect, *np.argsort(-cross_leverage)[: MIN_PATIENTS_DISCLOSED - 1]]
+            )
             directions, lengths, _ = np.linalg.svd(axes[:, nearest], full_matrices=False)
             if lengths[0] ** 2 > _MAX_SHARE_OF_FEW:
                 combination = directions[:, 0] @ axes / np.sqrt(weight)
@@ -155,7 +157,7 @@ def _select_terms(
     is_candidate &= (basis.kind > LINEAR) & (basis.kind != THRESHOLD)
     # Curves are added whether or not they are needed, so that a file's size tells nothing.
     n_units = rows.patients.count_units(np.ones(len(rows.arm), dtype=bool))
-    max_terms = min(len(used) + MAX_CURVES, n_units // FEWEST)
+    max_terms = min(len(used) + MAX_CURVES, n_units // MIN_PATIENTS_DISCLOSED)
     while len(used) < max_terms:
         strengths = np.array([_score_statistics(regression, used) for regression in equations])
         is_candidate &= (strengths >= 0).all(axis=0)

@@ -181,7 +181,7 @@ class _Term:
         ):
             earlier = replace(part, follows_r=False)
             try:
-                rows = has_missing & ~earlier.gaps(columns, n)
+                rows = has_missing & ~earlier.missing_rows(columns, n)
                 in_rows = {name: column.take(rows) for name, column in columns.items()}
                 if _differ(*(np.asarray(e.evaluate(in_rows)) for e in (part, earlier))):
                     return True

@@ -133,7 +133,7 @@ MEANINGS: dict[Callable, Callable] = {
     np.where: _where,
     negation: negation,
 }
-PASSING_MISSING = {*_COMPARISONS, among}  # their NumPy forms make a gap false
+PASSING_MISSING = {*_COMPARISONS, among}  # their NumPy forms make a NaN false
 # What R's functions become, where NumPy has nothing that does the same.
 PRIMITIVES: dict[str, Callable] = {
     "is_na": pd.isna,

@@ -14,12 +14,12 @@ from itrmodels._report.findings.rules import rule_findings, tailoring_findings, 
 from itrmodels._report.overview import Overview
 from itrmodels._report.wording import amount, joined, negated, where
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.evaluation import EVERYONE, Without
+from itrmodels._validation.evaluation import EVERYONE, OptionAblation
 
 _VERDICTS = ("alike", "partly alike", "different", "opposed", "unclear")
 
 
-def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator[Table]:
+def fairness_tables(analysis: Analysis, fair: OptionAblation, alpha: float) -> Iterator[Table]:
     """For each rule, tabulate every subgroup's value with fairness and without."""
     assert analysis.dataset.fair
     (column, labels), values = analysis.dataset.fair, fair.rows(alpha)
@@ -40,7 +40,7 @@ def fairness_tables(analysis: Analysis, fair: Without, alpha: float) -> Iterator
         yield Table(f"Value with and without fairness: {name}", header, rows)
 
 
-def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterator[str]:
+def fairness_findings(analysis: Analysis, fair: OptionAblation, alpha: float) -> Iterator[str]:
     """State each rule's loss overall from fairness, and the subgroup that gains most."""
     assert analysis.dataset.fair
     (column, labels), values = analysis.dataset.fair, fair.rows(alpha)
@@ -66,7 +66,9 @@ def fairness_findings(analysis: Analysis, fair: Without, alpha: float) -> Iterat
         )
 
 
-def auxiliary_findings(analysis: Analysis, auxiliary: Without, alpha: float) -> Iterator[str]:
+def auxiliary_findings(
+    analysis: Analysis, auxiliary: OptionAblation, alpha: float
+) -> Iterator[str]:
     """State how alike a second outcome's effect is, how much it adds, and the gain from it."""
     values = auxiliary.rows(alpha)
     for index, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):

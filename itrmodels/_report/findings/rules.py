@@ -14,7 +14,7 @@ from itrmodels._report.document import FEW, fixed, short_decimals
 from itrmodels._report.overview import Overview, decision_names, multi_arm_studies
 from itrmodels._report.wording import amount, by_chance, joined, population, sentence, where
 from itrmodels._validation.analysis import Analysis
-from itrmodels._validation.importance import Covariates
+from itrmodels._validation.importance import CovariateImportance
 
 LOTTERY = "lottery within the budget"
 NEARLY_ALL, _ALL = 0.95, 1 - 1e-9
@@ -126,9 +126,9 @@ def rule_findings(analysis: Analysis, overview: Overview, alpha: float) -> Itera
     commonest = {name: max(by_arm, key=by_arm.__getitem__) for name, by_arm in shares.items()}
     one_arm = {name: arm for name, arm in commonest.items() if shares[name][arm] >= NEARLY_ALL}
     dividing = [name for name in shares if name not in one_arm]
-    drivers, covariates = overview.drivers, Covariates(analysis)
+    drivers, covariates = overview.drivers, CovariateImportance(analysis)
     importance = {
-        name: drivers[name] if name in drivers else covariates.pull(analysis.index_of(name))
+        name: drivers[name] if name in drivers else covariates.importance(analysis.index_of(name))
         for name in dividing
     }
     whom = "reweighted toward the target, " if analysis.settings.target is not None else ""

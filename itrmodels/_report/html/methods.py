@@ -82,7 +82,9 @@ def _data(analysis: Analysis) -> Iterator[str]:
             "models of the outcome and of its being observed."
         )
     if has_missing_covariates(analysis):
-        indicator = ", with an indicator of being missing" if analysis.design.flags else ""
+        indicator = (
+            ", with an indicator of being missing" if analysis.design.missing_indicators else ""
+        )
         yield f"Missing covariates were imputed from the others{indicator}."
     if imputed_across_studies(analysis):
         yield "A covariate that only some of a rule's studies measured was imputed for the rest."
@@ -163,13 +165,13 @@ def _rules(analysis: Analysis) -> Iterator[str]:
 def _borrowing(analysis: Analysis) -> Iterator[str]:
     rules, n_rules = analysis.fit.rules, len(analysis.fit.rules)
     joint = {d for rule in rules for d in rule.joined}
-    fused = {d for rule in rules for d in rule.pulled}
+    fused = {d for rule in rules for d in rule.fusion_donors}
     if any(d < n_rules for d in joint):
         yield (
             "Rules with an arm in common borrowed through a joint model of their patients, which "
             "let the data decide how much they share."
         )
-    if n_fused := sum(any(d < n_rules for d in rule.pulled) for rule in rules):
+    if n_fused := sum(any(d < n_rules for d in rule.fusion_donors) for rule in rules):
         yield f"Of the rules, {n_fused} leaned toward another with an arm in common."
     names = {d: rule.name for d, rule in enumerate(analysis.preprocessing.roles.externals, n_rules)}
     if summaries := [name for d, name in names.items() if d in joint]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from itrmodels._estimands.description import describe
 from itrmodels._estimands.effects import Effects
-from itrmodels._estimands.heterogeneity import ALPHA, Findings
+from itrmodels._estimands.heterogeneity import ALPHA, HeterogeneityTables
 from itrmodels._formula.columns import Column
 from itrmodels._io.files import write_atomically
 from itrmodels._meta.tables import Tables
@@ -98,7 +98,7 @@ def write_report(
     effects: Effects,
     overview: Overview,
     cross_fit: CrossFit,
-    heterogeneity: Findings,
+    heterogeneity: HeterogeneityTables,
 ) -> Path:
     """Write the report as one HTML page."""
     page = Page(f"Treatment effects and rules for {overview.estimates.outcome}")
@@ -130,7 +130,7 @@ class _Report:
     effects: Effects
     overview: Overview
     cross_fit: CrossFit
-    heterogeneity_estimates: Findings
+    heterogeneity_estimates: HeterogeneityTables
 
     @property
     def has_panels(self) -> bool:

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from itrmodels._arrays.folds import subsample_rows
 from itrmodels._estimands.effects import Effects
-from itrmodels._estimands.heterogeneity import ALPHA, SHARES, Findings
+from itrmodels._estimands.heterogeneity import ALPHA, SHARES, HeterogeneityTables
 from itrmodels._report.document import confidence
 from itrmodels._report.plots import figures
 from itrmodels._report.plots.figures import Panels, is_dense, share_scale
@@ -42,7 +42,7 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
         raise ValueError(
             f"{x!r} is not a column of the rule. {suggestion(x, analysis.design.columns)}"
         )
-    chosen = [k for k in analysis.chosen(study) if x in analysis.design_for([k]).columns]
+    chosen = [k for k in analysis.rule_indices(study) if x in analysis.design_for([k]).columns]
     if not chosen:
         raise ValueError(f"{study!r} did not measure {x!r}. Choose another column or study.")
     panels, shared = Panels.by_rule(ax, analysis, chosen, (5.2, 4.2)), "xy"
@@ -86,12 +86,14 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
     return panels.finish(shared)
 
 
-def plot_heterogeneity(analysis: Analysis, estimates: Findings, study: Any, ax: Any) -> Figure:
+def plot_heterogeneity(
+    analysis: Analysis, estimates: HeterogeneityTables, study: Any, ax: Any
+) -> Figure:
     """For each rule, plot the effect in each group, and the gain at every share of patients
     treated.
     """
     scored = dict(zip(map(analysis.index_of, estimates.names), estimates.rules, strict=True))
-    if not (chosen := [index for index in analysis.chosen(study) if index in scored]):
+    if not (chosen := [index for index in analysis.rule_indices(study) if index in scored]):
         raise ValueError(f"The rule {study!r} has none of these patients. Leave out study.")
     if is_dense(len(chosen), ax):
         return _row_for_each_rule(analysis, estimates, chosen, ax)
@@ -133,7 +135,7 @@ def plot_heterogeneity(analysis: Analysis, estimates: Findings, study: Any, ax: 
 
 
 def _row_for_each_rule(
-    analysis: Analysis, estimates: Findings, chosen: list[int], ax: Any
+    analysis: Analysis, estimates: HeterogeneityTables, chosen: list[int], ax: Any
 ) -> Figure:
     panels = figures.forests(ax, figures.rule_names(analysis, chosen), 2)
     (left, right), level = panels.axes, f"\nwith {confidence(ALPHA)} intervals"

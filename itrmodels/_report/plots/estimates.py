@@ -35,7 +35,7 @@ def plot_value(
     analysis: Analysis, estimates: Estimates, study: Any, alpha: float, ax: Any
 ) -> Figure:
     """Draw a forest plot of each rule's value, beside giving everyone one arm."""
-    chosen, table = analysis.chosen(study), estimates.labelled(alpha)
+    chosen, table = analysis.rule_indices(study), estimates.labelled(alpha)
     tables = [table.xs(analysis.names[index], level="study") for index in chosen]
     values = [rows[[label.kind == "value" for label in rows["label"]]] for rows in tables]
     level = f"Bars are {confidence(alpha)} intervals."
@@ -97,7 +97,7 @@ def _row_for_each_rule(
 def plot_params(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Plot the coefficients times their terms' SDs, so that their lengths can be compared."""
     analysis.require_linear("plot_params()")
-    chosen, names = analysis.chosen(study), figures.term_names(analysis)
+    chosen, names = analysis.rule_indices(study), figures.term_names(analysis)
     changes = analysis.standardized_params.to_numpy().T[chosen]
     meaning = "Change in f(x) for one SD of the term"
     if is_dense(len(chosen), ax):
@@ -185,7 +185,7 @@ def plot_gains(estimates: Estimates, alpha: float, ax: Any) -> Figure:
 
 def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Plot the tuning curves, with a row of panels for each rule. Many rules are overlaid."""
-    chosen, rules = analysis.chosen(study), analysis.fit.rules
+    chosen, rules = analysis.rule_indices(study), analysis.fit.rules
     tuned = {curve.parameter for index in chosen for curve in rules[index].curves}
     parameters = [name for name in ("lam", "kappa", "kappa_cross") if name in tuned]
     if not parameters:

@@ -39,7 +39,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
     for index, rule in enumerate(analysis.fit.rules):
         for link in trials.donor_links(index):
             kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
-            joined, borrows = link.donor in rule.joined, link.donor in rule.lenders
+            joined, borrows = link.donor in rule.joined, link.donor in rule.used_donors
             start, end = places[link.donor], places[index]
             shared.add(link.arm)
             arrow = FancyArrowPatch(
@@ -85,7 +85,7 @@ def draw_grid(analysis: Analysis, panels: Panels, panel: Axes) -> None:
     grid = np.zeros((len(analysis.names), len(analysis.preprocessing.donor_names)))
     for index, rule in enumerate(analysis.fit.rules):
         for link in analysis.trials.donor_links(index):
-            grid[index, link.donor] = 2 if link.donor in rule.lenders else 1
+            grid[index, link.donor] = 2 if link.donor in rule.used_donors else 1
     colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
     panel.pcolormesh(
         grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors=figures.shade(), lw=0.5

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.folds import subsample_rows
 from itrmodels._formula.columns import Column
-from itrmodels._formula.design import Design, spread
+from itrmodels._formula.design import Design, in_all_rows
 from itrmodels._nuisance.missing_data import impute_column_means
 from itrmodels._report.plots import figures
 from itrmodels._report.plots.figures import Panels, colour_table, is_dense
@@ -72,7 +72,7 @@ def _key(panels: Panels, analysis: Analysis, chosen: list[int], index: int) -> S
 
 def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Draw a column of standardized terms for each patient, in order of f(x)."""
-    chosen, names = analysis.chosen(study), figures.term_names(analysis)
+    chosen, names = analysis.rule_indices(study), figures.term_names(analysis)
     width, height = figures.row_panel_size(names)
     panels = Panels.by_rule(
         ax, analysis, chosen, (width + 1.2, height + (1.3 if is_dense(len(chosen), ax) else 0.3))
@@ -112,7 +112,7 @@ def _group_means(analysis: Analysis, index: int) -> NDArray:
 
 def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
     """Plot the mean standardized terms of the patients who are recommended each arm."""
-    chosen, names = analysis.chosen(study), figures.term_names(analysis)
+    chosen, names = analysis.rule_indices(study), figures.term_names(analysis)
     means = np.array([_group_means(analysis, index) for index in chosen])
     if is_dense(len(chosen), ax):
         minus, plus = figures.side_names(analysis, chosen)
@@ -170,7 +170,7 @@ def _surface(
         grid, frame = on_grid(_COARSE_GRID)
         defined = where_defined(design, frame)
         x = design.transform(frame[defined])[0]
-    return grid, spread(decision(x), defined).reshape(grid[0].shape)
+    return grid, in_all_rows(decision(x), defined).reshape(grid[0].shape)
 
 
 def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, ax: Any) -> Figure:
@@ -184,7 +184,7 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
     if len(numeric) < 2 or (x is not None and x == y):
         raise ValueError("plot_decision() needs two different numeric columns of the rule.")
     others = (name for name in numeric if name not in (x, y))
-    across, up, chosen = x or next(others), y or next(others), analysis.chosen(study)
+    across, up, chosen = x or next(others), y or next(others), analysis.rule_indices(study)
     panels = Panels.by_rule(ax, analysis, chosen, (5.2, 4.8))
     for index, panel in zip(chosen, panels.axes, strict=True):
         columns = patient_columns(analysis, index)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from itrmodels._estimands.survival_curves import SHOWN, Curves, survival_curves
+from itrmodels._estimands.survival_curves import SHOWN, SurvivalCurves, survival_curves
 from itrmodels._report.document import confidence
 from itrmodels._report.plots import figures
 from itrmodels._report.plots.figures import Panels
@@ -20,7 +20,7 @@ from itrmodels._validation.analysis import Analysis
 _MOST_STEPS = 6  # between round ticks
 
 
-def _bands(curves: Curves, alpha: float) -> NDArray:
+def _bands(curves: SurvivalCurves, alpha: float) -> NDArray:
     """Return the curves and their limits, as (estimate or limit, quantity, time).
 
     Each is sorted so that it falls with time, as survival must.
@@ -32,7 +32,7 @@ def _bands(curves: Curves, alpha: float) -> NDArray:
     return np.sort(np.transpose(by_time, (1, 2, 0)), axis=2)[..., ::-1]
 
 
-def _numbers_at_risk(ax: Axes, curves: Curves, colours: list[str], ticks: NDArray) -> None:
+def _numbers_at_risk(ax: Axes, curves: SurvivalCurves, colours: list[str], ticks: NDArray) -> None:
     below: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "annotation_clip": False}
     ax.annotate("At risk", (0, 0), (0, -44), xycoords="axes fraction", **below)
     for row, colour in enumerate(colours):
@@ -53,7 +53,7 @@ def plot_survival(
     analysis: Analysis, cross_fit: CrossFit, study: Any, alpha: float, ax: Any
 ) -> Figure:
     """Plot the survival curves, with a panel for each rule."""
-    chosen, competing = analysis.chosen(study), analysis.trials.has_competing
+    chosen, competing = analysis.rule_indices(study), analysis.trials.has_competing
     shown = "Cumulative incidence" if competing else "Probability of being event-free"
     panels = Panels.by_rule(ax, analysis, chosen, (5.4, 4.8))
     time = figures.label(f"Time ({', '.join(analysis.preprocessing.outcome.expression.columns)})")

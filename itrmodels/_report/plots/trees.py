@@ -14,7 +14,7 @@ from itrmodels._report.fit_tables import condition
 from itrmodels._report.plots import figures
 from itrmodels._report.plots.figures import Panels, is_dense
 from itrmodels._report.wording import joined
-from itrmodels._solver.trees import Path, Tree, places, reaching
+from itrmodels._solver.trees import Path, Tree, arm_positions, rows_on_path
 from itrmodels._validation.analysis import Analysis
 
 _Shown = tuple[Any, tuple[int, ...], Study]  # a tree, its arms and its patients
@@ -25,7 +25,7 @@ def plot_tree(analysis: Analysis, study: Any, ax: Any) -> Figure:
     if analysis.fit.kernel != "tree":
         raise ValueError("plot_tree() needs kernel='tree'. For this rule, use plot_decision().")
     joint = {name: item for name, item in analysis.joint_trees.items() if study in (None, name)}
-    chosen = [] if joint and study is not None else analysis.chosen(study)
+    chosen = [] if joint and study is not None else analysis.rule_indices(study)
     shown: dict[Any, _Shown] = {
         name: (item.tree and item.tree.tree, item.arms, analysis.complete.patients_of(item.studies))
         for name, item in joint.items()
@@ -56,7 +56,7 @@ def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, 
     """Keep one tree for each arm among those without a split, and all the others."""
     same: dict[Any, list] = {}
     for name, (tree, arms, _) in shown.items():
-        arm = analysis.preprocessing.arms[arms[int(places(tree.value, len(arms)))]]
+        arm = analysis.preprocessing.arms[arms[int(arm_positions(tree.value, len(arms)))]]
         same.setdefault((arm,) if tree.is_leaf else (None, name), []).append(name)
     return {joined(names, FEW): shown[names[0]] for names in same.values()}
 
@@ -71,9 +71,9 @@ def _draw(
         edge: dict[str, Any] = {"ec": figures.ink()}
         if node.is_leaf:
             share = np.average(
-                reaching(path, patients.x), weights=patients.weight * patients.target_weight
+                rows_on_path(path, patients.x), weights=patients.weight * patients.target_weight
             )
-            arm = arms[int(places(node.value, len(arms)))]
+            arm = arms[int(arm_positions(node.value, len(arms)))]
             text = f"{figures.label(analysis.preprocessing.arms[arm], 14)}\n{share:.0%} of patients"
             edge = {"ec": figures.arm_colour(arm), "lw": 2.5}
         else:
