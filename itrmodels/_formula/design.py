@@ -108,12 +108,6 @@ class Design:
         return [self.names[k] for k in self.written]
 
     @property
-    def is_reduced(self) -> bool:
-        """Whether any of the formula's columns was left out."""
-        added = {id(block): block for block, _ in map(self.source, self.implied)}
-        return len(self.written) < self.width - sum(map(self.block_width, added.values()))
-
-    @property
     def width(self) -> int:
         """The number of columns before any are left out."""
         return sum(map(self.block_width, self.blocks))

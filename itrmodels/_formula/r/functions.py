@@ -123,8 +123,8 @@ def _scale(
     if flags[1] is True:  # the root mean square about the centre, which need not be the mean
         square = call("np.square", _as_numeric(x))
         count = call("np.count_nonzero", call("np.isfinite", square))
-        ddof_node = ast.BinOp(count, ast.Sub(), ast.Constant(1))
-        scale = call("np.sqrt", ast.BinOp(call("np.nansum", square), ast.Div(), ddof_node))
+        residual_df = ast.BinOp(count, ast.Sub(), ast.Constant(1))
+        scale = call("np.sqrt", ast.BinOp(call("np.nansum", square), ast.Div(), residual_df))
     return _as_numeric(x) if flags[1] is False else ast.BinOp(x, ast.Div(), scale)
 
 
