@@ -49,7 +49,7 @@ def _studies(averages: Averages, condition: Callable[[StudyEstimates], object]) 
 
 def _named(averages: Averages, subgroup: object, study: int) -> str:
     name = repr(averages.names[study])
-    return f"{subgroup!r} in {name}" if averages.is_grouped else name
+    return f"subgroup {subgroup!r} in {name}" if averages.is_grouped else name
 
 
 def left_out_notes(averages: Averages) -> Iterator[str]:
@@ -155,10 +155,13 @@ def estimate_notes(averages: Averages) -> Iterator[str]:
         )
     if names := _studies(averages, lambda study: study.is_corrected):
         yield f"In {names}, a cell of the table of events is 0, so 0.5 was added to every cell."
-    if averages.measure.risk_scale and (names := _studies(averages, _has_few_events)):
+    if names := _with_few_events(averages):
+        counted = (
+            "with the event or without it" if averages.measure.risk_scale else "with the event"
+        )
         yield (
-            f"Some arms have fewer than {_FEW_EVENTS} patients with the event or without it. Their "
-            "studies' intervals are rough, and inverse-variance weights can bias a pooled estimate."
+            f"In {names}, an arm has fewer than {_FEW_EVENTS} patients {counted}. Those intervals "
+            "are rough, and inverse-variance weights can bias a pooled estimate."
         )
     is_pooled = any(
         len(n.studies) > 1 for connected in averages.networks.values() for n in connected
@@ -181,10 +184,18 @@ def _is_raw(study: StudyEstimates) -> bool:
     return study.source == PATIENTS and bool(study.pooled_arms) and not study.effects.is_adjusted
 
 
-def _has_few_events(study: StudyEstimates) -> bool:
-    if study.table is None or study.table.events is None:
-        return False
-    return np.minimum(study.table.events, study.table.n - study.table.events).min() < _FEW_EVENTS
+def _with_few_events(averages: Averages) -> str:
+    """Name the studies, or their subgroups, with too few events for a normal approximation."""
+
+    def has_few(study: StudyEstimates) -> bool:
+        if study.table is None or study.table.events is None:
+            return False
+        counts = study.table.events
+        if averages.measure.risk_scale:  # a risk near 1 is as hard to estimate as one near 0
+            counts = np.minimum(counts, study.table.n - counts)
+        return counts.min() < _FEW_EVENTS
+
+    return _studies(averages, has_few)
 
 
 def _definition(averages: Averages) -> str:
@@ -277,6 +288,10 @@ def averages_summary(tables: Tables) -> Document:
     averages, sentences = tables.averages, list[str]()
     if averages.is_grouped:
         sentences += findings.interaction_findings(tables)
+        if sentences and (names := _with_few_events(averages)):
+            sentences.append(
+                f"A test of interaction is unreliable with as few events as there are in {names}."
+            )
     else:
         sentences += findings.average_findings(tables)
     sentences += further_findings(tables)

@@ -233,3 +233,16 @@ def test_a_small_studys_interval_has_welchs_degrees_of_freedom():
     row = fit(study(0, "ABBB", 32)).average_effects().table.iloc[0]
     freedom = (1 / 8 + 1 / 24) ** 2 / (1 / 8**2 / 7 + 1 / 24**2 / 23)
     assert (row.upper - row.estimate) / row.se == pytest.approx(stats.t.ppf(0.975, freedom))
+
+
+@pytest.mark.parametrize("measure", ["difference", "hazard_ratio"])
+def test_a_subgroup_with_few_events_is_named_also_for_a_time(measure):
+    data = trial(0, 400).eval("time = 1 + abs(y)")
+    data["rare"] = data.k == 0
+    data["seen"] = ~data.rare | (data.groupby(["rare", "arm"]).cumcount() < 2)
+    model = SepL.from_formula("Surv(time, seen) ~ a", data, "arm", horizon=7)
+    results = model.fit()
+    summary = results.average_effects(by="rare", measure=measure, adjust=False).summary()
+    assert "as few events as there are in subgroup True in 's1'." in summary.findings[1]
+    assert any("subgroup True in 's1', an arm has fewer than 5" in note for note in summary.notes)
+    assert "fewer than 5" not in str(results.average_effects(measure=measure, adjust=False))
