@@ -316,7 +316,10 @@ def find_heterogeneity(
     if any(len(nonempty.intersection(pair.studies)) > 1 for pair in table.trials.pairs):
         notes.append(_POOLED_NOTE)
     if any(counts.few.any() for counts in events):
-        notes.append("Some groups have few events. Their intervals allow for it; the tests do not.")
+        notes.append(
+            "Some groups have few events. The intervals of their effects allow for it, but those "
+            "of the area, the calibration slope and the moderators do not."
+        )
     external = ""
     if options.holdout or options.data is not None:
         external = "the studies left out" if options.holdout else "the new patients"

@@ -465,8 +465,10 @@ def _transitivity_findings(averages: Averages) -> Iterator[str]:
         differences, name = list(group), averages.arms[arm]
         if results := [difference for difference in differences if difference.covariate is None]:
             yield (
-                f"The results on the shared arm {name} differ: {_means(averages, results[0])}. An "
-                "indirect estimate holds only if the effects do not differ likewise."
+                f"The results on the shared arm {name} differ: its "
+                f"{wording.quantity(averages.analysis, net=False)} is "
+                f"{_means(averages, results[0])}. An indirect estimate holds only if the effects "
+                "do not differ likewise."
             )
         if patients := [
             f"{item.covariate.name} is {_means(averages, item)}"

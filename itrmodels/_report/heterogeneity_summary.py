@@ -49,7 +49,7 @@ def heterogeneity_findings(
                 "in the patients who test the rule" if estimates.external else "in", name
             )
         area = f"the area under the targeting curve is {amount(autoc, ALPHA)}."
-        changes = f"changes with {terms}, allowing for the number of terms tested."
+        changes = f"changes with {terms}, after a Bonferroni correction."
         if autoc["lower"] > 0:
             moderators = f" It {changes}" if terms else ""
             yield f"{subject} varies between patients: {area}{moderators}"

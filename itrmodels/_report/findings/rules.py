@@ -181,7 +181,9 @@ def _refits(overview: Overview, one_arm: dict[Any, Any], alpha: float) -> str:
         and by_name[name].gain["se"] > 0
     ]
     which = "above" if len(overview.shares) == 1 else f"for {joined(names)}"
-    return f" The gain {which} comes from refits that did otherwise." if names else ""
+    if not names:
+        return ""
+    return f" The gain {which} comes from refits, some of which gave patients another arm."
 
 
 def _percent(share: float) -> str:
