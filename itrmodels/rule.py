@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -321,7 +321,9 @@ class Rule:
             )
         check_destination(path)
         summary = self._evidence() if _arguments.flag("evidence", evidence) else None
-        rule_file.write(path, vars(self) | {"digest": summary})
+        # Not vars(self), which lacks any field that is newer than the release that pickled it.
+        entries = {field.name: getattr(self, field.name) for field in fields(self)}
+        rule_file.write(path, entries | {"digest": summary})
 
     def _evidence(self) -> StudySummary:
         if self.digest:

@@ -255,6 +255,7 @@ def save(folder, release):
     if release != "0.1.0":
         dump("answers", {key: answers(key[0], results) for key, results in fitted.items()})
         dump("heterogeneity", {key: results.heterogeneity() for key, results in fitted.items()})
+    dump("rule", fitted["linear", "default"].rules["study1"])
     dump("objects", saved)
     dump("numbers", {key: numbers(key[0], kept) for key, kept in saved.items()})
     for name in RULE_FILES[release]:

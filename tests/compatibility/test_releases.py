@@ -129,6 +129,16 @@ def test_released_pickles_open_whole(released, release):
             assert results.bootstrap(2).n_failed == 0
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_rule_that_was_pickled_alone_can_be_saved(released, release, tmp_path):
+    load(released(release), "rule").save(tmp_path / "rule.json")
+    now, then = map(
+        itrmodels.load_rule, [tmp_path / "rule.json", released(release) / "linear.json"]
+    )
+    new = scenarios.new_patients("linear")
+    np.testing.assert_allclose(now.decision_function(new), then.decision_function(new), 1e-12)
+
+
 def unknown_attributes(value):
     """Those that the package's objects within ``value`` hold and do not use, or use and lack."""
     unknown = set()
