@@ -31,6 +31,7 @@ array([ 1., -1.])
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -209,7 +210,7 @@ def intlf(
     kernel: str = "linear",
     folds: ArrayLike | None = None,
 ) -> DecisionFunction:
-    """Algorithm 2, step (ii): IntLS, also pulled toward the other rule on that study's patients.
+    """Algorithm 2, step (ii): IntLS, with a fusion term on the other study's patients too.
 
     Parameters
     ----------
@@ -284,6 +285,8 @@ class _Study:
             raise ValueError("t must be coded -1 and 1, and pi must lie between 0 and 1.")
         pi = np.broadcast_to(pi, t.shape)
         folds = np.arange(len(x)) % 3 if folds is None else np.asarray(folds)
+        if folds.shape != t.shape or len(np.unique(folds)) < 2:
+            raise ValueError("folds must give each patient's fold, and there must be two or more.")
         return cls(x, t, r, pi, residuals(x, r, pi), folds, _basis(x, kernel))
 
     def solve(
@@ -294,6 +297,8 @@ class _Study:
         more: tuple[NDArray, NDArray, NDArray] | None = None,
     ) -> DecisionFunction:
         """Minimize equation (7) over these ``rows``, and any ``more`` (x, label, weight)."""
+        if not lam >= 0:
+            raise ValueError(f"lam must be 0 or more, not {lam!r}.")
         x, label = self.x[rows], (self.t * np.sign(delta))[rows]
         weight = (np.abs(delta) / self.pi)[rows] / len(x)
         if more is not None:
@@ -315,6 +320,8 @@ class _Study:
         self, grid: NDArray, fit: Callable[[float, NDArray], DecisionFunction]
     ) -> DecisionFunction:
         """The fit to all rows at the first value of the grid whose held-out benefit is largest."""
+        if not (len(grid) and (grid >= 0).all()):
+            raise ValueError(f"A tuning parameter needs values of 0 or more, not {grid.tolist()}.")
         benefit = np.zeros(len(grid))
         if len(grid) > 1:
             for k, value in enumerate(grid):
@@ -330,13 +337,19 @@ def _basis(x: NDArray, kernel: str) -> Callable[[NDArray], NDArray]:
         return np.asarray
     if kernel != "rbf":
         raise ValueError(f"kernel must be 'linear' or 'rbf', not {kernel!r}.")
-    sigma = 1 / np.median(pdist(x)) ** 2
-
-    def k(new: NDArray) -> NDArray:
-        return np.exp(-sigma * cdist(new, x, "sqeuclidean"))
-
+    distances = pdist(x)
+    # With few distinct rows most pairs coincide, and the median is 0. The mean is then used.
+    sigma = 1 / (np.median(distances) or distances.mean() or 1.0) ** 2
     # With K = V D V', the paper's coefficients are V D^(-1/2) alpha, whose a' K a is alpha' alpha.
-    values, vectors = np.linalg.eigh(k(x))
+    values, vectors = np.linalg.eigh(_gaussian_kernel(x, x, sigma))
     is_positive = values > 1e-12 * values.max()
     root = vectors[:, is_positive] / np.sqrt(values[is_positive])
-    return lambda new: k(new) @ root
+    return partial(_kernel_features, x=x, sigma=sigma, root=root)
+
+
+def _gaussian_kernel(new: NDArray, x: NDArray, sigma: float) -> NDArray:
+    return np.exp(-sigma * cdist(new, x, "sqeuclidean"))
+
+
+def _kernel_features(new: NDArray, x: NDArray, sigma: float, root: NDArray) -> NDArray:
+    return _gaussian_kernel(new, x, sigma) @ root

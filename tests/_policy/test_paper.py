@@ -9,7 +9,7 @@ from itrmodels import IntLF, IntLS, SepL, paper
 from itrmodels._arrays.folds import assign_folds
 from itrmodels._policy import pipeline
 from tests._policy import reference
-from tests.helpers import two_trials
+from tests.helpers import trial, two_trials
 
 COLUMNS = ["a", "b"]
 DATA, NEW = two_trials(0, (60, 70)), two_trials(9)
@@ -84,3 +84,26 @@ def test_the_effect_model_is_fitted_only_when_something_needs_it(monkeypatch):
     saved = pickle.dumps(results)
     expected = results.effect(NEW)
     assert pickle.loads(saved).effect(NEW).equals(expected) and fits.count("default") == 1
+
+
+def test_a_binary_covariate_gets_the_presets_rbf_rule_though_the_median_distance_is_zero():
+    data = trial(0, 200, effect=lambda f: 4 * (f.k == 0) - 2).eval("rare = 1.0 * (k == 0)")
+    model = SepL.from_formula("y ~ rare", data, "arm", kernel="rbf", propensity=0.5)
+    expected = model.fit(preset="paper", lam=0.01, standardize=False).decision_function()
+    x, t = data[["rare"]], np.where(data.arm == "B", 1, -1)
+    f = pickle.loads(pickle.dumps(paper.sepl(x, t, data.y, 0.5, 0.01, kernel="rbf")))
+    np.testing.assert_allclose(f(x), expected, atol=1e-4)
+    assert ((f(x) > 0) == data.rare).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lam": -1}, "0 or more"),
+        ({"lam": []}, "0 or more"),
+        ({"lam": 1, "folds": 3}, "folds must"),
+    ],
+)
+def test_a_negative_penalty_or_a_number_of_folds_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        paper.sepl(*arrays(FIRST), **options)
