@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import to_hex, to_rgb, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
@@ -37,9 +37,10 @@ def ink() -> Any:
 
 def shade(share: float = 0.0) -> str:
     """The style's background colour, mixed with this share of its text colour."""
-    background = rcParams["axes.facecolor"]
-    if background == "none":
-        background = rcParams["figure.facecolor"]
+    colours = rcParams["axes.facecolor"], rcParams["figure.facecolor"]
+    # A transparent figure will lie on a page that suits its text.
+    page = "white" if np.mean(to_rgb(ink())) < 0.5 else "black"
+    background = next((colour for colour in colours if to_rgba(colour)[3] > 0), page)
     mixed = (1 - share) * np.array(to_rgb(background)) + share * np.array(to_rgb(ink()))
     return to_hex(tuple(mixed))
 
