@@ -99,8 +99,11 @@ def write_pickle(path: UserPath, results: Any) -> None:
 
 def read_pickle(path: UserPath) -> Any:
     """Whatever the file holds."""
+    content = Path(path).expanduser().read_bytes()
     try:
-        return pickle.loads(Path(path).expanduser().read_bytes())
+        if not content.startswith(pickle.PROTO):  # or text could be taken for a pickle's commands
+            raise pickle.UnpicklingError("it does not start as one does")
+        return pickle.loads(content)
     except (pickle.UnpicklingError, EOFError) as error:
         raise ValueError(
             f"Cannot load {path}: it is truncated or is not a pickle ({error}). For a rule file, "

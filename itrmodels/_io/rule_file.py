@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import pickle
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -132,6 +133,7 @@ def _check_size(size: int) -> None:
 
 def _parsed(raw: bytes) -> Any:
     """Parse the JSON, once it is known that doing so takes bounded time and memory."""
+    require(not raw.startswith(pickle.PROTO), "it is a pickle. For saved results, use load()")
     values = sum(map(raw.count, (b",", b"[", b"{", b'"')))
     require(values <= MAX_VALUES, f"it holds more values than the limit of {MAX_VALUES}")
     try:

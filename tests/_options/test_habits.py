@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import itrmodels
 import itrmodels.api as itr
-from itrmodels import SepL, load
+from itrmodels import SepL, load, load_rule
 from tests.helpers import FORMULA, two_trials
 
 DATA = two_trials().sample(frac=1, random_state=0)
@@ -41,6 +41,11 @@ def test_results_are_saved_and_loaded(results, tmp_path):
     results.rules["s1"].save(tmp_path / "rule.json")
     with pytest.raises(ValueError, match=r"not a pickle.*load_rule"):
         load(tmp_path / "rule.json")
+    with pytest.raises(ValueError, match=r"is a pickle.*use load\(\)"):
+        load_rule(tmp_path / "fit.pickle")
+    (tmp_path / "data.csv").write_text("clinic,arm\n1,A\n")
+    with pytest.raises(ValueError, match="not a pickle"):
+        load(tmp_path / "data.csv")
 
 
 @pytest.mark.parametrize(
