@@ -328,7 +328,7 @@ class ITRModel:
 
     @property
     def exog_names(self) -> list[str]:
-        """The names of the columns of ``exog``, as in the results' ``params``."""
+        """The names of the columns of ``exog``. A fit may add a screened term or a cost."""
         return ["Intercept", *self._dataset.preprocessing.design.names]
 
     @_arguments.suggests_keywords

@@ -13,7 +13,11 @@ The estimate V is the mean of the V_r, and
 For independent patients, ``evaluate()`` takes var_r from a bootstrap of the terms
 w_i * (s_ir - V_r), which tends to the sum above. With ``groups``, the terms are first summed within
 each group, and the interval is Student's. A benefit or a gain uses the difference between two
-policies' terms. Under ``target`` the variance also gains ``conditional_mean_variance`` over the
+policies' terms.
+
+Under ``pool=True`` the studies' sizes are fixed, so in var_r each score is centered at the mean of
+its own study in place of V_r, and the sum is multiplied by n / (n - studies + 1).
+Under ``target`` the variance also gains ``conditional_mean_variance`` over the
 size of the target sample, and under ``holdout="study"`` the studies are the groups.
 """
 

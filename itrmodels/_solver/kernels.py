@@ -7,7 +7,8 @@ terms of a sparse RBF rule, by automatic relevance determination.
 
 A new kernel needs a class like ``GaussianKernel``, a constructor like ``FeatureMap.rbf`` and a name
 in ``Decision.kind``. It is chosen in ``_policy.sepl._rule_class``, and its grid of penalties goes
-in ``_policy.presets``. Outside these, ``_options`` accepts its name and ``_io`` saves it.
+in ``_policy.presets``. Outside these, ``_options`` accepts its name, ``_io`` saves it and
+``_report.wording.kernel_line`` names it.
 """
 
 from dataclasses import dataclass, replace
