@@ -473,7 +473,7 @@ class ITRModel:
             )
             warn(notes[-1], ConvergenceWarning)
         analysis = Analysis(dataset, trials, settings, fit, tuple(notes))
-        return ITRResults(self, analysis.with_short_cuts())
+        return ITRResults(self, analysis.with_rounded_cuts())
 
     def __repr__(self) -> str:
         return (

@@ -57,7 +57,7 @@ def _patient_costs(cost: Cost, x: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class CostDifference:
-    """The cost of the plus arm less that of the minus arm, as a function of a patient's terms."""
+    """The cost of the plus arm minus that of the minus arm, as a function of a patient's terms."""
 
     plus: Cost = 0.0
     minus: Cost = 0.0

@@ -32,7 +32,7 @@ def shape_functions(z: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class SummaryTerms:
-    """The regressors of a summary: linear terms and then curves, each less its mean in the study.
+    """The regressors of a summary: linear terms and then curves, each minus its mean in the study.
 
     The linear terms are some ``columns`` of the design, standardized. A curve has two ``parents``
     among them. It is a combination, with its ``weights``, of the first parent's shape functions,
@@ -95,7 +95,7 @@ class StudySummary:
 
     Attributes
     ----------
-    contrast : the regression of the plus arm's mean outcome less the minus arm's
+    contrast : the regression of the plus arm's mean outcome minus the minus arm's
     main_effect : the regression of the two arms' mean outcome
     sd : the outcome's standard deviation
     average : the average treatment effect, plus arm less minus arm, in the whole study

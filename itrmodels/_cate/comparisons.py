@@ -81,9 +81,13 @@ class ComparisonModels:
         return variances * [[1], [4]]  # a contrast's coefficient is half an effect
 
     def _cells(self, number: int, arms: Sequence[int]) -> tuple[int, int, list[int]]:
-        """Locate a study's design, its place in that design, and the positions of these arms."""
-        d, s = self.position[number]
-        return d, s, [self.hierarchy.designs[d].arms.index(arm) for arm in arms]
+        """Locate a study and some of its arms in the hierarchy.
+
+        The studies with one set of arms form a design, as in network meta-analysis. The result is
+        the design's number, the study's position in it, and the arms' positions in it.
+        """
+        design, study = self.position[number]
+        return design, study, [self.hierarchy.designs[design].arms.index(arm) for arm in arms]
 
     def model(
         self,

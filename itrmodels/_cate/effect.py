@@ -26,15 +26,17 @@ _DECAY = 6
 
 @dataclass(frozen=True)
 class IdentityLink:
-    """The identity link of a continuous outcome, which undoes its standardization."""
+    """The identity link of a continuous outcome, modelled as ``(y - origin) / unit``."""
 
     origin: float
     unit: float
 
     def mean(self, linear: NDArray) -> NDArray:
+        """Convert a linear predictor to the mean outcome, in the outcome's own units."""
         return self.origin + self.unit * linear
 
     def slope(self, linear: NDArray) -> NDArray:
+        """Return the derivative of the mean outcome in the linear predictor."""
         return np.full(linear.shape, self.unit)
 
 
@@ -76,7 +78,7 @@ class ArmMeans:
         difference, basis term). It is None for one study.
     studies : where studies are pooled, the coefficients and the link of each
     study_levels : under a link that is not linear, a row for each of those studies, with its weight
-        and its two arms' intercepts less the mean study's. The variance that they show is not in
+        and its two arms' intercepts minus the mean study's. The variance that they show is not in
         ``between_variance``.
     """
 
@@ -114,7 +116,7 @@ class ArmMeans:
         return means
 
     def contrast(self, x: NDArray) -> NDArray:
-        """The plus arm's mean outcome less the minus arm's."""
+        """The plus arm's mean outcome minus the minus arm's."""
         if isinstance(self.link, IdentityLink):  # a large origin would cost digits
             return self.link.unit * ([-1, 1] @ self.linear(x))
         return self.means(x) @ [-1, 1]

@@ -298,7 +298,7 @@ def _row_limit(sizes: Sequence[int]) -> int:
 
 
 def _prognostic_score(study: Study, settings: Settings) -> NDArray:
-    """The user's model's mean over the arms, less its linear regression on the terms."""
+    """The user's model's mean over the arms, minus its linear regression on the terms."""
     source = np.zeros(len(study), dtype=int) if study.source_study is None else study.source_study
 
     def within_studies(values: NDArray) -> NDArray:

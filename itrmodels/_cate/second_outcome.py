@@ -105,7 +105,12 @@ def _usable_share(fit: StructureFit, design: int) -> float:
 def _fit_outcome(
     main: DesignRegression, is_observed: NDArray, y: NDArray, unit: float | None
 ) -> tuple[DesignRegression, StructureFit]:
-    """Fit another outcome ``y`` of some of the same rows, on the same terms."""
+    """Fit a normal hierarchical regression of another outcome ``y``, on the main one's terms.
+
+    It uses the rows in which that outcome ``is_observed``, and scales it by ``unit``, or else by
+    its SD within studies. The fit alternates between updating the coefficients, and recomputing the
+    likelihood's score and information at them.
+    """
     rows = main.rows.take(is_observed)
     rows = replace(rows, patients=replace(rows.patients, y=y))
     likelihood = Normal(rows, unit or within_study_sd([rows]))
@@ -123,7 +128,7 @@ def _fit_outcome(
 
 
 def _decorrelated(main: DesignRegression) -> _SecondOutcome | None:
-    """Fit the second outcome less its regression on the main one, scaled to the same noise.
+    """Fit the second outcome minus its regression on the main one, scaled to the same noise.
 
     The result is None if it has too few values, or if the arm, the terms or the main outcome
     determine it.

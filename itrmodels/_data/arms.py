@@ -107,6 +107,7 @@ def make_pairs(
 
 
 def _own_pairs(by_study: Mapping[Any, Arms], arms: Arms, comparator: Any) -> Iterator[Pair]:
+    """Pair each arm of each study with the comparator, or else with that study's last arm."""
     for index, study_arms in enumerate(by_study.values()):
         plus = comparator if comparator in study_arms else study_arms[-1]
         yield from (
@@ -115,6 +116,7 @@ def _own_pairs(by_study: Mapping[Any, Arms], arms: Arms, comparator: Any) -> Ite
 
 
 def _distinct(pairs: list[Pair], names: list[Any]) -> tuple[tuple[Pair, ...], tuple[Any, ...]]:
+    """Return the pairs and their names, and refuse two rules with one name."""
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise ValueError(f"Two rules would be named {listing(repeated)}. Rename a study or an arm.")

@@ -275,6 +275,7 @@ def _refuse_constant(study: Study, label: Any, preprocessing: Preprocessing) -> 
 
 
 def _arms_by_study(rows: UsableRows, roles: ColumnRoles) -> tuple[tuple[Any, ...], dict[Any, list]]:
+    """Return all the arms' labels and each study's, and refuse a study with only one."""
     treatment: Column = rows.columns[roles.treatment]
     local = treatment.levels()
     external = [find_label(arm, local) for rule in roles.externals for arm in rule.arms]

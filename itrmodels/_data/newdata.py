@@ -98,6 +98,7 @@ def _stacked(both: OldAndNew, name: Any) -> NDArray:
 
 
 def _measurements(both: OldAndNew, read: list[str]) -> list[NDArray]:
+    """Return the finely measured columns of both frames that the model does not ``read``."""
     (old, _), (new, _) = both
     names = [
         name

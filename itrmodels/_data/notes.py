@@ -181,6 +181,7 @@ def repeated_patients(
 
 
 def _repeated_id(frame: pd.DataFrame, study: Study) -> str:
+    """Describe an ID column whose values repeat within an arm, or return an empty string."""
     for position, name in enumerate(frame.columns):
         spelt = re.sub(r"[\W_]", "", normalized_name(name))
         if spelt not in ("", "p", "u", "no", "num", "number") and _ID_NAME.fullmatch(spelt):

@@ -80,6 +80,7 @@ class Preprocessing:
         return {self._called(k): trials.population(k) for k in range(len(trials.pairs))}
 
     def _called(self, rule: int) -> str:
+        """Name a rule's study or pool, for a message."""
         pair = self.pairs[rule]
         if pair.other_studies:
             return f"the pool {self.rule_names[rule]!r}"
@@ -146,6 +147,7 @@ class Preprocessing:
         return tuple(everyone.take(study == k) for k in range(len(self.studies)))
 
     def _known_probability(self, rows: UsableRows, study: NDArray, arm: NDArray) -> NDArray:
+        """Return each row's known probability of its own arm, or NaN if none was given."""
         roles = self.roles
         probability = np.full(len(rows), np.nan)
         if roles.probability is not None:

@@ -148,6 +148,7 @@ def read_roles(
 
 
 def _default_study_column(frame: pd.DataFrame) -> str | None:
+    """Return "study" if there is such a column, and refuse one that only looks like it."""
     if find_column(frame, "study") is not None:
         return "study"
     for name in [*frame.columns, *frame.index.names]:

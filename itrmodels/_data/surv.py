@@ -119,6 +119,7 @@ def _uncast(node: ast.AST) -> ast.AST:
 
 
 def _misleading_name(event: Expression) -> Iterator[str]:
+    """Warn of an event column that is named for censoring, and refuse CDISC's bare CNSR."""
     if (name := column_name(_uncast(event.tree))) is None or not suggests_censoring(name):
         return
     if is_cnsr(name):

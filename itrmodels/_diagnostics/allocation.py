@@ -239,12 +239,14 @@ def _quoted(column: str) -> str:
 
 
 def _factor_text(factor: Factor) -> str:
+    """Write a factor as it would be in a propensity formula."""
     if (column := column_name(factor.expression.tree)) is None:
         return factor.expression.label
     return _quoted(column) if factor.levels is None else f"C({_quoted(column)})"
 
 
 def _message(dataset: Dataset, dependences: list[tuple[_FormulaTerm, _Dependence]]) -> str:
+    """Name the columns on which the arm depends, and give the propensity formula to pass."""
     labels = dataset.preprocessing.studies
     columns = dict.fromkeys(
         c for t, _ in dependences for f in t.factors for c in f.expression.columns

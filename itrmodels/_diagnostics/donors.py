@@ -145,6 +145,7 @@ def _is_telling(values: NDArray) -> bool:
 
 
 def _hash(text: str, values: NDArray) -> str:
+    """Return a short SHA-256 hash of the text and the sorted values."""
     with np.errstate(over="ignore"):  # single precision survives a trip through a text file
         raw = np.sort(np.nan_to_num(values.astype("<f4"), nan=-np.inf) + 0).tobytes()
     return hashlib.sha256(text.encode() + raw).hexdigest()[:_HASH_DIGITS]

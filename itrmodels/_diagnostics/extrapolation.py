@@ -92,6 +92,7 @@ def _far_above(treated: NDArray, values: NDArray, studied: NDArray, test: Extrem
 
 
 def _is_measurement(dataset: Dataset, name: str, column: Column) -> bool:
+    """Whether a column is numeric with over two values, and is not used as a category."""
     factors = dataset.preprocessing.design.factors
     is_coded = any(
         f.levels and f.expression.is_column for f in factors if name in f.expression.columns

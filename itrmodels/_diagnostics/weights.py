@@ -279,6 +279,7 @@ def _problems(
 
 
 def _remedy(balance: Balance, settings: Settings, preprocessing: Preprocessing) -> str:
+    """Say how to mend weights that do not balance, according to where they came from."""
     if balance.kind == FOLLOW_UP:
         return (
             "Estimates then rest on the outcome model. Add what explains the losses to the terms."

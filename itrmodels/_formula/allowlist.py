@@ -22,6 +22,7 @@ _MAX_DEPTH = 150  # a score may be the sum of many items
 
 
 def _numeric(value: Any) -> NDArray:
+    """Return a value as an array of numbers, and refuse dates and text."""
     array = np.asarray(value)
     if array.dtype.kind in "mM":
         raise ValueError(

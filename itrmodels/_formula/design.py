@@ -137,6 +137,7 @@ class Design:
         return self._extended([_missing_indicator(name) for name in columns])
 
     def _extended(self, added: list[Expression]) -> "Design":
+        """Append each of these expressions as one numeric column."""
         return replace(
             self,
             factors=self.factors + tuple(map(Factor, added)),
@@ -261,6 +262,7 @@ def _cells(design: Design, block: tuple[Part, ...]) -> Iterator[Cell]:
 
 
 def _name(design: Design, block: tuple[Part, ...], cell: Cell) -> str:
+    """Name the column of one cell of a product, such as ``g[a]:age``."""
     names = []
     for k, _ in block:
         factor, place = design.factors[k], dict(cell)[k]

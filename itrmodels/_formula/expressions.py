@@ -132,6 +132,7 @@ class Expression:
         return tuple(self._outermost(self.tree, is_vector))
 
     def _outermost(self, node: ast.AST, test: Callable[[ast.AST], bool]) -> Iterator[ast.AST]:
+        """Yield the nodes that pass the test, and have no ancestor that does."""
         if test(node):
             yield node
         else:
@@ -139,6 +140,7 @@ class Expression:
                 yield from self._outermost(child, test)
 
     def _handles_missing(self, node: ast.AST) -> bool:
+        """Whether a node calls a function, such as ``fillna``, that deals with NaN."""
         if not isinstance(node, ast.Call):
             return False
         name = getattr(node.func, "attr", getattr(node.func, "id", ""))
@@ -206,6 +208,7 @@ class Expression:
         return eval(ast.unparse(tree), scope)
 
     def _series(self, name: str, column: Column) -> pd.Series:
+        """Give a column to the user's code as a Series, with its training categories."""
         if column.categories is None:
             return pd.Series(column.with_nan, copy=True)
         if (known := self.categories.get(name, [])) and self.reads_codes:

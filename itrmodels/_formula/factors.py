@@ -115,6 +115,7 @@ class Factor:
             refuse_dependence_on_other_rows(self.expression.label, self.evaluate, *complete)
 
     def _evaluate_complete(self, columns: Mapping[str, Column], n: int) -> NDArray:
+        """Compute the level codes or the columns, in rows without a missing input."""
         value = _values(self.expression, columns, n)
         if isinstance(value, Column):
             if self.levels is not None:

@@ -126,6 +126,7 @@ class FormulaReader:
     def _expression(
         self, code: str, rewriter: spelling.Rewriter, kept: Collection[str] = ()
     ) -> Expression:
+        """Resolve one factor's code, and warn if an earlier release read it otherwise."""
         names = Names(self.frame, self.scope)
         expression = names.expression(code, rewriter.label(code), kept)
         if not expression.is_column:
@@ -139,6 +140,7 @@ class FormulaReader:
         )
 
     def _terms(self, text: str, formula: str) -> Terms:
+        """Expand a right-hand side into its factors and their products."""
         names = [name.strip() for name in text.split("+")]
         if all(name.isidentifier() and name in self.frame.columns for name in names):
             refuse_terms(len(set(names)))
@@ -173,6 +175,7 @@ class FormulaReader:
 
 
 def _describe(text: str, formula: str) -> patsy.ModelDesc:
+    """Parse a right-hand side with patsy, after checking that it has not too many terms."""
     try:
         tree = parse_tree(f"~ {text}")
         refuse_terms(count_terms(tree))

@@ -56,6 +56,7 @@ class _Freezer(ast.NodeTransformer):
         return replace(self.expression, namespace=self.namespace).part(node)
 
     def value(self, node: ast.AST) -> Any:
+        """Evaluate a part of the expression in the training rows."""
         if isinstance(node, ast.Constant):
             return node.value
         if isinstance(node, ast.Name) and node.id in (
@@ -91,11 +92,13 @@ class _Freezer(ast.NodeTransformer):
         return node
 
     def arguments(self, node: ast.Call) -> tuple[list, dict[str, Any]]:
+        """Evaluate a call's positional and keyword arguments in the training rows."""
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         args = [self.value(arg) for arg in node.args]
         return [v * 1.0 if np.ndim(v) and np.asarray(v).dtype == bool else v for v in args], options
 
     def learn_from_r(self, node: ast.Call, name: str) -> ast.expr:
+        """Fit R's ``ns`` or ``poly``, and write its fitted constants into the call."""
         args, options = self.arguments(node)
         try:
             fixed = LEARNERS[name](*args, **options)
@@ -105,6 +108,7 @@ class _Freezer(ast.NodeTransformer):
         return _code(f"{name}({ast.unparse(node.args[0])}, {written})")
 
     def learn(self, node: ast.Call, function: Any) -> ast.expr:
+        """Fit one of patsy's stateful transforms, and write its state into the code."""
         args, options = self.arguments(node)
         transform = function.__patsy_stateful_transform__()
         try:
@@ -143,12 +147,14 @@ def _least_width(function: Any, args: list, options: Mapping[str, Any]) -> int:
 def _standardized(
     code: str, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> str:
+    """Write ``(code - mean) / sd``, with the mean and SD of the training values ``x``."""
     mean = float(np.nanmean(x)) * bool(center)
     sd = float(np.nanstd(x, ddof=ddof)) if rescale else 1.0
     return f"(({code}) - {mean!r}) / {sd or 1.0!r}"
 
 
 def _knots(knots: Any, repeats: int) -> str:
+    """Write a spline's inner knots and its bounds as keyword arguments."""
     inner = knots[repeats:-repeats].tolist()
     return f"knots={inner}, lower_bound={float(knots[0])!r}, upper_bound={float(knots[-1])!r}"
 
@@ -163,6 +169,7 @@ def _b_spline(
     *bounds: Any,
     **named_bounds: Any,
 ) -> str:
+    """Write a call of ``bs`` with the knots that were fitted."""
     fixed = _knots(transform._all_knots, int(degree) + 1)
     return f"bs({code}, {fixed}, degree={int(degree)}, include_intercept={bool(include_intercept)})"
 

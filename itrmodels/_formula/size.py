@@ -67,6 +67,7 @@ def _terms(node: Any, bits: dict[str, int]) -> set[int]:
 
 
 def _crossed(left: set[int], right: set[int]) -> set[int]:
+    """Return every product of a term of ``left`` with a term of ``right``."""
     products: set[int] = set()
     for term in left:
         products.update(term | other for other in right)

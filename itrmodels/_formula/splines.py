@@ -36,6 +36,7 @@ def _b_spline(
     degree: float,
     include_intercept: bool,
 ) -> NDArray:
+    """Evaluate a B-spline basis with fixed knots, and refuse values outside its bounds."""
     outside = (x < lower_bound) | (x > upper_bound)
     if outside.any():
         raise ValueError(

@@ -73,7 +73,7 @@ def written_cut(design: Design, split: Tree) -> tuple[str, str]:
     return name, repr(float(number)).removesuffix(".0")
 
 
-def with_short_cuts(design: Design, tree: Tree, x: NDArray) -> Tree:
+def with_rounded_cuts(design: Design, tree: Tree, x: NDArray) -> Tree:
     """Move each of a tree's cuts to a short number, without moving any patient in ``x``."""
     if tree.below is None or tree.above is None:
         return tree
@@ -84,5 +84,7 @@ def with_short_cuts(design: Design, tree: Tree, x: NDArray) -> Tree:
             value for *_, value in _roundings(design, tree.column, cut) if abs(value - cut) < slack
         )
         cut = float(next(near, cut))
-    below = with_short_cuts(design, tree.below, x[~passed])
-    return replace(tree, cut=cut, below=below, above=with_short_cuts(design, tree.above, x[passed]))
+    below = with_rounded_cuts(design, tree.below, x[~passed])
+    return replace(
+        tree, cut=cut, below=below, above=with_rounded_cuts(design, tree.above, x[passed])
+    )

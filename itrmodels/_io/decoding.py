@@ -70,6 +70,7 @@ def count(value: Any, low: int, high: float, what: str) -> int:
 
 
 def _has_shape(value: Any, shape: tuple[int, ...]) -> bool:
+    """Whether a JSON value is a nested list of numbers with this shape."""
     if not shape:
         return type(value) in (int, float)
     if type(value) is not list or len(value) != shape[0]:
@@ -116,6 +117,7 @@ def encode_evidence(summary: StudySummary) -> dict[str, Any]:
 
 
 def _within(value: Any, shape: tuple[int, ...], what: str, low: float, high: float) -> NDArray:
+    """Read an array of this shape, whose values must lie from ``low`` to ``high``."""
     array = numbers(value, shape, f"evidence's {what}")
     require(((low <= array) & (array <= high)).all(), f"its evidence's {what} is out of range")
     return array
@@ -126,6 +128,7 @@ def _positions(values: list, most: int, what: str) -> NDArray:
 
 
 def _terms(entry: Mapping[str, Any], p: int) -> SummaryTerms:
+    """Read the linear terms and the curves of a study summary, for a rule of ``p`` terms."""
     columns = _positions(
         items(entry["columns"], "evidence's columns", MAX_LINEAR_TERMS), p, "column"
     )
@@ -144,6 +147,7 @@ def _terms(entry: Mapping[str, Any], p: int) -> SummaryTerms:
 
 
 def _coefficients(value: Any, size: int, sd: float) -> SummaryCoefficients:
+    """Read a regression's coefficients and their positive definite covariance."""
     entry, most = named(value, "evidence's regressions"), (sd * _MOST_SDS) ** 2
     estimate = _within(entry["estimate"], (size,), "estimate", -sd * _MOST_SDS, sd * _MOST_SDS)
     matrix = _within(entry["covariance"], (size, size), "covariance", -most, most)
@@ -157,6 +161,7 @@ def _coefficients(value: Any, size: int, sd: float) -> SummaryCoefficients:
 
 
 def _mean(value: Any, sd: float) -> SummaryMean:
+    """Read a mean with its variance, degrees of freedom and sample sizes."""
     entry = named(value, "evidence's means")
     bounds = {
         "estimate": (-_MOST_UNIT, _MOST_UNIT),
@@ -171,6 +176,7 @@ def _mean(value: Any, sd: float) -> SummaryMean:
 
 
 def _endpoint(entry: Mapping[str, Any]) -> SummaryEndpoint:
+    """Read the direction, the estimand and the horizon of the evidence's outcome."""
     flags = [entry[name] for name in ("larger_is_better", "competing", "is_probability")]
     estimand, horizon = text(entry["estimand"], "estimand"), entry["horizon"]
     require(
@@ -215,6 +221,7 @@ def _label(value: Any) -> Any:
 
 
 def _factor(entry: Mapping[str, Any], follows_r: bool) -> Factor:
+    """Read one factor of the formula, whose code must be on the allow-list."""
     code, levels = entry["code"], entry["levels"]
     expression = Expression(text(entry["label"], "term's label"), code, follows_r=follows_r)
     try:
@@ -250,6 +257,7 @@ def _check_work(work: int) -> None:
 
 
 def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
+    """Read one factor of a product: its position, and its contrast matrix if it has levels."""
     position = count(named(entry, "part")["factor"], 0, len(factors) - 1, "factor number")
     levels, contrast = factors[position].levels, entry["contrast"]
     if levels is None:
@@ -261,6 +269,7 @@ def _part(entry: Any, factors: tuple[Factor, ...]) -> Part:
 
 
 def _combination(entry: Any, p: int) -> Combination:
+    """Read a term that is computed as a linear combination of other terms."""
     entry = named(entry, "derived term")
     sources = [count(k, 0, p - 1, "term number") for k in items(entry["from"], "term numbers", p)]
     coef = numbers(entry["coef"], (len(sources),), "derived term's coefficients").tolist()
@@ -270,6 +279,7 @@ def _combination(entry: Any, p: int) -> Combination:
 
 
 def _design(content: Mapping[str, Any]) -> Design:
+    """Read the design, and refuse one that would take too much work for each patient."""
     factors, work = _factors(content["factors"], content["r_logic"])
     entries = [
         items(block, "parts", MAX_PARTS) for block in items(content["blocks"], "blocks", MAX_PARTS)
@@ -302,6 +312,7 @@ def _design(content: Mapping[str, Any]) -> Design:
 
 
 def _kernel(entry: Mapping[str, Any], p: int) -> GaussianKernel:
+    """Read an RBF kernel on ``p`` terms."""
     size = len(items(entry["landmarks"], "landmarks", MAX_LANDMARKS))
     kernel = GaussianKernel(
         numbers(entry["center"], (p,), "center"),
@@ -314,6 +325,7 @@ def _kernel(entry: Mapping[str, Any], p: int) -> GaussianKernel:
 
 
 def _imputer(entry: Mapping[str, Any], p: int) -> CovariateImputer:
+    """Read the normal model of ``p`` terms that imputes missing values."""
     center, scale = (numbers(entry[name], (p,), f"filler's {name}") for name in ("center", "scale"))
     precision = numbers(entry["precision"], (p, p), "filler's precision")
     with np.errstate(all="ignore"):
@@ -323,6 +335,7 @@ def _imputer(entry: Mapping[str, Any], p: int) -> CovariateImputer:
 
 
 def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: int = 0) -> Tree:
+    """Read a tree from its nodes in preorder. ``known`` has the categories by factor."""
     node = named(next(nodes, None), "tree's nodes")
     if "value" in node:
         return Tree(float(numbers(node["value"], (), "leaf's value")))
@@ -341,6 +354,7 @@ def _tree(nodes: Iterator[Any], p: int, known: Mapping[int, Category], depth: in
 
 
 def _decision(content: Mapping[str, Any], design: Design) -> Decision:
+    """Read the decision function: its coefficients, and any kernel, imputer or tree."""
     kernel = imputer = tree = None
     p = len(design.names)
     size, intercept = p, float(numbers(content["intercept"], (), "intercept"))

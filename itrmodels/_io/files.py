@@ -47,6 +47,7 @@ def _can_be_replaced(target: Path, existing: os.stat_result) -> bool:
 
 
 def _replace(target: Path, content: bytes, existing: os.stat_result | None) -> None:
+    """Write a temporary file with the old one's permissions, and rename it over the target."""
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         # Nobody else may open it before it has the permissions of the file that it replaces.

@@ -29,6 +29,7 @@ _ADDED: dict[int, dict[str, Any]] = {
 
 
 def _label(label: Any) -> Any:
+    """Write a label as JSON: text, a number or an interval."""
     if isinstance(label, pd.Interval):
         ends = repr(float(label.left)), repr(float(label.right))  # as text, since JSON has no inf
         return {"left": ends[0], "right": ends[1], "closed": label.closed}
@@ -38,6 +39,7 @@ def _label(label: Any) -> Any:
 
 
 def _factor(factor: Factor) -> dict[str, Any]:
+    """Write one factor of the formula, and refuse code that is not on the allow-list."""
     expression = factor.expression
     if not expression.portable or len(expression.code) > MAX_CODE:
         raise ValueError(

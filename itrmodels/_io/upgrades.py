@@ -101,6 +101,7 @@ def converted_effect(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _converted_model(model: Any, widening: float) -> ReleasedMeans:
+    """Restate a released outcome model as the means of a rule's two arms."""
     terms, position = np.unique(model.term_index, return_inverse=True)
     by_term = model.arm_codes[:, :, None] * np.eye(len(terms))[position]  # (arm, coefficient, term)
     mean_and_difference = np.tensordot([[0.5, 0.5], [-1, 1]], by_term, 1)
@@ -120,6 +121,7 @@ def _converted_model(model: Any, widening: float) -> ReleasedMeans:
 
 
 def _residuals(model: SpikeAndSlabOutcomeModel, prognosis: Any, rule: int) -> ContrastResiduals:
+    """Compute a rule's residuals from the main-effect model that a release stored."""
     rows = prognosis.rows
     plus = rows.arm == len(rows.rules)
     kept = np.flatnonzero(plus | (rows.arm == rows.rules.index(rule)))
@@ -206,6 +208,7 @@ def _without(state: State, *names: str) -> State:
 
 
 def _settings(state: State) -> State:
+    """Add the settings that 0.1.0 lacked, and mark the donors that 0.2.0 fitted apart."""
     if "separately_fitted" in state:
         return state
     state = {"version": "0.1.0", "cost": {}, "budget": {}} | _without(state, "wants_effects")
@@ -220,6 +223,7 @@ def _study(state: State) -> State:
 
 
 def _trials(state: State) -> State:
+    """Give all the studies one outcome family, where their own values suggested several."""
     studies = state["studies"]
     if len({study.family for study in studies}) < 2:
         return state

@@ -148,6 +148,7 @@ class Averages:
 
     @cached_property
     def _direct(self) -> dict[Comparison, dict[Any, list[StudyEstimates]]]:
+        """The studies that made each comparison, by comparison and then by subgroup."""
         direct: dict[Comparison, dict[Any, list[StudyEstimates]]] = {}
         for label, studies in self.subgroups.items():
             for study in studies:

@@ -127,6 +127,7 @@ class Measure:
 
 
 def _transformed(means: ArmEstimates, estimate: NDArray, slope: NDArray) -> ArmEstimates:
+    """Apply the delta method, given the transformed means and the transform's derivatives."""
     return replace(
         means,
         estimate=estimate,
@@ -136,7 +137,7 @@ def _transformed(means: ArmEstimates, estimate: NDArray, slope: NDArray) -> ArmE
 
 
 def _hedges_g(means: ArmEstimates, table: ArmTable) -> ArmEstimates:
-    """The means in units of the SD pooled over all the arms, less the bias (Hedges, 1981).
+    """The means in units of the SD pooled over all the arms, minus the bias (Hedges, 1981).
 
     The covariance is Gleser and Olkin's (2009). Between two arms of a simple table it gives
     ``1 / n1 + 1 / n2 + g ** 2 / (2 * n)``.

@@ -71,6 +71,7 @@ class Network:
         return np.pad(fit.coef, (1, 0)), np.pad(fit.covariance, (1, 0))
 
     def _wald(self, comparison: Comparison) -> Estimate:
+        """Return the difference between two arms' fitted levels, with its Wald variance."""
         (level, covariance), (a, b) = self._levels, map(self.arms.index, comparison)
         variance = covariance[a, a] + covariance[b, b] - 2 * covariance[a, b]
         return Estimate(level[a] - level[b], variance)
@@ -96,6 +97,7 @@ class Network:
         return self._interval(self.direct(comparison)[1].fit(self.tau_squared))
 
     def _interval(self, fit: WeightedFit) -> Estimate:
+        """Use Hartung and Knapp's variance for three or more two-arm studies, or else Wald's."""
         # With two studies, t on one degree of freedom would say nothing.
         if self.is_pairwise and len(self.studies) > 2:
             return fit.hartung_knapp()

@@ -43,6 +43,7 @@ class _Row:
         return [self.cells[name] for name in names]
 
     def numbers(self, names: Sequence[str], advice: str = _FORMAT) -> list[float]:
+        """Read these cells as finite numbers, or refuse the row."""
         numbers = []
         for name, cell in zip(names, self.require(names, advice), strict=True):
             numbers.append(float(pd.to_numeric(cell, errors="coerce")))
@@ -88,6 +89,7 @@ class Published:
                 yield measure.from_means(number, PUBLISHED, *self._table(rows, measure))
 
     def _arm(self, row: _Row, column: str) -> int:
+        """Return the code of a row's arm, which is added to the arms if it is new."""
         (label,) = row.require([column])
         for code, known in enumerate(self.arms):
             if tidy(known) == label:
@@ -102,6 +104,7 @@ class Published:
         return len(self.arms) - 1
 
     def _estimate(self, rows: Sequence[_Row], measure: Measure) -> ArmEstimates:
+        """Read a two-arm trial that is given as one estimate with its standard error."""
         if len(rows) > 1:
             raise rows[1].refusal(
                 "is a second row of a study that is given as an estimate. One study's estimates "
@@ -128,6 +131,7 @@ class Published:
         return of_difference(comparison, Estimate(estimate, se**2))
 
     def _table(self, rows: Sequence[_Row], measure: Measure) -> tuple[ArmEstimates, ArmTable]:
+        """Read a trial that is given as a row for each arm, and compute its effects."""
         arms = [self._arm(row, "arm") for row in rows]
         for k, row in enumerate(rows):
             if arms[k] in arms[:k]:
@@ -160,6 +164,7 @@ def _folded(label: Any) -> str:
 
 
 def _counts(row: _Row) -> tuple[float, float]:
+    """Read and check an arm's numbers of patients and of events."""
     n, events = row.numbers(
         ["n", "events"], "The outcome is a risk, so each arm needs n and events."
     )
@@ -176,6 +181,7 @@ def _counts(row: _Row) -> tuple[float, float]:
 
 
 def _mean_and_sd(row: _Row) -> tuple[float, float, float]:
+    """Read and check an arm's number of patients, mean and SD."""
     advice = "The outcome is a mean, so each arm needs n, mean and sd."
     n, mean, sd = row.numbers(["n", "mean", "sd"], advice)
     if n < 2:

@@ -117,9 +117,11 @@ class RandomEffects:
         return max([0.0, *maxima], key=self._restricted_log_likelihood)
 
     def _restricted_log_likelihood(self, tau_squared: float) -> float:
+        """Return the REML log likelihood of the between-study variance, up to a constant."""
         fit = self.fit(tau_squared)
         return (np.log(fit.weight).sum() - fit.log_determinant - fit.q) / 2
 
     def _restricted_score(self, tau_squared: float) -> float:
+        """Return the derivative of the REML log likelihood in the between-study variance."""
         fit = self.fit(tau_squared)
         return (((fit.weight * fit.residual) ** 2).sum() - fit.trace) / 2

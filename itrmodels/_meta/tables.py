@@ -29,6 +29,7 @@ def subgroup_networks(averages: Averages, comparison: Comparison) -> list[Networ
 
 
 def _by_study_and_variable(averages: Averages, comparison: Comparison) -> list[StudyEstimates]:
+    """Collect each study's effects in the subgroups of each variable, side by side."""
     by_study: dict[tuple[str | None, int], dict[int, ArmEstimates]] = {}
     for position, subgroup in enumerate(averages.subgroups):
         for study in averages.studies_of(comparison, subgroup):
@@ -117,11 +118,13 @@ class Tables:
 
     @cached_property
     def _indirect(self) -> dict[tuple, Estimate]:
+        """The indirect estimate of each comparison that has one."""
         estimates = {key: network.indirect(arms) for key, arms, network in self.connected()}
         return {key: estimate for key, estimate in estimates.items() if estimate is not None}
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        """Each comparison's estimates: by study, pooled and indirect."""
         averages, rows = self.averages, {}
         pooled = {key: network.pooled(arms) for key, arms, network in self.direct(2)}
         for comparison in self.comparisons:
@@ -136,6 +139,7 @@ class Tables:
 
     @cached_property
     def between(self) -> pd.DataFrame:
+        """The between-study SD, I squared, Cochran's Q and the prediction interval."""
         rows, predictions = {}, []
         for key, comparison, network in self.direct(2):
             (q, df), i_squared = network.cochran(comparison)
@@ -148,6 +152,7 @@ class Tables:
 
     @cached_property
     def consistency(self) -> pd.DataFrame:
+        """The direct estimate minus the indirect one, whose variances add."""
         rows = {}
         for key, comparison, network in self.direct():
             if key in self._indirect:
@@ -170,6 +175,7 @@ class Tables:
 
     @cached_property
     def weights(self) -> pd.Series:
+        """Each study's share of its comparison's pooled estimate."""
         shares: dict[tuple, float] = {}
         for key, comparison, network in self.direct():
             keys = self._by_study(key, comparison, network)
@@ -178,6 +184,7 @@ class Tables:
 
     @cached_property
     def leave_one_out(self) -> pd.DataFrame:
+        """Each pooled estimate without each study in turn."""
         rows = {
             study: network.without(comparison, position)
             for key, comparison, network in self.direct(2)
@@ -211,6 +218,7 @@ class Tables:
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
+        """The arms' P-scores, from the best down."""
         averages, rows = self.averages, {}
         for subgroup, networks in averages.networks.items():
             for network in networks:
@@ -221,6 +229,7 @@ class Tables:
 
     @cached_property
     def inconsistency(self) -> pd.DataFrame:
+        """Cochran's Q in total, and its parts within and between designs."""
         rows = {}
         for subgroup, networks in self.averages.networks.items():
             total = ChiSquare.total(network.q for network in networks)
@@ -241,6 +250,7 @@ class Tables:
         return tested
 
     def _joint_pvalue(self, network: Network) -> float:
+        """Test that the subgroups, which are this network's "arms", have equal effects."""
         if network.is_pairwise:
             difference = network.estimate((network.arms[1], network.arms[0]))
             return self.intervals([difference])["pvalue"].item()
@@ -257,6 +267,7 @@ class Tables:
 
     @cached_property
     def interaction(self) -> pd.DataFrame:
+        """Each subgroup's effect against the first's, pooled over the studies."""
         averages, labels = self.averages, list(self.averages.subgroups)
         rows, studies, tests = {}, [], []
         for comparison, tested in self._interactions.items():

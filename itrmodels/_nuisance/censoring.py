@@ -229,6 +229,7 @@ class _FollowUp(NamedTuple):
 
 
 def _follow_up(study: Study, horizon: float) -> _FollowUp:
+    """Cut each patient's follow-up at the horizon, and say how it ended."""
     time = np.where(np.isnan(study.y), _BEFORE_START, study.y)
     had_any_event = study.had_any_event & (time <= horizon)
     return _FollowUp(
@@ -364,6 +365,7 @@ class _CoxLikelihood(WorkingLikelihood):
         self._linearize(np.zeros(len(time)), df=0)
 
     def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        """Set the weights and the working response from each patient's expected events."""
         expected = np.empty(len(linear_predictor))
         for rows, risk_sets in self.strata:
             expected[rows] = risk_sets.expected_events(_bounded_exp(linear_predictor[rows]))

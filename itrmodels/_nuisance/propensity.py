@@ -163,7 +163,7 @@ def _entropy_balance(features: NDArray, base_weight: NDArray, penalty: NDArray) 
 
 
 def _unbalanced_features(z: NDArray, target_z: NDArray, weight: NDArray) -> list[NDArray]:
-    """The bins and products in which the weighted study differs from the target, less its means."""
+    """The bins and products in which the weighted study differs from the target, centered."""
     weight = weight / weight.sum()
     sampling_variance = 1 / effective_size(weight) + 1 / len(target_z)
     return [
@@ -175,7 +175,7 @@ def _unbalanced_features(z: NDArray, target_z: NDArray, weight: NDArray) -> list
 def _unbalanced_histograms(
     z: NDArray, target_z: NDArray, weight: NDArray, sampling_variance: float
 ) -> Iterator[NDArray]:
-    """Yield the bin indicators, less the target's shares, of terms that fail a chi-square test.
+    """Yield the bin indicators, minus the target's shares, of terms that fail a chi-square test.
 
     The bins are quantile bins, whose number is the cube root of the smaller sample size.
     """
@@ -198,7 +198,7 @@ def _unbalanced_histograms(
 def _unbalanced_products(
     z: NDArray, target_z: NDArray, weight: NDArray, sampling_variance: float
 ) -> Iterator[NDArray]:
-    """Yield the products of two terms, less the target's means, whose means differ by a z-test.
+    """Yield the products of two terms, minus the target's means, whose means differ by a z-test.
 
     The most significant come first, and there are at most as many as there are terms.
     """

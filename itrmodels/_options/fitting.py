@@ -33,6 +33,7 @@ _UNEQUAL_SDS = 100  # the square of this is about the range of the default grid 
 
 
 def _grid(name: str, value: Any) -> Grid:
+    """Check a tuning value or a sequence of them, and return them sorted."""
     values = list(value) if np.ndim(value) == 1 else [value]
     if not values or not all(is_number(v) and 0 <= v < np.inf for v in values):
         raise ValueError(
@@ -239,6 +240,7 @@ def _warn_of_scales(dataset: Dataset) -> None:
 def _tree_options(
     dataset: Dataset, settings: Settings, options: FitOptions, preset: str
 ) -> dict[str, Any]:
+    """Check ``max_depth`` and ``min_leaf``, and return the settings of a tree."""
     max_depth = _arguments.whole_number("max_depth", options.max_depth, 1)
     if max_depth > MAX_DEPTH or (max_depth != FitOptions.max_depth and settings.kernel != "tree"):
         raise ValueError(f"max_depth needs kernel='tree', and is at most {MAX_DEPTH}.")

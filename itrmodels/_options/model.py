@@ -185,6 +185,7 @@ def specify_model(
 
 
 def _settings(method: str, options: ModelOptions) -> Settings:
+    """Check the scalar options of a model, and return them as ``Settings``."""
     kernel, sigma = _arguments.one_of("kernel", options.kernel, KERNELS), options.sigma
     if sigma is not None and kernel not in ("rbf", "auto"):
         raise ValueError(f"sigma needs kernel='rbf' or 'auto', not kernel={kernel!r}.")

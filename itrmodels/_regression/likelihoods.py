@@ -163,6 +163,7 @@ class LogisticLikelihood(WorkingLikelihood):
         self.precision = weight / 4
 
     def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        """Set the weights p (1 - p) and the working response of Fisher scoring."""
         risk = np.clip(expit(linear_predictor), *_RISK_RANGE)
         self.precision = self.weight * risk * (1 - risk)
         self.working_response = linear_predictor + (self.y - risk) / (risk * (1 - risk))
@@ -183,11 +184,13 @@ class HuberLikelihood(WorkingLikelihood):
         self.precision = weight
 
     def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        """Set the working response to the fit plus the winsorized residual."""
         residual = winsorize(self.y - linear_predictor, self.weight)
         self.working_response = linear_predictor + residual
         self.dispersion = self._residual_variance(residual, df)
 
     def _residual_variance(self, residual: NDArray, df: float) -> float:
+        """Return the weighted sum of squares over the residual df, held within bounds."""
         n = self.weight.sum()
         variance = self.weight @ residual**2 / (n - min(df, MAX_DF_SHARE * n))
         return min(max(variance, _MIN_DISPERSION), _MAX_DISPERSION)
@@ -208,6 +211,7 @@ class MeanPreservingLikelihood(HuberLikelihood):
         self._tail_share = 0.0
 
     def _linearize(self, linear_predictor: NDArray, df: float) -> None:
+        """Set the working response from winsorized residuals that keep each arm's mean."""
         raw_residual = self.y - linear_predictor
         residual = winsorize(raw_residual, self.weight)
         if self._n_updates in _TAIL_TEST_UPDATES:

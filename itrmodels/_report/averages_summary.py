@@ -73,6 +73,7 @@ def left_out_notes(averages: Averages) -> Iterator[str]:
 
 
 def _why_left_out(averages: Averages, study: StudyEstimates) -> str:
+    """Say why a study or an arm has no usable estimate, to precede "left out"."""
     if averages.measure.name == HAZARD_RATIO:
         return "an arm has no event while others are at risk, so it has no hazard ratio, and is"
     if study.means is not None and np.isnan(study.means.estimate).any():
@@ -329,6 +330,7 @@ def further_findings(tables: Tables) -> Iterator[str]:
 
 
 def _summary_tables(tables: Tables) -> Iterator[Table]:
+    """Yield the tables of the average effects, in the order in which they are printed."""
     averages, table = tables.averages, shown_rows(tables, tables.table)
     decimals = max(effect_decimals(averages.measure, table["se"]) + 1, 0)
     numbers = ["Estimate", "SE", f"[{confidence(tables.alpha)}", "CI]", "p"]
@@ -386,6 +388,7 @@ def _name(key: object) -> str:
 
 
 def _between_table(tables: Tables, decimals: int) -> Table:
+    """Tabulate the variation between studies, and the prediction intervals."""
     rows = [
         [
             _name(key),
@@ -403,6 +406,8 @@ def _between_table(tables: Tables, decimals: int) -> Table:
 
 
 def _network_tables(tables: Tables) -> Iterator[Table]:
+    """Tabulate the network's tests of inconsistency, and its ranking."""
+
     def name(key: Any) -> str:
         return f"{key[1]}, group {key[0]}" if tables.averages.is_grouped else str(key)
 

@@ -50,6 +50,7 @@ def _by_study(title: str, header: list[str], rows: list[list[str]], count: int) 
 
 
 def _covariates(description: Description, sizes: pd.Series) -> Table:
+    """Tabulate each covariate by study, with its standardized difference."""
     rows = []
     for name, by_study in description.covariates.groupby(level="covariate", sort=False):
         smd = by_study["smd"].iloc[-1] if len(sizes) == 2 else by_study["smd"].abs().max()
@@ -63,12 +64,14 @@ def _covariates(description: Description, sizes: pd.Series) -> Table:
 
 
 def _missing(description: Description, sizes: pd.Series) -> Table:
+    """Count each covariate's missing values by study."""
     counts = description.covariates["missing"].groupby(level="covariate", sort=False)
     rows = [[str(name), *map(str, by_study)] for name, by_study in counts if by_study.any()]
     return _by_study("Missing values", ["", *map(str, sizes.index)], rows, len(sizes))
 
 
 def _outcomes(description: Description) -> Table:
+    """Tabulate the outcome by study and arm, with the arms side by side for many studies."""
     table = description.outcomes
     counts = ["n", "missing"] if table["missing"].any() else ["n"]
     counts.extend(table.columns.intersection(["events", "competing", "censored"]))

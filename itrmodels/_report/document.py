@@ -148,6 +148,7 @@ def _wrapped(table: Table, panel: dict[int, int]) -> list[list[list[str]]]:
 
 
 def _text_table(table: Table) -> list[str]:
+    """Render one table as lines of text, in panels that each fit the page."""
     lines = []
     if table.title:
         *lines, last = _wrap(f"--- {table.title}", WIDTH - 4, "    ")

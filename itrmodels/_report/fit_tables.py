@@ -229,6 +229,7 @@ def rule_tables(analysis: Analysis) -> list[Table]:
 
 
 def _selection(analysis: Analysis) -> Table:
+    """Tabulate the terms that each RBF rule kept, which are those with a scale above 0."""
     names, rows = analysis.design.names, []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
         assert rule.decision.kernel

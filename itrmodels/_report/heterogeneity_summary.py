@@ -118,6 +118,7 @@ def _of(table: pd.DataFrame, name: object) -> pd.DataFrame:
 
 
 def _table(title: str, rows: pd.DataFrame, labels: Iterable[str]) -> Table:
+    """Tabulate estimates with their standard errors, intervals and p-values."""
     cells = [
         [
             label,

@@ -48,6 +48,7 @@ class _Decider(NamedTuple):
     choose: Callable[[NDArray], NDArray]
 
     def shares(self, x: NDArray, weight: NDArray) -> NDArray:
+        """Return each arm's weighted share among patients with the terms ``x``."""
         chosen = self.choose(x)
         return np.array([weight[chosen == arm].sum() for arm in self.arms]) / weight.sum()
 
@@ -99,6 +100,11 @@ class Shares:
         return mismatches
 
     def _target_terms(self) -> NDArray | None:
+        """Return the target population's values of the rule's terms, if there is a target.
+
+        The target's matrix has the formula's terms and then every candidate of a screen. Only the
+        candidates that the screen chose are kept.
+        """
         analysis, target = self._analysis, self._analysis.settings.target
         width = analysis.trials.studies[0].x.shape[1]
         columns = [*range(width), *(width + k for k in analysis.fit.screened)]
@@ -109,6 +115,7 @@ class Shares:
 
     @cached_property
     def _deciders(self) -> dict[Any, _Decider]:
+        """Every multi-arm choice and every two-arm rule, by name."""
         analysis, deciders = self._analysis, dict(self._choices)
         for k, (name, pair) in enumerate(zip(analysis.names, analysis.trials.pairs, strict=True)):
             sample, arms = analysis.sample(k), (pair.minus, pair.plus)
@@ -118,6 +125,7 @@ class Shares:
 
     @cached_property
     def _choices(self) -> dict[Any, _Decider]:
+        """Each choice among more than two arms, by the name of its study."""
         analysis, deciders = self._analysis, {}
         for name, studies in analysis.preprocessing.layouts.items():
             if len(rules := analysis.trials.rules_of(studies[0])) == 1:
@@ -138,6 +146,7 @@ class Shares:
         return np.where(self._analysis.fit.rules[rule].decision(x) >= 0, arms[1], arms[0])
 
     def _best_arm(self, rules: Sequence[int], arms: Sequence[int], x: NDArray) -> NDArray:
+        """Choose among a study's arms, by its two-arm rules and then by their effects."""
         wins = np.array([self._analysis.fit.rules[k].decision(x) >= 0 for k in rules])
         return np.take(arms, best_arm(wins, np.array([self._effects.models[k](x) for k in rules])))
 

@@ -64,6 +64,7 @@ def bootstrap_summary(
 
 
 def _mean_sd_rows(table: pd.DataFrame, columns: list[str], decimals: int) -> list[list[str]]:
+    """Format each row's ``columns`` as "mean (SD)"."""
     return [
         [
             *map(str, index[1:]),

@@ -248,7 +248,7 @@ class GaussianProcess:
         return value, -2 * scales * gradient, residual
 
     def residual(self, scales: NDArray) -> NDArray:
-        """The contrasts less their posterior mean under these scales."""
+        """The contrasts minus their posterior mean under these scales."""
         terms = np.flatnonzero(scales)
         return self.neg_log_evidence(scales[terms], terms)[2] if len(terms) else self.y
 

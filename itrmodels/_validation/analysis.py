@@ -21,7 +21,7 @@ from itrmodels._data.extras import patient_frame
 from itrmodels._data.preprocessing import Preprocessing
 from itrmodels._formula.design import Design, LevelCoding
 from itrmodels._formula.labels import find_label
-from itrmodels._formula.units import with_short_cuts
+from itrmodels._formula.units import with_rounded_cuts
 from itrmodels._nuisance.imputation import impute_trials
 from itrmodels._policy.multi_arm import MultiArmRule
 from itrmodels._policy.pipeline import FittedRules, model_based_rules
@@ -182,13 +182,13 @@ class Analysis:
         """Return a rule's training patients, after imputation."""
         return TwoArmSample.from_pair(self.complete, self.trials.pairs[index])
 
-    def with_short_cuts(self) -> "Analysis":
+    def with_rounded_cuts(self) -> "Analysis":
         """Round each tree's cut points to numbers that can be printed in full."""
         if self.fit.kernel != "tree":
             return self
 
         def rounded(decision: Decision, x: NDArray) -> Decision:
-            tree = decision.tree and with_short_cuts(self.design, decision.tree, x)
+            tree = decision.tree and with_rounded_cuts(self.design, decision.tree, x)
             return replace(decision, tree=tree)
 
         rules = tuple(

@@ -84,6 +84,7 @@ class Normal(OutcomeLikelihood):
         self.tail_ratio = 1.0
 
     def update(self, linear: NDArray, df: float) -> None:
+        """Update the residual variances, scores and information at this linear predictor."""
         self.linear = linear
         rows, weight = self.rows, self.rows.weight
         sd = np.sqrt(self.variance)[rows.study]
@@ -120,6 +121,7 @@ class Bernoulli(OutcomeLikelihood):
         self.update(np.zeros(len(self.y)), 0)
 
     def update(self, linear: NDArray, df: float) -> None:
+        """Set the score w (y - p) and the information w p (1 - p) at this linear predictor."""
         self.linear = linear
         risk = expit(self.origin + linear)
         self.score = self.rows.weight * (self.y - risk)

@@ -123,7 +123,7 @@ class DesignRows:
         return self.cell_sums(weight * values).sum(axis=1) / np.where(total > 0, total, 1)
 
     def centered_indicator(self, arm: int, weight: NDArray) -> NDArray:
-        """The indicator of the arm at this position, less that arm's share of the row's study."""
+        """The indicator of the arm at this position, minus that arm's share of the row's study."""
         is_in_arm = self.arm == arm
         return is_in_arm - self.study_means(is_in_arm, weight)[self.study]
 

@@ -101,6 +101,7 @@ class _Term:
                 yield change, now, _respelt(tree, spell, 1)
 
     def _resolved(self, node: ast.expr) -> Expression | None:
+        """Resolve a part of the term as an expression, or return None if it is not one."""
         try:
             return self.names.resolved(call("I", deepcopy(node)), self.expression.label)
         except ValueError:
@@ -122,6 +123,7 @@ class _Term:
         return True
 
     def _sum(self, node: ast.expr) -> Spellings:
+        """Respell a sum of conditions: as R's count, and as the earlier logical "or"."""
         match node:
             case ast.BinOp(left, ast.Add(), right) if all(map(self._is_condition, (right, left))):
                 counted = ast.BinOp(left, ast.Mult(), ast.Constant(1))
@@ -138,6 +140,7 @@ class _Term:
         return None
 
     def _scale(self, node: ast.expr) -> Spellings:
+        """Respell ``scale``: with R's divisor of n - 1, and with the earlier divisor of n."""
         match node:
             case ast.Call(ast.Name("scale"), [x, *rest], [] | [ast.keyword("center")] as keywords):
                 earlier = ast.Call(ast.Name("standardize"), node.args, keywords)
@@ -148,6 +151,7 @@ class _Term:
         return None
 
     def _round(self, node: ast.expr) -> Spellings:
+        """Respell ``round``, where R's and NumPy's differ on these data."""
         match node:
             case ast.Call(ast.Name("round"), [x, digits], []):
                 if self._differ(node, earlier := call("np.round", x, digits)):
@@ -158,6 +162,7 @@ class _Term:
         return _differ(self.names.value(first), self.names.value(second))
 
     def _comparison(self, node: ast.expr) -> Spellings:
+        """Respell a comparison with a missing value, which is NA in R and was true or false."""
         match node:
             case ast.Compare() | ast.Call(ast.Attribute(ast.Name("np"), "isin")):
                 part = self._resolved(node)

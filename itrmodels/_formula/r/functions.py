@@ -46,6 +46,8 @@ def _log(x: Node, base: Node | None = None) -> Node:
 
 
 def _parallel(strict: str, lenient: str) -> Callable:
+    """Translate ``pmin`` or ``pmax``, to the ``lenient`` NumPy function under ``na.rm``."""
+
     def extreme(x: Node, *others: Node, na_rm: Node = FALSE) -> Node:
         name = lenient if value_of(na_rm, "na.rm") else strict
         return reduce(partial(call, name), others, x)
@@ -62,6 +64,7 @@ def _combined(*items: Node) -> Node:
 
 
 def _range(start: Node, end: Node) -> Node:
+    """Translate R's ``start:end`` to a list of whole numbers."""
     first, last = (value_of(node, "each end of a range") for node in (start, end))
     if not (isinstance(first, int) and isinstance(last, int) and abs(last - first) < MAX_LISTED):
         raise ValueError(f"a range takes up to {MAX_LISTED} whole numbers. Use >= and <=")
@@ -70,6 +73,8 @@ def _range(start: Node, end: Node) -> Node:
 
 
 def _is_in(x: Node, table: Node) -> Node:
+    """Translate R's ``%in%``."""
+
     def label(node: Node) -> Node:
         return ast.Constant(None) if ast.unparse(node) == "np.nan" else node
 
@@ -86,6 +91,7 @@ def _as_numeric(x: Node) -> Node:
 
 
 def _factor(x: Node, levels: Node | None = None, *, ordered: Node = FALSE) -> Node:
+    """Translate R's ``factor`` to patsy's ``C``."""
     inner = x.args[0] if isinstance(x, ast.Call) and ast.unparse(x.func) == "C" else x
     is_factor = levels is None and inner is not x
     factor = x if is_factor else call("C", inner, levels=levels)
@@ -101,6 +107,7 @@ def _as_factor(x: Node) -> Node:
 
 
 def _relevel(x: Node, ref: Node) -> Node:
+    """Translate R's ``relevel`` to ``C`` with a reference level."""
     if not isinstance(value_of(ref, "ref"), str):
         raise ValueError("R takes a number as a position. Give ref the level's name, in quotes")
     factor = _factor(x)
@@ -111,6 +118,7 @@ def _relevel(x: Node, ref: Node) -> Node:
 def _scale(
     x: Node, center: Node = TRUE, scale: Node = TRUE, ddof: Any = None, *, rescale: Any = None
 ) -> Node:
+    """Translate R's ``scale``, or pass patsy's own arguments on to ``standardize``."""
     if rescale is not None or ddof is not None:  # these are patsy's
         return call("standardize", x, center, rescale or scale, ddof=ddof)
     flags = [getattr(node, "value", None) for node in (center, scale)]
@@ -140,6 +148,7 @@ def _bs(
     Boundary_knots: Node | None = None,
     include_intercept: Node | None = None,
 ) -> Node:
+    """Translate the arguments of R's ``bs`` to those of patsy's."""
     if isinstance(lower_bound, ast.List):  # R has both bounds in that place
         Boundary_knots = lower_bound
     if Boundary_knots is not None:

@@ -78,6 +78,7 @@ def _invert(value: Any) -> Any:
 
 
 def _where(test: Any, yes: Any, no: Any) -> Any:
+    """R's ``ifelse``, which is missing where its test is."""
     chosen, unknown = np.where(test, yes, no), pd.isna(np.asarray(test))
     return _with_missing(chosen.astype(object) if _kind(chosen) == "U" else chosen, unknown)
 

@@ -174,6 +174,7 @@ class _Resolver(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def borrowed(self, node: ast.Name) -> ast.Name:
+        """Keep the caller's object of this name with the expression."""
         if self.scope[node.id] is not BUILTINS.get(node.id):
             self.namespace[node.id] = self.scope[node.id]
         return node
@@ -207,6 +208,7 @@ class _Resolver(ast.NodeTransformer):
         return bool(read) and is_numeric
 
     def translated(self, name: str, node: ast.Call) -> ast.expr:
+        """Translate a call of one of R's functions into Python."""
         first = node.args[0] if node.args else ast.Constant(None)
         if name in _CASTS and (levels := self.levels(first, ordered=False)):
             node.args[0] = call("position", _unwrapped(first), literal(levels))

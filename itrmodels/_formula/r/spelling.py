@@ -108,6 +108,7 @@ class Grammar:
         return (code + self._expression(stretch)).rstrip()
 
     def _expression(self, tokens: list[str]) -> str:
+        """Parse the tokens of one expression, and return it as Python with brackets."""
         for k in range(1, len(tokens) - 1):
             if tokens[k] == "^" and self.is_xor(tokens[k - 1], tokens[k + 1]):
                 tokens[k] = _XOR
@@ -117,6 +118,7 @@ class Grammar:
             return " ".join(tokens)
 
     def _level(self, operator: str) -> int:
+        """Return an operator's level of precedence, where 0 binds most loosely."""
         levels = _R if self.follows_r else _PYTHON
         return next(k for k, operators in enumerate(levels) if operator in operators.split())
 
@@ -210,6 +212,7 @@ class Rewriter:
         return self.written.get(token, token) + (match["call"] or "")
 
     def _column(self, name: Hashable) -> str:
+        """Write a column as ``Q("name")``, and remember how the user wrote it."""
         code = f"Q({str(require_column(self.frame, name))!r})"
         self.written.setdefault(code, str(name))
         return code
@@ -235,6 +238,7 @@ class Rewriter:
         return self._column(name)
 
     def _every_column(self) -> str:
+        """Expand the formula's dot into every column that is not reserved."""
         reserved = {find_column(self.frame, name) for name in self.reserved}
         refuse_terms(self.frame.shape[1] - len(reserved), is_final=False)
         terms = [self._column(name) for name in self.frame.columns if name not in reserved]
@@ -246,6 +250,7 @@ class Rewriter:
 
 
 def _as_word(operator: str, in_code: bool) -> str:
+    """Replace one of R's operators by a word that patsy lets through."""
     if operator not in WORDS:
         remedy = _INSTEAD.get(operator, "Compute the term as a column of the data.")
         raise ValueError(f"R's {operator} is not supported in a formula. {remedy}")
@@ -257,6 +262,7 @@ def _as_word(operator: str, in_code: bool) -> str:
 
 
 def _as_operator(match: re.Match) -> str:
+    """Turn such a word back into R's operator."""
     if not match["word"]:
         return match[0]
     operator = next(key for key, word in WORDS.items() if word == match["word"])

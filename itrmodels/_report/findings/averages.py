@@ -100,6 +100,7 @@ class Lead:
 
 
 def _on_average(averages: Averages) -> str:
+    """Return the phrase "on average", with the population and the quantity if needed."""
     analysis, settings = averages.analysis, averages.analysis.settings
     text = f"on average{population(analysis)}"
     # A time to an event has several summaries, so a bare difference could be of any.

@@ -46,6 +46,7 @@ def software() -> str:
 
 
 def _data(analysis: Analysis) -> Iterator[str]:
+    """Describe the patients, the outcome, and how missing data and weights were handled."""
     dataset, roles, settings = analysis.dataset, analysis.preprocessing.roles, analysis.settings
     patients = analysis.trials.all_patients
     arms = analysis.preprocessing.arms[: analysis.trials.n_arms]
@@ -106,6 +107,7 @@ def _data(analysis: Analysis) -> Iterator[str]:
 
 
 def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> Iterator[str]:
+    """Describe how the average effects were estimated and pooled."""
     propensity, model = wording.propensity_line(analysis), wording.scoring_model(analysis)
     study_model = "adaptive regression" if analysis.settings.outcome_model is None else model
     if analysis.settings.propensity_model != "known":
@@ -125,6 +127,7 @@ def _average_effects(analysis: Analysis, overview: Overview, alpha: float) -> It
 
 
 def _rules(analysis: Analysis) -> Iterator[str]:
+    """Describe the rules' terms, form, fitting and tuning."""
     settings, fit, design = analysis.settings, analysis.fit, analysis.preprocessing.design
     unit = "comparison, from all the studies that made it" if settings.pool else "study"
     if not settings.pool and len(analysis.names) > len(analysis.preprocessing.studies):
@@ -163,6 +166,7 @@ def _rules(analysis: Analysis) -> Iterator[str]:
 
 
 def _borrowing(analysis: Analysis) -> Iterator[str]:
+    """Describe what the rules borrowed, and from where."""
     rules, n_rules = analysis.fit.rules, len(analysis.fit.rules)
     joint = {d for rule in rules for d in rule.joined}
     fused = {d for rule in rules for d in rule.fusion_donors}
@@ -187,6 +191,7 @@ def _borrowing(analysis: Analysis) -> Iterator[str]:
 
 
 def _aims(analysis: Analysis) -> Iterator[str]:
+    """Describe any cost, budget or fairness constraint."""
     if any(analysis.settings.cost.values()):
         yield f"Rules and their values are net of a cost of {cost_line(analysis)}."
     if analysis.settings.budget:
@@ -197,6 +202,7 @@ def _aims(analysis: Analysis) -> Iterator[str]:
 
 
 def _validation(analysis: Analysis, overview: Overview) -> Iterator[str]:
+    """Describe how the values were estimated, and how heterogeneity was tested."""
     yield (
         "A rule's value, and its gain over giving everyone one arm, were estimated "
         + wording.estimation_method(overview.estimates)

@@ -137,6 +137,7 @@ def plot_heterogeneity(
 def _row_for_each_rule(
     analysis: Analysis, estimates: HeterogeneityTables, chosen: list[int], ax: Any
 ) -> Figure:
+    """For many rules, draw each one's extreme groups and its AUTOC in one row."""
     panels = figures.forests(ax, figures.rule_names(analysis, chosen), 2)
     (left, right), level = panels.axes, f"\nwith {confidence(ALPHA)} intervals"
     tables = [estimates.table.xs(analysis.names[index], level="study") for index in chosen]

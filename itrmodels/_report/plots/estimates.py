@@ -66,6 +66,7 @@ def _row_for_each_rule(
     level: str,
     ax: Any,
 ) -> Figure:
+    """For many rules, draw each one's values and its least certain gain in one row."""
     panels = figures.forests(ax, figures.rule_names(analysis, chosen), 2)
     left, right = panels.axes
     figures.intervals(

@@ -95,11 +95,13 @@ def plot_forest(tables: Tables, ax: Any) -> Figure:
 
 
 def _width(texts: Sequence[str]) -> float:
+    """Estimate the width of a column of text, in points."""
     longest = max(map(len, texts))
     return _CHARACTER * longest + _GAP if longest else 0.0
 
 
 def _write(ax: Axes, text: str, line: int, place: tuple[int, float], **style: Any) -> None:
+    """Write text on a line of the forest. ``place`` is a side of the axes, and an offset."""
     style.setdefault("fontsize", _FONT)
     if text:
         ax.annotate(
@@ -197,6 +199,7 @@ def _arm_text(studies: Sequence[StudyEstimates], arm: int) -> str:
 
 
 def _estimate_text(row: _ForestRow, decimals: int, tables: Tables) -> str:
+    """Format a row's estimate and interval for the column beside the plot."""
     if row.kind == _TITLES:
         return f"Estimate ({confidence(tables.alpha)} CI)"
     if row.numbers is None:

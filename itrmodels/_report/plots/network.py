@@ -160,6 +160,7 @@ def _upright(step: NDArray) -> float:
 
 
 def _draw_arms(analysis: Analysis, ax: Axes) -> None:
+    """Draw the arms as nodes that grow with their patients, and the studies as edges."""
     edges, arms = _edges(analysis), analysis.preprocessing.arms
     places, most = _places(edges, len(arms)), max(map(len, edges.values()))
     is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}

@@ -33,6 +33,7 @@ def _bands(curves: SurvivalCurves, alpha: float) -> NDArray:
 
 
 def _numbers_at_risk(ax: Axes, curves: SurvivalCurves, colours: list[str], ticks: NDArray) -> None:
+    """Write each curve's numbers at risk under the ticks of the time axis."""
     below: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "annotation_clip": False}
     ax.annotate("At risk", (0, 0), (0, -44), xycoords="axes fraction", **below)
     for row, colour in enumerate(colours):

@@ -64,6 +64,7 @@ def _without_repeats(analysis: Analysis, shown: dict[Any, _Shown]) -> dict[Any, 
 def _draw(
     ax: Axes, analysis: Analysis, tree: Tree, arms: tuple[int, ...], patients: Study, font: int
 ) -> None:
+    """Draw one tree, with each node centred over its leaves."""
     leaves, points = tree.leaves, dict[Path, tuple[float, int]]()
     for path, node in tree.nodes():
         below = [k for k, leaf in enumerate(leaves) if leaf[: len(path)] == path]
