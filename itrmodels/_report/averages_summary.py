@@ -193,7 +193,8 @@ def _with_few_events(averages: Averages) -> str:
             return False
         counts = study.table.events
         if averages.measure.risk_scale:  # a risk near 1 is as hard to estimate as one near 0
-            counts = np.minimum(counts, study.table.n - counts)
+            risk = averages.measure.risk(study.table.mean)
+            counts = np.minimum(counts, np.round(study.table.n * (1 - risk)))
         return counts.min() < _FEW_EVENTS
 
     return _studies(averages, has_few)

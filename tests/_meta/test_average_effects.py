@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
-from itrmodels import DesignWarning, IntLF, SepL
+from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
 from tests.helpers import stack, trial
 
 LEVELS = {"A": 0.0, "B": 1.0, "C": 1.5, "D": -1.0}
@@ -246,3 +246,18 @@ def test_a_subgroup_with_few_events_is_named_also_for_a_time(measure):
     assert "as few events as there are in subgroup True in 's1'." in summary.findings[1]
     assert any("subgroup True in 's1', an arm has fewer than 5" in note for note in summary.notes)
     assert "fewer than 5" not in str(results.average_effects(measure=measure, adjust=False))
+
+
+def test_early_dropouts_do_not_hide_that_few_are_free_of_the_event():
+    data = trial(0, 200)
+    position = data.groupby("arm").cumcount()
+    data["time"] = np.select([position < 2, position < 10], [12, 0.05], 1 + data.a.abs())
+    data["seen"] = position >= 10
+    with pytest.warns(OverlapWarning):
+        model = SepL.from_formula(
+            "Surv(time, seen) ~ b", data, "arm", horizon=10, estimand="survival"
+        )
+        averages = model.fit().average_effects(measure="odds_ratio", adjust=False)
+    assert "fewer than 5 patients with the event or without it" in " ".join(
+        averages.summary().notes
+    )
