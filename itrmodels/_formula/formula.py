@@ -134,6 +134,7 @@ class FormulaReader:
         return expression
 
     def _rewriter(self) -> spelling.Rewriter:
+        """Return the translator from R's spelling to patsy's, which knows the caller's names."""
         known = self.scope, BUILTINS, vars(builtins)
         return spelling.Rewriter(
             self.frame, lambda name: any(name in names for names in known), self.reserved

@@ -36,7 +36,11 @@ def cross_term_weight(kappa_cross: float) -> float:
 
 
 def read_grids(grids: Mapping[tuple[int, int], Grid]) -> dict[str, Any]:
-    """Convert the user's grids to the settings ``kappa_cross`` and ``separately_fitted``."""
+    """Convert the user's grids to the settings ``kappa_cross`` and ``separately_fitted``.
+
+    A grid of only zeros keeps that donor's patients out of the rule's hierarchical model. The
+    marker 1e-12 admits them without any fusion term, and so becomes a weight of 0.
+    """
     return {
         "kappa_cross": {link: tuple(map(cross_term_weight, grid)) for link, grid in grids.items()},
         "separately_fitted": frozenset(link for link, grid in grids.items() if not any(grid)),
