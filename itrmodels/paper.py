@@ -297,8 +297,6 @@ class _Study:
         more: tuple[NDArray, NDArray, NDArray] | None = None,
     ) -> DecisionFunction:
         """Minimize equation (7) over these ``rows``, and any ``more`` (x, label, weight)."""
-        if not lam >= 0:
-            raise ValueError(f"lam must be 0 or more, not {lam!r}.")
         x, label = self.x[rows], (self.t * np.sign(delta))[rows]
         weight = (np.abs(delta) / self.pi)[rows] / len(x)
         if more is not None:
@@ -320,8 +318,6 @@ class _Study:
         self, grid: NDArray, fit: Callable[[float, NDArray], DecisionFunction]
     ) -> DecisionFunction:
         """The fit to all rows at the first value of the grid whose held-out benefit is largest."""
-        if not (len(grid) and (grid >= 0).all()):
-            raise ValueError(f"A tuning parameter needs values of 0 or more, not {grid.tolist()}.")
         benefit = np.zeros(len(grid))
         if len(grid) > 1:
             for k, value in enumerate(grid):

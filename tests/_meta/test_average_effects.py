@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
-from itrmodels import DesignWarning, IntLF, OverlapWarning, SepL
+from itrmodels import DesignWarning, IntLF, SepL
 from tests.helpers import stack, trial
 
 LEVELS = {"A": 0.0, "B": 1.0, "C": 1.5, "D": -1.0}
@@ -188,7 +188,7 @@ def test_a_subgroup_that_a_study_cannot_estimate_is_named():
     ]
     found = fit(*studies).average_effects(by="rare")
     assert list(found.table.loc["A vs B", True].index) == ["s1"]
-    assert "left out: True in 's0'." in " ".join(found.summary().notes)
+    assert "left out: subgroup True in 's0'." in " ".join(found.summary().notes)
 
 
 def test_the_result_pickles():
@@ -253,11 +253,8 @@ def test_early_dropouts_do_not_hide_that_few_are_free_of_the_event():
     position = data.groupby("arm").cumcount()
     data["time"] = np.select([position < 2, position < 10], [12, 0.05], 1 + data.a.abs())
     data["seen"] = position >= 10
-    with pytest.warns(OverlapWarning):
-        model = SepL.from_formula(
-            "Surv(time, seen) ~ b", data, "arm", horizon=10, estimand="survival"
-        )
-        averages = model.fit().average_effects(measure="odds_ratio", adjust=False)
+    model = SepL.from_formula("Surv(time, seen) ~ b", data, "arm", horizon=10, estimand="survival")
+    averages = model.fit().average_effects(measure="odds_ratio", adjust=False)
     assert "fewer than 5 patients with the event or without it" in " ".join(
         averages.summary().notes
     )

@@ -204,7 +204,9 @@ def test_a_subgroup_that_was_not_followed_to_the_horizon_has_no_estimate(adjust)
     end = np.where(data.late, 0.3, 3)
     data = data.assign(time=np.minimum(data.death, end), event=data.death <= end)
     results = fit(f"{TIME} ~ x1", data, horizon=HORIZON, estimand="survival")
-    with pytest.warns(DesignWarning, match="In 1 in 'study', an arm's follow-up ends before"):
+    with pytest.warns(
+        DesignWarning, match="In subgroup 1 in 'study', an arm's follow-up ends before"
+    ):
         found = results.average_effects(by="late", adjust=adjust, measure="risk_ratio")
     assert found.table.estimate.isna().tolist() == [False, True] and found.interaction.empty
     assert "follow-up ends" in str(found) and found.plot().axes
