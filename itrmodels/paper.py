@@ -140,7 +140,7 @@ def sepl(
     [1.0, -1.0]
     """
     study = _Study.of(x, t, r, pi, kernel, folds)
-    largest_first = np.sort(np.ravel(lam))[::-1]
+    largest_first = _grid("lam", lam)[::-1]
     return study.tuned(largest_first, lambda value, rows: study.solve(study.delta, value, rows))
 
 
@@ -187,13 +187,14 @@ def intls(
     [1.0, -1.0]
     """
     study = _Study.of(x, t, r, pi, kernel, folds)
+    lam = _grid("lam", lam).item()
 
     def fit(value: float, rows: NDArray) -> DecisionFunction:
         r_tilde = pseudo_outcome(study.r, study.t, study.pi, f_other(study.x), value)  # (a)
         delta_tilde = residuals(study.x, r_tilde, study.pi)  # (b) and (c)
         return replace(study.solve(delta_tilde, lam, rows), kappa=value)  # (d)
 
-    return study.tuned(np.sort(np.ravel(kappa)), fit)
+    return study.tuned(_grid("kappa", kappa), fit)
 
 
 def intlf(
@@ -241,6 +242,7 @@ def intlf(
     [1.0, -1.0]
     """
     study, others = _Study.of(x, t, r, pi, kernel, folds), np.asarray(x_other, dtype=float)
+    lam, kappa = _grid("lam", lam).item(), _grid("kappa", kappa).item()
     r_tilde = pseudo_outcome(study.r, study.t, study.pi, f_other(study.x), kappa)
     delta_tilde = residuals(study.x, r_tilde, study.pi)
 
@@ -249,7 +251,7 @@ def intlf(
         more = others, f_other(others), np.full(len(others), value / len(others))
         return replace(study.solve(delta_tilde, lam, rows, more), kappa=kappa, kappa_cross=value)
 
-    return study.tuned(np.sort(np.ravel(kappa_cross)), fit)
+    return study.tuned(_grid("kappa_cross", kappa_cross), fit)
 
 
 @dataclass(frozen=True)
@@ -325,6 +327,14 @@ class _Study:
                     rule = np.where(fit(value, ~held_out)(self.x[held_out]) >= 0, 1, -1)
                     benefit[k] += (self.t * self.delta / self.pi)[held_out] @ rule
         return fit(float(grid[benefit.argmax()]), np.ones(len(self.x), dtype=bool))
+
+
+def _grid(name: str, values: ArrayLike) -> NDArray:
+    """The values of a tuning parameter, in increasing order."""
+    grid = np.sort(np.ravel(values))
+    if len(grid) == 0 or not (grid >= 0).all():
+        raise ValueError(f"{name} needs values of 0 or more, not {values!r}.")
+    return grid
 
 
 def _basis(x: NDArray, kernel: str) -> Callable[[NDArray], NDArray]:

@@ -107,3 +107,12 @@ def test_a_binary_covariate_gets_the_presets_rbf_rule_though_the_median_distance
 def test_a_negative_penalty_or_a_number_of_folds_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         paper.sepl(*arrays(FIRST), **options)
+
+
+@pytest.mark.parametrize("value", [-5, np.nan, []])
+@pytest.mark.parametrize("name", ["lam", "kappa", "kappa_cross"])
+def test_every_tuning_parameter_is_checked(name, value):
+    study = arrays(FIRST)
+    tuning = {"lam": 0.1, "kappa": 0.5, "kappa_cross": 0.5, name: value}
+    with pytest.raises(ValueError, match=f"{name} needs values of 0 or more"):
+        paper.intlf(*study, study[0], paper.sepl(*study, 0.1), **tuning)
