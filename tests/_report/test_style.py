@@ -44,7 +44,7 @@ def test_a_time_axis_has_round_ticks_with_the_numbers_at_risk_at_them():
 @pytest.mark.parametrize(("text", "page"), [("black", "white"), ("white", "black")])
 def test_the_boxes_of_a_transparent_figure_suit_its_text(text, page):
     results = SepL.from_formula("y ~ a", trial(0), "arm", kernel="tree").fit()
-    style = {"axes.facecolor": "none", "figure.facecolor": (0, 0, 0, 0), "text.color": text}
+    style = {"axes.facecolor": "none", "figure.facecolor": (0, 0, 0, 0.05), "text.color": text}
     with plt.rc_context(style):
         (axes,) = results.plot_tree().axes
-    assert {contrast(t.get_bbox_patch().get_facecolor(), page) for t in axes.texts} == {0}
+    assert max(contrast(t.get_bbox_patch().get_facecolor(), page) for t in axes.texts) < 0.06

@@ -37,11 +37,13 @@ def ink() -> Any:
 
 def shade(share: float = 0.0) -> str:
     """The style's background colour, mixed with this share of its text colour."""
-    colours = rcParams["axes.facecolor"], rcParams["figure.facecolor"]
     # A transparent figure will lie on a page that suits its text.
     page = "white" if np.mean(to_rgb(ink())) < 0.5 else "black"
-    background = next((colour for colour in colours if to_rgba(colour)[3] > 0), page)
-    mixed = (1 - share) * np.array(to_rgb(background)) + share * np.array(to_rgb(ink()))
+    layers = rcParams["figure.facecolor"], rcParams["axes.facecolor"], to_rgba(ink(), share)
+    mixed = np.array(to_rgb(page))
+    for layer in layers:
+        opacity = to_rgba(layer)[3]
+        mixed = (1 - opacity) * mixed + opacity * np.array(to_rgb(layer))
     return to_hex(tuple(mixed))
 
 
