@@ -7,6 +7,7 @@ that is added either has a default on its class, or gets its value from ``upgrad
 
 import copyreg
 import pickle
+import pickletools
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -101,14 +102,13 @@ def read_pickle(path: UserPath) -> Any:
     """Whatever the file holds."""
     content = Path(path).expanduser().read_bytes()
     try:
-        if not content.startswith(pickle.PROTO):  # or text could be taken for a pickle's commands
-            raise pickle.UnpicklingError("it does not start as one does")
-        return pickle.loads(content)
-    except (pickle.UnpicklingError, EOFError) as error:
+        list(pickletools.genops(content))  # reads the commands without running them
+    except ValueError as error:
         raise ValueError(
             f"Cannot load {path}: it is truncated or is not a pickle ({error}). For a rule file, "
             "use load_rule()."
         ) from error
+    return pickle.loads(content)
 
 
 def install() -> None:
