@@ -371,7 +371,7 @@ def balance_table(analysis: Analysis) -> Table:
             sizes = (
                 str(balance.patients),
                 f"{balance.effective_size:.0f}",
-                f"{balance.count_ratio:.0%}",
+                "" if balance.pvalues is None else f"{balance.count_ratio:.0%}",
             )
             rows.append([who, balance.kind, term, difference, *sizes])
     header = ["", "Weights", "Least balanced", "In SDs", "n", "Effective n", "Count"]
