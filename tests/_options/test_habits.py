@@ -1,5 +1,7 @@
 """What a user of statsmodels expects of a model and of its results."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +40,8 @@ def test_the_gain_is_over_the_best_single_arm(results):
 def test_results_are_saved_and_loaded(results, tmp_path):
     results.save(tmp_path / "fit.pickle")
     pd.testing.assert_frame_equal(load(tmp_path / "fit.pickle").effect(), results.effect())
+    (tmp_path / "text.pickle").write_bytes(pickle.dumps(results, protocol=0))
+    pd.testing.assert_frame_equal(load(tmp_path / "text.pickle").effect(), results.effect())
     results.rules["s1"].save(tmp_path / "rule.json")
     with pytest.raises(ValueError, match=r"not a pickle.*load_rule"):
         load(tmp_path / "rule.json")
