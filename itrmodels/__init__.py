@@ -1,4 +1,8 @@
-"""Individualized treatment rules from randomized trials that share an arm."""
+"""Individualized treatment rules from randomized trials that share an arm.
+
+The algorithms are in ``paper.py``, in the paper's symbols. ``docs/architecture.md`` follows one fit
+through the other modules.
+"""
 
 from itrmodels import datasets, paper
 from itrmodels._data.surv import Surv

@@ -335,7 +335,7 @@ class ITRResults:
             ``estimate``, ``se``, ``lower`` and ``upper``, under a level for the rule if there
             are several. They are in the outcome's units, net of any cost, and positive where
             that arm is better. The printed frame names the arm, since ``average_effects`` has
-            the other sign: its "A vs B" is A minus B.
+            its own convention: its "A vs B" is A minus B.
 
         See Also
         --------
