@@ -128,7 +128,7 @@ def _target_weights(study: Study, settings: Settings) -> NDArray:
     features = np.hstack([z - target_z.mean(axis=0), z**2 - (target_z**2).mean(axis=0)])
     prior_sd = np.repeat([_LINEAR_SD, _SQUARE_SD], len(center))
     sampling_variance = 1 / effective_size(base_weight) + 1 / len(target)
-    weight = _entropy_balance(features, base_weight, sampling_variance / prior_sd**2)
+    weight = _entropy_balance(features, base_weight, sampling_variance * prior_sd**-2.0)
 
     # Imputed values pile up in the middle, which is not the population's shape.
     is_complete = ~np.isnan(np.vstack(_observed_terms(study, settings))).any(axis=0)[is_used]
@@ -139,7 +139,7 @@ def _target_weights(study: Study, settings: Settings) -> NDArray:
         return weight
     features = np.column_stack([features, *further])
     prior_sd = np.pad(prior_sd, (0, features.shape[1] - len(prior_sd)), constant_values=_LINEAR_SD)
-    return _entropy_balance(features, base_weight, sampling_variance / prior_sd**2)
+    return _entropy_balance(features, base_weight, sampling_variance * prior_sd**-2.0)
 
 
 def _entropy_balance(features: NDArray, base_weight: NDArray, penalty: NDArray) -> NDArray:
