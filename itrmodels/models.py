@@ -295,6 +295,7 @@ class ITRModel:
         formula: Callable,
         options: ModelOptions,
     ) -> None:
+        """Read the data and the options, and check the donors and the coding across studies."""
         self._dataset, self._settings = specify_model(
             self.method, reader, by_study, formula, options
         )

@@ -276,6 +276,7 @@ class _Study:
         kernel: str,
         folds: ArrayLike | None,
     ) -> "_Study":
+        """Check the arrays, and compute the residuals and the basis."""
         x, t, r, pi = (np.asarray(values, dtype=float) for values in (x, t, r, pi))
         if x.ndim != 2 or not t.shape == r.shape == (len(x),) or pi.shape not in ((), t.shape):
             raise ValueError(

@@ -605,6 +605,7 @@ class ITRResults:
         return Heterogeneity(self._analysis, tables)
 
     def _decisions(self, data: Any, study: Any) -> pd.DataFrame:
+        """Each chosen rule's f(x), in a column. It is NaN in a row that lacks a covariate."""
         analysis = self._analysis
         chosen = analysis.rule_indices(study)
         index, x, complete = analysis.terms_of(data, analysis.design_for(chosen))
@@ -771,7 +772,8 @@ class ITRResults:
     def _predictions(
         self, data: Any, holdout: str | None, propensity: Any, rng: Rng, n_jobs: int | None
     ) -> tuple[Tabulation, HeldOut]:
-        question = EvaluationOptions(
+        """The held-out recommendations and effects, with what is needed to tabulate them."""
+        options = EvaluationOptions(
             data=data,
             holdout=_leaves_studies_out(holdout),
             propensity=propensity,
@@ -779,7 +781,7 @@ class ITRResults:
             seed=draw_seed(rng),
             n_jobs=n_jobs,
         )
-        return self._evaluator.held_out(question)
+        return self._evaluator.held_out(options)
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -790,9 +792,10 @@ class ITRResults:
 
     @cached_property
     def _overview(self) -> Overview:
+        """The evaluations and estimates that a summary or a report prints."""
         if self._analysis.settings.version == __version__:  # one cross-fit then serves every part
             self._evaluator.cross_fit(draw_seed(0), 1, effects=True)
-        is_joint_model = any(rule.joined for rule in self._analysis.fit.rules)
+        is_joint_model = any(rule.joint_donors for rule in self._analysis.fit.rules)
         return Overview.of(
             self._evaluator,
             self._effects,

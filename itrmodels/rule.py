@@ -123,6 +123,7 @@ class Rule:
         return self._values(data)
 
     def _values(self, data: Any) -> pd.Series:
+        """The decision function f(x) in each row. It is NaN in a row that lacks a covariate."""
         frame = patient_frame(data, self.design)
         values, factors = [], self.design.factors
         # A block at a time, so that a wide rule needs no more memory than a narrow one.
@@ -326,6 +327,7 @@ class Rule:
         rule_file.write(path, entries | {"digest": summary})
 
     def _evidence(self) -> StudySummary:
+        """The summary of the rule's study that ``save`` writes as evidence."""
         if self.digest:
             return self.digest
         if self.summarize is None:

@@ -6,7 +6,7 @@ Every later package uses these words:
     minus arm   the arm that it gives where f(x) < 0
     contrast    a patient's estimated outcome under the plus arm, minus that under the minus arm
     donor       another rule that shares an arm with this one, and from which it may borrow
-    joined      said of a donor whose patients are in the same hierarchical model as the rule's
+    joint donor one whose patients are in the same hierarchical model as the rule's
     unit        what is independent: a patient, or a whole group under ``groups=``
     term        a column of the design matrix
 """

@@ -63,7 +63,7 @@ class EffectModel:
         """The model of a rule, from the patients of its own studies."""
         return self._for_rule(index, self._fit(self.trials.sibling_rules(index), linked=False), ())
 
-    def joined(self, index: int) -> RuleEffectModel | None:
+    def joint_fit(self, index: int) -> RuleEffectModel | None:
         """The model of a rule, fitted jointly with its donors, or None if it may use no donor."""
         rules = self._linked_rules(index)
         arms = set(self.pairs[index].arms)
@@ -72,9 +72,9 @@ class EffectModel:
             return None
         return self._for_rule(index, self._fit(rules, linked=True, borrower=index), donors)
 
-    def in_file(self, number: int, index: int, joined: bool) -> ArmMeans:
-        """The model for a file's study, from the ``joined`` or separate fit with rule ``index``."""
-        if joined:
+    def in_file(self, number: int, index: int, is_joint: bool) -> ArmMeans:
+        """The model for a file's study, from the joint or the separate fit with rule ``index``."""
+        if is_joint:
             fitted = self._fit(self._linked_rules(index), linked=True, borrower=index)
         else:
             fitted = self._fit([index, number], linked=False)
@@ -112,7 +112,7 @@ class EffectModel:
         model = EffectModel(Trials(studies, pairs), replace(settings, pool=False))
         by_subgroup = contrast.copy()
         for k, code in enumerate(subgroups):
-            joint = model.joined(k)
+            joint = model.joint_fit(k)
             assert joint is not None
             members = patients.subgroup == code
             x = patients.x[members]

@@ -24,7 +24,7 @@ def dose_advice(column: Hashable, arms: Arms) -> str:
     )
 
 
-def dose_doubts(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
+def dose_cautions(by_study: Mapping[Any, Arms], column: Hashable) -> list[str]:
     """Return a note if one study has more numeric arms than trials have."""
     arms = max(by_study.values(), key=len)
     if len(arms) > _MOST_DOSES and all(map(is_number, arms)):

@@ -15,7 +15,7 @@ from itrmodels._data.aliasing import constant_terms, drop_aliased, refuse_copies
 from itrmodels._data.arms import (
     choose_comparator,
     dose_advice,
-    dose_doubts,
+    dose_cautions,
     make_pairs,
     pooled_pairs,
 )
@@ -78,17 +78,17 @@ class Dataset:
         with _after_dropping(rows):
             preprocessing.require_patients(trials, 2, "a comparison", in_each=True)
         mistyped, lone = checks.stray_labels(rows, preprocessing)
-        doubts = [
-            *rows.doubts,
+        cautions = [
+            *rows.cautions,
             *checks.unmatched(rows, roles),
             *mistyped,
             *checks.unnoticed_study(frame, rows, roles),
             *checks.few_groups(trials, preprocessing),
             *repeated_patients(frame, rows, trials, preprocessing),
         ]
-        for doubt in doubts:
-            warn(doubt, DesignWarning)
-        notes += [*doubts, *lone, *checks.readings(frame, rows, roles)]
+        for caution in cautions:
+            warn(caution, DesignWarning)
+        notes += [*cautions, *lone, *checks.readings(frame, rows, roles)]
         return replace(dataset, notes=tuple(notes))
 
     def with_candidates(self, names: tuple[str, ...]) -> "Dataset":
@@ -189,9 +189,9 @@ def _fit_preprocessing(
             raise ValueError(f"Column {name!r} has no values. Leave it out.")
     with _after_dropping(rows):
         arms, by_study = _arms_by_study(rows, roles)
-    doses = dose_doubts(by_study, roles.treatment)
-    for doubt in doses:  # now, as it explains the refusals that may follow
-        warn(doubt, DesignWarning)
+    doses = dose_cautions(by_study, roles.treatment)
+    for caution in doses:  # now, as it explains the refusals that may follow
+        warn(caution, DesignWarning)
     external_arms = [[find_label(arm, arms) for arm in rule.arms] for rule in roles.externals]
     comparator = choose_comparator(
         by_study, external_arms, roles.comparator, roles.treatment, roles.pool
@@ -255,6 +255,7 @@ def _partly_missing(design: Design, rows: UsableRows) -> list[str]:
 
 
 def _check_outcomes(study: Study, label: Any, preprocessing: Preprocessing) -> None:
+    """Refuse an arm with too few known outcomes to impute its missing ones."""
     outcome, observed = preprocessing.roles.outcome.label, ~np.isnan(study.y)
     for arm in np.unique(study.arm[~observed]):
         if (count := observed[study.arm == arm].sum()) < _MIN_OUTCOMES:

@@ -107,11 +107,11 @@ def fusion_multipliers(dataset: Dataset, fusion_weights: Any) -> NDArray:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A secondary outcome: the ``trials`` with it in place of their own, and any ``doubts``."""
+    """A secondary outcome: the ``trials`` with it in place of their own, and any ``cautions``."""
 
     label: str
     trials: Trials
-    doubts: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
     @classmethod
     def read(
@@ -134,11 +134,11 @@ class Outcome:
         columns = {name: c.take(rows) for name, c in read_columns(frame, response.columns).items()}
         study = np.repeat(np.arange(len(studies)), [len(patients) for patients in trials.studies])
         arm = np.concatenate([patients.arm for patients in trials.studies])
-        doubts = check_event_codes(response, columns, study, studies, arm)
+        cautions = check_event_codes(response, columns, study, studies, arm)
         values = read_response(learn_response(response, columns, len(rows)), columns, study)
-        for doubt in doubts:
-            warn(doubt, DesignWarning)
-        return cls(response.outcome.label, _with_outcome(trials, values), doubts)
+        for caution in cautions:
+            warn(caution, DesignWarning)
+        return cls(response.outcome.label, _with_outcome(trials, values), cautions)
 
 
 def _with_outcome(trials: Trials, values: Mapping[str, NDArray]) -> Trials:

@@ -113,6 +113,7 @@ def _refuse_repeated_names(frame: pd.DataFrame) -> None:
 
 
 def _from_polars(column: Any) -> Any:
+    """Convert a polars column to an array, and an Enum to an ordered categorical."""
     # Not to_pandas(), which needs pyarrow.
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)

@@ -178,6 +178,7 @@ def _same_sample(columns: list[NDArray], both: OldAndNew) -> int:
 
 
 def _warn_of_shared_groups(both: OldAndNew, groups: Any) -> None:
+    """Warn if the new data have labels of groups that are also in the training data."""
     if groups is None or find_column(both[1][0], groups) is None:
         return
     labels, n_old = _stacked(both, groups), len(both[0][1])
@@ -232,10 +233,10 @@ class NewPatients:
         _refuse_foreign_arms(dataset, trials)
         preprocessing.require_patients(trials, 2, "an evaluation", in_each=True)
         refuse_training_patients(dataset, frame, trials)
-        doubts = [doubt for doubt in rows.doubts if doubt not in dataset.notes]
-        for doubt in doubts:
-            warn(doubt, DesignWarning)
-        return cls(frame, preprocessing, trials, unseen, model, notes + doubts)
+        cautions = [caution for caution in rows.cautions if caution not in dataset.notes]
+        for caution in cautions:
+            warn(caution, DesignWarning)
+        return cls(frame, preprocessing, trials, unseen, model, notes + cautions)
 
     def require_one_choice(self) -> None:
         """Refuse an unseen study in which the rules do not make one choice among all the arms."""
@@ -321,6 +322,7 @@ def _with_own_propensity(
 
 
 def _refuse_foreign_arms(dataset: Dataset, trials: Trials) -> None:
+    """Refuse new patients in an arm that their study did not have in the fit."""
     preprocessing = dataset.preprocessing
     for label, old, new in zip(
         preprocessing.studies, dataset.trials.studies, trials.studies, strict=False

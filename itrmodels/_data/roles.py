@@ -99,6 +99,7 @@ class ColumnRoles:
 
     @property
     def _predictors(self) -> list[Expression]:
+        """The factors of the rule and of the nuisance models, and the candidates of a screen."""
         sources = self.terms, self.outcome_terms, self.propensity_terms or Terms()
         factors = [factor for terms in sources for factor in terms.factors]
         return [*factors, *map(Expression.of_column, self.candidates)]

@@ -26,7 +26,7 @@ _SMALL_STUDY = 16  # with this many, an arm of under two patients is a 1 in 2,00
 class UsableRows:
     """The usable rows' positions and columns. ``note`` counts the others, or is empty.
 
-    ``doubts`` are about how the columns of a time to an event were read. The ``too_small`` studies
+    ``cautions`` say how the columns of a time to an event were read. The ``too_small`` studies
     were left out of a pooled fit.
     """
 
@@ -34,7 +34,7 @@ class UsableRows:
     columns: Mapping[Any, Column]
     study: Column
     note: str
-    doubts: list[str]
+    cautions: list[str]
     too_small: tuple[Any, ...] = ()
     lacks_arms: bool = False  # whether some rows were dropped for a missing arm
 
@@ -65,7 +65,7 @@ def usable_rows(
         )
     codes = study.codes(labels)
     arm = pd.factorize(columns[roles.treatment].values)[0] if roles.event else codes
-    doubts = check_event_codes(roles.response, columns, codes, labels, arm)
+    cautions = check_event_codes(roles.response, columns, codes, labels, arm)
     missing = _missing_masks(columns, n, roles)
     is_small = pools & (np.bincount(codes + 1, minlength=len(labels) + 1)[1:] < _SMALL_STUDY)
     is_small &= not is_small.all()
@@ -129,7 +129,7 @@ def usable_rows(
         columns=usable,
         study=study.take(~dropped),
         note=note,
-        doubts=doubts,
+        cautions=cautions,
         too_small=too_small,
         lacks_arms=roles.treatment in missing,
     )
@@ -201,6 +201,7 @@ def _refuse_empty_study(
     is_small: NDArray,
     is_covariate: bool,
 ) -> None:
+    """Refuse a column that is missing in every row of a study. ``codes`` are the rows' studies."""
     is_empty = (np.bincount(codes[~is_missing] + 1, minlength=len(labels) + 1)[1:] == 0) & ~is_small
     if is_empty.any():
         where = listing(compress(labels, is_empty))

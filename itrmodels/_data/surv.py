@@ -69,7 +69,7 @@ def check_event_codes(
     """
     if response.event is None:
         return []
-    doubts = list(_misleading_name(response.event))
+    cautions = list(_misleading_name(response.event))
     parts = [part for part in (response.outcome, response.event, response.competing) if part]
     try:
         values = [
@@ -77,14 +77,14 @@ def check_event_codes(
             for part in parts
         ]
     except ValueError:
-        return doubts  # reading the usable rows reports this, if they have the fault
+        return cautions  # reading the usable rows reports this, if they have the fault
     follow_up = _TimesAndEvents(values[0], np.array(values[1:]))
     if not np.isin(np.nan_to_num(follow_up.indicators[:, ~np.isnan(follow_up.time)]), (0, 1)).all():
-        return doubts  # and that, too
-    doubts += _other_codes(response, parts[1:], columns, follow_up.censored)
+        return cautions  # and that, too
+    cautions += _other_codes(response, parts[1:], columns, follow_up.censored)
     if np.isnan(values).any():
-        doubts += _blanks(parts, columns, follow_up, study, labels, arm)
-    return doubts
+        cautions += _blanks(parts, columns, follow_up, study, labels, arm)
+    return cautions
 
 
 @dataclass(frozen=True)
@@ -209,17 +209,17 @@ def _blanks(
         names = [name for name in read if columns[name].missing[rows].any()] or list(read)
         where = f" of study {listing(studies)}" if len(labels) > 1 else ""
         remedy = (_MEANS_ELSEWHERE if in_time else _MEANS_NO).format(spelt(names[0]))
-        doubt = (
+        caution = (
             f"In {parts[0].label}, {' or '.join(map(repr, names))} is blank in {rows.sum()} "
             f"rows{where}, {finding}. {remedy}."
         )
         if any(misread):
             raise ValueError(
-                f"{doubt} If those outcomes are unknown, make both the time and the event blank "
+                f"{caution} If those outcomes are unknown, make both the time and the event blank "
                 "there, and pass missing='keep'."
             )
         yield (
-            f"{doubt} They were taken as unknown outcomes, which is right only if they are "
+            f"{caution} They were taken as unknown outcomes, which is right only if they are "
             "missing at random."
         )
 
@@ -378,6 +378,7 @@ def _refuse_categories(indicator: Expression, columns: Mapping[str, Column]) -> 
 
 
 def _refuse_codes(indicator: Expression, values: NDArray, study: NDArray) -> None:
+    """Refuse an event indicator that has values other than 0 and 1."""
     known = ~np.isnan(values)
     if np.isin(values[known], (0, 1)).all():
         return

@@ -152,7 +152,7 @@ def _hash(text: str, values: NDArray) -> str:
 
 
 def check_evidence_files(dataset: Dataset, settings: Settings) -> list[str]:
-    """Refuse evidence that would count twice or be misread, and warn of any doubts."""
+    """Refuse evidence that would count twice or be misread, and warn where it may be."""
     preprocessing, trials, notes = dataset.preprocessing, dataset.trials, list[str]()
     if not trials.evidence_files:
         return []

@@ -152,10 +152,10 @@ class Effects:
         model = EffectModel(analysis.complete, settings)
         effects = {}
         for number, file in files.items():
-            if number in pooled_into and number in rules[pooled_into[number]].joined:
+            if number in pooled_into and number in rules[pooled_into[number]].joint_donors:
                 continue
             linked = [k for k, p in enumerate(trials.pairs) if set(p.arms) & set(file.pair.arms)]
-            borrowers = [k for k in linked if number in rules[k].joined]
+            borrowers = [k for k in linked if number in rules[k].joint_donors]
             index = (borrowers or linked)[0]
             with single_threaded():
                 in_file = model.in_file(number, index, bool(borrowers))

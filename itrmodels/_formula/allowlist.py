@@ -144,6 +144,7 @@ def parts_of(node: ast.AST) -> tuple[Callable, list[ast.expr], dict[str, ast.exp
 
 
 def _special_number(node: ast.AST) -> float | None:
+    """The value of ``np.nan``, ``np.inf`` or ``np.pi``, or None for any other node."""
     match node:
         case ast.Attribute(ast.Name("np"), "nan" | "inf" | "pi" as name):
             return getattr(np, name)

@@ -239,6 +239,7 @@ class _Probe:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
+        """One placeholder row, from which patsy learns the factor's width or its levels."""
         levels = self.factor.levels
         if levels is None:
             return np.zeros((1, self.factor.width))

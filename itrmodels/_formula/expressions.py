@@ -274,6 +274,7 @@ class _WithLogic(ast.NodeTransformer):
         self.scope, self.functions = scope, functions
 
     def visit(self, node: ast.AST) -> ast.AST:
+        """Replace an operator or function by the version that treats missing values as R does."""
         if isinstance(node, SCOPES):
             return node
         function, operands, options = allowlist.parts_of(self.generic_visit(node)) or (None, [], {})

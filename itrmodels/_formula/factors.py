@@ -129,6 +129,7 @@ class Factor:
 def _rows(
     expression: Expression, columns: Mapping[str, Column], rows: NDArray
 ) -> tuple[dict[str, Column], int]:
+    """The columns that an expression reads, in the rows of a mask, and the number of those rows."""
     return {name: columns[name].take(rows) for name in expression.columns}, int(rows.sum())
 
 

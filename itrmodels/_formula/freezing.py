@@ -69,6 +69,7 @@ class _Freezer(ast.NodeTransformer):
         return plain(value) if isinstance(value, np.float64) else value
 
     def visit(self, node: ast.AST) -> ast.AST:
+        """Replace what is learned from the training data, such as a mean or knots, by constants."""
         if allowlist.column_name(node) is not None or isinstance(node, SCOPES):
             return node
         node = self.generic_visit(node)

@@ -51,6 +51,8 @@ def _b_spline(
 
 
 def _cubic_spline(spline: Callable) -> Callable:
+    """Wrap one of patsy's cubic splines so that it learns nothing from new data."""
+
     def with_fixed_knots(
         x: NDArray, *, knots: Any, lower_bound: float, upper_bound: float, constraints: Any
     ) -> NDArray:

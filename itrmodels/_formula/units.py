@@ -23,6 +23,7 @@ _INVERSES = {
 
 
 def _constant(node: ast.AST) -> float | None:
+    """The number that a node spells out, or None."""
     try:
         return float(ast.literal_eval(node))
     except (ValueError, TypeError):

@@ -214,6 +214,7 @@ def decode_evidence(value: Any, p: int) -> StudySummary:
 
 
 def _label(value: Any) -> Any:
+    """Decode a category's label from JSON, where an interval is a mapping."""
     if isinstance(value, dict):
         return pd.Interval(float(value["left"]), float(value["right"]), value["closed"])
     require(isinstance(value, str | int | float), "a label is neither text nor a number")

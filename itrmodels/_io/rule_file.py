@@ -62,6 +62,7 @@ def _arrays(part: Any) -> dict[str, Any] | None:
 
 
 def _node(node: Tree) -> dict[str, Any]:
+    """Encode a tree's node for JSON, without its children."""
     if node.is_leaf:
         return {"value": node.value}
     if node.category is not None:

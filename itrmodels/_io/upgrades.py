@@ -64,6 +64,7 @@ class Averaged(SpikeAndSlabOutcomeModel):
     others: tuple[tuple[tuple[SpikeAndSlabOutcomeModel, int], ...], ...] = ()
 
     def _means(self, x: NDArray) -> NDArray:
+        """Each arm's mean outcome at ``x``, averaged over this model and the others."""
         total = super()._means(x)
         for sides in self.others:
             total += np.column_stack([model._means(x)[:, side] for model, side in sides])
@@ -265,7 +266,7 @@ def _rule(state: State) -> State:
         return _without(state, "joint")
     crosses = state["kappa_cross"]
     return _without(state, "joint") | {
-        "joined": tuple(
+        "joint_donors": tuple(
             donor for donor, value in crosses.items() if value and donor in joint.models
         ),
         "kappa_cross": {donor: tuning.cross_term_weight(value) for donor, value in crosses.items()},
@@ -340,7 +341,7 @@ RENAMED_ATTRIBUTES: dict[str, dict[str, str]] = {
     "unmeasured terms": {"filler": "imputer"},
     "decision": {"filler": "imputer"},
     "choice": {"filler": "imputer", "free": "unconstrained", "scarce": "binding_budget"},
-    "fitted rule": {"scarce": "binding_budget"},
+    "fitted rule": {"scarce": "binding_budget", "joined": "joint_donors"},
     "design": {"keeps_gaps": "keeps_missing"},
     "estimates": {"freedom": "df"},
     "estimate and variance": {"freedom": "df"},

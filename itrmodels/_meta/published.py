@@ -38,6 +38,7 @@ class _Row:
         return ValueError(f"Row {self.label!r} of published{study} {problem}")
 
     def require(self, names: Sequence[str], advice: str = _FORMAT) -> list[Any]:
+        """Return these cells of the row, or refuse the row if one is blank."""
         if absent := [name for name in names if name not in self.cells]:
             raise self.refusal(f"has no {' and no '.join(absent)}. {advice}")
         return [self.cells[name] for name in names]

@@ -98,6 +98,7 @@ def with_subgroups(dataset: Dataset, settings: Settings, fair: Any) -> tuple[Dat
 
 
 def _refuse_other_options(dataset: Dataset, settings: Settings) -> None:
+    """Refuse the options that cannot be combined with ``fair``."""
     trials = dataset.trials
     if settings.budget:
         raise ValueError(
@@ -112,6 +113,7 @@ def _refuse_other_options(dataset: Dataset, settings: Settings) -> None:
 
 
 def _refuse_small(dataset: Dataset) -> None:
+    """Refuse ``fair`` if a subgroup has too few outcomes in an arm, or is the only one."""
     assert dataset.fair
     (name, labels), preprocessing, trials = dataset.fair, dataset.preprocessing, dataset.trials
     units, most = "outcomes" if preprocessing.roles.groups is None else "groups with outcomes", 0

@@ -139,11 +139,13 @@ def _bracket_price(fitted: RuleFit, limit: BudgetLimit) -> tuple[float, float]:
 
 def _retune_at_price(fitted: RuleFit, price: float, index: int, settings: Settings) -> RuleFit:
     """Choose the labels' softness and the penalty again, for the boundary at this price."""
-    problem = replace(fitted.problem, contrasts=fitted.problem.contrasts.priced(price, settings))
-    priced = replace(problem, advantage=problem.advantage - price)
+    problem = replace(
+        fitted.problem, contrasts=fitted.problem.contrasts.with_extra_cost(price, settings)
+    )
+    problem_with_cost = replace(problem, advantage=problem.advantage - price)
     search = TuningSearch(settings, fitted.params.copy())
-    grid = settings.lam.get(index) or default_grid("lam", priced, settings)
-    search.tune(priced, priced.advantage, "lam", grid, position=0)
+    grid = settings.lam.get(index) or default_grid("lam", problem_with_cost, settings)
+    search.tune(problem_with_cost, problem_with_cost.advantage, "lam", grid, position=0)
     rule = replace(
         fitted.rule,
         lam=float(search.params[0]),

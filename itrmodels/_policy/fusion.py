@@ -12,31 +12,31 @@ from numpy.typing import NDArray
 
 from itrmodels._arrays.settings import Grid, Settings
 from itrmodels._arrays.study import DonorLink, Trials
-from itrmodels._policy.problem import FusionTerm, Problem, TargetShift
+from itrmodels._policy.problem import ContrastUpdate, FusionTerm, Problem
 from itrmodels._policy.sepl import RuleFit, final_decision
 from itrmodels._policy.tuning import TuningSearch, default_grid
 
 
 @dataclass(frozen=True)
 class _Donor:
-    """A donor's two tuning grids, its fusion term, and how it shifts the tuning target.
+    """A donor's two tuning grids, its fusion term, and its update of the contrasts.
 
-    ``target_shift`` is None if the data give no reason to borrow from this donor.
+    ``contrast_update`` is None if the data give no reason to borrow from this donor.
     """
 
     link: DonorLink
     kappa: Grid
     kappa_cross: Grid
     term: FusionTerm
-    target_shift: TargetShift | None
+    contrast_update: ContrastUpdate | None
 
 
 @dataclass(frozen=True)
 class Fusion:
     """The fusion of rule number ``index`` with its donors.
 
-    ``base`` is the rule before fusion, whose contrasts already use the patients of its ``joined``
-    donors. ``sepl(k)`` is the SepL fit of any rule k of these studies.
+    ``base`` is the rule before fusion, whose contrasts already use the patients of its
+    ``joint_donors``. ``sepl(k)`` is the SepL fit of any rule k of these studies.
     """
 
     trials: Trials
@@ -52,9 +52,9 @@ class Fusion:
         params = np.r_[rule.lam, np.zeros(2 * len(links))]
         search = TuningSearch(self.settings, params, list(rule.curves), rule.converged)
         donors = [self._donor(link) for link in links]
-        target_shift = self._tune_kappa(search, donors)
-        problem = self._tune_kappa_cross(search, donors, target_shift)
-        return self._final_rule(search, problem, links, target_shift)
+        shift = self._tune_kappa(search, donors)
+        problem = self._tune_kappa_cross(search, donors, shift)
+        return self._final_rule(search, problem, links, shift)
 
     def _donor(self, link: DonorLink) -> _Donor:
         """Prepare a donor. Its SepL rule is not needed if both its grids are 0."""
@@ -62,19 +62,20 @@ class Fusion:
         if max(*kappa, *kappa_cross) > 0:
             return _Donor(link, kappa, kappa_cross, *self._fusion_term(link))
         no_term = FusionTerm(np.zeros((len(self.base.sample), 1)))
-        return _Donor(link, kappa, kappa_cross, no_term, target_shift=None)
+        return _Donor(link, kappa, kappa_cross, no_term, contrast_update=None)
 
     def _tune_kappa(self, search: TuningSearch, donors: Sequence[_Donor]) -> NDArray:
-        """Algorithm 1, step (v): tune kappa. Returns the donors' shift of the tuning target."""
+        """Algorithm 1, step (v): tune kappa. Returns the donors' shift of the contrasts."""
         problem = replace(self.base.problem, fusion_terms=tuple(donor.term for donor in donors))
         search.params[1 : 1 + len(donors)] = [donor.kappa[0] for donor in donors]
-        pooled = TargetShift(np.zeros(len(self.base.sample)), 1.0)
+        pooled = ContrastUpdate(np.zeros(len(self.base.sample)), 1.0)
         for position, donor in enumerate(donors, 1):
-            number, barred = donor.link.donor, donor.target_shift is None
-            if donor.target_shift and max(donor.kappa) > 0 and number not in self.base.rule.joined:
-                pooled += donor.target_shift
+            number, is_excluded = donor.link.donor, donor.contrast_update is None
+            is_fused = max(donor.kappa) > 0 and number not in self.base.rule.joint_donors
+            if donor.contrast_update and is_fused:
+                pooled += donor.contrast_update
             target = problem.advantage + pooled.shift
-            search.tune(problem, target, "kappa", donor.kappa, position, number, barred)
+            search.tune(problem, target, "kappa", donor.kappa, position, number, is_excluded)
         return pooled.shift
 
     def _tune_kappa_cross(
@@ -89,8 +90,10 @@ class Fusion:
         target = problem.advantage + shift
         search.params[1 + len(donors) :] = [donor.kappa_cross[0] for donor in donors]
         for position, donor in enumerate(donors, 1 + len(donors)):
-            number, barred = donor.link.donor, donor.target_shift is None
-            search.tune(problem, target, "kappa_cross", donor.kappa_cross, position, number, barred)
+            number, is_excluded = donor.link.donor, donor.contrast_update is None
+            search.tune(
+                problem, target, "kappa_cross", donor.kappa_cross, position, number, is_excluded
+            )
         return problem
 
     def _final_rule(
@@ -128,7 +131,7 @@ class Fusion:
             return (0.0,)
         if user_grid := getattr(self.settings, parameter).get((self.index, link.donor)):
             return user_grid
-        if link.donor in self.base.rule.joined:
+        if link.donor in self.base.rule.joint_donors:
             return (0.0,)  # the joint effect model has already used this donor's data
         return default_grid(parameter, self.base.problem, self.settings)
 
@@ -142,8 +145,8 @@ class Fusion:
         by_fold = donor.fold_decisions if self._shares_patients(link) else []
         return link.sign * np.column_stack([f(x) for f in [*by_fold, donor.rule.decision]])
 
-    def _fusion_term(self, link: DonorLink) -> tuple[FusionTerm, TargetShift | None]:
-        """Algorithm 1, steps (v)(a) to (c): a donor's fusion term and shift of the target."""
+    def _fusion_term(self, link: DonorLink) -> tuple[FusionTerm, ContrastUpdate | None]:
+        """Algorithm 1, steps (v)(a) to (c): a donor's fusion term and update of the contrasts."""
         base = self.base
         patients, contrasts = base.sample.patients, base.problem.contrasts
         error_correlation = 0.0
@@ -165,8 +168,10 @@ class Fusion:
             reliability = precision.at_size(nobs / len(patients)) if precision else 0.0
         shift = np.column_stack([contrasts.shift(column) for column in values.T])
         base_values = base.rule.decision(patients.x)
-        target = contrasts.target_shift(base_values, values[:, -1], reliability, error_correlation)
-        return FusionTerm(shift), target
+        update = contrasts.contrast_update(
+            base_values, values[:, -1], reliability, error_correlation
+        )
+        return FusionTerm(shift), update
 
     def _with_patients(self, term: FusionTerm, link: DonorLink) -> FusionTerm:
         """Add the donor's patients to its fusion term, in the features of the rule that borrows."""

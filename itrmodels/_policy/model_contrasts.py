@@ -24,7 +24,7 @@ from itrmodels._cate.model import RuleEffectModel
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import OutcomeModel, permutation_importance
 from itrmodels._nuisance.propensity import common_support_weight
-from itrmodels._policy.problem import ContrastPrecision, TargetShift, blend_weights
+from itrmodels._policy.problem import ContrastPrecision, ContrastUpdate, blend_weights
 from itrmodels._regression.likelihoods import fit_wls, wls_fitted_values
 from itrmodels._solver.kernels import FeatureMap, KernelApproximation
 from itrmodels.paper import huberized_loss
@@ -44,7 +44,7 @@ _KAPPA_TIE, _SPARSE_TIE = 0.01, 0.1
 _RBF_GAIN = 0.4  # an RBF rule must gain this share of the regret that the posterior expects
 # Summaries of the model are averages over patients, and settle well before these counts.
 _PRECISION_ROWS, _RELEVANCE_ROWS = 5000, 300
-_RESOLUTION = 0.5  # in standard errors; after shrinkage, chance terms are smaller and true larger
+_SELECTION_SE_RATIO = 0.5  # after shrinkage, chance terms are smaller and true ones larger
 _MIN_OWN_SHARE = 0.01  # donors are pooled by its inverse
 
 
@@ -137,9 +137,9 @@ class ModelContrasts:
         )
 
     @property
-    def resolution(self) -> float:
-        """This is below ``se``, since the model has dropped chance terms and used the donors."""
-        return _RESOLUTION * self.se / np.sqrt(1 + len(self.effect_models[-1].donors))
+    def selection_se(self) -> float:
+        """The SE for selecting terms. It is below ``se``, as the model has shrunk and borrowed."""
+        return _SELECTION_SE_RATIO * self.se / np.sqrt(1 + len(self.effect_models[-1].donors))
 
     def effect(self, shift: NDArray | float, imputer: CovariateImputer | None) -> Effect:
         """The model's contrast, plus a regression of the rest of ``value + shift`` on features."""
@@ -163,7 +163,7 @@ class ModelContrasts:
             second_outcome=self.effect_models[-1].second_outcome,
         )
 
-    def priced(self, extra_cost: float, settings: Settings) -> "ModelContrasts":
+    def with_extra_cost(self, extra_cost: float, settings: Settings) -> "ModelContrasts":
         """Subtract a further cost, and choose the softness again for the boundary that it moves."""
         model = self.effect_models[0].model
         contrast = _model_predictions(self.sample, self.effect_models)[1]
@@ -197,9 +197,9 @@ class ModelContrasts:
         shrunk = smooth + self.residual_share * (np.sign(donor) - smooth)
         return self.sample.patients.fusion_weight * shrunk
 
-    def target_shift(
+    def contrast_update(
         self, base: NDArray, donor: NDArray, reliability: float, error_correlation: float
-    ) -> TargetShift | None:
+    ) -> ContrastUpdate | None:
         """The change from the rule's standardized values to their best blend with the donor's.
 
         Only the variation between patients is blended. The average contrast is not borrowed,
@@ -222,7 +222,7 @@ class ModelContrasts:
             return None
         unblended = self.precision.sd * np.sqrt(self.precision.reliability)
         shift = (blend @ standardized - unblended * standardized[0]) * fusion / (weight @ fusion)
-        return TargetShift(shift, float(np.clip(blend[0] / unblended, _MIN_OWN_SHARE, 1)))
+        return ContrastUpdate(shift, float(np.clip(blend[0] / unblended, _MIN_OWN_SHARE, 1)))
 
     def score(self, decisions: NDArray, target: NDArray, weight: NDArray) -> NDArray:
         """The reduction in held-out Huberized loss, from that of the decision function 0.

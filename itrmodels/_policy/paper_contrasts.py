@@ -12,7 +12,7 @@ from itrmodels._arrays.settings import CostDifference, Settings
 from itrmodels._cate.model import RuleEffectModel
 from itrmodels._nuisance.missing_data import CovariateImputer
 from itrmodels._nuisance.outcome import training_means
-from itrmodels._policy.problem import TargetShift
+from itrmodels._policy.problem import ContrastUpdate
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,11 @@ class PaperContrasts:
         return self.sample.standard_error(self.value)
 
     @property
-    def resolution(self) -> float:
+    def selection_se(self) -> float:
         """This is ``se`` itself, since the contrasts are not shrunk."""
         return self.se
 
-    def priced(self, extra_cost: float, settings: Settings) -> "PaperContrasts":
+    def with_extra_cost(self, extra_cost: float, settings: Settings) -> "PaperContrasts":
         """Subtract a further cost of the plus arm."""
         return replace(self, value=self.value - extra_cost)
 
@@ -85,11 +85,11 @@ class PaperContrasts:
         added = paper.pseudo_outcome(0.0, sample.sign, pi, donor, sample.patients.fusion_weight)
         return sample.sign * paper.residuals(self.terms, added, pi, sample.weight) / pi
 
-    def target_shift(
+    def contrast_update(
         self, base: NDArray, donor: NDArray, reliability: float, error_correlation: float
-    ) -> TargetShift:
+    ) -> ContrastUpdate:
         """Every donor is tried, and the tuning target stays the study's own contrasts."""
-        return TargetShift(np.zeros(len(base)), 1.0)
+        return ContrastUpdate(np.zeros(len(base)), 1.0)
 
     def score(self, decisions: NDArray, target: NDArray, weight: NDArray) -> NDArray:
         """The held-out benefit: the weighted mean of ``contrast * sign(f(x))``."""

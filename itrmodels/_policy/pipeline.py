@@ -61,7 +61,7 @@ class FittedRules:
 
         lam = {index: (rule.lam,) for index, rule in enumerate(self.rules)}
         kappa, kappa_cross = by_link("kappa"), by_link("kappa_cross")
-        separate = frozenset((k, d) for k, d in kappa_cross if d not in self.rules[k].joined)
+        separate = frozenset((k, d) for k, d in kappa_cross if d not in self.rules[k].joint_donors)
         settings = replace(settings, kernel=self.kernel, separately_fitted=separate)
         return replace(settings, lam=lam, kappa=kappa, kappa_cross=kappa_cross)
 
@@ -141,11 +141,11 @@ def fit_rules(
 
     def before_fusion(index: int) -> RuleFit:
         """The SepL rule or, for the default IntLF, the rule from the joint effect model."""
-        joined = model.joined(index) if uses_model and settings.method == "IntLF" else None
-        if joined is None:
+        joint = model.joint_fit(index) if uses_model and settings.method == "IntLF" else None
+        if joint is None:
             return sepl(index)
         in_full = (trials.pairs[index].patients(trials).fusion_weight >= 1).all()
-        effect_models = [joined] if in_full else [model.alone(index), joined]
+        effect_models = [joint] if in_full else [model.alone(index), joint]
         return fit_sepl(trials, index, settings, imputers[index], effect_models)
 
     rules = range(len(trials.pairs))

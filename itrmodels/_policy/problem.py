@@ -59,17 +59,20 @@ class ContrastPrecision:
 
 
 @dataclass(frozen=True)
-class TargetShift:
-    """A donor's shift of the tuning target, and the weight that the rule's own estimate keeps."""
+class ContrastUpdate:
+    """What a donor's rule adds to the posterior mean of the contrasts, on which tuning is scored.
+
+    ``shift`` is each patient's change, and ``own_share`` is the weight that is left to the rule.
+    """
 
     shift: NDArray
     own_share: float
 
-    def __add__(self, second: "TargetShift") -> "TargetShift":
+    def __add__(self, second: "ContrastUpdate") -> "ContrastUpdate":
         """Pool two donors as independent evidence, which adds their precisions."""
         share = 1 / (1 / self.own_share + 1 / second.own_share - 1)
         shift = self.shift / self.own_share + second.shift / second.own_share
-        return TargetShift(share * shift, share)
+        return ContrastUpdate(share * shift, share)
 
 
 def blend_weights(
@@ -113,7 +116,7 @@ class Contrasts(Protocol):
         """The standard error of the average contrast."""
 
     @property
-    def resolution(self) -> float:
+    def selection_se(self) -> float:
         """The standard error against which terms are selected for a sparse RBF rule."""
 
     @property
@@ -128,7 +131,7 @@ class Contrasts(Protocol):
     def term_weights(self) -> NDArray | None:
         """Each term's weight in an RBF kernel's distance, if they are to differ."""
 
-    def priced(self, extra_cost: float, settings: Settings) -> "Contrasts":
+    def with_extra_cost(self, extra_cost: float, settings: Settings) -> "Contrasts":
         """The contrasts if the plus arm cost this much more."""
 
     def total_weight(self, advantage: NDArray) -> NDArray:
@@ -140,10 +143,10 @@ class Contrasts(Protocol):
     def shift(self, donor: NDArray) -> NDArray:
         """The change in ``value`` for each unit of kappa, given a donor's decision values."""
 
-    def target_shift(
+    def contrast_update(
         self, base: NDArray, donor: NDArray, reliability: float, error_correlation: float
-    ) -> TargetShift | None:
-        """A donor's shift of the tuning target, or None if the donor is not to be used.
+    ) -> ContrastUpdate | None:
+        """A donor's update of the contrasts, or None if the donor is not to be used.
 
         ``base`` and ``donor`` are the two rules' decision values, and ``reliability`` is the
         donor's.

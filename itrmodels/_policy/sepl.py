@@ -34,7 +34,7 @@ class LearnedRule:
     curves : the cross-validated scores of each parameter that was tuned
     reliability : the contrasts' expected squared correlation with the true ones, if it is known
     outcome : the outcome model, if it can score new patients
-    joined : the donors whose patients are in the effect model that gave its contrasts
+    joint_donors : the donors whose patients are in the effect model that gave its contrasts
     binding_budget : 1 or -1 if a budget binds for the plus or the minus arm, and otherwise 0
     is_reweighted : whether the fairness constraint changed the rule
     """
@@ -48,7 +48,7 @@ class LearnedRule:
     reliability: float | None
     outcome: OutcomeModel | None
     effect: Effect | None = None
-    joined: tuple[int, ...] = ()
+    joint_donors: tuple[int, ...] = ()
     binding_budget: int = 0
     is_reweighted: bool = False
 
@@ -60,7 +60,7 @@ class LearnedRule:
     @property
     def used_donors(self) -> list[int]:
         """The donors from which it borrows, through a fusion term or the joint effect model."""
-        return [d for d in self.kappa if d in self.joined or d in self.fusion_donors]
+        return [d for d in self.kappa if d in self.joint_donors or d in self.fusion_donors]
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def fit_sepl(
             reliability=contrasts.precision.reliability if contrasts.precision else None,
             outcome=contrasts.outcome,
             effect=contrasts.effect(0.0, imputer),
-            joined=donors,
+            joint_donors=donors,
         )
         return RuleFit(rule, sample, problem, search.params, settings.cv)
 
@@ -190,6 +190,6 @@ def _sparse_term_weights(
 ) -> NDArray:
     """Select the terms of an RBF rule. Their weights in the kernel's distance are from 0 to 1."""
     x = sample.patients.x
-    scales = learn_scales(x, contrasts.value, sample.weight, contrasts.resolution, l1_ratio)
+    scales = learn_scales(x, contrasts.value, sample.weight, contrasts.selection_se, l1_ratio)
     scales /= np.where(scales > 0, scaling.inverse_scale, 1)
     return scales / (scales.max(initial=0) or 1.0)

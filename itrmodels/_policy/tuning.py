@@ -25,9 +25,9 @@ _STACKED_CELLS = 4_000_000  # rows times problems in one solve, which bounds its
 _ROUNDING = 1e-9  # scores this close, relative to the contrasts, are equal
 
 
-def reported_kappa_cross(kappa_cross: float, joined: bool) -> float:
+def reported_kappa_cross(kappa_cross: float, is_joint: bool) -> float:
     """A donor's ``kappa_cross`` as tables report it, which is above 0 if it was fitted jointly."""
-    return _JOINT_ONLY if joined and not kappa_cross else kappa_cross
+    return _JOINT_ONLY if is_joint and not kappa_cross else kappa_cross
 
 
 def cross_term_weight(kappa_cross: float) -> float:
@@ -88,12 +88,12 @@ class TuningSearch:
         grid: Grid,
         position: int,
         donor: int | None = None,
-        barred: bool = False,
+        is_excluded: bool = False,
     ) -> None:
         """Set ``params[position]`` to the grid's best value, with the other parameters fixed.
 
-        Held-out decisions are scored against the contrasts in ``target``. A ``barred`` donor gets
-        the smallest value, and its scores are only recorded.
+        Held-out decisions are scored against the contrasts in ``target``. If the donor
+        ``is_excluded``, it gets the smallest value, and its scores are only recorded.
         """
         if len(grid) == 1:
             self.params[position] = grid[0]
@@ -107,7 +107,7 @@ class TuningSearch:
         tied = np.flatnonzero(scores >= scores.max() - tolerance)
         # Grids ascend, so ties go to more penalty and to less borrowing.
         best = int(tied[-1] if parameter == "lam" else tied[0])
-        chosen = 0 if barred else best
+        chosen = 0 if is_excluded else best
         self.params[position] = grid[chosen]
         self.curves.append(TuningCurve(parameter, donor, np.array(grid), scores, chosen))
 

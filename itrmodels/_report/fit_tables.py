@@ -139,7 +139,9 @@ def settings_table(analysis: Analysis) -> Table:
     if settings.pool:
         trials, counts = analysis.trials, []
         for k, (name, rule) in enumerate(zip(analysis.names, analysis.fit.rules, strict=True)):
-            n_files = len(set(pooled_files(trials, [k], trials.evidence_files)) & set(rule.joined))
+            n_files = len(
+                set(pooled_files(trials, [k], trials.evidence_files)) & set(rule.joint_donors)
+            )
             from_files = f" and {n_files} from files" if n_files else ""
             counts.append(f"{len(trials.pairs[k].studies)}{from_files} for {name}")
         rows.insert(3, ["Studies pooled:", wording.joined(counts, 6)])
@@ -246,7 +248,7 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
     rows: list[list[Any]] = []
     for name, rule in zip(analysis.names, analysis.fit.rules, strict=True):
         sources = wording.joined((donors[d] for d in rule.used_donors), 6)
-        if rule.joined:
+        if rule.joint_donors:
             sources += " (joint model)"
         rows.append([str(name), sources or "nothing borrowed", significant(rule.lam)])
         if rule.decision.kernel:
@@ -265,7 +267,8 @@ def tuning_tables(analysis: Analysis) -> list[Table]:
         ]
         for k, rule in enumerate(analysis.fit.rules)
         for link in analysis.trials.donor_links(k)
-        if (d := link.donor) in rule.kappa and (d in rule.fusion_donors or d not in rule.joined)
+        if (d := link.donor) in rule.kappa
+        and (d in rule.fusion_donors or d not in rule.joint_donors)
     ]
     return [
         tuning,

@@ -37,7 +37,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
     notes += wording.few_events_notes(overview.estimates, details)
     if analysis.settings.pool:
         notes += few_studies_notes(overview.averages)
-    if any(rule.joined and not rule.fusion_donors for rule in analysis.fit.rules):
+    if any(rule.joint_donors and not rule.fusion_donors for rule in analysis.fit.rules):
         notes.append(_BORROWING_NOTE)
     is_linear = analysis.fit.kernel == "linear"
     is_many = len(analysis.names) > FEW

@@ -196,7 +196,7 @@ def scoring_model(analysis: Analysis) -> str:
     settings, terms = analysis.settings, analysis.preprocessing.outcome_design.columns
     kind = _regression(analysis)
     if settings.outcome_model is None:
-        joint = ", fitted jointly" if any(rule.joined for rule in analysis.fit.rules) else ""
+        joint = ", fitted jointly" if any(rule.joint_donors for rule in analysis.fit.rules) else ""
         return f"adaptive {kind}{joint}"
     if settings.outcome_model == "mean":
         return "arm means"

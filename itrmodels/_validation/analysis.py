@@ -59,7 +59,8 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[str]) -> pd.Index:
 def _reported_kappa_cross(rule: LearnedRule) -> dict[int, float]:
     """Return each donor's ``kappa_cross`` as the tables report it."""
     return {
-        k: reported_kappa_cross(value, k in rule.joined) for k, value in rule.kappa_cross.items()
+        k: reported_kappa_cross(value, k in rule.joint_donors)
+        for k, value in rule.kappa_cross.items()
     }
 
 

@@ -42,7 +42,7 @@ class SecondaryOutcome:
     ) -> tuple[Trials, Settings, str, list[str]]:
         """Return the trials and settings for this outcome, its label, and notes on follow-up."""
         outcome = Outcome.read(frame, self.outcome, trials, preprocessing.studies)
-        trials, notes = outcome.trials, list(outcome.doubts)
+        trials, notes = outcome.trials, list(outcome.cautions)
         is_time_to_event = trials.studies[0].event is not None
         if not is_time_to_event and (self.horizon or self.estimand):
             raise ValueError("horizon and estimand need outcome=Surv(time, event).")

@@ -211,6 +211,7 @@ def _lotteries(budgets: NDArray, best_first: NDArray) -> NDArray:
 
 
 def _describe_lottery(shares: NDArray, arms: Sequence[Any]) -> str:
+    """Describe a random allocation with these shares of the arms."""
     if shares.max() == 1:
         return f"everyone {arms[int(shares.argmax())]}"
     *parts, last = (f"{arms[k]} to {100 * shares[k]:.3g}%" for k in np.argsort(shares) if shares[k])

@@ -67,6 +67,7 @@ def _bracketed(node: ast.expr) -> ast.expr:
 
 
 def _differ(first: Any, second: Any) -> bool:
+    """Whether two arrays differ by more than rounding. It is False if either is None."""
     if first is None or second is None:
         return False
     if object in (first.dtype, second.dtype):

@@ -101,6 +101,7 @@ def _factor(x: Node, levels: Node | None = None, *, ordered: Node = FALSE) -> No
 
 
 def _as_factor(x: Node) -> Node:
+    """R's ``as.factor``, which is ``factor`` but keeps the levels that a categorical declares."""
     factor = _factor(x)
     factor.keeps_levels = True  # type: ignore[attr-defined]
     return factor

@@ -95,6 +95,7 @@ class Names:
         )
 
     def _looks_like_condition(self, node: ast.AST) -> bool:
+        """Whether a node is a Boolean column, a comparison, a logical operation or a test."""
         if (column := self.column(node)) is not None:
             return column.values.dtype == bool
         match node:
@@ -143,6 +144,7 @@ class _Resolver(ast.NodeTransformer):
         self.namespace: dict[str, Any] = {}
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        """Read a name as a column, a variable of the caller, a constant of R or a builtin."""
         name = node.id
         if name in self.kept:
             return node
@@ -180,6 +182,7 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Translate a call of one of R's functions, and refuse a function that is not defined."""
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
         name, is_callers = node.func.id, self.names.is_callers(node.func.id)
@@ -236,6 +239,7 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        """Compare an ordered category by its order, and any category by its labels, as R does."""
         self.generic_visit(node)
         if len(node.ops) > 1:
             return node

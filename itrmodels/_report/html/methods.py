@@ -168,7 +168,7 @@ def _rules(analysis: Analysis) -> Iterator[str]:
 def _borrowing(analysis: Analysis) -> Iterator[str]:
     """Describe what the rules borrowed, and from where."""
     rules, n_rules = analysis.fit.rules, len(analysis.fit.rules)
-    joint = {d for rule in rules for d in rule.joined}
+    joint = {d for rule in rules for d in rule.joint_donors}
     fused = {d for rule in rules for d in rule.fusion_donors}
     if any(d < n_rules for d in joint):
         yield (

@@ -119,6 +119,7 @@ def _pictures(figure: Figure, in_parts: bool) -> list[np.ndarray]:
 
 
 def _encoded(picture: np.ndarray) -> str:
+    """Encode an array of pixels as a PNG in base64."""
     file = io.BytesIO()
     plt.imsave(file, np.ascontiguousarray(picture), format="png", metadata={"Software": None})
     return base64.b64encode(file.getvalue()).decode()

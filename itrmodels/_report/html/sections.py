@@ -138,6 +138,7 @@ class _Report:
         return len(self.analysis.names) <= MANY
 
     def findings(self) -> None:
+        """Write the section of the main findings."""
         by_name, varies = verdicts(self.overview, ALPHA), list[str]()
         if self.analysis.design.names:
             tailored = {name for name, verdict in by_name.items() if verdict.is_better}
@@ -149,6 +150,7 @@ class _Report:
         self.page.paragraphs(methods(self.analysis, self.overview, ALPHA))
 
     def patients(self) -> None:
+        """Write the section of the patient flow, the baseline table and the missing values."""
         page, analysis = self.page, self.analysis
         by = "study" if len(analysis.preprocessing.studies) > 1 else "arm"
         _, (covariates, *others), notes = baseline_parts(describe(analysis, by))
@@ -159,6 +161,7 @@ class _Report:
         page.tables(missing_value_tables(analysis))
 
     def average_effects(self) -> None:
+        """Write the section of the average effects, with the network and the forest plot."""
         page, averages = self.page, self.overview.averages
         tables = Tables(averages, ALPHA, shown_comparisons(averages))
         summary, stated = (
@@ -178,6 +181,7 @@ class _Report:
         )
 
     def rules(self) -> None:
+        """Write the section that shows each rule, and whom it gives each arm."""
         page, analysis, kernel = self.page, self.analysis, self.analysis.fit.kernel
         page.paragraphs(
             ["A rule turns a patient's baseline data into a score, f(x), whose sign picks an arm."]
@@ -224,6 +228,7 @@ class _Report:
         )
 
     def validation(self) -> None:
+        """Write the section of the rules' cross-fitted values and gains."""
         page, analysis, overview = self.page, self.analysis, self.overview
         values = overview.estimates.labelled(ALPHA)
         page.paragraphs([wording.DEFINITIONS])
@@ -260,6 +265,7 @@ class _Report:
             )
 
     def heterogeneity(self) -> None:
+        """Write the section of the tests and plots of how the effect varies."""
         page, analysis = self.page, self.analysis
         if not analysis.design.names:
             page.paragraphs(["The rule has no terms, so this was not tested."])
@@ -286,6 +292,7 @@ class _Report:
             )
 
     def assumptions(self) -> None:
+        """Write the section of the assumptions, the cautions and the balance of the weights."""
         shown = {*self.analysis.notes, self.analysis.dataset.dropped}
         cautions = [
             note for note in summaries.cautions(self.analysis, self.overview) if note not in shown
@@ -295,6 +302,7 @@ class _Report:
         self.page.tables([replace(balance_table(self.analysis), is_detail=is_many)])
 
     def settings(self) -> None:
+        """Write the section of the options, the tuning and the software's versions."""
         page, analysis = self.page, self.analysis
         tuning, borrowing = fit_tables.tuning_tables(analysis)
         settings = replace(fit_tables.settings_table(analysis), title="Settings")

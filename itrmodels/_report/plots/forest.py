@@ -174,6 +174,7 @@ def _rows(tables: Tables, comparison: Comparison, subgroup: Any = None) -> Itera
 
 
 def _arm_title(averages: Averages) -> str:
+    """The heading of a forest plot's columns of each arm's data."""
     tables = [
         s.table for studies in averages.subgroups.values() for s in studies if s.table is not None
     ]

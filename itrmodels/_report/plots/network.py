@@ -39,7 +39,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
     for index, rule in enumerate(analysis.fit.rules):
         for link in trials.donor_links(index):
             kappas = rule.kappa.get(link.donor, 0.0), rule.kappa_cross.get(link.donor, 0.0)
-            joined, borrows = link.donor in rule.joined, link.donor in rule.used_donors
+            is_joint, borrows = link.donor in rule.joint_donors, link.donor in rule.used_donors
             start, end = places[link.donor], places[index]
             shared.add(link.arm)
             arrow = FancyArrowPatch(
@@ -59,7 +59,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
                 step = end - start
                 at = start + 0.42 * step + 0.073 * np.array([step[1], -step[0]])
                 shown = [f"{float(f'{k:.2g}'):g}" for k in kappas]
-                shown[1] = "joint" if joined and not kappas[1] else shown[1]
+                shown[1] = "joint" if is_joint and not kappas[1] else shown[1]
                 text = " / ".join(shown) if analysis.settings.method == "IntLF" else shown[0]
                 text = text if any(kappas) else "joint model"
                 backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
