@@ -31,7 +31,13 @@ def _advantage(analysis: Analysis, chosen: list[int], width: int = 44) -> str:
 def _points(ax: Axes, places: Any, table: pd.DataFrame, label: str) -> None:
     widths = table["estimate"] - table["lower"], table["upper"] - table["estimate"]
     ax.errorbar(
-        places, table["estimate"], widths, fmt="o", color=figures.ink(), capsize=4, label=label
+        places,
+        table["estimate"],
+        widths,
+        fmt="o",
+        color=figures.text_colour(),
+        capsize=4,
+        label=label,
     )
 
 
@@ -70,13 +76,18 @@ def plot_effect(effects: Effects, x: str, study: Any, alpha: float, ax: Any) -> 
             _points(panel, range(len(levels)), table, legend)
             panel.set_xticks(range(len(levels)), [figures.label(level, 14) for level in levels])
         else:
-            panel.plot(values, table["estimate"], color=figures.ink(), label=legend)
+            panel.plot(values, table["estimate"], color=figures.text_colour(), label=legend)
             panel.fill_between(
-                values, table["lower"], table["upper"], color=figures.ink(), alpha=0.15, lw=0
+                values,
+                table["lower"],
+                table["upper"],
+                color=figures.text_colour(),
+                alpha=0.15,
+                lw=0,
             )
         colours = np.array(figures.rule_colours(analysis, index))[(individual >= 0) * 1]
         panel.scatter(places, individual, s=9, c=colours, alpha=0.5, lw=0, zorder=0)
-        panel.axhline(0, color=figures.ink(), linewidth=0.8)
+        panel.axhline(0, color=figures.text_colour(), linewidth=0.8)
         caption = "\nDots: each patient's own estimate"
         advantage = (
             _advantage(analysis, chosen, 70) if panels.small else _advantage(analysis, [index])
@@ -119,7 +130,12 @@ def plot_heterogeneity(
         right.plot(SHARES, curve["estimate"], color=colour, label="By predicted effect")
         right.fill_between(SHARES, curve["lower"], curve["upper"], color=colour, alpha=0.2, lw=0)
         right.plot(
-            [0, 1], [0, rule.curve.estimate[-1]], "--", color=figures.ink(), lw=1, label="At random"
+            [0, 1],
+            [0, rule.curve.estimate[-1]],
+            "--",
+            color=figures.text_colour(),
+            lw=1,
+            label="At random",
         )
         right.xaxis.set_major_formatter(PercentFormatter(1))
         right.set(
@@ -127,7 +143,7 @@ def plot_heterogeneity(
             ylabel=figures.label(f"Gain over all {minus}, in {quantity(analysis)}", 40),
         )
         for panel in (left, right):
-            panel.axhline(0, color=figures.ink(), linewidth=0.8)
+            panel.axhline(0, color=figures.text_colour(), linewidth=0.8)
             panels.legend(panel)
     for same in (axes[::2], axes[1::2]):
         share_scale(same, "y")
@@ -155,5 +171,5 @@ def _row_for_each_rule(
     left.set_xlabel(_advantage(analysis, chosen, 36) + level)
     right.set_xlabel(f"Area under the targeting curve{level}")
     for panel in panels.axes:
-        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        panel.axvline(0, color=figures.text_colour(), linewidth=0.8)
     return panels.figure

@@ -48,7 +48,9 @@ def plot_value(
     panels = Panels(ax, analysis.names[chosen], size, columns=1)
     decimals = short_decimals(pd.concat(values)["se"])
     for index, panel, rows, texts in zip(chosen, panels.axes, values, names, strict=True):
-        _intervals(panel, texts, rows, [figures.ink(), *figures.rule_colours(analysis, index)])
+        _intervals(
+            panel, texts, rows, [figures.text_colour(), *figures.rule_colours(analysis, index)]
+        )
         for row, (_, numbers) in enumerate(rows.iterrows()):
             figures.write_beside(panel, row, interval(numbers, decimals))
     for panel in panels.axes if np.size(ax) > 1 else panels.axes[-1:]:
@@ -90,7 +92,7 @@ def _row_for_each_rule(
         figures.value_label(wording.quantity(analysis), analysis.settings.direction, level, 42)
     )
     figures.intervals(right, gains)
-    right.axvline(0, color=figures.ink(), linewidth=0.8)
+    right.axvline(0, color=figures.text_colour(), linewidth=0.8)
     right.set_xlabel("Gain over giving everyone\nthe arm that is hardest to beat")
     return panels.figure
 
@@ -112,7 +114,7 @@ def plot_params(analysis: Analysis, study: Any, ax: Any) -> Figure:
     for index, panel, change in zip(chosen, panels.axes, changes, strict=True):
         colours = figures.rule_colours(analysis, index)
         panel.barh(np.arange(len(names)), change, color=[colours[int(c >= 0)] for c in change])
-        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        panel.axvline(0, color=figures.text_colour(), linewidth=0.8)
         figures.name_rows(panel, names)
         panel.set_xlabel(meaning)
         panels.colour_legend(
@@ -146,7 +148,10 @@ def plot_comparison(splits: SplitResults, table: pd.DataFrame, ax: Any) -> Figur
     everyone = {f"All {arm}": figures.arm_colour(code) for code, arm in enumerate(splits.arms)}
     for panel, rows in zip(panels.axes, parts, strict=True):
         _intervals(
-            panel, rows.index, rows, [everyone.get(name, figures.ink()) for name in rows.index]
+            panel,
+            rows.index,
+            rows,
+            [everyone.get(name, figures.text_colour()) for name in rows.index],
         )
         panel.set_xlabel(
             figures.value_label(*what, "Bars are one SD over splits, not a standard error.", 44)
@@ -176,7 +181,7 @@ def plot_gains(estimates: Estimates, alpha: float, ax: Any) -> Figure:
     for panel, forest in zip(panels.axes, forests.values(), strict=True):
         figures.intervals(panel, forest)
         figures.name_rows(panel, forest["name"])
-        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        panel.axvline(0, color=figures.text_colour(), linewidth=0.8)
         for line, (_, row) in enumerate(forest.iterrows()):
             figures.write_beside(panel, line, interval(row, decimals) + row["test"])
     meaning = f"Gain in {estimates.outcome}, with {confidence(alpha)} intervals"
@@ -214,7 +219,7 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
         for k, curve in enumerate(curves):
             scores = curve.scores - curve.scores[curve.chosen] if is_overlaid else curve.scores
             style: dict[str, Any] = {
-                "color": figures.ink(),
+                "color": figures.text_colour(),
                 "ms": 4,
                 "lw": 1,
                 "alpha": 0.3 if is_overlaid else 1,
@@ -227,7 +232,9 @@ def plot_tuning(analysis: Analysis, study: Any, ax: Any) -> Figure:
                 curve.grid, scores, "-" if is_overlaid else _STYLES[k % len(_STYLES)], **style
             )
             picked = curve.grid[curve.chosen], scores[curve.chosen]
-            panel.plot(*picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.ink())
+            panel.plot(
+                *picked, "o", ms=6 if is_overlaid else 13, mfc="none", mec=figures.text_colour()
+            )
         if np.concatenate([curve.grid for curve in curves]).min() > 0:
             panel.set_xscale("log")
         panel.set_xlabel(f"{parameter} (the choice is circled)")

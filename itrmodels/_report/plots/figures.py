@@ -30,16 +30,16 @@ _ROW, _MANY_ROWS, _TIGHT_ROW = 0.25, 30, 0.15  # inches
 _LEAST_FOR_A_BAR = 4.2  # inches, for a colour bar's label to fit
 
 
-def ink() -> Any:
+def text_colour() -> Any:
     """The colour of text in the current Matplotlib style, which plain lines and points take too."""
     return rcParams["text.color"]
 
 
-def shade(share: float = 0.0) -> str:
+def background_colour(share: float = 0.0) -> str:
     """The style's background colour, mixed with this share of its text colour."""
     # A transparent figure will lie on a page that suits its text.
-    page = "white" if np.mean(to_rgb(ink())) < 0.5 else "black"
-    layers = rcParams["figure.facecolor"], rcParams["axes.facecolor"], to_rgba(ink(), share)
+    page = "white" if np.mean(to_rgb(text_colour())) < 0.5 else "black"
+    layers = rcParams["figure.facecolor"], rcParams["axes.facecolor"], to_rgba(text_colour(), share)
     mixed = np.array(to_rgb(page))
     for layer in layers:
         opacity = to_rgba(layer)[3]
@@ -278,7 +278,7 @@ def forests(ax: Any, names: Sequence[Any], count: int) -> Panels:
         panel.tick_params(axis="y", length=0, labelleft=panel is panels.axes[0])
         panel.spines["left"].set_visible(False)
         for row in range(0, len(names), 2):
-            panel.axhspan(row - 0.5, row + 0.5, color=shade(0.05), lw=0, zorder=0)
+            panel.axhspan(row - 0.5, row + 0.5, color=background_colour(0.05), lw=0, zorder=0)
     return panels
 
 
@@ -286,7 +286,7 @@ def intervals(ax: Axes, table: pd.DataFrame, offset: float = 0.0, **style: Any) 
     """Draw a point and an interval for each row of a table, from the top."""
     centre = table["estimate"].to_numpy()
     widths = np.abs([centre - table["lower"], table["upper"] - centre])
-    style = {"fmt": "s", "color": ink(), "ms": 4, "lw": 1, **style}
+    style = {"fmt": "s", "color": text_colour(), "ms": 4, "lw": 1, **style}
     ax.errorbar(centre, np.arange(len(table)) + offset, xerr=widths, **style)
 
 
@@ -315,7 +315,7 @@ def colour_table(ax: Any, table: pd.DataFrame, meaning: str) -> Figure:
     panel.set_xticks(
         range(len(terms)), terms, rotation=90 if max(map(len, terms)) > 2 else 0, fontsize=9
     )
-    panel.set_facecolor(shade(0.27))
+    panel.set_facecolor(background_colour(0.27))
     bar = panel.figure.colorbar(image, ax=panel, shrink=min(0.9, 4 / height), fraction=0.1)
     bar.set_label(label(meaning, 38), fontsize=9)
     return panels.figure

@@ -221,7 +221,7 @@ def _draw(ax: Axes, line: int, row: _ForestRow, largest_weight: float) -> None:
         return
     centre = row.numbers["estimate"]
     if row.kind in (_RANDOM, _COMMON):
-        face = colour if row.kind == _RANDOM else figures.shade()
+        face = colour if row.kind == _RANDOM else figures.background_colour()
         heights = [line, line - _DIAMOND, line, line + _DIAMOND]
         ax.fill([lower, centre, upper, centre], heights, facecolor=face, edgecolor=colour)
         return
@@ -232,20 +232,26 @@ def _draw(ax: Axes, line: int, row: _ForestRow, largest_weight: float) -> None:
         [lower, upper],
         [line] * 2,
         "--" if is_indirect else "-",
-        color=figures.ink(),
+        color=figures.text_colour(),
         lw=1,
         zorder=3,
     )
-    face = figures.shade(0.4) if row.kind == _STUDY else figures.shade()
+    face = figures.background_colour(0.4) if row.kind == _STUDY else figures.background_colour()
     ax.plot(
-        centre, line, "o" if is_indirect else "s", mec=figures.ink(), mew=0.6, mfc=face, ms=side
+        centre,
+        line,
+        "o" if is_indirect else "s",
+        mec=figures.text_colour(),
+        mew=0.6,
+        mfc=face,
+        ms=side,
     )
 
 
 def _effect_axis(ax: Axes, averages: Averages) -> None:
     """Label the axis of effects, with a line at no effect. Ratios are on a log scale."""
     measure, text = averages.measure, sentence(measure_line(averages))
-    ax.axvline(1 if measure.is_ratio else 0, color=figures.ink(), linewidth=0.8, zorder=1)
+    ax.axvline(1 if measure.is_ratio else 0, color=figures.text_colour(), linewidth=0.8, zorder=1)
     if measure.name == DIFFERENCE:
         text += f", in {quantity(averages.analysis, net=False)}"
     else:
@@ -287,18 +293,18 @@ def plot_funnel(tables: Tables, ax: Any) -> Figure:
         se, centre = np.sqrt(model.variance), network.common(comparison).estimate
         half_width = -ndtri(tables.alpha / 2) * depth
         funnel = shown([centre - half_width, centre, centre + half_width])
-        panel.fill(funnel, [depth, 0, depth], color=figures.shade(0.07), zorder=0)
+        panel.fill(funnel, [depth, 0, depth], color=figures.background_colour(0.07), zorder=0)
         panel.plot(
             shown([centre] * 2), [0, depth], "--", color=figures.PALETTE[0], label="common effect"
         )
         is_paper = np.array([study.source == PUBLISHED for study in studies])
         for members, face, name in (
-            (~is_paper, figures.ink(), "study"),
-            (is_paper, figures.shade(), "published"),
+            (~is_paper, figures.text_colour(), "study"),
+            (is_paper, figures.background_colour(), "published"),
         ):
             if members.any():
                 x, y = shown(model.y[members]), se[members]
-                panel.plot(x, y, "o", color=figures.ink(), mfc=face, ms=5, label=name)
+                panel.plot(x, y, "o", color=figures.text_colour(), mfc=face, ms=5, label=name)
         panel.set_ylim(depth, 0)
         of_log = " of the log" if averages.measure.is_ratio else ""
         panel.set_ylabel(f"Standard error{of_log}", fontsize=_FONT)

@@ -31,7 +31,11 @@ def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
     for name, (plus, minus), place in zip(preprocessing.donor_names, ends, places, strict=True):
         lines = name, f"{preprocessing.arms[plus]} vs {preprocessing.arms[minus]}"
         text = "\n".join(figures.label(line, 22) for line in lines)
-        box = {"boxstyle": "round,pad=0.5", "fc": figures.shade(), "ec": figures.ink()}
+        box = {
+            "boxstyle": "round,pad=0.5",
+            "fc": figures.background_colour(),
+            "ec": figures.text_colour(),
+        }
         boxes.append(
             panel.text(place[0], place[1], text, ha="center", va="center", fontsize=9, bbox=box)
         )
@@ -62,7 +66,7 @@ def draw_arrows(analysis: Analysis, panels: Panels, panel: Axes) -> None:
                 shown[1] = "joint" if is_joint and not kappas[1] else shown[1]
                 text = " / ".join(shown) if analysis.settings.method == "IntLF" else shown[0]
                 text = text if any(kappas) else "joint model"
-                backing = {"fc": figures.shade(), "ec": "none", "pad": 1}
+                backing = {"fc": figures.background_colour(), "ec": "none", "pad": 1}
                 panel.text(
                     at[0], at[1], text, ha="center", va="center", fontsize=8, bbox=backing, zorder=5
                 )
@@ -86,9 +90,14 @@ def draw_grid(analysis: Analysis, panels: Panels, panel: Axes) -> None:
     for index, rule in enumerate(analysis.fit.rules):
         for link in analysis.trials.donor_links(index):
             grid[index, link.donor] = 2 if link.donor in rule.used_donors else 1
-    colours = [figures.shade(), figures.shade(0.13), figures.PALETTE[0]]
+    colours = [figures.background_colour(), figures.background_colour(0.13), figures.PALETTE[0]]
     panel.pcolormesh(
-        grid, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors=figures.shade(), lw=0.5
+        grid,
+        cmap=ListedColormap(colours),
+        vmin=0,
+        vmax=2,
+        edgecolors=figures.background_colour(),
+        lw=0.5,
     )
     texts = [figures.label(name, 60) for name in names]
     panel.set_xticks(np.arange(len(names)) + 0.5, texts, rotation=90, fontsize=8)
@@ -163,12 +172,21 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
     """Draw the arms as nodes that grow with their patients, and the studies as edges."""
     edges, arms = _edges(analysis), analysis.preprocessing.arms
     places, most = _places(edges, len(arms)), max(map(len, edges.values()))
-    is_crowded, backing = len(arms) > _CROWDED, {"fc": figures.shade(), "ec": "none", "pad": 1.5}
+    is_crowded, backing = (
+        len(arms) > _CROWDED,
+        {"fc": figures.background_colour(), "ec": "none", "pad": 1.5},
+    )
     for both, studies in edges.items():
         (start, end) = places[list(both)]
         style = "--" if all(is_file for _, is_file in studies) else "-"
         width = 1.2 + 6 * (len(studies) - 1) / max(most - 1, 5)
-        ax.plot(*np.transpose([start, end]), style, color=figures.shade(0.53), lw=width, zorder=1)
+        ax.plot(
+            *np.transpose([start, end]),
+            style,
+            color=figures.background_colour(0.53),
+            lw=width,
+            zorder=1,
+        )
         names = [str(name) for name, _ in studies if name != ONLY_STUDY]
         is_named = len(names) <= (1 if is_crowded else _NAMED) and len(edges) <= len(arms)
         is_named &= max(map(len, names), default=0) <= (18 if is_crowded else 66)
@@ -200,7 +218,7 @@ def _draw_arms(analysis: Analysis, ax: Axes) -> None:
         areas,
         [figures.arm_colour(k) for k in range(len(arms))],
         zorder=3,
-        ec=figures.shade(),
+        ec=figures.background_colour(),
     )
     for arm, place, size, area in zip(arms, places, sizes, areas, strict=True):
         _name_node(
@@ -254,7 +272,7 @@ def _name_node(
         "ha": ["right", "center", "left"][int(way[0]) + 1],
         "va": ["top", "center", "bottom"][int(way[1]) + 1],
     }
-    style["bbox"] = {"fc": figures.shade(), "ec": "none", "pad": 1, "alpha": 0.85}
+    style["bbox"] = {"fc": figures.background_colour(), "ec": "none", "pad": 1, "alpha": 0.85}
     ax.annotate(
         f"{figures.label(name, 18)}\n{size}", tuple(place), tuple(radius * way), fontsize=9, **style
     )

@@ -86,7 +86,7 @@ def plot_heatmap(analysis: Analysis, study: Any, ax: Any) -> Figure:
         )
         split, colours = (decisions[order] < 0).sum(), _key(panels, analysis, chosen, index)
         panel.barh(-0.9, [split, len(order) - split], 0.6, [-0.5, split - 0.5], color=[*colours])
-        panel.axvline(split - 0.5, color=figures.ink(), linewidth=1.2)
+        panel.axvline(split - 0.5, color=figures.text_colour(), linewidth=1.2)
         figures.name_rows(panel, names)
         panel.set(ylim=(len(names) - 0.5, -1.2), xlim=(-0.5, len(order) - 0.5), xticks=[])
         sampled = (
@@ -127,7 +127,7 @@ def plot_profile(analysis: Analysis, study: Any, ax: Any) -> Figure:
                 panel.barh(np.arange(len(names)) + offset, mean, 0.4, color=colour)
         if np.isnan(by_arm).any():
             panel.set_xlim(-1, 1)  # or rounding error would fill the panel
-        panel.axvline(0, color=figures.ink(), linewidth=0.8)
+        panel.axvline(0, color=figures.text_colour(), linewidth=0.8)
         figures.name_rows(panel, names)
         panel.set_xlabel("Group mean, in SDs from the study's mean")
     return panels.finish("x")
@@ -199,7 +199,7 @@ def plot_decision(analysis: Analysis, x: str | None, y: str | None, study: Any, 
             limit = np.abs(known).max() + 1
             panel.contourf(*grid, surface, [-limit, -1e-300, limit], colors=colours, alpha=0.2)
             if known.min() < 0 < known.max():
-                panel.contour(*grid, surface, [0], colors=figures.ink(), linewidths=1.5)
+                panel.contour(*grid, surface, [0], colors=figures.text_colour(), linewidths=1.5)
         shown = subsample_rows(_MAX_PATIENTS, points.shape[1])
         plus, points = (analysis.decisions(index) >= 0)[shown], points[:, shown]
         for group, colour, marker in zip((~plus, plus), colours, "^o", strict=True):

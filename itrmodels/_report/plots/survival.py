@@ -65,7 +65,7 @@ def plot_survival(
         bands = _bands(curves, alpha)
         estimate, *edges = 1 - bands if competing else bands
         names = ["The rule", *(f"All get {arm}" for arm in figures.side_names(analysis, like))]
-        colours = [figures.ink(), *figures.side_colours(analysis, like)]
+        colours = [figures.text_colour(), *figures.side_colours(analysis, like)]
         for k, name, colour, style in zip(SHOWN, names, colours, ("--", "-", "-"), strict=True):
             panel.plot(
                 curves.times,
