@@ -11,8 +11,10 @@ before time 0. With J the last grid time that the patient is seen to outlive, th
 
     Q_0 + sum over j = 1..J of (Q_j - Q_{j-1}) / G(t_j) + 1{Y is observed} (Y - Q_J) / G(min(T, h))
 
-which is the usual AIPCW form, summed by parts. Its mean is that of Y if either G or Q is correct.
-Without covariates, the pseudo-outcomes average to the Kaplan-Meier estimate.
+which is the usual AIPCW form, summed by parts. Its mean is that of Y if G is correct, and above its
+floor of 0.02. If only Q is correct, it is nearly so: the bias depends on how much the error in G
+changes between two grid times. Without covariates, the pseudo-outcomes average to the Kaplan-Meier
+estimate.
 
 A patient with a competing event has T = infinity, and Y is observed at the time of that event,
 where G is then read. Q is conditional on having had neither event, and comes from the two
@@ -33,7 +35,7 @@ from itrmodels._regression.likelihoods import WorkingLikelihood
 from itrmodels._regression.spike_and_slab import ArmRegression
 
 # The grid has this many quantiles each of the event times and of the censoring times. Only Q is
-# approximated on it: the censoring weights are exact whatever the number.
+# approximated on it: G is read at each patient's own time, whatever the number.
 _GRID_QUANTILES = 20
 _BEFORE_START = -1.0  # a patient with no follow-up at all is censored before time 0
 _MAX_LOG_HAZARD_RATIO = 5.0  # keeps an outlying covariate from dominating a risk set
