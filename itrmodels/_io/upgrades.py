@@ -165,8 +165,13 @@ def converted_averages(state: State) -> State:
     }
 
 
-def _studies(evidence: Any, at_hand: int) -> list:
-    """From each arm's mean and each pair's difference, with their variances."""
+def _studies(evidence: Any, n_with_patients: int) -> list:
+    """Build each study's ``StudyEstimates`` from the average effects in an earlier pickle.
+
+    Its ``evidence`` has ``means[arm][study]`` and ``effects[pair][study]``, where ``precise`` is
+    the estimate with its variance and df. Two arms' covariance follows from the variance of their
+    difference. The studies after the first ``n_with_patients`` came from rule files.
+    """
     estimates, studies = import_module("itrmodels._meta.estimates"), []
     for number in sorted({k for by_study in evidence.effects.values() for k in by_study}):
         arms = sorted(arm for arm, by_study in evidence.means.items() if number in by_study)
@@ -186,7 +191,7 @@ def _studies(evidence: Any, at_hand: int) -> list:
         }
         study = estimates.StudyEstimates(
             study=number,
-            source=estimates.PATIENTS if number < at_hand else estimates.FILE,
+            source=estimates.PATIENTS if number < n_with_patients else estimates.FILE,
             effects=estimates.ArmEstimates(estimate=(difference - difference.T)[:, 0], **shared),
             means=estimates.ArmEstimates(estimate=np.hstack([m.estimate for m in means]), **shared),
         )

@@ -1,7 +1,8 @@
 """The effect measures, from the arms' means. They follow ``metafor::escalc``.
 
-A new measure needs a name in ``MEASURES``, its outcomes in ``_BY_FAMILY``, and its transform of the
-arms' means in ``Measure.from_means``. ``_report.averages_summary`` defines it in the notes.
+A new measure needs a name in ``MEASURES``, its outcomes in ``_BY_FAMILY``, its scale in
+``Measure.is_ratio``, and its transform of the arms' means in ``Measure.from_means``.
+``_report.averages_summary`` defines it in the notes.
 """
 
 from dataclasses import dataclass, replace

@@ -102,7 +102,9 @@ def fit_sepl(
 ) -> RuleFit:
     """Algorithm 1, steps (i) to (iii): compute the contrasts, tune lambda and solve.
 
-    This is the SepL rule, unless the ``effect_models`` were fitted jointly with donors.
+    This is the SepL rule, unless the ``effect_models`` were fitted jointly with donors. The
+    default preset spreads a row's weight over both labels near the boundary. Where that rule
+    misses the contrasts' sign, it also tries nearly one label for each row, and keeps the better.
     """
     pair = trials.pairs[index]
     sample = TwoArmSample.from_pair(trials, pair)

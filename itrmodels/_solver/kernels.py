@@ -8,7 +8,8 @@ terms of a sparse RBF rule, by automatic relevance determination.
 A new kernel needs a class like ``GaussianKernel``, a constructor like ``FeatureMap.rbf`` and a name
 in ``Decision.kind``. It is chosen in ``_policy.sepl._rule_class``, and its grid of penalties goes
 in ``_policy.presets``. Outside these, ``_options`` accepts its name, ``_io`` saves it and
-``_report.wording.kernel_line`` names it.
+``_report.wording.kernel_line`` names it. ``_policy`` and ``_report`` also test for "rbf" where they
+mean any curved rule.
 """
 
 from dataclasses import dataclass, replace

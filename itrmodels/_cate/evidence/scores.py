@@ -18,7 +18,7 @@ from itrmodels._cate.evidence.likelihoods import (
     moderated_variances,
 )
 from itrmodels._cate.evidence.rows import DesignRows
-from itrmodels._regression.basis import LINEAR, Basis
+from itrmodels._regression.basis import INTERCEPT, LINEAR, Basis
 from itrmodels._regression.design_effects import GroupArmCells, ResidualCovariance, summing_matrix
 
 _CHANCE_Z = 2.0  # a departure from the simpler model counts from two standard errors
@@ -287,20 +287,27 @@ class DesignRegression:
         return np.array([by_arm[:, study] @ self.terms[:, study].T for study in self._study_slices])
 
     def robust_evidence(self) -> Evidence:
-        """The evidence, corrected for weights, clusters and unequal residual variances."""
+        """The score and information, corrected for weights, clusters and unequal variances.
+
+        Both are divided by each arm's residual variance and by the typical design effect. A term
+        whose design effect is k times the typical one needs k times the variance. The intercept
+        and the linear terms get that here, as an added error. The curves, products and thresholds
+        pass their k on in ``inflation``.
+        """
         rows, likelihood = self.rows, self.likelihood
         arm_variance = self._arm_variances()
         score = likelihood.score / arm_variance[rows.arm]
         information = likelihood.information / arm_variance[rows.arm]
         self.design_effects = effects = self._estimate_design_effects(score, information)
         evidence = self._evidence(effects.score / effects.typical, information / effects.typical)
-        lines = np.flatnonzero(self.basis.kind <= LINEAR)
-        stated = evidence.information[..., lines, lines] + 1e-6 * evidence.precision[..., None]
-        extra_variance = (effects.by_term[:, lines] - 1) / (stated + 1e-100)
+        linear = np.flatnonzero(np.isin(self.basis.kind, (INTERCEPT, LINEAR)))
+        precision = evidence.information[..., linear, linear] + 1e-6 * evidence.precision[..., None]
+        extra_variance = (effects.by_term[:, linear] - 1) / (precision + 1e-100)
         inflation = effects.by_term.mean(axis=0)
-        inflation[lines] = 1
+        inflation[linear] = 1
         return replace(
-            with_extra_variance(evidence, lines, extra_variance),
+            with_extra_variance(evidence, linear, extra_variance),
+            # An arm's share of the information is its size over its variance.
             shares=arm_shares(evidence.shares / arm_variance),
             inflation=np.array([evidence.inflation[0], inflation]),
         )
