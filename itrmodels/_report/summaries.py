@@ -52,7 +52,7 @@ def fit_summary(analysis: Analysis, overview: Overview, alpha: float, details: b
     else:
         caution = "Coefficients are not effects. " if is_linear else ""
         notes.append(
-            "Values come from cross-fitting. A gain is over one arm for all, and the benefit over "
+            "Values use cross-fitting. A gain is over one arm for all, a benefit over "
             f"the opposite rule. {caution}See summary(details=True)."
         )
     return Document(
