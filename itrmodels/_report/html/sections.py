@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -137,13 +138,18 @@ class _Report:
         """Whether the rules are few enough for a panel each."""
         return len(self.analysis.names) <= MANY
 
+    @cached_property
+    def main_findings(self) -> list[str]:
+        """The findings that open the report, which later sections do not repeat."""
+        return list(answers(self.analysis, self.overview, ALPHA))
+
     def findings(self) -> None:
         """Write the section of the main findings."""
         by_name, varies = verdicts(self.overview, ALPHA), list[str]()
         if self.analysis.design.names:
             tailored = {name for name, verdict in by_name.items() if verdict.is_better}
             varies += heterogeneity_findings(self.analysis, self.heterogeneity_estimates, tailored)
-        self.page.points([*answers(self.analysis, self.overview, ALPHA), *varies])
+        self.page.points([*self.main_findings, *varies])
         self.page.paragraphs(wording.without_repeated_notes(self.analysis.notes))
 
     def methods(self) -> None:
@@ -164,11 +170,8 @@ class _Report:
         """Write the section of the average effects, with the network and the forest plot."""
         page, averages = self.page, self.overview.averages
         tables = Tables(averages, ALPHA, shown_comparisons(averages))
-        summary, stated = (
-            averages_summary(tables),
-            set(answers(self.analysis, self.overview, ALPHA)),
-        )
-        page.paragraphs(text for text in further_findings(tables) if text not in stated)
+        summary = averages_summary(tables)
+        page.paragraphs(text for text in further_findings(tables) if text not in self.main_findings)
         if len(averages.names) > 1:
             network = plot_network(self.analysis, "arms", None)
             page.figure(network, "The arms, and the studies that compared them.")
