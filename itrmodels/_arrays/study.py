@@ -315,6 +315,16 @@ class Trials:
         return self.studies[0].competing is not None
 
     @property
+    def has_missing_outcomes(self) -> bool:
+        """Whether any patient's outcome is missing. A censored time is not."""
+        return any(np.isnan(study.y).any() for study in self.studies)
+
+    @property
+    def has_fusion_weights(self) -> bool:
+        """Whether kappa is scaled for any patient."""
+        return any((study.fusion_weight != 1).any() for study in self.studies)
+
+    @property
     def evidence_files(self) -> dict[int, EvidenceFile]:
         """The external rules that came with a study summary, by their numbers as donors."""
         files = {}

@@ -214,8 +214,7 @@ def _check_classifier(outcome_model: Any, dataset: Dataset) -> None:
             "outcome_model is a classifier, but with pool=True it is fitted to outcomes minus "
             "their study's level, which are not binary. Pass a regressor."
         )
-    is_complete = not any(np.isnan(study.y).any() for study in dataset.trials.studies)
-    is_binary = dataset.trials.family.is_binary and is_complete
+    is_binary = dataset.trials.family.is_binary and not dataset.trials.has_missing_outcomes
     if hasattr(outcome_model, "predict_proba") and not is_binary:
         raise ValueError(
             "outcome_model is a classifier, but the outcome is not binary, or has censored or "

@@ -234,7 +234,7 @@ def _adjustment(averages: Averages) -> str:
         adjusted = f"adjusted for the covariates by {method} in its own patients"
         return f"Each study's is {adjusted}{marginal}."
     text = "No study's is adjusted for the covariates, apart from any weights."
-    if any(np.isnan(study.y).any() for study in averages.analysis.trials.studies):
+    if averages.analysis.trials.has_missing_outcomes:
         text += " Patients without an outcome are left out."
     return text
 
@@ -312,7 +312,7 @@ def averages_summary(tables: Tables) -> Document:
             "them. For the methods below, call average_effects() again.",
         )
     if averages.is_grouped:
-        notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
+        notes.append(wording.UNADJUSTED_FOR_SUBGROUPS)
     if len(shown_comparisons(averages)) < len(averages.comparisons):
         notes.append("The comparisons that no study made are too many to print. See .network.")
     title = f"Average effects on {_outcome_line(averages)}"

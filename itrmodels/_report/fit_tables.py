@@ -169,7 +169,7 @@ def settings_table(analysis: Analysis) -> Table:
     if settings.screen:
         screened = ", ".join(roles.candidates[k] for k in analysis.fit.screened)
         rows.append(["Screen:", f"{screened}, from {len(roles.candidates)} candidates"])
-    if any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
+    if analysis.trials.has_fusion_weights:
         rows.append(["Local fusion:", "kappa is scaled for each patient"])
     rows.append(["Converged:", "yes" if analysis.fit.converged else "NO"])
     return Table("", [], rows, labels=2)

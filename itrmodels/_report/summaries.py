@@ -134,7 +134,7 @@ def evaluation_summary(estimates: Estimates, alpha: float, details: bool) -> Doc
         *_method_notes(estimates),
     ]
     if estimates.table.index.nlevels == 3:
-        notes.append("Intervals and p-values are not adjusted for the number of subgroups.")
+        notes.append(wording.UNADJUSTED_FOR_SUBGROUPS)
     if condensed and not details:
         notes.append(wording.EACH_RULE)
     title = f"Evaluation on {wording.outcome_line(estimates.outcome, estimates.direction)}"

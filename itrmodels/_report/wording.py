@@ -33,6 +33,7 @@ DEFINITIONS = (
     "favours the rule."
 )
 EACH_RULE = "For each rule's own tables, use summary(details=True)."
+UNADJUSTED_FOR_SUBGROUPS = "Intervals and p-values are not adjusted for the number of subgroups."
 
 
 def outcome_line(label: str, direction: int) -> str:
@@ -262,7 +263,6 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
     """Yield a sentence for each assumption that this analysis adds to randomization."""
     settings = analysis.settings
     roles = analysis.preprocessing.roles
-    studies = analysis.trials.studies
     covariates = "the arm and the rule's terms"
     if roles.outcome_terms.factors:
         covariates += " and the outcome model's"
@@ -272,7 +272,7 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
             f"A value is the {quantity(analysis)}. Censoring is assumed to be independent of "
             f"{times}, given {covariates}."
         )
-    if any(np.isnan(study.y).any() for study in studies):
+    if analysis.trials.has_missing_outcomes:
         yield (
             f"Missing outcomes are assumed to be missing at random, given {covariates}, and are "
             "made up for by doubly robust weighting."

@@ -184,7 +184,7 @@ def _borrowing(analysis: Analysis) -> Iterator[str]:
         yield f"The rule saved from {joined(fused_names)} was borrowed from, without its patients."
     if any(rule.kappa for rule in rules) and not joint | fused:
         yield "Nothing was borrowed between rules."
-    if fused and any((study.fusion_weight != 1).any() for study in analysis.trials.studies):
+    if fused and analysis.trials.has_fusion_weights:
         yield "The borrowing was scaled for each patient."
     if analysis.settings.auxiliary:
         yield f"The effect model could also draw on a second outcome, {analysis.dataset.auxiliary}."
